@@ -1,0 +1,93 @@
+"""Checks of parameters, with errors that say what is allowed."""
+
+import importlib
+from collections.abc import Collection
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from mne_carla._typing import Array, Window
+
+
+def check_option(name: str, value: Any, options: Collection[Any]) -> None:
+    """Require one of a few values."""
+    if not any(isinstance(value, type(option)) and value == option for option in options):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_int(name: str, value: Any, minimum: int) -> None:
+    """Require a whole number of at least ``minimum``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+
+
+def check_number(
+    name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = False
+) -> None:
+    """Require a finite number between two bounds, which ``closed`` includes."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if np.isfinite(number) and (low <= number <= high if closed else low < number < high):
+            return
+    interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
+    raise ValueError(f"{name} must be a number in {interval}; got {value!r}.")
+
+
+def check_interval(name: str, value: Any) -> Window:
+    """Require two finite numbers in rising order."""
+    try:
+        start, stop = value
+        if np.isfinite(start) and np.isfinite(stop) and start < stop:
+            return float(start), float(stop)
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"{name} must be (start, stop) with start < stop; got {value!r}.")
+
+
+def time_slice(times: Array, start: float | None, stop: float | None) -> slice:
+    """Find the samples from ``start`` to ``stop``, both included, despite rounding."""
+    first = 0 if start is None else np.searchsorted(times, start - 1e-9)
+    last = len(times) if stop is None else np.searchsorted(times, stop + 1e-9)
+    return slice(int(first), int(last))
+
+
+def window_slice(times: Array, window: Any, name: str = "window", min_samples: int = 3) -> slice:
+    """Find a window's samples, and require that the epoch holds all of them."""
+    start, stop = check_interval(name, window)
+    # An epoch cut at a round time may end one sample short of it.
+    step = 1.001 * (times[1] - times[0]) if len(times) > 1 else 0.0
+    if start < times[0] - step or stop > times[-1] + step:
+        raise ValueError(
+            f"{name}=({start:g}, {stop:g}) s lies outside the epoch, which runs from "
+            f"{times[0]:g} to {times[-1]:g} s. Give {name} in seconds, or cut longer epochs."
+        )
+    samples = time_slice(times, start, stop)
+    if samples.stop - samples.start < min_samples:
+        raise ValueError(
+            f"{name}=({start:g}, {stop:g}) s holds {samples.stop - samples.start} samples and "
+            f"at least {min_samples} are needed. Widen it."
+        )
+    return samples
+
+
+def import_optional(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import a package that only an extra installs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs the package {module!r}. Install mne-carla with its "
+            f'"{extra}" extra: pip install ".[{extra}]" in its folder.'
+        ) from error
+
+
+def draw_seed(random_state: Any) -> int:
+    """Turn anything that scikit-learn or NumPy takes as a seed into one integer."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**31 - 1))
+    check_int("random_state", random_state, 0)
+    return int(random_state)

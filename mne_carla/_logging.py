@@ -1,0 +1,57 @@
+"""Messages, warnings and progress bars that follow MNE's log level."""
+
+import logging
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, TypeVar
+
+import mne
+from mne.utils import logger
+from tqdm.auto import tqdm
+
+from mne_carla._typing import Verbose
+
+T = TypeVar("T")
+
+
+def warn(message: str) -> None:
+    """Warn from the caller's line, unless the log level is above WARNING."""
+    mne.utils.warn(message, module="mne_carla", ignore_namespaces=("mne", "mne_carla", "sklearn"))
+
+
+def log_level(verbose: Verbose) -> AbstractContextManager[Any]:
+    """Use ``verbose`` inside the block; None keeps the current level."""
+    return nullcontext() if verbose is None else mne.use_log_level(verbose)
+
+
+def quiet() -> AbstractContextManager[Any]:
+    """Hide MNE's running commentary inside the block, and keep its warnings."""
+    return mne.use_log_level(max(logger.getEffectiveLevel(), logging.WARNING))
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Gather the texts of the block's warnings in a list, whatever the log level."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught, mne.use_log_level("warning"):
+        warnings.simplefilter("always", RuntimeWarning)
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield texts
+        finally:
+            texts.extend(dict.fromkeys(str(item.message) for item in caught))
+
+
+def progress(items: Iterable[T], total: int, label: str, unit: str = "site") -> Iterable[T]:
+    """Show a progress bar over several items at log level INFO."""
+    if total < 2 or logger.getEffectiveLevel() > logging.INFO:
+        return items
+    return tqdm(items, total=total, desc=label, unit=unit)
+
+
+def listing(names: Iterable[Any], limit: int = 8) -> str:
+    """Join names for a message, and count those past the limit."""
+    texts = [str(name) for name in names]
+    more = f" and {len(texts) - limit} more" if len(texts) > limit else ""
+    return ", ".join(texts[:limit]) + more

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out. Private: the estimators and measures are the interface."""

@@ -1,0 +1,36 @@
+"""Spread work over the threads that BLAS was allowed to use."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+
+@cache
+def _blas() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def serial_blas() -> Iterator[int]:
+    """Hold BLAS to one thread, which makes its rounding repeatable; yield the former limit."""
+    allowed = min((library["num_threads"] for library in _blas().info()), default=1)
+    with _blas().limit(limits=1):
+        yield allowed
+
+
+def run_threaded(work: Callable[[Sequence[Any]], None], items: Sequence[Any]) -> None:
+    """Call ``work`` on interleaved shares of ``items``, one share a thread.
+
+    The budget is BLAS's own, so a joblib or Dask worker limited to one thread stays at one.
+    """
+    with serial_blas() as allowed:
+        n_threads = min(allowed, len(items), 8)
+        if n_threads <= 1:
+            work(items)
+            return
+        with ThreadPoolExecutor(n_threads) as pool:
+            list(pool.map(work, [items[i::n_threads] for i in range(n_threads)]))

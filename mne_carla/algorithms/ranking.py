@@ -1,0 +1,52 @@
+"""Scores of how strongly each channel responds (Huang et al. 2024, section 2.3)."""
+
+import numpy as np
+
+from mne_carla._typing import Array
+
+RANKINGS = ("covariance", "variance", "abs_covariance")
+
+
+def score_channels(signals: Array, good: Array, rank_by: str = "covariance") -> Array:
+    """Score each channel over its good trials.
+
+    Parameters
+    ----------
+    signals : array, shape (n_trials, n_channels, n_times)
+        Centred, and zero where not good.
+    good : array of bool, shape (n_trials, n_channels)
+        With several trials, each channel has at least two good ones.
+    rank_by : str
+        One of ``RANKINGS``. A single trial is always scored by its variance.
+
+    Returns
+    -------
+    array, shape (n_channels,)
+        In the square of the signals' unit.
+    """
+    divisor = signals.shape[-1] - 1
+    energy = np.einsum("knt,knt->kn", signals, signals)
+    count = good.sum(axis=0)
+    if len(signals) == 1:
+        return energy[0] / divisor
+    if rank_by == "variance":
+        with np.errstate(divide="ignore"):
+            return np.exp(np.log(np.where(good, energy / divisor, 1.0)).sum(axis=0) / count)
+    if rank_by == "covariance":
+        total = signals.sum(axis=0)
+        products = np.einsum("nt,nt->n", total, total)
+    else:
+        products = np.array([np.abs(x @ x.T).sum() for x in signals.swapaxes(0, 1)])
+    return (products - energy.sum(axis=0)) / (count * (count - 1) * divisor)
+
+
+def median_anchor(order: Array, good: Array) -> int:
+    """Pick the channel at place floor(N/2 + 1/2) of a ranking (Huang et al. 2025).
+
+    A bad trial of the anchor would spoil that trial of every channel, so the choice is among the
+    channels with most good trials, nearest to that place.
+    """
+    count = good.sum(axis=0)[order]
+    places = np.flatnonzero(count == count.max())
+    middle = (len(order) + 1) // 2 - 1
+    return int(order[places[np.argmin(np.abs(places - middle))]])

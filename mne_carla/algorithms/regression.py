@@ -1,0 +1,30 @@
+"""Regression of channels on a reference signal."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mne_carla._typing import Array
+
+
+def regress(blocks: Iterable[tuple[Array, Array, Array]], n_channels: int) -> Array:
+    """Find each channel's least-squares slope through the origin, over several blocks.
+
+    A block is ``(signals, regressors, use)``: signals (n_channels, n_times), one regressor for
+    all or one for each, and a mask of the channels that count in it. Samples that are not finite
+    are skipped. A channel without data gets a slope of 1.
+    """
+    cross, power = np.zeros(n_channels), np.zeros(n_channels)
+    for signals, regressors, use in blocks:
+        valid = np.isfinite(signals) & np.isfinite(regressors) & use[:, None]
+        x = np.where(valid, regressors, 0.0)
+        cross += np.einsum("nt,nt->n", np.where(valid, signals, 0.0), x)
+        power += np.einsum("nt,nt->n", x, x)
+    return np.divide(cross, power, out=np.ones(n_channels), where=power > 0)
+
+
+def centre(signals: Array) -> Array:
+    """Remove each signal's mean over its finite samples."""
+    finite = np.isfinite(signals)
+    total = np.where(finite, signals, 0.0).sum(axis=-1, keepdims=True)
+    return signals - total / np.maximum(finite.sum(axis=-1, keepdims=True), 1)

@@ -1,0 +1,1 @@
+"""The readers. Their public names are in `mne_carla`."""

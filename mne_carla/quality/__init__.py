@@ -1,0 +1,1 @@
+"""Measurements of responses and references. Their public names are in `mne_carla`."""

@@ -1,0 +1,1 @@
+"""The transformers. Their public names are in `mne_carla`."""

@@ -1,0 +1,212 @@
+"""CARLA: the common average by least anticorrelation."""
+
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_int, check_number, check_option, draw_seed
+from mne_carla._typing import Array, Verbose, Window
+from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_size
+from mne_carla.algorithms.ranking import RANKINGS, median_anchor, score_channels
+from mne_carla.algorithms.zeta import MAX_CHANNELS, compute_zeta, draw_resamples
+from mne_carla.reference._per_site import SiteAverage, SiteResult
+from mne_carla.sites import SiteData
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CARLAResult(SiteResult):
+    """CARLA's result at one site: the fields of `SiteResult`, and the search behind them.
+
+    Attributes
+    ----------
+    zeta : array, shape (n_boot, n_candidates - 1)
+        ζ for subset sizes 2…n_candidates; one row for a single trial.
+    floor : int
+        The smallest size that the search allowed.
+    n_first_peak, n_global : int
+        The size at each optimum.
+    anchor : str | None
+        The median channel, with ``anchor="median"``. It is last in ``order``, with an infinite
+        score; the other scores are those of differences from it.
+    """
+
+    zeta: Array = field(repr=False)
+    floor: int
+    n_first_peak: int
+    n_global: int
+    anchor: str | None = None
+
+
+class CARLA(SiteAverage):
+    """Average the channels that do not respond, chosen for each stimulation site.
+
+    Channels are ranked by how strongly they respond, and enter the average in that order until
+    one of them anticorrelates with the re-referenced rest [1]_. The defaults are the published
+    method.
+
+    Parameters
+    ----------
+    window : tuple of float
+        The response period in seconds, both ends included.
+    optimum : "first_peak" | "global"
+        Stop at the first maximum of ζ that a significant fall follows, or at the highest.
+    anchor : None | "median"
+        Search on differences from the median channel, which guards against a hardware reference
+        that responds [2]_. It fails when over half of the channels respond.
+    rank_by : "covariance" | "variance" | "abs_covariance"
+        Mean covariance between trials, geometric mean of their variances, or mean absolute
+        covariance. Use the last when the polarity of the pulses alternates.
+    line_freq : "auto" | float | None
+        The mains frequency, notched for the search only. ``"auto"`` takes ``info["line_freq"]``,
+        else 50 or 60 Hz from the spectrum. None does not notch.
+    n_boot : int
+        The number of bootstrap resamples of the trials.
+    alpha : float
+        The one-sided level at which a fall of ζ is significant.
+    min_channels : float | int
+        The smallest reference, as a fraction of the candidates or as a count.
+    n_neighbors : int
+        How many contacts on either side of a stimulated one to keep out of the reference.
+    fit_gain : bool
+        Scale the reference for each channel by regression on the time before the pulse, for
+        contacts of unequal impedance.
+    picks : str | list | slice | None
+        The channels to re-reference. None takes sEEG, ECoG and DBS together.
+    by : str | tuple of str | None
+        Metadata columns that define a site, if not ``stim_site``. Their values, joined by ``/``,
+        name it.
+    contacts : DataFrame | None
+        The table of `read_contacts`, for the neighbours on a grid. None takes leads from names.
+    random_state : int | Generator | RandomState | None
+        Seeds the bootstrap, alike at every site.
+    n_jobs : int | None
+        The number of sites fitted at once.
+    verbose : bool | str | int | None
+        MNE's log level for this estimator.
+
+    Attributes
+    ----------
+    results_ : dict of CARLAResult
+        The result of each site.
+    ch_names_ : list of str
+        The picked channels.
+
+    References
+    ----------
+    .. [1] Huang et al. (2024), J Neurosci Methods 407: 110153.
+    .. [2] Huang et al. (2025), Proper reference selection and re-referencing to mitigate bias in
+           single pulse electrical stimulation data.
+
+    Examples
+    --------
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, truth = simulate_ccep(n_responsive=15, sfreq=600)
+    >>> carla = CARLA(verbose=False).fit(epochs)
+    >>> set(carla.results_["A1-A2"].channels) & set(truth["A1-A2"].responsive)
+    set()
+    >>> clean = carla.transform(epochs)
+    """
+
+    def __init__(
+        self,
+        *,
+        window: Window = (0.01, 0.3),
+        optimum: str = "first_peak",
+        anchor: str | None = None,
+        rank_by: str = "covariance",
+        line_freq: float | str | None = "auto",
+        n_boot: int = 100,
+        alpha: float = 0.05,
+        min_channels: float = 0.1,
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        by: Any = None,
+        contacts: pd.DataFrame | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.window = window
+        self.optimum = optimum
+        self.anchor = anchor
+        self.rank_by = rank_by
+        self.line_freq = line_freq
+        self.n_boot = n_boot
+        self.alpha = alpha
+        self.min_channels = min_channels
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.by = by
+        self.contacts = contacts
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _check_params(self) -> None:
+        check_option("optimum", self.optimum, ("first_peak", "global"))
+        check_option("anchor", self.anchor, (None, "median"))
+        check_option("rank_by", self.rank_by, RANKINGS)
+        check_int("n_boot", self.n_boot, 2)
+        check_number("alpha", self.alpha, 0, 1)
+        if isinstance(self.min_channels, Integral):
+            check_int("min_channels", self.min_channels, 1)
+        else:
+            check_number("min_channels (as a fraction)", self.min_channels, 0, 1, closed=True)
+        self._seed = draw_seed(self.random_state)
+        n_channels = len(set(self.ch_names_) - set(self._bads))
+        if n_channels > MAX_CHANNELS:
+            raise ValueError(
+                f"CARLA takes at most {MAX_CHANNELS} channels, since its time grows with their "
+                f"cube; got {n_channels}. Pass picks, or use Grouped to fit it per headbox."
+            )
+
+    def _choose(self, site: SiteData, signals: Array) -> CARLAResult:
+        floor = smallest_size(self.min_channels, len(site.names))
+        site.require(floor, f"CARLA with min_channels={self.min_channels}")
+        good = site.good
+        scores = score_channels(signals, good, self.rank_by)
+        anchor = None
+        if self.anchor is not None:
+            anchor = median_anchor(np.argsort(scores, kind="stable"), good)
+            signals, good = _subtract_anchor(signals, good, anchor)
+            scores = score_channels(signals, good, self.rank_by)
+            scores[anchor] = np.inf
+        order = np.argsort(scores, kind="stable")
+        for trial in signals:  # in place, since a site's signals are large
+            trial[:] = trial[order]
+        resamples = draw_resamples(len(signals), self.n_boot, self._seed)
+        zeta = compute_zeta(signals, good[:, order], resamples)
+
+        n_first_peak, n_global = first_peak(zeta, floor, self.alpha), global_optimum(zeta, floor)
+        size = n_global if self.optimum == "global" else n_first_peak
+        doubts = []
+        if size == floor < len(order):
+            doubts.append(
+                "the optimum is at the floor set by min_channels, so responsive channels may be in "
+                "the reference. Look at the ζ curve."
+            )
+        return CARLAResult(
+            **self._describe(site, order, scores),
+            channels=[site.names[i] for i in order[:size]],
+            zeta=zeta,
+            floor=floor,
+            n_first_peak=n_first_peak,
+            n_global=n_global,
+            anchor=None if anchor is None else site.names[anchor],
+            warnings=tuple(doubts),
+        )
+
+
+def _subtract_anchor(signals: Array, good: Array, anchor: int) -> tuple[Array, Array]:
+    """Take differences from a channel, in the trials that are good in both."""
+    both = good & good[:, [anchor]]
+    # A channel left with under two such trials keeps its own, as they were recorded.
+    both = np.where(both.sum(axis=0) >= min(2, len(good)), both, good)
+    differences = signals - signals[:, [anchor]]
+    differences[~both] = 0.0
+    return differences, both

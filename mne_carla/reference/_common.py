@@ -1,0 +1,93 @@
+"""References that subtract one signal from every channel."""
+
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_option, time_slice
+from mne_carla._logging import warn
+from mne_carla._typing import Array
+from mne_carla.algorithms.regression import centre, regress
+from mne_carla.contacts import is_bipolar
+from mne_carla.reference._base import BaseReference, Operator
+from mne_carla.reference._containers import Instance
+from mne_carla.sites import Site, epoch_pulses, find_pulses
+
+_PRESTIMULUS = (-0.5, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
+
+
+def prestimulus(times: Array) -> slice:
+    """Find the samples before the pulse, on which gains are fitted."""
+    samples = time_slice(times, None, _PRESTIMULUS[1])
+    if samples.stop < 10:
+        raise ValueError(
+            f"fit_gain=True needs at least 10 samples before {_PRESTIMULUS[1]} s, and the epochs "
+            f"start at {times[0]:g} s. Cut them earlier."
+        )
+    return samples
+
+
+def mean_of(block: Array, members: Array) -> Array:
+    """Average some rows, without copying them unless another row is not finite."""
+    with np.errstate(invalid="ignore"):
+        mean = np.einsum("i,it->t", members / members.sum(), block)
+        return mean if np.isfinite(mean).all() else block[members].mean(axis=0)
+
+
+class CommonReference(BaseReference):
+    """Base of references made from the usable ones of some channels."""
+
+    fit_gain: bool = False
+    _min_members = 2
+
+    def _members(self, site: Site | None) -> Any:
+        """Mark the channels that may form the reference."""
+        return True
+
+    def _signal(self, block: Array, members: Array) -> Array:
+        return mean_of(block, members)
+
+    def _gains(self, site: Site | None) -> Array:
+        return self.gains_.to_numpy()
+
+    def _check_common(self) -> None:
+        check_option("fit_gain", self.fit_gain, (False, True))
+        if is_bipolar(self.ch_names_):
+            warn(
+                f"The channels are already bipolar ({self.ch_names_[0]}, ...), so they share no "
+                f"hardware reference, and {type(self).__name__} will only mix their signals."
+            )
+
+    def _fit(self, inst: Instance) -> None:
+        self._check_common()
+        gains = self._regress_gains(inst) if self.fit_gain else 1.0
+        self.gains_ = pd.Series(gains, index=self.ch_names_, name="gain")
+
+    def _regress_gains(self, inst: Instance) -> Array:
+        if isinstance(inst, mne.io.BaseRaw) and len(pulses := find_pulses(inst, self._layout)):
+            inst = epoch_pulses(inst, pulses, _PRESTIMULUS, reject_by_annotation=True)
+        samples = slice(None) if isinstance(inst, mne.io.BaseRaw) else prestimulus(inst.times)
+
+        def blocks() -> Any:
+            for site, usable, block in self._training_blocks(inst):
+                if (members := usable & self._members(site)).any():
+                    signals = centre(block[:, samples])
+                    yield signals, self._signal(signals, members), usable
+
+        return regress(blocks(), len(self.ch_names_))
+
+    def _operator(self, site: Site | None, usable: Array) -> Operator:
+        members = usable & self._members(site)
+        self._require(site, members, self._min_members)
+        if not self.fit_gain:
+            return lambda block: _subtract(block, self._signal(block, members))
+        # The common signal reaches the reference with the members' average gain.
+        gains = self._gains(site)[:, None]
+        scale = gains / self._signal(gains, members)
+        return lambda block: _subtract(block, scale * self._signal(block, members))
+
+
+def _subtract(block: Array, reference: Array) -> None:
+    block -= reference

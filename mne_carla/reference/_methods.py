@@ -1,0 +1,77 @@
+"""Re-referencing in place, as functions and as methods of Epochs and Raw."""
+
+from typing import Any, TypeVar
+
+import mne
+
+from mne_carla._logging import log_level, quiet
+
+T = TypeVar("T")
+
+
+def apply_reference(inst: T, reference: Any) -> T:
+    """Re-reference in place.
+
+    Importing ``mne_carla`` also makes this a method of Epochs and Raw.
+
+    Parameters
+    ----------
+    inst : Epochs | Raw | Evoked
+        Loaded data. After an error it is as it was.
+    reference : reference | str
+        A fitted reference is used as it is. Of an unfitted one, a copy is fitted on ``inst``. A
+        name stands for what `make_reference` makes of it.
+
+    Returns
+    -------
+    Epochs | Raw | Evoked
+        ``inst``.
+    """
+    # Imported here, so that importing the package loads neither scikit-learn nor pandas.
+    from sklearn.base import clone
+
+    from mne_carla.reference._registry import as_reference
+
+    if not isinstance(inst, mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked):
+        raise TypeError(f"Expected Epochs, Raw or Evoked; got {type(inst).__name__}.")
+    if not getattr(inst, "preload", True):
+        raise RuntimeError(
+            "Re-referencing in place needs loaded data. Call load_data() first, or get a copy "
+            "from the reference's fit_transform."
+        )
+    reference = as_reference(reference)
+    if not hasattr(reference, "ch_names_"):
+        reference = clone(reference).fit(inst)
+    with log_level(reference.verbose), quiet():
+        return reference._apply(inst, inst)
+
+
+def apply_reference_carla(inst: T, **params: Any) -> T:
+    """Fit `CARLA` and re-reference in place.
+
+    Importing ``mne_carla`` also makes this a method of Epochs and Raw.
+
+    Parameters
+    ----------
+    inst : Epochs | Raw
+        Loaded data. The sites of a Raw come from its annotations, and each sample takes the
+        reference of the nearest pulse.
+    **params
+        The parameters of `CARLA`.
+
+    Returns
+    -------
+    Epochs | Raw
+        ``inst``.
+    """
+    from mne_carla.reference._carla import CARLA
+
+    return apply_reference(inst, CARLA(**params))
+
+
+def add_methods() -> None:
+    """Give Epochs and Raw the two functions as methods, unless the names are taken."""
+    for cls in (mne.BaseEpochs, mne.io.BaseRaw):
+        for function in (apply_reference, apply_reference_carla):
+            if not hasattr(cls, function.__name__):
+                setattr(cls, function.__name__, function)

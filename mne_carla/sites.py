@@ -1,0 +1,357 @@
+"""The one place that splits data by site and says which channels and trials are usable."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_number, time_slice, window_slice
+from mne_carla._logging import listing, quiet
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
+from mne_carla.contacts import Layout, natural_key, site_name
+
+__all__: list[str] = []
+
+INTRACRANIAL = ("seeg", "ecog", "dbs")
+SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
+_SPOKEN_SITE = re.compile(r"start stimulation from (.+?) to (.+)", re.IGNORECASE)
+
+
+class TooFewChannelsError(ValueError):
+    """Not enough usable channels are left to form a reference."""
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """A group of trials: their indices, what was stimulated, and each one's bad channels."""
+
+    name: str
+    trials: Array
+    stimulated: tuple[str, ...]
+    bad_channels: tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class SiteData:
+    """One site's epochs, which must not be changed, and which of its signals can be used.
+
+    ``names`` are the candidate channels in natural order, ``rows`` their indices in ``data``, and
+    ``good`` (n_trials, len(names)) marks their usable trials. ``excluded`` has the other picks.
+    """
+
+    name: str
+    data: Array
+    ch_names: list[str]
+    times: Array
+    sfreq: float
+    line_freq: float | None
+    names: list[str]
+    rows: Array
+    good: Array
+    excluded: dict[str, str]
+
+    def with_line_freq(self, line_freq: float | str | None) -> "SiteData":
+        """Settle the mains frequency to notch; it becomes None if it does not fit under Nyquist."""
+        freq: Any = self.line_freq if line_freq == "auto" else line_freq
+        if line_freq == "auto" and not freq and len(self.rows):
+            trials, columns = np.nonzero(self.good)
+            step = max(1, len(trials) // 200)
+            freq = detect_line_freq(
+                self.data[trials[::step], self.rows[columns[::step]]], self.sfreq
+            )
+        fits = len(design_notch(self.sfreq, freq or None)) > 0
+        return replace(self, line_freq=float(freq) if fits else None)
+
+    def notched(self, window: Window) -> Array:
+        """Notch, cut and centre the candidates, (n_trials, len(names), n_window); bad ones are 0."""
+        sos = design_notch(self.sfreq, self.line_freq)
+        signals = notched_window(self.data, self.rows, window_slice(self.times, window), sos)
+        signals[~self.good] = 0.0
+        return signals
+
+    def mean(self) -> Array:
+        """Average each candidate over its good trials, (len(names), n_times)."""
+        total = np.zeros((len(self.rows), len(self.times)))
+        for trial, good in zip(self.data, self.good):
+            np.add(total, trial[self.rows], out=total, where=good[:, None])
+        return total / self.good.sum(axis=0)[:, None]
+
+    def average(self, channels: Sequence[str]) -> Array:
+        """Average the good ones of some candidates in each trial; NaN where none is good."""
+        chosen = np.isin(self.names, channels)
+        out = np.full((len(self.data), len(self.times)), np.nan)
+        for k, good in enumerate(self.good & chosen):
+            if good.any():
+                out[k] = self.data[k, self.rows[good]].mean(axis=0)
+        return out
+
+    def require(self, n_channels: int, purpose: str) -> None:
+        """Raise unless there are this many candidates."""
+        if len(self.names) < n_channels:
+            left_out = listing(f"{name} ({why})" for name, why in self.excluded.items())
+            raise TooFewChannelsError(
+                f"Site {self.name!r} has {len(self.names)} usable channels and {purpose} needs at "
+                f"least {n_channels}. Left out: {left_out or 'none'}. Pick more channels, lower "
+                "n_neighbors, or drop this site."
+            )
+
+
+def split_names(value: Any) -> tuple[str, ...]:
+    """Read a comma-separated cell."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return tuple(map(str, value))
+    if value is None or pd.isna(value):
+        return ()
+    return tuple(
+        name for part in str(value).split(",") if (name := part.strip()) not in ("", "n/a")
+    )
+
+
+def pick_names(info: mne.Info, picks: Any = None) -> list[str]:
+    """Resolve MNE-style ``picks``, bad channels included; None means all intracranial ones."""
+    types = info.get_channel_types()
+    if picks is None:
+        names = [name for name, kind in zip(info.ch_names, types) if kind in INTRACRANIAL]
+        if not names:
+            raise ValueError(
+                f"There are no intracranial (sEEG, ECoG or DBS) channels, only {listing(set(types))}"
+                ". Set the types with set_channel_types, or pass picks."
+            )
+        return names
+    if isinstance(picks, list | tuple) and set(map(type, picks)) == {str}:
+        known = set(info.ch_names)
+        if missing := [name for name in picks if name not in known]:
+            if len(missing) < len(picks):
+                raise ValueError(f"picks names channels that are not recorded: {listing(missing)}.")
+        else:
+            return [name for name in info.ch_names if name in picks]
+    # MNE resolves picks only on objects with data, so give it a one-sample stand-in.
+    stand_in = mne.EvokedArray(
+        np.zeros((len(types), 1)), mne.create_info(info.ch_names, info["sfreq"], types)
+    )
+    picked = set(stand_in.pick(picks, verbose=False).ch_names)
+    return [name for name in info.ch_names if name in picked]
+
+
+def recorded_layout(info: mne.Info, contacts: pd.DataFrame | None = None) -> Layout:
+    """Lay out a recording's intracranial channels, or all if it has none."""
+    types = info.get_channel_types()
+    names = [name for name, kind in zip(info.ch_names, types) if kind in INTRACRANIAL]
+    return Layout(names or info.ch_names, contacts)
+
+
+def read_site_label(label: str, layout: Layout) -> tuple[str, ...]:
+    """Find the contacts in an event name or annotation; nothing if it names no site."""
+    if spoken := _SPOKEN_SITE.fullmatch(label.strip()):
+        return tuple(layout.find(name) or name for name in spoken.groups())
+    for part in (label, *label.split("/")):
+        if contacts := layout.spell(part):
+            return contacts
+    return ()
+
+
+def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Site]:
+    """Group the rows of a table with a ``stim_site`` column, in order of first appearance."""
+    columns = ["stim_site"] if by is None else [by] if isinstance(by, str) else by
+    if not isinstance(columns, list | tuple) or not columns:
+        raise ValueError(f"by must name one or more metadata columns; got {by!r}.")
+    if missing := [column for column in columns if column not in table]:
+        raise ValueError(
+            f"by={by!r} names {listing(missing)}, but the metadata has only {listing(table, 20)}."
+        )
+
+    def text(value: Any) -> str:
+        if pd.isna(value):
+            return "n/a"
+        return f"{round(value, 10):.10g}" if isinstance(value, float) else str(value)
+
+    keys = ["/".join(map(text, row)) for row in zip(*(table[column] for column in columns))]
+    stimulated = [split_names(value) for value in table["stim_contacts"]]
+    bad = [split_names(value) for value in table.get("bad_channels", [None] * len(table))]
+    groups: dict[str, list[int]] = {}
+    for index, key in enumerate(keys):
+        groups.setdefault(key, []).append(index)
+    sites = []
+    for key, trials in groups.items():
+        contacts = {layout.find(name) or name for k in trials for name in stimulated[k]}
+        ordered = tuple(sorted(contacts, key=natural_key))
+        sites.append(Site(key, np.array(trials), ordered, tuple(bad[k] for k in trials)))
+    return sites
+
+
+def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
+    """Give the metadata with ``stim_site`` and ``stim_contacts`` filled in for every trial."""
+    n_trials = len(epochs.events)
+    table = pd.DataFrame(index=range(n_trials)) if epochs.metadata is None else epochs.metadata
+    table = table.reset_index(drop=True)
+    named = "stim_site" in table
+    if named and table["stim_site"].isna().any():
+        raise ValueError(
+            f"Trials {listing(np.flatnonzero(table['stim_site'].isna()))} have no stim_site in "
+            "the metadata. Fill it in, or drop them."
+        )
+    names = {code: name for name, code in epochs.event_id.items()}
+    labels = table["stim_site"].map(str) if named else [names[c] for c in epochs.events[:, 2]]
+    spelled = {label: read_site_label(label, layout) for label in set(labels)}
+    given = table.get("stim_contacts", [None] * n_trials)
+    contacts = [split_names(cell) or spelled[label] for cell, label in zip(given, labels)]
+    if named:  # B2-B1 and B1-B2 are one site
+        labels = [
+            site_name(pair) if label == "-".join(pair) else label
+            for label, pair in zip(labels, contacts)
+        ]
+    return table.assign(stim_site=labels, stim_contacts=[",".join(pair) for pair in contacts])
+
+
+def split_sites(epochs: mne.BaseEpochs, layout: Layout, by: Any = None) -> list[Site]:
+    """Split Epochs by site, or by the metadata columns ``by``. Reads no signal."""
+    return group_trials(trial_table(epochs, layout), layout, by)
+
+
+def find_pulses(raw: mne.io.BaseRaw, layout: Layout) -> pd.DataFrame:
+    """List the annotations that name a site: ``onset`` from the first sample, and site columns."""
+    rows = []
+    annotations = raw.annotations
+    for onset, label, extras in zip(annotations.onset, annotations.description, annotations.extras):
+        if label.lower().startswith(("bad", "edge")):
+            continue
+        if str(extras.get("status", "good")).lower() not in ("good", "n/a"):
+            continue
+        contacts = split_names(extras.get("stim_contacts"))
+        if not contacts and label.startswith("electrical_stimulation"):  # as mne-bids reads it
+            contacts = layout.spell(str(extras.get("electrical_stimulation_site")), trusted=True)
+        if contacts := contacts or read_site_label(label, layout):
+            row = {"stim_current": np.nan, "bad_channels": "", **extras}
+            row.update(stim_site=site_name(contacts), stim_contacts=",".join(contacts))
+            rows.append({**row, "onset": onset - raw.first_time})
+    return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["onset", *SITE_COLUMNS])
+
+
+def epoch_pulses(
+    raw: mne.io.BaseRaw, pulses: pd.DataFrame, span: Window, *, reject_by_annotation: bool
+) -> mne.Epochs:
+    """Cut lazy Epochs around pulses, with one event name per site and no baseline correction."""
+    samples = np.rint(pulses["onset"].to_numpy(float) * raw.info["sfreq"]).astype(int)
+    samples, first = np.unique(samples, return_index=True)
+    pulses = pulses.iloc[first].reset_index(drop=True)
+    event_id = {name: code for code, name in enumerate(pulses["stim_site"].unique(), start=1)}
+    codes = pulses["stim_site"].map(event_id).to_numpy(int)
+    events = np.column_stack([samples + raw.first_samp, np.zeros_like(codes), codes])
+    with quiet():
+        return mne.Epochs(
+            raw,
+            events,
+            event_id,
+            *span,
+            baseline=None,
+            proj=False,
+            metadata=pulses,
+            reject_by_annotation=reject_by_annotation,
+        )
+
+
+def signal_faults(block: Array, window: slice = slice(None)) -> tuple[Array, Array]:
+    """Mark the rows that are not finite, and those that are flat on the window."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        nonfinite = ~np.isfinite(np.einsum("ij->i", block))
+    part = block[:, window]
+    flat = (part[:, :: max(1, part.shape[1] // 8)] == part[:, :1]).all(axis=1)
+    flat[flat] = (part[flat] == part[flat, :1]).all(axis=1)
+    return nonfinite, flat
+
+
+def load_site(
+    epochs: mne.BaseEpochs,
+    site: Site,
+    picks: Sequence[str],
+    layout: Layout,
+    n_neighbors: int,
+    window: Window | None = None,
+) -> SiteData:
+    """Read one site, and sort its picked channels into candidates and excluded ones."""
+    bad_channels = site.bad_channels
+    if epochs.preload:
+        first, last = site.trials[0], site.trials[-1]
+        together = last - first + 1 == len(site.trials)
+        data = epochs.get_data(copy=False)[slice(first, last + 1) if together else site.trials]
+    else:
+        with quiet():
+            subset = epochs[site.trials].load_data()  # may reject trials
+        kept = np.isin(epochs.selection[site.trials], subset.selection)
+        if not kept.any():
+            raise ValueError(f"Every trial of site {site.name!r} was rejected; see drop_log.")
+        data = subset.get_data(copy=False)
+        bad_channels = tuple(names for names, keep in zip(bad_channels, kept) if keep)
+
+    samples = slice(None) if window is None else time_slice(epochs.times, *window)
+    faults = np.array([signal_faults(trial, samples) for trial in data])
+    nonfinite, flat = faults[:, 0], faults[:, 1]
+    marked = np.array([marked_bad(epochs.ch_names, names, layout) for names in bad_channels])
+    good = ~(nonfinite | flat | marked)
+
+    excluded = layout.near_stimulation(site.stimulated, n_neighbors)
+    for name in epochs.info["bads"]:
+        if excluded.get(name) != "stimulated":
+            excluded[name] = "bad"
+    for row in np.flatnonzero(good.sum(axis=0) < min(2, len(data))):
+        reason = "flat" if flat[:, row].any() else "too few good trials"
+        excluded.setdefault(
+            epochs.ch_names[row], "not finite" if nonfinite[:, row].any() else reason
+        )
+    # A fixed order makes every result independent of the order of the channels.
+    names = sorted((name for name in picks if name not in excluded), key=natural_key)
+    index = {name: row for row, name in enumerate(epochs.ch_names)}
+    rows = np.array([index[name] for name in names], dtype=int)
+    return SiteData(
+        name=site.name,
+        data=data,
+        ch_names=list(epochs.ch_names),
+        times=epochs.times,
+        sfreq=epochs.info["sfreq"],
+        line_freq=epochs.info["line_freq"],
+        names=names,
+        rows=rows,
+        good=good[:, rows],
+        excluded={name: excluded[name] for name in picks if name in excluded},
+    )
+
+
+def marked_bad(ch_names: Sequence[str], bad_channels: Sequence[str], layout: Layout) -> Array:
+    """Mark a trial's bad channels. A bipolar channel is bad if either contact is."""
+    marked = {*bad_channels, *layout.channels_of(bad_channels)} if bad_channels else set()
+    return np.array([name in marked for name in ch_names], dtype=bool)
+
+
+def check_epochs(epochs: Any) -> None:
+    """Require Epochs that hold a trial."""
+    if not isinstance(epochs, mne.BaseEpochs):
+        raise TypeError(f"Expected mne.Epochs; got {type(epochs).__name__}.")
+    if not len(epochs.events):
+        raise ValueError("The Epochs hold no trials; see their drop_log.")
+
+
+def check_line_freq(line_freq: Any) -> None:
+    """Require a mains frequency, "auto" or None."""
+    if line_freq is not None and not (isinstance(line_freq, str) and line_freq == "auto"):
+        check_number('line_freq (unless "auto" or None)', line_freq, 2)
+
+
+def iter_sites(
+    epochs: mne.BaseEpochs,
+    *,
+    picks: Any = None,
+    by: Any = None,
+    contacts: pd.DataFrame | None = None,
+    n_neighbors: int = 2,
+    window: Window | None = None,
+) -> Iterator[SiteData]:
+    """Read the sites of some Epochs one at a time."""
+    check_epochs(epochs)
+    names, layout = pick_names(epochs.info, picks), recorded_layout(epochs.info, contacts)
+    for site in split_sites(epochs, layout, by):
+        yield load_site(epochs, site, names, layout, n_neighbors, window)
