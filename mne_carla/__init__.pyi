@@ -1,1 +1,15 @@
+from . import simulation as simulation
 from ._version import __version__ as __version__
+from .io._contacts import read_contacts as read_contacts
+from .io._fetch import fetch_dataset as fetch_dataset
+from .io._pulses import read_stim_events as read_stim_events
+from .io._read import make_ccep_epochs as make_ccep_epochs
+from .io._read import read_ccep_bids as read_ccep_bids
+from .io._read import read_ccep_raw as read_ccep_raw
+from .reference._carla import CARLA as CARLA
+from .reference._carla import CARLAResult as CARLAResult
+from .reference._methods import apply_reference as apply_reference
+from .reference._methods import apply_reference_carla as apply_reference_carla
+from .reference._per_site import SiteResult as SiteResult
+from .reference._registry import list_references as list_references
+from .reference._registry import make_reference as make_reference

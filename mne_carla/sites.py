@@ -19,6 +19,7 @@ __all__: list[str] = []
 
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
+BAD_PULSE = "BAD_pulse"
 _SPOKEN_SITE = re.compile(r"start stimulation from (.+?) to (.+)", re.IGNORECASE)
 
 
@@ -213,22 +214,25 @@ def split_sites(epochs: mne.BaseEpochs, layout: Layout, by: Any = None) -> list[
     return group_trials(trial_table(epochs, layout), layout, by)
 
 
+def marks_pulse(annotation: dict[str, Any], layout: Layout) -> tuple[str, ...]:
+    """Find the contacts that an annotation says were stimulated; nothing if it is no pulse."""
+    label, extras = annotation["description"], annotation.get("extras", {})
+    contacts = split_names(extras.get("stim_contacts"))
+    if not contacts and label.startswith("electrical_stimulation"):  # as mne-bids reads it
+        contacts = layout.spell(str(extras.get("electrical_stimulation_site")), trusted=True)
+    return contacts or read_site_label(label, layout)
+
+
 def find_pulses(raw: mne.io.BaseRaw, layout: Layout) -> pd.DataFrame:
-    """List the annotations that name a site: ``onset`` from the first sample, and site columns."""
+    """List the good pulses in the annotations: ``onset`` from the first sample, and site columns."""
     rows = []
-    annotations = raw.annotations
-    for onset, label, extras in zip(annotations.onset, annotations.description, annotations.extras):
-        if label.lower().startswith(("bad", "edge")):
-            continue
-        if str(extras.get("status", "good")).lower() not in ("good", "n/a"):
-            continue
-        contacts = split_names(extras.get("stim_contacts"))
-        if not contacts and label.startswith("electrical_stimulation"):  # as mne-bids reads it
-            contacts = layout.spell(str(extras.get("electrical_stimulation_site")), trusted=True)
-        if contacts := contacts or read_site_label(label, layout):
+    for mark in raw.annotations:
+        extras = mark.get("extras", {})
+        good = str(extras.get("status", "good")).lower() in ("good", "n/a")
+        if good and mark["description"] != BAD_PULSE and (contacts := marks_pulse(mark, layout)):
             row = {"stim_current": np.nan, "bad_channels": "", **extras}
             row.update(stim_site=site_name(contacts), stim_contacts=",".join(contacts))
-            rows.append({**row, "onset": onset - raw.first_time})
+            rows.append({**row, "onset": mark["onset"] - raw.first_time})
     return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["onset", *SITE_COLUMNS])
 
 

@@ -1,0 +1,214 @@
+"""Put recordings and their pulses together as one lazy Raw, and cut it into Epochs."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from mne_carla._checks import check_number
+from mne_carla._logging import listing, quiet, warn
+from mne_carla.io._lazy_raw import LazyRaw, Source
+from mne_carla.io._options import Options
+from mne_carla.io._pulses import annotation_table, table_pulses
+from mne_carla.io._recording import Recording, open_run
+from mne_carla.io._run import Run
+from mne_carla.io._screening import SAME_PULSE, add_bad_channels, leave_out, overlapping
+from mne_carla.io._text import Table
+from mne_carla.sites import (
+    BAD_PULSE,
+    INTRACRANIAL,
+    SITE_COLUMNS,
+    epoch_pulses,
+    marks_pulse,
+    recorded_layout,
+    split_names,
+)
+
+
+def read_runs(bids_path: Any, options: Options, password: str | None) -> tuple[Any, pd.DataFrame]:
+    """Open runs as one lazy Raw, and list all their pulses; ``time`` is their onset in it."""
+    paths = bids_path if isinstance(bids_path, list | tuple) else [bids_path]
+    runs = [path if isinstance(path, Run) else Run.of(path) for path in paths]
+    sessions = {(run.entities.get("sub"), run.entities.get("ses")) for run in runs}
+    if len(sessions) != 1 or len({run.stem for run in runs}) < len(runs):
+        raise ValueError(
+            "Runs that are read as one must be different runs of one session; got "
+            f"{listing(run.stem for run in runs) or 'none'}."
+        )
+    parts = []
+    for run in runs:
+        table = run.table("events")
+        raw, pulses = prepare_run(open_run(run, password, options.units), table, run, options)
+        label = run.entities.get("run", run.stem)
+        parts.append((raw, pulses.assign(run=label) if len(runs) > 1 else pulses))
+    return join_runs(parts, options)
+
+
+def prepare_run(
+    recording: Recording, table: Table | None, run: Run | None, options: Options
+) -> tuple[Any, pd.DataFrame]:
+    """Make one recording's Raw, and screen its pulses against the signal."""
+    info, signal, layout = recording.info, recording.signal, recorded_layout(recording.info)
+    name = str(recording.path or "The recording")
+    prepare = np.isin(info.get_channel_types(), (*INTRACRANIAL, "eeg"))
+    source = Source(signal, recording.rows, recording.scales, prepare, np.empty((0, 2), int), None)
+    if table is None:
+        annotated = LazyRaw(source, info.copy(), recording.path).set_meas_date(None)
+        annotated.set_annotations(recording.annotations, emit_warning=False, on_missing="ignore")
+        table = annotation_table(annotated, f"The annotations of {name}")
+    columns = options.site_column, options.current_column, options.current_unit
+    pulses = table_pulses(table, layout, info.ch_names, options.span, columns, run)
+
+    _screen_against_signal(pulses, recording, options, name)
+
+    if options.interpolate is not None and len(pulses):
+        ends = np.ceil(np.round(np.array(options.interpolate) * signal.sfreq, 6)).astype(int)
+        samples = np.unique(np.rint(pulses["onset"].dropna().to_numpy() * signal.sfreq))
+        spans = samples.astype(int)[:, None] + ends
+        source = replace(source, artefacts=_merge_spans(spans.clip(0, signal.n_times - 1)))
+    if options.highpass is not None:
+        check_number("highpass", options.highpass, 0, signal.sfreq / 2)
+        source = replace(source, highpass=options.highpass)
+        # Filtering is the one public way to record a cut-off in an Info.
+        stub = mne.io.RawArray(np.zeros((len(info.ch_names), 100)), info, verbose="error")
+        info = stub.filter(options.highpass, None, "all", method="iir", verbose="error").info
+    raw = LazyRaw(source, info, recording.path, recording.first_samp)
+    # The pulses are annotated anew, so that the file's own marks cannot name a site twice.
+    known = recording.annotations
+    keep = [k for k, mark in enumerate(known) if not marks_pulse(mark, layout)]
+    raw.set_annotations(known[np.array(keep, dtype=int)], emit_warning=False, on_missing="ignore")
+    return raw, pulses
+
+
+def _screen_against_signal(
+    pulses: pd.DataFrame, recording: Recording, options: Options, name: str
+) -> None:
+    signal, layout = recording.signal, recorded_layout(recording.info)
+    samples = np.rint(pulses["onset"].to_numpy() * signal.sfreq)
+    first, last = (round(time * signal.sfreq) for time in options.span)
+    outside = (samples + min(first, 0) < 0) | (samples + max(last, 0) >= signal.n_times)
+    if n_beyond := int((samples >= signal.n_times).sum()):
+        warn(f"{name} ends before {n_beyond} of its pulses. If it is truncated, download it again.")
+    leave_out(pulses, outside, "outside the recording")
+    for mark in recording.annotations:
+        if (label := mark["description"]).lower().startswith("bad") and label != BAD_PULSE:
+            hit = overlapping(pulses, options.span, mark["onset"], mark["onset"] + mark["duration"])
+            if mark.get("ch_names"):
+                add_bad_channels(pulses, hit, list(mark["ch_names"]))
+            else:
+                leave_out(pulses, hit, "recording gap" if label == "BAD_ACQ_SKIP" else label)
+    if options.drop_soz:
+        leave_out(pulses, _in_seizure_zone(pulses, recording, name), "seizure onset zone")
+    contacts = {name for cell in pulses["stim_contacts"] for name in split_names(cell)}
+    # Spelling a contact as a pair also accepts an unrecorded one on a recorded lead.
+    unknown = sorted(c for c in contacts if not layout.spell(f"{c}-{c}"))
+    if unknown and not layout.bipolar:
+        warn(
+            f"{name}: the stimulated contacts {listing(unknown)} are not among its intracranial "
+            "channels. If they were recorded under other names, correct the events, or they may "
+            "enter a reference."
+        )
+
+
+def _merge_spans(spans: Any) -> Any:
+    starts = np.flatnonzero(spans[:, 0] >= np.concatenate([[0], spans[:-1, 1]]))
+    return np.column_stack([spans[starts, 0], np.append(spans[starts[1:] - 1, 1], spans[-1:, 1])])
+
+
+def _in_seizure_zone(pulses: pd.DataFrame, recording: Recording, name: str) -> Any:
+    contacts = recording.contacts
+    if contacts is None or "seizure_zone" not in contacts or contacts["seizure_zone"].isna().all():
+        raise ValueError(
+            f"{name}: drop_soz needs a seizure_zone or soz column in electrodes.tsv, and there is none."
+        )
+    layout = recorded_layout(recording.info, contacts)
+    return [
+        any(
+            layout.value(channel, "seizure_zone")
+            for channel in layout.channels_of(split_names(cell))
+        )
+        for cell in pulses["stim_contacts"]
+    ]
+
+
+def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[Any, pd.DataFrame]:
+    """Join runs. A channel that is bad in only some of them is bad in those runs' trials."""
+    raw = parts[0][0]
+    always_bad = [ch for ch in raw.info["bads"] if all(ch in r.info["bads"] for r, _ in parts)]
+    start, sfreq, channels = 0, raw.info["sfreq"], set(zip(raw.ch_names, raw.get_channel_types()))
+    for part, pulses in parts:
+        differing = channels ^ set(zip(part.ch_names, part.get_channel_types()))
+        if differing or part.info["sfreq"] != sfreq:
+            what = f"the channels {listing(sorted(dict(differing)))}" if differing else "their rate"
+            raise ValueError(
+                f"{raw.filenames[0]} and {part.filenames[0]} differ in {what}. Read them one by one."
+            )
+        sometimes = [ch for ch in part.info["bads"] if ch not in always_bad]
+        add_bad_channels(pulses, np.ones(len(pulses), dtype=bool), sometimes)
+        part.info["bads"] = list(always_bad)
+        samples = np.rint(pulses["onset"].to_numpy() * sfreq)
+        pulses["time"] = (
+            np.where((samples >= 0) & (samples < part.n_times), samples + start, np.nan) / sfreq
+        )
+        start += part.n_times
+    if len(parts) > 1:
+        with quiet():
+            raw.append([part.reorder_channels(raw.ch_names) for part, _ in parts[1:]])
+    pulses = pd.concat([pulses for _, pulses in parts], ignore_index=True)
+    count = pulses.groupby("stim_site")["good"].transform("sum")
+    leave_out(pulses, count < options.min_trials, f"fewer than {options.min_trials} trials")
+
+    inside = pulses.dropna(subset="time")
+    extras = [
+        {
+            key: row[key]
+            for key in (SITE_COLUMNS if row["good"] else ("stim_site", "stim_contacts", "reason"))
+        }
+        for row in inside.to_dict("records")
+    ]
+    labels = np.where(inside["good"], inside["stim_site"], BAD_PULSE).tolist()
+    if len(inside):
+        raw.annotations.append(
+            inside["time"].to_numpy() + raw.first_time, 0.0, labels, extras=extras
+        )
+    return raw, pulses
+
+
+def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> mne.Epochs:
+    """Cut the good pulses, and put the others in the drop log."""
+    name = raw.filenames[0] or "The recording"
+    reasons = Counter(pulses["reason"][~pulses["good"]])
+    summary = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
+    if not pulses["good"].any():
+        raise ValueError(
+            f"{name} has no good pulse: {summary}."
+            if len(pulses)
+            else f"{name} has no pulse in its events or annotations. If it is a stimulation run, "
+            "name the column of its sites with site_column."
+        )
+    good = pulses[pulses["good"]]
+    times = np.append(np.sort(pulses["time"].dropna()), np.inf)
+    pause = times[np.searchsorted(times, good["time"] + SAME_PULSE)] - good["time"]
+    if (crowded := pause < options.tmax - 1e-9).any():
+        warn(
+            f"The next pulse falls inside the epoch at {listing(good['stim_site'][crowded].unique())}, "
+            f"as early as {pause.min():.3f} s. End tmax and any analysis window before that."
+        )
+    metadata = good.drop(columns=["good", "reason", "time"])
+    epochs = epoch_pulses(
+        raw, metadata.assign(onset=good["time"]), options.span, reject_by_annotation=False
+    )
+    with quiet():
+        epochs.drop_bad()  # reads only two epochs, and makes len() work
+        epochs.selection = good.index.to_numpy()
+        epochs.drop_log = tuple((reason,) if reason else () for reason in pulses["reason"])
+        epochs.metadata = metadata
+    logger.info(
+        f"{len(good)} pulses at {len(epochs.event_id)} sites"
+        + (f"; left out: {summary}" if summary else "")
+    )
+    return epochs

@@ -1,0 +1,143 @@
+"""Turn a table of events into pulses: site, contacts and current."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_option
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array
+from mne_carla.contacts import Layout, site_name
+from mne_carla.io._text import Table, parse_numbers, restore_types
+from mne_carla.sites import SITE_COLUMNS, read_site_label, split_names
+
+DISTURBANCES = ("artefact", "artifact", "seizure")
+_SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")
+_POLES = ("stim_anodes", "stim_cathodes")
+# The unit of a bare number in each column, unless events.json gives another.
+_CURRENT_COLUMNS = {
+    "electrical_stimulation_current": "A",
+    "stim_current": "A",
+    "stim_intensity": "mA",
+    "stim_amplitude": "mA",
+}
+_AMPERES = {"a": 1.0, "ma": 1e-3, "ua": 1e-6, "µa": 1e-6, "μa": 1e-6}
+_LARGEST_CURRENT = 0.1  # A; ten times what is used in a brain
+
+
+def event_kinds(table: Table) -> pd.Series:
+    """Give each row's ``trial_type`` in one spelling."""
+    return table.text("trial_type").str.lower().str.replace(" ", "_")
+
+
+def find_stimulations(
+    table: Table,
+    layout: Layout,
+    sidecar: dict[str, Any],
+    site_column: str | Sequence[str] | None = None,
+    current_column: str | None = None,
+    current_unit: str | None = None,
+) -> pd.DataFrame:
+    """List the rows that are pulses, in time order. The index is their place in the table."""
+    onsets = table.numbers(table.require("onset"))
+    contacts, is_pulse = _read_sites(table, layout, site_column)
+    pulses = pd.DataFrame(
+        {
+            "onset": onsets,
+            "stim_site": [site_name(pair) or "n/a" for pair in contacts],
+            "stim_contacts": [",".join(pair) for pair in contacts],
+            "stim_current": np.nan,
+            "bad_channels": [",".join(split_names(cell)) for cell in table.text("bad_channels")],
+        }
+    )[is_pulse]
+    chosen = Table(table.cells[is_pulse], table.source)
+    pulses["stim_current"] = _read_currents(chosen, sidecar, current_column, current_unit)
+    taken = {table.find(name) for name in ("onset", *SITE_COLUMNS)}
+    for column in chosen.cells:
+        if column not in taken:
+            name = f"events_{column}" if column in ("good", "reason") else column
+            pulses[name] = restore_types(chosen.cells[column]).to_numpy()
+    return pulses.sort_values("onset", kind="stable")
+
+
+def _read_sites(
+    table: Table, layout: Layout, site_column: str | Sequence[str] | None
+) -> tuple[list[tuple[str, ...]], Array]:
+    kinds = event_kinds(table)
+    if site_column is not None:
+        wanted = [site_column] if isinstance(site_column, str) else site_column
+        columns = [table.require(name) for name in wanted]
+    elif column := table.find(*_SITE_COLUMNS):
+        columns = [column]
+    else:
+        columns = [column for name in _POLES if (column := table.find(name))]
+    if columns:
+        cells = list(zip(*(table.cells[column] for column in columns)))
+        spelled = {key: sum((_read_cell(cell, layout) for cell in key), ()) for key in set(cells)}
+        contacts = [spelled[key] for key in cells]
+    else:
+        contacts = [read_site_label(label, layout) for label in table.text("trial_type")]
+    is_pulse = (kinds == "electrical_stimulation").to_numpy()
+    if is_pulse.any() and not columns:
+        raise ValueError(
+            f"{table.source} has pulses, but none of its columns ({listing(table.cells, 20)}) is "
+            "known to hold their site. Name it with site_column."
+        )
+    if not is_pulse.any():
+        named = np.array([bool(pair) for pair in contacts], dtype=bool)
+        is_pulse = named & ~kinds.isin(DISTURBANCES).to_numpy()
+        # Rows of type "stimulation" are blocks, if they last or anything else names a site.
+        blocks = (kinds == "stimulation").to_numpy()
+        if not (is_pulse & ~blocks).any():
+            blocks = blocks & (table.numbers("duration") > 1)
+        is_pulse = is_pulse & ~blocks
+    return contacts, is_pulse
+
+
+def _read_cell(cell: str, layout: Layout) -> tuple[str, ...]:
+    """Read ``A1-A2``, ``A1``, ``A1,A2`` or ``['A1']``. Text that is none of these stays whole."""
+    if cell.startswith("["):
+        cell = ",".join(m[2] for m in re.finditer(r"""(['"])(.+?)\1""", cell)) or cell.strip("[]")
+    contacts: tuple[str, ...] = ()
+    for part in split_names(cell):
+        contacts += layout.spell(part, trusted=True) or read_site_label(part, layout) or (part,)
+    return contacts
+
+
+def _read_currents(
+    table: Table, sidecar: dict[str, Any], column: str | None, unit: str | None
+) -> Array:
+    check_option("current_unit", unit, (None, "A", "mA", "uA"))
+    column = table.find(*_CURRENT_COLUMNS) if column is None else table.require(column)
+    if column is None or not len(table):
+        return np.full(len(table), np.nan)
+    parts = table.cells[column].str.extract(r"^(.*?)\s*([muµμ]?a)?$", flags=re.IGNORECASE)
+    try:
+        values = parse_numbers(parts[0].rename(column), table.source)
+    except ValueError as error:
+        warn(f"{error} All currents are left unknown.")
+        return np.full(len(table), np.nan)
+    unit = (
+        unit or _declared_unit(sidecar.get(column.lower())) or _CURRENT_COLUMNS.get(column.lower())
+    )
+    units = parts[1].fillna(unit or "").str.lower()
+    amperes = np.round(values * np.array([_AMPERES.get(u, np.nan) for u in units]), 12)
+    doubtful = np.isfinite(values) & ~(np.abs(amperes) <= _LARGEST_CURRENT)
+    if doubtful.any():
+        warn(
+            f"{table.source}: the unit of {column} is unknown or impossible, as in "
+            f"{table.cells[column].to_numpy()[doubtful][0]!r}, so such currents are left unknown. "
+            "Pass current_unit."
+        )
+    return np.where(doubtful, np.nan, amperes)
+
+
+def _declared_unit(entry: Any) -> str | None:
+    if isinstance(entry, dict) and str(entry.get("units")).strip().lower() in _AMPERES:
+        return str(entry["units"]).strip()
+    text = entry.get("description", "") if isinstance(entry, dict) else entry
+    found = re.search(r"\bin (mA|[uµμ]A|A)(?:mperes?)?\b", str(text))
+    return found[1] if found else None

@@ -1,0 +1,86 @@
+"""A Raw that scales, mends and filters only the samples that are asked for."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from scipy import signal
+
+from mne_carla._typing import Array
+
+_GROUP = 16  # channels filtered at a time, which bounds the memory of the filter's margins
+_SETTLED = 1e-7  # what is left of the filter's start-up where a margin ends
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """Turns a signal's rows into volts, with artefacts interpolated, then high-passed."""
+
+    signal: Any
+    rows: Array
+    scales: Array
+    prepare: Array  # marks the channels to interpolate and filter
+    artefacts: Array  # (n, 2): the samples that each interpolation joins
+    highpass: float | None
+
+    def __deepcopy__(self, memo: Any) -> "Source":
+        return self  # immutable, and copies of a Raw can share an open file
+
+    def read(self, picks: Array, start: int, stop: int) -> Array:
+        """Read samples of some channels."""
+        if self.highpass is None:
+            return self._mended(picks, start, stop)
+        sos = signal.butter(2, self.highpass, "highpass", fs=self.signal.sfreq, output="sos")
+        slowest = np.abs(signal.sos2zpk(sos)[1]).max()
+        margin = int(np.ceil(np.log(_SETTLED) / np.log(slowest)))
+        first, last = max(0, start - margin), min(self.signal.n_times, stop + margin)
+        out = np.empty((len(picks), stop - start))
+        for group in range(0, len(picks), _GROUP):
+            chosen = picks[group : group + _GROUP]
+            data = self._mended(chosen, first, last)
+            for row in np.flatnonzero(self.prepare[chosen]):
+                _filter_stretches(data[row], sos)
+            out[group : group + _GROUP] = data[:, start - first : stop - first]
+        return out
+
+    def _mended(self, picks: Array, start: int, stop: int) -> Array:
+        near = self.artefacts[(self.artefacts[:, 1] > start) & (self.artefacts[:, 0] < stop)]
+        first, last = near.min(initial=start), near.max(initial=stop - 1) + 1
+        data = self.signal.read(self.rows[picks], int(first), int(last))
+        data *= self.scales[picks, None]
+        mend = self.prepare[picks]
+        for left, right in near - first:
+            line = np.linspace(data[mend, left], data[mend, right], right - left + 1, axis=1)
+            data[mend, left + 1 : right] = line[:, 1:-1]
+        return data[:, start - first : stop - first]
+
+
+def _filter_stretches(samples: Array, sos: Array) -> None:
+    """Filter in place, each stretch between gaps on its own."""
+    edges = np.flatnonzero(np.diff(np.isfinite(samples), prepend=False, append=False))
+    for start, stop in edges.reshape(-1, 2):
+        stretch = samples[start:stop]
+        stretch[:] = signal.sosfiltfilt(sos, stretch, padlen=min(9, stop - start - 1))
+
+
+class LazyRaw(mne.io.BaseRaw):
+    """A Raw over a `Source`, by the protocol that MNE's own readers follow."""
+
+    def __init__(self, source: Source, info: mne.Info, filename: Any, first_samp: int = 0) -> None:
+        super().__init__(
+            info,
+            first_samps=[first_samp],
+            last_samps=[first_samp + source.signal.n_times - 1],
+            filenames=[filename],
+            raw_extras=[{"source": source, "first_samp": first_samp}],
+            orig_format="single",
+            verbose="error",
+        )
+
+    def _read_segment_file(
+        self, data: Array, idx: Any, fi: int, start: int, stop: int, cals: Any, mult: Any
+    ) -> None:
+        source, offset = (self._raw_extras[fi][key] for key in ("source", "first_samp"))
+        block = source.read(np.arange(len(source.rows))[idx], start - offset, stop - offset)
+        data[:] = block if mult is None else mult @ block

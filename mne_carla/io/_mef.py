@@ -1,0 +1,160 @@
+"""MEF3 signals on their true time axis.
+
+``mne.io.read_raw_mef`` closes up recording gaps and drops the sign of the conversion factor, and
+pymef crashes the interpreter on incomplete files. So this checks the files, then reads by pymef.
+"""
+
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array
+from mne_carla.io._text import require_file
+
+_HEADER_BYTES = 1024
+_METADATA_BYTES = 16384
+_INDEX = np.dtype(
+    {"names": ["offset", "bytes"], "formats": ["<i8", "<u4"], "offsets": [0, 28], "itemsize": 56}
+)
+
+
+class MefSignal:
+    """The channels of a MEF3 session, in its own units, with NaN in the gaps."""
+
+    def __init__(self, path: Path, password: str | None) -> None:
+        _check_files(path)
+        self.path, self._password, self._session = path, password or "", None
+        channels = self._open().session_md["time_series_channels"]
+        rates = {
+            name: float(md["section_2"]["sampling_frequency"][0]) for name, md in channels.items()
+        }
+        self.sfreq = Counter(rates.values()).most_common(1)[0][0]
+        self.ch_names = [name for name, rate in rates.items() if rate == self.sfreq]
+        if others := [name for name in rates if name not in self.ch_names]:
+            warn(
+                f"{path}: {listing(others)} are not sampled at {self.sfreq:g} Hz and are left out."
+            )
+        sections = [channels[name]["section_2"] for name in self.ch_names]
+        self.units = [bytes(s["units_description"][0]).decode(errors="replace") for s in sections]
+        factors = np.array([s["units_conversion_factor"][0] for s in sections], dtype=float)
+        self._factors = np.where(np.isfinite(factors) & (factors != 0), factors, 1.0)  # 0: not set
+        self.applied = np.ones(len(self.ch_names))
+
+        contents = [self._open().get_channel_toc(name) for name in self.ch_names]
+        origin = min(toc[3, 0] for toc in contents)
+        self._stretches = [self._find_stretches(toc, origin) for toc in contents]
+        self.n_times = max(int(s[-1, 0] + s[-1, 2]) for s in self._stretches)
+
+    def _open(self) -> Any:
+        if self._session is None:
+            try:
+                from pymef.mef_session import MefSession
+            except ImportError as error:
+                raise ImportError(
+                    f"Reading {self.path} needs pymef, which has no wheel for Linux on ARM. Build "
+                    "it with a C compiler: pip install pymef."
+                ) from error
+            try:
+                self._session = MefSession(str(self.path), self._password)
+            except RuntimeError as error:
+                if "password" not in str(error).lower():
+                    raise ValueError(
+                        f"{self.path} is damaged ({error}). Download it again."
+                    ) from None
+                raise ValueError(
+                    f"{self.path} is encrypted, and the password is "
+                    f"{'wrong' if self._password else 'missing'}. Pass it as password."
+                ) from None
+        return self._session
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_session": None}  # it holds C pointers
+
+    def _find_stretches(self, toc: Array, origin: int) -> Array:
+        """List the unbroken stretches as (sample in time, sample in the file, length)."""
+        lengths, clock = toc[1], (toc[3] - origin) * 1e-6 * self.sfreq
+        jumps = clock[1:] - clock[:-1] - lengths[:-1]
+        if (jumps < -1.5).any():
+            raise ValueError(
+                f"The clock of {self.path} runs backwards, so pulses cannot be placed."
+            )
+        first = np.concatenate([[0], np.flatnonzero(jumps > 0.75) + 1])
+        sizes = np.add.reduceat(lengths, first)
+        return np.column_stack([np.rint(clock[first]).astype(int), np.cumsum(sizes) - sizes, sizes])
+
+    @property
+    def gaps(self) -> list[tuple[int, int]]:
+        """The sample ranges in which no channel was recorded."""
+        gaps, reached = [], 0
+        for start, _, length in np.unique(np.concatenate(self._stretches), axis=0):
+            if start > reached:
+                gaps.append((reached, int(start)))
+            reached = max(reached, int(start + length))
+        return gaps
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        """Read samples of some channels."""
+        out = np.full((len(rows), stop - start), np.nan)
+        for signal, row in zip(out, rows):
+            for onset, stored, length in self._stretches[row].tolist():
+                first, last = max(start, onset), min(stop, onset + length)
+                if first < last:
+                    span = [first - onset + stored, last - onset + stored]
+                    values = self._read_stored(self.ch_names[row], span)
+                    np.multiply(
+                        values, self._factors[row], out=signal[first - start : last - start]
+                    )
+        return out
+
+    def _read_stored(self, name: str, span: list[int]) -> Array:
+        with warnings.catch_warnings(record=True) as caught:  # pymef only warns of bad checksums
+            warnings.simplefilter("always")
+            values = self._open().read_ts_channels_sample(name, span)
+        if (
+            values is None
+            or len(values) != span[1] - span[0]
+            or (caught and np.isnan(values).any())
+        ):
+            raise ValueError(
+                f"{self.path}: channel {name} is damaged near {span[0] / self.sfreq:.1f} s. "
+                "Download the file again."
+            )
+        return values
+
+
+def _check_files(path: Path) -> None:
+    require_file(path)
+    channels = sorted(path.glob("*.timd"))
+    if not channels:
+        raise ValueError(f"{path} holds no channels. Download the whole folder again.")
+    for link in path.rglob("*"):
+        if link.is_symlink() or link.suffix in (".rdat", ".ridx"):
+            require_file(link)
+    for channel in channels:
+        segments = list(channel.glob("*.segd"))
+        if not segments:
+            raise ValueError(f"{channel} holds no data. Download the whole folder again.")
+        for segment in segments:
+            _check_segment(*(segment / f"{segment.stem}.{end}" for end in ("tmet", "tidx", "tdat")))
+
+
+def _check_segment(metadata: Path, index: Path, data: Path) -> None:
+    def require(file: Path, whole: Any) -> None:
+        if not whole:
+            raise ValueError(f"{file} is truncated or damaged. Download it again.")
+
+    headers = {}
+    for file in (metadata, index, data):
+        require_file(file)
+        with file.open("rb") as stream:
+            headers[file] = header = stream.read(_HEADER_BYTES)
+        require(file, len(header) == _HEADER_BYTES and header[8:12] == file.suffix[1:].encode())
+    require(metadata, metadata.stat().st_size >= _METADATA_BYTES)
+    n_blocks = int.from_bytes(headers[index][32:40], "little", signed=True)
+    entries = np.fromfile(index, _INDEX, offset=_HEADER_BYTES)
+    require(index, len(entries) >= max(n_blocks, 1))
+    require(data, data.stat().st_size >= abs(entries["offset"][-1]) + entries["bytes"][-1])

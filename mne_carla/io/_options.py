@@ -1,0 +1,37 @@
+"""The parameters that the readers share."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from mne_carla._checks import check_int, check_interval, check_number, check_option
+from mne_carla._typing import Window
+
+
+@dataclass(frozen=True)
+class Options:
+    """The parameters that the readers share; see `read_ccep_bids`."""
+
+    tmin: float = -0.5
+    tmax: float = 1.0
+    highpass: float | None = None
+    interpolate: Window | None = None
+    min_trials: int = 1
+    drop_soz: bool = False
+    site_column: str | Sequence[str] | None = None
+    current_column: str | None = None
+    current_unit: str | None = None
+    units: str | None = None
+
+    def __post_init__(self) -> None:
+        check_interval("(tmin, tmax)", self.span)
+        check_int("min_trials", self.min_trials, 1)
+        check_option("drop_soz", self.drop_soz, (False, True))
+        if self.highpass is not None:
+            check_number("highpass", self.highpass, 0)
+        if self.interpolate is not None:
+            check_interval("interpolate", self.interpolate)
+
+    @property
+    def span(self) -> Window:
+        """The epoch's ends."""
+        return self.tmin, self.tmax

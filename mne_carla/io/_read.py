@@ -1,0 +1,140 @@
+"""The readers of epochs and recordings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import mne
+import pandas as pd
+
+from mne_carla._logging import log_level
+from mne_carla._typing import Verbose, Window
+from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run, read_runs
+from mne_carla.io._options import Options
+from mne_carla.io._recording import wrap_raw
+from mne_carla.io._text import Table
+
+
+def read_ccep_bids(
+    bids_path: Any,
+    *,
+    tmin: float = -0.5,
+    tmax: float = 1.0,
+    highpass: float | None = None,
+    interpolate: Window | None = None,
+    min_trials: int = 1,
+    drop_soz: bool = False,
+    site_column: str | Sequence[str] | None = None,
+    current_column: str | None = None,
+    current_unit: str | None = None,
+    units: str | None = None,
+    password: str | None = None,
+    verbose: Verbose = None,
+) -> mne.Epochs:
+    """Read the good pulses of a BIDS run as lazy Epochs, in volts.
+
+    Parameters
+    ----------
+    bids_path : BIDSPath | path-like | list
+        The run, or several runs of one session to read as one.
+    tmin, tmax : float
+        The ends of each epoch in seconds.
+    highpass : float | None
+        The cut-off in Hz of a second-order Butterworth high-pass, run forward and back. The
+        result equals filtering the whole recording. Huang et al. (2024) use 0.5.
+    interpolate : tuple of float | None
+        The times around each pulse, such as ``(-0.002, 0.008)``, between which to replace the
+        artefact with a straight line. It comes before the high-pass.
+    min_trials : int
+        Leave out the sites with fewer good pulses.
+    drop_soz : bool
+        Leave out the sites with a contact in the seizure onset zone.
+    site_column, current_column, current_unit : str | None
+        As in `read_stim_events`.
+    units : "V" | "mV" | "uV" | "nV" | None
+        The unit of the intracranial channels, if the files lack it or are wrong.
+    password : str | None
+        For an encrypted MEF3 file.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    Epochs
+        Not loaded and not baseline-corrected, with one event name per site. The metadata has
+        ``onset``, the site columns and the other columns of ``events.tsv``. ``drop_log`` has an
+        entry for every pulse, with the reason for each one left out.
+    """
+    columns = site_column, current_column, current_unit
+    options = Options(tmin, tmax, highpass, interpolate, min_trials, drop_soz, *columns, units)
+    with log_level(verbose):
+        return cut_epochs(*read_runs(bids_path, options, password), options)
+
+
+def read_ccep_raw(
+    bids_path: Any, *, password: str | None = None, verbose: Verbose = None, **options: Any
+) -> mne.io.BaseRaw:
+    """Read a BIDS run as the lazy Raw behind `read_ccep_bids`.
+
+    Parameters
+    ----------
+    bids_path : BIDSPath | path-like | list
+        The run, or several runs of one session to join.
+    password : str | None
+        For an encrypted MEF3 file.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+    **options
+        The other parameters of `read_ccep_bids`. ``tmin`` and ``tmax`` decide which pulses are
+        good.
+
+    Returns
+    -------
+    Raw
+        In volts, with NaN in recording gaps. Each good pulse is an annotation named after its
+        site, with the site columns as extras; the others are ``BAD_pulse``, with their reason.
+    """
+    with log_level(verbose):
+        return read_runs(bids_path, Options(**options), password)[0]
+
+
+def make_ccep_epochs(
+    raw: mne.io.BaseRaw,
+    events: pd.DataFrame | None = None,
+    *,
+    contacts: pd.DataFrame | None = None,
+    verbose: Verbose = None,
+    **options: Any,
+) -> mne.Epochs:
+    """Make the Epochs of `read_ccep_bids` from a recording that is not in BIDS.
+
+    Parameters
+    ----------
+    raw : Raw
+        The recording, with its channel types set. It is not changed.
+    events : DataFrame | None
+        ``onset`` in seconds from the first sample, a site column such as ``stim_site``, and any
+        other column that an ``events.tsv`` may have. None takes the sites from the annotations.
+    contacts : DataFrame | None
+        A table with ``name`` and ``seizure_zone``, for ``drop_soz``.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+    **options
+        The parameters of `read_ccep_bids`, except ``units`` and ``password``.
+
+    Returns
+    -------
+    Epochs
+        As from `read_ccep_bids`.
+    """
+    settings = Options(**options)
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")
+    if settings.units is not None:
+        raise TypeError("units is only for files. Bring a Raw to volts with its rescale method.")
+    with log_level(verbose):
+        table = None if events is None else Table.from_frame(pd.DataFrame(events), "events")
+        recording = replace(wrap_raw(raw), contacts=contacts)
+        return cut_epochs(
+            *join_runs([prepare_run(recording, table, None, settings)], settings), settings
+        )

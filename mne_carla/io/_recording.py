@@ -1,0 +1,189 @@
+"""Reconcile a signal file with its sidecars: channels, units and sampling rate."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array
+from mne_carla.contacts import Names
+from mne_carla.io._contacts import describe_channels, read_channels
+from mne_carla.io._formats import RawSignal, open_signal, volts_per
+from mne_carla.io._run import Run
+from mne_carla.io._text import json_number
+from mne_carla.sites import INTRACRANIAL
+
+_PLAUSIBLE = (1e-8, 0.1)  # V; the spread of a typical channel lies far inside this
+
+
+@dataclass(eq=False)
+class Recording:
+    """A signal, which of its rows make the channels of ``info``, and their factors to volts."""
+
+    signal: Any
+    rows: Array
+    scales: Array
+    info: mne.Info
+    annotations: mne.Annotations  # from the first sample
+    contacts: pd.DataFrame | None = None
+    path: Path | None = None
+    first_samp: int = 0
+
+
+def wrap_raw(raw: mne.io.BaseRaw) -> Recording:
+    """Take a Raw as it is."""
+    info = raw.info.copy()
+    for channel in info["chs"]:  # the samples arrive calibrated
+        channel.update(cal=1.0, range=1.0)
+    n_channels = len(raw.ch_names)
+    signal, rows, scales = RawSignal(raw), np.arange(n_channels), np.ones(n_channels)
+    return Recording(signal, rows, scales, info, _annotations(signal), first_samp=raw.first_samp)
+
+
+def open_run(run: Run, password: str | None, units: str | None) -> Recording:
+    """Open a BIDS run. Its ``info`` is built anew, so it has no patient name or date."""
+    path = run.signal()
+    signal, sidecar = open_signal(path, password), run.sidecar("ieeg")
+    _check_timing(signal, sidecar, path)
+    channels = _match_channels(signal, read_channels(run), path)
+    rows = channels.pop("source").to_numpy(int)
+    scales = _scales(signal, rows, channels, units, path)
+    contacts = describe_channels(run, channels, None)
+
+    info = mne.create_info(list(channels["name"]), signal.sfreq, list(channels["type"]))
+    info["bads"] = list(channels["name"][channels["bad"]])
+    info["line_freq"] = json_number(sidecar, "PowerLineFrequency", f"{run.stem}_ieeg.json")
+    located = contacts.dropna(subset=["x", "y", "z"])
+    if len(located):
+        positions = dict(zip(located["name"], located[["x", "y", "z"]].to_numpy()))
+        montage = mne.channels.make_dig_montage(positions, coord_frame="unknown")
+        info.set_montage(montage, on_missing="ignore", verbose="error")
+    names = {signal.ch_names[row]: name for row, name in zip(rows, channels["name"])}
+    annotations = _annotations(signal, names)
+    _check_amplitude(signal, rows, scales, channels, path)
+    return Recording(signal, rows, scales, info, annotations, contacts, path)
+
+
+def _annotations(signal: Any, names: dict[str, str] | None = None) -> mne.Annotations:
+    """Collect the file's own annotations and its gaps."""
+    out = mne.Annotations([], [], [])
+    if isinstance(signal, RawSignal) and len(own := signal.raw.annotations):
+        channels = [[(names or {}).get(ch, ch) for ch in group] for group in own.ch_names]
+        onsets = own.onset - signal.raw.first_time
+        out.append(onsets, own.duration, own.description, channels, extras=list(own.extras))
+    for start, stop in signal.gaps:
+        out.append(start / signal.sfreq, (stop - start) / signal.sfreq, "BAD_ACQ_SKIP")
+    return out
+
+
+def _check_timing(signal: Any, sidecar: dict[str, Any], path: Path) -> None:
+    source = path.with_suffix(".json")
+    rate = json_number(sidecar, "SamplingFrequency", source)
+    stated = json_number(sidecar, "RecordingDuration", source)
+    duration = signal.n_times / signal.sfreq
+    if rate and not np.isclose(rate, signal.sfreq, rtol=1e-6, atol=0):
+        conflict = (
+            f"{path} is sampled at {signal.sfreq:.10g} Hz, but its sidecar says {rate:.10g} Hz"
+        )
+        by_sidecar = signal.n_times / rate
+        if stated and abs(by_sidecar - stated) < 0.01 * stated < abs(duration - stated) / 2:
+            raise ValueError(
+                f"{conflict}, and only that fits its RecordingDuration. Correct the file's header "
+                "or the sidecar."
+            )
+        warn(f"{conflict}. Using {signal.sfreq:.10g} Hz.")
+    if stated and duration < min(0.99 * stated, stated - 1):
+        warn(
+            f"{path} lasts {duration:.1f} s, but its sidecar says {stated:.1f} s. If it is "
+            "truncated, download it again."
+        )
+
+
+def _match_channels(signal: Any, channels: pd.DataFrame | None, path: Path) -> pd.DataFrame:
+    """Match by name, never by order. ``source`` is each channel's row in the signal."""
+    everything = pd.DataFrame({"name": signal.ch_names, "bad": False, "units": ""})
+    everything["source"] = everything.index
+    if channels is None:
+        typed = isinstance(signal, RawSignal)
+        kinds = signal.raw.get_channel_types() if typed else ["eeg"] * len(everything)
+        if not set(kinds) & set(INTRACRANIAL):
+            kinds = ["seeg" if kind == "eeg" else kind for kind in kinds]
+            warn(f"{path} has no channels.tsv, so its channels are taken to be good sEEG contacts.")
+        return everything.assign(type=kinds)
+    exact = set(signal.ch_names) & set(channels["name"])
+    spelling = Names(name for name in signal.ch_names if name not in exact)
+    found = pd.Series([name if name in exact else spelling.find(name) for name in channels["name"]])
+    matched = (found.notna() & ~found.duplicated(keep=False)).to_numpy()
+    if not matched.any():
+        raise ValueError(
+            f"{path} has the channels {listing(signal.ch_names)}, but its channels.tsv has "
+            f"{listing(channels['name'])}. Correct the names in channels.tsv."
+        )
+    if not matched.all():
+        warn(f"{path} lacks {listing(channels['name'][~matched])} of its channels.tsv.")
+    channels = channels[matched].assign(source=[signal.ch_names.index(n) for n in found[matched]])
+    unlisted = everything.drop(index=channels["source"]).assign(type="misc", bad=True)
+    if len(unlisted):
+        warn(
+            f"{path} has {listing(unlisted['name'])}, which its channels.tsv lacks. They are kept "
+            "as bad misc channels; list them there to use them."
+        )
+    return pd.concat([channels, unlisted], ignore_index=True)
+
+
+def _scales(
+    signal: Any, rows: Array, channels: pd.DataFrame, units: str | None, path: Path
+) -> Array:
+    """Find each channel's factor to volts. The file's own unit outranks the sidecar's."""
+    if units is not None and volts_per(str(units)) is None:
+        raise ValueError(f'units must be "V", "mV", "uV" or "nV"; got {units!r}.')
+    if signal.units is None:  # a format that stores volts
+        return np.full(len(rows), volts_per(units or "V"))
+    scales, unknown, conflicts, borrowed = np.ones(len(rows)), [], [], 0
+    for k, (row, channel) in enumerate(zip(rows, channels.itertuples())):
+        in_file, in_sidecar = volts_per(signal.units[row]), volts_per(channel.units)
+        intracranial = channel.type in INTRACRANIAL
+        volts = (volts_per(units) if units and intracranial else None) or in_file or in_sidecar
+        if volts is not None:
+            scales[k] = volts / signal.applied[row]
+        if intracranial and not units:
+            unknown += [channel.name] * (volts is None)
+            conflicts += [channel.name] * bool(in_file and in_sidecar and in_file != in_sidecar)
+            borrowed += in_file is None
+    if unknown:
+        raise ValueError(
+            f"Neither {path} nor its channels.tsv gives a unit of voltage for {listing(unknown)}. "
+            'State it with units, for example units="uV".'
+        )
+    if conflicts:
+        warn(
+            f"{path} and its channels.tsv give different units for {listing(conflicts)}. Using the "
+            "signal file's; pass units to overrule it."
+        )
+    if borrowed:
+        logger.info(
+            f"{path.name} has no unit for {borrowed} channels; using those of channels.tsv."
+        )
+    return scales
+
+
+def _check_amplitude(signal: Any, rows: Array, scales: Array, channels: Any, path: Path) -> None:
+    """Catch a unit that is wrong everywhere it is written."""
+    chosen = np.flatnonzero(channels["type"].isin(INTRACRANIAL) & ~channels["bad"])
+    chosen = chosen[:: max(1, len(chosen) // 8)]
+    if not len(chosen):
+        return
+    start = signal.n_times // 2
+    stop = min(start + int(signal.sfreq) + 1, signal.n_times)
+    spread = np.std(signal.read(rows[chosen], start, stop), axis=1) * np.abs(scales[chosen])
+    spread = spread[spread > 1e-15]
+    if len(spread) and not _PLAUSIBLE[0] < np.median(spread) < _PLAUSIBLE[1]:
+        warn(
+            f"The channels of {path} vary by about {np.median(spread):.1g} V, which no brain does. "
+            "If its unit is wrong, pass the right one as units."
+        )

@@ -1,0 +1,55 @@
+"""Tell tissue and seizure zone from the columns of ``electrodes.tsv``."""
+
+import re
+
+from mne_carla.io._text import Table
+
+LABEL_COLUMNS = (
+    "Destrieux_label_text",
+    "DKTatlas_label_text",
+    "anatomical_label",
+    "region",
+    "label",
+)
+_YES, _NO = {"yes", "1", "1.0", "true", "y"}, {"no", "0", "0.0", "false", "n"}
+_FLAGS = {
+    "subcortical": ("hippocampus", "amygdala"),
+    "gray": ("graymatter", "greymatter", "GM"),
+    "white": ("whitematter", "WM"),
+    "other": ("csf", "screw"),
+}
+_LABELS = {
+    "white": r"white|(^|[^a-z])wm([^a-z]|$)|corpus.?callosum|^cc_",
+    "other": r"ventricle|lat.vent|csf|choroid|vessel|^outside",
+    "gray": r"^([lru]h|ctx)[_-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|gyrus|sulcus",
+    "subcortical": r"hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventraldc|subcort",
+}
+
+
+def flags(table: Table, *columns: str) -> list[bool | None]:
+    """Read a yes/no column."""
+    cells = table.text(*columns).str.lower()
+    return [True if cell in _YES else False if cell in _NO else None for cell in cells]
+
+
+def tissue_of_label(label: str) -> str | None:
+    """Class a FreeSurfer label as gray, white, subcortical or other; None if it is unknown."""
+    return next((name for name, rule in _LABELS.items() if re.search(rule, label.lower())), None)
+
+
+def read_tissue(table: Table) -> list[str | None]:
+    """Give each contact's tissue. Yes/no columns outrank an atlas label; gray outranks white."""
+    marked = {tissue: [flags(table, name) for name in names] for tissue, names in _FLAGS.items()}
+    return [
+        next((tissue for tissue, columns in marked.items() if any(c[k] for c in columns)), None)
+        or tissue_of_label(label)
+        for k, label in enumerate(table.text("tissue", *LABEL_COLUMNS))
+    ]
+
+
+def read_seizure_zone(table: Table) -> list[bool | None]:
+    """Tell whether each contact is in the seizure onset zone; None without such a column."""
+    if table.find("seizure_zone"):
+        cells = table.text("seizure_zone").str.lower()
+        return [cell in _YES or "soz" in re.split(r"[\s,;]+", cell) for cell in cells]
+    return flags(table, "soz")

@@ -1,0 +1,45 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import mne
+import pytest
+from hypothesis import settings
+
+from mne_carla.simulation import simulate_ccep
+from tests.helpers import read_background
+
+matplotlib.use("agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _log_level():
+    with mne.use_log_level("warning"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real data. Without it tests skip; with it, a missing file fails."""
+    if not os.environ.get("MNE_CARLA_TEST_DATA"):
+        pytest.skip("needs real data: set MNE_CARLA_TEST_DATA to its folder")
+    return Path(os.environ["MNE_CARLA_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def background(shared):
+    return read_background(shared)
+
+
+@pytest.fixture
+def simulated():
+    """Three sites on 30 channels, and their truth."""
+    sites = ["A1-A2", "B4-B5", "C9-C10"]
+    return simulate_ccep(n_channels=30, n_responsive=6, sites=sites, sfreq=500, amplitude=200e-6)
+
+
+@pytest.fixture
+def epochs(simulated):
+    return simulated[0]

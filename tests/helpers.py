@@ -1,0 +1,43 @@
+"""Builders of small MNE objects."""
+
+import mne
+import numpy as np
+
+
+def read_background(shared):
+    raw = mne.io.read_raw_edf(shared / "background" / "seeg.edf", preload=True, verbose="error")
+    types = {ch: "seeg" if "'" in ch else "misc" for ch in raw.ch_names}
+    raw.set_channel_types(types, on_unit_change="ignore").info["line_freq"] = 60.0
+    return raw
+
+
+def make_epochs(data, sfreq=600.0, names=None, tmin=-0.5, types="seeg", **kwargs):
+    names = names or [f"c{i}" for i in range(data.shape[1])]
+    info = mne.create_info(names, sfreq, types)
+    return mne.EpochsArray(data, info, tmin=tmin, verbose="error", **kwargs)
+
+
+def make_raw(names, n_times=2000, sfreq=500.0, types="seeg", seed=0):
+    data = np.random.default_rng(seed).normal(scale=2e-5, size=(len(names), n_times))
+    return mne.io.RawArray(data, mne.create_info(names, sfreq, types), verbose="error")
+
+
+def to_raw(epochs, first_samp=0):
+    """Lay epochs end to end, with each pulse annotated by its site."""
+    raw = mne.io.RawArray(np.hstack(epochs.get_data()), epochs.info, first_samp, verbose="error")
+    onsets = np.arange(len(epochs)) * len(epochs.times) / epochs.info["sfreq"] - epochs.tmin
+    return raw.set_annotations(mne.Annotations(onsets, 0.0, list(epochs.metadata["stim_site"])))
+
+
+def view(epochs):
+    return epochs.get_data(copy=False)
+
+
+def rows(inst, names):
+    return [inst.ch_names.index(name) for name in names]
+
+
+def mark_bad(epochs, trial, names):
+    metadata = epochs.metadata.copy()
+    metadata.iloc[trial, metadata.columns.get_loc("bad_channels")] = names
+    epochs.metadata = metadata

@@ -1,0 +1,68 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import signal
+
+from mne_carla import read_ccep_bids, read_contacts
+from mne_carla.simulation import simulate_ccep, write_bids
+from tests.helpers import mark_bad, rows, view
+
+
+def test_the_truth_is_in_the_data():
+    epochs, truth = simulate_ccep(
+        n_channels=12,
+        n_responsive=3,
+        n_trials=1500,
+        global_amplitude=1e-4,
+        n_cancelling=2,
+        sfreq=200,
+    )
+    site = truth["A1-A2"]
+    assert [len(group) for group in (site.responsive, site.cancelling, site.quiet)] == [3, 2, 5]
+    assert_allclose(epochs.average().data, site.responses + site.global_signal, atol=2.5e-6)
+    assert_array_equal(site.responses[rows(epochs, site.cancelling)], [-site.global_signal] * 2)
+    assert not site.responses[:, epochs.times <= 0].any()
+    assert 10e-6 < np.abs(site.responses[rows(epochs, site.responsive)]).max() < 100e-6
+
+
+def test_noise_follows_the_paper():
+    epochs, _ = simulate_ccep(n_channels=4, n_responsive=0, line_freq=50, tmin=0.01, tmax=2.01)
+    data = view(epochs)[..., :-1] * 1e6
+    assert np.diff(data[:, 0] - data[:, 1]).std() == pytest.approx(0.4 * np.sqrt(2), rel=0.02)
+    freqs, power = signal.periodogram(data[:, 0], 4800, "hann", scaling="spectrum")
+    amplitudes = np.sqrt(2 * power.mean(axis=0)[np.isin(freqs, [50, 100, 150])])
+    assert_allclose(amplitudes, [8, 2, 1], rtol=0.1)
+
+
+def test_real_background(background):
+    epochs, truth = simulate_ccep(background=background, n_responsive=0)
+    assert (len(epochs.ch_names), list(truth)) == (88, ["L'1-L'2"])
+    recorded = background.get_data(epochs.ch_names[0])[0]
+    windows = np.lib.stride_tricks.sliding_window_view(recorded, 50)
+    starts = [np.flatnonzero((windows == trial[0, :50]).all(axis=1))[0] for trial in view(epochs)]
+    assert np.diff(sorted(starts)).min() >= len(epochs.times)
+
+
+@pytest.mark.parametrize(
+    ("params", "message"),
+    [
+        ({"n_responsive": 49}, "only 48"),
+        ({"sites": 99}, "45 adjacent"),
+        ({"n_trials": 0}, "n_trials"),
+    ],
+)
+def test_bad_input(params, message):
+    with pytest.raises(ValueError, match=message):
+        simulate_ccep(**params)
+
+
+def test_bids_round_trip(epochs, tmp_path):
+    mark_bad(epochs, 2, "A5,B1")
+    path = write_bids(epochs, tmp_path, run="01")
+    back = read_ccep_bids(path)
+    assert_allclose(back.get_data(), view(epochs), atol=1e-10)
+    assert_array_equal(back.events, epochs.events)
+    assert back.metadata[epochs.metadata.columns].equals(epochs.metadata)
+    assert read_contacts(path)["x"].diff()[1] == pytest.approx(0.0035)
+    with pytest.raises(FileExistsError):
+        write_bids(epochs, tmp_path, run="01")
