@@ -52,6 +52,16 @@ def site_name(contacts: Iterable[str]) -> str:
     return "-".join(sorted(contacts, key=natural_key))
 
 
+def number_repeats(names: list[str]) -> list[str]:
+    """Tell apart channels of one name as MNE's readers do: X-0, X-1."""
+    total, seen = Counter(names), Counter[str]()
+    out = []
+    for name in names:
+        out.append(f"{name}-{seen[name]}" if total[name] > 1 else name)
+        seen[name] += 1
+    return out
+
+
 def _splits(text: str) -> list[tuple[str, str]]:
     return [(text[: m.start()].strip(), text[m.end() :].strip()) for m in re.finditer("-", text)]
 

@@ -69,7 +69,7 @@ class SiteData:
         return replace(self, line_freq=float(freq) if fits else None)
 
     def notched(self, window: Window) -> Array:
-        """Notch, cut and centre the candidates, (n_trials, len(names), n_window); bad ones are 0."""
+        """Notch, cut and centre the candidates; bad trials become zero."""
         sos = design_notch(self.sfreq, self.line_freq)
         signals = notched_window(self.data, self.rows, window_slice(self.times, window), sos)
         signals[~self.good] = 0.0
@@ -120,8 +120,8 @@ def pick_names(info: mne.Info, picks: Any = None) -> list[str]:
         names = [name for name, kind in zip(info.ch_names, types) if kind in INTRACRANIAL]
         if not names:
             raise ValueError(
-                f"There are no intracranial (sEEG, ECoG or DBS) channels, only {listing(set(types))}"
-                ". Set the types with set_channel_types, or pass picks."
+                "There are no intracranial (sEEG, ECoG or DBS) channels, only "
+                f"{listing(set(types))}. Set the types with set_channel_types, or pass picks."
             )
         return names
     if isinstance(picks, list | tuple) and set(map(type, picks)) == {str}:
@@ -224,7 +224,7 @@ def marks_pulse(annotation: dict[str, Any], layout: Layout) -> tuple[str, ...]:
 
 
 def find_pulses(raw: mne.io.BaseRaw, layout: Layout) -> pd.DataFrame:
-    """List the good pulses in the annotations: ``onset`` from the first sample, and site columns."""
+    """List the annotated good pulses: ``onset`` from the first sample, and the site columns."""
     rows = []
     for mark in raw.annotations:
         extras = mark.get("extras", {})

@@ -123,7 +123,8 @@ def _in_seizure_zone(pulses: pd.DataFrame, recording: Recording, name: str) -> A
     contacts = recording.contacts
     if contacts is None or "seizure_zone" not in contacts or contacts["seizure_zone"].isna().all():
         raise ValueError(
-            f"{name}: drop_soz needs a seizure_zone or soz column in electrodes.tsv, and there is none."
+            f"{name}: drop_soz needs a seizure_zone or soz column in electrodes.tsv, and there is "
+            "none."
         )
     layout = recorded_layout(recording.info, contacts)
     return [
@@ -145,7 +146,8 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
         if differing or part.info["sfreq"] != sfreq:
             what = f"the channels {listing(sorted(dict(differing)))}" if differing else "their rate"
             raise ValueError(
-                f"{raw.filenames[0]} and {part.filenames[0]} differ in {what}. Read them one by one."
+                f"{raw.filenames[0]} and {part.filenames[0]} differ in {what}. Read them one by "
+                "one."
             )
         sometimes = [ch for ch in part.info["bads"] if ch not in always_bad]
         add_bad_channels(pulses, np.ones(len(pulses), dtype=bool), sometimes)
@@ -195,8 +197,9 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
     pause = times[np.searchsorted(times, good["time"] + SAME_PULSE)] - good["time"]
     if (crowded := pause < options.tmax - 1e-9).any():
         warn(
-            f"The next pulse falls inside the epoch at {listing(good['stim_site'][crowded].unique())}, "
-            f"as early as {pause.min():.3f} s. End tmax and any analysis window before that."
+            "The next pulse falls inside the epoch at "
+            f"{listing(good['stim_site'][crowded].unique())}, as early as {pause.min():.3f} s. End "
+            "tmax and any analysis window before that."
         )
     metadata = good.drop(columns=["good", "reason", "time"])
     epochs = epoch_pulses(

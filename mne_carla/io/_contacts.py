@@ -1,7 +1,6 @@
 """Read what the sidecars say about each channel."""
 
 import re
-from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing, warn
-from mne_carla.contacts import Layout, Names
+from mne_carla.contacts import Layout, Names, number_repeats
 from mne_carla.io._run import Run, entities_of
 from mne_carla.io._text import Table, read_json, read_table
 from mne_carla.io._tissue import LABEL_COLUMNS, read_seizure_zone, read_tissue
@@ -17,6 +16,21 @@ from mne_carla.sites import INTRACRANIAL
 
 _TYPES = {name: name for name in (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp")}
 _TYPES |= {"trig": "stim", "ekg": "ecg", "heog": "eog", "veog": "eog"}
+_OTHER_TYPES = (
+    "misc",
+    "other",
+    "ref",
+    "adc",
+    "dac",
+    "audio",
+    "pd",
+    "eyegaze",
+    "pupil",
+    "sysclock",
+    "ppg",
+    "gsr",
+    "temp",
+)
 _METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 _COLUMNS = {
     "name": str,
@@ -90,27 +104,18 @@ def read_channels(run: Run) -> pd.DataFrame | None:
         raise ValueError(
             f"{table.source}: status must be good, bad or n/a, not {listing(strange)}."
         )
+    kinds = table.cells[table.require("type")]
+    if strange := sorted({kind for kind in kinds if kind.lower() not in (*_TYPES, *_OTHER_TYPES)}):
+        warn(f"{table.source}: {listing(strange)} is no BIDS channel type; such channels are misc.")
     return pd.DataFrame(
         {
-            "name": _number_repeats(names),
-            "type": [
-                _TYPES.get(kind.lower(), "misc") for kind in table.cells[table.require("type")]
-            ],
+            "name": number_repeats(names),
+            "type": [_TYPES.get(kind.lower(), "misc") for kind in kinds],
             "bad": (status == "bad").to_numpy(),
             "units": table.text("units", "unit").to_numpy(),
             "headbox": [box or None for box in table.text("headbox")],
         }
     )
-
-
-def _number_repeats(names: list[str]) -> list[str]:
-    """Tell apart channels of one name as MNE's readers do: X-0, X-1."""
-    total, seen = Counter(names), Counter[str]()
-    out = []
-    for name in names:
-        out.append(f"{name}-{seen[name]}" if total[name] > 1 else name)
-        seen[name] += 1
-    return out
 
 
 def describe_channels(run: Run, channels: pd.DataFrame | None, space: str | None) -> pd.DataFrame:
@@ -134,6 +139,12 @@ def describe_channels(run: Run, channels: pd.DataFrame | None, space: str | None
         if place := layout.place(name):
             row.update(number=place.column + 1)
             leads.setdefault(row["lead"].casefold(), []).append(row)
+    wanted = [*layout.ch_names, *(name for pair in layout.members.values() for name in pair)]
+    if electrodes and wanted and not any(map(spelling.find, wanted)):
+        warn(
+            f"The electrodes.tsv of {run.stem} names none of its channels, so they have no "
+            "position or tissue."
+        )
     groups = str(run.sidecar("ieeg").get("ieegelectrodegroups", ""))
     shapes = {m[1].strip().casefold(): m[2] for m in re.finditer(r"([^;:,\[\]]+)\[(.*?)\]", groups)}
     for lead, contacts in leads.items():
@@ -163,11 +174,15 @@ def _place_on_grid(contacts: list[dict[str, Any]], shapes: str) -> None:
         last = max(other["number"] for other in contacts)
         contact.update(part=0, row=0, column=contact["number"] - 1, n_rows=1, n_columns=last)
     grids = [(int(a), int(b)) for a, b in re.findall(r"(\d+)\s*[xX×]\s*(\d+)", shapes)]
+    if not grids and contacts[0]["type"] == "ecog":
+        grids = _infer_grid(contacts)
     if len(grids) < 2 and (not grids or min(grids[0]) < 2):
         return
     for contact in contacts:  # until a grid claims it
         contact.update(part=len(grids))
-    first = 1
+    first, numbers = 1, [contact["number"] for contact in contacts]
+    if max(numbers) > sum(a * b for a, b in grids):  # the count goes on from another lead
+        first += (min(numbers) - 1) // max(grids[0]) * max(grids[0])
     for part, (n_rows, n_columns) in enumerate(grids):
         members = {c["number"] - first: c for c in contacts}
         members = {k: c for k, c in members.items() if 0 <= k < n_rows * n_columns}
@@ -177,6 +192,18 @@ def _place_on_grid(contacts: list[dict[str, Any]], shapes: str) -> None:
             row, column = divmod(k, n_columns)
             contact.update(part=part, row=row, column=column, n_rows=n_rows, n_columns=n_columns)
         first += n_rows * n_columns
+
+
+def _infer_grid(contacts: list[dict[str, Any]]) -> list[tuple[int, int]]:
+    """Find the shape of a grid from its positions, which jump where a new row starts."""
+    members = {contact["number"] - 1: contact for contact in contacts}
+    size = max(members) + 1
+    strides = {n: _stride(members, n) for n in range(2, size // 2 + 1)}
+    closer = [n for n, stride in strides.items() if stride < 0.8 * _stride(members, size)]
+    if not closer:
+        return []
+    n_columns = min(closer, key=strides.__getitem__)
+    return [(-(-size // n_columns), n_columns)]
 
 
 def _stride(members: dict[int, dict[str, Any]], n_columns: int) -> float:

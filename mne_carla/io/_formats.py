@@ -1,6 +1,7 @@
 """Open a signal file of any format, after checking that it is whole."""
 
 import re
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import mne
 import numpy as np
 
 from mne_carla._typing import Array
+from mne_carla.contacts import number_repeats
 from mne_carla.io._mef import MefSignal
 from mne_carla.io._text import require_file
 
@@ -45,13 +47,13 @@ def open_signal(path: Path, password: str | None) -> MefSignal | RawSignal:
         return MefSignal(path, password)
     if extension == ".nwb":
         raise ValueError(f"MNE cannot read {path}. Convert it to EDF or BrainVision.")
-    units = None
+    units, header = None, None
     if extension in (".edf", ".bdf"):
         units = _check_edf(path)
     elif extension == ".vhdr":
-        units = _check_brainvision(path)
+        units, header = _check_brainvision(path)
     try:
-        raw = mne.io.read_raw(path, verbose="error")
+        raw = mne.io.read_raw(path, verbose="error") if header is None else _read_header(header)
         raw.get_data(start=raw.n_times - 1, verbose="error")
     except Exception as error:  # MNE's readers raise anything on a damaged file
         raise ValueError(
@@ -115,8 +117,8 @@ def _check_unbroken(
         )
 
 
-def _check_brainvision(path: Path) -> list[str]:
-    """Check the data file against the header, and give the channels' units."""
+def _check_brainvision(path: Path) -> tuple[list[str], str | None]:
+    """Check the data file against the header; give the units, and a mended header if needed."""
     content = path.read_bytes().split(b"[Comment]")[0].split(b"[Coordinates]")[0]
     try:
         text = content.decode()
@@ -132,4 +134,19 @@ def _check_brainvision(path: Path) -> list[str]:
         size, frame = data.stat().st_size, width * max(len(channels), 1)
         if size % frame or size < frame * int(fields.get("DataPoints") or 1):
             raise _truncated(data, size, "the whole samples that its header describes")
-    return [cells[3] if len(cells) > 3 and cells[3] else "µV" for cells in channels]
+    units = [cells[3] if len(cells) > 3 and cells[3] else "µV" for cells in channels]
+    names = [cells[0] for cells in channels]
+    if len(set(names)) == len(names):
+        return units, None
+    # MNE fails on two channels of one name, so it gets a copy of the header that tells them apart.
+    unique = iter(number_repeats(names))
+    text = re.sub(r"(?m)^(Ch\d+=)[^,]*", lambda m: m[1] + next(unique), text)
+    text = re.sub(r"(?m)^(\w+File=)(.*)", lambda m: m[1] + str(path.with_name(m[2].strip())), text)
+    return units, re.sub(r"(?m)^Codepage=.*", "Codepage=UTF-8", text)
+
+
+def _read_header(text: str) -> mne.io.BaseRaw:
+    with tempfile.TemporaryDirectory() as folder:
+        header = Path(folder) / "header.vhdr"
+        header.write_text(text, encoding="utf-8")
+        return mne.io.read_raw_brainvision(header, verbose="error")

@@ -9,7 +9,7 @@ from scipy import signal
 
 from mne_carla._typing import Array
 
-_GROUP = 16  # channels filtered at a time, which bounds the memory of the filter's margins
+_BUDGET = 2**21  # values filtered at a time, which bounds the memory of the filter's margins
 _SETTLED = 1e-7  # what is left of the filter's start-up where a margin ends
 
 
@@ -36,12 +36,14 @@ class Source:
         margin = int(np.ceil(np.log(_SETTLED) / np.log(slowest)))
         first, last = max(0, start - margin), min(self.signal.n_times, stop + margin)
         out = np.empty((len(picks), stop - start))
-        for group in range(0, len(picks), _GROUP):
-            chosen = picks[group : group + _GROUP]
+        size = max(1, _BUDGET // (last - first))
+        for group in range(0, len(picks), size):
+            chosen = picks[group : group + size]
             data = self._mended(chosen, first, last)
             for row in np.flatnonzero(self.prepare[chosen]):
                 _filter_stretches(data[row], sos)
-            out[group : group + _GROUP] = data[:, start - first : stop - first]
+            out[group : group + size] = data[:, start - first : stop - first]
+            del data
         return out
 
     def _mended(self, picks: Array, start: int, stop: int) -> Array:

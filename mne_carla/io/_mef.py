@@ -13,6 +13,7 @@ import numpy as np
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
+from mne_carla.contacts import natural_key
 from mne_carla.io._text import require_file
 
 _HEADER_BYTES = 1024
@@ -29,11 +30,22 @@ class MefSignal:
         _check_files(path)
         self.path, self._password, self._session = path, password or "", None
         channels = self._open().session_md["time_series_channels"]
+        for name, channel in channels.items():
+            if (
+                channel["section_2"]["number_of_samples"][0]
+                != self._open().get_channel_toc(name)[1].sum()
+            ):
+                raise ValueError(
+                    f"{path}: the metadata of {name} does not fit its data. If the file is "
+                    "encrypted, pass the level 2 password; otherwise download it again."
+                )
         rates = {
             name: float(md["section_2"]["sampling_frequency"][0]) for name, md in channels.items()
         }
         self.sfreq = Counter(rates.values()).most_common(1)[0][0]
-        self.ch_names = [name for name, rate in rates.items() if rate == self.sfreq]
+        self.ch_names = sorted(
+            (name for name in rates if rates[name] == self.sfreq), key=natural_key
+        )
         if others := [name for name in rates if name not in self.ch_names]:
             warn(
                 f"{path}: {listing(others)} are not sampled at {self.sfreq:g} Hz and are left out."

@@ -164,7 +164,8 @@ def read_table(path: Path) -> Table:
         elif len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
             raise ValueError(
                 f"{path}, line {number}: {len(cells)} cells, but the header has {len(header)}. The "
-                "first line must name the columns, and every row must fill them, with n/a if need be."
+                "first line must name the columns, and every row must fill them, with n/a if need "
+                "be."
             )
         else:
             rows[number] = [_clean(cell) for cell in cells[: len(header)]]

@@ -1,5 +1,6 @@
 """What every reference shares: input handling, exclusions, and applying itself safely."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Self
 
@@ -91,7 +92,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
             check_int("n_neighbors", self.n_neighbors, 0)
             fitted._learn_channels(inst)
             fitted._fit(inst)
-        vars(self).update(vars(fitted))
+        self.__dict__.update(vars(fitted))
         return self
 
     def _learn_channels(self, inst: Instance) -> None:
@@ -297,5 +298,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
             outputs.append(np.random.default_rng(0).normal(size=(len(self.ch_names_), 16)))
             operator(outputs[-1])
         starts = [piece.chunks[0].start for piece, _ in plan[1:]]
-        changed = [not np.allclose(a, b, rtol=0, atol=1e-12) for a, b in zip(outputs, outputs[1:])]
+        changed = [
+            not np.allclose(a, b, rtol=0, atol=1e-12) for a, b in itertools.pairwise(outputs)
+        ]
         return np.array(starts, dtype=int)[np.array(changed, dtype=bool)]

@@ -215,7 +215,7 @@ def _responses(
     times: Array, count: int, amplitude: Any, shared: bool, rng: np.random.Generator
 ) -> Array:
     if np.ndim(amplitude):
-        levels = np.exp(rng.uniform(*np.log(amplitude), count))
+        levels = np.exp(rng.uniform(np.log(amplitude[0]), np.log(amplitude[1]), count))
     else:
         levels = np.full(count, amplitude)
     if shared:
