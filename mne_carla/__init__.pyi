@@ -6,8 +6,17 @@ from .io._pulses import read_stim_events as read_stim_events
 from .io._read import make_ccep_epochs as make_ccep_epochs
 from .io._read import read_ccep_bids as read_ccep_bids
 from .io._read import read_ccep_raw as read_ccep_raw
+from .quality._contamination import ContaminationResult as ContaminationResult
+from .quality._contamination import ContaminationResults as ContaminationResults
+from .quality._contamination import check_contamination as check_contamination
+from .quality._crp import compute_crp as compute_crp
+from .quality._runs import compare_runs as compare_runs
+from .quality._similarity import Similarity as Similarity
+from .quality._similarity import Spread as Spread
 from .reference._carla import CARLA as CARLA
 from .reference._carla import CARLAResult as CARLAResult
+from .reference._consensus import ConsensusAverage as ConsensusAverage
+from .reference._consensus import ConsensusResult as ConsensusResult
 from .reference._methods import apply_reference as apply_reference
 from .reference._methods import apply_reference_carla as apply_reference_carla
 from .reference._per_site import SiteResult as SiteResult

@@ -91,3 +91,13 @@ def draw_seed(random_state: Any) -> int:
         return int(np.random.default_rng(random_state).integers(2**31 - 1))
     check_int("random_state", random_state, 0)
     return int(random_state)
+
+
+def baseline_slice(times: Array, baseline: Any) -> slice | None:
+    """Find the samples of a baseline period, whose ends may be None as in MNE."""
+    if baseline is None:
+        return None
+    if not isinstance(baseline, tuple | list) or len(baseline) != 2:
+        raise ValueError(f"baseline must be None or (start, stop); got {baseline!r}.")
+    ends = [times[k] if end is None else end for k, end in zip((0, -1), baseline)]
+    return window_slice(times, ends, "baseline", 1)

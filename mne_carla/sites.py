@@ -19,6 +19,7 @@ __all__: list[str] = []
 
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
+BASELINE = (None, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
 BAD_PULSE = "BAD_pulse"
 _SPOKEN_SITE = re.compile(r"start stimulation from (.+?) to (.+)", re.IGNORECASE)
 
@@ -75,12 +76,14 @@ class SiteData:
         signals[~self.good] = 0.0
         return signals
 
-    def mean(self) -> Array:
-        """Average each candidate over its good trials, (len(names), n_times)."""
+    def mean(self, reference: Array | None = None) -> Array:
+        """Average each candidate over its good trials, less a reference (n_trials, n_times)."""
         total = np.zeros((len(self.rows), len(self.times)))
-        for trial, good in zip(self.data, self.good):
-            np.add(total, trial[self.rows], out=total, where=good[:, None])
-        return total / self.good.sum(axis=0)[:, None]
+        for k, good in enumerate(self.good):
+            trial = self.data[k, self.rows] - (0.0 if reference is None else reference[k])
+            np.add(total, trial, out=total, where=good[:, None])
+        with np.errstate(invalid="ignore"):
+            return total / self.good.sum(axis=0)[:, None]
 
     def average(self, channels: Sequence[str]) -> Array:
         """Average the good ones of some candidates in each trial; NaN where none is good."""
@@ -359,3 +362,10 @@ def iter_sites(
     names, layout = pick_names(epochs.info, picks), recorded_layout(epochs.info, contacts)
     for site in split_sites(epochs, layout, by):
         yield load_site(epochs, site, names, layout, n_neighbors, window)
+
+
+def site_subsets(epochs: mne.BaseEpochs, by: Any = None) -> Iterator[tuple[str, mne.BaseEpochs]]:
+    """Yield each site's name and its own Epochs, lazy if these are."""
+    check_epochs(epochs)
+    for site in split_sites(epochs, recorded_layout(epochs.info), by):
+        yield site.name, epochs[site.trials]

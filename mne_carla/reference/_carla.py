@@ -9,10 +9,11 @@ import pandas as pd
 
 from mne_carla._checks import check_int, check_number, check_option, draw_seed
 from mne_carla._typing import Array, Verbose, Window
+from mne_carla.algorithms.consensus import find_consensus
 from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_size
 from mne_carla.algorithms.ranking import RANKINGS, median_anchor, score_channels
 from mne_carla.algorithms.zeta import MAX_CHANNELS, compute_zeta, draw_resamples
-from mne_carla.reference._per_site import SiteAverage, SiteResult
+from mne_carla.reference._per_site import FEW_CHANNELS, FEW_TRIALS, SiteAverage, SiteResult
 from mne_carla.sites import SiteData
 
 
@@ -169,6 +170,7 @@ class CARLA(SiteAverage):
         floor = smallest_size(self.min_channels, len(site.names))
         site.require(floor, f"CARLA with min_channels={self.min_channels}")
         good = site.good
+        group = find_consensus(signals, good).members if len(signals) >= FEW_TRIALS else None
         scores = score_channels(signals, good, self.rank_by)
         anchor = None
         if self.anchor is not None:
@@ -190,6 +192,12 @@ class CARLA(SiteAverage):
                 "the optimum is at the floor set by min_channels, so responsive channels may be in "
                 "the reference. Look at the ζ curve."
             )
+        if group is not None and _disagree(group, order[:size]):
+            doubts.append(
+                "its channels disagree with a clearly larger group of channels, as happens when "
+                "the hardware reference responds. Run check_contamination, and if it does, use "
+                'ConsensusAverage or anchor="median".'
+            )
         return CARLAResult(
             **self._describe(site, order, scores),
             channels=[site.names[i] for i in order[:size]],
@@ -200,6 +208,12 @@ class CARLA(SiteAverage):
             anchor=None if anchor is None else site.names[anchor],
             warnings=tuple(doubts),
         )
+
+
+def _disagree(group: Array, chosen: Array) -> bool:
+    """Tell whether most chosen channels lie outside a group that is half as large again."""
+    outside = int((~group[chosen]).sum())
+    return 2 * outside > len(chosen) and group.sum() >= max(1.5 * outside, FEW_CHANNELS)
 
 
 def _subtract_anchor(signals: Array, good: Array, anchor: int) -> tuple[Array, Array]:

@@ -13,17 +13,15 @@ from mne_carla.algorithms.regression import centre, regress
 from mne_carla.contacts import is_bipolar
 from mne_carla.reference._base import BaseReference, Operator
 from mne_carla.reference._containers import Instance
-from mne_carla.sites import Site, epoch_pulses, find_pulses
-
-_PRESTIMULUS = (-0.5, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
+from mne_carla.sites import BASELINE, Site, epoch_pulses, find_pulses
 
 
 def prestimulus(times: Array) -> slice:
     """Find the samples before the pulse, on which gains are fitted."""
-    samples = time_slice(times, None, _PRESTIMULUS[1])
+    samples = time_slice(times, *BASELINE)
     if samples.stop < 10:
         raise ValueError(
-            f"fit_gain=True needs at least 10 samples before {_PRESTIMULUS[1]} s, and the epochs "
+            f"fit_gain=True needs at least 10 samples before {BASELINE[1]} s, and the epochs "
             f"start at {times[0]:g} s. Cut them earlier."
         )
     return samples
@@ -67,7 +65,7 @@ class CommonReference(BaseReference):
 
     def _regress_gains(self, inst: Instance) -> Array:
         if isinstance(inst, mne.io.BaseRaw) and len(pulses := find_pulses(inst, self._layout)):
-            inst = epoch_pulses(inst, pulses, _PRESTIMULUS, reject_by_annotation=True)
+            inst = epoch_pulses(inst, pulses, (-0.5, BASELINE[1]), reject_by_annotation=True)
         samples = slice(None) if isinstance(inst, mne.io.BaseRaw) else prestimulus(inst.times)
 
         def blocks() -> Any:

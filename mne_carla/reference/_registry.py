@@ -6,10 +6,12 @@ from typing import Any
 
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._carla import CARLA
+from mne_carla.reference._consensus import ConsensusAverage
 
 _REGISTRY: dict[str, Callable[[], BaseReference]] = {
     "carla": CARLA,
     "carla-median": partial(CARLA, anchor="median"),
+    "consensus": ConsensusAverage,
 }
 
 

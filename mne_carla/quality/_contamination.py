@@ -1,0 +1,321 @@
+"""Test whether the hardware reference responds to stimulation."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from mne_carla._checks import check_interval, check_number, draw_seed, time_slice, window_slice
+from mne_carla._logging import listing
+from mne_carla._plotting import plot_with
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.consensus import MIN_TRIALS, find_consensus
+from mne_carla.algorithms.crp import FIRST_LENGTH
+from mne_carla.algorithms.locking import sign_flip_test, smallest_p
+from mne_carla.algorithms.notch import design_notch, notched_window
+from mne_carla.algorithms.ranking import score_channels
+from mne_carla.quality._crp import crp_table
+from mne_carla.quality._similarity import Similarity, measure_spread, peak_latencies, spearman
+from mne_carla.reference._per_site import SiteAverage
+from mne_carla.reference._registry import as_reference
+from mne_carla.sites import BASELINE, SiteData, check_line_freq, iter_sites
+
+_CANCELLED = 0.25  # a contact cancels the shared signal if it shows under half its amplitude
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ContaminationResult:
+    """What `check_contamination` found at one site. ``str(result)`` says it in a sentence.
+
+    Attributes
+    ----------
+    site : str
+        The site's name.
+    contaminated : bool | None
+        Whether the quiet channels share a signal locked to the pulses; None if there are too few
+        trials or channels to tell.
+    p_value : float
+        Of the sign-flip test on that signal.
+    rms : float
+        The RMS of ``waveform`` on the metrics' window, in V.
+    waveform, times : array, shape (n_times,)
+        The shared signal: the mean of ``trials``.
+    trials : array, shape (n_trials, n_times)
+        The adjusted common average of each trial, notched, less its mean before the pulse.
+    channels : list of str
+        The channels that form it.
+    cancelling : list of str
+        The contacts that do not show it, likely because they lie near the hardware reference.
+    ch_names : list of str
+        The usable channels, in the order of the metrics.
+    before, after : Similarity | None
+        The paper's metrics as recorded, and after subtracting the adjusted common average.
+    """
+
+    site: str
+    contaminated: bool | None
+    p_value: float
+    rms: float
+    waveform: Array = field(repr=False)
+    times: Array = field(repr=False)
+    trials: Array = field(repr=False)
+    channels: list[str] = field(repr=False)
+    cancelling: list[str]
+    ch_names: list[str] = field(repr=False)
+    before: Similarity | None = field(default=None, repr=False)
+    after: Similarity | None = field(default=None, repr=False)
+
+    def __str__(self) -> str:
+        if self.contaminated is None:
+            return (
+                f"{self.site}: {len(self.trials)} trials on {len(self.ch_names)} usable channels "
+                "are too few to tell whether the hardware reference responds, so look at the mean "
+                "responses for a deflection that all channels share."
+            )
+        found = f"{self.rms * 1e6:.1f} µV RMS, p = {self.p_value:.2g}"
+        if not self.contaminated:
+            return (
+                f"{self.site}: no sign that the hardware reference responds ({found}), so "
+                "nothing needs repair."
+            )
+        silent = f", which {listing(self.cancelling)} seem to cancel" if self.cancelling else ""
+        return (
+            f"{self.site}: the quiet channels share a response ({found}){silent}, so the hardware "
+            "reference likely responds; re-reference with ConsensusAverage or "
+            'CARLA(anchor="median") before reading any connection.'
+        )
+
+    def to_data_frame(self) -> pd.DataFrame:
+        """Give the decision and the metrics as a table of one row.
+
+        Returns
+        -------
+        DataFrame
+            The metrics' names end in ``_before`` or ``_after``.
+        """
+        row = {key: getattr(self, key) for key in ("site", "contaminated", "p_value", "rms")}
+        row.update(n_trials=len(self.trials), cancelling=",".join(self.cancelling))
+        for stage, metrics in (("before", self.before), ("after", self.after)):
+            if metrics is not None:
+                row[f"mean_rho_{stage}"] = metrics.mean_rho
+                row[f"significant_share_{stage}"] = metrics.significant_share
+                for name in ("positive", "negative", "durations"):
+                    for key in ("mode_size", "mode_size_error", "entropy", "entropy_error"):
+                        row[f"{name}_{key}_{stage}"] = getattr(getattr(metrics, name), key)
+        return pd.DataFrame([row]).astype({"contaminated": "boolean"})
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the result with `mne_carla.viz.plot_contamination`.
+
+        Parameters
+        ----------
+        axes : list of Axes | None
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
+        return plot_with("plot_contamination", self, axes)
+
+
+class ContaminationResults(dict[str, ContaminationResult]):
+    """A `ContaminationResult` for each site."""
+
+    def __str__(self) -> str:
+        return "\n".join(map(str, self.values()))
+
+    def to_data_frame(self) -> pd.DataFrame:
+        """Give a table with a row per site.
+
+        Returns
+        -------
+        DataFrame
+            As from `ContaminationResult.to_data_frame`.
+        """
+        return pd.concat([result.to_data_frame() for result in self.values()], ignore_index=True)
+
+
+def check_contamination(
+    epochs: mne.BaseEpochs,
+    *,
+    alpha: float = 0.01,
+    min_rms: float = 0.0,
+    reference: Any = None,
+    metrics: bool = True,
+    test_window: Window = (0.01, 0.3),
+    window: Window = (0.009, 0.2),
+    peak_window: Window = (0.009, 0.1),
+    min_prominence: float = 20e-6,
+    duration_window: Window = (0.009, 1.0),
+    line_freq: float | str | None = "auto",
+    n_neighbors: int = 2,
+    picks: Any = None,
+    by: Any = None,
+    contacts: pd.DataFrame | None = None,
+    random_state: Any = 0,
+) -> ContaminationResults:
+    """Test each site for a hardware reference that responds to the stimulation.
+
+    The metrics are those of Huang et al. (2025). The decision is this package's own: it flips the
+    signs of whole trials of the average that `ConsensusAverage` would subtract, and tests their
+    covariance.
+
+    Parameters
+    ----------
+    epochs : Epochs
+        As recorded, loaded or not.
+    alpha : float
+        The test's level. At 0.01 it needs eight trials.
+    min_rms : float
+        The RMS in volts under which a shared signal does not count. Real recordings usually have
+        a small one.
+    reference : reference | str | None
+        A reference fitted per site that gives the adjusted common average for ``rms``,
+        ``waveform`` and ``after``; the paper uses ``"carla-median"``. None uses the consensus
+        group. The p-value always does.
+    metrics : bool
+        Compute ``before`` and ``after``, which take most of the time.
+    test_window : tuple of float
+        The period of the test, in seconds.
+    window : tuple of float
+        The period of the RMS and of Spearman's ρ.
+    peak_window : tuple of float
+        The period in which to look for peaks.
+    min_prominence : float
+        The least prominence of a peak, in volts.
+    duration_window : tuple of float
+        The period of `compute_crp`, cut short at the epoch's end.
+    line_freq, n_neighbors, picks, by, contacts, random_state
+        As in `CARLA`.
+
+    Returns
+    -------
+    ContaminationResults
+        A dict from site to `ContaminationResult`.
+
+    Examples
+    --------
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(global_amplitude=200e-6, sfreq=600)
+    >>> check_contamination(epochs)["A1-A2"].contaminated
+    True
+    """
+    check_number("alpha", alpha, 0, 1)
+    check_number("min_rms", min_rms, 0, closed=True)
+    check_number("min_prominence", min_prominence, 0, closed=True)
+    for name, value in {"test_window": test_window, "duration_window": duration_window}.items():
+        check_interval(name, value)
+    check_line_freq(line_freq)
+    seed, chosen = draw_seed(random_state), None
+    if reference is not None:
+        reference = as_reference(reference)
+        if not isinstance(reference, SiteAverage):
+            raise ValueError(
+                f"reference must choose channels per site, as CARLA does; got {reference!r}."
+            )
+        chosen = reference if hasattr(reference, "results_") else clone(reference).fit(epochs)
+
+    results = ContaminationResults()
+    options = {"picks": picks, "by": by, "contacts": contacts, "n_neighbors": n_neighbors}
+    for site in iter_sites(epochs, window=test_window, **options):
+        if chosen is not None and site.name not in chosen.results_:
+            raise ValueError(
+                f"The reference has no site {site.name!r}. Give both the same data and by."
+            )
+        channels = None if chosen is None else chosen.results_[site.name].channels
+        site = site.with_line_freq(line_freq)
+        result = decide(site, alpha, min_rms, test_window, window, seed, channels)
+        if metrics and len(site.names) > 1:
+            settings = window, peak_window, min_prominence, duration_window, seed
+            average = site.average(result.channels)
+            result = replace(
+                result,
+                before=_similarity(site, None, *settings),
+                after=_similarity(site, average, *settings),
+            )
+        results[site.name] = result
+    return results
+
+
+def decide(
+    site: SiteData,
+    alpha: float = 0.01,
+    min_rms: float = 0.0,
+    test_window: Window = (0.01, 0.3),
+    window: Window = (0.009, 0.2),
+    seed: int = 0,
+    channels: list[str] | None = None,
+) -> ContaminationResult:
+    """Test one site whose mains frequency is settled."""
+    signals = site.notched(test_window)
+    members = np.ones(len(site.names), dtype=bool)
+    p_value, contaminated, cancelling = np.nan, None, []
+    if testable := len(signals) >= MIN_TRIALS and len(site.names) >= 3:
+        members = find_consensus(signals, site.good).members
+        counts = (site.good & members).sum(axis=1)
+        shared = (
+            np.einsum("n,knt->kt", members * 1.0, signals)[counts > 0] / counts[counts > 0, None]
+        )
+        p_value = sign_flip_test(shared, seed)
+
+    channels = channels or [name for name, member in zip(site.names, members) if member]
+    average = site.average(channels)
+    sos, everything = design_notch(site.sfreq, site.line_freq), slice(0, len(site.times))
+    trials = notched_window(average[:, None], np.zeros(1, int), everything, sos)[:, 0]
+    if (before := time_slice(site.times, *BASELINE)).stop:
+        trials -= trials[:, before].mean(axis=1, keepdims=True)
+    complete = np.isfinite(trials).all(axis=1)
+    waveform = trials[complete].mean(axis=0) if complete.any() else trials[0]
+    rms = float(np.sqrt(np.mean(waveform[window_slice(site.times, window)] ** 2)))
+
+    if testable and smallest_p(len(shared)) < alpha:
+        contaminated = bool(p_value < alpha and rms >= min_rms)
+    if contaminated:
+        level = score_channels(shared[:, None], np.ones((len(shared), 1), dtype=bool))[0]
+        silent = (score_channels(signals, site.good) < _CANCELLED * level) & ~members
+        cancelling = [name for name, chosen in zip(site.names, silent) if chosen]
+    return ContaminationResult(
+        site=site.name,
+        contaminated=contaminated,
+        p_value=p_value,
+        rms=rms,
+        waveform=waveform,
+        times=site.times,
+        trials=trials,
+        channels=channels,
+        cancelling=cancelling,
+        ch_names=site.names,
+    )
+
+
+def _similarity(
+    site: SiteData,
+    reference: Array | None,
+    window: Window,
+    peak_window: Window,
+    min_prominence: float,
+    duration_window: Window,
+    seed: int,
+) -> Similarity:
+    if reference is not None:  # a trial in which no member is good has no reference
+        site = replace(site, good=site.good & np.isfinite(reference).all(axis=1)[:, None])
+    means = site.mean(reference)
+    latencies = peak_latencies(means, site.times, site.sfreq, peak_window, min_prominence)
+    span = duration_window[0], min(duration_window[1], site.times[-1])
+    durations = np.full(len(site.names), np.nan)
+    if len(site.times[time_slice(site.times, *span)]) >= FIRST_LENGTH:
+        baseline = BASELINE if time_slice(site.times, *BASELINE).stop else None
+        crp = crp_table(site, site.names, span, baseline, reference=reference)
+        durations = crp["duration"].where(crp["p_weights"] < 0.05).to_numpy(float)
+    positive, negative = (measure_spread(x, 0.001, 0.005, peak_window, seed) for x in latencies)
+    return Similarity(
+        *spearman(means[:, window_slice(site.times, window)]),
+        positive,
+        negative,
+        measure_spread(durations, 0.01, 0.05, span, seed),
+    )

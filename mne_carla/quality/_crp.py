@@ -1,0 +1,97 @@
+"""Size, duration and significance of each response."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import baseline_slice, window_slice
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.crp import FIRST_LENGTH, parameterize
+from mne_carla.sites import SiteData, check_epochs, iter_sites, pick_names
+
+MEASURES = ["duration", "t_value", "p_value", "amplitude", "explained_variance", "p_weights"]
+_GROUP = 16  # channels at a time, to stay in cache
+
+
+def compute_crp(
+    epochs: mne.BaseEpochs,
+    *,
+    window: Window = (0.009, 1.0),
+    baseline: tuple[float | None, float | None] | None = None,
+    keep_shapes: bool = False,
+    picks: Any = None,
+    by: Any = None,
+) -> pd.DataFrame:
+    """Parameterize each site's response at each channel (Miller et al. 2023).
+
+    The duration is the time up to which the trials resemble each other most. Both p-values follow
+    that choice, which was made on the same data, so they are too small: the manual's validation
+    page has their false-positive rates.
+
+    Parameters
+    ----------
+    epochs : Epochs
+        Loaded or not.
+    window : tuple of float
+        The period to search in seconds, both ends included.
+    baseline : tuple | None
+        A period whose mean to subtract from each trial, as in MNE. An offset left in the data
+        looks like a response.
+    keep_shapes : bool
+        Add the columns ``canonical``, the response's shape with unit norm from the start of the
+        window, and ``weights``, each trial's projection on it in V (NaN for a bad trial).
+    picks, by
+        As in `CARLA`.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``site`` and ``channel``: ``duration`` (s from the pulse), ``t_value`` and
+        ``p_value`` (of the projections between trials), ``amplitude`` (V), ``explained_variance``,
+        and ``p_weights`` (of the weights, as Huang et al. 2025 use). They are NaN for stimulated,
+        bad, flat and non-finite channels, and with fewer than two good trials.
+    """
+    check_epochs(epochs)
+    window_slice(epochs.times, window, min_samples=FIRST_LENGTH)
+    names = pick_names(epochs.info, picks)
+    sites = iter_sites(epochs, picks=names, by=by, n_neighbors=0, window=window)
+    tables = [crp_table(site, names, window, baseline, keep_shapes) for site in sites]
+    return pd.concat(tables, ignore_index=True)
+
+
+def crp_table(
+    site: SiteData,
+    names: Sequence[str],
+    window: Window,
+    baseline: Any,
+    keep_shapes: bool = False,
+    reference: Array | None = None,
+) -> pd.DataFrame:
+    """Parameterize one site, after subtracting a ``reference`` (n_trials, n_times) if given."""
+    samples = window_slice(site.times, window, min_samples=FIRST_LENGTH)
+    before = baseline_slice(site.times, baseline)
+    rows: dict[str, dict[str, Any]] = {}
+    patterns, pattern_of = np.unique(site.good, axis=1, return_inverse=True)
+    for index, good in enumerate(patterns.T):
+        alike = np.flatnonzero(pattern_of.ravel() == index)
+        for start in range(0, len(alike) if good.sum() > 1 else 0, _GROUP):
+            group = alike[start : start + _GROUP]
+            trials = site.data[np.flatnonzero(good), site.rows[group, None]]
+            if reference is not None:
+                trials -= reference[good]
+            offset = 0.0 if before is None else trials[..., before].mean(axis=-1, keepdims=True)
+            found = parameterize(trials[..., samples] - offset)
+            for k, column in enumerate(group):
+                row = {name: getattr(found, name)[k] for name in MEASURES[1:]}
+                row["duration"] = site.times[samples.start + found.lengths[k] - 1]
+                if keep_shapes:
+                    row["canonical"] = found.shapes[k, : found.lengths[k]].copy()
+                    row["weights"] = np.full(len(good), np.nan)
+                    row["weights"][good] = found.weights[k]
+                rows[site.names[column]] = row
+    columns = ["site", "channel", *MEASURES, *(["canonical", "weights"] if keep_shapes else [])]
+    records = [{"site": site.name, "channel": name, **rows.get(name, {})} for name in names]
+    return pd.DataFrame(records, columns=columns)

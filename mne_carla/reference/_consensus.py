@@ -1,0 +1,99 @@
+"""The average of the channels that agree."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._typing import Array, Verbose, Window
+from mne_carla.algorithms.consensus import MIN_TRIALS, find_consensus
+from mne_carla.reference._per_site import SiteAverage, SiteResult
+from mne_carla.sites import SiteData
+
+CLOSE_RIVAL = 0.75
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConsensusResult(SiteResult):
+    """The consensus at one site: the fields of `SiteResult`, and how clear it was.
+
+    ``scores`` are distances from the group's mean. A member must also match the group's amplitude,
+    so ``channels`` need not be the start of ``order``.
+
+    Attributes
+    ----------
+    rival : float
+        The support of the best other group, as a share of the chosen group's.
+    """
+
+    rival: float
+
+
+class ConsensusAverage(SiteAverage):
+    """Average the largest group of channels whose responses agree within noise, for each site.
+
+    Plain CARLA fails when the hardware reference responds and a few contacts cancel that
+    response; its median form fails when most channels respond. This method handles both. It is
+    this package's own, unpublished, and was tested on simulated responses in one real recording.
+    It needs at least three trials a site, and cannot work when responders that are identical
+    within noise outnumber the quiet channels.
+
+    Parameters
+    ----------
+    window : tuple of float
+        The response period in seconds, both ends included.
+    line_freq, n_neighbors, fit_gain, picks, by, contacts, n_jobs, verbose
+        As in `CARLA`.
+
+    Attributes
+    ----------
+    results_ : dict of ConsensusResult
+        The result of each site.
+    """
+
+    def __init__(
+        self,
+        *,
+        window: Window = (0.01, 0.3),
+        line_freq: float | str | None = "auto",
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        by: Any = None,
+        contacts: pd.DataFrame | None = None,
+        n_jobs: int | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.window = window
+        self.line_freq = line_freq
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.by = by
+        self.contacts = contacts
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _choose(self, site: SiteData, signals: Array) -> ConsensusResult:
+        if len(signals) < MIN_TRIALS:
+            raise ValueError(
+                f"ConsensusAverage needs at least {MIN_TRIALS} trials to tell response from noise, "
+                f"and site {site.name!r} has {len(signals)}. Drop the site, or use CARLA."
+            )
+        members, distances, rival = find_consensus(signals, site.good)
+        order = np.argsort(distances, kind="stable")
+        doubts = []
+        if rival > CLOSE_RIVAL:
+            doubts.append(
+                "another group of channels agrees almost as well, so the reference may be a group "
+                "of responders. Look at the responses."
+            )
+        if members.sum() < 3:
+            doubts.append("hardly any channels agree, so the reference is not reliable.")
+        return ConsensusResult(
+            **self._describe(site, order, distances),
+            channels=[site.names[i] for i in order if members[i]],
+            rival=rival,
+            warnings=tuple(doubts),
+        )

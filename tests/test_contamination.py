@@ -1,0 +1,189 @@
+"""The contamination check, and the consensus that it rests on."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from mne_carla import CARLA, ConsensusAverage, check_contamination, compare_runs
+from mne_carla.algorithms.locking import sign_flip_test
+from mne_carla.quality._similarity import measure_spread
+from mne_carla.simulation import simulate_ccep
+from tests.helpers import make_epochs, mark_bad, rows, view
+
+SITE = "A1-A2"
+
+
+def contaminated(**options):
+    defaults = {"amplitude": 400e-6, "global_amplitude": 300e-6, "n_cancelling": 6, "sfreq": 600}
+    epochs, truth = simulate_ccep(**{**defaults, **options})
+    return epochs, truth[SITE]
+
+
+def test_finds_the_shared_signal_and_who_cancels_it():
+    epochs, truth = contaminated()
+    results = check_contamination(epochs, n_neighbors=0)
+    result = results[SITE]
+    assert result.contaminated is True
+    assert result.p_value == 2**-11
+    assert set(result.cancelling) == set(truth.cancelling)
+    window = (epochs.times >= 0.009) & (epochs.times <= 0.2)
+    assert result.rms == pytest.approx(np.sqrt(np.mean(truth.global_signal[window] ** 2)), rel=0.15)
+    assert np.corrcoef(result.waveform, truth.global_signal)[0, 1] > 0.95
+    assert all(
+        text in str(results) for text in (SITE, "µV", "ConsensusAverage", truth.cancelling[0])
+    )
+    row = results.to_data_frame().iloc[0]
+    assert (row["contaminated"], row["mean_rho_after"]) == (True, result.after.mean_rho)
+    assert check_contamination(epochs, min_rms=1e-3, metrics=False)[SITE].contaminated is False
+
+
+@pytest.mark.parametrize(
+    ("n_trials", "expected"), [(1, None), (2, None), (7, None), (8, True), (20, True)]
+)
+def test_trials_needed(n_trials, expected):
+    result = check_contamination(contaminated(n_trials=n_trials)[0])[SITE]
+    assert result.contaminated is expected
+    assert ("too few" in str(result)) == (expected is None)
+
+
+def test_a_neutral_reference_passes(epochs):
+    assert [r.contaminated for r in check_contamination(epochs, metrics=False).values()] == [
+        False
+    ] * 3
+
+
+def test_sign_flips_equal_enumeration():
+    trials = np.random.default_rng(0).normal(size=(7, 30)) + 0.2
+
+    def covariance(signs):
+        products = (trials * np.array(signs)[:, None]) @ (trials * np.array(signs)[:, None]).T
+        return products.sum() - np.trace(products)
+
+    null = np.array([covariance(signs) for signs in product([1, -1], repeat=7)])
+    assert sign_flip_test(trials, 0) == np.mean(null >= null[0] - 1e-9)
+
+
+def test_metrics_equal_their_definitions():
+    epochs, _ = contaminated(sfreq=2000, n_channels=24, n_cancelling=2, n_responsive=5)
+    bumps = [(0.03, 3e-3), (0.06, -3e-3), (0.09, 1e-3)]
+    view(epochs)[:, 9] = sum(a * np.exp(-(((epochs.times - t) / 0.004) ** 2)) for t, a in bumps)
+    result = check_contamination(epochs)[SITE]
+    window = (epochs.times >= 0.009) & (epochs.times <= 0.2)
+    rho, p = stats.spearmanr(view(epochs).mean(axis=0)[rows(epochs, result.ch_names)][:, window].T)
+    pairs = np.triu_indices(len(rho), 1)
+    assert_allclose(result.before.spearman, rho, atol=1e-9)
+    assert result.before.mean_rho == pytest.approx(rho[pairs].mean())
+    assert result.before.significant_share == pytest.approx(np.mean(p[pairs] < 0.01))
+    where = result.ch_names.index("A10")
+    assert (result.before.positive.values[where], result.before.negative.values[where]) == (
+        0.03,
+        0.06,
+    )
+
+
+def test_mode_size_and_entropy():
+    values = np.array([0.0201, 0.0203, 0.0198, 0.0204, 0.031, 0.052, 0.0526, 0.099, np.nan])
+    spread = measure_spread(values, 0.001, 0.005, (0.009, 0.1), 0)
+    assert_allclose(spread.bins, np.arange(5, 101, 5) / 1000)
+    assert spread.mode_size == 0.5
+    assert spread.entropy == pytest.approx(stats.entropy([1, 3, 1, 2, 1], base=2))
+    assert 0.1 < spread.entropy_error < 0.6
+    assert spread.entropy_bootstrap < spread.entropy
+
+
+def test_the_papers_three_predictions():
+    options = {
+        "n_channels": 80,
+        "n_responsive": 30,
+        "n_trials": 24,
+        "sfreq": 1000,
+        "n_cancelling": 0,
+    }
+    runs, truth = contaminated(**options, global_amplitude=0, random_state=1)
+    hot, neutral = runs[:12], runs[12:]
+    shared = contaminated(sfreq=1000, global_amplitude=400e-6)[1].global_signal
+    view(hot)[:] += shared
+    view(hot)[:, rows(hot, truth.quiet[-6:])] -= shared
+
+    table = compare_runs(hot, neutral)
+    assert (
+        stats.wilcoxon(
+            table["mean_abs_t_before"], table["mean_abs_t_after"], alternative="greater"
+        ).pvalue
+        < 1e-6
+    )
+    row = hot.ch_names.index(table["channel"][0])
+    assert_allclose(
+        table["t_before"][0],
+        stats.ttest_ind(view(hot)[:, row], view(neutral)[:, row], equal_var=False)[0],
+    )
+
+    a, b = (check_contamination(run, reference="carla-median")[SITE] for run in (hot, neutral))
+    assert a.rms > 5 * b.rms
+    for natural in (b.before, a.after, b.after):
+        assert a.before.mean_rho > natural.mean_rho + 0.1
+        assert a.before.durations.entropy < natural.durations.entropy
+        assert (
+            a.before.positive.entropy + a.before.negative.entropy
+            < natural.positive.entropy + natural.negative.entropy
+        )
+
+
+def test_compare_runs_refuses_what_does_not_match(epochs):
+    with pytest.raises(ValueError, match="share no site"):
+        compare_runs(epochs[:12], epochs[12:])
+    with pytest.raises(ValueError, match="same times"):
+        compare_runs(epochs, epochs.copy().crop(-0.2))
+
+
+def test_carla_warns_where_the_consensus_repairs():
+    case = np.load(Path(__file__).parent / "data" / "conformance" / "contaminated.npz")
+    epochs = make_epochs(case["data"] * 2e-8)
+    with pytest.warns(RuntimeWarning, match='ConsensusAverage or anchor="median"'):
+        silent = CARLA().fit(epochs).results_["1"].channels
+    chosen = ConsensusAverage().fit(epochs).results_["1"].channels
+    assert len(chosen) > 12
+    assert not set(chosen) & {*silent, *(f"c{k}" for k in np.flatnonzero(case["responsive"]))}
+    assert set(check_contamination(epochs)["1"].cancelling) == set(silent)
+
+
+def test_consensus_with_bad_trials_under_large_common_noise():
+    epochs, truth = contaminated()
+    view(epochs)[:] += np.random.default_rng(0).normal(scale=1e-3, size=(12, 1, len(epochs.times)))
+    spoiled = truth.quiet[-8:]
+    view(epochs)[3, rows(epochs, spoiled)] = 1.0
+    mark_bad(epochs, 3, ",".join(spoiled))
+    chosen = set(ConsensusAverage().fit(epochs).results_[SITE].channels)
+    assert chosen <= set(truth.quiet)
+    assert len(chosen & set(spoiled)) >= 6
+
+
+@given(st.integers(0, 999), st.floats(-6, 6))
+def test_consensus_ignores_order_scale_and_the_hardware_reference(seed, exponent):
+    epochs, _ = contaminated(
+        n_channels=24, n_cancelling=2, n_responsive=5, sfreq=200, random_state=seed
+    )
+    expected = ConsensusAverage(verbose="error").fit(epochs).results_[SITE].channels
+    view(epochs)[:] -= view(epochs)[:, [0]]
+    view(epochs)[:] *= 10**exponent
+    epochs.reorder_channels(list(np.random.default_rng(seed).permutation(epochs.ch_names)))
+    assert ConsensusAverage(verbose="error").fit(epochs).results_[SITE].channels == expected
+
+
+def test_consensus_says_when_it_cannot_tell():
+    epochs, truth = contaminated(n_responsive=0, n_cancelling=24)
+    with pytest.raises(ValueError, match=r"at least 3 trials.*'A1-A2' has 2"):
+        ConsensusAverage().fit(epochs[:2])
+    with pytest.warns(RuntimeWarning, match="another group"):
+        ConsensusAverage(n_neighbors=0).fit(epochs)
+    view(epochs)[:] = truth.responses + truth.global_signal  # no noise at all
+    chosen = (
+        ConsensusAverage(verbose="error").fit(epochs.drop_channels(truth.cancelling)).results_[SITE]
+    )
+    assert chosen.channels == chosen.order
