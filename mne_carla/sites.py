@@ -364,8 +364,22 @@ def iter_sites(
         yield load_site(epochs, site, names, layout, n_neighbors, window)
 
 
+def list_sites(epochs: mne.BaseEpochs, by: Any = None) -> list[Site]:
+    """List the sites of a user's Epochs."""
+    check_epochs(epochs)
+    return split_sites(epochs, recorded_layout(epochs.info), by)
+
+
 def site_subsets(epochs: mne.BaseEpochs, by: Any = None) -> Iterator[tuple[str, mne.BaseEpochs]]:
     """Yield each site's name and its own Epochs, lazy if these are."""
-    check_epochs(epochs)
-    for site in split_sites(epochs, recorded_layout(epochs.info), by):
+    for site in list_sites(epochs, by):
         yield site.name, epochs[site.trials]
+
+
+def as_trials(inst: Any, duration: float = 10.0) -> mne.BaseEpochs:
+    """Give Epochs as they are, and cut a Raw into lazy stretches that avoid bad annotations."""
+    if not isinstance(inst, mne.io.BaseRaw):
+        check_epochs(inst)
+        return inst
+    duration = min(duration, inst.n_times / inst.info["sfreq"])
+    return mne.make_fixed_length_epochs(inst, duration, proj=False, verbose="error")

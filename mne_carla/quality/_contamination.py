@@ -6,7 +6,6 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from mne_carla._checks import check_interval, check_number, draw_seed, time_slice, window_slice
 from mne_carla._logging import listing
@@ -20,7 +19,7 @@ from mne_carla.algorithms.ranking import score_channels
 from mne_carla.quality._crp import crp_table
 from mne_carla.quality._similarity import Similarity, measure_spread, peak_latencies, spearman
 from mne_carla.reference._per_site import SiteAverage
-from mne_carla.reference._registry import as_reference
+from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.sites import BASELINE, SiteData, check_line_freq, iter_sites
 
 _CANCELLED = 0.25  # a contact cancels the shared signal if it shows under half its amplitude
@@ -211,14 +210,15 @@ def check_contamination(
     for name, value in {"test_window": test_window, "duration_window": duration_window}.items():
         check_interval(name, value)
     check_line_freq(line_freq)
-    seed, chosen = draw_seed(random_state), None
+    seed = draw_seed(random_state)
+    chosen: Any = None
     if reference is not None:
         reference = as_reference(reference)
         if not isinstance(reference, SiteAverage):
             raise ValueError(
                 f"reference must choose channels per site, as CARLA does; got {reference!r}."
             )
-        chosen = reference if hasattr(reference, "results_") else clone(reference).fit(epochs)
+        chosen = fitted_on(reference, epochs)
 
     results = ContaminationResults()
     options = {"picks": picks, "by": by, "contacts": contacts, "n_neighbors": n_neighbors}

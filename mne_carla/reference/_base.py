@@ -1,7 +1,7 @@
 """What every reference shares: input handling, exclusions, and applying itself safely."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, Self
 
 import mne
@@ -38,6 +38,11 @@ Plan = list[tuple[Piece, Operator]]
 SWITCH = "EDGE reference switch"  # MNE's filters do not cross annotations that start with "edge"
 
 
+def mark_bad(inst: Instance, names: Iterable[str]) -> None:
+    """Add channels to ``info["bads"]``."""
+    inst.info["bads"] = list(dict.fromkeys([*inst.info["bads"], *names]))
+
+
 class BaseReference(TransformerMixin, BaseEstimator):
     """Base of all references.
 
@@ -63,8 +68,8 @@ class BaseReference(TransformerMixin, BaseEstimator):
         """Map the picked channels whose rows are kept to their new names."""
         return {name: name for name in self.ch_names_}
 
-    def _relabel(self, out: Instance, info: mne.Info) -> None:
-        """Update the output's channel information, given the input's."""
+    def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
+        """Update the output's ``info``, given the input's and the channels never healthy in it."""
 
     def _site_rules(self) -> tuple[Any, Window | None]:
         """Give the columns that sites are split by, and the window on which flatness is judged."""
@@ -187,6 +192,13 @@ class BaseReference(TransformerMixin, BaseEstimator):
                 "or drop those trials."
             )
 
+    def _warn_unreferenced(self, site: Site | None, channels: Array) -> None:
+        where = "" if site is None else f" in trials of site {site.name!r}"
+        warn(
+            f"{listing(np.array(self.ch_names_)[channels])} are left as recorded{where}, since no "
+            "other channel of their lead or group is usable. Do not compare them with the rest."
+        )
+
     def _training_blocks(self, inst: Instance) -> Iterator[tuple[Site | None, Array, Array]]:
         """Yield the site, the usable mask and the picked signals of each piece of the data."""
         rows = self._rows(inst.info)
@@ -265,7 +277,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
             onsets = self._switches(plan) / target.info["sfreq"] + target.first_time
             if len(onsets):
                 target.annotations.append(onsets, 0.0, SWITCH)
-        self._finish(target, info)
+        self._finish(target, info, plan)
         return target
 
     def _check_outputs(self, info: mne.Info) -> None:
@@ -283,13 +295,14 @@ class BaseReference(TransformerMixin, BaseEstimator):
             finally:
                 inst.info["bads"] = bads
 
-    def _finish(self, out: Instance, info: mne.Info) -> None:
+    def _finish(self, out: Instance, info: mne.Info, plan: Plan) -> None:
         outputs = self._outputs()
         if dropped := [ch for ch in self.ch_names_ if ch not in outputs and ch in out.ch_names]:
             out.drop_channels(dropped)
         if renamed := {old: new for old, new in outputs.items() if old != new}:
             out.rename_channels(renamed)
-        self._relabel(out, info)
+        alive = np.any([piece.healthy for piece, _ in plan], axis=0)
+        self._relabel(out, info, {name for name, ok in zip(info.ch_names, alive) if not ok})
 
     def _switches(self, plan: Plan) -> Array:
         """Find the samples at which the operator of a Raw really changes."""

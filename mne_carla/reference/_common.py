@@ -34,6 +34,15 @@ def mean_of(block: Array, members: Array) -> Array:
         return mean if np.isfinite(mean).all() else block[members].mean(axis=0)
 
 
+def warn_if_bipolar(reference: BaseReference) -> None:
+    """Warn that a common reference has nothing to remove from bipolar channels."""
+    if is_bipolar(reference.ch_names_):
+        warn(
+            f"The channels are already bipolar ({reference.ch_names_[0]}, ...), so they share no "
+            f"hardware reference, and {type(reference).__name__} will only mix their signals."
+        )
+
+
 class CommonReference(BaseReference):
     """Base of references made from the usable ones of some channels."""
 
@@ -52,11 +61,7 @@ class CommonReference(BaseReference):
 
     def _check_common(self) -> None:
         check_option("fit_gain", self.fit_gain, (False, True))
-        if is_bipolar(self.ch_names_):
-            warn(
-                f"The channels are already bipolar ({self.ch_names_[0]}, ...), so they share no "
-                f"hardware reference, and {type(self).__name__} will only mix their signals."
-            )
+        warn_if_bipolar(self)
 
     def _fit(self, inst: Instance) -> None:
         self._check_common()

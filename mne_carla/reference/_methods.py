@@ -28,9 +28,7 @@ def apply_reference(inst: T, reference: Any) -> T:
         ``inst``.
     """
     # Imported here, so that importing the package loads neither scikit-learn nor pandas.
-    from sklearn.base import clone
-
-    from mne_carla.reference._registry import as_reference
+    from mne_carla.reference._registry import fitted_on
 
     if not isinstance(inst, mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked):
         raise TypeError(f"Expected Epochs, Raw or Evoked; got {type(inst).__name__}.")
@@ -39,9 +37,7 @@ def apply_reference(inst: T, reference: Any) -> T:
             "Re-referencing in place needs loaded data. Call load_data() first, or get a copy "
             "from the reference's fit_transform."
         )
-    reference = as_reference(reference)
-    if not hasattr(reference, "ch_names_"):
-        reference = clone(reference).fit(inst)
+    reference = fitted_on(reference, inst)
     with log_level(reference.verbose), quiet():
         return reference._apply(inst, inst)
 

@@ -4,14 +4,34 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from sklearn.base import clone
+
+from mne_carla.reference._average import CommonAverage, CommonMedian, Monopolar, WhiteMatter
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._carla import CARLA
+from mne_carla.reference._components import ICAReference, SSDFilter
 from mne_carla.reference._consensus import ConsensusAverage
+from mne_carla.reference._gram_schmidt import GramSchmidt
+from mne_carla.reference._grouped import Grouped
+from mne_carla.reference._local import Bipolar, Laplacian
+from mne_carla.reference._low_variance import LowVarianceAverage
 
 _REGISTRY: dict[str, Callable[[], BaseReference]] = {
     "carla": CARLA,
     "carla-median": partial(CARLA, anchor="median"),
     "consensus": ConsensusAverage,
+    "average": CommonAverage,
+    "median": CommonMedian,
+    "low-variance": LowVarianceAverage,
+    "monopolar": Monopolar,
+    "white-matter": WhiteMatter,
+    "bipolar": Bipolar,
+    "laplacian": Laplacian,
+    "gram-schmidt": GramSchmidt,
+    "ica": ICAReference,
+    "ssd": SSDFilter,
+    "shaft": lambda: Grouped(CommonAverage(), by="lead"),
+    "gray-white": lambda: Grouped(CommonAverage(), by="tissue"),
 }
 
 
@@ -57,6 +77,12 @@ def make_reference(name: str, /, **params: Any) -> BaseReference:
             f"{', '.join(reference.get_params())}."
         )
     return reference.set_params(**params)
+
+
+def fitted_on(reference: Any, inst: Any) -> BaseReference:
+    """Give a fitted reference as it is, and else a copy of it fitted on ``inst``."""
+    reference = as_reference(reference)
+    return reference if hasattr(reference, "ch_names_") else clone(reference).fit(inst)
 
 
 def as_reference(reference: Any) -> BaseReference:

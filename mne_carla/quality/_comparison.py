@@ -1,0 +1,219 @@
+"""Compare references on the same data."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from mne_carla._checks import check_option
+from mne_carla._logging import listing, progress, quiet
+from mne_carla._typing import Window
+from mne_carla.algorithms.bands import BANDS
+from mne_carla.contacts import Layout
+from mne_carla.quality._dependence import site_correlation, site_r2
+from mne_carla.quality._task import compute_task_response
+from mne_carla.quality._trials import site_artefacts, site_itpc, site_spectrum
+from mne_carla.reference._registry import as_reference, fitted_on, make_reference
+from mne_carla.sites import SiteData, iter_sites, list_sites, site_subsets
+
+Measure = Callable[[SiteData, SiteData], float]  # of a site re-referenced, and as recorded
+
+
+def _artefact_shares(after: SiteData, before: SiteData) -> tuple[float, float]:
+    """Give the share of the recorded artefacts that are gone, and of the rest that are new."""
+    recorded, now = dict(zip(before.names, site_artefacts(before).T)), site_artefacts(after).T
+    members, clear = Layout(after.names).members, np.zeros(len(after.data), dtype=bool)
+    then = np.array(
+        [
+            np.any([recorded.get(c, clear) for c in (name, *members[name])], axis=0)
+            for name in after.names
+        ]
+    ).reshape(now.shape)
+    removed, introduced = (then & ~now).sum(), (now & ~then).sum()
+    return (
+        removed / then.sum() if then.any() else np.nan,
+        introduced / now.sum() if now.any() else np.nan,
+    )
+
+
+def _correlation(after: SiteData, before: SiteData, band: str | None, power: bool) -> float:
+    return site_correlation(after, band, power)
+
+
+def _power(after: SiteData, before: SiteData, band: str) -> float:
+    return float(site_spectrum(after, BANDS[band])["power"].mean())
+
+
+_MEASURES: dict[str, Measure] = {
+    "correlation": partial(_correlation, band=None, power=False),
+    **{f"correlation_{band}": partial(_correlation, band=band, power=False) for band in BANDS},
+    **{f"correlation_{band}_power": partial(_correlation, band=band, power=True) for band in BANDS},
+    "retention": lambda after, _: 1 - site_artefacts(after).sum() / after.good.sum(),
+    "artefacts_removed": lambda after, before: _artefact_shares(after, before)[0],
+    "artefacts_introduced": lambda after, before: _artefact_shares(after, before)[1],
+    "phase_locked": lambda after, _: site_itpc(after)["significant"].mean(),
+    **{f"power_{band}": partial(_power, band=band) for band in BANDS},
+}
+_TASK_MEASURES = [
+    f"task_{kind}_{band}" for kind in ("share", "r2") for band in ("alpha", "broadband")
+]
+
+
+def label_references(references: Any) -> dict[str, Any]:
+    """Name the references to compare; a value of None is the data as recorded."""
+    if references is None:
+        return {
+            "none": None,
+            "average": make_reference("average"),
+            "low-variance 25%": make_reference("low-variance", fraction=0.25),
+            "low-variance 50%": make_reference("low-variance", fraction=0.5),
+            "carla": make_reference("carla"),
+        }
+    if not isinstance(references, Mapping):
+        items = references if isinstance(references, list | tuple) else [references]
+        references = {
+            r if isinstance(r, str) else "none" if r is None else repr(r): r for r in items
+        }
+    if not references:
+        raise ValueError("references is empty.")
+    return {
+        label: None if r in (None, "none") else as_reference(r) for label, r in references.items()
+    }
+
+
+def rereferenced(subset: mne.BaseEpochs, references: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Yield one site's loaded Epochs under each reference in turn."""
+    for label, reference in references.items():
+        with quiet():
+            clean = subset if reference is None else fitted_on(reference, subset).transform(subset)
+        yield label, clean
+
+
+def compare_references(
+    epochs: mne.BaseEpochs,
+    references: Any = None,
+    *,
+    measures: str | Sequence[str] = ("r2",),
+    against: str | None = None,
+    window: Window = (0.01, 0.3),
+    baseline: Window = (-1.0, 0.0),
+    task: Window = (0.0, 2.0),
+    n_neighbors: int = 2,
+    by: Any = None,
+) -> pd.DataFrame:
+    """Measure the data under several references, site by site.
+
+    The lowest R² or correlation is not by itself the best reference. Local references reach it by
+    also removing the responses that neighbouring contacts share.
+
+    Parameters
+    ----------
+    epochs : Epochs
+        As recorded, loaded or not.
+    references : list | dict | None
+        References, their names, or None for the data as recorded; a dict gives them labels. An
+        unfitted one is fitted on each site. None compares the five conditions of Huang et al.
+        (2024): none, average, the lowest 25 % and 50 %, and CARLA.
+    measures : str | list of str
+        Any of the following, where BAND is a band of `compute_correlation`.
+
+        ``r2``
+            The mean of `compute_r2`.
+        ``correlation``, ``correlation_BAND``, ``correlation_BAND_power``
+            From `compute_correlation`.
+        ``task_share_BAND``, ``task_r2_BAND``
+            From `compute_task_response`, for ``alpha`` and ``broadband``. As in Li et al. (2018),
+            R² is the mean over the task-related channels of the reference that has fewest.
+        ``retention``, ``artefacts_removed``, ``artefacts_introduced``
+            From `find_artefacts`: the share of trials without one, of the recorded ones that are
+            gone, and of the remaining ones that are new.
+        ``phase_locked``
+            The share of significant channels in `compute_phase_consistency`.
+        ``power_BAND``
+            The mean of `compute_spectra` on the band.
+    against : str | None
+        The label of the reference that the others are tested against. None takes ``"carla"`` if
+        it is there, else the last.
+    window : tuple of float
+        The period of ``r2``.
+    baseline, task : tuple of float
+        The periods of the task measures.
+    n_neighbors, by
+        As in `CARLA`; they say which channels and trials are measured.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``site``, ``reference`` and ``measure``, with its ``value``. ``p_value`` is that
+        of Wilcoxon's signed-rank test across sites, with Bonferroni correction over the references.
+        It is the same in all rows of a reference and measure.
+    """
+    references = label_references(references)
+    measures = [measures] if isinstance(measures, str) else list(measures)
+    for measure in measures or [""]:
+        check_option("each measure", measure, ["r2", *_MEASURES, *_TASK_MEASURES])
+    against = against or ("carla" if "carla" in references else list(references)[-1])
+    if against not in references:
+        raise ValueError(f"against must be one of {listing(references)}; got {against!r}.")
+    task_bands = {measure.rpartition("_")[2] for measure in measures if measure in _TASK_MEASURES}
+
+    def load(subset: mne.BaseEpochs) -> SiteData:
+        return next(iter_sites(subset, by=by, n_neighbors=n_neighbors))
+
+    rows, n_sites = [], len(list_sites(epochs, by))
+    for name, subset in progress(site_subsets(epochs, by), n_sites, "Comparing"):
+        with quiet():
+            before = load(subset.load_data()).with_line_freq("auto")
+        values = {}
+        responses: dict[str, dict[str, pd.DataFrame]] = {}
+        for label, clean in rereferenced(subset, references):
+            after = load(clean).with_line_freq(before.line_freq)
+            for measure in measures:
+                if measure == "r2":
+                    values[label, measure] = site_r2(after, window).mean
+                elif measure in _MEASURES:
+                    values[label, measure] = _MEASURES[measure](after, before)
+            for band in task_bands:
+                table = compute_task_response(clean, band=band, baseline=baseline, task=task)
+                responses.setdefault(band, {})[label] = table
+        values.update(_task_values(responses))
+        rows += [(name, label, m, values[label, m]) for label in references for m in measures]
+    table = pd.DataFrame(rows, columns=["site", "reference", "measure", "value"])
+    return add_tests(table, against)
+
+
+def _task_values(responses: dict[str, dict[str, pd.DataFrame]]) -> dict[tuple[str, str], float]:
+    values = {}
+    for band, tables in responses.items():
+        # A bipolar channel stands for its first contact.
+        contacts = {
+            k: np.array([p[0] for p in Layout(t["channel"]).members.values()])
+            for k, t in tables.items()
+        }
+        fewest = min(tables, key=lambda label: tables[label]["significant"].mean())
+        related = contacts[fewest][tables[fewest]["significant"]]
+        for label, table in tables.items():
+            values[label, f"task_share_{band}"] = table["significant"].mean()
+            values[label, f"task_r2_{band}"] = table["r2"][np.isin(contacts[label], related)].mean()
+    return values
+
+
+def add_tests(table: pd.DataFrame, against: str) -> pd.DataFrame:
+    """Add the corrected p-value of each reference against one, paired by site."""
+    p_values = {}
+    for measure, rows in table.groupby("measure"):
+        wide = rows.pivot(index="site", columns="reference", values="value")
+        for label in wide.columns.drop(against):
+            differences = (wide[label] - wide[against]).dropna()
+            if len(differences) > 1:
+                p_value = stats.wilcoxon(differences).pvalue if differences.any() else 1.0
+                p_values[label, measure] = min(1.0, p_value * (wide.shape[1] - 1))
+    table = table.assign(
+        p_value=[p_values.get(key, np.nan) for key in zip(table["reference"], table["measure"])]
+    )
+    table.attrs["against"] = against
+    return table

@@ -1,0 +1,190 @@
+"""How much the channels have in common: Huang's R² and Li's correlation."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import window_slice
+from mne_carla._plotting import plot_with
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.bands import band_signal
+from mne_carla.algorithms.notch import design_notch, notched_window
+from mne_carla.algorithms.ranking import score_channels
+from mne_carla.contacts import Layout
+from mne_carla.quality._similarity import correlate_rows, mean_over_pairs
+from mne_carla.sites import SiteData, as_trials, check_line_freq, iter_sites
+
+
+@dataclass(frozen=True, eq=False)
+class R2Result:
+    """The R² between the mean responses of one site.
+
+    Attributes
+    ----------
+    site : str
+        The site's name.
+    mean : float
+        The mean over pairs of channels.
+    matrix : array, shape (n_channels, n_channels)
+        The R² of each pair.
+    ch_names, leads : list of str
+        The usable channels in natural order, and the lead of each.
+    """
+
+    site: str
+    mean: float
+    matrix: Array = field(repr=False)
+    ch_names: list[str] = field(repr=False)
+    leads: list[str] = field(repr=False)
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the matrix with `mne_carla.viz.plot_r2`.
+
+        Parameters
+        ----------
+        axes : Axes | None
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
+        return plot_with("plot_r2", self, axes)
+
+
+def compute_r2(
+    epochs: mne.BaseEpochs,
+    *,
+    window: Window = (0.01, 0.3),
+    line_freq: float | str | None = "auto",
+    n_neighbors: int = 2,
+    picks: Any = None,
+    by: Any = None,
+    contacts: pd.DataFrame | None = None,
+) -> dict[str, R2Result]:
+    """Compute the R² between all notched mean responses (Huang et al. 2024, section 2.6).
+
+    Common noise and a smeared response both raise it. The lowest R² is not by itself the best
+    reference: true responses are correlated too.
+
+    Parameters
+    ----------
+    epochs : Epochs
+        Loaded or not.
+    window, line_freq, n_neighbors, picks, by, contacts
+        As in `CARLA`.
+
+    Returns
+    -------
+    dict of R2Result
+        The result of each site.
+    """
+    check_line_freq(line_freq)
+    sites = iter_sites(epochs, picks=picks, by=by, contacts=contacts, n_neighbors=n_neighbors)
+    return {site.name: site_r2(site.with_line_freq(line_freq), window) for site in sites}
+
+
+def notched_means(site: SiteData, window: Window, means: Array | None = None) -> Array:
+    """Notch, cut and centre the candidates' mean responses."""
+    means = site.mean() if means is None else means
+    sos, samples = design_notch(site.sfreq, site.line_freq), window_slice(site.times, window)
+    return notched_window(means[None], np.arange(len(means)), samples, sos)[0]
+
+
+def site_r2(site: SiteData, window: Window = (0.01, 0.3), means: Array | None = None) -> R2Result:
+    """Compute the R² of one site whose mains frequency is settled."""
+    matrix, layout = correlate_rows(notched_means(site, window, means)) ** 2, Layout(site.names)
+    leads = [layout.lead(name) for name in site.names]
+    return R2Result(site.name, mean_over_pairs(matrix), matrix, site.names, leads)
+
+
+def compute_r2_by_size(
+    epochs: mne.BaseEpochs,
+    *,
+    window: Window = (0.01, 0.3),
+    line_freq: float | str | None = "auto",
+    n_neighbors: int = 2,
+    picks: Any = None,
+    by: Any = None,
+    contacts: pd.DataFrame | None = None,
+) -> pd.DataFrame:
+    """Compute the mean R² after subtracting the first n channels of CARLA's ranking, for every n.
+
+    Parameters
+    ----------
+    epochs : Epochs
+        As recorded, loaded or not.
+    window, line_freq, n_neighbors, picks, by, contacts
+        As in `CARLA`.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``site`` and ``size`` from 2 up, with ``r2``.
+    """
+    check_line_freq(line_freq)
+    rows = []
+    for site in iter_sites(epochs, picks=picks, by=by, contacts=contacts, n_neighbors=n_neighbors):
+        site.require(2, "R²")
+        signals = site.with_line_freq(line_freq).notched(window)
+        weights = site.good / site.good.sum(axis=0)
+        means = np.einsum("kn,knt->nt", weights, signals)
+        total, count = np.zeros_like(signals[:, 0]), np.zeros((len(signals), 1))
+        for size, channel in enumerate(np.argsort(score_channels(signals, site.good)), start=1):
+            total += signals[:, channel]
+            count += site.good[:, [channel]]
+            if size > 1:
+                clean = means - weights.T @ (total / np.maximum(count, 1))
+                rows.append((site.name, size, mean_over_pairs(correlate_rows(clean) ** 2)))
+    return pd.DataFrame(rows, columns=["site", "size", "r2"])
+
+
+def compute_correlation(
+    inst: Any,
+    *,
+    band: str | Window | None = None,
+    power: bool = False,
+    n_neighbors: int = 2,
+    picks: Any = None,
+    by: Any = None,
+) -> pd.Series:
+    """Compute the mean absolute correlation between channels in single trials (Li et al. 2018).
+
+    Parameters
+    ----------
+    inst : Epochs | Raw
+        A Raw is cut into trials of 10 s, as long as the paper's.
+    band : str | tuple of float | None
+        Band-pass first: ``"delta"``, ``"theta"``, ``"alpha"``, ``"beta"``, ``"gamma"``,
+        ``"broadband"`` (60–140 Hz), or two frequencies.
+    power : bool
+        Correlate the band's power instead of its signal.
+    n_neighbors, picks, by
+        As in `CARLA`.
+
+    Returns
+    -------
+    Series
+        The mean over trials, then over pairs, by site.
+    """
+    if power and band is None:
+        raise ValueError("power=True needs a band.")
+    sites = iter_sites(as_trials(inst), picks=picks, by=by, n_neighbors=n_neighbors)
+    values = {site.name: site_correlation(site, band, power) for site in sites}
+    return pd.Series(values, name="correlation").rename_axis("site")
+
+
+def site_correlation(site: SiteData, band: Any = None, power: bool = False) -> float:
+    """Compute the mean absolute correlation of one site."""
+    total = np.zeros((len(site.names),) * 2)
+    for trial, good in zip(site.data, site.good):
+        signals = trial[site.rows[good]]
+        if band is not None:
+            signals = band_signal(signals, site.sfreq, band, power)
+        total[np.ix_(good, good)] += np.abs(correlate_rows(signals))
+    with np.errstate(invalid="ignore"):
+        return mean_over_pairs(total / (site.good.T @ site.good.astype(float)))

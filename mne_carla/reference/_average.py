@@ -1,0 +1,173 @@
+"""The mean or median of a fixed set of channels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._logging import listing
+from mne_carla._typing import Array, FilePath, Verbose
+from mne_carla.reference._common import CommonReference
+from mne_carla.reference._containers import Instance
+from mne_carla.reference._white_matter import find_white_matter
+from mne_carla.sites import Site
+
+
+class _AllChannels(CommonReference):
+    def __init__(
+        self,
+        *,
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+
+class CommonAverage(_AllChannels):
+    """Subtract the mean of all usable channels.
+
+    Parameters
+    ----------
+    n_neighbors, fit_gain, picks, contacts, verbose
+        As in `CARLA`. On a Raw without pulses, gains are fitted on all of it.
+
+    Attributes
+    ----------
+    gains_ : Series
+        Each channel's gain; 1 without ``fit_gain``.
+    """
+
+
+class CommonMedian(_AllChannels):
+    """Subtract the median of all usable channels at each sample.
+
+    This is not linear, so a baseline correction is made again afterwards.
+
+    Parameters
+    ----------
+    n_neighbors, fit_gain, picks, contacts, verbose
+        As in `CommonAverage`.
+    """
+
+    _linear = False
+
+    def _signal(self, block: Array, members: Array) -> Array:
+        return np.median(block[members], axis=0, overwrite_input=True)
+
+
+class _SomeChannels(CommonReference):
+    channels_: list[str]
+    _min_members = 1
+
+    def _members(self, site: Site | None) -> Array:
+        return np.isin(self.ch_names_, self.channels_)
+
+    def _use(self, channels: list[str], inst: Instance) -> None:
+        self.channels_ = [name for name in channels if name not in self._bads]
+        if not self.channels_:
+            raise ValueError(f"The reference channels {listing(channels)} are all marked bad.")
+        super()._fit(inst)
+
+
+class Monopolar(_SomeChannels):
+    """Subtract one channel, or the mean of the usable ones of a few.
+
+    A trial in which none of them is usable, for example because it was stimulated, is an error.
+
+    Parameters
+    ----------
+    channels : str | list of str
+        The reference channels, which must be among ``picks``.
+    n_neighbors, fit_gain, picks, contacts, verbose
+        As in `CommonAverage`.
+
+    Attributes
+    ----------
+    channels_ : list of str
+        Those not marked bad.
+    """
+
+    def __init__(
+        self,
+        channels: str | Sequence[str] | None = None,
+        *,
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.channels = channels
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+    def _fit(self, inst: Instance) -> None:
+        channels = [] if self.channels is None else np.atleast_1d(self.channels).tolist()
+        if not channels:
+            raise ValueError("Monopolar needs the parameter channels: the contacts to refer to.")
+        if unknown := [name for name in channels if name not in self.ch_names_]:
+            raise ValueError(
+                f"channels names {listing(unknown)}, which the picked channels "
+                f"({listing(self.ch_names_)}) do not include. Correct the names, or widen picks."
+            )
+        self._use(channels, inst)
+
+
+class WhiteMatter(_SomeChannels):
+    """Subtract the mean of the usable contacts in white matter.
+
+    Parameters
+    ----------
+    method, segmentation, threshold
+        How to find them; see `find_white_matter`.
+    n_neighbors, fit_gain, picks, contacts, verbose
+        As in `CommonAverage`.
+
+    Attributes
+    ----------
+    channels_ : list of str
+        The contacts found.
+    """
+
+    def __init__(
+        self,
+        *,
+        method: str = "labels",
+        segmentation: FilePath | None = None,
+        threshold: float | None = None,
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.method = method
+        self.segmentation = segmentation
+        self.threshold = threshold
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+    def _fit(self, inst: Instance) -> None:
+        names = ("method", "segmentation", "threshold", "contacts")
+        options = {name: getattr(self, name) for name in names}
+        channels = find_white_matter(inst, picks=self.ch_names_, **options)
+        if not channels:
+            raise ValueError(
+                f"method={self.method!r} finds no good channel in white matter. Try another method "
+                "or threshold, or name the channels with Monopolar."
+            )
+        self._use(channels, inst)

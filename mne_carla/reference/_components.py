@@ -1,0 +1,293 @@
+"""References that remove or keep spatial components learned from the data."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+
+from mne_carla._checks import check_int, check_interval, check_number, draw_seed
+from mne_carla._logging import listing, progress, warn
+from mne_carla._typing import Array, Verbose, Window
+from mne_carla.algorithms.regression import centre
+from mne_carla.contacts import site_name
+from mne_carla.reference._base import BaseReference, Operator
+from mne_carla.reference._common import warn_if_bipolar
+from mne_carla.reference._containers import Instance, read_block
+from mne_carla.reference._pieces import find_pieces
+from mne_carla.sites import Site, split_sites
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """The part to subtract is ``patterns @ filters @ block[members]``."""
+
+    members: Array
+    filters: Array
+    patterns: Array
+    covariance: Array
+
+
+def _key(site: Site | None) -> str:
+    return site_name(site.stimulated) if site is not None and site.stimulated else "all"
+
+
+class _ComponentReference(BaseReference):
+    """Base of decompositions. There is one per stimulated site, which sets the usable channels.
+
+    Data without stimulated contacts gets one for all trials, so that conditions stay comparable.
+    """
+
+    def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
+        """Give the filters (n, n_members) and patterns (n_channels, n) of the part to subtract."""
+        raise NotImplementedError
+
+    def _fit(self, inst: Instance) -> None:
+        self._models = {}
+        for key, site, blocks in self._training_sets(inst):
+            usable = np.array([mask for mask, _ in blocks])
+            members = usable.mean(axis=0) >= 0.5
+            if usable[:, members].all(axis=1).mean() < 0.5:
+                members = usable.all(axis=0)
+            self._require(site, members, 2)
+            trials = [block[members] for mask, block in blocks if mask[members].all()]
+            trials = [centre(trial[:, np.isfinite(trial).all(axis=0)]) for trial in trials]
+            filters, patterns = self._decompose(key, trials, members, inst.info["sfreq"])
+            covariance = np.sum([trial @ trial.T for trial in trials], axis=0)
+            self._models[key] = _Model(members, filters, patterns, covariance)
+
+    def _training_sets(
+        self, inst: Instance
+    ) -> Iterator[tuple[str, Any, list[tuple[Array, Array]]]]:
+        is_epochs = isinstance(inst, mne.BaseEpochs)
+        groups: dict[str, list[Any]] = {}
+        if is_epochs:
+            for site in split_sites(inst, self._layout):
+                groups.setdefault(_key(site), []).append(site)
+        else:
+            for piece in find_pieces(inst, self._layout, None, None):
+                groups.setdefault(_key(piece.site), []).append(piece)
+        rows = self._rows(inst.info)
+        for key, group in progress(groups.items(), len(groups), type(self).__name__):
+            if is_epochs:
+                subset = inst[np.sort(np.concatenate([site.trials for site in group]))]
+                yield key, group[0], [item[1:] for item in self._training_blocks(subset)]
+            else:
+                masks = [self._usable(piece.site, piece.healthy[rows]) for piece in group]
+                data = [np.hstack([read_block(inst, at)[rows] for at in p.chunks]) for p in group]
+                yield key, group[0].site, list(zip(masks, data))
+
+    def _stand_in(self, members: Array, sfreq: float) -> mne.Info:
+        """Describe the members as one channel type, since they share the hardware reference."""
+        return mne.create_info(np.array(self.ch_names_)[members].tolist(), sfreq, "seeg")
+
+    def _operator(self, site: Site | None, usable: Array) -> Operator:
+        if _key(site) not in self._models:
+            raise self._unseen(None if site is None else site.name)
+        model = self._models[_key(site)]
+        present = usable[model.members]
+        self._require(site, present, 2)
+        filters = model.filters[:, present]
+        if not present.all():  # predict the unusable members from the others
+            known = np.linalg.pinv(model.covariance[np.ix_(present, present)], hermitian=True)
+            filters = (
+                filters
+                + model.filters[:, ~present] @ model.covariance[np.ix_(~present, present)] @ known
+            )
+        rows = model.members & usable
+
+        def operator(block: Array) -> None:
+            block -= model.patterns @ (filters @ block[rows])
+
+        return operator
+
+
+class ICAReference(_ComponentReference):
+    """Remove the independent components that load on all channels alike (Parish et al.).
+
+    A component's breadth is (Σw)² / (N Σw²) over its N channel weights w: 1 if they are equal, as
+    for the hardware reference, and 1/N if it is on one channel. Channels that were not decomposed
+    lose the removed components with the mean weight. There is one decomposition per stimulated
+    site, or one named ``"all"`` if there is no stimulation. High-pass the data first.
+
+    Parameters
+    ----------
+    threshold : float
+        The least breadth of a component to remove.
+    exclude : list of int | dict | None
+        The components to remove instead, for all sites or by site. The same data and
+        ``random_state`` give the same components again.
+    n_components : int | float | None
+        As in `mne.preprocessing.ICA`.
+    max_samples : int
+        The most samples to decompose; longer data is thinned evenly.
+    n_neighbors, picks, contacts, random_state, verbose
+        As in `CARLA`.
+
+    Attributes
+    ----------
+    icas_ : dict
+        Each site's `mne.preprocessing.ICA`, with the removed components in its ``exclude``.
+    breadth_ : dict
+        Each site's breadths, by component.
+    """
+
+    def __init__(
+        self,
+        *,
+        threshold: float = 0.8,
+        exclude: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
+        n_components: float | None = None,
+        max_samples: int = 50_000,
+        n_neighbors: int = 2,
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        random_state: Any = 0,
+        verbose: Verbose = None,
+    ) -> None:
+        self.threshold = threshold
+        self.exclude = exclude
+        self.n_components = n_components
+        self.max_samples = max_samples
+        self.n_neighbors = n_neighbors
+        self.picks = picks
+        self.contacts = contacts
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _fit(self, inst: Instance) -> None:
+        check_number("threshold", self.threshold, 0, 1, closed=True)
+        check_int("max_samples", self.max_samples, 100)
+        warn_if_bipolar(self)
+        self._seed = draw_seed(self.random_state)
+        self.icas_: dict[str, Any] = {}
+        self.breadth_: dict[str, Array] = {}
+        self._unsettled: list[str] = []
+        super()._fit(inst)
+        chosen = self.exclude if isinstance(self.exclude, Mapping) else {}
+        if unknown := [key for key in chosen if key not in self.icas_]:
+            raise ValueError(
+                f"exclude names {listing(unknown)}, but the sites are {listing(self.icas_)}."
+            )
+        if self._unsettled:
+            warn(
+                f"ICA did not converge at {listing(self._unsettled)}. Lower n_components, or look "
+                "at icas_."
+            )
+        empty = [key for key, ica in self.icas_.items() if not ica.exclude]
+        if empty and self.exclude is None:
+            warn(
+                f"No component reaches a breadth of {self.threshold} at {listing(empty)}, so the "
+                "data keeps its hardware reference there. Look at breadth_."
+            )
+
+    def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
+        step = -(-sum(trial.shape[1] for trial in trials) // self.max_samples)
+        data = np.hstack([trial[:, ::step] for trial in trials])
+        ica = mne.preprocessing.ICA(self.n_components, random_state=self._seed, verbose="error")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            ica.fit(
+                mne.io.RawArray(data, self._stand_in(members, sfreq), verbose="error"),
+                verbose="error",
+            )
+        if ica.n_iter_ >= ica.max_iter:
+            self._unsettled.append(key)
+        mixing = ica.get_components() * ica.pre_whitener_
+        unmixing = (
+            ica.unmixing_matrix_ @ ica.pca_components_[: ica.n_components_] / ica.pre_whitener_.T
+        )
+        breadth = mixing.sum(axis=0) ** 2 / (len(mixing) * (mixing**2).sum(axis=0))
+        chosen = self.exclude.get(key) if isinstance(self.exclude, Mapping) else self.exclude
+        removed = np.flatnonzero(breadth >= self.threshold) if chosen is None else np.unique(chosen)
+        if not set(removed.tolist()) <= set(range(len(breadth))):
+            raise ValueError(
+                f"exclude is {chosen!r}, but {key!r} has components 0 to {len(breadth) - 1}."
+            )
+        ica.exclude = removed.astype(int).tolist()
+        self.icas_[key], self.breadth_[key] = ica, breadth
+        patterns = np.tile(mixing[:, ica.exclude].mean(axis=0), (len(members), 1))
+        patterns[members] = mixing[:, ica.exclude]
+        return unmixing[ica.exclude], patterns
+
+
+class SSDFilter(_ComponentReference):
+    """Keep the spatial components in which a rhythm stands out most (Parish et al.).
+
+    The components come from `mne.decoding.SSD`, and are projected back to the channels, unfiltered
+    in time. Channels that were not decomposed, being bad or near the stimulation, are left as
+    recorded. Sites are handled as in `ICAReference`. This suits oscillations, not evoked responses.
+
+    Parameters
+    ----------
+    band : tuple of float
+        The rhythm's band in Hz.
+    flank : float
+        How far beyond each end of the band to measure the noise, in Hz.
+    n_components : int
+        How many components to keep.
+    n_neighbors, picks, contacts, verbose
+        As in `CARLA`.
+
+    Attributes
+    ----------
+    ssds_ : dict
+        Each site's `mne.decoding.SSD`.
+    """
+
+    def __init__(
+        self,
+        *,
+        band: Window = (8.0, 12.0),
+        flank: float = 2.0,
+        n_components: int = 3,
+        n_neighbors: int = 2,
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.band = band
+        self.flank = flank
+        self.n_components = n_components
+        self.n_neighbors = n_neighbors
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+    def _fit(self, inst: Instance) -> None:
+        low, high = check_interval("band", self.band)
+        check_number("flank", self.flank, 0, low)
+        check_number("band's upper end plus flank", high + self.flank, 0, inst.info["sfreq"] / 2)
+        check_int("n_components", self.n_components, 1)
+        self.ssds_: dict[str, Any] = {}
+        super()._fit(inst)
+
+    def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
+        from mne.decoding import SSD
+
+        def band_pass(margin: float) -> dict[str, Any]:
+            # An IIR filter also fits epochs that are shorter than MNE's default FIR filter.
+            return {
+                "l_freq": self.band[0] - margin,
+                "h_freq": self.band[1] + margin,
+                "method": "iir",
+            }
+
+        alike = len({trial.shape for trial in trials}) == 1
+        data = np.array(trials) if alike else np.hstack(trials)[None]
+        with mne.use_log_level("error"):
+            info = self._stand_in(members, sfreq)
+            n_fft = min(int(sfreq), data.shape[-1])
+            ssd = self.ssds_[key] = SSD(info, band_pass(0), band_pass(self.flank), n_fft=n_fft).fit(
+                data
+            )
+        if self.n_components > len(ssd.filters_):
+            raise ValueError(
+                f"n_components is {self.n_components}, but {key!r} has only {len(ssd.filters_)}."
+            )
+        kept = ssd.patterns_[: self.n_components].T @ ssd.filters_[: self.n_components]
+        return np.eye(len(kept)) - kept, np.eye(len(members))[:, members]

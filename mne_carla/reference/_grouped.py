@@ -1,0 +1,142 @@
+"""Any reference, within groups of channels."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array, Verbose, Window
+from mne_carla.reference._base import BaseReference, Operator, mark_bad
+from mne_carla.reference._containers import Instance
+from mne_carla.sites import Site, TooFewChannelsError
+
+
+class Grouped(BaseReference):
+    """Apply a reference within each lead, tissue, headbox or channel type.
+
+    With `CommonAverage`, ``by="lead"`` is the shaft reference and ``by="tissue"`` the gray/white
+    reference of Li et al. (2018), which leaves subcortical contacts as recorded.
+
+    Channels without a group are left as recorded, with a warning. The only good channel of a
+    group is also marked bad. A group is left as recorded in a trial in which too few of its
+    channels are usable, with a warning if any of them is.
+
+    Parameters
+    ----------
+    reference : reference
+        The reference to copy for each group. The group replaces its ``picks``.
+    by : str | dict
+        ``"lead"``, ``"type"``, a column of ``contacts`` such as ``"tissue"`` or ``"headbox"``, or
+        a dict from channel to group.
+    picks, contacts, verbose
+        As in `CARLA`. ``contacts`` is handed on to the copies.
+
+    Attributes
+    ----------
+    estimators_ : dict
+        The fitted reference of each group.
+    """
+
+    def __init__(
+        self,
+        reference: Any,
+        *,
+        by: str | Mapping[str, Any] = "lead",
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.reference = reference
+        self.by = by
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+    def _site_rules(self) -> tuple[Any, Window | None]:
+        if not isinstance(self.reference, BaseReference):
+            raise TypeError(
+                f"reference must be a reference such as CARLA(); got {self.reference!r}."
+            )
+        return self.reference._site_rules()
+
+    def _is_linear(self) -> bool:
+        return self.reference._is_linear()
+
+    def _labels(self, inst: Instance) -> list[Any]:
+        if isinstance(self.by, Mapping):
+            return [self.by.get(name) for name in self.ch_names_]
+        if not isinstance(self.by, str):
+            raise ValueError(f"by must be a column's name or a dict; got {self.by!r}.")
+        if self.by == "type":
+            return inst.get_channel_types(self.ch_names_)
+        if self.by == "lead":
+            return [self._layout.lead(name) for name in self.ch_names_]
+        return [self._layout.value(name, self.by) for name in self.ch_names_]
+
+    def _fit(self, inst: Instance) -> None:
+        groups: dict[Any, list[str]] = {}
+        for name, label in zip(self.ch_names_, self._labels(inst)):
+            groups.setdefault(label, []).append(name)
+        unknown = [name for name in groups.pop(None, []) if name not in self._bads]
+        if self.by == "tissue":
+            groups = {label: names for label, names in groups.items() if label in ("gray", "white")}
+        good = {label: [n for n in names if n not in self._bads] for label, names in groups.items()}
+        if not any(len(names) > 1 for names in good.values()):
+            what = self.by if isinstance(self.by, str) else "group"
+            raise ValueError(
+                f"No two good channels are known to share a {what}. Pass "
+                "contacts=read_contacts(...) of a dataset that has it, or a dict as by."
+            )
+        self._alone = [names[0] for names in good.values() if len(names) == 1]
+        if unknown:
+            warn(f"{listing(unknown)} have no known group, and are left as recorded.")
+        if self._alone:
+            warn(
+                f"{listing(self._alone)} are alone in their groups; they are left as recorded and "
+                "marked bad."
+            )
+        self.estimators_ = {}
+        for label, names in groups.items():
+            if len(good[label]) > 1:
+                estimator = clone(self.reference).set_params(picks=names)
+                if estimator.contacts is None:
+                    estimator.set_params(contacts=self.contacts)
+                try:
+                    self.estimators_[label] = estimator.fit(inst)
+                except ValueError as error:
+                    raise type(error)(f"In the group {label!r}: {error}") from error
+
+    def _outputs(self) -> dict[str, str]:
+        outputs = super()._outputs()
+        for estimator in self.estimators_.values():
+            for name in estimator.ch_names_:
+                del outputs[name]
+            outputs.update(estimator._outputs())
+        return {name: outputs[name] for name in self.ch_names_ if name in outputs}
+
+    def _operator(self, site: Site | None, usable: Array) -> Operator:
+        parts = []
+        for estimator in self.estimators_.values():
+            rows = np.array([self.ch_names_.index(name) for name in estimator.ch_names_])
+            try:
+                parts.append((rows, estimator._site_operator(site, usable[rows])))
+            except TooFewChannelsError:
+                if (left := estimator._usable(site, usable[rows])).any():
+                    estimator._warn_unreferenced(site, left)
+
+        def operator(block: Array) -> None:
+            for rows, inner in parts:
+                group = block[rows]
+                inner(group)
+                block[rows] = group
+
+        return operator
+
+    def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
+        for estimator in self.estimators_.values():
+            estimator._relabel(out, info, dead)
+        mark_bad(out, self._alone)

@@ -1,0 +1,188 @@
+"""References to the adjacent contacts of a lead."""
+
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from mne.io.constants import FIFF
+from scipy import sparse
+
+from mne_carla._checks import check_option
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array, Verbose
+from mne_carla.contacts import Place, is_bipolar
+from mne_carla.reference._base import BaseReference, Operator, mark_bad
+from mne_carla.reference._containers import Instance
+from mne_carla.sites import Site
+
+_LONGEST_STRIP = 16
+
+
+class _LocalReference(BaseReference):
+    def _locate(self, inst: Instance) -> dict[Place, int]:
+        """Map the places on the leads to rows of ``ch_names_``."""
+        if is_bipolar(self.ch_names_):
+            raise ValueError(
+                f"The channels are already bipolar ({listing(self.ch_names_, 3)}), and "
+                f"{type(self).__name__} needs single contacts."
+            )
+        rows: dict[Place, int] = {}
+        unshaped = set()
+        for row, (name, kind) in enumerate(
+            zip(self.ch_names_, inst.get_channel_types(self.ch_names_))
+        ):
+            place = self._layout.place(name)
+            if place is not None and rows.setdefault(place, row) != row:
+                raise ValueError(
+                    f"{self.ch_names_[rows[place]]} and {name} name the same place on a lead. "
+                    "Rename one, or give their leads and numbers in contacts."
+                )
+            if place is not None and kind == "ecog" and place.column >= _LONGEST_STRIP:
+                unshaped.add(place.lead)
+        if unshaped:
+            warn(
+                f"{listing(sorted(unshaped))} look like grids, but their shape is unknown, so the "
+                "ends of their rows count as adjacent. Pass contacts with row and column."
+            )
+        return rows
+
+
+class Bipolar(_LocalReference):
+    """Subtract from each contact the next one on its lead: channel ``A1-A2`` is A1 minus A2.
+
+    Contacts are adjacent by their numbers, never by the order of the channels. No pair spans a
+    missing contact or the end of a grid's row. A contact that is in no pair, as on a one-contact
+    lead, is dropped with a warning. A pair with a bad, flat or non-finite contact is marked bad.
+    The metadata is kept, and this package takes a pair as stimulated, or as bad in a trial, if
+    either contact is listed there. A pair lies at its contacts' midpoint.
+
+    Parameters
+    ----------
+    direction : "rows" | "columns"
+        Along which to pair the contacts of a grid.
+    picks, contacts, verbose
+        As in `CARLA`. Grid shapes come from ``contacts``.
+
+    Attributes
+    ----------
+    pairs_ : dict
+        The anode and cathode of each new channel.
+    """
+
+    def __init__(
+        self,
+        *,
+        direction: str = "rows",
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.direction = direction
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+    def _fit(self, inst: Instance) -> None:
+        check_option("direction", self.direction, ("rows", "columns"))
+        rows = self._locate(inst)
+        grids = {place[:2] for place in rows if place.row > 0}
+        # In this order a cathode is still as recorded when it is subtracted.
+        self._steps = []
+        for place in sorted(rows):
+            down = int(self.direction == "columns" and place[:2] in grids)
+            after = place._replace(row=place.row + down, column=place.column + 1 - down)
+            if after in rows:
+                self._steps.append((rows[place], rows[after]))
+        names = self.ch_names_
+        self.pairs_ = {
+            f"{names[a]}-{names[b]}": (names[a], names[b]) for a, b in sorted(self._steps)
+        }
+        if not self.pairs_:
+            raise ValueError(
+                f"No two of the channels {listing(names)} are adjacent on a lead. Name them by "
+                "lead and number, as in A1, or pass contacts."
+            )
+        paired = {name for pair in self.pairs_.values() for name in pair}
+        if alone := [name for name in names if name not in paired]:
+            warn(f"Bipolar drops {listing(alone)}, which have no adjacent contact.")
+
+    def _outputs(self) -> dict[str, str]:
+        return {anode: name for name, (anode, _) in self.pairs_.items()}
+
+    def _operator(self, site: Site | None, usable: Array) -> Operator:
+        def operator(block: Array) -> None:
+            for anode, cathode in self._steps:
+                block[anode] -= block[cathode]
+
+        return operator
+
+    def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
+        positions = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
+        for channel in out.info["chs"]:
+            if pair := self.pairs_.get(channel["ch_name"]):
+                channel["loc"][:3] = np.mean([positions[name] for name in pair], axis=0)
+                channel["coil_type"] = FIFF.FIFFV_COIL_EEG_BIPOLAR
+        mark_bad(out, [name for name, pair in self.pairs_.items() if dead & set(pair)])
+
+
+class Laplacian(_LocalReference):
+    """Subtract from each contact the mean of the usable contacts adjacent to it.
+
+    A contact has two neighbours on a shaft or strip and four on a grid. At an end, an edge, a gap
+    or beside an unusable contact, the remaining ones are averaged (at ends, as in Li et al. 2018).
+    A contact whose neighbours are all missing or marked bad is left as recorded and marked bad. If
+    they are unusable in some trials only, the nearest usable contacts of the lead stand in.
+
+    Parameters
+    ----------
+    n_neighbors : int
+        As in `CARLA`, but 0, since adjacent contacts are what this reference is made of.
+    picks, contacts, verbose
+        As in `CARLA`. Grid shapes come from ``contacts``.
+
+    Attributes
+    ----------
+    neighbors_ : dict
+        The contacts adjacent to each.
+    """
+
+    def __init__(
+        self,
+        *,
+        n_neighbors: int = 0,
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+    def _fit(self, inst: Instance) -> None:
+        rows, names = self._locate(inst), np.array(self.ch_names_)
+        self._distances = np.full((len(names), len(names)), np.inf)
+        for place, row in rows.items():
+            self._distances[row, list(rows.values())] = [place.distance(other) for other in rows]
+        np.fill_diagonal(self._distances, np.inf)
+        adjacent = self._distances == 1
+        if not adjacent.any():
+            raise ValueError(f"No two of the channels {listing(names)} are adjacent on a lead.")
+        self.neighbors_ = {name: names[row].tolist() for name, row in zip(self.ch_names_, adjacent)}
+        self._alone = ~(adjacent & ~np.isin(names, self._bads)).any(axis=1)
+
+    def _operator(self, site: Site | None, usable: Array) -> Operator:
+        distances = np.where(usable & ~self._alone[:, None], self._distances, np.inf)
+        nearest = np.isfinite(distances) & (distances == distances.min(axis=1, keepdims=True))
+        if (left := usable & ~self._alone & ~nearest.any(axis=1)).any():
+            self._warn_unreferenced(site, left)
+        weights = sparse.csr_array(nearest / np.maximum(nearest.sum(axis=1, keepdims=True), 1))
+
+        def operator(block: Array) -> None:
+            block -= weights @ block
+
+        return operator
+
+    def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
+        mark_bad(out, [name for name, alone in zip(self.ch_names_, self._alone) if alone])

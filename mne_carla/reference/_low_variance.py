@@ -1,0 +1,69 @@
+"""The average of a fixed share of the least responsive channels."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_number, check_option
+from mne_carla._typing import Array, Verbose, Window
+from mne_carla.algorithms.ranking import RANKINGS, score_channels
+from mne_carla.reference._per_site import SiteAverage, SiteResult
+from mne_carla.sites import SiteData
+
+
+class LowVarianceAverage(SiteAverage):
+    """Average a fixed share of the channels, from the bottom of CARLA's ranking, for each site.
+
+    Huang et al. (2024) compare CARLA with shares of 25 % and 50 %.
+
+    Parameters
+    ----------
+    fraction : float
+        The share of the candidates, rounded to the nearest count of at least one.
+    window, rank_by, line_freq, n_neighbors, fit_gain, picks, by, contacts, n_jobs, verbose
+        As in `CARLA`.
+
+    Attributes
+    ----------
+    results_ : dict of SiteResult
+        The result of each site.
+    """
+
+    def __init__(
+        self,
+        *,
+        fraction: float = 0.25,
+        window: Window = (0.01, 0.3),
+        rank_by: str = "covariance",
+        line_freq: float | str | None = "auto",
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        by: Any = None,
+        contacts: pd.DataFrame | None = None,
+        n_jobs: int | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.fraction = fraction
+        self.window = window
+        self.rank_by = rank_by
+        self.line_freq = line_freq
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.by = by
+        self.contacts = contacts
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _check_params(self) -> None:
+        check_number("fraction", self.fraction, 1e-6, 1, closed=True)
+        check_option("rank_by", self.rank_by, RANKINGS)
+
+    def _choose(self, site: SiteData, signals: Array) -> SiteResult:
+        scores = score_channels(signals, site.good, self.rank_by)
+        order = np.argsort(scores, kind="stable")
+        size = max(1, int(self.fraction * len(order) + 0.5))
+        channels = [site.names[i] for i in order[:size]]
+        return SiteResult(**self._describe(site, order, scores), channels=channels)

@@ -1,0 +1,149 @@
+"""Find the contacts that lie in white matter."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import signal
+
+from mne_carla._checks import check_number, check_option, import_optional
+from mne_carla._logging import listing
+from mne_carla._typing import Array, FilePath
+from mne_carla.sites import as_trials, iter_sites, pick_names, recorded_layout
+
+# FreeSurfer's codes. Gray includes the deep nuclei, hippocampus and amygdala.
+_WHITE = np.r_[2, 7, 41, 46, 77:80, 251:256, 3000:3036, 4000:4036, 5001, 5002]
+_GRAY = np.r_[
+    3, 8:14, 17, 18, 26, 28, 42, 47:55, 58, 60, 1000:1036, 2000:2036, 11100:11176, 12100:12176
+]
+_THETA, _GAMMA = (2, 12), (60, 90)
+
+
+def find_white_matter(
+    inst: Any,
+    *,
+    method: str = "labels",
+    contacts: pd.DataFrame | None = None,
+    segmentation: FilePath | None = None,
+    threshold: float | None = None,
+    gray: Sequence[str] | None = None,
+    picks: Any = None,
+) -> list[str]:
+    """List the good channels in white matter.
+
+    Parameters
+    ----------
+    inst : Epochs | Raw
+        The recording. Only ``"power"`` reads its signals.
+    method : "labels" | "density" | "power"
+        The ``tissue`` column of ``contacts``; `compute_tissue_density` at or under the threshold;
+        or the rule of Parish et al.: 2–12 Hz power at most the threshold times that of ``gray``,
+        and less 60–90 Hz power than they have.
+    contacts : DataFrame | None
+        The table of `read_contacts`.
+    segmentation : path-like | None
+        A FreeSurfer segmentation, for ``"density"``.
+    threshold : float | None
+        None takes −0.9 for ``"density"`` and 0.2 for ``"power"``.
+    gray : list of str | None
+        The channels to compare with, for ``"power"``; Parish et al. use the medial temporal lobe.
+        None takes the quarter of the channels with most 2–12 Hz power.
+    picks
+        As in `CARLA`.
+
+    Returns
+    -------
+    list of str
+        The channels.
+    """
+    check_option("method", method, ("labels", "density", "power"))
+    names = [name for name in pick_names(inst.info, picks) if name not in inst.info["bads"]]
+    if threshold is not None:
+        check_number("threshold", threshold, -1, 1, closed=True)
+    if method == "power":
+        return _by_power(inst, names, gray, 0.2 if threshold is None else threshold)
+    if method == "density":
+        if contacts is None or segmentation is None:
+            raise ValueError('method="density" needs both contacts and segmentation.')
+        density = compute_tissue_density(contacts, segmentation).to_numpy()
+        contacts = contacts.assign(
+            tissue=np.where(density <= (-0.9 if threshold is None else threshold), "white", "other")
+        )
+    layout = recorded_layout(inst.info, contacts)
+    if not any(layout.value(name, "tissue") for name in names):
+        raise ValueError(
+            "No channel's tissue is known. Pass contacts=read_contacts(...) of a dataset whose "
+            'electrodes.tsv has anatomical labels, or use method="power".'
+        )
+    return [name for name in names if layout.value(name, "tissue") == "white"]
+
+
+def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd.Series:
+    """Compute each contact's proximal tissue density (Mercier et al. 2017, as Parish et al. cite).
+
+    It is (gray − white) / (gray + white) over the voxels of a 3 mm cube around the contact. Needs
+    the ``anatomy`` extra.
+
+    Parameters
+    ----------
+    contacts : DataFrame
+        With ``name``, and ``x``, ``y``, ``z`` in metres in the segmentation's scanner RAS space.
+        That is not FreeSurfer's surface RAS.
+    segmentation : path-like
+        A FreeSurfer volume such as ``aparc+aseg.mgz``.
+
+    Returns
+    -------
+    Series
+        By name: −1 in white matter, 1 in gray, NaN without position or brain tissue.
+    """
+    nibabel = import_optional("nibabel", "anatomy", "Reading a segmentation")
+    image = nibabel.load(segmentation)
+    labels, to_voxel = np.asanyarray(image.dataobj), np.linalg.inv(image.affine)
+    sizes = np.linalg.norm(image.affine[:3, :3], axis=0)
+    reach = np.floor(1.5 / sizes + 1e-6).astype(int)
+    positions = contacts[["x", "y", "z"]].to_numpy(float) * 1e3
+    density = np.full(len(contacts), np.nan)
+    for k in np.flatnonzero(np.isfinite(positions).all(axis=1)):
+        centre = np.rint(to_voxel[:3, :3] @ positions[k] + to_voxel[:3, 3]).astype(int)
+        cube = labels[tuple(slice(max(c - r, 0), max(c + r + 1, 0)) for c, r in zip(centre, reach))]
+        n_gray, n_white = np.isin(cube, _GRAY).sum(), np.isin(cube, _WHITE).sum()
+        if n_gray + n_white:
+            density[k] = (n_gray - n_white) / (n_gray + n_white)
+    if np.isnan(density).all():
+        raise ValueError(
+            f"No contact lies in the brain tissue of {segmentation}. Give positions in metres, in "
+            "that volume's scanner RAS space."
+        )
+    table = contacts if "name" in contacts else contacts.reset_index()
+    return pd.Series(density, index=table["name"], name="density")
+
+
+def _by_power(
+    inst: Any, names: list[str], gray: Sequence[str] | None, threshold: float
+) -> list[str]:
+    powers = []
+    for site in iter_sites(as_trials(inst), picks=names):
+        for trial, good in zip(site.data, site.good):
+            n_samples = min(trial.shape[1], int(site.sfreq))
+            freqs, spectra = signal.welch(trial[site.rows[good]], site.sfreq, nperseg=n_samples)
+            bands = _band_powers(freqs, spectra)
+            powers.append(pd.DataFrame(bands, index=np.array(site.names)[good]))
+    # The median over trials keeps the few sites to which a contact responds from counting.
+    power = pd.concat(powers).groupby(level=0).median()
+    if gray is None:
+        gray = power["theta"].nlargest(max(1, len(power) // 4)).index
+    if unknown := [name for name in gray if name not in power.index]:
+        raise ValueError(f"gray names channels that are not usable: {listing(unknown)}.")
+    level = power.loc[list(gray)].mean()
+    white = (power["theta"] <= threshold * level["theta"]) & (power["gamma"] <= level["gamma"])
+    return [name for name in names if white.get(name, False)]
+
+
+def _band_powers(freqs: Array, spectra: Array) -> dict[str, Array]:
+    clear = np.abs(freqs - 60) > 3  # of mains
+    return {
+        name: spectra[:, (freqs >= low) & (freqs <= high) & clear].sum(axis=1)
+        for name, (low, high) in {"theta": _THETA, "gamma": _GAMMA}.items()
+    }
