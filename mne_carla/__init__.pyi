@@ -1,4 +1,6 @@
+from . import report as report
 from . import simulation as simulation
+from . import viz as viz
 from ._version import __version__ as __version__
 from .io._contacts import read_contacts as read_contacts
 from .io._fetch import fetch_dataset as fetch_dataset

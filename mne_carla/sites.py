@@ -13,6 +13,7 @@ from mne_carla._checks import check_number, time_slice, window_slice
 from mne_carla._logging import listing, quiet
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
+from mne_carla.algorithms.regression import mean_of
 from mne_carla.contacts import Layout, natural_key, site_name
 
 __all__: list[str] = []
@@ -78,12 +79,13 @@ class SiteData:
 
     def mean(self, reference: Array | None = None) -> Array:
         """Average each candidate over its good trials, less a reference (n_trials, n_times)."""
-        total = np.zeros((len(self.rows), len(self.times)))
-        for k, good in enumerate(self.good):
-            trial = self.data[k, self.rows] - (0.0 if reference is None else reference[k])
-            np.add(total, trial, out=total, where=good[:, None])
         with np.errstate(invalid="ignore"):
-            return total / self.good.sum(axis=0)[:, None]
+            weights = self.good / self.good.sum(axis=0)
+            means = self.data.mean(axis=0)[self.rows]
+            for column in np.flatnonzero(~self.good.all(axis=0)):
+                good = self.good[:, column]
+                means[column] = self.data[good, self.rows[column]].sum(axis=0) / good.sum()
+        return means if reference is None else means - weights.T @ np.nan_to_num(reference)
 
     def average(self, channels: Sequence[str]) -> Array:
         """Average the good ones of some candidates in each trial; NaN where none is good."""
@@ -91,7 +93,9 @@ class SiteData:
         out = np.full((len(self.data), len(self.times)), np.nan)
         for k, good in enumerate(self.good & chosen):
             if good.any():
-                out[k] = self.data[k, self.rows[good]].mean(axis=0)
+                out[k] = mean_of(
+                    self.data[k], np.isin(np.arange(len(self.ch_names)), self.rows[good])
+                )
         return out
 
     def require(self, n_channels: int, purpose: str) -> None:
@@ -370,10 +374,13 @@ def list_sites(epochs: mne.BaseEpochs, by: Any = None) -> list[Site]:
     return split_sites(epochs, recorded_layout(epochs.info), by)
 
 
-def site_subsets(epochs: mne.BaseEpochs, by: Any = None) -> Iterator[tuple[str, mne.BaseEpochs]]:
-    """Yield each site's name and its own Epochs, lazy if these are."""
+def site_subsets(
+    epochs: mne.BaseEpochs, by: Any = None, only: Sequence[str] | None = None
+) -> Iterator[tuple[str, mne.BaseEpochs]]:
+    """Yield the name and the Epochs of each site, or only of some; lazy if these are."""
     for site in list_sites(epochs, by):
-        yield site.name, epochs[site.trials]
+        if only is None or site.name in only:
+            yield site.name, epochs[site.trials]
 
 
 def as_trials(inst: Any, duration: float = 10.0) -> mne.BaseEpochs:

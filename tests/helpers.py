@@ -3,6 +3,8 @@
 import mne
 import numpy as np
 
+NASTY = "<b>x</b>&$a_$"
+
 
 def read_background(shared):
     raw = mne.io.read_raw_edf(shared / "background" / "seeg.edf", preload=True, verbose="error")
@@ -41,3 +43,10 @@ def mark_bad(epochs, trial, names):
     metadata = epochs.metadata.copy()
     metadata.iloc[trial, metadata.columns.get_loc("bad_channels")] = names
     epochs.metadata = metadata
+
+
+def with_nasty_names(epochs):
+    """Give the first site and the last channel a name that is both HTML and broken mathtext."""
+    first = epochs.metadata["stim_site"].iloc[0]
+    epochs.metadata = epochs.metadata.replace({first: NASTY})
+    return epochs.rename_channels({epochs.ch_names[-1]: NASTY})

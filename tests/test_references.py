@@ -218,11 +218,14 @@ def test_ssd_keeps_the_rhythm_as_mne_would():
     raw, _ = mixture()
     rhythm = np.outer(np.linspace(-1, 1, 7), 3e-5 * np.sin(2 * np.pi * 10 * raw.times))
     raw[:, :] = raw.get_data() + rhythm
-    out = mc.SSDFilter(n_components=1).fit_transform(raw).get_data()
+    out = mc.SSDFilter(n_components=2).fit_transform(raw).get_data()
     bands = [{"l_freq": 8 - margin, "h_freq": 12 + margin, "method": "iir"} for margin in (0, 2)]
     data = raw.get_data()[None]
-    assert_allclose(out, SSD(raw.info, *bands, n_components=1).fit(data).apply(data)[0], atol=1e-12)
-    assert np.corrcoef(out[0], rhythm[0])[0, 1] > 0.9
+    assert_allclose(out, SSD(raw.info, *bands, n_components=2).fit(data).apply(data), atol=1e-12)
+    assert (
+        np.corrcoef(mc.SSDFilter(n_components=1).fit_transform(raw).get_data()[0], rhythm[0])[0, 1]
+        > 0.9
+    )
 
 
 def test_white_matter(tmp_path):

@@ -15,6 +15,11 @@ def smallest_size(min_channels: float, n_channels: int) -> int:
     return max(2, math.ceil(round(min_channels * n_channels, 9)))
 
 
+def share_size(fraction: float, n_channels: int) -> int:
+    """Round a fixed share of the channels to the nearest count of at least one."""
+    return max(1, int(fraction * n_channels + 0.5))
+
+
 def global_optimum(zeta: Array, floor: int) -> int:
     """Find the size, from ``floor`` up, with the highest mean of ``zeta`` (n_boot, N - 1)."""
     return floor + int(np.argmax(zeta.mean(axis=0)[floor - 2 :]))

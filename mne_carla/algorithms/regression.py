@@ -1,4 +1,4 @@
-"""Regression of channels on a reference signal."""
+"""Means of channels, and the regression of channels on them."""
 
 from collections.abc import Iterable
 
@@ -28,3 +28,10 @@ def centre(signals: Array) -> Array:
     finite = np.isfinite(signals)
     total = np.where(finite, signals, 0.0).sum(axis=-1, keepdims=True)
     return signals - total / np.maximum(finite.sum(axis=-1, keepdims=True), 1)
+
+
+def mean_of(block: Array, members: Array) -> Array:
+    """Average some rows, without copying them unless another row is not finite."""
+    with np.errstate(invalid="ignore"):
+        mean = np.einsum("i,it->t", members / members.sum(), block)
+        return mean if np.isfinite(mean).all() else block[members].mean(axis=0)

@@ -80,7 +80,7 @@ class ContaminationResult:
                 f"{self.site}: no sign that the hardware reference responds ({found}), so "
                 "nothing needs repair."
             )
-        silent = f", which {listing(self.cancelling)} seem to cancel" if self.cancelling else ""
+        silent = f", seemingly cancelled at {listing(self.cancelling)}" if self.cancelling else ""
         return (
             f"{self.site}: the quiet channels share a response ({found}){silent}, so the hardware "
             "reference likely responds; re-reference with ConsensusAverage or "
@@ -229,14 +229,10 @@ def check_contamination(
             )
         channels = None if chosen is None else chosen.results_[site.name].channels
         site = site.with_line_freq(line_freq)
-        result = decide(site, alpha, min_rms, test_window, window, seed, channels)
+        result = decide(site, site.notched(test_window), alpha, min_rms, window, seed, channels)
         if metrics and len(site.names) > 1:
-            settings = window, peak_window, min_prominence, duration_window, seed
-            average = site.average(result.channels)
-            result = replace(
-                result,
-                before=_similarity(site, None, *settings),
-                after=_similarity(site, average, *settings),
+            result = add_metrics(
+                result, site, window, peak_window, min_prominence, duration_window, seed
             )
         results[site.name] = result
     return results
@@ -244,15 +240,14 @@ def check_contamination(
 
 def decide(
     site: SiteData,
+    signals: Array,
     alpha: float = 0.01,
     min_rms: float = 0.0,
-    test_window: Window = (0.01, 0.3),
     window: Window = (0.009, 0.2),
     seed: int = 0,
     channels: list[str] | None = None,
 ) -> ContaminationResult:
-    """Test one site whose mains frequency is settled."""
-    signals = site.notched(test_window)
+    """Test one site whose mains frequency is settled, given its notched window."""
     members = np.ones(len(site.names), dtype=bool)
     p_value, contaminated, cancelling = np.nan, None, []
     if testable := len(signals) >= MIN_TRIALS and len(site.names) >= 3:
@@ -293,6 +288,21 @@ def decide(
     )
 
 
+def add_metrics(
+    result: ContaminationResult,
+    site: SiteData,
+    window: Window = (0.009, 0.2),
+    peak_window: Window = (0.009, 0.1),
+    min_prominence: float = 20e-6,
+    duration_window: Window = (0.009, 1.0),
+    seed: int = 0,
+) -> ContaminationResult:
+    """Fill in the paper's metrics."""
+    settings = window, peak_window, min_prominence, duration_window, seed
+    after = _similarity(site, site.average(result.channels), *settings)
+    return replace(result, before=_similarity(site, None, *settings), after=after)
+
+
 def _similarity(
     site: SiteData,
     reference: Array | None,
@@ -303,7 +313,7 @@ def _similarity(
     seed: int,
 ) -> Similarity:
     if reference is not None:  # a trial in which no member is good has no reference
-        site = replace(site, good=site.good & np.isfinite(reference).all(axis=1)[:, None])
+        site = replace(site, good=site.good & np.isfinite(reference.sum(axis=1))[:, None])
     means = site.mean(reference)
     latencies = peak_latencies(means, site.times, site.sfreq, peak_window, min_prominence)
     span = duration_window[0], min(duration_window[1], site.times[-1])

@@ -59,7 +59,9 @@ def compute_crp(
     names = pick_names(epochs.info, picks)
     sites = iter_sites(epochs, picks=names, by=by, n_neighbors=0, window=window)
     tables = [crp_table(site, names, window, baseline, keep_shapes) for site in sites]
-    return pd.concat(tables, ignore_index=True)
+    table = pd.concat(tables, ignore_index=True)
+    table.attrs["baseline"] = baseline
+    return table
 
 
 def crp_table(

@@ -1,5 +1,6 @@
 """How much the channels have in common: Huang's R² and Li's correlation."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -131,16 +132,25 @@ def compute_r2_by_size(
     for site in iter_sites(epochs, picks=picks, by=by, contacts=contacts, n_neighbors=n_neighbors):
         site.require(2, "R²")
         signals = site.with_line_freq(line_freq).notched(window)
-        weights = site.good / site.good.sum(axis=0)
-        means = np.einsum("kn,knt->nt", weights, signals)
-        total, count = np.zeros_like(signals[:, 0]), np.zeros((len(signals), 1))
-        for size, channel in enumerate(np.argsort(score_channels(signals, site.good)), start=1):
-            total += signals[:, channel]
-            count += site.good[:, [channel]]
-            if size > 1:
-                clean = means - weights.T @ (total / np.maximum(count, 1))
-                rows.append((site.name, size, mean_over_pairs(correlate_rows(clean) ** 2)))
+        sizes = range(2, len(site.names) + 1)
+        rows += [
+            (site.name, size, r2) for size, r2 in r2_at_sizes(signals, site.good, sizes).items()
+        ]
     return pd.DataFrame(rows, columns=["site", "size", "r2"])
+
+
+def r2_at_sizes(signals: Array, good: Array, sizes: Collection[int]) -> dict[int, float]:
+    """Compute the mean R² after subtracting the mean of the lowest-ranked notched signals."""
+    weights = good / good.sum(axis=0)
+    means = np.einsum("kn,knt->nt", weights, signals)
+    total, count, values = np.zeros_like(signals[:, 0]), np.zeros((len(signals), 1)), {}
+    for size, channel in enumerate(np.argsort(score_channels(signals, good)), start=1):
+        total += signals[:, channel]
+        count += good[:, [channel]]
+        if size in sizes:
+            clean = means - weights.T @ (total / np.maximum(count, 1))
+            values[size] = mean_over_pairs(correlate_rows(clean) ** 2)
+    return values
 
 
 def compute_correlation(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_int, check_number, check_option, draw_seed
+from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.consensus import find_consensus
 from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_size
@@ -39,6 +40,21 @@ class CARLAResult(SiteResult):
     n_first_peak: int
     n_global: int
     anchor: str | None = None
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the ζ curve with `mne_carla.viz.plot_zeta`.
+
+        Parameters
+        ----------
+        axes : Axes | None
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
+        return plot_with("plot_zeta", self, axes)
 
 
 class CARLA(SiteAverage):
@@ -195,7 +211,7 @@ class CARLA(SiteAverage):
         if group is not None and _disagree(group, order[:size]):
             doubts.append(
                 "its channels disagree with a clearly larger group of channels, as happens when "
-                "the hardware reference responds. Run check_contamination, and if it does, use "
+                "the hardware reference responds. If check_contamination confirms that, use "
                 'ConsensusAverage or anchor="median".'
             )
         return CARLAResult(

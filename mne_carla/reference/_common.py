@@ -3,13 +3,12 @@
 from typing import Any
 
 import mne
-import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_option, time_slice
 from mne_carla._logging import warn
 from mne_carla._typing import Array
-from mne_carla.algorithms.regression import centre, regress
+from mne_carla.algorithms.regression import centre, mean_of, regress
 from mne_carla.contacts import is_bipolar
 from mne_carla.reference._base import BaseReference, Operator
 from mne_carla.reference._containers import Instance
@@ -25,13 +24,6 @@ def prestimulus(times: Array) -> slice:
             f"start at {times[0]:g} s. Cut them earlier."
         )
     return samples
-
-
-def mean_of(block: Array, members: Array) -> Array:
-    """Average some rows, without copying them unless another row is not finite."""
-    with np.errstate(invalid="ignore"):
-        mean = np.einsum("i,it->t", members / members.sum(), block)
-        return mean if np.isfinite(mean).all() else block[members].mean(axis=0)
 
 
 def warn_if_bipolar(reference: BaseReference) -> None:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array, Verbose
-from mne_carla.algorithms.regression import regress
+from mne_carla.algorithms.regression import mean_of, regress
 from mne_carla.reference._base import BaseReference, Operator
-from mne_carla.reference._common import mean_of, warn_if_bipolar
+from mne_carla.reference._common import warn_if_bipolar
 from mne_carla.reference._containers import Instance
 from mne_carla.sites import Site
 

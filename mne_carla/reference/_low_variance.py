@@ -7,6 +7,7 @@ import pandas as pd
 
 from mne_carla._checks import check_number, check_option
 from mne_carla._typing import Array, Verbose, Window
+from mne_carla.algorithms.optimum import share_size
 from mne_carla.algorithms.ranking import RANKINGS, score_channels
 from mne_carla.reference._per_site import SiteAverage, SiteResult
 from mne_carla.sites import SiteData
@@ -64,6 +65,6 @@ class LowVarianceAverage(SiteAverage):
     def _choose(self, site: SiteData, signals: Array) -> SiteResult:
         scores = score_channels(signals, site.good, self.rank_by)
         order = np.argsort(scores, kind="stable")
-        size = max(1, int(self.fraction * len(order) + 0.5))
+        size = share_size(self.fraction, len(order))
         channels = [site.names[i] for i in order[:size]]
         return SiteResult(**self._describe(site, order, scores), channels=channels)

@@ -11,6 +11,7 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from mne_carla._checks import check_interval, window_slice
 from mne_carla._logging import listing, progress, warn
+from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.notch import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
@@ -70,6 +71,21 @@ class SiteResult:
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draw the ranked scores with `mne_carla.viz.plot_scores`.
+
+        Parameters
+        ----------
+        axes : Axes | None
+            Where to draw.
+
+        Returns
+        -------
+        Figure
+            The figure.
+        """
+        return plot_with("plot_scores", self, axes)
 
 
 class SiteAverage(CommonReference):

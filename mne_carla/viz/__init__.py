@@ -1,1 +1,22 @@
-"""."""
+"""Figures. Each function takes a result and ``axes=None``, and returns the figure."""
+
+from mne_carla.viz._overview import plot_contacts, plot_share, plot_usage
+from mne_carla.viz._quality import plot_comparison, plot_contamination, plot_r2, plot_run_difference
+from mne_carla.viz._selection import plot_scores, plot_zeta
+from mne_carla.viz._signals import plot_before_after, plot_crp, plot_reference, plot_responses
+
+__all__ = [
+    "plot_before_after",
+    "plot_comparison",
+    "plot_contacts",
+    "plot_contamination",
+    "plot_crp",
+    "plot_r2",
+    "plot_reference",
+    "plot_responses",
+    "plot_run_difference",
+    "plot_scores",
+    "plot_share",
+    "plot_usage",
+    "plot_zeta",
+]

@@ -1,0 +1,161 @@
+"""Put the sites' pages together: a table, an overview, the sites, and the methods."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla import viz
+from mne_carla.quality._assessment import comparison_table
+from mne_carla.quality._comparison import add_tests
+from mne_carla.report import _html
+from mne_carla.report._methods import methods_html
+from mne_carla.report._site import SitePage
+from mne_carla.viz._overview import draw_contacts, draw_usage, usage_size
+from mne_carla.viz._style import styled
+
+R2_CAVEAT = "The lowest R² is not by itself the best reference, since true responses correlate too."
+_COLUMNS = [
+    "site",
+    "tissue",
+    "n_trials",
+    "n_candidates",
+    "n_reference",
+    "line_freq",
+    "r2_before",
+    "r2_after",
+    "contaminated",
+    "contamination_rms",
+    "warnings",
+    "error",
+]
+_STYLES = ["table-danger", "table-danger", "table-warning", ""]
+
+
+def doubt(sites: pd.DataFrame) -> pd.Series:
+    """Rank sites: 0 failed, 1 contaminated, 2 with a warning or a higher R² than before, 3 fine."""
+    warned = (sites["warnings"] != "") | (sites["r2_after"] > sites["r2_before"])
+    conditions = [
+        sites["error"] != "",
+        sites["contaminated"].fillna(False).astype(bool),
+        warned,
+    ]
+    return pd.Series(np.select(conditions, [0, 1, 2], 3), index=sites.index)
+
+
+def sites_table(sites: pd.DataFrame, names: Sequence[Any], first: str = "Site") -> str:
+    """Tabulate sites under the given names or links, the doubtful ones first."""
+    rank, rows = doubt(sites).sort_values(kind="stable"), []
+    for k in rank.index:
+        row = sites.loc[k]
+        used = (
+            None
+            if pd.isna(row["n_reference"])
+            else f"{row['n_reference']:.0f} of {row['n_candidates']:.0f}"
+        )
+        verdict = None if pd.isna(row["n_trials"]) else "cannot tell"
+        if pd.notna(row["contaminated"]):
+            verdict = (
+                f"yes, {row['contamination_rms'] * 1e6:.0f} µV" if row["contaminated"] else "no"
+            )
+        notes = [f"Failed: {row['error']}"] if rank[k] == 0 else [row["warnings"]]
+        if row["r2_after"] > row["r2_before"]:
+            notes.append("R² rose.")
+        numbers = [
+            None if pd.isna(row[key]) else format(row[key], form)
+            for key, form in [("n_trials", ".0f"), ("r2_before", ".3f"), ("r2_after", ".3f")]
+        ]
+        name, used, verdict = (
+            _html.Markup(f'<span class="text-nowrap">{_html.text(v)}</span>')
+            for v in (names[k], used, verdict)
+        )
+        rows.append([name, numbers[0], used, *numbers[1:], verdict, " ".join(notes)])
+    counts = np.bincount(rank, minlength=4)
+    summary = (
+        f"Of {len(sites)} sites, {counts[0]} failed, {counts[1]} have a hardware reference that "
+        f"responds, {counts[2]} more have a warning. These come first."
+    )
+    header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated", "Warnings"]
+    return _html.paragraph(summary) + _html.table(header, rows, [_STYLES[level] for level in rank])
+
+
+def as_table(rows: Any) -> pd.DataFrame:
+    """Make a table of sites that has every column, also if all sites failed."""
+    table = pd.DataFrame(rows)
+    table = table.reindex(columns=list(dict.fromkeys([*table.columns, *_COLUMNS])))
+    for column in ("warnings", "error"):
+        table[column] = [cell if isinstance(cell, str) else "" for cell in table[column]]
+    kinds = {"r2_before": float, "r2_after": float, "contaminated": "boolean"}
+    return table.astype(kinds).reset_index(drop=True)
+
+
+def comparison_figure(sites: pd.DataFrame, label: str) -> str:
+    """Set a reference against the conditions of Huang et al. (2024, Figure 8)."""
+    figure = viz.plot_comparison(
+        add_tests(comparison_table(sites, label), label), axes=_html.new_axes((8, 3.4))
+    )
+    return _html.image(figure, f"A point per site, and the median. {R2_CAVEAT}")
+
+
+@styled
+def _overview(sites: pd.DataFrame, pages: Sequence[SitePage], label: str, contacts: Any) -> str:
+    parts = [comparison_figure(sites, label)]
+    if states := {page.row["site"]: page.states for page in pages if page.states}:
+        ax = _html.new_axes(usage_size(len(states)))
+        draw_usage(ax, states)
+        parts.append(_html.image(ax.figure, "The channels of each site's reference."))
+        figure = viz.plot_share(sites, axes=_html.new_axes((6, 3)))
+        parts.append(
+            _html.image(figure, "The share of the usable channels in each site's reference.")
+        )
+        table = pd.DataFrame(states)
+        used = table.eq("in the reference").sum(axis=1)
+        share = (100 * used / (used + table.eq("left out").sum(axis=1))).dropna()
+        if (
+            contacts is not None
+            and "x" in contacts
+            and contacts.reset_index().dropna(subset="x")["name"].isin(share.index).any()
+        ):
+            panels = _html.new_axes((11, 3.4), columns=3)
+            draw_contacts(panels, contacts, share, "Sites that use it (%)")
+            parts.append(
+                _html.image(panels[0].figure, "How often each contact is in the reference.")
+            )
+    return "".join(parts)
+
+
+def add_pages(
+    report: mne.Report,
+    pages: Sequence[SitePage],
+    reference: Any,
+    contacts: pd.DataFrame | None,
+    section: str,
+    preparation: str = "",
+    notes: Sequence[str] = (),
+    extra: Sequence[tuple[str, str]] = (),
+) -> None:
+    """Add the whole account of one reference on one recording."""
+    sites, prefix = as_table([page.row for page in pages]), f"carla-{len(report)}"
+    names = [
+        _html.link(page.row["site"], f"#{prefix}-{k}") if page.html else page.row["site"]
+        for k, page in enumerate(pages)
+    ]
+    alerts = "".join(_html.paragraph(note, "alert alert-warning") for note in notes)
+    blocks: list[tuple[str, str]] = [
+        ("Sites", _html.anchored(alerts + sites_table(sites, names), prefix))
+    ]
+    if len(done := sites.dropna(subset="n_trials")):
+        label = type(reference).__name__
+        blocks.append(("Overview", _overview(done, pages, label, contacts)))
+    back = _html.paragraph(_html.link("Back to the table", f"#{prefix}"), "small")
+    for k in doubt(sites).sort_values(kind="stable").index:
+        if pages[k].html:
+            body = _html.anchored(pages[k].html + back, f"{prefix}-{k}")
+            blocks.append((f"Site {pages[k].row['site']}", body))
+    blocks += extra
+    if len(done):
+        blocks.append(("Methods", methods_html(reference, done, preparation)))
+    for title, html in blocks:
+        report.add_html(html, title, section=section, tags=_html.TAGS)

@@ -1,0 +1,167 @@
+"""The figures of one site."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla import viz
+from mne_carla._logging import quiet
+from mne_carla.contacts import site_name
+from mne_carla.quality._assessment import Assessment, judge_contamination, judged_site
+from mne_carla.quality._contamination import ContaminationResult, add_metrics
+from mne_carla.reference._carla import CARLAResult
+from mne_carla.reference._per_site import SiteResult
+from mne_carla.report import _html
+from mne_carla.sites import site_subsets
+from mne_carla.viz import _signals
+from mne_carla.viz._quality import draw_shared_signal
+from mne_carla.viz._style import BLUE, ORANGE, styled
+
+_N_WORST = 3  # the metrics cost more than the rest of a site's page
+
+
+@dataclass(frozen=True)
+class SitePage:
+    """What a report keeps of a site: its row of the table, its channels' states, and its HTML."""
+
+    row: dict[str, Any]
+    states: dict[str, str] = field(default_factory=dict)
+    html: str = ""
+
+
+def _grid(*rows: tuple[int, float]) -> list[Any]:
+    """Make rows of panels, each given as (count, height in inches), with room for all labels."""
+    height = sum(inches + 1.0 for _, inches in rows) + 0.05
+    figure, top, panels = _html.new_figure((11, height), layout=None), height - 0.52, []
+    for count, inches in rows:
+        step = 10.9 / count
+        boxes = [
+            ((0.8 + k * step) / 11, (top - inches) / height, (step - 1.0) / 11, inches / height)
+            for k in range(count)
+        ]
+        panels.append([figure.add_axes(box) for box in boxes])
+        for ax in panels[-1]:
+            ax.xaxis.set_label_coords(0.5, -0.27 / inches)
+            ax.locator_params(nbins=4)
+        top -= inches + 1.0
+    return panels
+
+
+@styled
+def render_site(found: Assessment, reference: Any) -> SitePage:
+    """Draw what a reference has to show at one site."""
+    single = found.results.get("")
+    upper, lower = _grid((3, 3.2), (4, 1.7))
+    _draw_signals(upper, found)
+    draw_shared_signal(lower[0], found.contamination)
+    if single is not None:
+        _draw_choice(lower[1:], single, found)
+    else:
+        viz.plot_r2(
+            {"As recorded": found.before.r2, "Re-referenced": found.after.r2}, axes=lower[1:3]
+        )
+        lower[3].set_visible(False)
+    parts = [_html.image(upper[0].figure, f"Responses and reference at {found.row['site']}.")]
+    for group, result in found.results.items():
+        if result is not single:
+            (row,) = _grid((3, 1.7))
+            _draw_choice(row, result, found)
+            parts.append(_html.image(row[0].figure, f"The reference of the group {group}."))
+    stimulated = [name for name, why in found.before.site.excluded.items() if why == "stimulated"]
+    if (
+        ica := getattr(reference, "icas_", {}).get(key := site_name(stimulated) or "all")
+    ) is not None:
+        parts.append(_breadth(reference.breadth_[key], ica.exclude))
+
+    notes = [
+        _html.paragraph(
+            found.contamination, "alert alert-danger" if found.contamination.contaminated else ""
+        )
+    ]
+    if found.row["warnings"]:
+        notes.append(_html.paragraph(f"Warning: {found.row['warnings']}", "alert alert-warning"))
+    return SitePage(found.row, channel_states(found), "".join(notes + parts))
+
+
+def channel_states(found: Assessment) -> dict[str, str]:
+    """Say of each channel whether it is in the reference; nothing if that is not a set of them."""
+    if found.used is None:
+        return {}
+    states = dict.fromkeys(found.before.site.names, "left out") | found.before.site.excluded
+    return states | dict.fromkeys(found.used, "in the reference")
+
+
+@styled
+def contamination_figure(result: ContaminationResult) -> str:
+    """Draw the paper's metrics of one site."""
+    axes = _html.new_axes((5, 3.5)) if result.before is None else _grid((3, 1.9), (3, 1.6))
+    figure = viz.plot_contamination(result, axes=axes)
+    return _html.image(
+        figure, f"Contamination at {result.site}; “after” is without the shared signal."
+    )
+
+
+def worst_contamination(
+    pages: Sequence[SitePage], reference: Any, epochs: mne.BaseEpochs, min_rms: float
+) -> list[tuple[str, str]]:
+    """Give the title and figure of the sites with the largest shared signal."""
+    flagged = [page.row for page in pages if page.row.get("contaminated")]
+    worst = [
+        row["site"] for row in sorted(flagged, key=lambda row: -row["contamination_rms"])[:_N_WORST]
+    ]
+    blocks = []
+    for name, subset in site_subsets(epochs, reference._site_rules()[0], worst):
+        with quiet():
+            site, window = judged_site(reference, subset.load_data())
+        result = judge_contamination(site, site.notched(window), min_rms)
+        blocks.append((f"Contamination at {name}", contamination_figure(add_metrics(result, site))))
+    return blocks
+
+
+def _draw_signals(panels: Any, found: Assessment) -> None:
+    ranked = [name for result in found.results.values() for name in result.order]
+    stages, size = [], None
+    for ax, title, stage in zip(
+        panels, ("As recorded", "Re-referenced"), (found.before, found.after)
+    ):
+        times, values = _signals.for_display(stage.means, stage.site.times)
+        means = pd.Series(list(values), index=stage.site.names)
+        names = [name for name in ranked if name in means] or stage.site.names
+        values = np.array(list(means[names]))
+        size = size or _signals.response_size(times, values, 0.9)
+        _signals.draw_responses(
+            ax, times, values, names, found.used, size, keys=stage is found.after
+        )
+        ax.set_title(title + (", in rank order" if ranked else ""), pad=16)
+        stages.append(means.to_dict())
+    _signals.draw_before_after(panels[2], times, stages[0], stages[1], None)
+    panels[2].set_title("From quiet to strong", pad=16)
+
+
+def _draw_choice(panels: Any, result: SiteResult, found: Assessment) -> None:
+    if isinstance(result, CARLAResult):
+        viz.plot_zeta(result, axes=panels[2])
+        panels[2].set_title("Search for the optimum")
+    else:
+        panels[2].set_visible(False)
+    site = found.before.site
+    _signals.draw_trials(
+        panels[0], *_signals.for_display(site.average(result.channels), site.times)
+    )
+    panels[0].set_title(f"Subtracted:\nmean of {len(result.channels)} channels")
+    viz.plot_scores(result, axes=panels[1])
+    panels[1].set_title("Ranking")
+
+
+def _breadth(breadth: Any, removed: list[int]) -> _html.Markup:
+    ax = _html.new_axes((7, 2.2))
+    colours = [ORANGE if k in removed else BLUE for k in range(len(breadth))]
+    ax.bar(range(len(breadth)), breadth, color=colours)
+    ax.set(xlabel="Independent component", ylabel="Breadth", ylim=(0, 1))
+    return _html.image(
+        ax.figure, f"Components removed (orange): {', '.join(map(str, removed)) or 'none'}."
+    )

@@ -1,0 +1,195 @@
+"""All sites at once, and the contacts in space."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from mne_carla._typing import Array
+from mne_carla.contacts import natural_key
+from mne_carla.quality._assessment import site_tissue
+from mne_carla.reference._per_site import SiteResult
+from mne_carla.viz import _style
+from mne_carla.viz._quality import draw_groups
+from mne_carla.viz._style import BLUE, LIGHT, ORANGE, figure_of, get_axes, styled
+
+# Each state's colour and marker.
+_STATES = {
+    "in the reference": (BLUE, "o"),
+    "left out": (ORANGE, "s"),
+    "stimulated": ("#000000", "*"),
+    "neighbor of a stimulated contact": (_style.GRAY, "D"),
+    "bad": (LIGHT, "X"),
+    "flat": (_style.SKY, "v"),
+    "not finite": (_style.PINK, "^"),
+    "too few good trials": ("#F0E442", "P"),
+}
+VIEWS = {"From above": (0, 1), "From behind": (0, 2), "From the right": (1, 2)}
+
+
+def channel_states(result: SiteResult) -> dict[str, str]:
+    """Say of each channel whether it is in the reference, left out, or why it was excluded."""
+    states = dict.fromkeys(result.order, "left out") | dict.fromkeys(
+        result.channels, "in the reference"
+    )
+    return states | result.excluded
+
+
+def _results(source: Any) -> Mapping[str, SiteResult]:
+    results = getattr(source, "results_", source)
+    if not isinstance(results, Mapping) or not results:
+        raise TypeError(f"Expected a reference fitted per site, or its results_; got {source!r}.")
+    return results
+
+
+@styled
+def plot_usage(reference: Any, *, axes: Any = None) -> Figure:
+    """Draw sites × channels: in the reference, left out, or excluded and why.
+
+    Parameters
+    ----------
+    reference : reference | dict of SiteResult
+        A reference that was fitted per site, or its ``results_``.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    states = {site: channel_states(result) for site, result in _results(reference).items()}
+    (ax,) = get_axes(axes, usage_size(len(states)))
+    draw_usage(ax, states)
+    return figure_of(ax)
+
+
+def usage_size(n_sites: int) -> tuple[float, float]:
+    """Size the figure of `draw_usage`."""
+    return 11, 1.8 + 0.13 * min(n_sites, 80)
+
+
+def draw_usage(ax: Axes, states: Mapping[str, Mapping[str, str]]) -> None:
+    """Draw the states of the channels at each site."""
+    names = sorted({name for row in states.values() for name in row}, key=natural_key)
+    codes = {state: code for code, state in enumerate(_STATES)}
+    matrix = np.array(
+        [[codes.get(row.get(name, ""), np.nan) for name in names] for row in states.values()]
+    )
+    colours = ListedColormap([colour for colour, _ in _STATES.values()])
+    ax.imshow(
+        matrix, colours, aspect="auto", interpolation="nearest", vmin=-0.5, vmax=len(codes) - 0.5
+    )
+    _style.name_ticks(ax.xaxis, names, 70, rotation=90)
+    _style.name_ticks(ax.yaxis, list(states), 80)
+    keys = [
+        Patch(color=_STATES[state][0], label=state)
+        for state, code in codes.items()
+        if code in matrix
+    ]
+    ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
+    ax.set(xlabel="Channel", ylabel="Stimulation site")
+
+
+@styled
+def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: Any = None) -> Figure:
+    """Draw the share of the candidates in each site's reference, by the site's tissue.
+
+    Parameters
+    ----------
+    reference : reference | dict of SiteResult | DataFrame
+        A reference that was fitted per site, its ``results_``, or the table of sites of a batch
+        run.
+    contacts : DataFrame | None
+        The table of `read_contacts`, for the tissue. None takes the reference's own.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    table = reference
+    if not isinstance(table, pd.DataFrame):
+        contacts = getattr(reference, "contacts", None) if contacts is None else contacts
+        rows = [
+            (site_tissue(r.excluded, contacts), len(r.channels), len(r.order))
+            for r in _results(reference).values()
+        ]
+        table = pd.DataFrame(rows, columns=["tissue", "n_reference", "n_candidates"])
+    shares = 100 * table["n_reference"].astype(float) / table["n_candidates"].astype(float)
+    groups = shares.groupby(table["tissue"].astype(object).fillna("unknown"))
+    (ax,) = get_axes(axes, (5, 3.5))
+    draw_groups(ax, {f"{tissue}\nn = {values.count()}": values for tissue, values in groups})
+    ax.set(
+        xlabel="Tissue of the stimulation site",
+        ylabel="Channels in the reference (%)",
+        ylim=(0, 104),
+    )
+    return figure_of(ax)
+
+
+def positions_mm(contacts: pd.DataFrame, names: Sequence[str]) -> Array:
+    """Look up positions, NaN where unknown; at least one must be known."""
+    table = contacts.set_index("name") if "name" in contacts else contacts
+    points = table.reindex(index=names, columns=["x", "y", "z"]).to_numpy(float) * 1e3
+    if not np.isfinite(points).all(axis=1).any():
+        raise ValueError("contacts has no position for any of these channels.")
+    return points
+
+
+def label_views(panels: Sequence[Axes]) -> None:
+    """Label three projections of RAS coordinates."""
+    for ax, (title, (a, b)) in zip(panels, VIEWS.items()):
+        ax.set(title=title, xlabel=f"{'xyz'[a]} (mm)", ylabel=f"{'xyz'[b]} (mm)")
+        ax.set_aspect("equal", adjustable="datalim")
+
+
+def draw_contacts(
+    panels: Sequence[Axes], contacts: pd.DataFrame, values: pd.Series, label: str
+) -> None:
+    """Draw contacts coloured by a value from 0 to 100."""
+    points = positions_mm(contacts, list(values.index))
+    for ax, (a, b) in zip(panels, VIEWS.values()):
+        dots = ax.scatter(points[:, a], points[:, b], 18, values, cmap="viridis", vmin=0, vmax=100)
+    label_views(panels)
+    _style.add_colorbar(dots, panels[-1], label)
+
+
+@styled
+def plot_contacts(result: SiteResult, contacts: pd.DataFrame, *, axes: Any = None) -> Figure:
+    """Draw the contacts from three sides, marked by their part in one site's reference.
+
+    Parameters
+    ----------
+    result : SiteResult
+        One site's result.
+    contacts : DataFrame
+        The table of `read_contacts`.
+    axes : list of Axes | None
+        Three.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    states = pd.Series(channel_states(result))
+    points = positions_mm(contacts, list(states.index))
+    panels = get_axes(axes, (11, 3.6), columns=3)
+    for ax, (a, b) in zip(panels, VIEWS.values()):
+        for state, (colour, marker) in _STATES.items():
+            if (chosen := (states == state).to_numpy()).any():
+                size = 90 if state == "stimulated" else 16
+                ax.scatter(
+                    points[chosen, a], points[chosen, b], size, colour, marker=marker, label=state
+                )
+    label_views(panels)
+    panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), title=result.site)
+    return figure_of(panels[0])

@@ -1,0 +1,102 @@
+"""How the channels of one site were chosen."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from mne_carla.reference._carla import CARLAResult
+from mne_carla.reference._consensus import ConsensusResult
+from mne_carla.reference._per_site import SiteResult
+from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, styled
+
+
+@styled
+def plot_zeta(result: CARLAResult, *, axes: Any = None) -> Figure:
+    """Draw the ζ curve with its 95 % bootstrap band, both optima and the floor.
+
+    Parameters
+    ----------
+    result : CARLAResult
+        One site's result.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    (ax,) = get_axes(axes, (5, 3.5))
+    sizes, curve = np.arange(2, result.zeta.shape[1] + 2), result.zeta.mean(axis=0)
+    low, high = np.quantile(result.zeta, [0.025, 0.975], axis=0)
+    ax.fill_between(sizes, low, high, color=GRAY, alpha=0.3, linewidth=0)
+    ax.plot(sizes, curve, color="k", linewidth=1.2)
+    ax.axvline(result.floor, color=GRAY, linestyle=":", label=f"floor: {result.floor}")
+    for label, size, marker, colour in [
+        ("first peak", result.n_first_peak, "v", RED),
+        ("global", result.n_global, "^", BLUE),
+    ]:
+        ax.plot(size, curve[size - 2], marker, color=colour, markersize=8, label=f"{label}: {size}")
+    # The smallest subsets lie so far down that they would flatten the part that matters.
+    bottom, top = low[result.floor - 2 :].min(), high.max()
+    if top > bottom:
+        ax.set_ylim(bottom - 0.6 * (top - bottom), top + 0.1 * (top - bottom))
+    ax.set(xlabel="Channels in the average", ylabel="ζ (mean Fisher z)", title=result.site)
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.legend(loc="lower center", handlelength=1, labelspacing=0.2, borderaxespad=0)
+    return figure_of(ax)
+
+
+@styled
+def plot_scores(result: SiteResult, *, axes: Any = None) -> Figure:
+    """Draw the ranked scores, and which channels form the reference.
+
+    Parameters
+    ----------
+    result : SiteResult
+        One site's result, from any reference that is fitted per site.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    (ax,) = get_axes(axes, (5, 3.5))
+    ranks, scores = np.arange(1, len(result.order) + 1), result.scores * 1e12
+    used, known = np.isin(result.order, result.channels), np.isfinite(scores)
+    ax.plot(
+        ranks[used & known],
+        scores[used & known],
+        "o",
+        color=BLUE,
+        markersize=3,
+        label="in the reference",
+    )
+    ax.plot(
+        ranks[~used & known],
+        scores[~used & known],
+        "x",
+        color=ORANGE,
+        markersize=4,
+        label="left out",
+    )
+    ax.axvline(ranks[used].max() + 0.5, color=GRAY, linestyle="--", linewidth=1)
+    linear = 10 ** np.ceil(np.log10(np.median(np.abs(scores[used & known])) or 1))
+    ax.set_yscale("symlog", linthresh=linear)
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+    what = "Distance from the group" if isinstance(result, ConsensusResult) else "Score"
+    ax.set(xlabel="Rank", ylabel=f"{what} (µV²)", title=result.site)
+    ax.legend(
+        loc="lower right",
+        handlelength=1,
+        borderaxespad=0.1,
+        frameon=True,
+        edgecolor="w",
+        framealpha=0.9,
+    )
+    return figure_of(ax)

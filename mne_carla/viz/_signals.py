@@ -1,0 +1,335 @@
+"""One site's signals."""
+
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from mne_carla._checks import baseline_slice, time_slice
+from mne_carla._logging import listing, quiet
+from mne_carla._typing import Array, Window
+from mne_carla.contacts import Layout
+from mne_carla.reference._per_site import SiteResult
+from mne_carla.reference._registry import fitted_on
+from mne_carla.sites import BASELINE, SiteData, iter_sites, list_sites
+from mne_carla.viz import _style
+from mne_carla.viz._style import (
+    BLUE,
+    GRAY,
+    LIGHT,
+    ORANGE,
+    TIME,
+    VOLTAGE,
+    figure_of,
+    get_axes,
+    styled,
+)
+
+SPAN = (-0.1, 0.5)
+_MOST_TRACES = 40
+
+
+def _subset(epochs: mne.BaseEpochs, site: str | None, by: Any) -> mne.BaseEpochs:
+    """Load a site's trials; None takes the only site."""
+    sites = {found.name: found for found in list_sites(epochs, by)}
+    if site is None and len(sites) == 1:
+        (site,) = sites
+    if site not in sites:
+        raise ValueError(f"site must be one of {listing(sites)}; got {site!r}.")
+    with quiet():
+        return epochs[sites[site].trials].load_data()
+
+
+def _load(subset: mne.BaseEpochs, picks: Sequence[str] | None, by: Any) -> SiteData:
+    return next(iter_sites(subset, picks=picks, by=by, n_neighbors=0))
+
+
+def for_display(signals: Array, times: Array, span: Window = SPAN) -> tuple[Array, Array]:
+    """Give the shown times, and the signals in µV less their mean before the pulse."""
+    before, shown = time_slice(times, *BASELINE), time_slice(times, *span)
+    offset = signals[..., before if before.stop else shown].mean(axis=-1, keepdims=True)
+    return _style.thin(times[shown], (signals[..., shown] - offset) * 1e6)
+
+
+def response_size(times: Array, values: Array, quantile: float = 1.0) -> float:
+    """Measure the signals away from the stimulus artefact, for setting a scale."""
+    late = values[..., np.abs(times) >= 0.015]
+    peaks = np.abs(np.nan_to_num(late if late.size else values)).max(axis=-1)
+    return float(np.quantile(peaks, quantile)) or 1.0
+
+
+def _round_down(value: float) -> float:
+    unit = 10 ** np.floor(np.log10(value))
+    return float(unit * max(step for step in (1, 2, 5) if step * unit <= value * 1.0001))
+
+
+def _stack(ax: Axes, times: Array, values: Array, spacing: float, **style: Any) -> None:
+    """Draw a trace per row, ``spacing`` µV apart, positive up."""
+    rows = np.arange(len(values))[:, None] - values / spacing
+    ax.add_collection(
+        LineCollection([np.column_stack([times * 1e3, row]) for row in rows], **style)
+    )
+    ax.set(xlim=times[[0, -1]] * 1e3, ylim=(len(values) + 0.2, -1.2), xlabel=TIME)
+
+
+def draw_responses(
+    ax: Axes,
+    times: Array,
+    values: Array,
+    names: Sequence[str],
+    used: Collection[str] | None,
+    size: float,
+    keys: bool = True,
+) -> None:
+    """Draw mean responses as traces, or as an image if there are many. ``size`` sets the scale."""
+    chosen = np.array([used is not None and name in used for name in names])
+    colours = np.where(chosen, BLUE, "#444444" if used is None else ORANGE)
+    size = _round_down(size)
+    if len(names) <= _MOST_TRACES:
+        _stack(ax, times, values, size, colors=colours, linewidths=np.where(chosen, 1.3, 0.9))
+        ax.set_ylabel(f"Rows {size:g} µV apart")
+        _style.name_ticks(ax.yaxis, names, 26)
+    else:
+        image = _style.draw_image(ax, values, times, size)
+        if keys:
+            _style.add_colorbar(image, ax, "µV")
+        _style.name_ticks(ax.yaxis, names, 12)
+        if used is not None:
+            edges = np.flatnonzero([True, *np.diff(chosen), True])
+            side: Any = {"linewidth": 7, "transform": ax.get_yaxis_transform()}
+            ax.vlines(
+                np.full(len(edges) - 1, 0.015),
+                edges[:-1] - 0.5,
+                edges[1:] - 0.5,
+                colours[edges[:-1]].tolist(),
+                **side,
+            )
+    if used is not None and keys:
+        lines = [Line2D([], [], color=colour, linewidth=3) for colour in (BLUE, ORANGE)]
+        place: Any = {
+            "loc": "lower center",
+            "bbox_to_anchor": (0.5, 0.985),
+            "ncols": 2,
+            "borderpad": 0,
+        }
+        ax.legend(lines, ["in the reference", "left out"], handlelength=1, columnspacing=1, **place)
+
+
+def draw_trials(ax: Axes, times: Array, trials: Array) -> None:
+    """Draw trials in µV with their mean."""
+    trials = trials[np.isfinite(trials).all(axis=1)]
+    if not len(trials):
+        return _style.say(ax, "No complete trial")
+    lines = [np.column_stack([times * 1e3, trial]) for trial in trials]
+    ax.add_collection(LineCollection(lines, colors=LIGHT, linewidths=0.6, label="trials"))
+    ax.plot(times * 1e3, trials.mean(axis=0), color="k", linewidth=1.2, label="mean")
+    limit = 1.15 * response_size(times, trials)
+    ax.set(xlim=times[[0, -1]] * 1e3, ylim=(-limit, limit), xlabel=TIME, ylabel=VOLTAGE)
+    ax.legend(loc="lower right", ncols=2, handlelength=1, columnspacing=1)
+
+
+def draw_before_after(
+    ax: Axes,
+    times: Array,
+    before: dict[str, Array],
+    after: dict[str, Array],
+    channels: Sequence[str] | None,
+) -> None:
+    """Draw some channels under both references. A bipolar one is set against its first contact."""
+    members = Layout(list(after)).members
+    sources = {name: name if name in before else members[name][0] for name in after}
+    available = [name for name in after if sources[name] in before]
+    if channels is None:
+        ranked = sorted(available, key=lambda name: response_size(times, after[name]))
+        places = np.rint(np.array([0, 0.35, 0.7, 0.9, 0.97]) * (len(ranked) - 1)).astype(int)
+        channels = [ranked[place] for place in np.unique(places)] if ranked else []
+    if unknown := [name for name in channels if name not in available]:
+        raise ValueError(
+            f"{listing(unknown)} are not among the usable channels {listing(available)}."
+        )
+    if not channels:
+        return _style.say(ax, "No usable channel")
+    old, new = (
+        np.array([before[sources[n]] for n in channels]),
+        np.array([after[n] for n in channels]),
+    )
+    spacing = _round_down(2 * response_size(times, np.vstack([old, new]), 0.6))
+    _stack(ax, times, old, spacing, colors=GRAY, linewidths=0.8, label="before")
+    _stack(ax, times, new, spacing, colors=BLUE, linewidths=1.3, label="after")
+    _style.name_ticks(ax.yaxis, channels, 26)
+    ax.set_ylabel(f"Rows {spacing:g} µV apart")
+    ax.yaxis.set_label_position("right")
+    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 0.985), ncols=2, borderpad=0)
+
+
+@styled
+def plot_responses(
+    result: SiteResult,
+    epochs: mne.BaseEpochs,
+    *,
+    span: Window = SPAN,
+    by: Any = None,
+    axes: Any = None,
+) -> Figure:
+    """Draw the candidates' mean responses in rank order, with those in the reference told apart.
+
+    Parameters
+    ----------
+    result : SiteResult
+        One site's result.
+    epochs : Epochs
+        Data that holds the site, as recorded or re-referenced.
+    span : tuple of float
+        The times to show, in seconds.
+    by
+        That of the reference.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        Traces for up to 40 channels, else an image. Each is less its mean before the pulse.
+    """
+    site = _load(_subset(epochs, result.site, by), result.order, by)
+    names = [name for name in result.order if name in site.names]
+    times, values = for_display(site.mean()[[site.names.index(n) for n in names]], site.times, span)
+    (ax,) = get_axes(axes, (5, 6))
+    draw_responses(ax, times, values, names, result.channels, response_size(times, values, 0.9))
+    ax.set_title(result.site, pad=16)
+    return figure_of(ax)
+
+
+@styled
+def plot_reference(
+    result: SiteResult,
+    epochs: mne.BaseEpochs,
+    *,
+    span: Window = SPAN,
+    by: Any = None,
+    axes: Any = None,
+) -> Figure:
+    """Draw the signal that is subtracted at a site: each trial, and their mean.
+
+    Parameters
+    ----------
+    result : SiteResult
+        One site's result.
+    epochs : Epochs
+        Data that holds the site, as recorded.
+    span, by, axes
+        As in `plot_responses`.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    site = _load(_subset(epochs, result.site, by), result.channels, by)
+    (ax,) = get_axes(axes, (5, 3.5))
+    draw_trials(ax, *for_display(site.average(result.channels), site.times, span))
+    ax.set_title(f"{result.site}: mean of {len(result.channels)} channels")
+    return figure_of(ax)
+
+
+@styled
+def plot_before_after(
+    reference: Any,
+    epochs: mne.BaseEpochs,
+    *,
+    site: str | None = None,
+    channels: Sequence[str] | None = None,
+    span: Window = SPAN,
+    axes: Any = None,
+) -> Figure:
+    """Draw some channels' mean responses as recorded and re-referenced.
+
+    Parameters
+    ----------
+    reference : reference | str
+        Any reference; an unfitted one is fitted on the site.
+    epochs : Epochs
+        As recorded.
+    site : str | None
+        The site, if there are several.
+    channels : list of str | None
+        Channels of the output. None takes five, from the quietest to nearly the strongest.
+    span, axes
+        As in `plot_responses`.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    by = None if isinstance(reference, str) else reference._site_rules()[0]
+    subset = _subset(epochs, site, by)
+    reference, means = fitted_on(reference, subset), []
+    for data, picks in [
+        (subset, reference.ch_names_),
+        (reference.transform(subset), reference._outputs().values()),
+    ]:
+        loaded = _load(data, list(picks), by)
+        times, values = for_display(loaded.mean(), loaded.times, span)
+        means.append(dict(zip(loaded.names, values)))
+    (ax,) = get_axes(axes, (5, 4.5))
+    draw_before_after(ax, times, means[0], means[1], channels)
+    ax.set_title(loaded.name, pad=16)
+    return figure_of(ax)
+
+
+@styled
+def plot_crp(
+    table: pd.DataFrame,
+    epochs: mne.BaseEpochs,
+    *,
+    site: str,
+    channel: str,
+    by: Any = None,
+    axes: Any = None,
+) -> Figure:
+    """Draw one channel's trials with its canonical response.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `compute_crp` with ``keep_shapes=True``.
+    epochs : Epochs
+        The data that it was computed on.
+    site, channel : str
+        Which response to draw.
+    by, axes
+        As in `plot_responses`.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    rows = table[(table["site"] == site) & (table["channel"] == channel)].dropna(subset="duration")
+    if "canonical" not in table or rows.empty:
+        raise ValueError(
+            f"The table has no shape for {channel} at {site}. Compute it with keep_shapes=True."
+        )
+    row = rows.iloc[0]
+    trials = _subset(epochs, site, by).get_data([channel])[np.isfinite(row["weights"]), 0] * 1e6
+    if (before := baseline_slice(epochs.times, table.attrs.get("baseline"))) is not None:
+        trials -= trials[:, before].mean(axis=1, keepdims=True)
+    (ax,) = get_axes(axes, (6, 3.5))
+    draw_trials(ax, epochs.times, trials)
+    times = row["duration"] - np.arange(len(row["canonical"]))[::-1] / epochs.info["sfreq"]
+    shape = row["canonical"] * np.nanmean(row["weights"]) * 1e6
+    ax.plot(times * 1e3, shape, color=_style.RED, linewidth=2, label="canonical response")
+    ax.axvline(row["duration"] * 1e3, color=_style.RED, linestyle=":")
+    ax.set_title(
+        f"{channel} at {site}: {row['duration'] * 1e3:.0f} ms, {row['amplitude'] * 1e6:.0f} µV, p "
+        f"= {row['p_value']:.2g}"
+    )
+    ax.legend(loc="lower right", ncols=3)
+    return figure_of(ax)

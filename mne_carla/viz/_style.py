@@ -1,0 +1,142 @@
+"""Colours, text and axes shared by all figures."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+
+from mne_carla._typing import Array
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+# From Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, RED, GREEN, SKY, PINK = (
+    "#0072B2",
+    "#E69F00",
+    "#D55E00",
+    "#009E73",
+    "#56B4E9",
+    "#CC79A7",
+)
+GRAY, LIGHT = "#777777", "#CCCCCC"
+DIVERGING = "RdBu_r"
+TIME, VOLTAGE = "Time (ms)", "Voltage (µV)"
+
+_STYLE: Any = {
+    "text.parse_math": False,  # names are users' text, and may hold dollar signs
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,  # placing titles automatically costs a pass over all ticks
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+}
+
+
+def styled(function: Callable[P, R]) -> Callable[P, R]:
+    """Draw with the package's style."""
+
+    @wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
+        with matplotlib.rc_context(_STYLE):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def get_axes(axes: Any, size: tuple[float, float], rows: int = 1, columns: int = 1) -> list[Axes]:
+    """Give the user's axes as a list, or those of a new figure."""
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.subplots(rows, columns, figsize=size, layout="constrained")[1]
+    found = list(np.ravel(axes))
+    if len(found) != rows * columns or not all(isinstance(item, Axes) for item in found):
+        raise ValueError(f"axes must be None or {rows * columns} matplotlib Axes; got {axes!r}.")
+    for item in found:  # the user's own axes were not made in this style
+        item.title.set_parse_math(False)
+    return found
+
+
+def figure_of(axes: Axes) -> Any:
+    """Give the figure that holds some axes, also when they are in a subfigure."""
+    figure: Any = axes.figure
+    return figure.figure
+
+
+def name_ticks(
+    axis: Any, names: Sequence[str], most: int, positions: Any = None, **text: Any
+) -> None:
+    """Label an axis with names, or with every few if there are too many to read."""
+    step = -(-len(names) // most) or 1
+    positions = np.arange(len(names)) if positions is None else np.asarray(positions)
+    axis.set_ticks(
+        positions[::step], list(names)[::step], **{"fontsize": 7, "parse_math": False, **text}
+    )
+
+
+def add_colorbar(image: Any, axes: Axes, label: str) -> None:
+    """Put a colour bar beside the axes without resizing them."""
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)))
+    bar.ax.tick_params(labelsize=7)
+    bar.ax.locator_params(nbins=4)
+    if len(label) > 2:
+        bar.set_label(label)
+    else:  # above the bar, where it cannot meet the next panel's label
+        bar.ax.set_title(label, fontsize=8, loc="left")
+
+
+def draw_matrix(axes: Axes, matrix: Array, leads: Sequence[str], **colours: Any) -> Any:
+    """Draw a matrix over channels, with the leads marked."""
+    image = axes.imshow(matrix, interpolation="antialiased", **colours)
+    edges = np.flatnonzero([True, *(a != b for a, b in itertools.pairwise(leads)), True])
+    names, middles = [leads[k] for k in edges[:-1]], (edges[:-1] + edges[1:] - 1) / 2
+    for axis, draw in ((axes.xaxis, axes.vlines), (axes.yaxis, axes.hlines)):
+        draw(edges[1:-1] - 0.5, -0.5, len(leads) - 0.5, color="w", linewidth=0.3, alpha=0.7)
+        name_ticks(
+            axis,
+            names,
+            10,
+            middles,
+            rotation=90 * (axis is axes.xaxis and max(map(len, names)) > 2),
+        )
+    axes.set(xlabel="Lead", xlim=(-0.5, len(leads) - 0.5), ylim=(len(leads) - 0.5, -0.5))
+    axes.tick_params(length=0)
+    return image
+
+
+def thin(times: Array, values: Array) -> tuple[Array, Array]:
+    """Average runs of samples where a panel has far fewer pixels."""
+    step = max(1, len(times) // 500)
+    n_times = len(times) // step * step
+    runs = values[..., :n_times].reshape(*values.shape[:-1], n_times // step, step)
+    return times[:n_times].reshape(-1, step).mean(axis=1), runs.mean(axis=-1)
+
+
+def draw_image(axes: Axes, values: Array, times: Array, limit: float) -> Any:
+    """Draw rows over time in a diverging colour map."""
+    times, shown = thin(times, values)
+    extent = (times[0] * 1e3, times[-1] * 1e3, len(values) - 0.5, -0.5)
+    axes.set_xlabel(TIME)
+    return axes.imshow(
+        shown,
+        DIVERGING,
+        aspect="auto",
+        interpolation="nearest",
+        extent=extent,
+        vmin=-limit,
+        vmax=limit,
+    )
+
+
+def say(axes: Axes, text: str) -> None:
+    """Fill empty axes with the reason why."""
+    axes.text(0.5, 0.5, text, ha="center", va="center", color=GRAY, transform=axes.transAxes)
+    axes.set(xticks=[], yticks=[])

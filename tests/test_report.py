@@ -1,0 +1,128 @@
+import html
+import re
+import shutil
+
+import matplotlib.pyplot as plt
+import mne
+import pytest
+
+import mne_carla as mc
+from mne_carla.report import add_carla, add_contamination, add_reference_comparison, make_report
+from mne_carla.simulation import simulate_ccep
+from tests.helpers import NASTY, with_nasty_names
+
+
+def text_of(report):
+    return html.unescape(re.sub(r"<[^>]+>", " ", "".join(report.html)))
+
+
+def titles_of(report):
+    """List the titles within the sections."""
+    return [
+        html.unescape(title.strip())
+        for part in report.html
+        for title in re.findall(r'class="text-decoration-none">(.*?)</a>', part, re.DOTALL)[1:]
+    ]
+
+
+@pytest.fixture(scope="module")
+def whole():
+    epochs, _ = simulate_ccep(
+        n_channels=30, sites=3, sfreq=500, amplitude=3e-4, global_amplitude=[0, 0, 3e-4]
+    )
+    epochs = with_nasty_names(epochs)
+    carla = mc.CARLA(n_boot=50, anchor="median", window=(0.02, 0.25), verbose="error").fit(epochs)
+    with mne.use_log_level("warning"):
+        return make_report(carla, epochs), carla, epochs
+
+
+def test_table_first_and_methods_last(whole):
+    report, carla, epochs = whole
+    titles = titles_of(report)
+    assert (titles[0], titles[2], titles[-1]) == ("Sites", "Site C1-C2", "Methods")
+    assert "Contamination at C1-C2" in titles
+    result, r2 = carla.results_["C1-C2"], mc.compute_r2(epochs, window=(0.02, 0.25))["C1-C2"].mean
+    assert re.search(
+        rf"Warnings\s+C1-C2\s+12\s+{len(result.channels)} of 26\s+{r2:.3f}\s+\S+\s+yes",
+        text_of(report),
+    )
+    for fact in (
+        "from 20 to 250 ms",
+        "60 Hz",
+        "50 bootstrap",
+        "median channel",
+        "1 of 3 sites",
+        "407, 110153",
+    ):
+        assert fact in text_of(report)
+    assert NASTY in text_of(report)
+    assert "<b>x" not in "".join(report.html)
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize(
+    ("reference", "phrase"),
+    [
+        ("consensus", "unpublished"),
+        ("bipolar", "bipolar montage"),
+        (mc.Monopolar("C5"), "re-referenced to C5"),
+        (mc.ICAReference(n_components=3, verbose="error"), "Components removed"),
+        (mc.Grouped(mc.LowVarianceAverage(verbose="error"), by="lead"), "reference of the group B"),
+    ],
+)
+def test_any_reference(epochs, reference, phrase):
+    report = mne.Report()
+    add_carla(report, reference, epochs[:12])
+    assert phrase in text_of(report)
+
+
+def test_comparison_and_contamination(epochs):
+    report = mne.Report()
+    add_reference_comparison(
+        report, epochs, {NASTY: None, "mean": "average"}, measures=["r2", "correlation"]
+    )
+    add_contamination(report, epochs[:12])
+    assert titles_of(report) == [
+        "Across sites: r2",
+        "Across sites: correlation",
+        "R² at A1-A2",
+        "Findings",
+        "Site A1-A2",
+    ]
+    median = mc.compare_references(epochs, ["average"])["value"].median()
+    assert f"{median:.3g}" in text_of(report)
+    assert "not by itself the best" in text_of(report)
+    assert "<b>x" not in "".join(report.html)
+    assert not plt.get_fignums()
+
+
+@pytest.mark.slow
+def test_in_a_browser(whole, tmp_path):
+    from playwright.sync_api import sync_playwright
+
+    chromium = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    assert chromium, "This test needs Chromium on the PATH."
+    whole[0].save(tmp_path / "report.html", open_browser=False)
+    problems, requests = [], []
+    with sync_playwright() as playwright:
+        flags = ["--disable-background-networking", "--disable-component-update"]
+        page = playwright.chromium.launch(executable_path=chromium, args=flags).new_page()
+        page.on(
+            "console", lambda message: message.type == "error" and problems.append(message.text)
+        )
+        page.on("pageerror", problems.append)
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((tmp_path / "report.html").as_uri())
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+        link = page.locator("table").get_by_role("link", name=NASTY, exact=True)
+        target = f"document.querySelector('{link.get_attribute('href')}')"
+        assert page.evaluate(f"{target}.getBoundingClientRect().top") > 1000
+        link.click()
+        page.wait_for_function(f"Math.abs({target}.getBoundingClientRect().top - 150) < 150")
+        assert NASTY in page.evaluate(f"{target}.innerText")
+    assert not problems
+    assert all(url.startswith(("file:", "data:")) for url in requests)
