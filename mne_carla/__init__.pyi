@@ -2,6 +2,10 @@ from . import report as report
 from . import simulation as simulation
 from . import viz as viz
 from ._version import __version__ as __version__
+from .app._batch import run_batch as run_batch
+from .app._derivatives import Derivatives as Derivatives
+from .app._derivatives import read_derivatives as read_derivatives
+from .app._group import run_group as run_group
 from .io._contacts import read_contacts as read_contacts
 from .io._fetch import fetch_dataset as fetch_dataset
 from .io._pulses import read_stim_events as read_stim_events
@@ -45,5 +49,6 @@ from .reference._methods import apply_reference_carla as apply_reference_carla
 from .reference._per_site import SiteResult as SiteResult
 from .reference._registry import list_references as list_references
 from .reference._registry import make_reference as make_reference
+from .reference._storage import read_reference as read_reference
 from .reference._white_matter import compute_tissue_density as compute_tissue_density
 from .reference._white_matter import find_white_matter as find_white_matter

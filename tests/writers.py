@@ -15,9 +15,9 @@ def write_mef(path, data, names, sfreq, *, unit=b"", factor=1.0, gap=None, passw
     session = pytest.importorskip("pymef.mef_session").MefSession(
         str(path), password, new_session=True
     )
-    stretches = [(0, data.shape[1])] if gap is None else [(0, gap[0]), (gap[1], data.shape[1])]
     second = password and f"{password}-2"
     for name, signal in zip(names, data):
+        stretches = [(0, len(signal))] if gap is None else [(0, gap[0]), (gap[1], len(signal))]
         stored = 0
         for segment, (start, stop) in enumerate(stretches):
             times = [10**15 + round(1e6 * sample / sfreq) for sample in (start, stop)]

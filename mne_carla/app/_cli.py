@@ -1,28 +1,95 @@
-"""The command line."""
+"""The ``mne-carla`` command."""
 
-import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
-from mne_carla.io._read import read_ccep_bids
-from mne_carla.io._run import list_runs
-from mne_carla.reference._carla import CARLA
+from mne_carla._logging import listing
+from mne_carla.app._arguments import parse_arguments
+from mne_carla.app._batch import run_batch
+from mne_carla.app._dataset import check_output
 
 
-def main() -> None:
-    """Re-reference every run of a dataset."""
-    parser = argparse.ArgumentParser()
-    for name in ("bids_dir", "output_dir"):
-        parser.add_argument(name, type=Path)
-    parser.add_argument("level", choices=["participant"])
-    args = parser.parse_args()
-    args.output_dir.mkdir(parents=True, exist_ok=True)
-    for run in list_runs(args.bids_dir):
-        epochs = read_ccep_bids(run)
-        carla = CARLA().fit(epochs)
-        for index, site in enumerate(carla.results_):
-            carla.transform(epochs[site]).save(args.output_dir / f"{run.stem}_desc-{index}_epo.fif")
-        chosen = [(site, ",".join(result.channels)) for site, result in carla.results_.items()]
-        table = pd.DataFrame(chosen, columns=["site", "channels"])
-        table.to_csv(args.output_dir / f"{run.stem}_sites.tsv", sep="\t", index=False)
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and give its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", RuntimeWarning)
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"warning: {message}", file=sys.stderr
+        )
+        try:
+            is_demo = words[:1] == ["demo"] and len(words) <= 2 and not words[-1].startswith("-")
+            return (
+                _demo(Path(*words[1:] or ["mne-carla-demo"]))
+                if is_demo
+                else _run(parse_arguments(words))
+            )
+        except (ValueError, TypeError, OSError, ImportError) as error:
+            print(f"mne-carla: error: {error}", file=sys.stderr)
+            return 2
+        except KeyboardInterrupt:
+            print("mne-carla: stopped. The same command goes on from here.", file=sys.stderr)
+            return 130
+
+
+def _demo(folder: Path) -> int:
+    from mne_carla.app._demo import write_demo
+
+    output = folder / "derivatives"
+    print(f"Simulating a dataset in {folder / 'bids'}")
+    code = _summarise(run_batch(write_demo(folder), output), output)
+    for page in output.rglob("*_report.html"):
+        print(f"Open the report: {page.resolve()}")
+    return code
+
+
+def _run(settings: dict[str, Any]) -> int:
+    bids_dir, output_dir = settings.pop("bids_dir"), settings.pop("output_dir")
+    if settings.pop("level") == "participant":
+        settings.setdefault("password", os.environ.get("MNE_CARLA_PASSWORD"))
+        outcomes = run_batch(bids_dir, output_dir, **settings)
+        return _summarise(outcomes, None if settings.get("dry_run") else output_dir)
+
+    from mne_carla.app._group import run_group
+
+    check_output(bids_dir.resolve(), output_dir.resolve())
+    if filters := [f"--{key}" for key in ("session", "task", "run", "site") if key in settings]:
+        raise ValueError(f"The group level takes no {listing(filters)}; only --participant-label.")
+    if settings.get("dry_run"):
+        print(f"Would write {output_dir / 'group_sites.tsv'} and the report beside it.")
+        return 0
+    sites = run_group(
+        output_dir,
+        **{key: settings[key] for key in ("participant_label", "report") if key in settings},
+    )
+    print(
+        f"Sites: {len(sites)}, of which {sites['error'].count()} failed and "
+        f"{sites['contaminated'].sum()} are contaminated."
+    )
+    print(f"Results: {output_dir.resolve()} (group_sites.tsv)")
+    return 0
+
+
+def _summarise(outcomes: pd.DataFrame, output_dir: Path | None) -> int:
+    failed = outcomes[outcomes["status"] == "failed"]
+    if output_dir is None:
+        for (recording, status), rows in outcomes.dropna(subset="site").groupby(
+            ["recording", "status"]
+        ):
+            print(f"{recording}, {status}: {', '.join(rows['site'])}")
+    for (recording, error), rows in failed.groupby(["recording", "error"], sort=False):
+        print(
+            f"failed: {recording}, {listing(rows['site'].fillna('the run'), 4)}: {error}",
+            file=sys.stderr,
+        )
+    counts = outcomes["status"].value_counts()
+    print("Sites: " + ", ".join(f"{count} {status}" for status, count in counts.items()))
+    if output_dir is not None:
+        print(f"Results: {output_dir.resolve()}")
+    return int(len(failed) > 0)

@@ -29,10 +29,14 @@ from mne_carla.sites import (
 )
 
 
+class NoPulsesError(ValueError):
+    """The recording is not one of stimulation."""
+
+
 def read_runs(bids_path: Any, options: Options, password: str | None) -> tuple[Any, pd.DataFrame]:
     """Open runs as one lazy Raw, and list all their pulses; ``time`` is their onset in it."""
     paths = bids_path if isinstance(bids_path, list | tuple) else [bids_path]
-    runs = [path if isinstance(path, Run) else Run.of(path) for path in paths]
+    runs = [Run.of(path) for path in paths]
     sessions = {(run.entities.get("sub"), run.entities.get("ses")) for run in runs}
     if len(sessions) != 1 or len({run.stem for run in runs}) < len(runs):
         raise ValueError(
@@ -186,7 +190,7 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
     reasons = Counter(pulses["reason"][~pulses["good"]])
     summary = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
     if not pulses["good"].any():
-        raise ValueError(
+        raise (ValueError if len(pulses) else NoPulsesError)(
             f"{name} has no good pulse: {summary}."
             if len(pulses)
             else f"{name} has no pulse in its events or annotations. If it is a stimulation run, "

@@ -34,6 +34,8 @@ class Run:
     @classmethod
     def of(cls, path: Any) -> "Run":
         """Locate a run from a BIDSPath, which may be partial, or the path of any of its files."""
+        if isinstance(path, Run):
+            return path
         if not isinstance(path, BIDSPath):
             path = Path(path).absolute()
             if not path.exists() and not path.is_symlink() and not list(path.parent.glob("*.tsv")):

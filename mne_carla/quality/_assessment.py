@@ -76,7 +76,7 @@ def judged_site(
     window = window or (0.01, min(0.3, epochs.tmax))
     (site,) = iter_sites(
         epochs,
-        picks=picks or reference.ch_names_,
+        picks=picks or reference.picks,
         by=by,
         contacts=reference.contacts,
         n_neighbors=inner.n_neighbors if isinstance(inner, CommonReference) else 2,

@@ -112,10 +112,13 @@ class Monopolar(_SomeChannels):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _fit(self, inst: Instance) -> None:
-        channels = [] if self.channels is None else np.atleast_1d(self.channels).tolist()
-        if not channels:
+    def _check_params(self) -> None:
+        super()._check_params()
+        if self.channels is None or not np.size(self.channels):
             raise ValueError("Monopolar needs the parameter channels: the contacts to refer to.")
+
+    def _fit(self, inst: Instance) -> None:
+        channels = np.ravel(np.array(self.channels)).tolist()
         if unknown := [name for name in channels if name not in self.ch_names_]:
             raise ValueError(
                 f"channels names {listing(unknown)}, which the picked channels "

@@ -46,8 +46,8 @@ def mark_bad(inst: Instance, names: Iterable[str]) -> None:
 class BaseReference(TransformerMixin, BaseEstimator):
     """Base of all references.
 
-    A subclass stores its parameters in ``__init__``, learns in ``_fit``, and builds in
-    ``_operator`` the function that re-references one trial.
+    A subclass stores its parameters in ``__init__``, checks them in ``_check_params``, learns in
+    ``_fit``, and builds in ``_operator`` the function that re-references one trial.
     """
 
     picks: Any
@@ -57,8 +57,12 @@ class BaseReference(TransformerMixin, BaseEstimator):
 
     _linear: ClassVar[bool] = True
 
+    def _check_params(self) -> None:
+        """Check what can be checked without data."""
+        check_int("n_neighbors", self.n_neighbors, 0)
+
     def _fit(self, inst: Instance) -> None:
-        """Check the subclass's parameters and learn from the data."""
+        """Learn from the data."""
 
     def _operator(self, site: Site | None, usable: Array) -> Operator:
         """Build the operator that draws only on ``usable``, a mask over ``ch_names_``."""
@@ -94,7 +98,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
         fitted = type(self)(**self.get_params(deep=False))
         with log_level(self.verbose):
             inst = as_instance(X)
-            check_int("n_neighbors", self.n_neighbors, 0)
+            fitted._check_params()
             fitted._learn_channels(inst)
             fitted._fit(inst)
         self.__dict__.update(vars(fitted))

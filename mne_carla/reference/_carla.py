@@ -1,5 +1,6 @@
 """CARLA: the common average by least anticorrelation."""
 
+from copy import deepcopy
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -165,6 +166,7 @@ class CARLA(SiteAverage):
         self.verbose = verbose
 
     def _check_params(self) -> None:
+        super()._check_params()
         check_option("optimum", self.optimum, ("first_peak", "global"))
         check_option("anchor", self.anchor, (None, "median"))
         check_option("rank_by", self.rank_by, RANKINGS)
@@ -174,6 +176,9 @@ class CARLA(SiteAverage):
             check_int("min_channels", self.min_channels, 1)
         else:
             check_number("min_channels (as a fraction)", self.min_channels, 0, 1, closed=True)
+        draw_seed(deepcopy(self.random_state))
+
+    def _fit(self, inst: Any) -> None:
         self._seed = draw_seed(self.random_state)
         n_channels = len(set(self.ch_names_) - set(self._bads))
         if n_channels > MAX_CHANNELS:
@@ -181,6 +186,7 @@ class CARLA(SiteAverage):
                 f"CARLA takes at most {MAX_CHANNELS} channels, since its time grows with their "
                 f"cube; got {n_channels}. Pass picks, or use Grouped to fit it per headbox."
             )
+        super()._fit(inst)
 
     def _choose(self, site: SiteData, signals: Array) -> CARLAResult:
         floor = smallest_size(self.min_channels, len(site.names))

@@ -51,12 +51,12 @@ class CommonReference(BaseReference):
     def _gains(self, site: Site | None) -> Array:
         return self.gains_.to_numpy()
 
-    def _check_common(self) -> None:
+    def _check_params(self) -> None:
+        super()._check_params()
         check_option("fit_gain", self.fit_gain, (False, True))
-        warn_if_bipolar(self)
 
     def _fit(self, inst: Instance) -> None:
-        self._check_common()
+        warn_if_bipolar(self)
         gains = self._regress_gains(inst) if self.fit_gain else 1.0
         self.gains_ = pd.Series(gains, index=self.ch_names_, name="gain")
 

@@ -159,9 +159,12 @@ class ICAReference(_ComponentReference):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _fit(self, inst: Instance) -> None:
+    def _check_params(self) -> None:
+        super()._check_params()
         check_number("threshold", self.threshold, 0, 1, closed=True)
         check_int("max_samples", self.max_samples, 100)
+
+    def _fit(self, inst: Instance) -> None:
         warn_if_bipolar(self)
         self._seed = draw_seed(self.random_state)
         self.icas_: dict[str, Any] = {}
@@ -258,11 +261,14 @@ class SSDFilter(_ComponentReference):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _fit(self, inst: Instance) -> None:
-        low, high = check_interval("band", self.band)
-        check_number("flank", self.flank, 0, low)
-        check_number("band's upper end plus flank", high + self.flank, 0, inst.info["sfreq"] / 2)
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_number("flank", self.flank, 0, check_interval("band", self.band)[0])
         check_int("n_components", self.n_components, 1)
+
+    def _fit(self, inst: Instance) -> None:
+        high = self.band[1]
+        check_number("band's upper end plus flank", high + self.flank, 0, inst.info["sfreq"] / 2)
         self.ssds_: dict[str, Any] = {}
         super()._fit(inst)
 

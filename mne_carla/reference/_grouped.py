@@ -56,11 +56,14 @@ class Grouped(BaseReference):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _site_rules(self) -> tuple[Any, Window | None]:
+    def _check_params(self) -> None:
         if not isinstance(self.reference, BaseReference):
             raise TypeError(
                 f"reference must be a reference such as CARLA(); got {self.reference!r}."
             )
+        self.reference._check_params()
+
+    def _site_rules(self) -> tuple[Any, Window | None]:
         return self.reference._site_rules()
 
     def _is_linear(self) -> bool:

@@ -83,8 +83,10 @@ class Bipolar(_LocalReference):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _fit(self, inst: Instance) -> None:
+    def _check_params(self) -> None:
         check_option("direction", self.direction, ("rows", "columns"))
+
+    def _fit(self, inst: Instance) -> None:
         rows = self._locate(inst)
         grids = {place[:2] for place in rows if place.row > 0}
         # In this order a cathode is still as recorded when it is subtracted.

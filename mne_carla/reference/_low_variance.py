@@ -59,6 +59,7 @@ class LowVarianceAverage(SiteAverage):
         self.verbose = verbose
 
     def _check_params(self) -> None:
+        super()._check_params()
         check_number("fraction", self.fraction, 1e-6, 1, closed=True)
         check_option("rank_by", self.rank_by, RANKINGS)
 

@@ -12,10 +12,10 @@ from joblib import Parallel, delayed, effective_n_jobs
 from mne_carla._checks import check_interval, window_slice
 from mne_carla._logging import listing, progress, warn
 from mne_carla._plotting import plot_with
-from mne_carla._typing import Array, Window
+from mne_carla._typing import Array, FilePath, Window
 from mne_carla.algorithms.notch import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
-from mne_carla.reference._common import CommonReference, prestimulus
+from mne_carla.reference._common import CommonReference, prestimulus, warn_if_bipolar
 from mne_carla.reference._containers import Instance
 from mne_carla.sites import (
     Site,
@@ -99,9 +99,6 @@ class SiteAverage(CommonReference):
 
     _min_members = 1
 
-    def _check_params(self) -> None:
-        """Check the subclass's parameters, before any data is read."""
-
     def _choose(self, site: SiteData, signals: Array) -> SiteResult:
         """Choose from the candidates, given their notched, centred window."""
         raise NotImplementedError
@@ -109,15 +106,31 @@ class SiteAverage(CommonReference):
     def _site_rules(self) -> tuple[Any, Window | None]:
         return self.by, self.window
 
-    def _fit(self, inst: Instance) -> None:
+    def _check_params(self) -> None:
+        super()._check_params()
         check_interval("window", self.window)
         check_line_freq(self.line_freq)
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
             raise ValueError(
                 f"n_jobs must be None or a non-zero whole number; got {self.n_jobs!r}."
             )
-        self._check_params()
-        self._check_common()
+
+    def save(self, fname: FilePath, *, overwrite: bool = False) -> None:
+        """Write the fitted reference, for `read_reference`.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file, by convention ``*.npz``. It holds arrays and JSON, and no pickle.
+        overwrite : bool
+            Replace the file if it exists.
+        """
+        from mne_carla.reference._storage import save_reference
+
+        save_reference(self, fname, overwrite)
+
+    def _fit(self, inst: Instance) -> None:
+        warn_if_bipolar(self)
         epochs = self._as_epochs(inst)
         window_slice(epochs.times, self.window)
         sites = split_sites(epochs, self._layout, self.by)

@@ -148,8 +148,8 @@ def add_reference_comparison(
         )
     shared = {key: options[key] for key in ("window", "n_neighbors", "by") if key in options}
     blocks += _r2_matrices(epochs, label_references(references), sites, **shared)
-    for title, html in blocks:
-        report.add_html(html, title, section=section, tags=_html.TAGS)
+    for title, body in blocks:
+        report.add_html(body, title, section=section, tags=_html.TAGS)
 
 
 def _r2_matrices(

@@ -45,10 +45,12 @@ def doubt(sites: pd.DataFrame) -> pd.Series:
     return pd.Series(np.select(conditions, [0, 1, 2], 3), index=sites.index)
 
 
-def sites_table(sites: pd.DataFrame, names: Sequence[Any], first: str = "Site") -> str:
-    """Tabulate sites under the given names or links, the doubtful ones first."""
+def sites_table(
+    sites: pd.DataFrame, names: Sequence[Any], first: str = "Site", up_to: int = 3
+) -> str:
+    """Tabulate sites under the given names or links, by `doubt` up to a level."""
     rank, rows = doubt(sites).sort_values(kind="stable"), []
-    for k in rank.index:
+    for k in rank.index[rank <= up_to]:
         row = sites.loc[k]
         used = (
             None
@@ -75,7 +77,7 @@ def sites_table(sites: pd.DataFrame, names: Sequence[Any], first: str = "Site") 
     counts = np.bincount(rank, minlength=4)
     summary = (
         f"Of {len(sites)} sites, {counts[0]} failed, {counts[1]} have a hardware reference that "
-        f"responds, {counts[2]} more have a warning. These come first."
+        f"responds, {counts[2]} more have a warning. These are listed first."
     )
     header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated", "Warnings"]
     return _html.paragraph(summary) + _html.table(header, rows, [_STYLES[level] for level in rank])
@@ -87,7 +89,10 @@ def as_table(rows: Any) -> pd.DataFrame:
     table = table.reindex(columns=list(dict.fromkeys([*table.columns, *_COLUMNS])))
     for column in ("warnings", "error"):
         table[column] = [cell if isinstance(cell, str) else "" for cell in table[column]]
-    kinds = {"r2_before": float, "r2_after": float, "contaminated": "boolean"}
+    kinds = dict.fromkeys(
+        ["n_trials", "n_candidates", "n_reference", "r2_before", "r2_after"], "float64"
+    )
+    kinds["contaminated"] = "boolean"
     return table.astype(kinds).reset_index(drop=True)
 
 

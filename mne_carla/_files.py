@@ -1,0 +1,65 @@
+"""Write files so that each appears whole or not at all."""
+
+import json
+import math
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+SCRATCH = ".partial-"
+
+
+@contextmanager
+def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
+    """Yield a path of the same name to write to, and move all that was written there into place.
+
+    The file itself moves last, after its companions such as the later parts of a split FIF file.
+    """
+    scratch = scratch or path.parent
+    for folder in (scratch, path.parent):
+        folder.mkdir(parents=True, exist_ok=True)
+    temporary = Path(tempfile.mkdtemp(prefix=SCRATCH, dir=scratch))
+    try:
+        yield temporary / path.name
+        for file in sorted(temporary.iterdir(), key=lambda file: file.name == path.name):
+            file.replace(path.with_name(file.name))
+    finally:
+        shutil.rmtree(temporary, ignore_errors=True)
+
+
+def plain(value: Any) -> Any:
+    """Convert to what strict JSON holds; whatever is missing or not finite becomes None."""
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)):
+        return None
+    return value
+
+
+def write_text(path: Path, text: str, scratch: Path | None = None) -> None:
+    """Write UTF-8 text."""
+    with atomic(path, scratch) as temporary:
+        temporary.write_text(text, encoding="utf-8", newline="\n")
+
+
+def write_json(path: Path, content: Any, scratch: Path | None = None) -> None:
+    """Write JSON."""
+    write_text(path, json.dumps(plain(content), indent=2, ensure_ascii=False) + "\n", scratch)
+
+
+def check_version(version: Any, known: int, path: Path) -> None:
+    """Refuse a stored format that is newer than this release."""
+    if not isinstance(version, int) or not 1 <= version <= known:
+        raise ValueError(
+            f"{path} has format version {version!r}, and this release reads up to {known}. "
+            "Upgrade mne-carla."
+        )

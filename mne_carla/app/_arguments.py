@@ -1,0 +1,191 @@
+"""The command line's arguments, and the same settings from a TOML file."""
+
+import argparse
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from mne_carla._version import __version__
+from mne_carla.io._text import read_text
+from mne_carla.reference._registry import list_references
+
+_USAGE = """mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
+       mne-carla demo [FOLDER]"""
+_EXAMPLES = """\
+examples:
+  mne-carla demo [FOLDER]          simulate a small dataset, and process it
+  mne-carla ds004977 out participant --participant-label 1 --highpass 0.5 --n-jobs 2
+  mne-carla ds004977 out participant --method carla --param anchor=median "window=[0.01, 0.5]"
+  mne-carla ds004977 out group
+
+exit code: 0 if all went well, 1 if a site or run failed, 2 if nothing could be done"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message}. See mne-carla --help.")
+
+
+def _make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="mne-carla",
+        usage=_USAGE,
+        description="Re-reference the responses to intracranial stimulation in a BIDS dataset.",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,  # the defaults are those of run_batch
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset; it is never written to")
+    add("output_dir", type=Path, metavar="OUTPUT_DIR", help="the folder of the derivatives")
+    add(
+        "level",
+        choices=["participant", "group"],
+        help="process the runs, or sum up what was processed",
+    )
+    add("--version", action="version", version=f"mne-carla {__version__}")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a TOML file of these options, with a [params] table",
+    )
+
+    add = parser.add_argument_group("what to process (default: every stimulation run)").add_argument
+    several: Any = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
+    add("--participant-label", "--participant_label", **several, help="participants")
+    for name in ("session", "task", "run"):
+        add(f"--{name}", **several, help=f"{name}s")
+    add("--site", **several, help="stimulation sites, such as A1-A2")
+
+    add = parser.add_argument_group("the reference").add_argument
+    add(
+        "--method",
+        choices=list_references(),
+        metavar="NAME",
+        help="one of %(choices)s (default: carla)",
+    )
+    add(
+        "--param",
+        nargs="+",
+        action="extend",
+        metavar="KEY=VALUE",
+        help="its parameters; a value is TOML, none, or text",
+    )
+
+    add = parser.add_argument_group("reading").add_argument
+    add("--tmin", type=float, metavar="S", help="the epoch's start (default: -0.5)")
+    add("--tmax", type=float, metavar="S", help="the epoch's end (default: 1)")
+    add(
+        "--highpass",
+        type=float,
+        metavar="HZ",
+        help="a zero-phase high-pass; the CARLA paper uses 0.5",
+    )
+    add(
+        "--interpolate",
+        type=float,
+        nargs=2,
+        metavar=("START", "STOP"),
+        help="replace the artefact between these times, in s",
+    )
+    add("--min-trials", type=int, metavar="N", help="leave out sites with fewer good pulses")
+    add("--drop-soz", action="store_true", help="leave out sites in the seizure onset zone")
+    add(
+        "--site-column",
+        nargs="+",
+        metavar="COLUMN",
+        help="the events' column of sites, or one per contact",
+    )
+    add("--current-column", metavar="COLUMN", help="the events' column of currents")
+    add("--current-unit", choices=["A", "mA", "uA"], help="the unit of bare currents")
+    add(
+        "--units",
+        choices=["V", "mV", "uV", "nV"],
+        help="the signal's unit, if the files lack it or are wrong",
+    )
+    add(
+        "--password", help="for encrypted MEF3; MNE_CARLA_PASSWORD keeps it out of the process list"
+    )
+
+    add = parser.add_argument_group("outputs").add_argument
+    add("--crp", action="store_true", help="measure each response's duration and size")
+    add("--continuous", action="store_true", help="also write the whole recording as BIDS iEEG")
+    add(
+        "--min-rms",
+        type=float,
+        metavar="V",
+        help="a smaller shared signal is not contamination, such as 5e-6",
+    )
+    add("--no-report", dest="report", action="store_false", help="write no HTML report")
+    add("--overwrite", action="store_true", help="replace results made with other parameters")
+    add("--dry-run", action="store_true", help="list the work, and write nothing")
+
+    add = parser.add_argument_group("computing").add_argument
+    add(
+        "--n-jobs",
+        "--n_jobs",
+        type=int,
+        metavar="N",
+        help="processes; -1 is one for each core (default: 1)",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+    return parser
+
+
+def _value(text: str) -> Any:
+    if text.lower() == "none":
+        return None
+    try:
+        value = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
+            "value"
+        ]
+    except tomllib.TOMLDecodeError:
+        return text
+    return value if isinstance(value, int | float | str | list | dict) else text
+
+
+def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
+    """Turn a file's entries into arguments, so that they are checked alike."""
+    try:
+        entries = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}.") from None
+    params, words = entries.pop("params", {}), []
+    if not isinstance(params, dict):
+        raise ValueError(f"{path}: params must be a table, under the line [params].")
+    for key, value in entries.items():
+        flag = f"--{key.replace('_', '-')}"
+        if flag == "--report" and isinstance(value, bool):
+            flag, value = "--no-report", not value
+        if isinstance(value, list):
+            words += [
+                flag,
+                *(f"{item:.12f}" if isinstance(item, float) else str(item) for item in value),
+            ]
+        elif value is not False:
+            words.append(flag if value is True else f"{flag}={value}")
+    try:
+        settings = vars(parser.parse_args(["", "", "group", *words]))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return settings | {
+        "params": {k: None if str(v).lower() == "none" else v for k, v in params.items()}
+    }
+
+
+def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
+    """Give the settings that were stated; the command line outranks the file."""
+    parser = _make_parser()
+    settings = vars(parser.parse_args(argv))
+    if "config" in settings:
+        settings = _read_config(settings.pop("config"), parser) | settings
+    params = settings.setdefault("params", {})
+    for item in settings.pop("param", []):
+        key, equals, text = item.partition("=")
+        if not equals:
+            raise ValueError(f"--param takes KEY=VALUE; got {item!r}.")
+        params[key.strip()] = _value(text.strip())
+    return settings

@@ -1,0 +1,191 @@
+"""Read the output of a batch run."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import mne
+import pandas as pd
+
+from mne_carla._files import check_version
+from mne_carla._logging import listing
+from mne_carla._typing import FilePath
+from mne_carla.app import _tables
+from mne_carla.app._dataset import as_labels, read_description
+from mne_carla.app._job import FORMAT_VERSION, site_label
+from mne_carla.io._read import read_ccep_raw
+from mne_carla.io._run import entities_of
+from mne_carla.reference._base import SWITCH
+from mne_carla.reference._storage import read_reference
+
+
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """The output of a batch run. Its tables are loaded; its signals are read on request.
+
+    A ``recording`` is a run's name without suffix, such as ``"sub-01_task-ccep_run-01"``. It can
+    be left out where only one fits.
+
+    Attributes
+    ----------
+    root : Path
+        The folder.
+    sites, channels : DataFrame
+        All runs' tables of sites and of site × channel, with ``participant`` and ``recording``.
+    parameters : dict
+        The parameters of each recording.
+    """
+
+    root: Path
+    sites: pd.DataFrame = field(repr=False)
+    channels: pd.DataFrame = field(repr=False)
+    parameters: dict[str, dict[str, Any]] = field(repr=False)
+
+    def _path(self, ending: str, recording: str | None) -> Path:
+        names = list(self.parameters) if recording is None else [recording]
+        paths = [
+            path
+            for name in names
+            if (path := run_folder(self.root, name) / f"{name}_{ending}").exists()
+        ]
+        if len(paths) != 1:
+            problem = "Several recordings have" if paths else "No recording has"
+            raise ValueError(
+                f"{problem} the file *_{ending}. The recordings are {listing(self.parameters)}; "
+                "name one."
+            )
+        return paths[0]
+
+    def read_epochs(self, site: str, recording: str | None = None) -> mne.BaseEpochs:
+        """Read a site's re-referenced epochs.
+
+        Parameters
+        ----------
+        site : str
+            The site's name.
+        recording : str | None
+            The run.
+
+        Returns
+        -------
+        Epochs
+            Loaded.
+        """
+        done = self.sites.dropna(subset="file")["site"]
+        if site not in set(done):
+            raise ValueError(
+                f"There are no epochs of {site!r}; the sites are {listing(done.unique())}."
+            )
+        return mne.read_epochs(
+            self._path(f"desc-{site_label(site)}_epo.fif", recording), verbose=False
+        )
+
+    def read_evokeds(self, recording: str | None = None) -> dict[str, mne.Evoked]:
+        """Read a run's mean responses.
+
+        Parameters
+        ----------
+        recording : str | None
+            The run.
+
+        Returns
+        -------
+        dict of Evoked
+            By site.
+        """
+        return {
+            e.comment: e for e in mne.read_evokeds(self._path("ave.fif", recording), verbose=False)
+        }
+
+    def read_reference(self, recording: str | None = None) -> Any:
+        """Read a run's fitted reference, for the methods that choose channels per site.
+
+        Parameters
+        ----------
+        recording : str | None
+            The run.
+
+        Returns
+        -------
+        reference
+            As from `read_reference`.
+        """
+        return read_reference(self._path("reference.npz", recording))
+
+    def read_raw(self, recording: str | None = None) -> mne.io.BaseRaw:
+        """Read a run's continuous recording, if it was written.
+
+        Parameters
+        ----------
+        recording : str | None
+            The run.
+
+        Returns
+        -------
+        Raw
+            Lazy, with its pulses, gaps and switches of reference annotated.
+        """
+        path = self._path("desc-reref_ieeg.vhdr", recording)
+        raw = read_ccep_raw(path, verbose="error")
+        events = pd.read_csv(path.with_name(path.name.replace("ieeg.vhdr", "events.tsv")), sep="\t")
+        marks = events[events["trial_type"].isin([SWITCH, "BAD_ACQ_SKIP"])]
+        if len(marks):
+            raw.annotations.append(
+                *(marks[key].tolist() for key in ("onset", "duration", "trial_type"))
+            )
+        return raw
+
+
+def run_folder(root: Path, recording: str) -> Path:
+    """Give the folder of a run's outputs."""
+    labels = entities_of(recording)
+    return root.joinpath(
+        *(f"{key}-{labels[key]}" for key in ("sub", "ses") if key in labels), "ieeg"
+    )
+
+
+def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> Derivatives:
+    """Read what `run_batch` or the command line wrote.
+
+    Parameters
+    ----------
+    output_dir : path-like
+        The output folder.
+    participant_label : str | list of str | None
+        Take only these participants.
+
+    Returns
+    -------
+    Derivatives
+        Its tables, and methods that read its signals.
+    """
+    root, wanted = Path(output_dir), as_labels(participant_label, "sub")
+    read_description(root)
+    parameters: dict[str, dict[str, Any]] = {}
+
+    def gather(suffix: str, columns: _tables.Columns, optional: _tables.Columns) -> pd.DataFrame:
+        tables = []
+        for path in sorted(root.glob(f"sub-*/**/*_{suffix}.tsv")):
+            recording = path.name.removesuffix(f"_{suffix}.tsv")
+            participant = entities_of(recording)["sub"]
+            if wanted is None or participant in wanted:
+                sidecar = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
+                check_version(sidecar.get("FormatVersion"), FORMAT_VERSION, path)
+                parameters[recording] = sidecar["Parameters"]
+                table = _tables.read_tsv(path, columns | optional)
+                tables.append(table.assign(participant=participant, recording=recording))
+        present = {
+            name: value for name, value in optional.items() if any(name in t for t in tables)
+        }
+        typed = [_tables.make_table(t, _tables.RUN | columns | present) for t in tables or [[]]]
+        return pd.concat(typed, ignore_index=True)
+
+    sites, channels = (
+        gather("sites", _tables.SITES, {}),
+        gather("sitechannels", _tables.CHANNELS, _tables.CRP),
+    )
+    found = {entities_of(recording)["sub"] for recording in parameters}
+    if missing := sorted(set(wanted or []) - found):
+        raise ValueError(f"{root} has no results of the participants {listing(missing)}.")
+    return Derivatives(root, sites, channels, parameters)

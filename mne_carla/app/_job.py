@@ -1,0 +1,178 @@
+"""What a batch run is to do, and where its files go."""
+
+import hashlib
+import json
+import re
+from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from mne_carla._files import plain, write_json
+from mne_carla._version import __version__
+from mne_carla.io._options import Options
+from mne_carla.io._run import Run
+from mne_carla.reference._base import BaseReference
+from mne_carla.reference._registry import make_reference
+
+FORMAT_VERSION = 1
+_OUTPUT = (
+    r"_(desc-[^_]+_epo(-\d+)?|desc-reref_(ieeg|channels|events)|ave|reference|sites|sitechannels"
+    r"|responses|report)\.(fif|json|tsv|npz|html|vhdr|vmrk|eeg)"
+)
+_IDLE = ("verbose", "n_jobs", "contacts")  # parameters that are not the user's choice of result
+
+
+@dataclass(frozen=True)
+class Job:
+    """The settings of a batch run. It is all that a worker is sent, beside a run's path."""
+
+    bids_dir: Path
+    output_dir: Path
+    method: str
+    params: dict[str, Any]
+    options: Options
+    min_rms: float
+    crp: bool
+    report: bool
+    continuous: bool
+    password: str | None = field(repr=False)
+
+    def reference(self) -> BaseReference:
+        """Make the unfitted reference."""
+        return make_reference(self.method, **self.params)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Everything that decides the results, with the defaults filled in."""
+        params = {
+            key: Path(value).name if key.endswith("segmentation") and value else value
+            for key, value in self.reference().get_params().items()
+            if key.rpartition("__")[2] not in _IDLE and not isinstance(value, BaseReference)
+        }
+        return plain(
+            {
+                "method": self.method,
+                "params": params,
+                "reader": asdict(self.options),
+                "min_rms": self.min_rms,
+            }
+        )
+
+    def scrub(self, message: Any) -> str:
+        """Take this machine's paths out of a message, and make it one line."""
+        text = str(message)
+        for folder in sorted({self.bids_dir, self.output_dir}, key=lambda path: -len(str(path))):
+            text = re.sub(re.escape(str(folder)) + r"[/\\]?", "", text)
+        return " ".join(
+            re.sub(r"(?<![\w.])(?:[A-Z]:)?(?:[/\\][^\s/\\'\"]+)+[/\\]", "", text).split()
+        )
+
+    def explain(self, error: BaseException) -> str:
+        """Give the reason for a failure."""
+        expected = isinstance(error, ValueError | OSError | ImportError)
+        return self.scrub(error if expected and str(error) else f"{type(error).__name__}: {error}")
+
+
+@dataclass(frozen=True)
+class Target:
+    """The outputs of one run. ``fingerprint`` stands for the state of its inputs."""
+
+    job: Job
+    run: Run
+    fingerprint: str = ""
+
+    @property
+    def folder(self) -> Path:
+        """The run's output folder."""
+        return self.job.output_dir / self.run.folder.relative_to(self.job.bids_dir)
+
+    @property
+    def work(self) -> Path:
+        """A hidden folder for what lets a rerun go on, and for files being written."""
+        return self.job.output_dir / ".work" / self.run.stem
+
+    def path(self, ending: str, site: str | None = None) -> Path:
+        """Name an output of the run, or of one site."""
+        return self.folder / "_".join(
+            [self.run.stem, *([f"desc-{site_label(site)}"] if site else []), ending]
+        )
+
+    def outputs(self) -> list[Path]:
+        """List the run's files: not the user's, nor those of a run with a longer name."""
+        own = re.compile(re.escape(self.run.stem) + _OUTPUT)
+        return [path for path in self.folder.glob(f"{self.run.stem}_*") if own.fullmatch(path.name)]
+
+    def write_sidecar(self, path: Path, content: dict[str, Any]) -> None:
+        """Write an output's JSON sidecar, with how it was made."""
+        source = (self.run.folder / self.run.stem).relative_to(self.job.bids_dir).as_posix()
+        made = {"SourceRun": source, **provenance(self.job.parameters)}
+        write_json(path.with_suffix(".json"), content | made, self.work)
+
+
+def provenance(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Say how outputs were made."""
+    packages = ("mne", "mne-bids", "numpy", "scipy", "scikit-learn")
+    return {
+        "FormatVersion": FORMAT_VERSION,
+        "Parameters": parameters,
+        "Seed": parameters["params"].get("random_state"),
+        "Versions": {"mne-carla": __version__} | {name: version(name) for name in packages},
+    }
+
+
+def digest(content: Any) -> str:
+    """Hash anything that JSON holds."""
+    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
+
+
+def site_label(site: str) -> str:
+    """Make a BIDS label. Its hash tells apart names that differ in case or punctuation."""
+    return f"{re.sub('[^A-Za-z0-9]', '', site)[:40]}x{digest(site)[:8]}"
+
+
+def fingerprint(job: Job, run: Run) -> str:
+    """Hash a run's sidecars by content and its signal files by size and time, with the release."""
+    endings = (
+        "events.tsv",
+        "events.json",
+        "channels.tsv",
+        "ieeg.json",
+        "electrodes.tsv",
+        "coordsystem.json",
+    )
+    sidecars = [path for ending in endings for path in run.candidates(ending, free=("space",))]
+    signals = [path for path in run.folder.glob(f"{run.stem}_ieeg.*") if path.suffix != ".json"]
+    signals += [file for path in signals if path.is_dir() for file in path.rglob("*")]
+    signals += [
+        Path(value) for key, value in job.params.items() if key.endswith("segmentation") and value
+    ]
+    state: list[Any] = [__version__]
+    for path in sorted(sidecars + run.trial_notes()):
+        state.append([path.name, path.exists() and hashlib.sha256(path.read_bytes()).hexdigest()])
+    for path in sorted(filter(Path.is_file, signals)):
+        state.append([path.name, path.stat().st_size, path.stat().st_mtime_ns])
+    return digest(state)
+
+
+def preparation(reader: dict[str, Any]) -> str:
+    """Describe the reader's options for a methods paragraph."""
+    steps = [
+        f"Epochs ran from {reader['tmin'] * 1e3:g} to {reader['tmax'] * 1e3:g} ms around each "
+        "pulse."
+    ]
+    if span := reader["interpolate"]:
+        steps.append(
+            f"The artefact was interpolated linearly from {span[0] * 1e3:g} to {span[1] * 1e3:g} "
+            "ms."
+        )
+    if reader["highpass"]:
+        steps.append(
+            f"The signals were high-pass filtered at {reader['highpass']:g} Hz (second-order "
+            "Butterworth, forward and back)."
+        )
+    if reader["drop_soz"]:
+        steps.append("Sites in the seizure onset zone were left out.")
+    if reader["min_trials"] > 1:
+        steps.append(f"Sites with fewer than {reader['min_trials']} good pulses were left out.")
+    return " ".join(steps)

@@ -1,0 +1,59 @@
+"""Open a run once in each process."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import pandas as pd
+
+from mne_carla._logging import collect_warnings
+from mne_carla.app._job import Target
+from mne_carla.contacts import Names
+from mne_carla.io._assemble import cut_epochs, read_runs
+from mne_carla.io._contacts import read_contacts
+from mne_carla.io._run import Run
+from mne_carla.reference._base import BaseReference
+from mne_carla.sites import Site, list_sites
+
+_OPEN: dict[Any, "Source"] = {}
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A lazy run, its sites, the unfitted reference for it, and the reader's warnings."""
+
+    raw: mne.io.BaseRaw
+    pulses: pd.DataFrame
+    epochs: mne.Epochs
+    contacts: pd.DataFrame | None
+    reference: BaseReference
+    sites: dict[str, Site]
+    notes: list[str]
+
+
+def open_source(target: Target) -> Source:
+    """Open a run, or give it again if it was the last one opened."""
+    job = target.job
+    key = target.run, target.fingerprint, repr(job), job.password
+    if key not in _OPEN:
+        with collect_warnings() as notes:
+            raw, pulses = read_runs(target.run, job.options, job.password)
+            epochs = cut_epochs(raw, pulses, job.options)
+            contacts = contacts_of(target.run, raw.ch_names)
+        epochs.set_annotations(None, verbose=False)  # a signal file's notes may name the patient
+        reference = job.reference().set_params(contacts=contacts)
+        sites = {site.name: site for site in list_sites(epochs, reference._site_rules()[0])}
+        _OPEN.clear()
+        _OPEN[key] = Source(
+            raw, pulses, epochs, contacts, reference, sites, list(map(job.scrub, notes))
+        )
+    return _OPEN[key]
+
+
+def contacts_of(run: Run, ch_names: list[str]) -> pd.DataFrame | None:
+    """Read a run's contacts, if its sidecars describe its channels."""
+    try:
+        contacts = read_contacts(run)
+    except FileNotFoundError:
+        return None
+    return contacts if any(map(Names(contacts["name"]).find, ch_names)) else None

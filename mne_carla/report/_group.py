@@ -1,0 +1,96 @@
+"""The report across participants."""
+
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from mne_carla import viz
+from mne_carla.report import _html
+from mne_carla.report._methods import methods_html
+from mne_carla.report._sections import as_table, comparison_figure, doubt, sites_table
+
+
+def group_report(
+    sites: pd.DataFrame, pages: dict[str, str], reference: Any, preparation: str
+) -> mne.Report:
+    """Build it from the table of all sites; ``pages`` has the address of each run's report."""
+    sites = as_table(sites)
+    names = []
+    for run, site in zip(sites["recording"], sites["site"]):
+        label = run if pd.isna(site) else f"{run}: {site}"
+        names.append(_html.link(label, pages[run]) if run in pages else label)
+    rank = doubt(sites)
+    # The sites without any doubt would bury the others; they are in the group's table.
+    doubtful = sites_table(sites, names, "Run and site", up_to=2)
+    blocks: list[tuple[str, str]] = [("Sites to look at", doubtful)]
+
+    rows = []
+    for participant, group in sites.groupby("participant"):
+        share = 100 * group["n_reference"].astype(float) / group["n_candidates"].astype(float)
+        runs = [_html.link(run, pages[run]) for run in group["recording"].unique() if run in pages]
+        counts = [int((rank[group.index] == level).sum()) for level in (0, 1)]
+        medians = group[["r2_before", "r2_after"]].dropna().median()
+        row = [
+            participant,
+            len(group),
+            *counts,
+            share.mean(),
+            _anova(share, group["tissue"]),
+            *medians,
+        ]
+        rows.append([*row, _html.Markup("<br>".join(runs))])
+    header = ["Participant", "Sites", "Failed", "Contaminated", "Channels used (%)", "p, tissue"]
+    note = (
+        "“p, tissue” is a one-way ANOVA of the share of channels used, across the sites' tissues."
+    )
+    blocks.append(
+        (
+            "Participants",
+            _html.table([*header, "R² before", "R² after", "Reports"], rows)
+            + _html.paragraph(note, "small"),
+        )
+    )
+
+    done = sites.dropna(subset="n_trials")
+    if done["n_reference"].notna().any():
+        blocks.append(("Size of the reference", _shares(done)))
+    if len(done):
+        paired = done.assign(site=done["recording"] + done["site"])
+        blocks.append(("R² by reference", comparison_figure(paired, type(reference).__name__)))
+        blocks.append(("Methods", methods_html(reference, done, preparation)))
+    report = mne.Report(title="Re-referencing: all participants", verbose=False)
+    for title, html in blocks:
+        report.add_html(html, title, tags=_html.TAGS)
+    return report
+
+
+def _anova(share: pd.Series, tissue: pd.Series) -> float:
+    known = share.notna() & tissue.isin(["gray", "white", "subcortical"])
+    groups = [values for _, values in share[known].groupby(tissue[known]) if len(values) > 1]
+    if len(groups) < 2 or all(values.nunique() == 1 for values in groups):
+        return np.nan
+    return float(stats.f_oneway(*groups).pvalue)
+
+
+def _shares(sites: pd.DataFrame) -> str:
+    """Draw Figure 7 of Huang et al. (2024): for everyone, then for each participant."""
+    groups = [("All participants", sites)]
+    if sites["participant"].nunique() > 1:
+        groups += [(f"sub-{label}", group) for label, group in sites.groupby("participant")]
+    parts = []
+    for start in range(0, len(groups), 3):
+        panels = _html.new_axes((11, 3), columns=3)
+        for ax, (title, group) in zip(panels, groups[start : start + 3]):
+            viz.plot_share(group, axes=ax)
+            ax.set_title(title)
+        for ax in panels[len(groups) - start :]:
+            ax.set_visible(False)
+        parts.append(
+            _html.image(
+                panels[0].figure, "The share of the usable channels in each site's reference."
+            )
+        )
+    return "".join(parts)

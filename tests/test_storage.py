@@ -1,0 +1,79 @@
+"""Saved fits, and the samples of every stored format: these must open in all later releases."""
+
+import json
+import shutil
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+
+import mne_carla as mc
+from tests.helpers import view
+
+STORED = Path(__file__).parent / "data" / "format_1"
+
+
+@pytest.mark.parametrize(
+    "reference",
+    [
+        mc.CARLA(
+            anchor="median",
+            fit_gain=True,
+            by=("stim_site", "stim_current"),
+            random_state=np.random.default_rng(1),
+        ),
+        mc.ConsensusAverage(
+            picks=slice(0, 25),
+            contacts=pd.DataFrame({"name": ["A1", "A2"], "number": pd.array([9, None], "Int64")}),
+        ),
+        mc.LowVarianceAverage(fraction=0.5, window=(0.02, 0.2)),
+    ],
+)
+def test_round_trip(reference, epochs, tmp_path):
+    reference.fit(epochs).save(tmp_path / "fit.npz")
+    back = mc.read_reference(tmp_path / "fit.npz")
+    assert (type(back), back.window, back.by) == (type(reference), reference.window, reference.by)
+    for site, result in reference.results_.items():
+        assert_equal(asdict(back.results_[site]), asdict(result))
+    assert_array_equal(view(back.transform(epochs)), view(reference.transform(epochs)))
+    assert_array_equal(view(back.fit_transform(epochs)), view(reference.transform(epochs)))
+    with pytest.raises(FileExistsError):
+        reference.save(tmp_path / "fit.npz")
+
+
+def test_damaged_and_newer_files(tmp_path):
+    content = (STORED / "consensus.npz").read_bytes()
+    for broken in (b"", b"text", content[:500]):
+        (tmp_path / "a.npz").write_bytes(broken)
+        with pytest.raises(ValueError, match="damaged"):
+            mc.read_reference(tmp_path / "a.npz")
+    header = json.dumps({"format": "mne-carla reference", "format_version": 99}).encode()
+    np.savez(tmp_path / "b.npz", header=np.frombuffer(header, np.uint8))
+    with pytest.raises(ValueError, match="Upgrade"):
+        mc.read_reference(tmp_path / "b.npz")
+    sidecar = next(shutil.copytree(STORED / "derivatives", tmp_path / "copy").rglob("*_sites.json"))
+    sidecar.write_text(sidecar.read_text().replace('"FormatVersion": 1', '"FormatVersion": 99'))
+    with pytest.raises(ValueError, match="Upgrade"):
+        mc.read_derivatives(tmp_path / "copy")
+
+
+def test_format_1():
+    stored = mc.read_derivatives(STORED / "derivatives")
+    row, carla, epochs = stored.sites.iloc[0], stored.read_reference(), stored.read_epochs("A1-A2")
+    result = carla.results_["A1-A2"]
+    assert list(row[["participant", "site", "n_trials", "n_candidates"]]) == ["01", "A1-A2", 5, 8]
+    assert set(stored.channels["channel"][stored.channels["used"]]) == set(result.channels)
+    assert stored.channels["duration"].count() == 8
+    assert result.zeta.shape == (10, 7)
+    assert_allclose(epochs.get_data(result.channels).mean(axis=1), 0, atol=1e-11)
+    assert_allclose(stored.read_evokeds()["A1-A2"].data, view(epochs).mean(axis=0), atol=1e-11)
+    assert_allclose(stored.read_raw().get_data(), np.hstack(view(epochs)), atol=1e-11)
+    consensus = mc.read_reference(STORED / "consensus.npz")
+    assert_allclose(
+        consensus.transform(epochs).get_data(consensus.results_["A1-A2"].channels).mean(axis=1),
+        0,
+        atol=1e-18,
+    )
