@@ -8,7 +8,7 @@ from mne_carla.simulation import simulate_ccep
 from tests.helpers import rows, view
 
 SITE = "ZZ1-ZZ2"  # not recorded, so all 88 contacts are candidates
-HELD_OUT = 100  # the consensus was developed on seeds below this
+HELD_OUT = 200  # the consensus was developed on seeds below this
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from mne_carla.algorithms._threads import serial_blas
 MIN_TRIALS = 3
 _BINS = 72  # time bins of the window; few enough to estimate the noise's covariance over time
 _RIDGE = 0.02  # of the mean noise power, added before whitening
-_CORE, _SURROUND, _MEMBER = 2.0, 8.0, 2.5  # widths in standard errors
+_CORE, _SURROUND = 2.5, 8.0  # widths in standard errors
 _COMPACT = 0.8  # the share of its surround that the core of a group in true agreement holds
 
 
@@ -56,7 +56,7 @@ def find_consensus(signals: Array, good: Array) -> Consensus:
         centres, support, amplitudes, errors = _weigh_groups(means, noise, affinity)
 
     best = int(np.argmax(support))
-    on_level = np.abs(amplitudes - centres[best]) < _MEMBER * errors
+    on_level = np.abs(amplitudes - centres[best]) < _CORE * errors
     members = (distances[best] < tolerance) & on_level
     members[best] = True
     for _ in range(5):  # the group's mean is a less noisy centre than any one channel
