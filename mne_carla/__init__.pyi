@@ -1,3 +1,4 @@
+from . import hfs as hfs
 from . import report as report
 from . import simulation as simulation
 from . import viz as viz

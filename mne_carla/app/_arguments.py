@@ -123,6 +123,14 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--overwrite", action="store_true", help="replace results made with other parameters")
     add("--dry-run", action="store_true", help="list the work, and write nothing")
 
+    add = parser.add_argument_group("high-frequency trains").add_argument
+    add(
+        "--trains",
+        action="store_true",
+        help="measure responses during trains instead (default method: bipolar)",
+    )
+    add("--stim-freq", type=float, metavar="HZ", help="their pulse rate (default: estimated)")
+
     add = parser.add_argument_group("computing").add_argument
     add(
         "--n-jobs",

@@ -14,6 +14,7 @@ from mne_carla._typing import FilePath, Verbose
 from mne_carla.app import _dataset, _run_task
 from mne_carla.app._job import Job, Target
 from mne_carla.app._site_task import process_site, record_failure
+from mne_carla.app._trains_task import process_trains
 from mne_carla.app._workers import Mapper, workers
 from mne_carla.io._options import Options
 
@@ -30,11 +31,13 @@ def run_batch(
     task: Labels = None,
     run: Labels = None,
     site: Labels = None,
-    method: str = "carla",
+    method: str | None = None,
     params: dict[str, Any] | None = None,
     min_rms: float = 0.0,
     crp: bool = False,
     continuous: bool = False,
+    trains: bool = False,
+    stim_freq: float | None = None,
     report: bool = True,
     overwrite: bool = False,
     dry_run: bool = False,
@@ -55,8 +58,9 @@ def run_batch(
         The dataset, which is never written to, and the folder of the derivatives.
     participant_label, session, task, run, site : str | list of str | None
         Take only these; None takes all.
-    method : str
-        One of `list_references`. It is fitted on each site, and given the run's contacts.
+    method : str | None
+        One of `list_references`. It is fitted on each site, and given the run's contacts. None is
+        ``"carla"``, or for trains ``"bipolar"``, which leaves bipolar recordings as they are.
     params : dict | None
         The reference's parameters.
     min_rms : float
@@ -65,6 +69,10 @@ def run_batch(
         Add the measures of `compute_crp` to the table of channels.
     continuous : bool
         Also write the whole re-referenced recording as BIDS iEEG.
+    trains : bool
+        Take the events as trains, and write the table of `mne_carla.hfs.compute_responses` instead.
+    stim_freq : float | None
+        The trains' pulse rate in Hz. None estimates it for each.
     report : bool
         Write each run's report.
     overwrite : bool
@@ -93,9 +101,20 @@ def run_batch(
     check_number("min_rms", min_rms, 0, closed=True)
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be a non-zero whole number; got {n_jobs!r}.")
+    if stim_freq is not None:
+        check_number("stim_freq", stim_freq, 0)
+    if (trains and (site or crp or continuous)) or (stim_freq and not trains):
+        raise ValueError(
+            "--stim-freq needs --trains, which takes no --site, --crp or --continuous."
+        )
     folders = Path(bids_dir).resolve(), Path(output_dir).resolve()
-    settings = method, dict(params or {}), Options(**options), min_rms
-    job = Job(*folders, *settings, crp, report, continuous, password)
+    settings = (
+        method or ("bipolar" if trains else "carla"),
+        dict(params or {}),
+        Options(**options),
+        min_rms,
+    )
+    job = Job(*folders, *settings, crp, report, continuous, trains, stim_freq, password)
     job.reference()._check_params()
     filters = {"sub": participant_label, "ses": session, "task": task, "run": run}
     runs = _dataset.select_runs(
@@ -115,7 +134,11 @@ def run_batch(
         )
     sites = None if site is None else [site] if isinstance(site, str) else list(site)
     with log_level(verbose), workers(n_jobs, scheduler) as mapper:
-        outcomes = _run(mapper, targets, sites, set(outdated), dry_run)
+        outcomes = (
+            _run_trains(mapper, targets, dry_run)
+            if trains
+            else _run(mapper, targets, sites, set(outdated), dry_run)
+        )
     return pd.DataFrame(outcomes, columns=["recording", "site", "status", "error"])
 
 
@@ -123,12 +146,51 @@ def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:
     if old.get("method") != new["method"]:
         return f"method was {old.get('method')!r}"
     before, now = (
-        {**p.get("params", {}), **p.get("reader", {}), "min_rms": p.get("min_rms")}
+        {k: v for k, v in p.items() if not isinstance(v, dict)}
+        | p.get("params", {})
+        | p.get("reader", {})
         for p in (old, new)
     )
     return listing(
         (f"{key} was {before.get(key)!r}" for key in now if before.get(key) != now[key]), 3
     )
+
+
+def _each(
+    mapper: Mapper, function: Any, tasks: list[tuple[Any, ...]], label: str, unit: str
+) -> list[Any]:
+    """Run tasks, and give each one's result or exception in their order."""
+    ended = dict(progress(mapper(function, tasks), len(tasks), label, unit))
+    return [ended[index] for index in range(len(tasks))]
+
+
+def _warn_of(notes: list[str]) -> None:
+    for note in notes[:5]:
+        warn(note)
+    if len(notes) > 5:
+        warn(f"{len(notes) - 5} more warnings are in the runs' sidecars.")
+
+
+def _run_trains(mapper: Mapper, targets: list[Target], dry_run: bool) -> list[Outcome]:
+    job, notes = targets[0].job, []
+    if not dry_run:
+        _dataset.write_description(job.bids_dir, job.output_dir)
+    outcomes: list[Outcome] = []
+    for target, result in zip(
+        targets, _each(mapper, process_trains, [(t, dry_run) for t in targets], "Trains", "run")
+    ):
+        if isinstance(result, Exception):
+            outcomes.append((target.run.stem, None, "failed", job.explain(result)))
+            if not dry_run and _run_task.other_parameters(target) is None:
+                with contextlib.suppress(OSError):
+                    _run_task.record_run_failure(target, job.explain(result))
+        elif result is not None:
+            outcomes.append((target.run.stem, None, result[0], None))
+            notes += [f"{target.run.stem}: {note}" for note in result[1]]
+    if not outcomes:
+        raise ValueError(f"None of the {len(targets)} runs has a train in its events.tsv.")
+    _warn_of(notes)
+    return outcomes
 
 
 def _run(
@@ -140,11 +202,9 @@ def _run(
 ) -> list[Outcome]:
     job = targets[0].job
 
-    def each(function: Any, tasks: list[tuple[Any, ...]], label: str, unit: str) -> list[Any]:
-        ended = dict(progress(mapper(function, tasks), len(tasks), label, unit))
-        return [ended[index] for index in range(len(tasks))]
-
-    plans = each(_run_task.plan_run, [(target, sites) for target in targets], "Reading", "run")
+    plans = _each(
+        mapper, _run_task.plan_run, [(target, sites) for target in targets], "Reading", "run"
+    )
     broken = [(target, plan) for target, plan in zip(targets, plans) if isinstance(plan, Exception)]
     plans = [plan for plan in plans if not isinstance(plan, Exception) and plan[1]]
     if not plans and not broken:
@@ -154,11 +214,7 @@ def _run(
             else f"None of the {len(targets)} runs has stimulation pulses. If their events name "
             "the site in an unusual column, give it with --site-column."
         )
-    notes = [note for _, _, texts in plans for note in texts]
-    for note in notes[:5] + [f"{len(notes) - 5} more warnings are in the runs' sidecars."] * (
-        len(notes) > 5
-    ):
-        warn(note)
+    _warn_of([note for _, _, texts in plans for note in texts])
     results: dict[tuple[str, str | None], tuple[str, str | None]] = {
         (t.run.stem, name): ("to do" if row is None else "up to date", None)
         for t, rows, _ in plans
@@ -171,13 +227,15 @@ def _run(
         tasks = [
             (target, name) for target, rows, _ in plans for name, row in rows.items() if row is None
         ]
-        for (target, name), row in zip(tasks, each(process_site, tasks, "Re-referencing", "site")):
+        for (target, name), row in zip(
+            tasks, _each(mapper, process_site, tasks, "Re-referencing", "site")
+        ):
             error = (
                 record_failure(target, name, row)["error"] if isinstance(row, Exception) else None
             )
             results[target.run.stem, name] = ("failed" if error else "done", error)
-        gathered = each(
-            _run_task.finish_run, [(target,) for target, _, _ in plans], "Gathering", "run"
+        gathered = _each(
+            mapper, _run_task.finish_run, [(target,) for target, _, _ in plans], "Gathering", "run"
         )
         broken += [(plan[0], error) for plan, error in zip(plans, gathered) if error is not None]
     for target, error in broken:

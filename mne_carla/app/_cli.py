@@ -79,7 +79,7 @@ def _run(settings: dict[str, Any]) -> int:
 def _summarise(outcomes: pd.DataFrame, output_dir: Path | None) -> int:
     failed = outcomes[outcomes["status"] == "failed"]
     if output_dir is None:
-        for (recording, status), rows in outcomes.dropna(subset="site").groupby(
+        for (recording, status), rows in outcomes.fillna({"site": "the run"}).groupby(
             ["recording", "status"]
         ):
             print(f"{recording}, {status}: {', '.join(rows['site'])}")
@@ -89,7 +89,10 @@ def _summarise(outcomes: pd.DataFrame, output_dir: Path | None) -> int:
             file=sys.stderr,
         )
     counts = outcomes["status"].value_counts()
-    print("Sites: " + ", ".join(f"{count} {status}" for status, count in counts.items()))
+    print(
+        ("Sites: " if outcomes["site"].notna().any() else "Runs: ")
+        + ", ".join(f"{count} {status}" for status, count in counts.items())
+    )
     if output_dir is not None:
         print(f"Results: {output_dir.resolve()}")
     return int(len(failed) > 0)

@@ -33,6 +33,8 @@ class Derivatives:
         The folder.
     sites, channels : DataFrame
         All runs' tables of sites and of site × channel, with ``participant`` and ``recording``.
+    responses : DataFrame
+        Likewise the responses to trains.
     parameters : dict
         The parameters of each recording.
     """
@@ -40,6 +42,7 @@ class Derivatives:
     root: Path
     sites: pd.DataFrame = field(repr=False)
     channels: pd.DataFrame = field(repr=False)
+    responses: pd.DataFrame = field(repr=False)
     parameters: dict[str, dict[str, Any]] = field(repr=False)
 
     def _path(self, ending: str, recording: str | None) -> Path:
@@ -164,7 +167,7 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
     read_description(root)
     parameters: dict[str, dict[str, Any]] = {}
 
-    def gather(suffix: str, columns: _tables.Columns, optional: _tables.Columns) -> pd.DataFrame:
+    def gather(suffix: str, columns: _tables.Columns) -> pd.DataFrame:
         tables = []
         for path in sorted(root.glob(f"sub-*/**/*_{suffix}.tsv")):
             recording = path.name.removesuffix(f"_{suffix}.tsv")
@@ -173,19 +176,24 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
                 sidecar = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
                 check_version(sidecar.get("FormatVersion"), FORMAT_VERSION, path)
                 parameters[recording] = sidecar["Parameters"]
-                table = _tables.read_tsv(path, columns | optional)
-                tables.append(table.assign(participant=participant, recording=recording))
-        present = {
-            name: value for name, value in optional.items() if any(name in t for t in tables)
-        }
-        typed = [_tables.make_table(t, _tables.RUN | columns | present) for t in tables or [[]]]
-        return pd.concat(typed, ignore_index=True)
+                numeric = dict.fromkeys(
+                    sidecar.get("NumericEventColumns", []), ("float64", "", None)
+                )
+                table = _tables.read_tsv(path, columns | numeric)
+                table.insert(0, "recording", pd.Series(recording, table.index, "string"))
+                table.insert(0, "participant", pd.Series(participant, table.index, "string"))
+                tables.append(table)
+        filled = [table for table in tables if len(table)]
+        return (
+            pd.concat(filled, ignore_index=True)
+            if filled
+            else _tables.make_table([], _tables.RUN | columns)
+        )
 
-    sites, channels = (
-        gather("sites", _tables.SITES, {}),
-        gather("sitechannels", _tables.CHANNELS, _tables.CRP),
-    )
+    sites = gather("sites", _tables.SITES)
+    channels = gather("sitechannels", _tables.CHANNELS | _tables.CRP)
+    responses = gather("responses", _tables.RESPONSES)
     found = {entities_of(recording)["sub"] for recording in parameters}
     if missing := sorted(set(wanted or []) - found):
         raise ValueError(f"{root} has no results of the participants {listing(missing)}.")
-    return Derivatives(root, sites, channels, parameters)
+    return Derivatives(root, sites, channels, responses, parameters)

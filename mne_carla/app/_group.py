@@ -38,6 +38,10 @@ def run_group(
     root = Path(output_dir)
     derivatives = read_derivatives(root, participant_label=participant_label)
     sites = derivatives.sites
+    if len(derivatives.responses):
+        raise ValueError(
+            f"{root} holds trains. Pool read_derivatives(...).responses with hfs.pool_responses."
+        )
     if sites.empty:
         raise ValueError(f"{root} has no sites yet. Run the participant level first.")
     first, *others = sites.dropna(subset="file")["recording"].unique().tolist() or [

@@ -36,6 +36,8 @@ class Job:
     crp: bool
     report: bool
     continuous: bool
+    trains: bool
+    stim_freq: float | None
     password: str | None = field(repr=False)
 
     def reference(self) -> BaseReference:
@@ -50,13 +52,13 @@ class Job:
             for key, value in self.reference().get_params().items()
             if key.rpartition("__")[2] not in _IDLE and not isinstance(value, BaseReference)
         }
+        analysis = (
+            {"trains": True, "stim_freq": self.stim_freq}
+            if self.trains
+            else {"min_rms": self.min_rms}
+        )
         return plain(
-            {
-                "method": self.method,
-                "params": params,
-                "reader": asdict(self.options),
-                "min_rms": self.min_rms,
-            }
+            {"method": self.method, "params": params, "reader": asdict(self.options), **analysis}
         )
 
     def scrub(self, message: Any) -> str:

@@ -57,6 +57,25 @@ CRP: Columns = {
     "explained_variance": ("float64", "The share of a trial that the response explains.", None),
     "p_weights": ("float64", "The p-value of the weights, which is too small on noise.", None),
 }
+RESPONSES: Columns = {
+    "onset": ("float64", "The train's start.", "s"),
+    "channel": ("string", "The channel, after re-referencing.", None),
+    "amplitude": ("float64", "The comb-filtered RMS, less that of the baseline.", "V"),
+    "z": ("float64", "The rise of the sub-intervals' RMS, in baseline deviations.", None),
+    "p_value": ("float64", "Of the rank-sum test on the sub-intervals.", None),
+    "significant": ("boolean", "Whether z > 3 and p < 0.05.", None),
+    "reason": ("string", "Why it was not scored.", None),
+    "stim_freq": ("float64", "The pulse rate.", "Hz"),
+    "stim_site": ("string", "The stimulation site.", None),
+    "stim_contacts": ("string", "Its contacts in the order delivered.", None),
+    "stim_current": ("float64", "The current.", "A"),
+    **{f"stim_{axis}": ("float64", "The site's position.", "m") for axis in "xyz"},
+    "stim_label": ("string", "The atlas label of the site's first contact.", None),
+    "bad_channels": ("string", "The channels that are bad in this train only.", None),
+    "duration": ("float64", "The train's length; 5 s if the events give none.", "s"),
+    "distance": ("float64", "From the site to the channel.", "m"),
+    "range": ("string", "Short under 30 mm, else long.", None),
+}
 
 # Text that a spreadsheet would run, or that reads as missing, is written after an apostrophe.
 _GUARDED = re.compile(r"'*(?:[=+@]|-.*[(|!]|n/a$)", re.DOTALL)

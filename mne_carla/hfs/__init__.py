@@ -1,1 +1,35 @@
-"""."""
+"""Responses during trains of high-frequency stimulation (Barborica et al. 2022).
+
+With pulses of alternating polarity, the artefact lies at odd multiples of half the pulse rate and
+the tissue's response at whole multiples, so a comb filter separates them. This module was
+validated on simulated trains only.
+"""
+
+from mne_carla.hfs._networks import (
+    add_distances,
+    compute_matrix,
+    compute_outdegree,
+    strongest_connections,
+)
+from mne_carla.hfs._pooling import pool_responses, pool_thresholds
+from mne_carla.hfs._read import read_trains
+from mne_carla.hfs._responses import (
+    compute_phase_locking,
+    compute_responses,
+    compute_time_domain,
+    estimate_stimulation,
+)
+
+__all__ = [
+    "add_distances",
+    "compute_matrix",
+    "compute_outdegree",
+    "compute_phase_locking",
+    "compute_responses",
+    "compute_time_domain",
+    "estimate_stimulation",
+    "pool_responses",
+    "pool_thresholds",
+    "read_trains",
+    "strongest_connections",
+]

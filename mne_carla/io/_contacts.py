@@ -120,7 +120,7 @@ def read_channels(run: Run) -> pd.DataFrame | None:
 
 def describe_channels(run: Run, channels: pd.DataFrame | None, space: str | None) -> pd.DataFrame:
     """Join the channels with ``electrodes.tsv`` and the grid shapes."""
-    electrodes, system = _read_electrodes(run, space)
+    electrodes, system = read_electrodes(run, space)
     if channels is None:
         if not electrodes:
             raise FileNotFoundError(
@@ -217,7 +217,8 @@ def _stride(members: dict[int, dict[str, Any]], n_columns: int) -> float:
     return float(np.mean(known)) if known and n_columns > 1 else np.nan
 
 
-def _read_electrodes(run: Run, space: str | None) -> tuple[dict[str, dict[str, Any]], str | None]:
+def read_electrodes(run: Run, space: str | None) -> tuple[dict[str, dict[str, Any]], str | None]:
+    """Read ``electrodes.tsv`` by contact, and name its coordinate system."""
     paths = run.candidates("electrodes.tsv", free=("space",))
     if run.given is not None and run.given.name.endswith("electrodes.tsv"):
         paths = [run.given]

@@ -31,12 +31,13 @@ _COLUMNS = [
     "warnings",
     "error",
 ]
+_RISE = 0.05  # R² moves this much by chance
 _STYLES = ["table-danger", "table-danger", "table-warning", ""]
 
 
 def doubt(sites: pd.DataFrame) -> pd.Series:
     """Rank sites: 0 failed, 1 contaminated, 2 with a warning or a higher R² than before, 3 fine."""
-    warned = (sites["warnings"] != "") | (sites["r2_after"] > sites["r2_before"])
+    warned = (sites["warnings"] != "") | (sites["r2_after"] > sites["r2_before"] + _RISE)
     conditions = [
         sites["error"] != "",
         sites["contaminated"].fillna(False).astype(bool),
@@ -63,7 +64,7 @@ def sites_table(
                 f"yes, {row['contamination_rms'] * 1e6:.0f} µV" if row["contaminated"] else "no"
             )
         notes = [f"Failed: {row['error']}"] if rank[k] == 0 else [row["warnings"]]
-        if row["r2_after"] > row["r2_before"]:
+        if row["r2_after"] > row["r2_before"] + _RISE:
             notes.append("R² rose.")
         numbers = [
             None if pd.isna(row[key]) else format(row[key], form)
@@ -77,7 +78,7 @@ def sites_table(
     counts = np.bincount(rank, minlength=4)
     summary = (
         f"Of {len(sites)} sites, {counts[0]} failed, {counts[1]} have a hardware reference that "
-        f"responds, {counts[2]} more have a warning. These are listed first."
+        f"responds, {counts[2]} more came with a warning. These are listed first."
     )
     header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated", "Warnings"]
     return _html.paragraph(summary) + _html.table(header, rows, [_STYLES[level] for level in rank])

@@ -116,21 +116,14 @@ def simulate_ccep(
     truth : dict of SiteTruth
         The ground truth of each site.
     """
-    check_int("n_channels", n_channels, 2)
     check_int("n_trials", n_trials, 1)
     check_int("n_responsive", n_responsive, 0)
     check_int("n_cancelling", n_cancelling, 0)
-    check_number("sfreq", sfreq, 1)
     check_number("tmax", tmax, tmin)
     rng = np.random.default_rng(draw_seed(random_state))
-    if background is None:
-        names, types, recorded = contact_names(n_channels), ["seeg"] * n_channels, None
-    else:
-        names = [ch for ch in pick_names(background.info) if ch not in background.info["bads"]]
-        types, sfreq = background.get_channel_types(names), background.info["sfreq"]
-        recorded = background.get_data(names)
+    names, types, sfreq, recorded = recording_of(n_channels, sfreq, background)
     times = np.arange(round(tmin * sfreq), round(tmax * sfreq) + 1) / sfreq
-    pairs = _choose_sites(sites, Layout(names))
+    pairs = choose_sites(sites, Layout(names))
     if np.shape(global_amplitude) not in ((), (len(pairs),)):
         raise ValueError(
             f"global_amplitude must be one number, or one for each of {len(pairs)} sites."
@@ -191,7 +184,25 @@ def simulate_ccep(
     return epochs, truth
 
 
-def _choose_sites(sites: int | Sequence[str], layout: Layout) -> list[tuple[str, ...]]:
+def recording_of(
+    n_channels: int, sfreq: float, background: mne.io.BaseRaw | None
+) -> tuple[list[str], list[str], float, Array | None]:
+    """Give the channels' names and types, the rate, and the signals of any background."""
+    check_int("n_channels", n_channels, 2)
+    check_number("sfreq", sfreq, 1)
+    if background is None:
+        return contact_names(n_channels), ["seeg"] * n_channels, sfreq, None
+    names = [ch for ch in pick_names(background.info) if ch not in background.info["bads"]]
+    return (
+        names,
+        background.get_channel_types(names),
+        background.info["sfreq"],
+        background.get_data(names),
+    )
+
+
+def choose_sites(sites: int | Sequence[str], layout: Layout) -> list[tuple[str, ...]]:
+    """Spell out named sites, or spread a number of adjacent pairs over the leads."""
     if isinstance(sites, str):
         sites = [sites]
     if isinstance(sites, Sequence):

@@ -4,6 +4,14 @@ from mne_carla.viz._overview import plot_contacts, plot_share, plot_usage
 from mne_carla.viz._quality import plot_comparison, plot_contamination, plot_r2, plot_run_difference
 from mne_carla.viz._selection import plot_scores, plot_zeta
 from mne_carla.viz._signals import plot_before_after, plot_crp, plot_reference, plot_responses
+from mne_carla.viz._surface import plot_regions
+from mne_carla.viz._trains import (
+    plot_train_circle,
+    plot_train_contacts,
+    plot_train_matrix,
+    plot_train_spectrum,
+    plot_train_tfr,
+)
 
 __all__ = [
     "plot_before_after",
@@ -13,10 +21,16 @@ __all__ = [
     "plot_crp",
     "plot_r2",
     "plot_reference",
+    "plot_regions",
     "plot_responses",
     "plot_run_difference",
     "plot_scores",
     "plot_share",
+    "plot_train_circle",
+    "plot_train_contacts",
+    "plot_train_matrix",
+    "plot_train_spectrum",
+    "plot_train_tfr",
     "plot_usage",
     "plot_zeta",
 ]

@@ -1,0 +1,147 @@
+"""The network that trains reveal."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_number
+from mne_carla._logging import listing
+from mne_carla._typing import Array
+from mne_carla.contacts import Layout
+from mne_carla.hfs._read import POSITION
+from mne_carla.sites import split_names
+
+
+def require_columns(table: pd.DataFrame, columns: Sequence[str], advice: str) -> None:
+    """Require some columns of a user's table."""
+    if missing := [column for column in columns if column not in table]:
+        raise ValueError(f"The table has no column {listing(missing)}. {advice}")
+
+
+def train_keys(table: pd.DataFrame) -> list[str]:
+    """List the columns that tell a table's trains apart, also if several runs were joined."""
+    return [column for column in ("participant", "recording", "run", "onset") if column in table]
+
+
+def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) -> pd.DataFrame:
+    """Arrange the responses as trains × channels.
+
+    Parameters
+    ----------
+    responses : DataFrame
+        From `compute_responses`, for one run.
+    significant_only : bool
+        Set the other responses to zero.
+
+    Returns
+    -------
+    DataFrame
+        Amplitudes in V by ``onset`` and ``channel``; NaN where nothing was scored.
+    """
+    if responses.duplicated(["onset", "channel"]).any():
+        raise ValueError("The table has a train and channel twice. Pass the responses of one run.")
+    hidden = significant_only & ~responses["significant"] & responses["amplitude"].notna()
+    values = responses.assign(amplitude=responses["amplitude"].mask(hidden, 0.0))
+    return values.pivot(index="onset", columns="channel", values="amplitude")[
+        responses["channel"].unique()
+    ]
+
+
+def compute_outdegree(responses: pd.DataFrame) -> pd.Series:
+    """Compute each train's normalised outdegree: the share of its scored channels that respond.
+
+    Parameters
+    ----------
+    responses : DataFrame
+        From `compute_responses`.
+
+    Returns
+    -------
+    Series
+        By train; NaN for one that was not scored.
+    """
+    scored = responses["significant"].astype(float).where(responses["amplitude"].notna())
+    return (
+        scored.groupby([responses[key] for key in train_keys(responses)], dropna=False)
+        .mean()
+        .rename("outdegree")
+    )
+
+
+def locate(contacts: pd.DataFrame, groups: Sequence[Sequence[str]]) -> Array:
+    """Give the midpoint of each group of contacts, from its own row if it has one; else NaN."""
+    layout = Layout(list(contacts.reset_index()["name"]), contacts)
+
+    def point(name: str) -> Array:
+        return np.array([layout.value(name, axis) for axis in "xyz"], dtype=float)
+
+    def middle(names: Sequence[str]) -> Array:
+        options = [point("-".join(names)), point("-".join(names[::-1]))]
+        options += [np.mean([point(name) for name in names], axis=0)] if names else []
+        return next((option for option in options if np.isfinite(option).all()), options[0])
+
+    found = {tuple(names): middle(names) for names in set(map(tuple, groups))}
+    return np.reshape([found[tuple(names)] for names in groups], (-1, 3))
+
+
+def positions(responses: pd.DataFrame, contacts: pd.DataFrame) -> tuple[Array, Array]:
+    """Locate each row's stimulated pair, and its channel."""
+    require_columns(
+        responses, ["stim_contacts"], "Give compute_responses the table of read_trains."
+    )
+    sites = locate(contacts, [split_names(cell) for cell in responses["stim_contacts"]])
+    if set(POSITION) <= set(responses):
+        sites = np.where(np.isfinite(sites), sites, responses[POSITION].to_numpy(float))
+    members = Layout(responses["channel"].unique()).members
+    return sites, locate(contacts, [members[name] for name in responses["channel"]])
+
+
+def add_distances(
+    responses: pd.DataFrame, contacts: pd.DataFrame, *, split: float = 0.03
+) -> pd.DataFrame:
+    """Add each channel's distance from the middle of the stimulated pair.
+
+    Parameters
+    ----------
+    responses : DataFrame
+        From `compute_responses` with a table of trains, for one participant.
+    contacts : DataFrame
+        The table of `read_contacts`.
+    split : float
+        The distance in metres from which a connection is long.
+
+    Returns
+    -------
+    DataFrame
+        A copy with ``distance`` in metres, and ``range``: ``"short"`` or ``"long"``. Both are
+        missing where a position is.
+    """
+    check_number("split", split, 0)
+    sites, channels = positions(responses, contacts)
+    distance = np.linalg.norm(channels - sites, axis=1)
+    ranges = [
+        None if np.isnan(d) else "short" if round(d, 12) < split else "long" for d in distance
+    ]
+    return responses.assign(distance=distance, range=ranges)
+
+
+def strongest_connections(responses: pd.DataFrame, *, quantile: float = 0.75) -> pd.DataFrame:
+    """Keep the upper quartile of the significant responses.
+
+    Parameters
+    ----------
+    responses : DataFrame
+        From `compute_responses`.
+    quantile : float
+        The quantile of their amplitudes from which to keep them.
+
+    Returns
+    -------
+    DataFrame
+        Those rows, strongest first.
+    """
+    check_number("quantile", quantile, 0, 1, closed=True)
+    significant = responses[responses["significant"]]
+    strong = significant["amplitude"] >= significant["amplitude"].quantile(quantile)
+    return significant[strong].sort_values("amplitude", ascending=False)

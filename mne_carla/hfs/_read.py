@@ -1,0 +1,65 @@
+"""Read the trains of a BIDS run."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._typing import Array
+from mne_carla.contacts import Names, parse_name
+from mne_carla.io._contacts import read_electrodes
+from mne_carla.io._pulses import read_stim_events
+from mne_carla.io._run import Run
+from mne_carla.sites import split_names
+
+POSITION = ["stim_x", "stim_y", "stim_z"]
+
+
+def read_trains(path: Any, **options: Any) -> pd.DataFrame:
+    """List a run's trains, with their effect columns. No signal file is needed.
+
+    Parameters
+    ----------
+    path : BIDSPath | path-like
+        The run, or its ``events.tsv``. `read_ccep_raw` opens its signal.
+    **options
+        ``site_column``, ``current_column`` and ``current_unit``, as in `read_stim_events`.
+
+    Returns
+    -------
+    DataFrame
+        That of `read_stim_events`, judged on 2.25 s either side of each onset, with the
+        ``participant``, the stimulated pair's midpoint ``stim_x``, ``stim_y``, ``stim_z`` in
+        metres, and the atlas label ``stim_label`` of its first contact. A contact that
+        ``electrodes.tsv`` lacks is placed between the others of a straight lead.
+    """
+    run = Run.of(path)
+    trains = read_stim_events(run, **{"tmin": -2.25, "tmax": 2.25, **options})
+    electrodes, _ = read_electrodes(run, getattr(path, "space", None))
+    spelling, rows = Names(electrodes), []
+    for cell in trains["stim_contacts"]:
+        names = [spelling.find(name) or name for name in split_names(cell)] or [""]
+        middle = np.mean([_position(name, electrodes) for name in names], axis=0)
+        rows.append([*middle, electrodes.get(names[0], {}).get("label")])
+    trains = trains.join(pd.DataFrame(rows, columns=[*POSITION, "stim_label"]))
+    return trains.assign(participant=run.entities.get("sub"))
+
+
+def _position(name: str, electrodes: dict[str, dict[str, Any]]) -> Array:
+    """Look up a contact, or place it between the others of its lead if they lie on a line."""
+    lead, number = parse_name(name)
+    points = {other: np.array([row[axis] for axis in "xyz"]) for other, row in electrodes.items()}
+    known = {
+        parse_name(other)[1]: p
+        for other, p in points.items()
+        if parse_name(other)[0] == lead and np.isfinite(p).all()
+    }
+    if number in known:
+        return points.get(name, known[number])
+    numbers = [other for other in known if other is not None]
+    if number is not None and len(numbers) > 2 and min(numbers) < number < max(numbers):
+        along = np.array([known[other] for other in numbers])
+        slope, start = np.polyfit(numbers, along, 1)
+        if np.abs(np.outer(numbers, slope) + start - along).max() < 1e-3:
+            return number * slope + start
+    return np.full(3, np.nan)

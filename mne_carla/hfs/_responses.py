@@ -1,0 +1,289 @@
+"""Measure each channel's response to each train."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from scipy import ndimage, stats
+
+from mne_carla._checks import check_int, check_interval, check_number, time_slice
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms import comb
+from mne_carla.hfs._trains import Train, iter_trains
+
+WINDOW, BASELINE = (0.25, 2.25), (-2.25, -0.25)
+
+
+def _tabulate(
+    trains: Iterator[Train], columns: Sequence[str], measure: Callable[[Train], Any]
+) -> pd.DataFrame:
+    """Make a row per train and channel, with the train's own columns after the measures."""
+    tables, constant, off_rate = [], [], []
+    for train in trains:
+        values = np.full((len(train.reasons), len(columns)), np.nan)
+        if train.data is not None:
+            values[[not reason for reason in train.reasons.values()]] = np.column_stack(
+                measure(train)
+            )
+            constant += [train.name] * bool(train.polarity > 0)
+            if abs(train.found_freq - train.stim_freq) > 0.4:
+                off_rate.append(f"{train.name} ({train.found_freq:.1f} Hz)")
+        table = pd.DataFrame(
+            {
+                "onset": train.row["onset"],
+                "channel": list(train.reasons),
+                **dict(zip(columns, values.T)),
+            }
+        )
+        table = table.assign(reason=list(train.reasons.values()), stim_freq=train.stim_freq)
+        own = {
+            key: [value] * len(table)
+            for key, value in train.row.items()
+            if key not in (*table, "good")
+        }
+        tables.append(table.join(pd.DataFrame(own)))
+    if constant:
+        warn(
+            f"The pulses of {listing(constant)} do not alternate in polarity, so what is measured "
+            "there is their artefact."
+        )
+    if off_rate:
+        warn(
+            f"The pulses of {listing(off_rate)} do not come at stim_freq. Correct it, or pass None "
+            "to estimate it."
+        )
+    return pd.concat(tables, ignore_index=True)
+
+
+def compute_responses(
+    raw: mne.io.BaseRaw,
+    onsets: Any,
+    *,
+    stim_freq: float | None,
+    window: Window = WINDOW,
+    baseline: Window = BASELINE,
+    duration: float = 5.0,
+    n_harmonics: int = 5,
+    bandwidth: float = 4.0,
+    subinterval: float = 0.2,
+    min_z: float = 3.0,
+    alpha: float = 0.05,
+    reference: Any = None,
+    picks: Any = None,
+) -> pd.DataFrame:
+    """Measure the responses at the pulse rate and its harmonics. The defaults are the paper's.
+
+    The whole train and its baseline are comb-filtered before the intervals are cut. A train that is
+    cut short, lacks baseline or has another train in it is named in a warning and not scored.
+
+    Parameters
+    ----------
+    raw : Raw
+        Loaded or not; only the stretch around each train is read.
+    onsets : array of float | DataFrame
+        The trains' starts in seconds from the first sample, or the table of `read_trains`. With its
+        ``stim_contacts``, stimulated channels are not scored.
+    stim_freq : float | None
+        The pulse rate in Hz. None estimates it from each train's artefact.
+    window, baseline : tuple of float
+        The two intervals, in seconds from the onset.
+    duration : float
+        A train's length in seconds, where ``onsets`` does not give it.
+    n_harmonics : int
+        How many multiples of the rate to keep, as far as they fit under Nyquist.
+    bandwidth : float
+        The width of each pass band in Hz.
+    subinterval : float
+        The length in seconds of the sub-intervals for the tests. They overlap by half.
+    min_z, alpha : float
+        A response is significant if z exceeds the first and p is under the second.
+    reference : reference | str | None
+        A reference to apply to each stretch; the paper uses ``"bipolar"``.
+    picks
+        As in `CARLA`, among the re-referenced channels.
+
+    Returns
+    -------
+    DataFrame
+        A row per train (``onset``) and ``channel``. ``amplitude`` is the RMS less the baseline's,
+        in V. ``z`` is the difference of the sub-intervals' mean RMS over the baseline's standard
+        deviation, and ``p_value`` is from their rank-sum test. ``significant`` is False where they
+        are NaN, and ``reason`` then says why. The columns of ``onsets`` follow.
+
+    Examples
+    --------
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains()
+    >>> responses = compute_responses(raw, trains, stim_freq=43.2)
+    >>> ",".join(responses["channel"][responses["significant"]]) == trains["responsive"][0]
+    True
+    """
+    check_int("n_harmonics", n_harmonics, 1)
+    check_number("bandwidth", bandwidth, 0)
+    check_number("min_z", min_z)
+    check_number("alpha", alpha, 0, 1)
+    shortest = min(
+        np.ptp(check_interval(name, value))
+        for name, value in [("window", window), ("baseline", baseline)]
+    )
+    check_number("subinterval", subinterval, 0, shortest / 1.99)
+    clashes = set()
+
+    def measure(train: Train) -> tuple[Array, ...]:
+        sfreq = raw.info["sfreq"]
+        check_number("bandwidth", bandwidth, 0, train.stim_freq)
+        centres = train.stim_freq * np.arange(1, n_harmonics + 1)
+        centres = centres[centres + bandwidth / 2 < sfreq / 2]
+        if not len(centres):
+            raise ValueError(
+                f"Pulses at {train.stim_freq:g} Hz cannot be measured at {sfreq:g} Hz."
+            )
+        for mains in [raw.info["line_freq"]] if raw.info["line_freq"] else [50.0, 60.0]:
+            nearest = np.maximum(np.rint(centres / mains), 1) * mains
+            clashes.update(nearest[np.abs(centres - nearest) <= bandwidth / 2].tolist())
+        filtered = comb.comb_filter(train.data, sfreq, centres, bandwidth)
+        during, before = (
+            filtered[:, time_slice(train.times, *part)] for part in (window, baseline)
+        )
+        a, b = (comb.running_rms(part, subinterval * sfreq) for part in (during, before))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            z = (a.mean(axis=1) - b.mean(axis=1)) / b.std(axis=1, ddof=1)
+        return comb.rms(during) - comb.rms(before), z, stats.ranksums(a, b, axis=1).pvalue
+
+    trains = iter_trains(raw, onsets, stim_freq, window, baseline, duration, reference, picks)
+    table = _tabulate(trains, ["amplitude", "z", "p_value"], measure)
+    table = table.drop(columns="significant", errors="ignore")
+    table.insert(5, "significant", (table["z"] > min_z) & (table["p_value"] < alpha))
+    if clashes:
+        warn(
+            f"The pass bands hold mains at {listing(f'{freq:g}' for freq in sorted(clashes))} Hz, "
+            "which can hide or mimic a response."
+        )
+    return table
+
+
+def compute_time_domain(
+    raw: mne.io.BaseRaw,
+    onsets: Any,
+    *,
+    stim_freq: float | None,
+    blanking: Window = (-0.0015, 0.0035),
+    window: Window = WINDOW,
+    baseline: Window = BASELINE,
+    duration: float = 5.0,
+    reference: Any = None,
+    picks: Any = None,
+) -> pd.DataFrame:
+    """Measure the responses by averaging equally many pulses of each polarity, with blanking.
+
+    The paper compares its method with this one, which loses whatever falls in the blanked time.
+
+    Parameters
+    ----------
+    raw, onsets, stim_freq
+        As in `compute_responses`.
+    blanking : tuple of float
+        The time to set to zero, in seconds from each pulse's middle as its artefact shows it.
+    window, baseline, duration, reference, picks
+        As in `compute_responses`.
+
+    Returns
+    -------
+    DataFrame
+        As from `compute_responses`, with only ``amplitude``: the RMS of the average over one
+        period, less that of the same average over the baseline.
+    """
+    check_interval("blanking", blanking)
+
+    def measure(train: Train) -> tuple[Array, ...]:
+        sfreq, period, phase = raw.info["sfreq"], 1 / train.stim_freq, 0.0
+        if train.artefact is not None:
+            phase = comb.pulse_phase(
+                train.artefact, train.times[time_slice(train.times, *window)], train.stim_freq
+            )
+        lags = np.linspace(0, period, round(period * sfreq), endpoint=False)
+        kept = lags >= blanking[1] - blanking[0]
+        if not kept.any():
+            raise ValueError(f"blanking={blanking} covers the whole time between two pulses.")
+        sizes = []
+        for start, stop in (window, baseline):
+            first = np.ceil((start - phase - blanking[0]) / period) * period + phase + blanking[0]
+            starts = first + period * np.arange(int((stop - first) / period) // 2 * 2)
+            places = (starts[:, None] + lags - train.times[0]) * sfreq
+            means = np.array(
+                [
+                    ndimage.map_coordinates(x, places[None], mode="nearest").mean(axis=0)
+                    for x in train.data
+                ]
+            )
+            sizes.append(comb.rms((means - means[:, kept].mean(axis=1, keepdims=True)) * kept))
+        return (sizes[0] - sizes[1],)
+
+    trains = iter_trains(raw, onsets, stim_freq, window, baseline, duration, reference, picks)
+    return _tabulate(trains, ["amplitude"], measure)
+
+
+def compute_phase_locking(
+    raw: mne.io.BaseRaw,
+    onsets: Any,
+    *,
+    stim_freq: float | None,
+    bandwidth: float = 4.0,
+    window: Window = WINDOW,
+    baseline: Window = BASELINE,
+    duration: float = 5.0,
+    reference: Any = None,
+    picks: Any = None,
+) -> pd.DataFrame:
+    """Measure how steadily the activity at the pulse rate keeps its phase to the pulses.
+
+    Parameters
+    ----------
+    raw, onsets, stim_freq, bandwidth, window, baseline, duration, reference, picks
+        As in `compute_responses`.
+
+    Returns
+    -------
+    DataFrame
+        As from `compute_responses`, with the phase-locking values ``plv`` and ``plv_baseline``.
+        Noise in so narrow a band gives about 0.3, not 0.
+    """
+    check_number("bandwidth", bandwidth, 0)
+
+    def measure(train: Train) -> tuple[Array, ...]:
+        centre = np.array([train.stim_freq])
+        analytic = comb.comb_filter(train.data, raw.info["sfreq"], centre, bandwidth, analytic=True)
+        phasors = np.exp(1j * (np.angle(analytic) - 2 * np.pi * train.stim_freq * train.times))
+        return tuple(
+            np.abs(phasors[:, time_slice(train.times, *part)].mean(axis=1))
+            for part in (window, baseline)
+        )
+
+    trains = iter_trains(raw, onsets, stim_freq, window, baseline, duration, reference, picks)
+    return _tabulate(trains, ["plv", "plv_baseline"], measure)
+
+
+def estimate_stimulation(
+    raw: mne.io.BaseRaw, onsets: Any, *, duration: float = 5.0, picks: Any = None
+) -> pd.DataFrame:
+    """Estimate each train's pulse rate, from 5 to 250 Hz, and its polarity pattern.
+
+    Parameters
+    ----------
+    raw, onsets, duration, picks
+        As in `compute_responses`.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``onset``: ``stim_freq``; ``polarity``, the correlation of the artefact with
+        itself one pulse later; and ``alternating``, whether that is negative. They are missing
+        where no artefact shows.
+    """
+    trains = iter_trains(raw, onsets, None, WINDOW, BASELINE, duration, None, picks)
+    rows = [(train.row["onset"], train.found_freq, train.polarity) for train in trains]
+    table = pd.DataFrame(rows, columns=["onset", "stim_freq", "polarity"])
+    return table.assign(alternating=table["polarity"].astype("Float64") < 0)

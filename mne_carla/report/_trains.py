@@ -1,0 +1,100 @@
+"""The section on trains of high-frequency stimulation."""
+
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla import viz
+from mne_carla.hfs._networks import compute_outdegree, positions
+from mne_carla.report import _html
+from mne_carla.viz._trains import train_names
+
+_SOURCE = (
+    "The method is that of Barborica et al. (2022), Human Brain Mapping 43(5), 1657–1675. This "
+    "implementation was validated on simulated trains only."
+)
+
+
+def add_trains(
+    report: mne.Report,
+    responses: pd.DataFrame,
+    *,
+    raw: mne.io.BaseRaw | None = None,
+    contacts: pd.DataFrame | None = None,
+    section: str = "Stimulation trains",
+) -> None:
+    """Add a table of trains, their network, and the signals of the strongest response.
+
+    Parameters
+    ----------
+    report : Report
+        The report to add to.
+    responses : DataFrame
+        From `mne_carla.hfs.compute_responses`, for one run.
+    raw : Raw | None
+        The recording, for the spectrum and the time-frequency map.
+    contacts : DataFrame | None
+        The table of `read_contacts`, for the contacts in space.
+    section : str
+        The section's title.
+    """
+    rows: list[list[Any]] = []
+    names = train_names(responses)
+    for onset, train in responses.groupby("onset"):
+        scored = train.dropna(subset="amplitude")
+        best = scored.loc[scored["amplitude"].idxmax()] if scored["significant"].any() else None
+        strongest = None if best is None else f"{best['channel']}, {best['amplitude'] * 1e6:.1f} µV"
+        count = (
+            f"{scored['significant'].sum()} of {len(scored)}"
+            if len(scored)
+            else f"not scored: {train['reason'].iloc[0]}"
+        )
+        rows.append(
+            [
+                names[onset],
+                train["stim_freq"].iloc[0],
+                count,
+                compute_outdegree(train).iloc[0],
+                strongest,
+            ]
+        )
+    rows.sort(key=lambda row: not np.isnan(row[3]))
+    header = ["Train", "Rate (Hz)", "Channels that respond", "Normalised outdegree", "Strongest"]
+    styles = ["table-warning" for row in rows if np.isnan(row[3])]
+    blocks = [("Trains", _html.table(header, rows, styles) + _html.paragraph(_SOURCE, "small"))]
+
+    figure = viz.plot_train_matrix(
+        responses, axes=_html.new_axes((11, 2.2 + 0.15 * min(len(rows), 50)))
+    )
+    network = [_html.image(figure, "The significant responses.")]
+    caption = "The upper quartile of the significant responses; stars are stimulation sites."
+    if "stim_site" in responses and responses["significant"].any():
+        network.append(
+            _html.image(viz.plot_train_circle(responses, axes=_html.new_axes((7, 6))), caption)
+        )
+        if contacts is not None and np.isfinite(positions(responses, contacts)[1]).any():
+            figure = viz.plot_train_contacts(
+                responses, contacts, axes=_html.new_axes((11, 3.4), columns=3)
+            )
+            network.append(_html.image(figure, caption))
+    blocks.append(("Network", "".join(network)))
+
+    if raw is not None and responses["amplitude"].notna().any():
+        best, panels = (
+            responses.iloc[np.nanargmax(responses["amplitude"])],
+            _html.new_axes((11, 3.4), columns=2),
+        )
+        for draw, ax in zip((viz.plot_train_spectrum, viz.plot_train_tfr), panels):
+            figure = draw(raw, best["onset"], best["channel"], stim_freq=best["stim_freq"], axes=ax)
+        blocks.append(
+            (
+                "The strongest response",
+                _html.image(
+                    figure, "The artefact's lines should lie between those of the response."
+                ),
+            )
+        )
+    for title, html in blocks:
+        report.add_html(html, title, section=section, tags=_html.TAGS)

@@ -1,0 +1,279 @@
+"""Trains of high-frequency stimulation: their signals and their networks."""
+
+from typing import Any
+
+import matplotlib
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from scipy import signal
+
+from mne_carla._typing import Array, Window
+from mne_carla.contacts import Layout, natural_key
+from mne_carla.hfs._networks import (
+    compute_matrix,
+    positions,
+    require_columns,
+    strongest_connections,
+)
+from mne_carla.viz import _style
+from mne_carla.viz._overview import VIEWS, label_views
+from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, figure_of, get_axes, styled
+
+_AMPLITUDE = "Response (µV RMS)"
+
+
+def _cut(raw: mne.io.BaseRaw, onset: float, channel: str, span: Window) -> tuple[Array, float]:
+    """Read a channel in µV, or the difference of two; give the time of its first sample too."""
+    names = (channel,) if channel in raw.ch_names else Layout(raw.ch_names).spell(channel)
+    if not names or not set(names) <= set(raw.ch_names):
+        raise ValueError(f"{channel!r} is neither a channel nor a pair of channels.")
+    start, stop = (
+        int(np.clip(round((onset + end) * raw.info["sfreq"]), 0, raw.n_times)) for end in span
+    )
+    if stop - start < raw.info["sfreq"]:
+        raise ValueError(f"The recording has under a second of data around {onset:g} s.")
+    data = raw.get_data(list(names), start, stop) * 1e6
+    return data[0] - (data[1] if len(data) > 1 else 0), start / raw.info["sfreq"] - onset
+
+
+@styled
+def plot_train_spectrum(
+    raw: mne.io.BaseRaw, onset: float, channel: str, *, stim_freq: float, axes: Any = None
+) -> Figure:
+    """Draw the spectrum during and before a train, with both families of lines marked.
+
+    Parameters
+    ----------
+    raw : Raw
+        The recording.
+    onset : float
+        The train's start in seconds.
+    channel : str
+        A channel, or two as in ``"A1-A2"`` for their difference.
+    stim_freq : float
+        The pulse rate in Hz.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    (ax,) = get_axes(axes, (7, 3.5))
+    for label, span, colour in [("baseline", (-2.25, -0.25), LIGHT), ("train", (0.25, 2.25), "k")]:
+        freqs, power = signal.periodogram(
+            _cut(raw, onset, channel, span)[0], raw.info["sfreq"], "hann"
+        )
+        shown = (freqs > 0) & (freqs <= 5.75 * stim_freq)
+        ax.plot(
+            freqs[shown],
+            10 * np.log10(np.maximum(power[shown], 1e-30)),
+            color=colour,
+            linewidth=0.8,
+            label=label,
+        )
+    for label, first, colour, marker in [
+        ("response", 1.0, BLUE, "v"),
+        ("artefact", 0.5, ORANGE, "x"),
+    ]:
+        lines = np.arange(first, 5.6) * stim_freq
+        ax.plot(
+            lines,
+            np.full(len(lines), 0.97),
+            marker,
+            color=colour,
+            label=label,
+            transform=ax.get_xaxis_transform(),
+        )
+    ax.margins(y=0.12)
+    ax.set(
+        xlabel="Frequency (Hz)",
+        ylabel="Power (dB of µV²/Hz)",
+        title=f"{channel}, train at {onset:.1f} s",
+    )
+    ax.legend(loc="lower left", ncols=4, columnspacing=1, handlelength=1)
+    return figure_of(ax)
+
+
+@styled
+def plot_train_tfr(
+    raw: mne.io.BaseRaw, onset: float, channel: str, *, stim_freq: float, axes: Any = None
+) -> Figure:
+    """Draw a time-frequency map of a train.
+
+    Parameters
+    ----------
+    raw, onset, channel, stim_freq, axes
+        As in `plot_train_spectrum`.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    (samples, start), size = _cut(raw, onset, channel, (-2.5, 6.5)), round(0.5 * raw.info["sfreq"])
+    freqs, times, power = signal.spectrogram(
+        samples, raw.info["sfreq"], "hann", size, int(0.9 * size)
+    )
+    shown = freqs <= 5.75 * stim_freq
+    decibels = 10 * np.log10(np.maximum(power[shown], 1e-30))
+    (ax,) = get_axes(axes, (7, 3.5))
+    low, high = np.nanquantile(decibels, [0.2, 0.999])
+    mesh = ax.pcolormesh(times + start, freqs[shown], decibels, cmap="viridis", vmin=low, vmax=high)
+    _style.add_colorbar(mesh, ax, "Power (dB of µV²/Hz)")
+    ax.set(
+        xlabel="Time from the onset (s)",
+        ylabel="Frequency (Hz)",
+        title=f"{channel}, train at {onset:.1f} s",
+    )
+    ax.set_yticks(np.arange(6) * stim_freq)
+    return figure_of(ax)
+
+
+def train_names(responses: pd.DataFrame) -> pd.Series:
+    """Name each train, by its onset."""
+    trains = responses.drop_duplicates("onset").sort_values("onset")
+    sites = trains["stim_site"] + ", " if "stim_site" in trains else ""
+    return (sites + trains["onset"].map("{:.1f} s".format)).set_axis(trains["onset"])
+
+
+@styled
+def plot_train_matrix(responses: pd.DataFrame, *, axes: Any = None) -> Figure:
+    """Draw the significant responses as trains × channels; what was not scored is gray.
+
+    Parameters
+    ----------
+    responses : DataFrame
+        From `mne_carla.hfs.compute_responses`.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    matrix = compute_matrix(responses) * 1e6
+    (ax,) = get_axes(axes, (9, 2 + 0.15 * min(len(matrix), 50)))
+    colours = matplotlib.colormaps["Blues"].with_extremes(bad=GRAY)
+    top = float(np.nan_to_num(matrix.to_numpy()).max()) or 1.0
+    image = ax.imshow(
+        matrix.to_numpy(), colours, aspect="auto", interpolation="nearest", vmin=0, vmax=top
+    )
+    _style.name_ticks(ax.xaxis, list(matrix.columns), 60, rotation=90)
+    _style.name_ticks(ax.yaxis, list(train_names(responses)), 50)
+    _style.add_colorbar(image, ax, _AMPLITUDE)
+    ax.set(xlabel="Channel (gray: not scored)", ylabel="Train")
+    return figure_of(ax)
+
+
+def _connections(responses: pd.DataFrame, quantile: float) -> tuple[pd.DataFrame, dict[str, Any]]:
+    """Give the strongest connections, the strongest last, and the style of their lines."""
+    require_columns(responses, ["stim_site"], "Give compute_responses the table of read_trains.")
+    strong = strongest_connections(responses, quantile=quantile).iloc[::-1]
+    values = strong["amplitude"].to_numpy() * 1e6
+    return strong, {
+        "array": values,
+        "cmap": "viridis_r",
+        "norm": Normalize(0, values.max(initial=0) or 1),
+        "linewidths": 1.5,
+    }
+
+
+@styled
+def plot_train_circle(
+    responses: pd.DataFrame, *, quantile: float = 0.75, axes: Any = None
+) -> Figure:
+    """Draw the strongest connections between sites (stars) and channels, on a circle.
+
+    Parameters
+    ----------
+    responses : DataFrame
+        From `mne_carla.hfs.compute_responses` with a table of trains.
+    quantile : float
+        As in `mne_carla.hfs.strongest_connections`.
+    axes : Axes | None
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    strong, style = _connections(responses, quantile)
+    sites = set(responses["stim_site"])
+    names = sorted(
+        sites | set(responses["channel"]), key=lambda n: natural_key(Layout([n]).members[n][0])
+    )
+    points = dict(
+        zip(names, np.exp(1j * (np.pi / 2 - np.linspace(0, 2 * np.pi, len(names), endpoint=False))))
+    )
+    t = np.linspace(0, 1, 30)  # curves that bend towards the centre
+    curves = [
+        (1 - t) ** 2 * points[a] + t**2 * points[b]
+        for a, b in zip(strong["stim_site"], strong["channel"])
+    ]
+    (ax,) = get_axes(axes, (7, 6))
+    lines = ax.add_collection(
+        LineCollection([np.column_stack([c.real, c.imag]) for c in curves], **style)
+    )
+    for name, point in points.items():
+        marker, size, colour = ("*", 9, "k") if name in sites else (".", 3, GRAY)
+        ax.plot(point.real, point.imag, marker, markersize=size, color=colour)
+        if len(names) <= 90 or name in sites or name in set(strong["channel"]):
+            left = point.real < 0
+            turn = {"rotation": np.degrees(np.angle(point)) + 180 * left, "rotation_mode": "anchor"}
+            ax.text(
+                1.06 * point.real,
+                1.06 * point.imag,
+                name,
+                fontsize=7,
+                ha="right" if left else "left",
+                va="center",
+                **turn,
+            )
+    ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal")
+    ax.set_axis_off()
+    _style.add_colorbar(lines, ax, _AMPLITUDE)
+    return figure_of(ax)
+
+
+@styled
+def plot_train_contacts(
+    responses: pd.DataFrame, contacts: pd.DataFrame, *, quantile: float = 0.75, axes: Any = None
+) -> Figure:
+    """Draw the strongest connections between sites (stars) and channels, from three sides.
+
+    Parameters
+    ----------
+    responses, quantile
+        As in `plot_train_circle`.
+    contacts : DataFrame
+        The table of `read_contacts`.
+    axes : list of Axes | None
+        Three.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    strong, style = _connections(responses, quantile)
+    sites, channels = (points * 1e3 for points in positions(responses, contacts))
+    if not np.isfinite(channels).any():
+        raise ValueError("contacts has no position for any of these channels.")
+    ends = np.stack(positions(strong, contacts), axis=1) * 1e3
+    panels = get_axes(axes, (11, 3.6), columns=3)
+    for ax, view in zip(panels, map(list, VIEWS.values())):
+        ax.plot(*channels[:, view].T, ".", color=LIGHT, zorder=1)
+        ax.plot(*sites[:, view].T, "k*", markersize=10, zorder=3)
+        ax.add_collection(LineCollection(list(ends[..., view]), **style))
+    label_views(panels)
+    _style.add_colorbar(ScalarMappable(style["norm"], style["cmap"]), panels[-1], _AMPLITUDE)
+    return figure_of(panels[0])
