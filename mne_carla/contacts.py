@@ -72,12 +72,13 @@ def _is_numbered(name: str) -> bool:
 
 
 @lru_cache(maxsize=8192)
-def bipolar_contacts(name: str) -> tuple[str, ...]:
-    """Give both contacts of a channel named like ``A1-A2`` or ``A1-2``, else nothing."""
+def bipolar_contacts(name: str, *, short: bool = True) -> tuple[str, ...]:
+    """Give both contacts of a channel named like ``A1-A2``, or ``A1-2`` if short; else nothing."""
     for anode, cathode in _splits(name):
         if _is_numbered(anode) and _is_numbered(cathode):
             return anode, cathode
-        if _is_numbered(anode) and cathode.isdigit() and abs(int(cathode) - _loose(anode)[1]) == 1:
+        follows = cathode.isdecimal() and abs(int(cathode) - _loose(anode)[1]) == 1
+        if short and _is_numbered(anode) and follows:
             return anode, parse_name(anode)[0] + cathode
     return ()
 
@@ -123,10 +124,14 @@ class Layout:
     def __init__(self, ch_names: Sequence[str], contacts: pd.DataFrame | None = None) -> None:
         self.ch_names = list(ch_names)
         self.bipolar = is_bipolar(self.ch_names)
+        # A lone "D2-3" is contact 3 of the lead D2, and "A1-G2" is A1 if others are against G2 too.
+        pairs = {name: bipolar_contacts(name, short=self.bipolar) for name in self.ch_names}
+        cathodes = Counter(pair[1] for pair in pairs.values() if pair)
         self.members = {
-            name: (bipolar_contacts(name) if self.bipolar else bipolar_contacts(name)[:1])
-            or (name,)
-            for name in self.ch_names
+            name: (pair if self.bipolar or cathodes[pair[1]] == 1 else pair[:1])
+            if pair
+            else (name,)
+            for name, pair in pairs.items()
         }
         known = [contact for pair in self.members.values() for contact in pair]
         self._names = Names(known)
@@ -181,7 +186,7 @@ class Layout:
 
         def plausible(name: str) -> bool:
             on_lead = trusted or parse_name(name)[0].casefold() in self._leads
-            return on_lead and _is_numbered(name) and not bipolar_contacts(name)
+            return on_lead and _is_numbered(name) and not bipolar_contacts(name, short=False)
 
         text = text.strip()
         if single := self.find(text):
@@ -192,6 +197,14 @@ class Layout:
                 if pair and all(map(accept, pair)):
                     return tuple(self.find(name) or name for name in pair)
         return (text,) if trusted and plausible(text) else ()
+
+    def lookalike(self, contact: str) -> str | None:
+        """Find a recorded contact that may be an unrecorded one under a longer name."""
+        lead, number = _loose(contact)
+        if not lead or self.find(contact) or parse_name(contact)[0].casefold() in self._leads:
+            return None
+        recorded = (name for pair in self.members.values() for name in pair)
+        return next((n for n in recorded if _loose(n)[1] == number and lead in _loose(n)[0]), None)
 
     def channels_of(self, names: Iterable[str]) -> list[str]:
         """List the channels that are, or are derived from, one of the named contacts."""

@@ -1,6 +1,7 @@
 """The one place that splits data by site and says which channels and trials are usable."""
 
 import re
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -158,7 +159,9 @@ def read_site_label(label: str, layout: Layout) -> tuple[str, ...]:
     if spoken := _SPOKEN_SITE.fullmatch(label.strip()):
         return tuple(layout.find(name) or name for name in spoken.groups())
     for part in (label, *label.split("/")):
-        if contacts := layout.spell(part):
+        contacts = layout.spell(part)
+        # One contact must be spelled exactly, or the trigger "S  1" would name the contact S1.
+        if len(contacts) == 2 or contacts == (part.strip(),):
             return contacts
     return ()
 
@@ -250,7 +253,13 @@ def epoch_pulses(
     samples = np.rint(pulses["onset"].to_numpy(float) * raw.info["sfreq"]).astype(int)
     samples, first = np.unique(samples, return_index=True)
     pulses = pulses.iloc[first].reset_index(drop=True)
-    event_id = {name: code for code, name in enumerate(pulses["stim_site"].unique(), start=1)}
+    event_id: dict[str, int] = {}
+    for name in pulses["stim_site"].unique():
+        # A code made from the name is the same in every run, so that MNE can join their Epochs.
+        code = zlib.crc32(name.encode()) % 10**9 + 1
+        while code in event_id.values():
+            code += 1
+        event_id[name] = code
     codes = pulses["stim_site"].map(event_id).to_numpy(int)
     events = np.column_stack([samples + raw.first_samp, np.zeros_like(codes), codes])
     with quiet():

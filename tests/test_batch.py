@@ -248,11 +248,12 @@ def test_reruns(bids, out):
     assert not list(out.glob("sub-01/ieeg/*B1B2*"))
 
     (mine := out / "sub-01" / "ieeg" / f"{FIRST}_notes.txt").touch()
-    assert statuses(
-        method="bipolar", params={}, overwrite=True, participant_label="01", site="A1-A2"
-    ) == ["done"]
+    assert (
+        statuses(method="bipolar", params={}, overwrite=True, participant_label="01", site="A1-A2")
+        == ["done"] * 2
+    )
     assert mine.exists()
-    assert [len(list(out.glob(f"sub-01/ieeg/*{end}"))) for end in ("_epo.fif", ".npz")] == [1, 0]
+    assert [len(list(out.glob(f"sub-01/ieeg/*{end}"))) for end in ("_epo.fif", ".npz")] == [2, 0]
     with pytest.raises(ValueError, match="different parameters"):
         mc.run_group(out)
 
@@ -263,6 +264,26 @@ def test_extras_are_added_and_kept(bids, out):
     mc.run_batch(bids, out, participant_label="01", crp=True, **QUICK)
     assert stamps(out)[next(out.rglob("*.eeg"))] == recording
     assert mc.read_derivatives(out).channels["duration"].notna().any()
+
+
+def test_stale_results_are_redone_and_never_lost_or_served(bids, out):
+    options = {"participant_label": "01", **QUICK}
+    mc.run_batch(bids, out, continuous=True, **options)
+    next(bids.rglob("sub-01*.eeg")).touch()
+    assert list(mc.run_batch(bids, out, site="A1-A2", **options)["status"]) == ["done"] * 2
+    assert mc.read_derivatives(out).read_raw().n_times
+
+    before = stamps(out)
+    typo = mc.run_batch(
+        bids, out, **options | {"method": "monopolar", "params": {"channels": "Z9"}}, overwrite=True
+    )
+    assert "earlier results are kept" in typo["error"].item()
+    assert stamps(out) == before
+
+    (bids / "sub-01" / "ieeg" / f"{FIRST}_events.tsv").write_text("onset\tduration\n1\t1\n")
+    assert "no longer any pulse" in mc.run_batch(bids, out, **options)["error"].item()
+    with pytest.raises(ValueError, match="no epochs"):
+        mc.read_derivatives(out).read_epochs("A1-A2")
 
 
 def test_a_corrupt_run_and_a_bad_site_among_good_ones(bids, out, capsys):

@@ -133,6 +133,7 @@ def test_estimates(stim_freq, sfreq, alternating):
         ({"alternating": False}, F0, "A1-A2 at 4.00 s do not alternate"),
         ({"stim_freq": 50}, 50, "mains at 50, 100"),
         ({}, 45, "43.2 Hz"),
+        ({"clip": (-3e-4, 3e-4)}, F0, "clipped during A1-A2"),
     ],
 )
 def test_warnings(options, stim_freq, message):

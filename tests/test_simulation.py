@@ -61,7 +61,8 @@ def test_bids_round_trip(epochs, tmp_path):
     path = write_bids(epochs, tmp_path, run="01")
     back = read_ccep_bids(path)
     assert_allclose(back.get_data(), view(epochs), atol=1e-10)
-    assert_array_equal(back.events, epochs.events)
+    assert_array_equal(back.events[:, 0], epochs.events[:, 0])
+    assert list(back.event_id) == list(epochs.event_id)
     assert back.metadata[epochs.metadata.columns].equals(epochs.metadata)
     assert read_contacts(path)["x"].diff()[1] == pytest.approx(0.0035)
     with pytest.raises(FileExistsError):

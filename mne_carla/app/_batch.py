@@ -47,10 +47,11 @@ def run_batch(
     verbose: Verbose = None,
     **options: Any,
 ) -> pd.DataFrame:
-    """Re-reference the stimulation runs of a BIDS dataset, as ``mne-carla ... participant`` does.
+    """Re-reference the stimulation runs of a BIDS dataset.
 
-    Finished sites are skipped, and those whose inputs changed are done again. A site or run that
-    fails is recorded with its reason, and the rest goes on.
+    This is the participant level of the command. Finished sites are skipped, and those whose inputs
+    changed are done again. A site or run that fails is recorded with its reason, and the rest goes
+    on.
 
     Parameters
     ----------

@@ -95,12 +95,7 @@ def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: An
         "electrical_stimulation_site": {"Description": "The stimulated contacts."},
         "electrical_stimulation_current": {"Description": "The current.", "Units": "A"},
         "bad_channels": {"Description": "The channels that are bad in this trial only."},
-        "status": {
-            "Description": (
-                "Whether the pulse was used. Around a bad one, the reference may hold its "
-                "stimulated contacts."
-            )
-        },
+        "status": {"Description": "Whether the pulse was used."},
         "status_description": {"Description": "Why the pulse was left out."},
     }
     write_json(target.path(f"{name}_events.json"), columns, target.work)

@@ -75,7 +75,8 @@ class Derivatives:
         Epochs
             Loaded.
         """
-        done = self.sites.dropna(subset="file")["site"]
+        rows = self.sites.dropna(subset="file")
+        done = rows["site"][rows["recording"] == recording] if recording else rows["site"]
         if site not in set(done):
             raise ValueError(
                 f"There are no epochs of {site!r}; the sites are {listing(done.unique())}."

@@ -19,7 +19,9 @@ from mne_carla.report._sections import as_table, doubt
 def run_group(
     output_dir: FilePath, *, participant_label: Any = None, report: bool = True
 ) -> pd.DataFrame:
-    """Write ``group_sites.tsv`` and ``group_report.html``, as ``mne-carla ... group`` does.
+    """Write a table and a report across participants.
+
+    This is the group level of the command. They are ``group_sites.tsv`` and ``group_report.html``.
 
     Parameters
     ----------

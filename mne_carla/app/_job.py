@@ -145,6 +145,9 @@ def fingerprint(job: Job, run: Run) -> str:
     )
     sidecars = [path for ending in endings for path in run.candidates(ending, free=("space",))]
     signals = [path for path in run.folder.glob(f"{run.stem}_ieeg.*") if path.suffix != ".json"]
+    for header in [path for path in signals if path.suffix == ".vhdr" and path.is_file()]:
+        named = re.findall(rb"(?m)^DataFile=(.+?)\s*$", header.read_bytes())
+        signals += [header.with_name(name.decode(errors="replace")) for name in named]
     signals += [file for path in signals if path.is_dir() for file in path.rglob("*")]
     signals += [
         Path(value) for key, value in job.params.items() if key.endswith("segmentation") and value
@@ -152,7 +155,7 @@ def fingerprint(job: Job, run: Run) -> str:
     state: list[Any] = [__version__]
     for path in sorted(sidecars + run.trial_notes()):
         state.append([path.name, path.exists() and hashlib.sha256(path.read_bytes()).hexdigest()])
-    for path in sorted(filter(Path.is_file, signals)):
+    for path in sorted(filter(Path.is_file, set(signals))):
         state.append([path.name, path.stat().st_size, path.stat().st_mtime_ns])
     return digest(state)
 

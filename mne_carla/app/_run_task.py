@@ -9,6 +9,7 @@ from typing import Any
 
 import mne
 import numpy as np
+from sklearn.base import clone
 
 from mne_carla._files import SCRATCH, atomic, write_json
 from mne_carla.app import _tables
@@ -47,25 +48,51 @@ def is_stimulation(target: Target) -> bool:
 def plan_run(
     target: Target, wanted: Sequence[str] | None
 ) -> tuple[Target, dict[str, Record | None], list[str]]:
-    """List the wanted sites, each with its row if it is finished, and the reader's warnings."""
-    if not is_stimulation(target):
-        return target, {}, []
-    target = replace(target, fingerprint=fingerprint(target.job, target.run))
+    """List the sites to have, each with its row if it is finished, and the reader's warnings.
+
+    They are the wanted ones, and those whose results would otherwise be lost for being stale.
+    """
+    records = read_records(target)
     try:
+        if not is_stimulation(target):
+            raise NoPulsesError
+        target = replace(target, fingerprint=fingerprint(target.job, target.run))
         source = open_source(target)
     except NoPulsesError:
+        if records:
+            raise ValueError(
+                "The run has results, but no longer any pulse in its events."
+            ) from None
         return target, {}, []
     names = list(source.sites)
     if wanted is not None:
         layout = recorded_layout(source.epochs.info)
         spelled = {*wanted, *(site_name(layout.spell(name)) for name in wanted)}
-        names = [name for name in names if name in spelled or name.partition("/")[0] in spelled]
-    done = {
-        name: record["row"]
-        for name, record in read_records(target).items()
-        if is_finished(target, record)
-    }
+        chosen = {name for name in names if name in spelled or name.partition("/")[0] in spelled}
+        stale = {
+            name for name, record in records.items() if chosen and not is_current(target, record)
+        }
+        names = [name for name in names if name in chosen | stale]
+    if names and other_parameters(target) is not None:
+        _try_reference(source, names)
+    done = {name: record["row"] for name, record in records.items() if is_finished(target, record)}
     return target, {name: done.get(name) for name in names}, source.notes
+
+
+def _try_reference(source: Source, names: list[str]) -> None:
+    """Require that new parameters work at some site, before the old results are deleted."""
+    for name in names:
+        try:
+            clone(source.reference).fit_transform(
+                source.epochs[source.sites[name].trials].load_data()
+            )
+        except ValueError as error:
+            if name == names[-1]:
+                raise ValueError(
+                    f"The earlier results are kept, since every site fails: {error}"
+                ) from None
+        else:
+            return
 
 
 def other_parameters(target: Target) -> dict[str, Any] | None:
@@ -92,12 +119,9 @@ def clear_run(target: Target) -> None:
 
 def clear_stale(target: Target) -> None:
     """Delete what was made of other inputs, and what a killed process left half written."""
-    records = read_records(target)
-    stale = [name for name, record in records.items() if not is_current(target, record)]
-    if stale and len(stale) == len(records):
-        clear_run(target)
-    for name in stale:
-        remove_site(target, name)
+    for name, record in read_records(target).items():
+        if not is_current(target, record):
+            remove_site(target, name)
     for folder in target.work.glob(f"{SCRATCH}*"):
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -123,7 +147,14 @@ def record_run_failure(target: Target, reason: str) -> None:
     marker = target.work / "run.json"
     if marker.exists():  # so that the next success writes the tables again
         write_json(marker, json.loads(marker.read_text(encoding="utf-8")) | {"summaries": None})
-    write_tables(target, list(read_records(target).values()), reason)
+    records = list(read_records(target).values())
+    inputs = fingerprint(target.job, target.run)
+    for record in records:
+        if record["fingerprint"] != inputs:  # its files stay, but are no longer offered
+            record.update(
+                row={"site": record["row"]["site"], "error": "Its inputs changed."}, channels=[]
+            )
+    write_tables(target, records, reason)
 
 
 def finish_run(target: Target) -> None:
@@ -131,6 +162,7 @@ def finish_run(target: Target) -> None:
     job, source, stored = target.job, open_source(target), read_records(target)
     records = [stored[name] for name in source.sites if name in stored]
     done = [record for record in records if "size" in record]
+    had_continuous = target.path("desc-reref_ieeg.vhdr").exists()
     per_site = isinstance(source.reference, SiteAverage)
     endings = {
         "sites.tsv": True,
@@ -140,7 +172,8 @@ def finish_run(target: Target) -> None:
     endings |= {
         "ave.fif": bool(done),
         "reference.npz": per_site and bool(done),
-        "desc-reref_ieeg.vhdr": job.continuous,
+        "desc-reref_ieeg.vhdr": job.continuous
+        or (had_continuous and len(done) == len(source.sites)),
     }
     _clear_outdated(target, records)
     todo = {

@@ -65,6 +65,7 @@ RESPONSES: Columns = {
     "p_value": ("float64", "Of the rank-sum test on the sub-intervals.", None),
     "significant": ("boolean", "Whether z > 3 and p < 0.05.", None),
     "reason": ("string", "Why it was not scored.", None),
+    "clipped": ("boolean", "Whether the amplifier saturated, which fakes a response.", None),
     "stim_freq": ("float64", "The pulse rate.", "Hz"),
     "stim_site": ("string", "The stimulation site.", None),
     "stim_contacts": ("string", "Its contacts in the order delivered.", None),

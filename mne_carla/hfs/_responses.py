@@ -21,13 +21,15 @@ def _tabulate(
     trains: Iterator[Train], columns: Sequence[str], measure: Callable[[Train], Any]
 ) -> pd.DataFrame:
     """Make a row per train and channel, with the train's own columns after the measures."""
-    tables, constant, off_rate = [], [], []
+    tables, constant, off_rate, clipped = [], [], [], []
     for train in trains:
         values = np.full((len(train.reasons), len(columns)), np.nan)
         if train.data is not None:
             values[[not reason for reason in train.reasons.values()]] = np.column_stack(
                 measure(train)
             )
+            if hit := [name for name in train.clipped if train.reasons.get(name) == ""]:
+                clipped.append(f"{train.name} ({listing(hit, 4)})")
             constant += [train.name] * bool(train.polarity > 0)
             if abs(train.found_freq - train.stim_freq) > 0.4:
                 off_rate.append(f"{train.name} ({train.found_freq:.1f} Hz)")
@@ -38,7 +40,11 @@ def _tabulate(
                 **dict(zip(columns, values.T)),
             }
         )
-        table = table.assign(reason=list(train.reasons.values()), stim_freq=train.stim_freq)
+        table = table.assign(
+            reason=list(train.reasons.values()),
+            stim_freq=train.stim_freq,
+            clipped=table["channel"].isin(train.clipped),
+        )
         own = {
             key: [value] * len(table)
             for key, value in train.row.items()
@@ -49,6 +55,11 @@ def _tabulate(
         warn(
             f"The pulses of {listing(constant)} do not alternate in polarity, so what is measured "
             "there is their artefact."
+        )
+    if clipped:
+        warn(
+            f"The amplifier clipped during {listing(clipped)}, which turns artefact into response. "
+            "Leave out the rows marked clipped."
         )
     if off_rate:
         warn(
@@ -77,7 +88,8 @@ def compute_responses(
     """Measure the responses at the pulse rate and its harmonics. The defaults are the paper's.
 
     The whole train and its baseline are comb-filtered before the intervals are cut. A train that is
-    cut short, lacks baseline or has another train in it is named in a warning and not scored.
+    cut short, lacks baseline, has another train in it or overlaps a bad annotation is named in a
+    warning and not scored.
 
     Parameters
     ----------
@@ -111,7 +123,8 @@ def compute_responses(
         A row per train (``onset``) and ``channel``. ``amplitude`` is the RMS less the baseline's,
         in V. ``z`` is the difference of the sub-intervals' mean RMS over the baseline's standard
         deviation, and ``p_value`` is from their rank-sum test. ``significant`` is False where they
-        are NaN, and ``reason`` then says why. The columns of ``onsets`` follow.
+        are NaN, and ``reason`` then says why. ``clipped`` marks a channel whose amplifier
+        saturated, which fakes a response. The columns of ``onsets`` follow.
 
     Examples
     --------

@@ -1,5 +1,6 @@
 """Cut out each train, and decide whether it can be scored."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,9 +14,10 @@ from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import comb
 from mne_carla.reference._registry import fitted_on
-from mne_carla.sites import pick_names, recorded_layout, signal_faults, split_names
+from mne_carla.sites import BAD_PULSE, pick_names, recorded_layout, signal_faults, split_names
 
 _MARGIN = 0.75  # s read beyond the baseline and the train, and faded out
+_HITS = 20  # samples at the very top or bottom of a signal that mean clipping
 _TAIL = 0.25  # s of recording needed after the response interval
 
 
@@ -29,6 +31,7 @@ class Train:
     stim_freq: float = np.nan
     found_freq: float = np.nan
     polarity: float = np.nan
+    clipped: list[str] = field(default_factory=list)
     data: Any = None
     times: Array = field(default_factory=lambda: np.zeros(0))
     artefact: Any = None  # the signal with the clearest pulses, if any has them
@@ -73,9 +76,20 @@ def iter_trains(
     table, skipped = train_table(onsets, duration), []
     for index, row in enumerate(table.to_dict("records")):
         name = f"{row.get('stim_site', 'the train')} at {row['onset']:.2f} s"
+        marks = _bad_marks(raw, row["onset"] + baseline[0], row["onset"] + window[1])
+        if spoiled := [name for mark in marks for name in mark.get("ch_names", ())]:
+            row["bad_channels"] = ",".join([*split_names(row.get("bad_channels")), *spoiled])
         why = _ruled_out(raw, table, index, window, baseline)
-        stretch = _read(raw, row, window, baseline, reference, placeholder=bool(why))
+        why = why or next((mark["description"] for mark in marks if not mark.get("ch_names")), "")
+        clipped: list[str] = []
+        if why:
+            stretch = _placeholder(raw, reference)
+        else:
+            stretch = _read(raw, row, window, baseline)
+            clipped = _clipped(stretch, row["onset"], window, baseline)
+            stretch = _rereference(stretch, row, reference)
         train = Train(name, row, dict.fromkeys(pick_names(stretch.info, picks), ""))
+        train.clipped = recorded_layout(stretch.info).channels_of(clipped)
         why = why or _examine(train, stretch, window, baseline, stim_freq)
         if why:
             skipped.append(f"{name} ({why})")
@@ -83,6 +97,17 @@ def iter_trains(
         yield train
     if skipped:
         warn(f"Not scored: {listing(skipped, 50)}.")
+
+
+def _bad_marks(raw: mne.io.BaseRaw, start: float, stop: float) -> list[Any]:
+    """List the bad annotations that touch an interval, in seconds from the first sample."""
+    return [
+        mark
+        for mark in raw.annotations
+        if mark["description"].lower().startswith("bad")
+        and mark["description"] != BAD_PULSE
+        and start - mark["duration"] <= mark["onset"] - raw.first_time <= stop
+    ]
 
 
 def _ruled_out(
@@ -107,45 +132,46 @@ def _ruled_out(
 
 
 def _read(
-    raw: mne.io.BaseRaw,
-    row: dict[str, Any],
-    window: Window,
-    baseline: Window,
-    reference: Any,
-    placeholder: bool,
+    raw: mne.io.BaseRaw, row: dict[str, Any], window: Window, baseline: Window
 ) -> mne.io.RawArray:
-    """Read a train and its baseline, re-referenced; a placeholder has only the channels."""
-    sfreq = raw.info["sfreq"]
-    if placeholder:
-        stretch = mne.io.RawArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
-        if reference is not None and (fitted := _names_only(reference, stretch)) is not None:
-            stretch.pick(fitted._kept_rows(stretch.info)).rename_channels(fitted._outputs())
-        return stretch
+    """Read a train and its baseline, with a margin."""
+    sfreq, length = raw.info["sfreq"], max(row["duration"], window[1])
     start = max(0, round((row["onset"] + baseline[0] - _MARGIN) * sfreq))
-    stop = min(
-        raw.n_times, round((row["onset"] + max(row["duration"], window[1]) + _MARGIN) * sfreq)
-    )
-    stretch = mne.io.RawArray(
-        raw.get_data(start=start, stop=stop, verbose="error"), raw.info, start, verbose="error"
-    )
+    stop = min(raw.n_times, round((row["onset"] + length + _MARGIN) * sfreq))
+    data = raw.get_data(start=start, stop=stop, verbose="error")
+    return mne.io.RawArray(data, raw.info, start, verbose="error")
+
+
+def _clipped(stretch: mne.io.RawArray, onset: float, window: Window, baseline: Window) -> list[str]:
+    """List the channels that keep hitting one extreme value, as no noisy signal does."""
+    times = stretch.times + stretch.first_time - onset
+    during, before = (stretch[:, time_slice(times, *part)][0] for part in (window, baseline))
+    hits = [(during == end(during, axis=1, keepdims=True)).sum(axis=1) for end in (np.min, np.max)]
+    noisy = np.ptp(before, axis=1) > 1e-6 * np.ptp(during, axis=1)
+    outgrown = np.ptp(during, axis=1) > 2 * np.ptp(before, axis=1)
+    return np.array(stretch.ch_names)[(np.maximum(*hits) >= _HITS) & noisy & outgrown].tolist()
+
+
+def _rereference(stretch: mne.io.RawArray, row: dict[str, Any], reference: Any) -> mne.io.RawArray:
     if reference is None:
         return stretch
     if contacts := split_names(row.get("stim_contacts")):
-        extras = [
-            {"stim_contacts": ",".join(contacts), "bad_channels": row.get("bad_channels") or ""}
-        ]
-        stretch.annotations.append(row["onset"], 0.0, "train", extras=extras)
+        extras = {"stim_contacts": contacts, "bad_channels": split_names(row.get("bad_channels"))}
+        marks = [{key: ",".join(names) for key, names in extras.items()}]
+        stretch.annotations.append(row["onset"], 0.0, "train", extras=marks)
     with quiet():
         return fitted_on(reference, stretch).transform(stretch)
 
 
-def _names_only(reference: Any, stretch: mne.io.RawArray) -> Any:
-    """Fit a reference that renames channels; those need no signal to know their names."""
-    try:
-        with mne.use_log_level("error"):
-            return fitted_on(reference, stretch)
-    except ValueError:
-        return None
+def _placeholder(raw: mne.io.BaseRaw, reference: Any) -> mne.io.RawArray:
+    """Make a Raw that has only the channels which a train would have."""
+    stretch = mne.io.RawArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
+    # A reference that needs signals to be fitted does not rename the channels.
+    with contextlib.suppress(ValueError), mne.use_log_level("error"):
+        if reference is not None:
+            fitted = fitted_on(reference, stretch)
+            stretch.pick(fitted._kept_rows(stretch.info)).rename_channels(fitted._outputs())
+    return stretch
 
 
 def _examine(
@@ -169,24 +195,19 @@ def _examine(
     level, floor = (
         comb.running_rms(slopes[clearest, part], 0.2 * sfreq) for part in (during, before)
     )
-    if level.max() > 3 * floor.min():
+    rate = comb.pulse_rate(data[clearest, during], sfreq)
+    if np.isfinite(rate) and level.max() > 3 * floor.min():
         if level[-1] < 0.3 * level.max():
             return "cut short"
         if level[0] < 0.3 * level.max():
             return "starts after its onset"
         if floor.max() > 0.5 * np.median(level) > 3 * floor.min():
             return "another train in its baseline"
-        train.artefact = data[clearest, during]
-        train.found_freq = comb.pulse_rate(train.artefact, sfreq)
+        train.artefact, train.found_freq = data[clearest, during], rate
+        train.polarity = comb.polarity(train.artefact, sfreq, rate)
     train.stim_freq = train.found_freq if stim_freq is None else stim_freq
     if np.isnan(train.stim_freq):
         return "no pulses found; give stim_freq"
-    if train.artefact is not None:
-        train.polarity = comb.polarity(
-            train.artefact,
-            sfreq,
-            train.found_freq if np.isfinite(train.found_freq) else train.stim_freq,
-        )
 
     marked = [
         *stretch.info["bads"],

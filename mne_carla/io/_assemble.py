@@ -48,7 +48,14 @@ def read_runs(bids_path: Any, options: Options, password: str | None) -> tuple[A
         table = run.table("events")
         raw, pulses = prepare_run(open_run(run, password, options.units), table, run, options)
         label = run.entities.get("run", run.stem)
-        parts.append((raw, pulses.assign(run=label) if len(runs) > 1 else pulses))
+        parts.append(
+            (
+                raw,
+                pulses.rename(columns={"run": "events_run"}).assign(run=label)
+                if len(runs) > 1
+                else pulses,
+            )
+        )
     return join_runs(parts, options)
 
 
@@ -76,7 +83,11 @@ def prepare_run(
         source = replace(source, artefacts=_merge_spans(spans.clip(0, signal.n_times - 1)))
     if options.highpass is not None:
         check_number("highpass", options.highpass, 0, signal.sfreq / 2)
-        source = replace(source, highpass=options.highpass)
+        edges = [
+            m["onset"] for m in recording.annotations if m["description"].lower().startswith("edge")
+        ]
+        breaks = tuple(round(onset * signal.sfreq) for onset in edges)
+        source = replace(source, highpass=options.highpass, breaks=breaks)
         # Filtering is the one public way to record a cut-off in an Info.
         stub = mne.io.RawArray(np.zeros((len(info.ch_names), 100)), info, verbose="error")
         info = stub.filter(options.highpass, None, "all", method="iir", verbose="error").info

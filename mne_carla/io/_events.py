@@ -14,7 +14,7 @@ from mne_carla.contacts import Layout, site_name
 from mne_carla.io._text import Table, parse_numbers, restore_types
 from mne_carla.sites import SITE_COLUMNS, read_site_label, split_names
 
-DISTURBANCES = ("artefact", "artifact", "seizure")
+_DISTURBANCES = ("artefact", "artifact", "seizure")
 _SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")
 _POLES = ("stim_anodes", "stim_cathodes")
 # The unit of a bare number in each column, unless events.json gives another.
@@ -31,6 +31,12 @@ _LARGEST_CURRENT = 0.1  # A; ten times what is used in a brain
 def event_kinds(table: Table) -> pd.Series:
     """Give each row's ``trial_type`` in one spelling."""
     return table.text("trial_type").str.lower().str.replace(" ", "_")
+
+
+def disturbances(table: Table) -> Array:
+    """Mark the rows of artefacts, seizures, and what MNE calls bad."""
+    kinds = event_kinds(table)
+    return (kinds.isin(_DISTURBANCES) | kinds.str.startswith("bad")).to_numpy(dtype=bool)
 
 
 def find_stimulations(
@@ -58,7 +64,7 @@ def find_stimulations(
     taken = {table.find(name) for name in ("onset", *SITE_COLUMNS)}
     for column in chosen.cells:
         if column not in taken:
-            name = f"events_{column}" if column in ("good", "reason") else column
+            name = f"events_{column}" if column in ("good", "reason", "time") else column
             pulses[name] = restore_types(chosen.cells[column]).to_numpy()
     return pulses.sort_values("onset", kind="stable")
 
@@ -88,7 +94,7 @@ def _read_sites(
         )
     if not is_pulse.any():
         named = np.array([bool(pair) for pair in contacts], dtype=bool)
-        is_pulse = named & ~kinds.isin(DISTURBANCES).to_numpy()
+        is_pulse = named & ~disturbances(table)
         # Rows of type "stimulation" are blocks, if they last or anything else names a site.
         blocks = (kinds == "stimulation").to_numpy()
         if not (is_pulse & ~blocks).any():

@@ -23,6 +23,7 @@ class Source:
     prepare: Array  # marks the channels to interpolate and filter
     artefacts: Array  # (n, 2): the samples that each interpolation joins
     highpass: float | None
+    breaks: tuple[int, ...] = ()  # the samples at which a joined recording starts anew
 
     def __deepcopy__(self, memo: Any) -> "Source":
         return self  # immutable, and copies of a Raw can share an open file
@@ -41,7 +42,10 @@ class Source:
             chosen = picks[group : group + size]
             data = self._mended(chosen, first, last)
             for row in np.flatnonzero(self.prepare[chosen]):
-                _filter_stretches(data[row], sos)
+                for part in np.split(
+                    data[row], [k - first for k in self.breaks if first < k < last]
+                ):
+                    _filter_stretches(part, sos)
             out[group : group + size] = data[:, start - first : stop - first]
             del data
         return out

@@ -7,7 +7,7 @@ import pandas as pd
 
 from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
-from mne_carla.io._events import DISTURBANCES, event_kinds
+from mne_carla.io._events import disturbances, event_kinds
 from mne_carla.io._text import Table
 from mne_carla.sites import split_names
 
@@ -57,8 +57,7 @@ def screen(
     if notes is not None:
         _screen_notes(pulses, table, notes, layout, ch_names)
 
-    kinds = event_kinds(table)
-    rows = Table(table.cells[kinds.isin(DISTURBANCES)], table.source)
+    rows = Table(table.cells[disturbances(table)], table.source)
     starts = rows.numbers("onset")
     stops = np.fmax(starts, starts + rows.numbers("duration"))
     stops = np.where(rows.text("duration") == "", np.fmax(starts, rows.numbers("offset")), stops)
@@ -67,7 +66,11 @@ def screen(
         hit = overlapping(pulses, span, start, stop)
         names = _listed_channels(f"{first},{last}" if first else "", layout, ch_names)
         if kind == "seizure" or not names:
-            leave_out(pulses, hit, "seizure" if kind == "seizure" else "artefact")
+            leave_out(
+                pulses,
+                hit,
+                {"seizure": kind, "bad_acq_skip": "recording gap"}.get(kind, "artefact"),
+            )
         else:
             add_bad_channels(pulses, hit, names)
     return pulses.reset_index(drop=True)

@@ -27,7 +27,9 @@ _CANCELLED = 0.25  # a contact cancels the shared signal if it shows under half 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ContaminationResult:
-    """What `check_contamination` found at one site. ``str(result)`` says it in a sentence.
+    """What `check_contamination` found at one site.
+
+    ``str(result)`` says it in a sentence.
 
     Attributes
     ----------

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import mne
@@ -73,7 +74,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
         return {name: name for name in self.ch_names_}
 
     def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
-        """Update the output's ``info``, given the input's and the channels never healthy in it."""
+        """Update the output's ``info``, given the input's and the channels never intact in it."""
 
     def _site_rules(self) -> tuple[Any, Window | None]:
         """Give the columns that sites are split by, and the window on which flatness is judged."""
@@ -115,6 +116,14 @@ class BaseReference(TransformerMixin, BaseEstimator):
         elif isinstance(inst, mne.io.BaseRaw) and len(pulses := find_pulses(inst, self._layout)):
             sites = group_trials(pulses, self._layout, by)
         self._stimulated = {site.name: site.stimulated for site in sites}
+        contacts = dict.fromkeys(name for site in sites for name in site.stimulated)
+        if alike := [
+            f"{name} ({other}?)" for name in contacts if (other := self._layout.lookalike(name))
+        ]:
+            warn(
+                f"The stimulated contacts {listing(alike)} are not among the channels. If those "
+                "were renamed, rename stim_contacts too, or they may enter the reference."
+            )
 
     def transform(self, X: Any) -> Any:
         """Re-reference a copy.
@@ -196,7 +205,11 @@ class BaseReference(TransformerMixin, BaseEstimator):
                 "or drop those trials."
             )
 
-    def _warn_unreferenced(self, site: Site | None, channels: Array) -> None:
+    def _warn_unreferenced(self, site: Site | None, left: Array) -> None:
+        """Warn of the channels left as recorded, unless they are bad or near the stimulation."""
+        channels = self._usable(site, left & ~np.isin(self.ch_names_, self._bads))
+        if not channels.any():
+            return
         where = "" if site is None else f" in trials of site {site.name!r}"
         warn(
             f"{listing(np.array(self.ch_names_)[channels])} are left as recorded{where}, since no "
@@ -206,7 +219,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
     def _training_blocks(self, inst: Instance) -> Iterator[tuple[Site | None, Array, Array]]:
         """Yield the site, the usable mask and the picked signals of each piece of the data."""
         rows = self._rows(inst.info)
-        for piece, block in iter_blocks(inst, self._layout):
+        for piece, block in iter_blocks(inst, self._layout, rows):
             yield piece.site, self._usable(piece.site, piece.healthy[rows]), block[rows]
 
     def _rows(self, info: mne.Info) -> Array:
@@ -230,12 +243,28 @@ class BaseReference(TransformerMixin, BaseEstimator):
         rows = self._rows(inst.info)
         made: dict[Any, Operator] = {}
         plan = []
-        for piece in find_pieces(inst, self._layout, *self._site_rules()):
+        for piece in find_pieces(inst, self._layout, rows, *self._site_rules()):
+            if isinstance(inst, mne.Evoked):
+                piece = replace(piece, site=self._site_of_evoked(piece.site))
             key = piece.site, piece.healthy.tobytes()
             if key not in made:
                 made[key] = self._site_operator(piece.site, piece.healthy[rows])
             plan.append((piece, made[key]))
         return plan
+
+    def _site_of_evoked(self, site: Any) -> Site:
+        """Complete an Evoked's site from those of ``fit``, since it has no metadata."""
+        seen = {name: contacts for name, contacts in self._stimulated.items() if contacts}
+        if site.stimulated or not seen:
+            return site
+        if site.name in seen or len(self._stimulated) == 1:
+            name = site.name if site.name in seen else next(iter(seen))
+            return replace(site, name=name, stimulated=seen[name])
+        warn(
+            f"The comment {site.name!r} of the Evoked names none of the sites {listing(seen)}, so "
+            "its stimulated contacts may enter the reference. Set it to the site's name."
+        )
+        return site
 
     def _blocks(self, inst: Instance, plan: Plan, *, copy: bool) -> Iterator[tuple[Any, Array]]:
         """Yield each chunk's place and its re-referenced data, with all of the input's rows."""
@@ -305,7 +334,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
             out.drop_channels(dropped)
         if renamed := {old: new for old, new in outputs.items() if old != new}:
             out.rename_channels(renamed)
-        alive = np.any([piece.healthy for piece, _ in plan], axis=0)
+        alive = np.any([piece.intact for piece, _ in plan], axis=0)
         self._relabel(out, info, {name for name, ok in zip(info.ch_names, alive) if not ok})
 
     def _switches(self, plan: Plan) -> Array:

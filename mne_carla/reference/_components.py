@@ -69,7 +69,7 @@ class _ComponentReference(BaseReference):
             for site in split_sites(inst, self._layout):
                 groups.setdefault(_key(site), []).append(site)
         else:
-            for piece in find_pieces(inst, self._layout, None, None):
+            for piece in find_pieces(inst, self._layout, self._rows(inst.info)):
                 groups.setdefault(_key(piece.site), []).append(piece)
         rows = self._rows(inst.info)
         for key, group in progress(groups.items(), len(groups), type(self).__name__):

@@ -72,7 +72,7 @@ def _epochs_like(model: mne.BaseEpochs, data: Array, info: mne.Info, **fields: A
     out = mne.EpochsArray(
         data,
         info,
-        tmin=model.tmin,
+        tmin=round(model.tmin * info["sfreq"]) / info["sfreq"],
         proj=False,
         on_missing="ignore",
         # Events count samples of the recording, also after decimation. MNE has no public name
@@ -81,6 +81,8 @@ def _epochs_like(model: mne.BaseEpochs, data: Array, info: mne.Info, **fields: A
         verbose="error",
         **fields,
     )
+    if out.tmin != model.tmin:  # resampled or shifted epochs lie off the grid that MNE rounds to
+        out.shift_time(model.tmin, relative=False)
     out.baseline = model.baseline
     if model.annotations is not None:
         out.set_annotations(model.annotations, on_missing="ignore", verbose="error")

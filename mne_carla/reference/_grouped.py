@@ -23,7 +23,7 @@ class Grouped(BaseReference):
 
     Channels without a group are left as recorded, with a warning. The only good channel of a
     group is also marked bad. A group is left as recorded in a trial in which too few of its
-    channels are usable, with a warning if any of them is.
+    channels are usable, with a warning unless all are bad or near the stimulation.
 
     Parameters
     ----------
@@ -128,8 +128,7 @@ class Grouped(BaseReference):
             try:
                 parts.append((rows, estimator._site_operator(site, usable[rows])))
             except TooFewChannelsError:
-                if (left := estimator._usable(site, usable[rows])).any():
-                    estimator._warn_unreferenced(site, left)
+                estimator._warn_unreferenced(site, np.ones(len(rows), dtype=bool))
 
         def operator(block: Array) -> None:
             for rows, inner in parts:

@@ -49,13 +49,14 @@ class _LocalReference(BaseReference):
 
 
 class Bipolar(_LocalReference):
-    """Subtract from each contact the next one on its lead: channel ``A1-A2`` is A1 minus A2.
+    """Subtract from each contact the next one on its lead.
 
-    Contacts are adjacent by their numbers, never by the order of the channels. No pair spans a
-    missing contact or the end of a grid's row. A contact that is in no pair, as on a one-contact
-    lead, is dropped with a warning. A pair with a bad, flat or non-finite contact is marked bad.
-    The metadata is kept, and this package takes a pair as stimulated, or as bad in a trial, if
-    either contact is listed there. A pair lies at its contacts' midpoint.
+    Channel ``A1-A2`` is A1 minus A2. Contacts are adjacent by their numbers, never by the order of
+    the channels. No pair spans a missing contact or the end of a grid's row. A contact that is in
+    no pair, as on a one-contact lead, is dropped with a warning. A pair with a bad, flat or
+    non-finite contact is marked bad. The metadata is kept, and this package takes a pair as
+    stimulated, or as bad in a trial, if either contact is listed there. A pair lies at its
+    contacts' midpoint.
 
     Parameters
     ----------
@@ -177,8 +178,7 @@ class Laplacian(_LocalReference):
     def _operator(self, site: Site | None, usable: Array) -> Operator:
         distances = np.where(usable & ~self._alone[:, None], self._distances, np.inf)
         nearest = np.isfinite(distances) & (distances == distances.min(axis=1, keepdims=True))
-        if (left := usable & ~self._alone & ~nearest.any(axis=1)).any():
-            self._warn_unreferenced(site, left)
+        self._warn_unreferenced(site, ~self._alone & ~nearest.any(axis=1))
         weights = sparse.csr_array(nearest / np.maximum(nearest.sum(axis=1, keepdims=True), 1))
 
         def operator(block: Array) -> None:

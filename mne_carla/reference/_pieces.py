@@ -13,55 +13,67 @@ from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
 from mne_carla.reference._containers import Instance, Where, read_block
 from mne_carla.sites import (
+    BAD_PULSE,
     Site,
     find_pulses,
     group_trials,
     marked_bad,
+    marks_pulse,
     read_site_label,
     signal_faults,
     split_sites,
 )
 
+Owner = tuple[Site | None, tuple[str, ...]]  # a pulse's site and its bad channels
+
 _CHUNK = 2**19  # values of a Raw held at a time: small enough to stay in cache
 _LAZY_CHUNK = 2**23  # from disk, where each read has a price
+_CLEAR = 2.0  # s; a left-out pulse nearer than this to a good one stays in that one's stretch
 
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Data of one site. ``healthy`` marks the channels not bad, flat or non-finite in it."""
+    """Data of one site, and two masks over the channels.
+
+    ``intact`` are those not in ``info["bads"]``, flat or non-finite. ``healthy`` are those of them
+    that are not marked bad in this trial or stretch either.
+    """
 
     site: Site | None
+    intact: Array
     healthy: Array
     chunks: list[Any]
 
 
-def find_pieces(inst: Instance, layout: Layout, by: Any, window: Window | None) -> list[Piece]:
-    """Cut loaded Epochs, Evoked or any Raw. Flatness of a trial is judged on ``window``."""
+def find_pieces(
+    inst: Instance, layout: Layout, rows: Array, by: Any = None, window: Window | None = None
+) -> list[Piece]:
+    """Cut loaded Epochs, Evoked or any Raw, of which ``rows`` are picked.
+
+    Flatness of a trial is judged on ``window``.
+    """
     not_bad = ~np.isin(inst.ch_names, inst.info["bads"])
     samples = slice(None)
     if window is not None and not isinstance(inst, mne.io.BaseRaw):
         inside = time_slice(inst.times, *window)
         samples = inside if inside.stop - inside.start > 1 else samples
-    return [
-        Piece(
-            site,
-            not_bad & ~marked_bad(inst.ch_names, bad, layout) & _sound(inst, chunks, samples),
-            chunks,
-        )
-        for site, bad, chunks in _divide(inst, layout, by)
-    ]
+    pieces = []
+    for site, bad, chunks in _divide(inst, layout, by):
+        intact = not_bad & _sound(inst, chunks, samples, rows[not_bad[rows]])
+        pieces.append(Piece(site, intact, intact & ~marked_bad(inst.ch_names, bad, layout), chunks))
+    return pieces
 
 
-def iter_blocks(inst: Instance, layout: Layout) -> Iterator[tuple[Piece, Array]]:
+def iter_blocks(inst: Instance, layout: Layout, rows: Array) -> Iterator[tuple[Piece, Array]]:
     """Read all the data piece by piece, and lazy Epochs site by site."""
     if isinstance(inst, mne.BaseEpochs) and not inst.preload:
         for site in split_sites(inst, layout):
             with quiet():
                 subset = inst[site.trials].load_data()
             if len(subset):
-                yield from iter_blocks(subset, layout)
+                yield from iter_blocks(subset, layout, rows)
         return
-    for piece in find_pieces(inst, layout, None, None):
+    for piece in find_pieces(inst, layout, rows):
         for where in piece.chunks:
             yield piece, read_block(inst, where)
 
@@ -86,42 +98,71 @@ def _divide_raw(
     """Give each sample to its nearest pulse, and merge pulses that are alike."""
     step = max(1, (_CHUNK if raw.preload else _LAZY_CHUNK) // len(raw.ch_names))
 
-    def chunks(start: int, stop: int) -> list[Where]:
-        return [slice(first, min(first + step, stop)) for first in range(start, stop, step)]
+    marks = [
+        m
+        for m in raw.annotations
+        if m.get("ch_names") and m["description"].lower().startswith("bad")
+    ]
+
+    def stretch(
+        owner: Owner, start: int, stop: int
+    ) -> tuple[Site | None, tuple[str, ...], list[Where]]:
+        first, last = np.array([start, stop]) / raw.info["sfreq"] + raw.first_time
+        during = [m for m in marks if m["onset"] < last and m["onset"] + m["duration"] >= first]
+        bad = (*owner[1], *(name for mark in during for name in mark["ch_names"]))
+        return owner[0], bad, [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
 
     pulses = find_pulses(raw, layout)
     if pulses.empty:
-        yield None, (), chunks(0, raw.n_times)
+        yield stretch((None, ()), 0, raw.n_times)
         return
-    owners = {
+    by_pulse: dict[int, Owner] = {
         int(pulse): (site, bad)
         for site in group_trials(pulses, layout, by)
         for pulse, bad in zip(site.trials, site.bad_channels)
     }
-    samples = np.rint(pulses["onset"].to_numpy(float) * raw.info["sfreq"]).astype(int)
-    start = 0
-    for k in range(len(samples)):
-        last = k + 1 == len(samples)
-        if last or owners[k] != owners[k + 1]:
-            stop = raw.n_times if last else int(samples[k] + samples[k + 1]) // 2 + 1
-            if stretch := chunks(start, min(stop, raw.n_times)):
-                yield *owners[k], stretch
+    good = [by_pulse[k] for k in range(len(pulses))]
+    onsets, owners = _with_left_out(raw, layout, pulses["onset"].to_numpy(float), good)
+    samples, start = np.rint(onsets * raw.info["sfreq"]).astype(int), 0
+    for k, owner in enumerate(owners):
+        last = k + 1 == len(owners)
+        if last or owner != owners[k + 1]:
+            stop = (
+                raw.n_times if last else min(int(samples[k] + samples[k + 1]) // 2 + 1, raw.n_times)
+            )
+            if stop > start:
+                yield stretch(owner, start, stop)
             start = stop
 
 
-def _sound(inst: Instance, chunks: list[Where], samples: slice) -> Array:
-    """Mark the channels that are finite and vary. A gap in the recording counts against none."""
+def _with_left_out(
+    raw: mne.io.BaseRaw, layout: Layout, onsets: Array, owners: list[Owner]
+) -> tuple[Array, list[Owner]]:
+    """Add the pulses that were left out: each takes the nearest site, without its own contacts."""
+    added = []
+    for mark in raw.annotations:
+        if mark["description"] == BAD_PULSE:
+            distances = np.abs(onsets - (mark["onset"] - raw.first_time))
+            if distances.min() >= _CLEAR:
+                site = owners[int(distances.argmin())][0]
+                added.append((mark["onset"] - raw.first_time, (site, marks_pulse(mark, layout))))
+    merged = sorted([*zip(onsets, owners), *added], key=lambda item: item[0])
+    return np.array([onset for onset, _ in merged]), [owner for _, owner in merged]
+
+
+def _sound(inst: Instance, chunks: list[Where], samples: slice, picked: Array) -> Array:
+    """Mark the channels that are finite and vary. A gap in all picked ones counts against none."""
     finite = np.ones(len(inst.ch_names), dtype=bool)
-    varies = ~finite
+    varies, recorded_at_all = ~finite, False
     for where in chunks:
         block = read_block(inst, where)
         nonfinite, flat = signal_faults(block, samples)
-        if 2 * nonfinite.sum() > len(block):
-            recorded = np.isfinite(block[nonfinite]).any(axis=0)
-            if recorded.any():
-                nonfinite, flat = signal_faults(block[:, recorded])
-            else:
+        if len(picked) and nonfinite[picked].all():
+            recorded = np.isfinite(block[picked]).any(axis=0)
+            if not recorded.any():
                 continue
+            nonfinite, flat = signal_faults(block[:, recorded])
+        recorded_at_all = True
         finite &= ~nonfinite
         varies |= ~flat | (block.shape[1] == 1 and len(chunks) == 1)
-    return finite & varies
+    return finite & (varies | (not recorded_at_all))

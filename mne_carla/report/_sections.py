@@ -77,8 +77,8 @@ def sites_table(
         rows.append([name, numbers[0], used, *numbers[1:], verdict, " ".join(notes)])
     counts = np.bincount(rank, minlength=4)
     summary = (
-        f"Of {len(sites)} sites, {counts[0]} failed, {counts[1]} have a hardware reference that "
-        f"responds, {counts[2]} more came with a warning. These are listed first."
+        f"Sites: {len(sites)}. Listed first are those that failed ({counts[0]}), whose hardware "
+        f"reference responds ({counts[1]}), or that have another warning ({counts[2]})."
     )
     header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated", "Warnings"]
     return _html.paragraph(summary) + _html.table(header, rows, [_STYLES[level] for level in rank])

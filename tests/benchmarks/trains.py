@@ -23,7 +23,7 @@ CONDITIONS = {
 def main():
     mne.set_log_level("error")
     _, background = real_data()
-    print("Share of significant responses over 20 trains: as recorded, bipolar")
+    print("Significant responses in 20 trains (those not marked clipped): as recorded, bipolar")
     for label, options in CONDITIONS.items():
         runs = [
             simulate_trains(background=background, n_responsive=0, random_state=k, **options)
@@ -35,7 +35,8 @@ def main():
             table = pd.concat([hfs.compute_responses(*run, **settings) for run in runs]).dropna(
                 subset="z"
             )
-            rates.append(f"{table['significant'].sum()} of {len(table)}")
+            unmarked = (table["significant"] & ~table["clipped"]).sum()
+            rates.append(f"{table['significant'].sum()} of {len(table)} ({unmarked})")
         print(f"{label:34}", *rates, sep="  ")
 
 
