@@ -47,6 +47,8 @@ def _grid(*rows: tuple[int, float]) -> list[Any]:
         for ax in panels[-1]:
             ax.xaxis.set_label_coords(0.5, -0.27 / inches)
             ax.locator_params(nbins=4)
+            if inches < 2:  # its ticks are numbers, so their width is known
+                ax.yaxis.set_label_coords(-0.5 / (step - 1.0), 0.5)
         top -= inches + 1.0
     return panels
 
@@ -152,6 +154,8 @@ def _draw_choice(panels: Any, result: SiteResult, found: Assessment) -> None:
     _signals.draw_trials(
         panels[0], *_signals.for_display(site.average(result.channels), site.times)
     )
+    if legend := panels[0].get_legend():  # the same as that of the shared signal
+        legend.remove()
     panels[0].set_title(f"Subtracted:\nmean of {len(result.channels)} channels")
     viz.plot_scores(result, axes=panels[1])
     panels[1].set_title("Ranking")

@@ -99,7 +99,8 @@ def draw_responses(
         image = _style.draw_image(ax, values, times, size)
         if keys:
             _style.add_colorbar(image, ax, "µV")
-        _style.name_ticks(ax.yaxis, names, 12)
+        _style.name_ticks(ax.yaxis, names, 10)
+        ax.yaxis.set_label_coords(0, 0)  # there is no label to find room for
         if used is not None:
             edges = np.flatnonzero([True, *np.diff(chosen), True])
             side: Any = {"linewidth": 7, "transform": ax.get_yaxis_transform()}

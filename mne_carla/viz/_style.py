@@ -30,6 +30,7 @@ TIME, VOLTAGE = "Time (ms)", "Voltage (µV)"
 _STYLE: Any = {
     "text.parse_math": False,  # names are users' text, and may hold dollar signs
     "text.usetex": False,
+    "text.hinting": "none",  # hinting takes a third of the time to draw a page
     "font.size": 9,
     "axes.titlesize": 10,
     "axes.titley": 1.0,  # placing titles automatically costs a pass over all ticks
