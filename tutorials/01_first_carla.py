@@ -1,0 +1,57 @@
+"""
+A first CARLA
+=============
+
+Stimulate one pair of contacts, and some of the others respond. Here 20 of 50 do, with one waveform.
+We remove the noise that all channels share, without spreading that response.
+"""
+
+import matplotlib.pyplot as plt
+
+from mne_carla import CARLA, CommonAverage, viz
+from mne_carla.simulation import simulate_ccep
+
+epochs, truth = simulate_ccep(
+    n_responsive=20, amplitude=150e-6, shared_waveform=True, sfreq=1000, random_state=3
+)
+
+# %%
+# CARLA chooses the channels to average. It knows from the metadata which contacts were stimulated,
+# and keeps them and their neighbours out.
+
+carla = CARLA().fit(epochs)
+result = carla.results_["A1-A2"]
+print(f"{len(result.channels)} of {len(result.order)} channels form the reference")
+print("Responders among them:", set(result.channels) & set(truth["A1-A2"].responsive) or "none")
+print(result.excluded)
+
+# %%
+# The common average gives every quiet channel a false response of the opposite sign. CARLA removes
+# the same noise, and leaves them quiet.
+
+versions = {
+    "As recorded": epochs,
+    "Common average": CommonAverage().fit_transform(epochs),
+    "CARLA": carla.transform(epochs),
+}
+figure, axes = plt.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
+for ax, (title, version) in zip(axes, versions.items()):
+    evoked = version.average().apply_baseline((None, -0.01), verbose=False).crop(-0.1, 0.5)
+    for label, colour in [("responsive", "#E69F00"), ("quiet", "#0072B2")]:
+        signals = evoked.get_data(getattr(truth["A1-A2"], label)).T * 1e6
+        ax.plot(evoked.times * 1e3, signals, color=colour, linewidth=0.6)[0].set_label(
+            f"{label} channels"
+        )
+    ax.set(title=title, xlabel="Time (ms)")
+axes[0].set_ylabel("Voltage (µV)")
+_ = axes[2].legend()
+
+# %%
+# Before you trust a site, look at what went into its reference.
+
+_ = viz.plot_responses(result, epochs)
+
+# %%
+# If you need only the clean data, one call does it in place.
+
+_ = epochs.apply_reference_carla()
