@@ -1,0 +1,97 @@
+"""The package as a whole. ``python -m tests.test_package`` rewrites the pinned interface."""
+
+import dataclasses
+import inspect
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import mne_carla
+from mne_carla.app._arguments import _make_parser
+
+ROOT = Path(__file__).parent.parent
+PINNED = ROOT / "tests" / "data" / "api.txt"
+MODULES = [mne_carla, mne_carla.hfs, mne_carla.report, mne_carla.simulation, mne_carla.viz]
+
+
+def public_objects():
+    found = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
+    return {name: item for name, item in sorted(found.items()) if callable(item)}
+
+
+def signature(function):
+    parameters = [
+        p.replace(annotation=p.empty) for p in inspect.signature(function).parameters.values()
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def interface():
+    for name, item in public_objects().items():
+        if dataclasses.is_dataclass(item):
+            yield from (f"{name}.{field.name}" for field in dataclasses.fields(item))
+        elif not (inspect.isclass(item) and issubclass(item, dict)):
+            yield name + signature(item)
+        for method, function in (
+            inspect.getmembers(item, inspect.isfunction) if inspect.isclass(item) else []
+        ):
+            if not method.startswith("_") and function.__module__.startswith("mne_carla"):
+                yield f"{name}.{method}{signature(function)}"
+    yield from (f"reference {name}" for name in mne_carla.list_references())
+    yield from (
+        f"flag {flag}"
+        for flag in sorted(set(re.findall(r"(?<= )--[\w-]+\w", _make_parser().format_help())))
+    )
+
+
+def test_public_names_and_signatures(monkeypatch):
+    monkeypatch.setenv("COLUMNS", "1000")
+    assert list(interface()) == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+def test_the_manual_lists_every_public_name():
+    listed = re.findall(r"(?m)^   (\w+)$", (ROOT / "doc" / "api.rst").read_text(encoding="utf-8"))
+    assert sorted(listed) == sorted(name.rpartition(".")[2] for name in public_objects())
+
+
+def test_import_is_light():
+    heavy = "{'matplotlib', 'numba', 'sklearn', 'mne_bids'}"
+    code = f"import sys, mne_carla; assert not {heavy} & set(sys.modules); mne_carla.CARLA"
+    code += "; assert not {'matplotlib', 'numba'} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
+def test_installed_from_the_wheel(tmp_path, shared):
+    """Without extras and outside the checkout: the demo, the README's Python, and real data."""
+
+    def run(*command):
+        return subprocess.run(
+            command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True
+        ).stdout
+
+    run(sys.executable, "-m", "build", "--outdir", tmp_path, ROOT)
+    (wheel,), (sdist,) = tmp_path.glob("*.whl"), tmp_path.glob("*.tar.gz")
+    with zipfile.ZipFile(wheel) as built, tarfile.open(sdist) as source:
+        assert {"mne_carla/py.typed", "mne_carla/__init__.pyi"} <= set(built.namelist())
+        assert any(name.endswith("CITATION.cff") for name in source.getnames())
+    run(sys.executable, "-m", "venv", "fresh")
+    programs = tmp_path / "fresh" / "bin"
+    run(programs / "pip", "install", "--quiet", wheel)
+    assert "4 done" in run(programs / "mne-carla", "demo")
+    (example,) = re.findall(
+        r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL
+    )
+    assert "hardware reference likely responds" in run(programs / "python", "-c", example)
+    assert "10 done" in run(programs / "mne-carla", shared / "ccep_real", "out", "participant")
+
+
+if __name__ == "__main__":
+    os.environ["COLUMNS"] = "1000"
+    PINNED.write_text("\n".join(interface()) + "\n", encoding="utf-8")
