@@ -22,6 +22,7 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_theme_options = {"header_links_before_dropdown": 4}
+html_context = {"default_mode": "auto"}
 html_show_sourcelink = False
 
 sphinx_gallery_conf = {

@@ -1,4 +1,7 @@
-"""A batch run on MEF3 of 256 channels at 4800 Hz, beside reading the same epochs with MNE."""
+"""A batch run on MEF3 of 256 channels at 4800 Hz, beside reading the same epochs with MNE.
+
+It runs 5 and 50 sites, or the number given.
+"""
 
 import os
 import subprocess
@@ -49,10 +52,10 @@ def measure(*arguments):
 
 
 def main():
-    if len(sys.argv) > 1:  # in a process of its own, since a child inherits its parent's peak
+    if len(sys.argv) == 3:  # in a process of its own, since a child inherits its parent's peak
         write_dataset(Path(sys.argv[1]), int(sys.argv[2]))
         return
-    for n_sites in (5, 50):
+    for n_sites in [int(sys.argv[1])] if len(sys.argv) == 2 else [5, 50]:
         with tempfile.TemporaryDirectory() as folder:
             root = Path(folder)
             measure("-m", __spec__.name, root / "bids", n_sites)
@@ -64,7 +67,7 @@ def main():
                 f"{n_sites} sites: {serial / n_sites:.2f} s a site = {serial / reading:.2f} x "
                 f"reading with MNE; peak {memory:.2f} GB; {size:.0f} MB a site"
             )
-            if n_sites == 50:
+            if n_sites > 5:
                 parallel, _ = measure(
                     *command, root / "two", "participant", "--no-report", "--n-jobs", 2
                 )
