@@ -67,3 +67,45 @@ def test_bids_round_trip(epochs, tmp_path):
     assert read_contacts(path)["x"].diff()[1] == pytest.approx(0.0035)
     with pytest.raises(FileExistsError):
         write_bids(epochs, tmp_path, run="01")
+
+
+def added(**options):
+    """Give what some options add to a site, with its times and its truth."""
+    settings = {"n_channels": 200, "n_responsive": 100, "sfreq": 2000, "tmin": -0.1, "tmax": 0.4}
+    (plain, truth), (epochs, _) = simulate_ccep(**settings), simulate_ccep(**settings, **options)
+    return view(epochs) - view(plain), plain, truth["A1-A2"]
+
+
+def test_the_defaults_give_the_signals_behind_the_papers_figures():
+    epochs, _ = simulate_ccep(sites=2, sfreq=1000, global_amplitude=1e-4, n_cancelling=2)
+    pinned = [-4.5778992223516014e-06, -1.2172110140208444e-05, -9.375444598601537e-06]
+    assert view(epochs)[[0, 13, 23], [3, 20, 49], [0, 501, 700]] == pytest.approx(
+        pinned, rel=1e-9, abs=0
+    )
+
+
+def test_artefacts_of_real_size():
+    options = {"artefact_decay": 0.005, "artefact_delay": 0.004, "alternating": True}
+    extra, plain, _ = added(artefact_amplitude=2e-3, **options)
+    at = plain.time_as_index([0.004, 0.01, 0.02], use_rounding=True)
+    assert np.median(np.abs(extra[0, :, at[0]])) == pytest.approx(2e-3, rel=0.2)
+    assert_allclose(extra[0, :, at[2]] / extra[0, :, at[1]], np.exp(-2), rtol=1e-6)
+    assert_allclose(extra[1:, :, at[0]], -extra[:-1, :, at[0]], atol=1e-12)
+
+
+def test_locked_mains_variation_spikes_and_gains():
+    extra, plain, truth = added(locked_mains=5e-5)
+    assert_allclose(extra[1:], extra[:-1], atol=1e-15)
+    sizes = 2 * np.abs(extra[0] @ np.exp(2j * np.pi * 60 * plain.times)) / len(plain.times)
+    assert np.median(sizes) == pytest.approx(5e-5, rel=0.15)
+
+    responsive = rows(plain, truth.responsive)
+    extra = added(trial_variation=0.3)[0]
+    shares = extra[:, responsive, 300] / truth.responses[responsive, 300]
+    assert shares.std() == pytest.approx(0.3, rel=0.1)
+    assert np.abs(np.delete(extra, responsive, axis=1)).max() < 1e-18
+
+    assert (np.abs(added(n_spikes=3)[0]).max(axis=(1, 2)) > 2e-4).sum() == 3
+    assert (added(gain_spread=0.04)[0] / view(plain)).std() == pytest.approx(0.04, rel=0.15)
+    with pytest.raises(ValueError, match="artefact_decay"):
+        simulate_ccep(realistic=True, artefact_decay=-1)

@@ -13,6 +13,7 @@ from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._typing import Array
 from mne_carla.contacts import Layout, site_name
 from mne_carla.simulation import _signals
+from mne_carla.simulation._realism import choose_realism
 from mne_carla.sites import pick_names
 
 _LEAD_SIZE = 10
@@ -68,12 +69,22 @@ def simulate_ccep(
     tmax: float = 1.0,
     line_freq: float | None = 60.0,
     background: mne.io.BaseRaw | None = None,
+    realistic: bool = False,
+    artefact_amplitude: float | None = None,
+    artefact_decay: float | None = None,
+    artefact_delay: float | None = None,
+    alternating: bool = False,
+    locked_mains: float | None = None,
+    trial_variation: float | None = None,
+    n_spikes: int | None = None,
+    gain_spread: float | None = None,
     random_state: Any = 0,
 ) -> tuple[mne.EpochsArray, dict[str, SiteTruth]]:
     """Simulate responses to single pulses, after Huang et al. (2024, section 2.4).
 
     Each signal is the sum of a response (in some channels), brown noise of its own, brown noise
-    and mains common to the trial, and a stimulus artefact.
+    and mains common to the trial, and a stimulus artefact of 50 µV. That is far cleaner than a real
+    recording; ``realistic=True`` adds what is missing.
 
     Parameters
     ----------
@@ -106,6 +117,26 @@ def simulate_ccep(
         A real recording to cut the noise from. Its good intracranial channels and its rate then
         replace ``n_channels`` and ``sfreq``, and no other noise is added. Trials of a site do not
         overlap if it is long enough.
+    realistic : bool
+        Give the parameters below that are None the typical values in brackets, instead of zero.
+    artefact_amplitude : float | None
+        The median height in volts of a biphasic artefact that replaces the paper's (1e-3). It
+        differs in size and sign between channels, and is ten times as high on stimulated ones.
+    artefact_decay : float | None
+        The time constant in seconds of its tail, which starts at a fifth of its height (0.003).
+    artefact_delay : float | None
+        The seconds by which it follows the marker (0.002).
+    alternating : bool
+        Flip the artefact's sign from pulse to pulse.
+    locked_mains : float | None
+        The median amplitude in volts of mains that has the same phase in every trial (10e-6).
+    trial_variation : float | None
+        The standard deviation of each response's size between trials, as a share of it (0.25).
+    n_spikes : int | None
+        How many trials of each site have an interictal spike of 0.25 to 1 mV, on a few adjacent
+        channels and within 250 ms of the pulse (2).
+    gain_spread : float | None
+        The standard deviation of the channels' gains, as a share (0.02). The truth leaves it out.
     random_state : int | Generator | RandomState | None
         The seed.
 
@@ -120,7 +151,20 @@ def simulate_ccep(
     check_int("n_responsive", n_responsive, 0)
     check_int("n_cancelling", n_cancelling, 0)
     check_number("tmax", tmax, tmin)
-    rng = np.random.default_rng(draw_seed(random_state))
+    realism = choose_realism(
+        realistic,
+        artefact_amplitude=artefact_amplitude,
+        artefact_decay=artefact_decay,
+        artefact_delay=artefact_delay,
+        alternating=alternating,
+        locked_mains=locked_mains,
+        trial_variation=trial_variation,
+        n_spikes=n_spikes,
+        gain_spread=gain_spread,
+    )
+    # With a stream of its own for the additions, a seed gives the same site with and without them.
+    seed = draw_seed(random_state)
+    rng, extra = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     names, types, sfreq, recorded = recording_of(n_channels, sfreq, background)
     times = np.arange(round(tmin * sfreq), round(tmax * sfreq) + 1) / sfreq
     pairs = choose_sites(sites, Layout(names))
@@ -129,6 +173,7 @@ def simulate_ccep(
             f"global_amplitude must be one number, or one for each of {len(pairs)} sites."
         )
 
+    mains = np.arange(1, 4) * (line_freq or np.inf)
     data = np.empty((len(pairs), n_trials, len(names), len(times)))
     truth = {}
     for trials, pair, level in zip(data, pairs, np.broadcast_to(global_amplitude, len(pairs))):
@@ -150,7 +195,12 @@ def simulate_ccep(
                 trial[:] = noise[1:] + noise[0] + _signals.mains(times, line_freq, sfreq, rng)
         else:
             trials[:] = _cut_trials(recorded, n_trials, len(times), rng)
-        trials += responses + global_signal + _signals.artefact(times, len(names), rng)
+        artefacts = _signals.artefact(times, len(names), rng)
+        if realism.artefact_amplitude:
+            artefacts = realism.artefacts(times, sfreq, np.isin(names, pair), extra)
+        for trial, sign in zip(trials, realism.signs(n_trials)):
+            trial += responses + global_signal + sign * artefacts
+        realism.disturb(trials, responses, global_signal, times, mains[mains < sfreq / 2], extra)
         truth[site_name(pair)] = SiteTruth(
             responsive=[names[i] for i in sorted(responsive)],
             quiet=[names[i] for i in sorted(quiet)],
@@ -159,6 +209,7 @@ def simulate_ccep(
             responses=responses,
             global_signal=global_signal,
         )
+    data *= extra.normal(1, realism.gain_spread, (len(names), 1))
 
     info = mne.create_info(names, sfreq, types)
     info["line_freq"] = line_freq

@@ -42,3 +42,8 @@ def artefact(times: Array, n_channels: int, rng: np.random.Generator) -> Array:
     """Draw each channel's 2 ms burst of 600 Hz."""
     burst = np.sin(2 * np.pi * 600 * times) * ((times >= 0) & (times < 0.002))
     return rng.uniform(47, 53, (n_channels, 1)) * MICRO * burst
+
+
+def spike(lags: Array) -> Array:
+    """Give an interictal spike of height 1 at lag zero, with the slow wave after it."""
+    return 0.4 * np.exp(-0.5 * ((lags - 0.1) / 0.05) ** 2) - np.exp(-0.5 * (lags / 0.01) ** 2)
