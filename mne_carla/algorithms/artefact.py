@@ -1,0 +1,88 @@
+"""Find how long the stimulus artefact lasts.
+
+It differs from a response in three ways: it reaches most channels, it is sharper, and once the
+pulse is over it only falls.
+"""
+
+import numpy as np
+
+from mne_carla._typing import Array
+
+WIDEST = (-0.05, 0.05)  # s; no more than this is ever taken for the artefact
+SEARCHED = (-0.15, 0.06)  # s; the samples to pass, which include some baseline
+_MARKER_ERROR = 0.015  # s that the pulse may lie from its marker
+_CORE = 0.15  # of the greatest sharpness
+_SLOWEST = 0.03  # s; what falls with a longer time constant is not taken for the artefact's tail
+
+
+def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, float] | None:
+    """Find the first and the last time that the artefact affects.
+
+    Parameters
+    ----------
+    signals : array, shape (n_trials, n_channels, n_times)
+        Finite, without mains, and cut to ``SEARCHED``.
+    times : array, shape (n_times,)
+        In seconds from the marker.
+    sfreq : float
+        The sampling rate.
+
+    Returns
+    -------
+    tuple of float | None
+        One period for all trials and channels; None if nothing stands out near the marker.
+    """
+    lag = max(1, round(sfreq / 1000))
+    near = np.flatnonzero(np.abs(times) <= _MARKER_ERROR)
+    if not len(near) or len(times) < 4 * lag + 4:
+        return None
+    bends = signals[..., 2 * lag :] - 2 * signals[..., lag:-lag] + signals[..., : -2 * lag]
+    sharpness = np.pad(_typical(bends), lag, "edge")
+    noise, peak = np.median(sharpness), sharpness[near].max()
+    if not peak > 4 * noise:
+        return None
+
+    core = near[sharpness[near] > noise + _CORE * (peak - noise)]
+    first, last = core[0], core[-1]
+    # A filter that rings after the pulse has rung as long before it, where no response hides that.
+    gap, ringing = max(2, round(0.004 * sfreq)), 0
+    loud = sharpness > max(2 * noise, 0.002 * peak)
+    while ringing < first and loud[max(0, first - ringing - gap) : first - ringing].any():
+        ringing += 1
+    # An early start costs nothing, and a late one would rest the bridge on the artefact.
+    start = max(0, first - ringing - gap)
+    rest = signals[..., max(0, start - gap) : start] if start else signals[..., -gap:]
+    level = _typical(signals - rest.mean(axis=-1, keepdims=True))
+    floor = _typical(signals[..., gap:] - signals[..., :-gap])
+    tail = _tail_end(level, first, last, np.median(floor) / np.sqrt(len(signals)), sfreq)
+    # A bend is felt one lag beyond the samples that make it.
+    stop = min(max(last + ringing - lag, tail), len(times) - 1)
+    return max(float(times[start]), WIDEST[0]), min(float(times[stop]), WIDEST[1])
+
+
+def _typical(signals: Array) -> Array:
+    """Give the median channel's size at each time, whatever the polarity of the trials."""
+    return np.median(np.abs(signals), axis=1).mean(axis=0)
+
+
+def _tail_end(level: Array, first: int, last: int, floor: float, sfreq: float) -> int:
+    """Follow ``level`` down from the pulse, and give the last sample of its fall."""
+    step, height = max(1, round(0.002 * sfreq)), level[first : last + 1].max()
+    start = last
+    while start + 1 < len(level) and level[start + 1] > 0.7 * height > 0 and _is_flat(level, start):
+        start += 1  # an amplifier at its limit
+    end, slowest = start, np.exp(-step / sfreq / _SLOWEST)
+    while (
+        end + step < len(level) and floor < level[end] and level[end + step] < slowest * level[end]
+    ):
+        end += step
+    if end == start or not level[end] > floor > 0:
+        return end
+    # Noise or a response now hides the tail, which goes on falling as it did.
+    halfway = start + int(np.argmax(level[start : end + 1] <= np.sqrt(level[start] * level[end])))
+    rate = np.log(level[start] / level[halfway]) / (halfway - start)
+    return end + int(min(np.log(level[end] / floor) / rate, 1.5 * (end - start)))
+
+
+def _is_flat(level: Array, at: int) -> bool:
+    return bool(level[at + 1] <= 1.001 * level[at])

@@ -1,0 +1,127 @@
+"""The one step that readies signals for measuring: mains out, and the artefact bridged.
+
+It is linear and the same for every channel, so it gives the same result before and after averaging
+or re-referencing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mne_carla._checks import time_slice
+from mne_carla._typing import Array
+from mne_carla.algorithms._threads import serial_blas
+from mne_carla.algorithms.artefact import SEARCHED, find_artefact
+from mne_carla.algorithms.mains import MainsFit, fit_mains
+from mne_carla.algorithms.spikes import bin_times
+
+_EXAMPLES = (16, 64)  # the trials and channels that the artefact and the frequency are taken from
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaning:
+    """How to clean the signals of one site. ``artefact`` is the period to bridge, in seconds."""
+
+    times: Array
+    sfreq: float
+    artefact: tuple[float, float] | None
+    mains: MainsFit | None
+
+    def apply(self, signals: Array, samples: slice = slice(None)) -> Array:
+        """Give some samples of ``signals`` (n_signals, n_times), cleaned, as a new array."""
+        start, stop, _ = samples.indices(len(self.times))
+        bridged = slice(0, 0) if self.artefact is None else time_slice(self.times, *self.artefact)
+        # At an end of the epoch the bridge is level.
+        ends = [k for k in (bridged.start - 1, bridged.stop) if 0 <= k < len(self.times)]
+        out, piers = np.array(signals[:, start:stop], dtype=float), signals[:, ends]
+        with np.errstate(invalid="ignore"):
+            if self.mains is not None:
+                sizes = signals @ self.mains.filters
+                out -= sizes @ self.mains.waves[:, start:stop]
+                piers = piers - sizes @ self.mains.waves[:, ends]
+            inside = np.arange(max(start, bridged.start), min(stop, bridged.stop))
+            if len(inside) and ends:
+                share = (inside - ends[0]) / max(ends[-1] - ends[0], 1)
+                out[:, inside - start] = piers[:, :1] * (1 - share) + piers[:, -1:] * share
+        return out
+
+    def covering(self, signals: Array) -> "Cleaning":
+        """Widen the bridge to the artefact in ``signals`` (n_trials, n_channels, n_times)."""
+        near = time_slice(self.times, *SEARCHED)
+        if not len(signals) or near.start == near.stop:
+            return self
+        around = replace(self, artefact=None).apply(signals.reshape(-1, len(self.times)), near)
+        found = find_artefact(around.reshape(*signals.shape[:2], -1), self.times[near], self.sfreq)
+        ends = [*(self.artefact or ()), *(found or ())]
+        return replace(self, artefact=(min(ends), max(ends)) if ends else None)
+
+    def window(self, data: Array, rows: Array, samples: slice) -> Array:
+        """Clean, cut and centre some channels of ``data`` (n_trials, n_channels, n_times)."""
+        out = np.empty((len(data), len(rows), samples.stop - samples.start))
+        with serial_blas(), np.errstate(invalid="ignore"):
+            for trial, cleaned in zip(data, out):
+                cleaned[:] = self.apply(trial, samples)[rows]
+                cleaned -= cleaned.mean(axis=-1, keepdims=True)
+        return out
+
+    def binned(self, data: Array, rows: Array, periods: Sequence[slice]) -> list[Array]:
+        """Do as `window` does for several periods, and bin them, one trial at a time."""
+        first, last = min(p.start for p in periods), max(p.stop for p in periods)
+        parts: list[list[Array]] = [[] for _ in periods]
+        with serial_blas(), np.errstate(invalid="ignore"):
+            for trial in data:
+                cleaned = self.apply(trial, slice(first, last))
+                for part, period in zip(parts, periods):
+                    binned = bin_times(cleaned[:, period.start - first : period.stop - first])[rows]
+                    part.append(binned - binned.mean(axis=1, keepdims=True))
+        return [np.array(part) for part in parts]
+
+
+def plan_cleaning(
+    data: Array, rows: Array, good: Array, times: Array, sfreq: float, line_freq: float | None
+) -> Cleaning:
+    """Find the artefact and the mains of one site.
+
+    Parameters
+    ----------
+    data : array, shape (n_trials, n_channels, n_times)
+        The epochs.
+    rows : array of int
+        The channels to look at.
+    good : array of bool, shape (n_trials, len(rows))
+        Their usable trials.
+    times : array, shape (n_times,)
+        In seconds from the marker.
+    sfreq : float
+        The sampling rate.
+    line_freq : float | None
+        The nominal mains frequency; None leaves the mains in.
+
+    Returns
+    -------
+    Cleaning
+        For any signals on these times.
+    """
+    examples, cleaning = _examples(data, rows, good), Cleaning(times, sfreq, None, None)
+    if examples.ndim < 3 or examples.shape[1] < 2:
+        return cleaning
+    with serial_blas():
+        if line_freq is not None:
+            signals = examples.reshape(-1, len(times))
+            some = signals[:: -(-len(signals) // 100)]
+            cleaning = replace(cleaning, mains=fit_mains(some, times, sfreq, line_freq))
+        # Between channels, a response of the hardware reference cannot hide the artefact's tail.
+        return cleaning.covering(examples[:, 1:] - examples[:, :-1])
+
+
+def _examples(data: Array, rows: Array, good: Array) -> Array:
+    """Take as many good channels from each of some trials, evenly spread."""
+
+    def spread(items: Array, most: int) -> Array:
+        return items[np.linspace(0, len(items) - 1, min(most, len(items))).astype(int)]
+
+    count = good.sum(axis=1)
+    trials = spread(np.flatnonzero(2 * count > count.max()), _EXAMPLES[0])
+    most = count[trials].min(initial=_EXAMPLES[1])
+    return np.array([data[k, spread(rows[good[k]], most)] for k in trials])
