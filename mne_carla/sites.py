@@ -13,6 +13,8 @@ import pandas as pd
 from mne_carla._checks import check_number, time_slice, window_slice
 from mne_carla._logging import listing, quiet
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms.artefact import WIDEST
+from mne_carla.algorithms.cleaning import Cleaning
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
 from mne_carla.algorithms.regression import mean_of
 from mne_carla.contacts import Layout, natural_key, site_name
@@ -45,7 +47,8 @@ class SiteData:
     """One site's epochs, which must not be changed, and which of its signals can be used.
 
     ``names`` are the candidate channels in natural order, ``rows`` their indices in ``data``, and
-    ``good`` (n_trials, len(names)) marks their usable trials. ``excluded`` has the other picks.
+    ``good`` (n_trials, len(names)) marks their usable trials. ``excluded`` has the other picks,
+    and ``leads`` the lead of every pick.
     """
 
     name: str
@@ -57,6 +60,7 @@ class SiteData:
     names: list[str]
     rows: Array
     good: Array
+    leads: dict[str, str]
     excluded: dict[str, str]
 
     def with_line_freq(self, line_freq: float | str | None) -> "SiteData":
@@ -65,9 +69,10 @@ class SiteData:
         if line_freq == "auto" and not freq and len(self.rows):
             trials, columns = np.nonzero(self.good)
             step = max(1, len(trials) // 200)
-            freq = detect_line_freq(
-                self.data[trials[::step], self.rows[columns[::step]]], self.sfreq
-            )
+            signals = self.data[trials[::step], self.rows[columns[::step]]]
+            # An artefact of millivolts has more power at 50 and at 60 Hz than the mains has.
+            bridged = Cleaning(self.times, self.sfreq, WIDEST, None).apply(signals)
+            freq = detect_line_freq(bridged, self.sfreq)
         fits = len(design_notch(self.sfreq, freq or None)) > 0
         return replace(self, line_freq=float(freq) if fits else None)
 
@@ -337,6 +342,7 @@ def load_site(
         names=names,
         rows=rows,
         good=good[:, rows],
+        leads={name: layout.lead(name) for name in picks},
         excluded={name: excluded[name] for name in picks if name in excluded},
     )
 

@@ -8,7 +8,6 @@ from mne_carla.simulation import simulate_ccep
 from tests.helpers import rows, view
 
 SITE = "ZZ1-ZZ2"  # not recorded, so all 88 contacts are candidates
-HELD_OUT = 200  # the consensus was developed on seeds below this
 
 
 @dataclass(frozen=True)
@@ -16,10 +15,11 @@ class Scene:
     share: float  # of the channels that respond
     responses: str  # independent, shared or graded
     reference: float = 0.0  # the hardware reference's response, µV
+    realistic: bool = False
 
     def __str__(self):
         reference = f"reference {self.reference:.0f}" if self.reference else "neutral"
-        return f"{reference}, {self.share:.0%} {self.responses}"
+        return f"{reference}, {self.share:.0%} {self.responses}" + ", realistic" * self.realistic
 
     def simulate(self, background, seed, n_trials=12, waveforms=None, **options):
         epochs, truth = simulate_ccep(
@@ -31,6 +31,7 @@ class Scene:
             shared_waveform=self.responses != "independent",
             global_amplitude=self.reference * 1e-6,
             n_cancelling=9,
+            realistic=self.realistic,
             random_state=[seed, int(self.reference), round(100 * self.share), len(self.responses)]
             @ np.array([10**7, 10**4, 10**2, 1]),
             **options,
@@ -70,6 +71,12 @@ GRADED = [
     Scene(0.68, "graded", 100),
     Scene(0.68, "graded", 400),
 ]
+# With an artefact of 1 mV, locked mains, spikes, unequal gains and trials that vary in size.
+REALISTIC = [
+    Scene(share, responses, reference, realistic=True)
+    for share, reference in [(0.3, 0), (0.8, 0), (0.3, 100), (0.7, 100), (0.7, 400)]
+    for responses in ("independent", "shared")
+]
 
 
 def real_waveforms(shared):
@@ -84,15 +91,3 @@ def real_waveforms(shared):
     return [
         (f["times"][f["times"] > 0.009], f["data"].mean(axis=0)[f["times"] > 0.009]) for f in files
     ]
-
-
-def relative_error(epochs, truth, channels):
-    """Give the RMS error of the re-referenced mean, over that with the truly quiet channels."""
-    window = (epochs.times >= 0.01 - 1e-9) & (epochs.times <= 0.3 + 1e-9)
-    mean = view(epochs).mean(axis=0)[:, window]
-
-    def error(names):
-        wrong = mean - mean[rows(epochs, names)].mean(axis=0) - truth.responses[:, window]
-        return np.sqrt(wrong.var(axis=1).mean())
-
-    return error(channels) / error(truth.quiet)

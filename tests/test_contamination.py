@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mne_carla import CARLA, ConsensusAverage, check_contamination, compare_runs
+from mne_carla import CARLA, ConsensusAverage, check_contamination, compare_runs, read_ccep_bids
 from mne_carla.algorithms.locking import sign_flip_test
 from mne_carla.quality._similarity import measure_spread
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import make_epochs, mark_bad, rows, view
+from tests.scenes import Scene
 
 SITE = "A1-A2"
 
@@ -22,7 +23,7 @@ SITE = "A1-A2"
 def contaminated(**options):
     defaults = {"amplitude": 400e-6, "global_amplitude": 300e-6, "n_cancelling": 6, "sfreq": 600}
     epochs, truth = simulate_ccep(**{**defaults, **options})
-    return epochs, truth[SITE]
+    return epochs, *truth.values()
 
 
 def test_finds_the_shared_signal_and_who_cancels_it():
@@ -187,3 +188,100 @@ def test_consensus_says_when_it_cannot_tell():
         ConsensusAverage(verbose="error").fit(epochs.drop_channels(truth.cancelling)).results_[SITE]
     )
     assert chosen.channels == chosen.order
+
+
+def verdict(epochs, **options):
+    (result,) = check_contamination(epochs, metrics=False, **options).values()
+    return result
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"sfreq": 256, "line_freq": 50, "tmax": 0.5},
+        {"artefact_amplitude": 5e-3, "artefact_decay": 0.006, "artefact_delay": 0.006},
+        {"artefact_delay": -0.004, "sfreq": 2048},
+        {"alternating": True, "artefact_decay": 0.006},
+        {"locked_mains": 5e-4, "tmin": -0.2, "tmax": 0.8},
+        {"n_spikes": 4, "trial_variation": 0.4},
+        {"gain_spread": 0.05},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("reference", [0, 2e-4])
+def test_what_real_recordings_add_changes_no_decision(options, reference):
+    epochs, truth = contaminated(**options, global_amplitude=reference, realistic=True)
+    epochs.info["line_freq"] = None
+    result = verdict(epochs)
+    assert result.contaminated is (reference > 0)
+    assert set(result.channels) <= set(truth.quiet)
+    assert len(result.channels) > 0.6 * len(truth.quiet)
+    assert reference or result.rms < 8e-6
+
+
+@pytest.mark.parametrize("early_response", [0, 1e-4])
+def test_an_artefact_alike_on_all_channels(early_response):
+    epochs, _ = contaminated(global_amplitude=0, sfreq=1000)
+    lag = epochs.times - 0.002
+    view(epochs)[:] += 3e-3 * np.exp(-np.abs(lag) / 0.002) * (lag >= 0)
+    view(epochs)[:] -= early_response * np.exp(-0.5 * ((epochs.times - 0.035) / 0.007) ** 2)
+    assert verdict(epochs).contaminated is (early_response > 0)
+
+
+@pytest.mark.parametrize(
+    ("names", "expected", "reason"),
+    [
+        ([f"H{k}" for k in range(1, 19)], None, "all 18 usable contacts lie on one lead"),
+        ([f"{lead}{k}" for lead in "FGH" for k in range(1, 5)], None, "12 usable contacts are too"),
+        ([f"ch{k}" for k in range(1, 41)], True, "share a response"),
+        ([str(k) for k in range(1, 41)], True, "share a response"),
+    ],
+)
+def test_contacts_and_places_needed(names, expected, reason):
+    epochs, _ = contaminated(n_channels=len(names), n_responsive=2, n_cancelling=2, sites=["X1-X2"])
+    result = verdict(epochs.rename_channels(dict(zip(epochs.ch_names, names))))
+    assert result.contaminated is expected
+    assert reason in str(result)
+    assert reason in result.to_data_frame()["reason"].item()
+
+
+def test_a_response_that_one_lead_shares_is_no_verdict():
+    epochs, truth = contaminated(n_channels=30, n_responsive=30, global_amplitude=0, sites=["X1"])
+    view(epochs)[:, :10] += truth.responses[0] - truth.responses[:10]
+    result = verdict(epochs)
+    assert (result.contaminated, "agree lie on one lead" in result.reason) == (None, True)
+
+
+def test_no_verdict_on_a_real_lead(shared):
+    epochs = read_ccep_bids(next((shared / "ccep_real").rglob("*.mefd")), verbose="error")
+    results = check_contamination(epochs, metrics=False).values()
+    assert [result.contaminated for result in results] == [None] * 10
+
+
+def test_broken_contacts_stay_out_of_the_consensus():
+    epochs, truth = contaminated(realistic=True)
+    broken = truth.quiet[-8:]
+    hiss = np.random.default_rng(0).normal(scale=3e-5, size=(12, 8, len(epochs.times)))
+    view(epochs)[:, rows(epochs, broken)] += hiss.cumsum(axis=-1)
+    assert set(verdict(epochs).channels) <= set(truth.quiet) - set(broken)
+
+
+@pytest.mark.parametrize("variation", [0, 0.25])
+def test_alike_responders_that_outnumber_the_quiet_channels(background, variation):
+    epochs, truth = Scene(0.8, "shared").simulate(background, 1, trial_variation=variation)
+    result = verdict(epochs)
+    assert result.contaminated is False
+    assert set(result.channels) <= set(truth.quiet)
+
+
+def test_carla_can_search_on_cleaned_signals():
+    epochs, truth = contaminated(
+        global_amplitude=0, amplitude=1e-4, realistic=True, artefact_amplitude=5e-3, sfreq=256
+    )
+    plain, clean = (
+        CARLA(clean=c, verbose="error").fit(epochs).results_[SITE] for c in (False, True)
+    )
+    assert set(plain.order[:30]) & set(truth.responsive)
+    assert not set(clean.order[:30]) & set(truth.responsive)
+    assert (plain.artefact, clean.artefact[0] < 0 < clean.artefact[1]) == (None, True)

@@ -12,6 +12,9 @@ WIDEST = (-0.05, 0.05)  # s; no more than this is ever taken for the artefact
 SEARCHED = (-0.15, 0.06)  # s; the samples to pass, which include some baseline
 _MARKER_ERROR = 0.015  # s that the pulse may lie from its marker
 _CORE = 0.15  # of the greatest sharpness
+_SUDDEN = 0.8  # of its height, which a pulse gains in a millisecond unless a filter blurs it
+_TAIL = 0.4  # of its height, under which the tail of a blurred pulse starts
+_HELD = 0.02  # of its height, the most by which a clipped signal moves
 _SLOWEST = 0.03  # s; what falls with a longer time constant is not taken for the artefact's tail
 
 
@@ -52,9 +55,15 @@ def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, fl
     # An early start costs nothing, and a late one would rest the bridge on the artefact.
     start = max(0, first - ringing - gap)
     rest = signals[..., max(0, start - gap) : start] if start else signals[..., -gap:]
-    level = _typical(signals - rest.mean(axis=-1, keepdims=True))
-    floor = _typical(signals[..., gap:] - signals[..., :-gap])
-    tail = _tail_end(level, first, last, np.median(floor) / np.sqrt(len(signals)), sfreq)
+    floor = np.median(_typical(signals[..., gap:] - signals[..., :-gap])) / np.sqrt(len(signals))
+    level = _tail_level(signals - rest.mean(axis=-1, keepdims=True), slice(first, last + 1))
+    # The pulse's last swing may be against its tail, so the tail is also looked for a little later.
+    starts = [at for k in range(3) if (at := last + k * gap // 2) < len(level)]
+    # A response falls from its first peak too. But that peak is neither sudden nor far above.
+    height = level[first : last + 1].max()
+    if np.abs(level[lag:] - level[:-lag])[max(0, first - lag) : last + 1].max() < _SUDDEN * height:
+        starts = [at for at in starts if level[at] < _TAIL * height]
+    tail = max((_tail_end(level, at, floor, sfreq) for at in starts), default=0)
     # A bend is felt one lag beyond the samples that make it.
     stop = min(max(last + ringing - lag, tail), len(times) - 1)
     return max(float(times[start]), WIDEST[0]), min(float(times[stop]), WIDEST[1])
@@ -65,24 +74,28 @@ def _typical(signals: Array) -> Array:
     return np.median(np.abs(signals), axis=1).mean(axis=0)
 
 
-def _tail_end(level: Array, first: int, last: int, floor: float, sfreq: float) -> int:
-    """Follow ``level`` down from the pulse, and give the last sample of its fall."""
-    step, height = max(1, round(0.002 * sfreq)), level[first : last + 1].max()
-    start = last
-    while start + 1 < len(level) and level[start + 1] > 0.7 * height > 0 and _is_flat(level, start):
-        start += 1  # an amplifier at its limit
+def _tail_level(signals: Array, pulse: slice) -> Array:
+    """Give the size at each time of what is spread over the channels as the pulse is."""
+    highest = np.abs(signals[..., pulse]).mean(axis=1, keepdims=True).argmax(axis=-1, keepdims=True)
+    pattern = np.take_along_axis(signals[..., pulse], highest, axis=-1)
+    larger = np.argsort(-np.abs(pattern), axis=1)[:, : (signals.shape[1] + 1) // 2]
+    # Each channel counts with the sign of its pulse, so that responses cancel in the median.
+    aligned = np.take_along_axis(signals * np.sign(pattern), larger, axis=1)
+    return np.abs(np.median(aligned, axis=1).mean(axis=0))
+
+
+def _tail_end(level: Array, start: int, floor: float, sfreq: float) -> int:
+    """Follow a tail down from ``start``, and give its last sample; 0 if nothing falls there."""
+    step = max(1, round(0.002 * sfreq))
+    # An amplifier at its limit holds the level before it falls.
+    held = np.abs(level[start:] - level[start]) < _HELD * level[start]
+    start += max(int(np.argmin(held)) - 1, 0)
     end, slowest = start, np.exp(-step / sfreq / _SLOWEST)
-    while (
-        end + step < len(level) and floor < level[end] and level[end + step] < slowest * level[end]
-    ):
+    while end + step < len(level) and floor < level[end] > level[end + step] / slowest:
         end += step
     if end == start or not level[end] > floor > 0:
-        return end
+        return end if end > start else 0
     # Noise or a response now hides the tail, which goes on falling as it did.
     halfway = start + int(np.argmax(level[start : end + 1] <= np.sqrt(level[start] * level[end])))
     rate = np.log(level[start] / level[halfway]) / (halfway - start)
     return end + int(min(np.log(level[end] / floor) / rate, 1.5 * (end - start)))
-
-
-def _is_flat(level: Array, at: int) -> bool:
-    return bool(level[at + 1] <= 1.001 * level[at])

@@ -14,8 +14,10 @@ from mne_carla._typing import Array
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.artefact import SEARCHED, find_artefact
 from mne_carla.algorithms.mains import MainsFit, fit_mains
+from mne_carla.algorithms.regression import centre, without
 from mne_carla.algorithms.spikes import bin_times
 
+_DECAY = 0.004  # s; the usual time constant of an artefact's tail
 _EXAMPLES = (16, 64)  # the trials and channels that the artefact and the frequency are taken from
 
 
@@ -56,6 +58,14 @@ class Cleaning:
         ends = [*(self.artefact or ()), *(found or ())]
         return replace(self, artefact=(min(ends), max(ends)) if ends else None)
 
+    def tails(self, decays: Sequence[float], samples: slice) -> Array:
+        """Give what would stay on some samples of tails with these time constants; none if none."""
+        if self.artefact is None:
+            return np.zeros((0, len(self.times[samples])))
+        lags = np.maximum(self.times - self.artefact[1], 0)
+        shapes = np.exp(-lags / np.array(decays)[:, None]) * (self.times > self.artefact[0])
+        return replace(self, mains=None).apply(shapes, samples)
+
     def window(self, data: Array, rows: Array, samples: slice) -> Array:
         """Clean, cut and centre some channels of ``data`` (n_trials, n_channels, n_times)."""
         out = np.empty((len(data), len(rows), samples.stop - samples.start))
@@ -66,16 +76,22 @@ class Cleaning:
         return out
 
     def binned(self, data: Array, rows: Array, periods: Sequence[slice]) -> list[Array]:
-        """Do as `window` does for several periods, and bin them, one trial at a time."""
+        """Do as `window` does for a response period and others of its length, and bin them."""
         first, last = min(p.start for p in periods), max(p.stop for p in periods)
         parts: list[list[Array]] = [[] for _ in periods]
         with serial_blas(), np.errstate(invalid="ignore"):
             for trial in data:
                 cleaned = self.apply(trial, slice(first, last))
                 for part, period in zip(parts, periods):
-                    binned = bin_times(cleaned[:, period.start - first : period.stop - first])[rows]
-                    part.append(binned - binned.mean(axis=1, keepdims=True))
-        return [np.array(part) for part in parts]
+                    values = bin_times(cleaned[:, period.start - first : period.stop - first])[rows]
+                    part.append(values - values.mean(axis=1, keepdims=True))
+        binned = [np.array(part) for part in parts]
+        if self.artefact is None or self.artefact[1] < self.times[periods[0].start] - _DECAY:
+            return binned
+        # The largest artefacts outlast the bridge, by enough to set quiet channels apart.
+        tails = centre(bin_times(self.tails([_DECAY], periods[0])))
+        with np.errstate(invalid="ignore"):
+            return [without(values, tails) for values in binned]
 
 
 def plan_cleaning(

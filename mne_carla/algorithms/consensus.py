@@ -1,130 +1,241 @@
 """The largest group of channels whose evoked responses agree within noise.
 
 This method is the package's own; ``doc/methods.rst`` gives its steps and their reasons. The
-constants were chosen on simulated responses in one real recording.
+constants were chosen on recorded and simulated responses in one real background.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
 from mne_carla._typing import Array
 from mne_carla.algorithms._threads import serial_blas
+from mne_carla.algorithms.agreement import Agreement, Deviations, standard_errors, unit_rows
+from mne_carla.algorithms.spikes import Screened
 
-MIN_TRIALS = 3
-_BINS = 72  # time bins of the window; few enough to estimate the noise's covariance over time
-_RIDGE = 0.02  # of the mean noise power, added before whitening
+_GROUPS = 6  # the most that are compared
 _CORE, _SURROUND = 2.5, 8.0  # widths in standard errors
-_COMPACT = 0.8  # the share of its surround that the core of a group in true agreement holds
+_COMPACT = 0.9  # the share of its surround that the core of a group in true agreement holds
+_SPREAD = 1.4  # standard errors; the most that such a group spreads
+_GAINS = 0.04  # the most by which amplifiers' gains are taken to differ, as a standard deviation
+_NOISIEST = 10.0  # times the power of the typical member's noise
+_APART = 3.0  # tolerances; groups that are nearer differ by little more than noise
+_MAD = 1.48  # standard deviations in a median absolute deviation
 
 
-class Consensus(NamedTuple):
-    """A group's mask, each channel's distance from it, and the runner-up's relative support."""
+@dataclass(frozen=True, eq=False)
+class Consensus:
+    """A group's mask, each channel's distance from it, and the runner-up's relative support.
+
+    ``offsets`` are the mean responses less the group's, in units of a typical mean's noise.
+    """
 
     members: Array
     distances: Array
     rival: float
+    offsets: Array
+
+    def departure(self, channels: Array) -> float:
+        """Give the energy by which the mean of other channels differs from the group's."""
+        return float((self.offsets[channels].mean(axis=0) ** 2).sum())
 
 
-def find_consensus(signals: Array, good: Array) -> Consensus:
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Channels that agree, their mean response as recorded, and how all others differ from it."""
+
+    members: Array
+    level: Array
+    deviations: Deviations
+    distances: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Profile:
+    """The channels along one waveform, around a group.
+
+    ``weights`` say how well each agrees with the group otherwise. ``errors`` are what the
+    background explains, ``wobble`` is what the trials show, and ``level`` is the group's own size.
+    """
+
+    amplitudes: Array
+    weights: Array
+    errors: Array
+    wobble: Array
+    level: float
+
+
+@dataclass(frozen=True, eq=False)
+class _Support:
+    weight: float
+    core: Array
+
+
+def find_consensus(window: Screened, rest: Screened | None) -> Consensus:
     """Find the channels that share one evoked response.
 
     Parameters
     ----------
-    signals : array, shape (n_trials, n_channels, n_times)
-        Centred, and zero where not good.
-    good : array of bool, shape (n_trials, n_channels)
-        Each channel has at least two good trials.
+    window, rest : Screened
+        The response period of two or more channels, and a period at rest; see `Agreement`.
 
     Returns
     -------
     Consensus
         The distances are cross-trial covariances of the difference from the group's mean.
     """
-    edges = np.linspace(0, signals.shape[-1], min(_BINS, signals.shape[-1]) + 1).astype(int)
-    binned = np.add.reduceat(signals, edges[:-1], axis=-1) / np.diff(edges)
     with serial_blas():
-        means, noise = _split_evoked(binned, good)
-        stacked = noise.swapaxes(0, 1).reshape(len(means), -1)
-        noise_gram = stacked @ stacked.T / (means.shape[1] - 1)
-        signal_gram = means @ means.T / (means.shape[1] - 1) - noise_gram
-        pair_noise = _pairwise(noise_gram)[np.triu_indices(len(means), 1)]
-        # The second term serves data without noise.
-        tolerance = max(np.median(pair_noise), 1e-12 * np.trace(signal_gram) / len(means), 1e-300)
-        distances = _pairwise(signal_gram)
-        affinity = np.exp(-np.clip(distances, 0, 700 * tolerance) / tolerance)
-        centres, support, amplitudes, errors = _weigh_groups(means, noise, affinity)
+        site = Agreement(window, rest)
+        shapes = unit_rows(site.overall.means @ site.whitener)
+        commonest = site.whitener @ np.linalg.eigh(shapes.T @ shapes)[1][:, -1]
+        groups = _find_groups(site, commonest)
+        odds = _compare(site, groups)
+        best = int(np.argmax(odds.min(axis=1)))
+        chosen = _settle(site, groups[best].members, commonest, widen=True)
+    apart = [_gap(chosen, group) > _APART * site.tolerance for group in groups]
+    rival = 1 / odds[best, apart].min(initial=np.inf)
+    return Consensus(
+        members=chosen.members,
+        distances=chosen.distances / (len(chosen.level) - 1),
+        rival=float(rival),
+        offsets=chosen.deviations.means / np.sqrt(site.tolerance / 2),
+    )
 
-    best = int(np.argmax(support))
-    on_level = np.abs(amplitudes - centres[best]) < _CORE * errors
-    members = (distances[best] < tolerance) & on_level
-    members[best] = True
-    for _ in range(5):  # the group's mean is a less noisy centre than any one channel
-        moved = (_from_group(signal_gram, members) < tolerance) & on_level
-        if moved.sum() < 2:
+
+def _find_groups(site: Agreement, commonest: Array) -> list[_Group]:
+    """Grow a group from the channel with most others akin to it, then from the rest, and so on."""
+    amplitudes, errors = site.overall.means @ commonest, site.errors(commonest)
+    akin = site.affinity(site.distances) * _bell((amplitudes[:, None] - amplitudes) / (2 * errors))
+    free, groups = np.ones(len(akin), dtype=bool), list[_Group]()
+    for _ in range(_GROUPS):
+        centre = np.argmax(np.where(free, akin @ free, -1))
+        seed = (akin[centre] > np.exp(-1)) & free
+        if not seed.any() or (seed.sum() < 2 and len(groups) > 1):
+            break
+        group = _settle(site, seed, commonest, widen=False)
+        free &= ~(seed | group.members)
+        size = group.members.sum()
+        known = any((group.members & other.members).sum() > 0.7 * size for other in groups)
+        if not groups or (size > 1 and not known):
+            groups.append(group)
+    return groups
+
+
+def _settle(site: Agreement, members: Array, commonest: Array, *, widen: bool) -> _Group:
+    """Take the channels that are near a group's mean as its members, until they stay the same.
+
+    Along the commonest waveform, a response stands out that is too small to add to the distance.
+    ``widen`` lets the members spread along it as far as most do, which unequal gains make them.
+    """
+    background = site.errors(commonest)
+    for remaining in range(5, -1, -1):
+        deviations = site.against(members)
+        distances, variances = deviations.distances, deviations.variances
+        near = distances < site.tolerance
+        # A broken contact's noise makes its distance as often far below zero as far above.
+        near &= variances <= _NOISIEST * max(np.median(variances[members]), site.tolerance / 2)
+        if not remaining or near.sum() < 2:
+            break
+        amplitudes, errors = deviations.means @ commonest, background
+        offsets = np.abs(amplitudes - _mode(amplitudes, errors, site.affinity(distances)))
+        if widen:
+            errors = np.maximum(errors, _MAD * np.median(offsets[near]))
+        moved = near & (offsets < _CORE * errors)
+        if moved.sum() < 2 or np.array_equal(moved, members):
             break
         members = moved
-    from_group = _from_group(signal_gram, members)
-    elsewhere = support[from_group > 4 * tolerance]
-    return Consensus(members, from_group, float(elsewhere.max(initial=0.0) / support[best]))
+    return _Group(members, site.levels[members].mean(axis=0), deviations, distances)
 
 
-def _split_evoked(signals: Array, good: Array) -> tuple[Array, Array]:
-    """Fit a response per channel plus a common signal per trial.
+def _compare(site: Agreement, groups: list[_Group]) -> Array:
+    """Give the ratio of each two groups' support, along the waveform by which they differ.
 
-    Returns the responses, and the residuals scaled so that their squares sum over trials to the
-    variance of a response's estimate. A plain mean would not do: a channel that lacks a trial
-    would differ from the others by that trial's common noise.
+    Responders of one waveform spread along it, and quiet channels do not.
     """
-    weights, count = good[..., None], good.sum(axis=0)[:, None]
-    common = np.zeros((len(signals), 1, signals.shape[-1]))
-    for _ in range(1 if good.all() else 12):
-        means = ((signals - common) * weights).sum(axis=0) / count
-        common = ((signals - means) * weights).sum(axis=1, keepdims=True)
-        common /= np.maximum(weights.sum(axis=1, keepdims=True), 1)
-    residuals = (signals - means - common) * weights
-    return means - means.mean(axis=0), residuals / np.sqrt(count * (count - 1))
+    odds = np.full((len(groups),) * 2, np.inf)
+    gains = _gain_spread(site, groups) * np.array([0, 0.5, 1]) if len(groups) > 1 else ()
+    for i, j in combinations(range(len(groups)), 2):
+        a, b = groups[i], groups[j]
+        ours, theirs = (
+            max((_support(site, x, y, gain) for gain in gains), key=lambda found: found.weight)
+            for x, y in ((a, b), (b, a))
+        )
+        if 2 * (ours.core & theirs.core).sum() > min(ours.core.sum(), theirs.core.sum()):
+            # Two parts of one group, of which the larger goes first.
+            odds[(j, i) if a.members.sum() >= b.members.sum() else (i, j)] = 1.0
+            continue
+        ratio = (ours.weight + 1e-9) / (theirs.weight + 1e-9)
+        if 0 < (gap := _gap(a, b)) < _APART * site.tolerance:
+            # Weak responders beside quiet channels are likelier than so weak a contamination.
+            ratio *= 2 ** np.clip((b.level @ b.level - a.level @ a.level) / gap, -1, 1)
+        odds[i, j], odds[j, i] = ratio, 1 / ratio
+    return odds
 
 
-def _pairwise(gram: Array) -> Array:
-    return np.diag(gram)[:, None] + np.diag(gram) - 2 * gram
+def _gain_spread(site: Agreement, groups: list[_Group]) -> float:
+    """Bound the spread of the gains: no sizeable group can agree better than they do."""
+    bound = _GAINS
+    for group in groups:
+        found = _profile(site, group, group.level, 0.0)
+        reach = 4 * np.hypot(found.errors, _GAINS * found.level)
+        near = found.amplitudes[(found.weights > np.exp(-1)) & (np.abs(found.amplitudes) < reach)]
+        if len(near) >= 8 and found.level > 0:
+            bound = min(bound, 2 * _MAD * np.median(np.abs(near - np.median(near))) / found.level)
+    return bound
 
 
-def _from_group(gram: Array, members: Array) -> Array:
-    weights = members / members.sum()
-    return np.diag(gram) - 2 * gram @ weights + weights @ gram @ weights
-
-
-def _unit_rows(matrix: Array) -> Array:
-    norms = np.linalg.norm(matrix, axis=-1, keepdims=True)
-    return np.divide(matrix, norms, out=np.zeros_like(matrix), where=norms > 0)
-
-
-def _weigh_groups(means: Array, noise: Array, affinity: Array) -> tuple[Array, ...]:
-    """Score the group around each channel along the commonest response waveform.
-
-    Whitening makes small copies of that waveform stand out. Quiet channels then share one
-    amplitude, while responders spread, however alike they look by distance.
-    """
-    _, n_channels, n_bins = noise.shape
-    samples = _unit_rows(noise.swapaxes(0, 1).reshape(n_channels, -1)).reshape(-1, n_bins)
-    powers, axes = np.linalg.eigh(samples.T @ samples)
-    whitener = axes / np.sqrt(np.maximum(powers, 0) + (_RIDGE * powers.mean() or 1.0))
-    shapes = _unit_rows(means @ whitener)
-    projector = whitener @ np.linalg.eigh(shapes.T @ shapes)[1][:, -1]
-    amplitudes = means @ projector
-    variances = np.sum((noise @ projector) ** 2, axis=0)
-    # A few trials give a rough variance, so meet the typical one halfway.
-    errors = np.sqrt((variances + np.median(variances)) / 2)
-    errors = np.maximum(errors, 1e-6 * np.abs(amplitudes).max() or 1.0)
-
-    weights = affinity * (errors.min() / errors)
-    centres = amplitudes
-    for _ in range(15):  # mean shift
-        pull = weights / errors * np.exp(-0.5 * ((amplitudes - centres[:, None]) / errors) ** 2)
-        centres = pull @ amplitudes / pull.sum(axis=1)
-    squares = ((amplitudes - centres[:, None]) / errors) ** 2
-    core, surround = (
-        (weights * np.exp(-((squares / width**2) ** 2))).sum(axis=1) for width in (_CORE, _SURROUND)
+def _profile(site: Agreement, group: _Group, waveform: Array, gain: float) -> _Profile:
+    """Project on a waveform, against the background and gains that spread by ``gain``."""
+    level, white = group.level @ site.whitener, waveform @ site.whitener
+    white = white - level * (level @ white) * gain**2 / (1 + gain**2 * level @ level)
+    projector, deviations = site.whitener @ white, group.deviations
+    axes = np.linalg.qr(np.column_stack([waveform, group.level]))[0]
+    along = (deviations.means @ axes) ** 2 - ((deviations.noise @ axes) ** 2).sum(axis=0)
+    by_gain = np.clip(along[:, 1], 0, (2 * gain * (group.level @ axes[:, 1])) ** 2)
+    errors = site.errors(projector)
+    return _Profile(
+        amplitudes=deviations.means @ projector,
+        weights=site.affinity(group.distances - along[:, 0] - by_gain)
+        * np.minimum(1, np.median(errors) / errors),
+        errors=errors,
+        wobble=standard_errors(deviations.noise, projector, group.members),
+        level=abs(group.level @ projector),
     )
-    return centres, core * np.minimum(1, core / surround / _COMPACT) ** 2, amplitudes, errors
+
+
+def _support(site: Agreement, group: _Group, other: _Group, gain: float) -> _Support:
+    """Count the channels that agree with a group, and discount them if others trail off from it."""
+    found = _profile(site, group, group.deviations.means[other.members].mean(axis=0), gain)
+    errors = np.hypot(found.errors, gain * found.level)
+    z = (found.amplitudes - _mode(found.amplitudes, errors, found.weights)) / errors
+    core, surround = (found.weights * np.exp(-((z / width) ** 4)) for width in (_CORE, _SURROUND))
+    # A quiet channel varies between trials no more than the background and the gains make it.
+    allowed = 2 * np.hypot(found.errors, 0.3 * gain * found.level)
+    count = core @ (allowed / np.maximum(found.wobble, allowed)) ** 2
+    # The more of its width a group owes to the gains, the more compact it must be.
+    owed = 1 - np.median(found.errors / errors) ** 2
+    middle = np.quantile(z, 0.5, weights=surround + 1e-300, method="inverted_cdf")
+    spread = 1.25 * np.average(np.abs(z - middle), weights=surround + 1e-300)
+    compact = min(1, core.sum() / max(_COMPACT * surround.sum(), 1e-300)) ** 3
+    compact *= (_SPREAD / max(spread, _SPREAD)) ** (4 * owed)
+    # A few channels are often compact by chance.
+    weight = count**2 / (count + 4) * max(compact, 0.25 * (1 - owed))
+    return _Support(float(weight), (found.weights > np.exp(-1)) & (np.abs(z) < _CORE))
+
+
+def _gap(a: _Group, b: _Group) -> float:
+    return float(((a.level - b.level) ** 2).sum())
+
+
+def _bell(z: Array) -> Array:
+    return np.exp(-0.5 * np.minimum(z**2, 300))
+
+
+def _mode(amplitudes: Array, errors: Array, weights: Array) -> float:
+    """Shift from zero to the nearest mode."""
+    centre, weights = 0.0, weights * errors.min() / errors
+    for _ in range(10):
+        pull = weights * _bell((amplitudes - centre) / errors)
+        centre = pull @ amplitudes / pull.sum()
+    return centre

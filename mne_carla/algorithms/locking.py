@@ -3,9 +3,14 @@
 import numpy as np
 
 from mne_carla._typing import Array
+from mne_carla.algorithms.agreement import unit_rows
+from mne_carla.algorithms.regression import centre, without
+from mne_carla.algorithms.spikes import bin_times
 
 _EXACT = 14  # up to this many trials, every pattern of signs is tried
 _DRAWS = 9999
+_BIN = 0.008  # s; averages out a filter's ringing and the harmonics of the mains
+_MEMORY = 0.02  # s; that of the background, as a first-order process
 
 
 def smallest_p(n_trials: int) -> float:
@@ -26,3 +31,28 @@ def sign_flip_test(trials: Array, seed: int) -> float:
     signs = 1.0 - 2 * flips
     statistics = np.einsum("bk,bk->b", signs @ products, signs)
     return float(np.mean(statistics >= statistics[0] - 1e-12 * np.abs(statistics).max()))
+
+
+def locking_features(trials: Array, ignored: Array, sfreq: float) -> Array:
+    """Ready ``trials`` for `sign_flip_test`, so that slow and fast responses both count.
+
+    Each trial is taken as it is, and again with the slow waves damped in which most of the
+    background lies. That view is keen enough to find the last microvolts of an artefact's tail, so
+    any mix of the ``ignored`` waveforms is taken out of it. Nothing depends on a trial's sign.
+    """
+    duration = trials.shape[1] / sfreq
+    n_bins = min(max(round(duration / _BIN), 12), trials.shape[1])
+    kept = np.exp(-duration / n_bins / _MEMORY)
+
+    def damped(signals: Array) -> Array:
+        binned = bin_times(signals, n_bins)
+        return centre(binned[:, 1:] - kept * binned[:, :-1])
+
+    fast = without(damped(trials), damped(ignored))
+    views = []
+    for view in (centre(bin_times(trials, n_bins)), fast):
+        # No trial counts for more than another, and one that a spike makes large counts for less.
+        norms = np.linalg.norm(view, axis=1, keepdims=True)
+        usual = 1.5 * np.median(norms) or 1.0
+        views.append(unit_rows(view) * (usual / np.maximum(norms, usual)) ** 2)
+    return np.hstack(views)

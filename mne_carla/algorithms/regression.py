@@ -35,3 +35,8 @@ def mean_of(block: Array, members: Array) -> Array:
     with np.errstate(invalid="ignore"):
         mean = np.einsum("i,it->t", members / members.sum(), block)
         return mean if np.isfinite(mean).all() else block[members].mean(axis=0)
+
+
+def without(signals: Array, waveforms: Array) -> Array:
+    """Remove from each signal its least-squares fit by some waveforms (n_waveforms, n_times)."""
+    return signals - signals @ np.linalg.pinv(waveforms, 1e-3) @ waveforms

@@ -19,9 +19,9 @@ class Screened:
     good: Array
 
 
-def bin_times(signals: Array) -> Array:
+def bin_times(signals: Array, n_bins: int = _BINS) -> Array:
     """Average the last axis into a few bins, which leaves out what is too fast for a response."""
-    edges = np.linspace(0, signals.shape[-1], min(_BINS, signals.shape[-1]) + 1).astype(int)
+    edges = np.linspace(0, signals.shape[-1], min(n_bins, signals.shape[-1]) + 1).astype(int)
     return np.add.reduceat(signals, edges[:-1], axis=-1) / np.diff(edges)
 
 

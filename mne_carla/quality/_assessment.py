@@ -1,5 +1,6 @@
 """What reports and batch tables say about one site under one reference."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +10,10 @@ import pandas as pd
 
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.optimum import share_size
+from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.analysis.verdict import judge
 from mne_carla.contacts import Layout
-from mne_carla.quality._contamination import ContaminationResult, decide
+from mne_carla.quality._contamination import ContaminationResult, describe
 from mne_carla.quality._dependence import R2Result, r2_at_sizes, site_r2
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import CommonReference
@@ -88,9 +91,12 @@ def judged_site(
     return site.with_line_freq(line_freq), window
 
 
-def judge_contamination(site: SiteData, signals: Array, min_rms: float) -> ContaminationResult:
-    """Test a site with the defaults of `check_contamination`, as far as its epochs reach."""
-    return decide(site, signals, min_rms=min_rms, window=(0.009, min(0.2, site.times[-1])))
+def judge_contamination(
+    reference: BaseReference, site: SiteData, window: Window, min_rms: float
+) -> ContaminationResult:
+    """Test a site. A reference that makes the test itself has the last word on the floor."""
+    min_rms = getattr(reference, "min_rms", 0.0) or min_rms
+    return describe(site, judge(SiteAnalysis(site, window), min_rms=min_rms))
 
 
 def assess_site(
@@ -116,7 +122,7 @@ def assess_site(
         used = [name for name in site.names if name in getattr(reference, "channels_", site.names)]
 
     signals = site.notched(window)
-    contamination = judge_contamination(site, signals, min_rms)
+    contamination = judge_contamination(reference, site, window, min_rms)
     sizes = [share_size(share, len(site.names)) for share in (1.0, 0.25, 0.5)]
     r2 = r2_at_sizes(signals, site.good, sizes)
     row = {
@@ -131,11 +137,16 @@ def assess_site(
         "contaminated": contamination.contaminated,
         "contamination_p": contamination.p_value,
         "contamination_rms": contamination.rms,
-        "warnings": " ".join(
-            dict.fromkeys(w for result in results.values() for w in result.warnings)
-        ),
+        "contamination_reason": contamination.reason,
+        "method": _joined((result.method for result in results.values()), ", "),
+        "method_reason": _joined(result.reason for result in results.values()),
+        "warnings": _joined(text for result in results.values() for text in result.warnings),
     }
     return Assessment(before, after, results, used, contamination, window, row)
+
+
+def _joined(texts: Iterable[str | None], separator: str = " ") -> str:
+    return separator.join(dict.fromkeys(filter(None, texts)))
 
 
 def comparison_table(sites: pd.DataFrame, label: str) -> pd.DataFrame:

@@ -8,21 +8,16 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_interval, check_number, draw_seed, time_slice, window_slice
-from mne_carla._logging import listing
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.consensus import MIN_TRIALS, find_consensus
 from mne_carla.algorithms.crp import FIRST_LENGTH
-from mne_carla.algorithms.locking import sign_flip_test, smallest_p
-from mne_carla.algorithms.notch import design_notch, notched_window
-from mne_carla.algorithms.ranking import score_channels
+from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.analysis.verdict import Verdict, finding, judge
 from mne_carla.quality._crp import crp_table
 from mne_carla.quality._similarity import Similarity, measure_spread, peak_latencies, spearman
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.sites import BASELINE, SiteData, check_line_freq, iter_sites
-
-_CANCELLED = 0.25  # a contact cancels the shared signal if it shows under half its amplitude
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,7 +32,7 @@ class ContaminationResult:
         The site's name.
     contaminated : bool | None
         Whether the quiet channels share a signal locked to the pulses; None if there are too few
-        trials or channels to tell.
+        trials, contacts or leads to tell.
     p_value : float
         Of the sign-flip test on that signal.
     rms : float
@@ -45,7 +40,8 @@ class ContaminationResult:
     waveform, times : array, shape (n_times,)
         The shared signal: the mean of ``trials``.
     trials : array, shape (n_trials, n_times)
-        The adjusted common average of each trial, notched, less its mean before the pulse.
+        The adjusted common average of each trial, without the mains and the stimulus artefact,
+        less its mean before the pulse.
     channels : list of str
         The channels that form it.
     cancelling : list of str
@@ -54,6 +50,8 @@ class ContaminationResult:
         The usable channels, in the order of the metrics.
     before, after : Similarity | None
         The paper's metrics as recorded, and after subtracting the adjusted common average.
+    reason : str
+        The evidence for the verdict, or why there is none.
     """
 
     site: str
@@ -68,26 +66,15 @@ class ContaminationResult:
     ch_names: list[str] = field(repr=False)
     before: Similarity | None = field(default=None, repr=False)
     after: Similarity | None = field(default=None, repr=False)
+    reason: str = field(default="", repr=False)
 
     def __str__(self) -> str:
-        if self.contaminated is None:
-            return (
-                f"{self.site}: {len(self.trials)} trials on {len(self.ch_names)} usable channels "
-                "are too few to tell whether the hardware reference responds, so look at the mean "
-                "responses for a deflection that all channels share."
-            )
-        found = f"{self.rms * 1e6:.1f} µV RMS, p = {self.p_value:.2g}"
-        if not self.contaminated:
-            return (
-                f"{self.site}: no sign that the hardware reference responds ({found}), so "
-                "nothing needs repair."
-            )
-        silent = f", seemingly cancelled at {listing(self.cancelling)}" if self.cancelling else ""
-        return (
-            f"{self.site}: the quiet channels share a response ({found}){silent}, so the hardware "
-            "reference likely responds; re-reference with ConsensusAverage or "
-            'CARLA(anchor="median") before reading any connection.'
-        )
+        advice = {
+            True: 'Re-reference with "auto" or ConsensusAverage before reading any connection.',
+            False: "Nothing needs repair.",
+            None: "Look at the mean responses for a deflection that all channels share.",
+        }
+        return f"{self.site}: {finding(self.contaminated, self.reason)} {advice[self.contaminated]}"
 
     def to_data_frame(self) -> pd.DataFrame:
         """Give the decision and the metrics as a table of one row.
@@ -98,7 +85,9 @@ class ContaminationResult:
             The metrics' names end in ``_before`` or ``_after``.
         """
         row = {key: getattr(self, key) for key in ("site", "contaminated", "p_value", "rms")}
-        row.update(n_trials=len(self.trials), cancelling=",".join(self.cancelling))
+        row.update(
+            n_trials=len(self.trials), cancelling=",".join(self.cancelling), reason=self.reason
+        )
         for stage, metrics in (("before", self.before), ("after", self.after)):
             if metrics is not None:
                 row[f"mean_rho_{stage}"] = metrics.mean_rho
@@ -164,7 +153,9 @@ def check_contamination(
 
     The metrics are those of Huang et al. (2025). The decision is this package's own: it flips the
     signs of whole trials of the average that `ConsensusAverage` would subtract, and tests their
-    covariance.
+    covariance, without the mains, the stimulus artefact and interictal spikes. There is no verdict
+    on fewer than 16 usable contacts or on one lead, where a response that neighbours share looks
+    the same.
 
     Parameters
     ----------
@@ -231,7 +222,16 @@ def check_contamination(
             )
         channels = None if chosen is None else chosen.results_[site.name].channels
         site = site.with_line_freq(line_freq)
-        result = decide(site, site.notched(test_window), alpha, min_rms, window, seed, channels)
+        window_slice(site.times, window)
+        verdict = judge(
+            SiteAnalysis(site, test_window),
+            alpha=alpha,
+            min_rms=min_rms,
+            rms_window=window,
+            seed=seed,
+            channels=channels,
+        )
+        result = describe(site, verdict)
         if metrics and len(site.names) > 1:
             result = add_metrics(
                 result, site, window, peak_window, min_prominence, duration_window, seed
@@ -240,53 +240,20 @@ def check_contamination(
     return results
 
 
-def decide(
-    site: SiteData,
-    signals: Array,
-    alpha: float = 0.01,
-    min_rms: float = 0.0,
-    window: Window = (0.009, 0.2),
-    seed: int = 0,
-    channels: list[str] | None = None,
-) -> ContaminationResult:
-    """Test one site whose mains frequency is settled, given its notched window."""
-    members = np.ones(len(site.names), dtype=bool)
-    p_value, contaminated, cancelling = np.nan, None, []
-    if testable := len(signals) >= MIN_TRIALS and len(site.names) >= 3:
-        members = find_consensus(signals, site.good).members
-        counts = (site.good & members).sum(axis=1)
-        shared = (
-            np.einsum("n,knt->kt", members * 1.0, signals)[counts > 0] / counts[counts > 0, None]
-        )
-        p_value = sign_flip_test(shared, seed)
-
-    channels = channels or [name for name, member in zip(site.names, members) if member]
-    average = site.average(channels)
-    sos, everything = design_notch(site.sfreq, site.line_freq), slice(0, len(site.times))
-    trials = notched_window(average[:, None], np.zeros(1, int), everything, sos)[:, 0]
-    if (before := time_slice(site.times, *BASELINE)).stop:
-        trials -= trials[:, before].mean(axis=1, keepdims=True)
-    complete = np.isfinite(trials).all(axis=1)
-    waveform = trials[complete].mean(axis=0) if complete.any() else trials[0]
-    rms = float(np.sqrt(np.mean(waveform[window_slice(site.times, window)] ** 2)))
-
-    if testable and smallest_p(len(shared)) < alpha:
-        contaminated = bool(p_value < alpha and rms >= min_rms)
-    if contaminated:
-        level = score_channels(shared[:, None], np.ones((len(shared), 1), dtype=bool))[0]
-        silent = (score_channels(signals, site.good) < _CANCELLED * level) & ~members
-        cancelling = [name for name, chosen in zip(site.names, silent) if chosen]
+def describe(site: SiteData, verdict: Verdict) -> ContaminationResult:
+    """Turn a site's verdict into the result that users get."""
     return ContaminationResult(
         site=site.name,
-        contaminated=contaminated,
-        p_value=p_value,
-        rms=rms,
-        waveform=waveform,
+        contaminated=verdict.contaminated,
+        p_value=verdict.p_value,
+        rms=verdict.rms,
+        waveform=verdict.waveform,
         times=site.times,
-        trials=trials,
-        channels=channels,
-        cancelling=cancelling,
+        trials=verdict.trials,
+        channels=verdict.channels,
+        cancelling=verdict.cancelling,
         ch_names=site.names,
+        reason=verdict.reason,
     )
 
 

@@ -1,9 +1,9 @@
 """CARLA: the common average by least anticorrelation."""
 
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,12 +11,23 @@ import pandas as pd
 from mne_carla._checks import check_int, check_number, check_option, draw_seed
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Verbose, Window
-from mne_carla.algorithms.consensus import find_consensus
 from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_size
 from mne_carla.algorithms.ranking import RANKINGS, median_anchor, score_channels
 from mne_carla.algorithms.zeta import MAX_CHANNELS, compute_zeta, draw_resamples
-from mne_carla.reference._per_site import FEW_CHANNELS, FEW_TRIALS, SiteAverage, SiteResult
-from mne_carla.sites import SiteData
+from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.reference._per_site import (
+    FEW_CHANNELS,
+    FEW_TRIALS,
+    SiteAverage,
+    SiteResult,
+    common_fields,
+    notch_doubts,
+)
+
+_OUTNUMBERED = (
+    "its channels disagree with a clearly larger group of channels, as happens when the hardware "
+    "reference responds."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,6 +91,10 @@ class CARLA(SiteAverage):
     line_freq : "auto" | float | None
         The mains frequency, notched for the search only. ``"auto"`` takes ``info["line_freq"]``,
         else 50 or 60 Hz from the spectrum. None does not notch.
+    clean : bool
+        Search on signals without the mains, the stimulus artefact and interictal spikes, in place
+        of the published notch, which rings an artefact of millivolts into the window. The output
+        is built from the signals as recorded either way.
     n_boot : int
         The number of bootstrap resamples of the trials.
     alpha : float
@@ -128,6 +143,13 @@ class CARLA(SiteAverage):
     >>> clean = carla.transform(epochs)
     """
 
+    _remedies: ClassVar[dict[str, str]] = {
+        _OUTNUMBERED: (
+            'Use the reference "auto", which tests for that and repairs it, or else '
+            'ConsensusAverage or anchor="median".'
+        )
+    }
+
     def __init__(
         self,
         *,
@@ -136,6 +158,7 @@ class CARLA(SiteAverage):
         anchor: str | None = None,
         rank_by: str = "covariance",
         line_freq: float | str | None = "auto",
+        clean: bool = False,
         n_boot: int = 100,
         alpha: float = 0.05,
         min_channels: float = 0.1,
@@ -153,6 +176,7 @@ class CARLA(SiteAverage):
         self.anchor = anchor
         self.rank_by = rank_by
         self.line_freq = line_freq
+        self.clean = clean
         self.n_boot = n_boot
         self.alpha = alpha
         self.min_channels = min_channels
@@ -170,6 +194,7 @@ class CARLA(SiteAverage):
         check_option("optimum", self.optimum, ("first_peak", "global"))
         check_option("anchor", self.anchor, (None, "median"))
         check_option("rank_by", self.rank_by, RANKINGS)
+        check_option("clean", self.clean, (False, True))
         check_int("n_boot", self.n_boot, 2)
         check_number("alpha", self.alpha, 0, 1)
         if isinstance(self.min_channels, Integral):
@@ -180,62 +205,76 @@ class CARLA(SiteAverage):
 
     def _fit(self, inst: Any) -> None:
         self._seed = draw_seed(self.random_state)
-        n_channels = len(set(self.ch_names_) - set(self._bads))
-        if n_channels > MAX_CHANNELS:
-            raise ValueError(
-                f"CARLA takes at most {MAX_CHANNELS} channels, since its time grows with their "
-                f"cube; got {n_channels}. Pass picks, or use Grouped to fit it per headbox."
-            )
+        check_size(len(set(self.ch_names_) - set(self._bads)))
         super()._fit(inst)
 
-    def _choose(self, site: SiteData, signals: Array) -> CARLAResult:
-        floor = smallest_size(self.min_channels, len(site.names))
-        site.require(floor, f"CARLA with min_channels={self.min_channels}")
-        good = site.good
-        group = find_consensus(signals, good).members if len(signals) >= FEW_TRIALS else None
-        scores = score_channels(signals, good, self.rank_by)
-        anchor = None
-        if self.anchor is not None:
-            anchor = median_anchor(np.argsort(scores, kind="stable"), good)
-            signals, good = _subtract_anchor(signals, good, anchor)
-            scores = score_channels(signals, good, self.rank_by)
-            scores[anchor] = np.inf
-        order = np.argsort(scores, kind="stable")
-        for trial in signals:  # in place, since a site's signals are large
-            trial[:] = trial[order]
-        resamples = draw_resamples(len(signals), self.n_boot, self._seed)
-        zeta = compute_zeta(signals, good[:, order], resamples)
+    def _choose(self, site: SiteAnalysis) -> CARLAResult:
+        result = search(self, site, self._seed)
+        chosen = np.isin(site.data.names, result.channels)
+        if len(site.data.data) >= FEW_TRIALS and _disagrees(site, chosen):
+            return replace(result, warnings=(*result.warnings, _OUTNUMBERED))
+        return result
 
-        n_first_peak, n_global = first_peak(zeta, floor, self.alpha), global_optimum(zeta, floor)
-        size = n_global if self.optimum == "global" else n_first_peak
-        doubts = []
-        if size == floor < len(order):
-            doubts.append(
-                "the optimum is at the floor set by min_channels, so responsive channels may be in "
-                "the reference. Look at the ζ curve."
-            )
-        if group is not None and _disagree(group, order[:size]):
-            doubts.append(
-                "its channels disagree with a clearly larger group of channels, as happens when "
-                "the hardware reference responds. If check_contamination confirms that, use "
-                'ConsensusAverage or anchor="median".'
-            )
-        return CARLAResult(
-            **self._describe(site, order, scores),
-            channels=[site.names[i] for i in order[:size]],
-            zeta=zeta,
-            floor=floor,
-            n_first_peak=n_first_peak,
-            n_global=n_global,
-            anchor=None if anchor is None else site.names[anchor],
-            warnings=tuple(doubts),
+
+def check_size(n_channels: int) -> None:
+    """Refuse more channels than the search can take."""
+    if n_channels > MAX_CHANNELS:
+        raise ValueError(
+            f"CARLA takes at most {MAX_CHANNELS} channels, since its time grows with their "
+            f"cube; got {n_channels}. Pass picks, or use Grouped to fit it per headbox."
         )
 
 
-def _disagree(group: Array, chosen: Array) -> bool:
+def search(carla: CARLA, site: SiteAnalysis, seed: int) -> CARLAResult:
+    """Rank a site's candidates, and find how many of them to average."""
+    data = site.data
+    floor = smallest_size(carla.min_channels, len(data.names))
+    data.require(floor, f"CARLA with min_channels={carla.min_channels}")
+    if carla.clean:
+        signals, good, doubts = site.cleaned(), site.screened.good, []
+    else:
+        signals, good = data.notched(site.window), data.good
+        doubts = notch_doubts(data, site.window)
+    scores = score_channels(signals, good, carla.rank_by)
+    anchor = None
+    if carla.anchor is not None:
+        anchor = median_anchor(np.argsort(scores, kind="stable"), good)
+        signals, good = _subtract_anchor(signals, good, anchor)
+        scores = score_channels(signals, good, carla.rank_by)
+        scores[anchor] = np.inf
+    order = np.argsort(scores, kind="stable")
+    for trial in signals:  # in place, since a site's signals are large
+        trial[:] = trial[order]
+    zeta = compute_zeta(signals, good[:, order], draw_resamples(len(signals), carla.n_boot, seed))
+
+    n_first_peak, n_global = first_peak(zeta, floor, carla.alpha), global_optimum(zeta, floor)
+    size = n_global if carla.optimum == "global" else n_first_peak
+    if size == floor < len(order):
+        doubts.append(
+            "the optimum is at the floor set by min_channels, so responsive channels may be in "
+            "the reference. Look at the ζ curve."
+        )
+    return CARLAResult(
+        **common_fields(data, order, scores),
+        channels=[data.names[i] for i in order[:size]],
+        zeta=zeta,
+        floor=floor,
+        n_first_peak=n_first_peak,
+        n_global=n_global,
+        anchor=None if anchor is None else data.names[anchor],
+        artefact=site.cleaning.artefact if carla.clean else None,
+        warnings=tuple(doubts),
+    )
+
+
+def _disagrees(site: SiteAnalysis, chosen: Array) -> bool:
     """Tell whether most chosen channels lie outside a group that is half as large again."""
-    outside = int((~group[chosen]).sum())
-    return 2 * outside > len(chosen) and group.sum() >= max(1.5 * outside, FEW_CHANNELS)
+    # Beyond this size there is no room for such a group, so the search for one is spared.
+    if chosen.mean() >= 0.8 or site.consensus is None:
+        return False
+    group = site.consensus.members
+    outside = int((chosen & ~group).sum())
+    return 2 * outside > chosen.sum() and group.sum() >= max(1.5 * outside, FEW_CHANNELS)
 
 
 def _subtract_anchor(signals: Array, good: Array, anchor: int) -> tuple[Array, Array]:

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mne_carla._typing import Array, Verbose, Window
-from mne_carla.algorithms.consensus import MIN_TRIALS, find_consensus
-from mne_carla.reference._per_site import SiteAverage, SiteResult
-from mne_carla.sites import SiteData
+from mne_carla._typing import Verbose, Window
+from mne_carla.algorithms.agreement import MIN_TRIALS
+from mne_carla.algorithms.consensus import Consensus
+from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.analysis.verdict import SMALLEST_GROUP
+from mne_carla.reference._per_site import SiteAverage, SiteResult, common_fields
 
 CLOSE_RIVAL = 0.75
 
@@ -35,9 +37,10 @@ class ConsensusAverage(SiteAverage):
 
     Plain CARLA fails when the hardware reference responds and a few contacts cancel that
     response; its median form fails when most channels respond. This method handles both. It is
-    this package's own, unpublished, and was tested on simulated responses in one real recording.
-    It needs at least three trials a site, and cannot work when responders that are identical
-    within noise outnumber the quiet channels.
+    this package's own and unpublished, and was tested on recorded and simulated responses added to
+    one real recording. The channels are compared without the mains, the stimulus artefact and
+    interictal spikes. It needs at least three trials a site, and cannot work when responders that
+    are identical within noise outnumber the quiet channels.
 
     Parameters
     ----------
@@ -75,25 +78,35 @@ class ConsensusAverage(SiteAverage):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _choose(self, site: SiteData, signals: Array) -> ConsensusResult:
-        if len(signals) < MIN_TRIALS:
+    def _choose(self, site: SiteAnalysis) -> ConsensusResult:
+        if (n_trials := len(site.data.data)) < MIN_TRIALS or site.consensus is None:
             raise ValueError(
-                f"ConsensusAverage needs at least {MIN_TRIALS} trials to tell response from noise, "
-                f"and site {site.name!r} has {len(signals)}. Drop the site, or use CARLA."
+                f"The consensus needs at least {MIN_TRIALS} trials to tell response from noise, "
+                f'and site {site.data.name!r} has {n_trials}. Drop the site, or use "auto".'
             )
-        members, distances, rival = find_consensus(signals, site.good)
-        order = np.argsort(distances, kind="stable")
-        doubts = []
-        if rival > CLOSE_RIVAL:
-            doubts.append(
-                "another group of channels agrees almost as well, so the reference may be a group "
-                "of responders. Look at the responses."
-            )
-        if members.sum() < 3:
-            doubts.append("hardly any channels agree, so the reference is not reliable.")
-        return ConsensusResult(
-            **self._describe(site, order, distances),
-            channels=[site.names[i] for i in order if members[i]],
-            rival=rival,
-            warnings=tuple(doubts),
+        return consensus_result(site, site.consensus)
+
+
+def consensus_doubts(found: Consensus) -> tuple[str, ...]:
+    """Say why a group may not be that of the quiet channels."""
+    doubts = []
+    if found.rival > CLOSE_RIVAL:
+        doubts.append(
+            "another group of channels agrees almost as well, so the reference may be a group "
+            "of responders. Look at the responses."
         )
+    if found.members.sum() < np.clip(len(found.members) / 4, 3, SMALLEST_GROUP):
+        doubts.append("hardly any channels agree, so the reference is not reliable.")
+    return tuple(doubts)
+
+
+def consensus_result(site: SiteAnalysis, found: Consensus) -> ConsensusResult:
+    """Describe a site's consensus."""
+    order = np.argsort(found.distances, kind="stable")
+    return ConsensusResult(
+        **common_fields(site.data, order, found.distances),
+        channels=[site.data.names[i] for i in order if found.members[i]],
+        rival=found.rival,
+        artefact=site.cleaning.artefact,
+        warnings=consensus_doubts(found),
+    )

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_number, check_option
-from mne_carla._typing import Array, Verbose, Window
+from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.optimum import share_size
 from mne_carla.algorithms.ranking import RANKINGS, score_channels
-from mne_carla.reference._per_site import SiteAverage, SiteResult
-from mne_carla.sites import SiteData
+from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.reference._per_site import SiteAverage, SiteResult, common_fields, notch_doubts
 
 
 class LowVarianceAverage(SiteAverage):
@@ -63,9 +63,12 @@ class LowVarianceAverage(SiteAverage):
         check_number("fraction", self.fraction, 1e-6, 1, closed=True)
         check_option("rank_by", self.rank_by, RANKINGS)
 
-    def _choose(self, site: SiteData, signals: Array) -> SiteResult:
-        scores = score_channels(signals, site.good, self.rank_by)
+    def _choose(self, site: SiteAnalysis) -> SiteResult:
+        data = site.data
+        scores = score_channels(data.notched(self.window), data.good, self.rank_by)
         order = np.argsort(scores, kind="stable")
-        size = share_size(self.fraction, len(order))
-        channels = [site.names[i] for i in order[:size]]
-        return SiteResult(**self._describe(site, order, scores), channels=channels)
+        return SiteResult(
+            **common_fields(data, order, scores),
+            channels=[data.names[i] for i in order[: share_size(self.fraction, len(order))]],
+            warnings=tuple(notch_doubts(data, self.window)),
+        )

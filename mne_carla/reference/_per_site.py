@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import mne
 import numpy as np
@@ -15,6 +15,7 @@ from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, FilePath, Window
 from mne_carla.algorithms.notch import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
+from mne_carla.analysis.site import SiteAnalysis
 from mne_carla.reference._common import CommonReference, prestimulus, warn_if_bipolar
 from mne_carla.reference._containers import Instance
 from mne_carla.sites import (
@@ -50,11 +51,16 @@ class SiteResult:
     n_trials : int
         The number of trials used.
     line_freq : float | None
-        The mains frequency that was notched before scoring.
+        The mains frequency that was taken out before scoring.
     gains : dict | None
         Each candidate's gain, with ``fit_gain=True``.
     warnings : tuple of str
         Why the result may not be reliable.
+    artefact : tuple of float | None
+        The period in seconds that was bridged as stimulus artefact before scoring, if any.
+    method, reason : str | None
+        With the reference ``"auto"``: whether ``"carla"`` or ``"consensus"`` chose the channels,
+        and why that one.
     """
 
     site: str
@@ -66,6 +72,9 @@ class SiteResult:
     line_freq: float | None
     gains: dict[str, float] | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
+    artefact: Window | None = field(default=None, repr=False)
+    method: str | None = None
+    reason: str | None = None
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -98,9 +107,11 @@ class SiteAverage(CommonReference):
     results_: dict[str, Any]
 
     _min_members = 1
+    # What a Python user can do about a warning. Tables and reports give their own advice.
+    _remedies: ClassVar[dict[str, str]] = {}
 
-    def _choose(self, site: SiteData, signals: Array) -> SiteResult:
-        """Choose from the candidates, given their notched, centred window."""
+    def _choose(self, site: SiteAnalysis) -> SiteResult:
+        """Choose from the candidates."""
         raise NotImplementedError
 
     def _site_rules(self) -> tuple[Any, Window | None]:
@@ -151,7 +162,8 @@ class SiteAverage(CommonReference):
             for message in result.warnings:
                 doubts.setdefault(message, []).append(name)
         for message, names in doubts.items():
-            warn(f"{type(self).__name__} at {listing(names)}: {message}")
+            remedy = self._remedies.get(message, "")
+            warn(f"{type(self).__name__} at {listing(names)}: {message} {remedy}".strip())
 
     def _as_epochs(self, inst: Instance) -> mne.BaseEpochs:
         if isinstance(inst, mne.Evoked):
@@ -170,7 +182,7 @@ class SiteAverage(CommonReference):
     def _fit_site(self, site: SiteData) -> SiteResult:
         site.require(2, type(self).__name__)
         site = site.with_line_freq(self.line_freq)
-        result = self._choose(site, site.notched(self.window))
+        result = self._choose(SiteAnalysis(site, self.window))
         doubts = []
         if len(site.data) < FEW_TRIALS:
             doubts.append(f"with fewer than {FEW_TRIALS} trials the choice of channels is noisy.")
@@ -178,12 +190,6 @@ class SiteAverage(CommonReference):
             doubts.append(
                 f"with fewer than {FEW_CHANNELS} usable channels an average is a poor reference; "
                 "consider a bipolar one."
-            )
-        margin = min(self.window[0] - site.times[0], site.times[-1] - self.window[1])
-        if site.line_freq is not None and margin < RING_TIME - 1e-9:
-            doubts.append(
-                f"the epoch ends within {RING_TIME} s of the window, where the notch filter still "
-                "rings. Cut longer epochs."
             )
         gains = None
         if self.fit_gain:
@@ -196,17 +202,6 @@ class SiteAverage(CommonReference):
             gains = dict(zip(site.names, regress(blocks, len(site.names)).tolist()))
         return replace(result, gains=gains, warnings=(*doubts, *result.warnings))
 
-    def _describe(self, site: SiteData, order: Array, scores: Array) -> dict[str, Any]:
-        """Fill in the fields that every result has, apart from ``channels``."""
-        return {
-            "site": site.name,
-            "order": [site.names[i] for i in order],
-            "scores": scores[order],
-            "excluded": site.excluded,
-            "n_trials": len(site.data),
-            "line_freq": site.line_freq,
-        }
-
     def _result(self, site: Site | None) -> SiteResult:
         if site is None or site.name not in self.results_:
             raise self._unseen(None if site is None else site.name)
@@ -218,3 +213,26 @@ class SiteAverage(CommonReference):
     def _gains(self, site: Site | None) -> Array:
         gains = self._result(site).gains or {}
         return np.array([gains.get(name, 1.0) for name in self.ch_names_])
+
+
+def common_fields(site: SiteData, order: Array, scores: Array) -> dict[str, Any]:
+    """Fill in the fields that every result has, apart from ``channels``."""
+    return {
+        "site": site.name,
+        "order": [site.names[i] for i in order],
+        "scores": scores[order],
+        "excluded": site.excluded,
+        "n_trials": len(site.data),
+        "line_freq": site.line_freq,
+    }
+
+
+def notch_doubts(site: SiteData, window: Window) -> list[str]:
+    """Say if the published notch rings on the window."""
+    margin = min(window[0] - site.times[0], site.times[-1] - window[1])
+    if site.line_freq is None or margin >= RING_TIME - 1e-9:
+        return []
+    return [
+        f"the epoch ends within {RING_TIME} s of the window, where the notch filter still rings. "
+        "Cut longer epochs."
+    ]

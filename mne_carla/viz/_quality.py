@@ -100,8 +100,9 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
 def draw_shared_signal(ax: Axes, result: ContaminationResult) -> None:
     """Draw the quiet channels' average, with the verdict as title."""
     draw_trials(ax, *for_display(result.trials, result.times))
-    verdict = {True: "contaminated", False: "not contaminated", None: "too few to tell"}
-    evidence = f"{result.rms * 1e6:.1f} µV RMS, p = {result.p_value:.2g}"
+    verdict = {True: "contaminated", False: "not contaminated", None: "cannot tell"}
+    evidence = f"{result.rms * 1e6:.1f} µV RMS"
+    evidence += "" if result.contaminated is None else f", p = {result.p_value:.2g}"
     ax.set_title(f"Shared: {verdict[result.contaminated]}\n{evidence}")
 
 

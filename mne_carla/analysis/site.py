@@ -1,0 +1,68 @@
+"""One site, cleaned for measuring."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from mne_carla._checks import time_slice, window_slice
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.agreement import MIN_TRIALS
+from mne_carla.algorithms.artefact import WIDEST
+from mne_carla.algorithms.cleaning import Cleaning, plan_cleaning
+from mne_carla.algorithms.consensus import Consensus, find_consensus
+from mne_carla.algorithms.spikes import Screened, screen
+from mne_carla.sites import SiteData
+
+
+@dataclass(frozen=True, eq=False)
+class SiteAnalysis:
+    """A site whose mains frequency is settled, and its response period.
+
+    Everything else is computed when it is first asked for, and then kept.
+    """
+
+    data: SiteData
+    window: Window
+
+    @cached_property
+    def samples(self) -> slice:
+        """The samples of the response period."""
+        return window_slice(self.data.times, self.window)
+
+    @cached_property
+    def cleaning(self) -> Cleaning:
+        """How to take the mains and the stimulus artefact out of the site's signals."""
+        site = self.data
+        return plan_cleaning(
+            site.data, site.rows, site.good, site.times, site.sfreq, site.line_freq
+        )
+
+    @cached_property
+    def _periods(self) -> list[Screened]:
+        """Screen the response period, and as long a period at rest if the epoch holds one."""
+        site, length = self.data, self.samples.stop - self.samples.start
+        before, end = time_slice(site.times, None, WIDEST[0]).stop, len(site.times)
+        periods = [self.samples]
+        if length <= before <= self.samples.start:
+            periods.append(slice(before - length, before))
+        elif end - length >= self.samples.stop:
+            periods.append(slice(end - length, end))
+        binned = self.cleaning.binned(site.data, site.rows, periods)
+        return [screen(values, site.good) for values in binned]
+
+    @property
+    def screened(self) -> Screened:
+        """The candidates' response period, cleaned and binned, without the trials with a spike."""
+        return self._periods[0]
+
+    def cleaned(self) -> Array:
+        """Give the candidates' response period, cleaned and centred; zero where not screened in."""
+        signals = self.cleaning.window(self.data.data, self.data.rows, self.samples)
+        signals[~self.screened.good] = 0.0
+        return signals
+
+    @cached_property
+    def consensus(self) -> Consensus | None:
+        """The largest group of candidates that agree; None if nothing shows the size of noise."""
+        rest = self._periods[1] if len(self._periods) > 1 else None
+        scarce = len(self.data.data) < MIN_TRIALS and rest is None
+        return None if scarce or len(self.data.names) < 2 else find_consensus(self.screened, rest)

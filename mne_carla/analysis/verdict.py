@@ -1,0 +1,165 @@
+"""Decide whether the hardware reference responds at a site, if the data can tell."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from mne_carla._checks import time_slice
+from mne_carla._logging import listing
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.agreement import MIN_TRIALS
+from mne_carla.algorithms.cleaning import Cleaning
+from mne_carla.algorithms.locking import locking_features, sign_flip_test, smallest_p
+from mne_carla.algorithms.ranking import score_channels
+from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.sites import BASELINE, SiteData
+
+ALPHA = 0.01
+RMS_WINDOW = (0.009, 0.2)
+SMALLEST_GROUP = 6  # fewer channels often agree by lying side by side
+_FEWEST_CONTACTS = 16
+_LONGEST_LEAD = 20  # contacts; more under one name are a grid, or leads that were not named apart
+_TAILS = (0.004, 0.012)  # s; time constants that together match most artefacts' decay
+_CANCELLED = 0.25  # a contact cancels the shared signal if it shows under half its amplitude
+
+
+class Lack(Enum):
+    """What a site has too little of for a verdict."""
+
+    TRIALS = "trials"
+    PLACES = "places"
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Whether the quiet channels of a site share a signal that is locked to the pulses.
+
+    ``contaminated`` is None if there is a ``lack``. ``reason`` is a clause for a reader. ``trials``
+    are the cleaned averages of ``channels``, and ``waveform`` is their mean.
+    """
+
+    contaminated: bool | None
+    lack: Lack | None
+    reason: str
+    p_value: float
+    rms: float
+    waveform: Array
+    trials: Array
+    channels: list[str]
+    cancelling: list[str]
+
+    @property
+    def finding(self) -> str:
+        """The verdict and its reason, as a sentence."""
+        return finding(self.contaminated, self.reason)
+
+
+def finding(contaminated: bool | None, reason: str) -> str:
+    """Put a verdict and its reason in a sentence."""
+    start = {
+        True: "The hardware reference likely responds",
+        False: "The hardware reference seems neutral",
+        None: "Whether the hardware reference responds cannot be told",
+    }
+    return f"{start[contaminated]}: {reason}."
+
+
+def judge(
+    analysis: SiteAnalysis,
+    *,
+    alpha: float = ALPHA,
+    min_rms: float = 0.0,
+    rms_window: Window = RMS_WINDOW,
+    seed: int = 0,
+    channels: Sequence[str] | None = None,
+) -> Verdict:
+    """Test the consensus group. The shared signal is measured on ``channels``, or on that group."""
+    site, names = analysis.data, np.array(analysis.data.names, dtype=object)
+    found = analysis.consensus if len(site.data) >= MIN_TRIALS and len(names) >= 3 else None
+    members = np.ones(len(names), dtype=bool) if found is None else found.members
+    shared = site.average(names[members].tolist())
+    complete = shared[np.isfinite(shared).all(axis=1)]
+    # An artefact that is alike on all channels shows only in their average.
+    cleaning = analysis.cleaning.covering(complete[:, None])
+
+    trials = cleaning.apply(site.average(channels) if channels else shared)
+    before = time_slice(site.times, *BASELINE)
+    trials -= trials[:, before if before.stop else slice(None)].mean(axis=1, keepdims=True)
+    usable = np.isfinite(trials).all(axis=1)
+    waveform = trials[usable].mean(axis=0) if usable.any() else trials[0]
+    rms = float(np.sqrt(np.mean(waveform[time_slice(site.times, *rms_window)] ** 2)))
+
+    p_value, cancelling = np.nan, []
+    if found is not None:
+        scores = score_channels(analysis.screened.values, analysis.screened.good)
+        # A response of the reference is in every member. Weak responders are in the louder half.
+        quieter = members & (scores <= np.median(scores[members]))
+        p_value = max(_p_locked(analysis, cleaning, part, seed) for part in (members, quieter))
+    locked = bool(p_value < alpha and rms >= min_rms)
+    evidence = f"{rms * 1e6:.1f} µV RMS, p = {p_value:.2g}"
+
+    lack, reason = _lack(analysis, members if locked else None, len(complete), alpha)
+    if lack is None and locked:
+        silent = (scores < _CANCELLED * np.median(scores[members])) & ~members
+        cancelling = names[silent].tolist()
+        reason = f"the quiet channels share a response ({evidence})"
+        reason += f", seemingly cancelled at {listing(cancelling)}" if cancelling else ""
+    elif lack is None and p_value < alpha:
+        reason = f"what the quiet channels share ({evidence}) is under {min_rms * 1e6:g} µV"
+    elif lack is None:
+        reason = f"the quiet channels share no response ({evidence})"
+    return Verdict(
+        contaminated=locked if lack is None else None,
+        lack=lack,
+        reason=reason,
+        p_value=p_value,
+        rms=rms,
+        waveform=waveform,
+        trials=trials,
+        channels=list(channels or names[members]),
+        cancelling=cancelling,
+    )
+
+
+def _p_locked(analysis: SiteAnalysis, cleaning: Cleaning, members: Array, seed: int) -> float:
+    """Test the average of some candidates, each without its trials that have a spike."""
+    site, present = analysis.data, analysis.screened.good & members
+    # A spike that reaches all members leaves nothing to prefer in its trial.
+    present = np.where(present.any(axis=1, keepdims=True), present, site.good & members)
+    averages = [
+        trial[site.rows[use]].mean(axis=0) for trial, use in zip(site.data, present) if use.any()
+    ]
+    trials = cleaning.apply(np.array(averages), analysis.samples)
+    tails = cleaning.tails(_TAILS, analysis.samples)
+    return sign_flip_test(locking_features(trials, tails, site.sfreq), seed)
+
+
+def _lack(
+    analysis: SiteAnalysis, sharing: Array | None, n_trials: int, alpha: float
+) -> tuple[Lack | None, str]:
+    """Say what is missing for a verdict. ``sharing`` marks the channels with a locked signal."""
+    places = _places(analysis.data)
+    alike = "a response that neighbouring contacts share looks the same as one of the reference"
+    if len(set(places)) == 1:
+        return Lack.PLACES, f"all {len(places)} usable contacts lie on one lead, where {alike}"
+    if len(places) < _FEWEST_CONTACTS:
+        few = f"{len(places)} usable contacts are too few ({_FEWEST_CONTACTS} are needed)"
+        return Lack.PLACES, f"{few}, since {alike}"
+    if n_trials < MIN_TRIALS or smallest_p(n_trials) >= alpha:
+        few = "1 trial is" if n_trials == 1 else f"{n_trials} trials are"
+        return Lack.TRIALS, f"{few} too few for a test at p < {alpha:g}"
+    if sharing is not None and len(set(places[sharing])) == 1:
+        return Lack.PLACES, f"the only contacts that agree lie on one lead, where {alike}"
+    if sharing is not None and sharing.sum() < SMALLEST_GROUP:
+        return Lack.PLACES, f"only {sharing.sum()} contacts agree, and {alike}"
+    return None, ""
+
+
+def _places(site: SiteData) -> Array:
+    """Give each candidate's lead, or its own name if too many contacts share that of the lead."""
+    sizes = Counter(site.leads.values())
+    leads = ((name, site.leads[name]) for name in site.names)
+    return np.array([lead if sizes[lead] <= _LONGEST_LEAD else name for name, lead in leads])
