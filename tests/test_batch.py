@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -171,7 +172,7 @@ def test_sidecars(complete):
         for path in [next(complete.glob(f"sub-02/ieeg/*_{name}")), complete / "group_sites.tsv"]:
             sidecar = json.loads(path.with_suffix(".json").read_text())
             assert (sidecar["FormatVersion"], sidecar["Seed"], sidecar["Versions"]["mne"]) == (
-                1,
+                2,
                 0,
                 mne.__version__,
             )
@@ -256,6 +257,52 @@ def test_reruns(bids, out):
     assert [len(list(out.glob(f"sub-01/ieeg/*{end}"))) for end in ("_epo.fif", ".npz")] == [2, 0]
     with pytest.raises(ValueError, match="different parameters"):
         mc.run_group(out)
+
+
+def test_the_printed_command_repairs_a_contaminated_site(bids, tmp_path, capsys):
+    out, config = tmp_path / "my results", tmp_path / "settings.toml"
+    config.write_text(
+        'interpolate = [-0.00005, 0.004]\n[params]\nn_boot = 10\noptimum = "global"\n'
+    )
+    flags = ["--config", config, "--no-report", "--password", "hush"]
+    assert command(bids, out, "participant", *flags, "--participant-label", "01") == 0
+    assert "responds" not in capsys.readouterr().out
+    assert command(bids, out, "participant", *flags) == 0
+    assert command(bids, out, "participant", *flags, "--site", "B1-B2") == 0
+    printed = capsys.readouterr().out
+    assert "at 1 of 4 sites: sub-02_task-ccep B1-B2" in printed
+    assert "hush" not in printed
+    repair = [line for line in printed.splitlines() if line.startswith("  mne-carla")][-1]
+    assert command(*shlex.split(repair)[1:]) == 0
+    assert "mne-carla " not in capsys.readouterr().out
+
+    found = mc.read_derivatives(out)
+    assert found.sites["method"].tolist() == ["carla"] * 3 + ["consensus"]
+    assert "likely responds" in found.sites["method_reason"].iloc[-1]
+    assert found.parameters[FIRST]["reader"]["interpolate"] == [-0.00005, 0.004]
+    assert found.read_reference("sub-02_task-ccep").results_["B1-B2"].method == "consensus"
+    mc.run_group(out)
+    assert "(sub-02_task-ccep B1-B2) the hardware reference responded" in (
+        (out / "group_report.html").read_text()
+    )
+
+
+def test_auto_heeds_the_batchs_floor(bids, out):
+    mc.run_batch(bids, out, participant_label="02", method="auto", min_rms=1e-3, **QUICK)
+    row = mc.read_derivatives(out).sites.iloc[-1]
+    assert (row["contaminated"], "is under 1000 µV" in row["method_reason"]) == (False, True)
+
+
+def test_a_rerun_brings_format_1_up_to_date(bids, out, monkeypatch):
+    options = {"participant_label": "01", **QUICK}
+    with monkeypatch.context() as patch:
+        for module in ("_job", "_dataset"):
+            patch.setattr(f"mne_carla.app.{module}.FORMAT_VERSION", 1)
+        mc.run_batch(bids, out, **options)
+    for path in out.rglob("*.json"):
+        path.write_text(path.read_text().replace('"clean": false,', ""))
+    assert list(mc.run_batch(bids, out, **options)["status"]) == ["done"] * 2
+    assert not [path for path in out.rglob("*.json") if '"FormatVersion": 1' in path.read_text()]
 
 
 def test_extras_are_added_and_kept(bids, out):
@@ -496,6 +543,6 @@ def test_every_method_on_real_data(shared, out, method, capsys):
 def test_demo(tmp_path, capsys):
     assert command("demo", tmp_path) == command("demo", tmp_path) == 0
     assert Path(capsys.readouterr().out.splitlines()[-1].removeprefix("Open the report: ")).exists()
-    assert list(mc.read_derivatives(tmp_path / "derivatives").sites["contaminated"]) == [
-        False
-    ] * 3 + [True]
+    sites = mc.read_derivatives(tmp_path / "derivatives").sites
+    assert list(sites["contaminated"]) == [False] * 3 + [True]
+    assert list(sites["method"]) == ["carla"] * 3 + ["consensus"]

@@ -22,7 +22,7 @@ from tests.helpers import make_epochs, mark_bad, rows, to_raw, view
 
 NAMES = [f"{lead}{k}" for lead in "AB" for k in range(1, 11)]
 CONTACTS = pd.DataFrame({"name": NAMES, "tissue": ["gray", "white"] * 10})
-NEED_TRIALS = {"carla", "carla-median", "consensus", "low-variance"}
+NEED_TRIALS = {"carla", "carla-median", "consensus", "low-variance", "auto"}
 PER_SITE = NEED_TRIALS | {"ica", "ssd"}
 SITES = ["A1-A2", "B9-B10"]
 
@@ -38,7 +38,7 @@ def reference(name):
         "monopolar": {"channels": ["A8", "B2", "B3"]},
         "ica": {"n_components": 4, "threshold": 0.5},
     }
-    extra["carla"] = extra["carla-median"] = {"n_boot": 10}
+    extra["carla"] = extra["carla-median"] = extra["auto"] = {"n_boot": 10}
     # Thin data makes the methods warn, which their own tests cover.
     return make_reference(name, contacts=CONTACTS, verbose="error", **extra.get(name, {}))
 

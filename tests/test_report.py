@@ -76,6 +76,31 @@ def test_any_reference(epochs, reference, phrase):
     assert phrase in text_of(report)
 
 
+@pytest.mark.parametrize(
+    ("name", "phrases"),
+    [
+        ("carla", ["--method auto"]),
+        (
+            "auto",
+            [
+                "So CARLA was used",
+                "So the consensus was used",
+                "At 1 of 2 sites (A1-A2) the hardware reference was neutral, and CARLA was used",
+                "At 1 of 2 sites (B1-B2) the hardware reference responded",
+                "bridging the stimulus artefact",
+            ],
+        ),
+    ],
+)
+def test_what_is_said_of_a_contaminated_site(name, phrases):
+    options = {"amplitude": 3e-4, "global_amplitude": [0, 3e-4], "n_cancelling": 6}
+    epochs, _ = simulate_ccep(sites=2, sfreq=500, realistic=True, **options)
+    report = mne.Report()
+    add_carla(report, mc.make_reference(name, verbose="error"), epochs)
+    assert not [phrase for phrase in phrases if phrase not in text_of(report)]
+    assert "ConsensusAverage" not in text_of(report)
+
+
 def test_comparison_and_contamination(epochs):
     report = mne.Report()
     add_reference_comparison(

@@ -30,6 +30,7 @@ STORED = Path(__file__).parent / "data" / "format_1"
             contacts=pd.DataFrame({"name": ["A1", "A2"], "number": pd.array([9, None], "Int64")}),
         ),
         mc.LowVarianceAverage(fraction=0.5, window=(0.02, 0.2)),
+        mc.make_reference("auto", random_state=np.random.default_rng(1), min_rms=1e-6),
     ],
 )
 def test_round_trip(reference, epochs, tmp_path):
@@ -68,6 +69,7 @@ def test_format_1():
     assert set(stored.channels["channel"][stored.channels["used"]]) == set(result.channels)
     assert stored.channels["duration"].count() == 8
     assert result.zeta.shape == (10, 7)
+    assert stored.sites["method"].isna().all()
     assert_allclose(epochs.get_data(result.channels).mean(axis=1), 0, atol=1e-11)
     assert_allclose(stored.read_evokeds()["A1-A2"].data, view(epochs).mean(axis=0), atol=1e-11)
     assert_allclose(stored.read_raw().get_data(), np.hstack(view(epochs)), atol=1e-11)
@@ -77,3 +79,15 @@ def test_format_1():
         0,
         atol=1e-18,
     )
+
+
+def test_format_2():
+    stored = mc.read_derivatives(STORED.with_name("format_2") / "derivatives")
+    assert list(stored.sites["method"]) == ["carla", "consensus"]
+    assert list(stored.sites["contaminated"]) == [False, True]
+    results = stored.read_reference().results_
+    assert [type(result) for result in results.values()] == [mc.CARLAResult, mc.ConsensusResult]
+    for (site, result), reason in zip(results.items(), stored.sites["method_reason"]):
+        assert (result.reason, type(result.artefact)) == (reason, tuple)
+        members = stored.read_epochs(site).get_data(result.channels)
+        assert_allclose(members.mean(axis=1), 0, atol=1e-9)

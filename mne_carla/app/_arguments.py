@@ -1,8 +1,11 @@
 """The command line's arguments, and the same settings from a TOML file."""
 
 import argparse
+import json
+import shlex
 import tomllib
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -15,7 +18,7 @@ _USAGE = """mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
 _EXAMPLES = """\
 examples:
   mne-carla demo [FOLDER]          simulate a small dataset, and process it
-  mne-carla ds004977 out participant --participant-label 1 --highpass 0.5 --n-jobs 2
+  mne-carla ds004977 out participant --method auto --participant-label 1 --highpass 0.5
   mne-carla ds004977 out participant --method carla --param anchor=median "window=[0.01, 0.5]"
   mne-carla ds004977 out group
 
@@ -65,7 +68,7 @@ def _make_parser() -> argparse.ArgumentParser:
         "--method",
         choices=list_references(),
         metavar="NAME",
-        help="one of %(choices)s (default: carla)",
+        help="one of %(choices)s (default: carla; auto also repairs contaminated sites)",
     )
     add(
         "--param",
@@ -197,3 +200,26 @@ def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
             raise ValueError(f"--param takes KEY=VALUE; got {item!r}.")
         params[key.strip()] = _value(text.strip())
     return settings
+
+
+def as_command(settings: dict[str, Any]) -> str:
+    """Write settings of the participant level as a command, without any password."""
+    words = ["mne-carla", str(settings["bids_dir"]), str(settings["output_dir"]), "participant"]
+    for key, value in settings.items():
+        flag = f"--{key.replace('_', '-')}"
+        if key in ("bids_dir", "output_dir", "level", "password"):
+            continue
+        if key == "params":
+            pairs = [f"{k}={'none' if v is None else json.dumps(v)}" for k, v in value.items()]
+            words += ["--param", *pairs] if pairs else []
+        elif isinstance(value, bool):
+            words.append(flag if value else "--no-report")
+        else:
+            values = value if isinstance(value, list) else [value]
+            words += [flag, *map(_word, values)]
+    return shlex.join(words)
+
+
+def _word(value: Any) -> str:
+    """Write a value. argparse would take a negative number with an exponent for a flag."""
+    return format(Decimal(repr(value)), "f") if isinstance(value, float) else str(value)

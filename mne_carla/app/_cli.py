@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from mne_carla._logging import listing
+from mne_carla.app._advice import advise
 from mne_carla.app._arguments import parse_arguments
 from mne_carla.app._batch import run_batch
 from mne_carla.app._dataset import check_output
@@ -43,18 +44,28 @@ def _demo(folder: Path) -> int:
 
     output = folder / "derivatives"
     print(f"Simulating a dataset in {folder / 'bids'}")
-    code = _summarise(run_batch(write_demo(folder), output), output)
+    # The folder is the demo's own, and an earlier release may have filled it in another way.
+    settings = {"bids_dir": write_demo(folder), "output_dir": output, "overwrite": True}
+    code = _participants(settings | {"method": "auto"})
     for page in output.rglob("*_report.html"):
         print(f"Open the report: {page.resolve()}")
     return code
 
 
+def _participants(settings: dict[str, Any]) -> int:
+    outcomes = run_batch(**{"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings})
+    if settings.get("dry_run"):
+        return _summarise(outcomes, None)
+    code = _summarise(outcomes, settings["output_dir"])
+    for line in advise(outcomes, settings):
+        print(line)
+    return code
+
+
 def _run(settings: dict[str, Any]) -> int:
-    bids_dir, output_dir = settings.pop("bids_dir"), settings.pop("output_dir")
     if settings.pop("level") == "participant":
-        settings.setdefault("password", os.environ.get("MNE_CARLA_PASSWORD"))
-        outcomes = run_batch(bids_dir, output_dir, **settings)
-        return _summarise(outcomes, None if settings.get("dry_run") else output_dir)
+        return _participants(settings)
+    bids_dir, output_dir = settings["bids_dir"], settings["output_dir"]
 
     from mne_carla.app._group import run_group
 

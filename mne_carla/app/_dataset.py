@@ -1,6 +1,7 @@
 """The source dataset's runs, and the top level of the output."""
 
 import contextlib
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +11,7 @@ from mne_carla._logging import listing
 from mne_carla._version import __version__
 from mne_carla.app._job import FORMAT_VERSION
 from mne_carla.io._run import Run, list_runs, same_label
-from mne_carla.io._text import read_json
+from mne_carla.io._text import read_json, read_text
 
 # BIDS has no names yet for these kinds of file.
 _IGNORED = [
@@ -110,8 +111,20 @@ def write_description(bids_dir: Path, output_dir: Path) -> None:
         ],
         "SourceDatasets": [named | ({"DOI": f"doi:{doi}"} if doi.startswith("10.") else {})],
     }
-    if not (output_dir / "dataset_description.json").exists():
-        write_json(output_dir / "dataset_description.json", description)
+    path = output_dir / "dataset_description.json"
+    if not path.exists():
+        write_json(path, description)
+    else:
+        _raise_version(path)
     for name, text in {".bidsignore": "\n".join(_IGNORED) + "\n", "README": _README}.items():
         if not (output_dir / name).exists():
             write_text(output_dir / name, text)
+
+
+def _raise_version(path: Path) -> None:
+    """Mark an older release's folder as of this format, so that the old release keeps out."""
+    description = json.loads(read_text(path))
+    for made in description.get("GeneratedBy", []):
+        if made.get("Name") == "mne-carla" and made.get("FormatVersion") != FORMAT_VERSION:
+            made.update(Version=__version__, FormatVersion=FORMAT_VERSION)
+            write_json(path, description)

@@ -26,6 +26,7 @@ def write_demo(folder: Path) -> Path:
             global_amplitude=[0, 0, 0, 200e-6],
             n_cancelling=8,
             sfreq=1000,
+            realistic=True,
         )
         write_bids(epochs, root, overwrite=True)
         (folder / _MARK).write_text("written")

@@ -13,7 +13,7 @@ from mne_carla._logging import listing
 from mne_carla._typing import FilePath
 from mne_carla.app import _tables
 from mne_carla.app._dataset import as_labels, read_description
-from mne_carla.app._job import FORMAT_VERSION, site_label
+from mne_carla.app._job import FORMAT_VERSION, site_label, stored_parameters
 from mne_carla.io._read import read_ccep_raw
 from mne_carla.io._run import entities_of
 from mne_carla.reference._base import SWITCH
@@ -176,7 +176,7 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
             if wanted is None or participant in wanted:
                 sidecar = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
                 check_version(sidecar.get("FormatVersion"), FORMAT_VERSION, path)
-                parameters[recording] = sidecar["Parameters"]
+                parameters[recording] = stored_parameters(sidecar)
                 numeric = dict.fromkeys(
                     sidecar.get("NumericEventColumns", []), ("float64", "", None)
                 )
@@ -191,7 +191,8 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
             else _tables.make_table([], _tables.RUN | columns)
         )
 
-    sites = gather("sites", _tables.SITES)
+    # Format 1 lacks the columns about the method and the reasons.
+    sites = _tables.make_table(gather("sites", _tables.SITES), _tables.RUN | _tables.SITES)
     channels = gather("sitechannels", _tables.CHANNELS | _tables.CRP)
     responses = gather("responses", _tables.RESPONSES)
     found = {entities_of(recording)["sub"] for recording in parameters}

@@ -15,7 +15,7 @@ from mne_carla.io._run import Run
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._registry import make_reference
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _OUTPUT = (
     r"_(desc-[^_]+_epo(-\d+)?|desc-reref_(ieeg|channels|events)|ave|reference|sites|sitechannels"
     r"|responses|report)\.(fif|json|tsv|npz|html|vhdr|vmrk|eeg)"
@@ -42,7 +42,11 @@ class Job:
 
     def reference(self) -> BaseReference:
         """Make the unfitted reference."""
-        return make_reference(self.method, **self.params)
+        reference = make_reference(self.method, **self.params)
+        # A reference that tests for contamination must agree with the table's verdict.
+        if "min_rms" in reference.get_params() and "min_rms" not in self.params:
+            reference.set_params(min_rms=self.min_rms)
+        return reference
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -112,6 +116,14 @@ class Target:
         write_json(path.with_suffix(".json"), content | made, self.work)
 
 
+def stored_parameters(sidecar: dict[str, Any]) -> dict[str, Any]:
+    """Give a sidecar's parameters as the present format would have written them."""
+    parameters = sidecar["Parameters"]
+    if sidecar.get("FormatVersion") == 1 and parameters["method"] in ("carla", "carla-median"):
+        return parameters | {"params": parameters["params"] | {"clean": False}}
+    return parameters
+
+
 def provenance(parameters: dict[str, Any]) -> dict[str, Any]:
     """Say how outputs were made."""
     packages = ("mne", "mne-bids", "numpy", "scipy", "scikit-learn")
@@ -152,7 +164,7 @@ def fingerprint(job: Job, run: Run) -> str:
     signals += [
         Path(value) for key, value in job.params.items() if key.endswith("segmentation") and value
     ]
-    state: list[Any] = [__version__]
+    state: list[Any] = [__version__, FORMAT_VERSION]
     for path in sorted(sidecars + run.trial_notes()):
         state.append([path.name, path.exists() and hashlib.sha256(path.read_bytes()).hexdigest()])
     for path in sorted(filter(Path.is_file, set(signals))):

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from mne_carla._files import SCRATCH, atomic, write_json
 from mne_carla.app import _tables
 from mne_carla.app._continuous import write_continuous
-from mne_carla.app._job import Target, digest, fingerprint, preparation
+from mne_carla.app._job import Target, digest, fingerprint, preparation, stored_parameters
 from mne_carla.app._site_task import (
     Record,
     is_current,
@@ -102,7 +102,7 @@ def other_parameters(target: Target) -> dict[str, Any] | None:
     ]
     for path in paths:
         try:
-            stored = json.loads(path.read_text(encoding="utf-8"))["Parameters"]
+            stored = stored_parameters(json.loads(path.read_text(encoding="utf-8")))
         except (ValueError, KeyError):
             stored = {}
         if stored != target.job.parameters:

@@ -6,6 +6,7 @@ from typing import Any
 
 from sklearn.base import clone
 
+from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._average import CommonAverage, CommonMedian, Monopolar, WhiteMatter
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._carla import CARLA
@@ -32,6 +33,7 @@ _REGISTRY: dict[str, Callable[[], BaseReference]] = {
     "ssd": SSDFilter,
     "shaft": lambda: Grouped(CommonAverage(), by="lead"),
     "gray-white": lambda: Grouped(CommonAverage(), by="tissue"),
+    "auto": AutoReference,
 }
 
 

@@ -14,16 +14,18 @@ from mne_carla._files import atomic, check_version, plain
 from mne_carla._typing import FilePath
 from mne_carla._version import __version__
 from mne_carla.contacts import Layout
+from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._carla import CARLA, CARLAResult
 from mne_carla.reference._consensus import ConsensusAverage, ConsensusResult
 from mne_carla.reference._low_variance import LowVarianceAverage
 from mne_carla.reference._per_site import SiteAverage, SiteResult
 
-FORMAT, FORMAT_VERSION = "mne-carla reference", 1
-_CLASSES: dict[str, tuple[Any, Any]] = {
+FORMAT, FORMAT_VERSION = "mne-carla reference", 2
+_CLASSES: dict[str, tuple[Any, ...]] = {
     "CARLA": (CARLA, CARLAResult),
     "ConsensusAverage": (ConsensusAverage, ConsensusResult),
     "LowVarianceAverage": (LowVarianceAverage, SiteResult),
+    "AutoReference": (AutoReference, CARLAResult, ConsensusResult),
 }
 
 
@@ -44,7 +46,7 @@ def save_reference(
         )
     if isinstance(params["picks"], slice):
         params["picks"] = reference.ch_names_
-    if isinstance(reference, CARLA):
+    if isinstance(reference, CARLA | AutoReference):
         params["random_state"] = reference._seed  # a generator is stored as the seed that it gave
     arrays: dict[str, Any] = {}
     results = []
@@ -53,7 +55,8 @@ def save_reference(
         for key in ("scores", "zeta"):
             if key in values:
                 arrays[f"{key}_{index}"] = values.pop(key)
-        results.append({**values, "stimulated": reference._stimulated[result.site]})
+        stimulated = reference._stimulated[result.site]
+        results.append({**values, "type": type(result).__name__, "stimulated": stimulated})
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -72,7 +75,7 @@ def save_reference(
 
 
 def read_reference(fname: FilePath) -> SiteAverage:
-    """Read a fitted `CARLA`, `ConsensusAverage` or `LowVarianceAverage`.
+    """Read a fitted `CARLA`, `ConsensusAverage`, `LowVarianceAverage` or ``"auto"``.
 
     Parameters
     ----------
@@ -95,7 +98,8 @@ def read_reference(fname: FilePath) -> SiteAverage:
         raise ValueError(f"{path} is damaged, or is not a reference saved by mne-carla.") from None
     check_version(header["format_version"], FORMAT_VERSION, path)
 
-    estimator, result_class = _CLASSES[header["class"]]
+    estimator, *result_types = _CLASSES[header["class"]]
+    types = {kind.__name__: kind for kind in result_types}
     params = header["params"]
     params.update(
         {key: tuple(params[key]) for key in ("window", "by") if isinstance(params[key], list)}
@@ -116,9 +120,15 @@ def read_reference(fname: FilePath) -> SiteAverage:
                 if f"{key}_{index}" in arrays
             }
         )
-        reference.results_[values["site"]] = result_class(
-            **{**values, "warnings": tuple(values["warnings"])}
+        kind = types[values.pop("type", result_types[0].__name__)]  # version 1 has one type
+        values.update(
+            {
+                key: tuple(values[key])
+                for key in ("warnings", "artefact")
+                if values.get(key) is not None
+            }
         )
+        reference.results_[values["site"]] = kind(**values)
     return reference
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import mne
 import pandas as pd
 
+from mne_carla._logging import listing
 from mne_carla._version import __version__
 from mne_carla.report import _html
 
@@ -40,6 +41,11 @@ _PHRASES = {
         "to the mean of the largest group of channels whose responses agreed within noise at each "
         "stimulation site (the consensus average of mne-carla, which is unpublished)"
     ),
+    "AutoReference": (
+        "to the mean of channels chosen for each stimulation site: by CARLA (Huang et al., 2024) "
+        "where the hardware reference was neutral, and as the largest group whose responses agreed "
+        "within noise (the consensus average of mne-carla, which is unpublished) where it responded"
+    ),
     "LowVarianceAverage": (
         "to the mean of the {fraction:.0%} least responsive channels at each stimulation site "
         "(Huang et al., 2024)"
@@ -62,6 +68,21 @@ _PHRASES = {
     "SSDFilter": (
         "by keeping the {n_components} strongest spatio-spectral components for "
         "{band[0]:g}–{band[1]:g} Hz, against flanks of {flank:g} Hz (Parish et al.)"
+    ),
+}
+_WHY = {
+    ("carla", "no"): "the hardware reference was neutral, and CARLA was used",
+    ("consensus", "yes"): "the hardware reference responded, and the consensus was used",
+    ("consensus", "no"): (
+        "the hardware reference was neutral, but CARLA's average differed from that of the quiet "
+        "channels, and the consensus was used"
+    ),
+    ("consensus", "unknown"): (
+        "the trials were too few to test the hardware reference, and the consensus was used"
+    ),
+    ("carla", "unknown"): (
+        "too few contacts or leads were usable, or agreed, to judge the hardware reference, and "
+        "CARLA was used"
     ),
 }
 
@@ -93,11 +114,22 @@ def _describe(reference: Any, sites: pd.DataFrame) -> list[str]:
             if freqs and p["line_freq"]
             else "without notch filtering"
         )
+        if p.get("clean", name in ("ConsensusAverage", "AutoReference")):
+            mains = f"subtracting fitted mains at {freqs} Hz and its harmonics, " * bool(
+                freqs and p["line_freq"]
+            )
+            notch = f"after {mains}bridging the stimulus artefact and leaving out interictal spikes"
         judged = f"ranked by their {_RANKINGS[p['rank_by']]}" if "rank_by" in p else "compared"
         sentences.append(
             f"Channels were {judged} from {p['window'][0] * 1e3:g} to {p['window'][1] * 1e3:g} ms "
             f"after the pulse, {notch}; the reference itself was not filtered."
         )
+    if name == "AutoReference":
+        sentences.append(
+            "CARLA ranked the channels by their mean absolute covariance between trials, and "
+            f"stopped at the first maximum of ζ ({p['n_boot']} bootstrap resamples)."
+        )
+        sentences += _choices(sites)
     if name == "CARLA":
         if p["anchor"]:
             sentences.append(
@@ -125,6 +157,20 @@ def _describe(reference: Any, sites: pd.DataFrame) -> list[str]:
         sentences.append(
             "The reference was scaled for each channel by regression on the time before the pulse."
         )
+    return sentences
+
+
+def _choices(sites: pd.DataFrame) -> list[str]:
+    """Say which method was used at which sites, and why."""
+    verdicts = sites["contaminated"].map({True: "yes", False: "no"}).fillna("unknown")
+    names = sites["site"] if "recording" not in sites else sites["recording"] + " " + sites["site"]
+    sentences = []
+    for (method, verdict), why in _WHY.items():
+        chosen = names[(sites["method"] == method) & (verdicts == verdict)]
+        if len(chosen):
+            sentences.append(
+                f"At {len(chosen)} of {len(sites)} sites ({listing(chosen, 12)}) {why}."
+            )
     return sentences
 
 

@@ -28,6 +28,9 @@ _COLUMNS = [
     "r2_after",
     "contaminated",
     "contamination_rms",
+    "contamination_reason",
+    "method",
+    "method_reason",
     "warnings",
     "error",
 ]
@@ -51,6 +54,7 @@ def sites_table(
 ) -> str:
     """Tabulate sites under the given names or links, by `doubt` up to a level."""
     rank, rows = doubt(sites).sort_values(kind="stable"), []
+    chooses = (sites["method"] != "").any()
     for k in rank.index[rank <= up_to]:
         row = sites.loc[k]
         used = (
@@ -74,21 +78,27 @@ def sites_table(
             _html.Markup(f'<span class="text-nowrap">{_html.text(v)}</span>')
             for v in (names[k], used, verdict)
         )
-        rows.append([name, numbers[0], used, *numbers[1:], verdict, " ".join(notes)])
+        choice = [row["method"] or None, row["method_reason"] or None] if chooses else []
+        rows.append([name, numbers[0], used, *numbers[1:], verdict, *choice, " ".join(notes)])
     counts = np.bincount(rank, minlength=4)
     summary = (
         f"Sites: {len(sites)}. Listed first are those that failed ({counts[0]}), whose hardware "
         f"reference responds ({counts[1]}), or that have another warning ({counts[2]})."
     )
-    header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated", "Warnings"]
-    return _html.paragraph(summary) + _html.table(header, rows, [_STYLES[level] for level in rank])
+    header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated"]
+    header += ["Method", "Why", "Warnings"] if chooses else ["Warnings"]
+    styles = [
+        "table-info" if level == 1 and sites["method"][k] == "consensus" else _STYLES[level]
+        for k, level in rank.items()
+    ]
+    return _html.paragraph(summary) + _html.table(header, rows, styles)
 
 
 def as_table(rows: Any) -> pd.DataFrame:
     """Make a table of sites that has every column, also if all sites failed."""
     table = pd.DataFrame(rows)
     table = table.reindex(columns=list(dict.fromkeys([*table.columns, *_COLUMNS])))
-    for column in ("warnings", "error"):
+    for column in ("contamination_reason", "method", "method_reason", "warnings", "error"):
         table[column] = [cell if isinstance(cell, str) else "" for cell in table[column]]
     kinds = dict.fromkeys(
         ["n_trials", "n_candidates", "n_reference", "r2_before", "r2_after"], "float64"

@@ -10,10 +10,12 @@ import pandas as pd
 
 from mne_carla import viz
 from mne_carla._logging import quiet
+from mne_carla.analysis.verdict import finding
 from mne_carla.contacts import site_name
 from mne_carla.quality._assessment import Assessment, judge_contamination, judged_site
 from mne_carla.quality._contamination import ContaminationResult, add_metrics
 from mne_carla.reference._carla import CARLAResult
+from mne_carla.reference._consensus import ConsensusAverage
 from mne_carla.reference._per_site import SiteResult
 from mne_carla.report import _html
 from mne_carla.sites import site_subsets
@@ -21,6 +23,7 @@ from mne_carla.viz import _signals
 from mne_carla.viz._quality import draw_shared_signal
 from mne_carla.viz._style import BLUE, ORANGE, styled
 
+METHOD_NAMES = {"carla": "CARLA", "consensus": "the consensus"}
 _N_WORST = 3  # the metrics cost more than the rest of a site's page
 
 
@@ -79,14 +82,31 @@ def render_site(found: Assessment, reference: Any) -> SitePage:
     ) is not None:
         parts.append(_breadth(reference.breadth_[key], ica.exclude))
 
-    notes = [
-        _html.paragraph(
-            found.contamination, "alert alert-danger" if found.contamination.contaminated else ""
-        )
-    ]
+    notes = [_verdict(found, reference)]
     if found.row["warnings"]:
         notes.append(_html.paragraph(f"Warning: {found.row['warnings']}", "alert alert-warning"))
     return SitePage(found.row, channel_states(found), "".join(notes + parts))
+
+
+def _verdict(found: Assessment, reference: Any) -> _html.Markup:
+    """Say what the hardware reference does, and what was or should be done about it."""
+    row, contaminated = found.row, found.contamination.contaminated
+    text = finding(contaminated, found.contamination.reason)
+    repaired = bool(row["method"]) or isinstance(reference, ConsensusAverage)
+    if row["method"]:
+        names = " and ".join(METHOD_NAMES[name] for name in row["method"].split(", "))
+        text = f"{row['method_reason']} So {names} was used."
+    elif contaminated and repaired:
+        text += " The consensus removes it."
+    elif contaminated:
+        text += (
+            " If the re-referenced channels below still share it, use the reference “auto” "
+            "(--method auto) before reading any connection."
+        )
+    if contaminated is None:
+        text += " Look at the responses for a deflection that all channels share."
+    style = "alert alert-info" if repaired else "alert alert-danger"
+    return _html.paragraph(text, style if contaminated else "")
 
 
 def channel_states(found: Assessment) -> dict[str, str]:
@@ -119,7 +139,7 @@ def worst_contamination(
     for name, subset in site_subsets(epochs, reference._site_rules()[0], worst):
         with quiet():
             site, window = judged_site(reference, subset.load_data())
-        result = judge_contamination(site, site.notched(window), min_rms)
+        result = judge_contamination(reference, site, window, min_rms)
         blocks.append((f"Contamination at {name}", contamination_figure(add_metrics(result, site))))
     return blocks
 

@@ -2,50 +2,37 @@
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
 from mne_carla import check_contamination, compute_crp
 from mne_carla.simulation import simulate_ccep
 from tests.benchmarks import real_data, seconds
 from tests.helpers import make_epochs, view
-from tests.scenes import GRADED, HELD_OUT, SITE, UNGRADED, Scene
+from tests.recorded import HELD_OUT, Recording
+
+SIZES = (0, 10, 20, 30, 40, 60, 100)
+CONDITIONS = {
+    "8 trials": {"n_trials": 8},
+    "12 trials": {},
+    "12 trials, 2 spikes": {"spikes": 2},
+    "12 trials, 10 ms decay": {"decay": 10},
+}
 
 
-def flagged(background, scene, repeats=50, mains=0.0, **options):
-    decisions = []
-    for seed in range(HELD_OUT, HELD_OUT + repeats):
-        epochs, _ = scene.simulate(background, seed, **options)
-        for harmonic, share in enumerate((1, 0.25, 0.125), start=1):
-            view(epochs)[:] += (
-                mains * share * np.sin(2 * np.pi * 60 * harmonic * epochs.times + seed)
-            )
-        decisions.append(check_contamination(epochs, metrics=False)[SITE].contaminated)
-    return np.nan if None in decisions else np.mean(decisions)
+def flagged(shared, scene):
+    """Give the share of 100 runs that are flagged, and the median RMS that is reported."""
+    runs = (scene.simulate(shared, seed)[0] for seed in range(HELD_OUT, HELD_OUT + 100))
+    results = [check_contamination(epochs, metrics=False)["1"] for epochs in runs]
+    share = np.mean([bool(result.contaminated) for result in results])
+    return f"{share:.2f} ({np.median([result.rms for result in results]) * 1e6:.0f} µV)"
 
 
 def main():
-    _, background = real_data()
-    rates = pd.Series({scene: flagged(background, scene, 30) for scene in UNGRADED + GRADED})
-    print("Share flagged, 30 runs a scene", rates.to_string(), sep="\n")
-    print(rates.groupby(lambda scene: "responding" if scene.reference else "neutral").mean())
-
-    conditions = {
-        "5 trials": {"n_trials": 5},
-        "8 trials": {"n_trials": 8},
-        "12 trials": {},
-        # Short epochs, so that 50 of them fit into the recording without overlapping.
-        "50 trials": {"n_trials": 50, "tmin": -0.04, "tmax": 0.35},
-        "12, locked mains 50 µV": {"mains": 50e-6},
-        "12, locked mains 1 mV": {"mains": 1e-3},
-    }
-    print("\nShare flagged of 50 runs, by the reference's amplitude in µV (NaN: too few trials)")
-    table = {
-        label: {
-            a: flagged(background, Scene(0.3, "independent", a), **options)
-            for a in (0, 5, 10, 20, 40, 100)
-        }
-        for label, options in conditions.items()
-    }
-    print(pd.DataFrame(table).T.to_string())
+    shared, background = real_data()
+    print("Share flagged (RMS), by the factor of the reference's response in µV")
+    scenes = [Recording(reference=a, **options) for options in CONDITIONS.values() for a in SIZES]
+    cells = Parallel(-1)(delayed(flagged)(shared, scene) for scene in scenes)
+    print(pd.DataFrame(np.reshape(cells, (-1, len(SIZES))), CONDITIONS, SIZES).to_string())
 
     print("\nShare of CRP tests with p < 0.05 on noise, 12 trials")
     rng = np.random.default_rng(0)

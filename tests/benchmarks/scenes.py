@@ -1,48 +1,73 @@
-"""Methods against scenes: mean error (runs above 1.5) relative to the truly quiet channels."""
+"""References and the contamination check on sites with known truth, in real background.
+
+An error is that of the re-referenced mean, over that with the truly quiet channels as reference.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed
 
-from mne_carla import make_reference
+from mne_carla import check_contamination, make_reference
 from tests.benchmarks import real_data
-from tests.scenes import GRADED, HELD_OUT, SITE, UNGRADED, real_waveforms, relative_error
+from tests.helpers import read_background
+from tests.recorded import HELD_OUT, RECORDINGS, relative_error
+from tests.scenes import GRADED, REALISTIC, UNGRADED
 from tests.sweeps import paper_set
 
-METHODS = ["carla", "carla-median", "consensus"]
-SEEDS = range(HELD_OUT, HELD_OUT + 30)
+METHODS = ["carla", "carla-median", "consensus", "auto"]
+
+
+def score(label, reference, epochs, truth):
+    (found,) = check_contamination(epochs, metrics=False).values()
+    row = {"scene": label, "reference": reference, "flagged": found.contaminated}
+    for method in METHODS:
+        (result,) = make_reference(method, verbose="error").fit(epochs).results_.values()
+        row[method] = relative_error(epochs, truth, result.channels)
+    return row | {"auto used CARLA": result.method == "carla"}
+
+
+def recorded(shared, label, reference):
+    scene = replace(RECORDINGS[label], reference=reference)
+    seeds = range(HELD_OUT, HELD_OUT + (30 if reference else 60))
+    return [score(label, reference, *scene.simulate(shared, seed)) for seed in seeds]
+
+
+def simulated(shared, scene):
+    background, seeds = read_background(shared), range(HELD_OUT, HELD_OUT + 30)
+    return [score(str(scene), scene.reference, *scene.simulate(background, s)) for s in seeds]
+
+
+def summarise(runs):
+    table = pd.DataFrame([row for rows in runs for row in rows])
+    table["responds"] = table["reference"] > 0
+    table["flagged"] = table["flagged"].astype(float)
+    for keys in (["scene", "responds"], ["responds"]):
+        groups = table.groupby(keys, sort=False)
+        errors = groups[METHODS].agg(lambda x: f"{x.mean():.3f} ({x.max():.2f})")
+        counts = groups["flagged"].agg(lambda x: f"{x.sum():.0f}/{x.count()}")
+        print(
+            errors.assign(flagged=counts, carla_used=groups["auto used CARLA"].mean()).to_string()
+        )
+    print("Runs with an error above 1.3:", (table[METHODS] > 1.3).sum().to_dict(), "of", len(table))
 
 
 def main():
-    shared, background = real_data()
-    runs = []
-    for scene in UNGRADED + GRADED:
-        for seed in SEEDS:
-            simulated = scene.simulate(background, seed)
-            cases = [(method, method, simulated) for method in METHODS]
-            real = scene.simulate(background, seed, waveforms=real_waveforms(shared))
-            for label, method, (epochs, truth) in [*cases, ("consensus, real", "consensus", real)]:
-                result = make_reference(method, verbose="error").fit(epochs).results_[SITE]
-                warned = any("group of channels" in text for text in result.warnings)
-                runs.append(
-                    (str(scene), label, relative_error(epochs, truth, result.channels), warned)
-                )
-    table = pd.DataFrame(runs, columns=["scene", "method", "error", "warned"])
-    cells = table.groupby(["scene", "method"], sort=False)["error"]
-    print(
-        cells.agg(lambda x: f"{x.mean():.2f} ({(x > 1.5).sum()})").unstack(sort=False).to_string()
-    )
-    print("\nShare of runs with a warning about another group, by failure (error above 1.5):")
-    print(table.groupby(["method", table["error"] > 1.5])["warned"].agg(["mean", "size"]).round(3))
+    shared, _ = real_data()
+    pool = Parallel(-1)
+    print("Recorded responses and artefacts: mean error (worst run)")
+    summarise(pool(delayed(recorded)(shared, k, r) for k in RECORDINGS for r in (0, 100, 400)))
+    print("\nSimulated responses")
+    summarise(pool(delayed(simulated)(shared, s) for s in UNGRADED + GRADED + REALISTIC))
 
-    print("\nThe paper's simulation: share of 100 runs in which the consensus lets no responder in")
+    print("\nThe paper's simulation: share of 30 runs in which the consensus lets no responder in")
     for n_responsive in (10, 30, 40, 45):
         clean = []
-        for seed in range(HELD_OUT, HELD_OUT + 100):
+        for seed in range(HELD_OUT, HELD_OUT + 30):
             epochs, truth = paper_set(n_responsive, seed)
-            chosen = (
-                make_reference("consensus", verbose="error").fit(epochs).results_["X1-X2"].channels
-            )
-            clean.append(not set(chosen) & set(truth.responsive))
+            result = make_reference("consensus", verbose="error").fit(epochs).results_["X1-X2"]
+            clean.append(not set(result.channels) & set(truth.responsive))
         print(n_responsive, np.mean(clean))
 
 

@@ -1,0 +1,104 @@
+"""CARLA or the consensus, whichever suits each site."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_int, check_number, draw_seed
+from mne_carla._typing import Verbose, Window
+from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.analysis.verdict import SMALLEST_GROUP, Lack, judge
+from mne_carla.reference._carla import CARLA, check_size, search
+from mne_carla.reference._consensus import consensus_doubts, consensus_result
+from mne_carla.reference._per_site import SiteAverage, SiteResult
+
+# Of a typical mean's noise energy. A departure of this size adds about 7 % to the error.
+_DEPARTURE = 0.15
+
+
+class AutoReference(SiteAverage):
+    """Use CARLA where the hardware reference is neutral, and the consensus where it responds.
+
+    Make it with ``make_reference("auto")``. Each site is put to the test of
+    `check_contamination`, and its result says in ``method`` and ``reason`` what was used and why.
+    With too few trials for the test it takes the consensus, which suits either case. It takes
+    CARLA on one lead, on a few contacts, or where hardly any agree, since the largest group there
+    may be one of responders. CARLA runs with ``clean=True`` and ``rank_by="abs_covariance"``, and
+    gives way to the consensus if its average differs from the quiet group's by more than noise.
+
+    Parameters
+    ----------
+    window : tuple of float
+        The response period in seconds, both ends included.
+    min_rms : float
+        The RMS in volts under which a signal that the quiet channels share is no contamination.
+    line_freq, n_boot, n_neighbors, fit_gain, picks, by, contacts, random_state, n_jobs, verbose
+        As in `CARLA`.
+
+    Attributes
+    ----------
+    results_ : dict
+        The `CARLAResult` or `ConsensusResult` of each site.
+    """
+
+    def __init__(
+        self,
+        *,
+        window: Window = (0.01, 0.3),
+        min_rms: float = 0.0,
+        line_freq: float | str | None = "auto",
+        n_boot: int = 100,
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        by: Any = None,
+        contacts: pd.DataFrame | None = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.window = window
+        self.min_rms = min_rms
+        self.line_freq = line_freq
+        self.n_boot = n_boot
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.by = by
+        self.contacts = contacts
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_number("min_rms", self.min_rms, 0, closed=True)
+        check_int("n_boot", self.n_boot, 2)
+        draw_seed(deepcopy(self.random_state))
+
+    def _fit(self, inst: Any) -> None:
+        self._seed = draw_seed(self.random_state)
+        check_size(len(set(self.ch_names_) - set(self._bads)))
+        super()._fit(inst)
+
+    def _choose(self, site: SiteAnalysis) -> SiteResult:
+        verdict = judge(site, min_rms=self.min_rms)
+        group = None if verdict.lack is Lack.PLACES else site.consensus
+        if group is not None and group.members.sum() < SMALLEST_GROUP:
+            group = None
+        reason = verdict.finding
+        if group is None or verdict.contaminated is False:
+            carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
+            result = search(carla, site, self._seed)
+            chosen = np.isin(site.data.names, result.channels)
+            if group is None or group.departure(chosen) < _DEPARTURE:
+                reason += " No consensus stands out." * (verdict.lack is Lack.TRIALS)
+                doubts = (*result.warnings, *(() if group is None else consensus_doubts(group)))
+                return replace(result, method="carla", reason=reason, warnings=doubts)
+            reason += " But CARLA's average differed from that of the quiet channels."
+        elif verdict.lack is Lack.TRIALS:
+            reason += " The consensus suits either case."
+        return replace(consensus_result(site, group), method="consensus", reason=reason)
