@@ -3,7 +3,8 @@ A first CARLA
 =============
 
 Stimulate one pair of contacts, and some of the others respond. Here 20 of 50 do, with one waveform.
-We remove the noise that all channels share, without spreading that response.
+We remove the noise that all channels share, without spreading that response. As in a real
+recording, there is also a stimulus artefact of a millivolt, mains, and the odd interictal spike.
 """
 
 import matplotlib.pyplot as plt
@@ -12,14 +13,20 @@ from mne_carla import CARLA, CommonAverage, viz
 from mne_carla.simulation import simulate_ccep
 
 epochs, truth = simulate_ccep(
-    n_responsive=20, amplitude=150e-6, shared_waveform=True, sfreq=1000, random_state=3
+    n_responsive=20,
+    amplitude=300e-6,
+    shared_waveform=True,
+    sfreq=1000,
+    realistic=True,
+    random_state=3,
 )
 
 # %%
 # CARLA chooses the channels to average. It knows from the metadata which contacts were stimulated,
-# and keeps them and their neighbours out.
+# and keeps them and their neighbours out. ``CARLA()`` is the published method; ``clean=True`` keeps
+# the artefact and the spikes from disturbing its choice.
 
-carla = CARLA().fit(epochs)
+carla = CARLA(clean=True).fit(epochs)
 result = carla.results_["A1-A2"]
 print(f"{len(result.channels)} of {len(result.order)} channels form the reference")
 print("Responders among them:", set(result.channels) & set(truth["A1-A2"].responsive) or "none")
@@ -42,7 +49,7 @@ for ax, (title, version) in zip(axes, versions.items()):
         ax.plot(evoked.times * 1e3, signals, color=colour, linewidth=0.6)[0].set_label(
             f"{label} channels"
         )
-    ax.set(title=title, xlabel="Time (ms)")
+    ax.set(title=title, xlabel="Time (ms)", ylim=(-200, 200))
 axes[0].set_ylabel("Voltage (µV)")
 _ = axes[2].legend()
 
@@ -52,6 +59,7 @@ _ = axes[2].legend()
 _ = viz.plot_responses(result, epochs)
 
 # %%
-# If you need only the clean data, one call does it in place.
+# If you need only the clean data, one call does it in place. The reference ``"auto"`` is CARLA that
+# also checks the hardware reference, and repairs a site at which it responds.
 
-_ = epochs.apply_reference_carla()
+_ = epochs.apply_reference("auto")

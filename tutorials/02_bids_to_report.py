@@ -10,11 +10,11 @@ from pathlib import Path
 
 import mne
 
-from mne_carla import CARLA, read_ccep_bids, read_contacts, read_stim_events, report, viz
+from mne_carla import make_reference, read_ccep_bids, read_contacts, read_stim_events, report, viz
 from mne_carla.simulation import simulate_ccep, write_bids
 
 folder = tempfile.TemporaryDirectory()
-simulated, _ = simulate_ccep(sites=4, amplitude=300e-6, sfreq=500)
+simulated, _ = simulate_ccep(sites=4, amplitude=300e-6, sfreq=500, realistic=True)
 bids_path = write_bids(simulated, Path(folder.name) / "bids")
 
 # %%
@@ -24,28 +24,29 @@ bids_path = write_bids(simulated, Path(folder.name) / "bids")
 read_stim_events(bids_path)[["onset", "stim_site", "stim_current", "good", "reason"]].head()
 
 # %%
-# The Epochs stay on disk, and CARLA reads one site at a time.
+# The Epochs stay on disk, and the reference reads one site at a time. ``"auto"`` uses CARLA
+# unless the hardware reference responds.
 
 epochs = read_ccep_bids(bids_path, highpass=0.5)
 contacts = read_contacts(bids_path)
-carla = CARLA(contacts=contacts, verbose=False).fit(epochs)
-_ = viz.plot_usage(carla)
+auto = make_reference("auto", contacts=contacts, verbose=False).fit(epochs)
+_ = viz.plot_usage(auto)
 
 # %%
 # One site's reference, in space:
 
-_ = viz.plot_contacts(carla.results_["B1-B2"], contacts)
+_ = viz.plot_contacts(auto.results_["B1-B2"], contacts)
 
 # %%
 # The report opens with a table that has the doubtful sites first, and ends with a methods
 # paragraph. ``report.add_carla`` adds the same to a report of your own.
 
 with mne.use_log_level("warning"):
-    page = report.make_report(carla, epochs)
+    page = report.make_report(auto, epochs)
 _ = page.save(Path(folder.name) / "report.html", open_browser=False, verbose=False)
 
 # %%
 # Transform one site at a time, too, if the run does not fit in memory.
 
-print(carla.transform(epochs["B1-B2"]))
+print(auto.transform(epochs["B1-B2"]))
 folder.cleanup()

@@ -14,8 +14,10 @@ from mne_carla.simulation import simulate_ccep
 
 def fit(n_responsive):
     """Fit 50 channels, none of them stimulated."""
-    epochs, _ = simulate_ccep(n_responsive=n_responsive, sites=["X1-X2"], sfreq=1000)
-    return CARLA().fit(epochs).results_["X1-X2"]
+    epochs, _ = simulate_ccep(
+        n_responsive=n_responsive, sites=["X1-X2"], sfreq=1000, realistic=True
+    )
+    return CARLA(clean=True).fit(epochs).results_["X1-X2"]
 
 
 # %%

@@ -10,16 +10,17 @@ import warnings
 
 import matplotlib.pyplot as plt
 
-from mne_carla import CARLA, ConsensusAverage, check_contamination, viz
+from mne_carla import CARLA, check_contamination, make_reference, viz
 from mne_carla.simulation import simulate_ccep
 
 epochs, truth = simulate_ccep(
     n_channels=70,
-    n_responsive=20,
+    n_responsive=10,
     amplitude=300e-6,
     global_amplitude=250e-6,
     n_cancelling=8,
     sfreq=1000,
+    realistic=True,
 )
 found = check_contamination(epochs)["A1-A2"]
 print(found)
@@ -30,18 +31,24 @@ _ = found.plot()
 
 with warnings.catch_warnings(record=True):
     warnings.simplefilter("always")
-    plain = CARLA().fit(epochs)
+    plain = CARLA(clean=True).fit(epochs)
 print(plain.results_["A1-A2"].warnings[-1])
 
 # %%
-# The median anchor, from Huang et al. (2025), repairs this if under half of the channels respond.
-# The consensus does not need that, but it is this package's own method and unpublished. After
-# either, the silent contacts show the response that they really had.
+# The reference ``"auto"`` makes the check itself, and here turns to the consensus: the largest
+# group of channels that agree. That method is this package's own and unpublished.
+
+auto = make_reference("auto").fit(epochs)
+print(auto.results_["A1-A2"].method, "-", auto.results_["A1-A2"].reason)
+
+# %%
+# The median anchor, from Huang et al. (2025), also repairs this if under half of the channels
+# respond. After either, the silent contacts show the response that they really had.
 
 references = {
     "CARLA": plain,
-    'CARLA(anchor="median")': CARLA(anchor="median").fit(epochs),
-    "ConsensusAverage": ConsensusAverage().fit(epochs),
+    'CARLA(anchor="median")': CARLA(anchor="median", clean=True).fit(epochs),
+    "auto": auto,
 }
 shown = [*truth["A1-A2"].quiet[-3:], truth["A1-A2"].cancelling[-1]]
 figure, axes = plt.subplots(1, 3, figsize=(11, 3.5), layout="constrained")

@@ -11,8 +11,10 @@ from mne_carla import Laplacian, compare_references, compute_crp, make_reference
 from mne_carla.simulation import simulate_ccep
 
 mne.set_log_level("warning")
-epochs, truth = simulate_ccep(sites=10, n_responsive=15, amplitude=300e-6, sfreq=500)
-names = ["average", "median", "shaft", "laplacian", "carla"]
+epochs, truth = simulate_ccep(
+    sites=10, n_responsive=15, amplitude=300e-6, sfreq=500, realistic=True
+)
+names = ["average", "median", "shaft", "laplacian", "auto"]
 
 # %%
 # Common noise raises the R² between channels, and so does a response that a reference has spread.
@@ -31,7 +33,7 @@ for name in names:
     print(f"{name:10} {quiet['amplitude'].mean() * 1e6:5.1f} µV in the quiet channels")
 
 # %%
-# The Laplacian beats the average on R², yet copies each response into its neighbours. Its matrix
+# The Laplacian does as well as auto on R², yet copies each response into its neighbours. Its matrix
 # shows how.
 
 Laplacian().fit(site).get_matrix().loc["B1":"B4", "B1":"B5"]

@@ -17,9 +17,17 @@ from mne_carla import Bipolar, CommonAverage, CommonMedian
 from mne_carla.simulation import simulate_ccep
 
 mne.set_log_level("warning")
-# The sites are not recorded, so no reference changes with the label.
+# The sites are not recorded, so no reference changes with the label. A large artefact and locked
+# mains are left out, since they would give the site away.
 epochs, _ = simulate_ccep(
-    n_channels=30, sites=["X1-X2", "Y1-Y2"], n_trials=18, amplitude=15e-6, sfreq=200
+    n_channels=30,
+    sites=["X1-X2", "Y1-Y2"],
+    n_trials=18,
+    amplitude=15e-6,
+    sfreq=200,
+    realistic=True,
+    artefact_amplitude=0,
+    locked_mains=0,
 )
 noise = np.random.default_rng(0).normal(scale=300e-6, size=(36, 1, len(epochs.times)))
 epochs.get_data(copy=False)[:] += noise

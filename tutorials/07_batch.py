@@ -4,7 +4,7 @@ Batch runs
 
 Take a cohort to BIDS derivatives. On the command line this is::
 
-    mne-carla bids out participant --method consensus --crp --no-report
+    mne-carla bids out participant --method auto --crp --no-report
     mne-carla bids out group
 """
 
@@ -21,21 +21,26 @@ folder = tempfile.TemporaryDirectory()
 bids, out = Path(folder.name) / "bids", Path(folder.name) / "out"
 for seed, contamination in enumerate([0, [0, 0, 250e-6]], start=1):
     epochs, _ = simulate_ccep(
-        sites=3, amplitude=300e-6, global_amplitude=contamination, sfreq=500, random_state=seed
+        sites=3,
+        amplitude=300e-6,
+        global_amplitude=contamination,
+        sfreq=500,
+        realistic=True,
+        random_state=seed,
     )
     write_bids(epochs, bids, subject=f"{seed:02}")
 
 # %%
 # Start with one participant. The second call finds that work done, and adds the rest.
 
-settings = {"method": "consensus", "crp": True, "report": False}
+settings = {"method": "auto", "crp": True, "report": False}
 run_batch(bids, out, participant_label="01", **settings)
 run_batch(bids, out, **settings)
 
 # %%
 # The group level puts the sites that need a look first.
 
-run_group(out)[["participant", "site", "n_reference", "r2_before", "r2_after", "contaminated"]]
+run_group(out)[["participant", "site", "n_reference", "r2_after", "contaminated", "method"]]
 
 # %%
 # Everything can be read back: the tables, the epochs and the fitted references.
