@@ -63,6 +63,11 @@ class SiteData:
     leads: dict[str, str]
     excluded: dict[str, str]
 
+    @property
+    def n_trials(self) -> int:
+        """The number of trials in which a candidate is usable."""
+        return int(self.good.any(axis=1).sum())
+
     def with_line_freq(self, line_freq: float | str | None) -> "SiteData":
         """Settle the mains frequency to notch; it becomes None if it does not fit under Nyquist."""
         freq: Any = self.line_freq if line_freq == "auto" else line_freq
@@ -110,8 +115,8 @@ class SiteData:
             left_out = listing(f"{name} ({why})" for name, why in self.excluded.items())
             raise TooFewChannelsError(
                 f"Site {self.name!r} has {len(self.names)} usable channels and {purpose} needs at "
-                f"least {n_channels}. Left out: {left_out or 'none'}. Pick more channels, lower "
-                "n_neighbors, or drop this site."
+                f"least {n_channels}. Left out: {left_out or 'none'}. Drop any trials that are "
+                "flat or not finite, pick more channels, lower n_neighbors, or drop this site."
             )
 
 

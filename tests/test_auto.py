@@ -92,3 +92,28 @@ def test_real_mean_responses(shared, name):
         before, after = (np.median(np.abs(x[:, :115] @ probe)) for x in (run, clean))
         ratios.append(after / before)
     assert (len(ratios), np.median(ratios) < 0.3) == (89, True)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_gains_do_not_split_the_quiet_channels(seed):
+    options = {"n_trials": 60, "gain_spread": 0.05, "global_amplitude": 1e-3, "sfreq": 250}
+    epochs, truth = simulate(random_state=seed, **options)
+    result = fit(epochs).results_["A1-A2"]
+    assert set(result.channels) <= set(truth["A1-A2"].quiet)
+    assert (result.method, len(result.channels) > 24) == ("consensus", True)
+
+
+def test_it_warns_when_few_contacts_leave_the_choice_open():
+    epochs, _ = simulate(
+        n_channels=15, n_responsive=2, n_cancelling=3, global_amplitude=3e-4, sites=["X1-X2"]
+    )
+    with pytest.warns(RuntimeWarning, match="clearly different references"):
+        mc.make_reference("auto").fit(epochs)
+
+
+def test_empty_trials_do_not_count():
+    epochs, _ = simulate(global_amplitude=3e-4, n_spikes=0)
+    expected = fit(epochs[:2]).results_["A1-A2"]
+    view(epochs)[2:] = np.nan
+    result = fit(epochs).results_["A1-A2"]
+    assert (result.channels, result.warnings) == (expected.channels, expected.warnings)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from mne.preprocessing import fix_stim_artifact
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -285,3 +286,25 @@ def test_carla_can_search_on_cleaned_signals():
     assert set(plain.order[:30]) & set(truth.responsive)
     assert not set(clean.order[:30]) & set(truth.responsive)
     assert (plain.artefact, clean.artefact[0] < 0 < clean.artefact[1]) == (None, True)
+
+
+@pytest.mark.parametrize(
+    "prepare",
+    [
+        lambda epochs: epochs.filter(None, 40),
+        lambda epochs: fix_stim_artifact(epochs, tmin=-0.002, tmax=0.008, picks="seeg"),
+    ],
+    ids=["low-pass", "interpolated"],
+)
+def test_what_was_done_to_an_artefact_is_no_response(prepare):
+    for seed, reference in [(0, 0), (1, 0), (2, 0), (3, 6e-4)]:
+        epochs, _ = contaminated(global_amplitude=reference, sfreq=1000, random_state=seed)
+        tail = np.exp(-np.abs(epochs.times) / 0.005) * (epochs.times >= 0)
+        view(epochs)[:] += np.outer(np.linspace(1e-3, 3e-3, 50), tail)
+        assert verdict(prepare(epochs)).contaminated in (None, reference > 0)
+
+
+def test_repaired_data_passes():
+    for seed in range(10):
+        epochs, _ = contaminated(realistic=True, random_state=seed, sfreq=250)
+        assert verdict(epochs.apply_reference("auto")).contaminated is False

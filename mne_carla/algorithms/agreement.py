@@ -61,8 +61,8 @@ class Agreement:
 
     def __init__(self, window: Screened, rest: Screened | None) -> None:
         self._window, self._rest = window, rest
-        self._scarce = len(window.values) < MIN_TRIALS
         count = window.good.sum(axis=0)[:, None]
+        self._scarce = count.max() < MIN_TRIALS
         self.levels = window.values.sum(axis=0) / count
         everyone = np.ones(len(count), dtype=bool)
         self.overall = self.against(everyone)
@@ -85,8 +85,10 @@ class Agreement:
         """Set every channel against the mean of some."""
         if not self._scarce or self._rest is None:
             return _deviations(self._window, members)
-        rest = self._rest.values - self._rest.values[:, members].mean(axis=1, keepdims=True)
-        return Deviations(self.levels - self.levels[members].mean(axis=0), rest / len(rest))
+        values, good = self._rest.values, self._rest.good
+        rest = values - values[:, members].mean(axis=1, keepdims=True)
+        noise = rest * (good / good.sum(axis=0))[..., None]
+        return Deviations(self.levels - self.levels[members].mean(axis=0), noise)
 
     def affinity(self, distances: Array) -> Array:
         """Turn distances into weights: 1 within noise, and falling beyond it."""

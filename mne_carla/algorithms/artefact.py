@@ -59,9 +59,10 @@ def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, fl
     level = _tail_level(signals - rest.mean(axis=-1, keepdims=True), slice(first, last + 1))
     # The pulse's last swing may be against its tail, so the tail is also looked for a little later.
     starts = [at for k in range(3) if (at := last + k * gap // 2) < len(level)]
-    # A response falls from its first peak too. But that peak is neither sudden nor far above.
+    # A response falls from its first peak too. But that peak is not sudden, pointed or far above.
     height = level[first : last + 1].max()
-    if np.abs(level[lag:] - level[:-lag])[max(0, first - lag) : last + 1].max() < _SUDDEN * height:
+    rise = np.abs(level[lag:] - level[:-lag])[max(0, first - lag) : last + 1].max()
+    if max(rise, level[near[sharpness[near].argmax()]]) < _SUDDEN * height:
         starts = [at for at in starts if level[at] < _TAIL * height]
     tail = max((_tail_end(level, at, floor, sfreq) for at in starts), default=0)
     # A bend is felt one lag beyond the samples that make it.

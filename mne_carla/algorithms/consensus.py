@@ -28,13 +28,15 @@ _MAD = 1.48  # standard deviations in a median absolute deviation
 class Consensus:
     """A group's mask, each channel's distance from it, and the runner-up's relative support.
 
-    ``offsets`` are the mean responses less the group's, in units of a typical mean's noise.
+    ``offsets`` are the mean responses less the group's, scaled so that a typical mean's noise has
+    unit energy. ``noise`` is the RMS of that noise.
     """
 
     members: Array
     distances: Array
     rival: float
     offsets: Array
+    noise: float
 
     def departure(self, channels: Array) -> float:
         """Give the energy by which the mean of other channels differs from the group's."""
@@ -92,7 +94,7 @@ def find_consensus(window: Screened, rest: Screened | None) -> Consensus:
         groups = _find_groups(site, commonest)
         odds = _compare(site, groups)
         best = int(np.argmax(odds.min(axis=1)))
-        chosen = _settle(site, groups[best].members, commonest, widen=True)
+        chosen = _across_gains(site, _settle(site, groups[best].members, commonest, widen=True))
     apart = [_gap(chosen, group) > _APART * site.tolerance for group in groups]
     rival = 1 / odds[best, apart].min(initial=np.inf)
     return Consensus(
@@ -100,6 +102,7 @@ def find_consensus(window: Screened, rest: Screened | None) -> Consensus:
         distances=chosen.distances / (len(chosen.level) - 1),
         rival=float(rival),
         offsets=chosen.deviations.means / np.sqrt(site.tolerance / 2),
+        noise=float(np.sqrt(site.tolerance / 2 / len(chosen.level))),
     )
 
 
@@ -131,10 +134,8 @@ def _settle(site: Agreement, members: Array, commonest: Array, *, widen: bool) -
     background = site.errors(commonest)
     for remaining in range(5, -1, -1):
         deviations = site.against(members)
-        distances, variances = deviations.distances, deviations.variances
-        near = distances < site.tolerance
-        # A broken contact's noise makes its distance as often far below zero as far above.
-        near &= variances <= _NOISIEST * max(np.median(variances[members]), site.tolerance / 2)
+        distances = deviations.distances
+        near = (distances < site.tolerance) & _sound(site, deviations, members)
         if not remaining or near.sum() < 2:
             break
         amplitudes, errors = deviations.means @ commonest, background
@@ -146,6 +147,29 @@ def _settle(site: Agreement, members: Array, commonest: Array, *, widen: bool) -
             break
         members = moved
     return _Group(members, site.levels[members].mean(axis=0), deviations, distances)
+
+
+def _sound(site: Agreement, deviations: Deviations, members: Array) -> Array:
+    """Rule out broken contacts, whose noise puts a distance as often far below zero as above."""
+    variances = deviations.variances
+    return variances <= _NOISIEST * max(np.median(variances[members]), site.tolerance / 2)
+
+
+def _across_gains(site: Agreement, group: _Group) -> _Group:
+    """Add the channels that differ from a group by their gain alone, if that exceeds the noise.
+
+    With a large shared signal and many trials, a gain of a few percent sets a channel apart.
+    """
+    found = _profile(site, group, group.level, 0.0)
+    alike = (found.weights > np.exp(-2)) & _sound(site, group.deviations, group.members)
+    alike &= np.abs(found.amplitudes) < 4 * _GAINS * found.level
+    if alike.sum() <= group.members.sum():
+        return group
+    if _MAD * np.median(np.abs(found.amplitudes / found.errors)[alike]) < _CORE:
+        return group
+    members = alike | group.members
+    deviations = site.against(members)
+    return _Group(members, site.levels[members].mean(axis=0), deviations, deviations.distances)
 
 
 def _compare(site: Agreement, groups: list[_Group]) -> Array:

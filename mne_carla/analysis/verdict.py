@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -18,19 +18,27 @@ from mne_carla.analysis.site import SiteAnalysis
 from mne_carla.sites import BASELINE, SiteData
 
 ALPHA = 0.01
-RMS_WINDOW = (0.009, 0.2)
+_RMS_WINDOW = (0.009, 0.2)  # that of Huang et al. (2025)
 SMALLEST_GROUP = 6  # fewer channels often agree by lying side by side
 _FEWEST_CONTACTS = 16
 _LONGEST_LEAD = 20  # contacts; more under one name are a grid, or leads that were not named apart
 _TAILS = (0.004, 0.012)  # s; time constants that together match most artefacts' decay
-_CANCELLED = 0.25  # a contact cancels the shared signal if it shows under half its amplitude
+_CANCELLED = 0.1  # of the shared signal's power, under which a contact counts as cancelling it
+_NEGLIGIBLE = 0.2  # of the noise in one channel's mean
+_MIRRORED = 0.5  # of the signal after the pulse; so much before it makes that signal suspect
+_SHORTEST_MIRROR = 0.05  # s
+_BEFORE_THE_PULSE = (
+    "the quiet channels share a locked signal before the pulse too, as when a filter has spread "
+    "the stimulus artefact or mains is left, so check the data as recorded"
+)
 
 
 class Lack(Enum):
-    """What a site has too little of for a verdict."""
+    """What a site lacks for a verdict."""
 
     TRIALS = "trials"
     PLACES = "places"
+    TIMING = "a signal that follows the pulse"
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,45 +80,49 @@ def judge(
     *,
     alpha: float = ALPHA,
     min_rms: float = 0.0,
-    rms_window: Window = RMS_WINDOW,
+    rms_window: Window | None = None,
     seed: int = 0,
     channels: Sequence[str] | None = None,
 ) -> Verdict:
     """Test the consensus group. The shared signal is measured on ``channels``, or on that group."""
     site, names = analysis.data, np.array(analysis.data.names, dtype=object)
-    found = analysis.consensus if len(site.data) >= MIN_TRIALS and len(names) >= 3 else None
+    found = analysis.consensus if site.n_trials >= MIN_TRIALS and len(names) >= 3 else None
     members = np.ones(len(names), dtype=bool) if found is None else found.members
     shared = site.average(names[members].tolist())
     complete = shared[np.isfinite(shared).all(axis=1)]
     # An artefact that is alike on all channels shows only in their average.
     cleaning = analysis.cleaning.covering(complete[:, None])
-
-    trials = cleaning.apply(site.average(channels) if channels else shared)
-    before = time_slice(site.times, *BASELINE)
-    trials -= trials[:, before if before.stop else slice(None)].mean(axis=1, keepdims=True)
+    trials = _from_baseline(cleaning.apply(site.average(channels) if channels else shared), site)
     usable = np.isfinite(trials).all(axis=1)
     waveform = trials[usable].mean(axis=0) if usable.any() else trials[0]
+    rms_window = rms_window or (_RMS_WINDOW if analysis.window[0] < 0.05 else analysis.window)
     rms = float(np.sqrt(np.mean(waveform[time_slice(site.times, *rms_window)] ** 2)))
 
-    p_value, cancelling = np.nan, []
+    p_value, shows = np.nan, False
     if found is not None:
         scores = score_channels(analysis.screened.values, analysis.screened.good)
         # A response of the reference is in every member. Weak responders are in the louder half.
         quieter = members & (scores <= np.median(scores[members]))
         p_value = max(_p_locked(analysis, cleaning, part, seed) for part in (members, quieter))
-    locked = bool(p_value < alpha and rms >= min_rms)
-    evidence = f"{rms * 1e6:.1f} µV RMS, p = {p_value:.2g}"
-
+        # What an earlier re-referencing left is locked too, however small it is.
+        size = cleaning.apply(complete, analysis.samples).mean(axis=0).std()
+        shows = bool(p_value < alpha and size > _NEGLIGIBLE * found.noise)
+    locked = shows and rms >= min_rms
     lack, reason = _lack(analysis, members if locked else None, len(complete), alpha)
+    if lack is None and locked and _precedes(analysis, cleaning, complete, seed):
+        lack, reason = Lack.TIMING, _BEFORE_THE_PULSE
+
+    evidence, cancelling = f"{rms * 1e6:.1f} µV RMS, p = {p_value:.2g}", []
     if lack is None and locked:
-        silent = (scores < _CANCELLED * np.median(scores[members])) & ~members
-        cancelling = names[silent].tolist()
+        cancelling = names[(scores < _CANCELLED * np.median(scores[members])) & ~members].tolist()
         reason = f"the quiet channels share a response ({evidence})"
         reason += f", seemingly cancelled at {listing(cancelling)}" if cancelling else ""
     elif lack is None and p_value < alpha:
-        reason = f"what the quiet channels share ({evidence}) is under {min_rms * 1e6:g} µV"
+        small = f"under {min_rms * 1e6:g} µV" if shows else "far smaller than their noise"
+        reason = f"what the quiet channels share ({evidence}) is {small}"
     elif lack is None:
-        reason = f"the quiet channels share no response ({evidence})"
+        start, stop = 1e3 * np.array(analysis.window)
+        reason = f"the quiet channels share no response from {start:g} to {stop:g} ms ({evidence})"
     return Verdict(
         contaminated=locked if lack is None else None,
         lack=lack,
@@ -122,6 +134,31 @@ def judge(
         channels=list(channels or names[members]),
         cancelling=cancelling,
     )
+
+
+def _from_baseline(trials: Array, site: SiteData) -> Array:
+    before = time_slice(site.times, *BASELINE)
+    return trials - trials[:, before if before.stop else slice(None)].mean(axis=1, keepdims=True)
+
+
+def _precedes(analysis: SiteAnalysis, cleaning: Cleaning, shared: Array, seed: int) -> bool:
+    """Tell whether the shared signal is also there before the pulse, as no response can be."""
+    times = analysis.data.times
+    start = max(analysis.window[0], (cleaning.artefact or (0, 0))[1])
+    stop = min(analysis.window[1], -times[0])
+    if stop - start < _SHORTEST_MIRROR:
+        return False
+    unbridged = replace(cleaning, artefact=None)
+    before, after = (
+        unbridged.apply(shared, time_slice(times, *span))
+        for span in [(-stop, -start), (start, stop)]
+    )
+    # Slopes, since the slow end of the last response may still be there before the next pulse.
+    step = max(1, round(0.005 * analysis.data.sfreq))
+    early, late = (np.std((x[:, step:] - x[:, :-step]).mean(axis=0)) for x in (before, after))
+    features = locking_features(before, before[:0], analysis.data.sfreq)
+    clear = max(0.002, smallest_p(len(before)))
+    return bool(early > _MIRRORED * late and sign_flip_test(features, seed) <= clear)
 
 
 def _p_locked(analysis: SiteAnalysis, cleaning: Cleaning, members: Array, seed: int) -> float:
@@ -143,7 +180,7 @@ def _lack(
     """Say what is missing for a verdict. ``sharing`` marks the channels with a locked signal."""
     places = _places(analysis.data)
     alike = "a response that neighbouring contacts share looks the same as one of the reference"
-    if len(set(places)) == 1:
+    if len(set(places)) == 1 < len(places):
         return Lack.PLACES, f"all {len(places)} usable contacts lie on one lead, where {alike}"
     if len(places) < _FEWEST_CONTACTS:
         few = f"{len(places)} usable contacts are too few ({_FEWEST_CONTACTS} are needed)"

@@ -23,13 +23,15 @@ def advise(outcomes: pd.DataFrame, settings: dict[str, Any]) -> list[str]:
     found = f"The hardware reference responds at {len(flagged)} of {len(sites)} sites"
     lines = [f"{found}: {listing(names, 4)}."]
     method, params = settings.get("method", "carla"), settings.get("params", {})
-    if method == "auto":
+    if flagged["method"].eq("consensus").fillna(False).all():
         lines.append("The consensus was used there, which repairs that.")
     elif method == "low-variance" or (method == "carla" and not params.get("anchor")):
         known = make_reference("auto").get_params()
         repair = settings | {
             "method": "auto",
-            "params": {key: value for key, value in params.items() if key in known},
+            "params": {
+                key: value for key, value in params.items() if key in known and value is not None
+            },
             "overwrite": True,
         }
         if len(sites) > outcomes["site"].count():  # it replaces whole runs, so it must redo them

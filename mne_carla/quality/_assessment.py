@@ -87,7 +87,9 @@ def judged_site(
     )
     site.require(2, "judging a reference")
     if line_freq == "auto":
-        line_freq = getattr(inner, "line_freq", None) or "auto"
+        line_freq = getattr(inner, "line_freq", "auto")
+        # The checks need the mains out, but must agree with a reference that makes them itself.
+        line_freq = line_freq if hasattr(inner, "min_rms") else line_freq or "auto"
     return site.with_line_freq(line_freq), window
 
 

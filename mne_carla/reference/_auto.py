@@ -17,6 +17,11 @@ from mne_carla.reference._per_site import SiteAverage, SiteResult
 
 # Of a typical mean's noise energy. A departure of this size adds about 7 % to the error.
 _DEPARTURE = 0.15
+_AT_ODDS = 4.0
+_UNSETTLED = (
+    "CARLA and the consensus give clearly different references, and the data cannot say which is "
+    "right. If the hardware reference responds, its response is still in the channels."
+)
 
 
 class AutoReference(SiteAverage):
@@ -85,20 +90,30 @@ class AutoReference(SiteAverage):
         super()._fit(inst)
 
     def _choose(self, site: SiteAnalysis) -> SiteResult:
-        verdict = judge(site, min_rms=self.min_rms)
-        group = None if verdict.lack is Lack.PLACES else site.consensus
-        if group is not None and group.members.sum() < SMALLEST_GROUP:
-            group = None
-        reason = verdict.finding
-        if group is None or verdict.contaminated is False:
-            carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
-            result = search(carla, site, self._seed)
-            chosen = np.isin(site.data.names, result.channels)
-            if group is None or group.departure(chosen) < _DEPARTURE:
-                reason += " No consensus stands out." * (verdict.lack is Lack.TRIALS)
-                doubts = (*result.warnings, *(() if group is None else consensus_doubts(group)))
-                return replace(result, method="carla", reason=reason, warnings=doubts)
-            reason += " But CARLA's average differed from that of the quiet channels."
-        elif verdict.lack is Lack.TRIALS:
-            reason += " The consensus suits either case."
-        return replace(consensus_result(site, group), method="consensus", reason=reason)
+        verdict, group = judge(site, min_rms=self.min_rms), site.consensus
+        trusted = (
+            group is not None
+            and verdict.lack is not Lack.PLACES
+            and group.members.sum() >= SMALLEST_GROUP
+        )
+        if group is not None and trusted and verdict.contaminated is not False:
+            either = " The consensus suits either case." * (verdict.contaminated is None)
+            return _explained(consensus_result(site, group), "consensus", verdict.finding + either)
+
+        carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
+        result = search(carla, site, self._seed)
+        departure = (
+            0.0 if group is None else group.departure(np.isin(site.data.names, result.channels))
+        )
+        if group is not None and trusted:
+            if departure < _DEPARTURE:
+                return _explained(result, "carla", verdict.finding, *consensus_doubts(group))
+            differs = " But CARLA's average differed from that of the quiet channels."
+            return _explained(consensus_result(site, group), "consensus", verdict.finding + differs)
+        none = " No consensus stands out." * (verdict.lack in (Lack.TRIALS, Lack.TIMING))
+        at_odds = verdict.contaminated is None and departure > _AT_ODDS
+        return _explained(result, "carla", verdict.finding + none, *[_UNSETTLED] * at_odds)
+
+
+def _explained(result: SiteResult, method: str, reason: str, *doubts: str) -> SiteResult:
+    return replace(result, method=method, reason=reason, warnings=(*result.warnings, *doubts))

@@ -211,7 +211,7 @@ class CARLA(SiteAverage):
     def _choose(self, site: SiteAnalysis) -> CARLAResult:
         result = search(self, site, self._seed)
         chosen = np.isin(site.data.names, result.channels)
-        if len(site.data.data) >= FEW_TRIALS and _disagrees(site, chosen):
+        if site.data.n_trials >= FEW_TRIALS and _disagrees(site, chosen):
             return replace(result, warnings=(*result.warnings, _OUTNUMBERED))
         return result
 

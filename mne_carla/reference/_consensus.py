@@ -79,7 +79,7 @@ class ConsensusAverage(SiteAverage):
         self.verbose = verbose
 
     def _choose(self, site: SiteAnalysis) -> ConsensusResult:
-        if (n_trials := len(site.data.data)) < MIN_TRIALS or site.consensus is None:
+        if (n_trials := site.data.n_trials) < MIN_TRIALS or site.consensus is None:
             raise ValueError(
                 f"The consensus needs at least {MIN_TRIALS} trials to tell response from noise, "
                 f'and site {site.data.name!r} has {n_trials}. Drop the site, or use "auto".'

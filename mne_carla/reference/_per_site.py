@@ -184,7 +184,7 @@ class SiteAverage(CommonReference):
         site = site.with_line_freq(self.line_freq)
         result = self._choose(SiteAnalysis(site, self.window))
         doubts = []
-        if len(site.data) < FEW_TRIALS:
+        if site.n_trials < FEW_TRIALS:
             doubts.append(f"with fewer than {FEW_TRIALS} trials the choice of channels is noisy.")
         if len(site.names) < FEW_CHANNELS:
             doubts.append(

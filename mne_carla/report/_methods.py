@@ -78,7 +78,8 @@ _WHY = {
         "channels, and the consensus was used"
     ),
     ("consensus", "unknown"): (
-        "the trials were too few to test the hardware reference, and the consensus was used"
+        "the hardware reference could not be tested (too few trials, or a locked signal before the "
+        "pulse), and the consensus was used"
     ),
     ("carla", "unknown"): (
         "too few contacts or leads were usable, or agreed, to judge the hardware reference, and "

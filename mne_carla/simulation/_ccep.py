@@ -167,6 +167,10 @@ def simulate_ccep(
     rng, extra = np.random.default_rng(seed), np.random.default_rng([seed, 1])
     names, types, sfreq, recorded = recording_of(n_channels, sfreq, background)
     times = np.arange(round(tmin * sfreq), round(tmax * sfreq) + 1) / sfreq
+    if (artefact_decay or artefact_delay) and not realism.artefact_amplitude:
+        raise ValueError("artefact_decay and artefact_delay need an artefact_amplitude.")
+    if artefact_delay:
+        check_number("artefact_delay (in seconds)", artefact_delay, tmin, tmax)
     pairs = choose_sites(sites, Layout(names))
     if np.shape(global_amplitude) not in ((), (len(pairs),)):
         raise ValueError(

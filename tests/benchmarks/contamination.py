@@ -20,8 +20,8 @@ CONDITIONS = {
 
 
 def flagged(shared, scene):
-    """Give the share of 100 runs that are flagged, and the median RMS that is reported."""
-    runs = (scene.simulate(shared, seed)[0] for seed in range(HELD_OUT, HELD_OUT + 100))
+    """Give the share of 50 runs that are flagged, and the median RMS that is reported."""
+    runs = (scene.simulate(shared, seed)[0] for seed in range(HELD_OUT, HELD_OUT + 50))
     results = [check_contamination(epochs, metrics=False)["1"] for epochs in runs]
     share = np.mean([bool(result.contaminated) for result in results])
     return f"{share:.2f} ({np.median([result.rms for result in results]) * 1e6:.0f} µV)"

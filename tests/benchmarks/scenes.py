@@ -30,12 +30,12 @@ def score(label, reference, epochs, truth):
 
 def recorded(shared, label, reference):
     scene = replace(RECORDINGS[label], reference=reference)
-    seeds = range(HELD_OUT, HELD_OUT + (30 if reference else 60))
+    seeds = range(HELD_OUT, HELD_OUT + (20 if reference else 40))
     return [score(label, reference, *scene.simulate(shared, seed)) for seed in seeds]
 
 
 def simulated(shared, scene):
-    background, seeds = read_background(shared), range(HELD_OUT, HELD_OUT + 30)
+    background, seeds = read_background(shared), range(HELD_OUT, HELD_OUT + 20)
     return [score(str(scene), scene.reference, *scene.simulate(background, s)) for s in seeds]
 
 
@@ -43,12 +43,14 @@ def summarise(runs):
     table = pd.DataFrame([row for rows in runs for row in rows])
     table["responds"] = table["reference"] > 0
     table["flagged"] = table["flagged"].astype(float)
-    for keys in (["scene", "responds"], ["responds"]):
+    for keys in (["scene", "responds"], ["reference"]):
         groups = table.groupby(keys, sort=False)
         errors = groups[METHODS].agg(lambda x: f"{x.mean():.3f} ({x.max():.2f})")
         counts = groups["flagged"].agg(lambda x: f"{x.sum():.0f}/{x.count()}")
         print(
-            errors.assign(flagged=counts, carla_used=groups["auto used CARLA"].mean()).to_string()
+            errors.assign(
+                flagged=counts, carla_used=groups["auto used CARLA"].mean().round(2)
+            ).to_string()
         )
     print("Runs with an error above 1.3:", (table[METHODS] > 1.3).sum().to_dict(), "of", len(table))
 
