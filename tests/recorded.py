@@ -12,7 +12,7 @@ from mne_carla.simulation._ccep import contact_names
 from mne_carla.simulation._signals import evoked_potential, spike
 from tests.helpers import make_epochs, read_background, rows, view
 
-HELD_OUT = 1000  # the methods were developed on seeds below this
+HELD_OUT = 2000  # the methods were developed on seeds below this
 RATE, PULSE = 256, 128  # of the recorded mean responses, and the sample of their pulse
 
 

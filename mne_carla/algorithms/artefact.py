@@ -11,6 +11,7 @@ from mne_carla._typing import Array
 WIDEST = (-0.05, 0.05)  # s; no more than this is ever taken for the artefact
 SEARCHED = (-0.15, 0.06)  # s; the samples to pass, which include some baseline
 _MARKER_ERROR = 0.015  # s that the pulse may lie from its marker
+_STRONG = 0.85  # the quantile of the channels whose ringing counts
 _CORE = 0.15  # of the greatest sharpness
 _SUDDEN = 0.8  # of its height, which a pulse gains in a millisecond unless a filter blurs it
 _TAIL = 0.4  # of its height, under which the tail of a blurred pulse starts
@@ -49,7 +50,8 @@ def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, fl
     first, last = core[0], core[-1]
     # A filter that rings after the pulse has rung as long before it, where no response hides that.
     gap, ringing = max(2, round(0.004 * sfreq)), 0
-    loud = sharpness > max(2 * noise, 0.002 * peak)
+    strong = np.pad(np.quantile(np.abs(bends), _STRONG, axis=1).mean(axis=0), lag, "edge")
+    loud = strong > max(2 * np.median(strong), 0.002 * strong[near].max())
     while ringing < first and loud[max(0, first - ringing - gap) : first - ringing].any():
         ringing += 1
     # An early start costs nothing, and a late one would rest the bridge on the artefact.

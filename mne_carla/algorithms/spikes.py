@@ -60,6 +60,11 @@ def find_spikes(signals: Array, good: Array) -> Array:
     # A few trials give a rough median, and a spike too small to matter elsewhere is none.
     usual = np.maximum(usual, np.median(usual, axis=2, keepdims=True))
     excess = np.where(good, (sizes / np.maximum(usual, 1e-300)).max(axis=0), 0.0)
+    # Where a spike reaches many channels, it is in the others too, if too small to be marked.
+    widespread = 3 * (excess > _TIMES_USUAL).sum(axis=1, keepdims=True) > good.sum(
+        axis=1, keepdims=True
+    )
+    excess += _TIMES_USUAL * (widespread & good)
     rank = (-excess).argsort(axis=0).argsort(axis=0)
     return (excess > _TIMES_USUAL) & (rank < good.sum(axis=0) - 3)
 
