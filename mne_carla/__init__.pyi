@@ -34,6 +34,7 @@ from .reference._average import CommonAverage as CommonAverage
 from .reference._average import CommonMedian as CommonMedian
 from .reference._average import Monopolar as Monopolar
 from .reference._average import WhiteMatter as WhiteMatter
+from .reference._base import BaseReference as BaseReference
 from .reference._carla import CARLA as CARLA
 from .reference._carla import CARLAResult as CARLAResult
 from .reference._components import ICAReference as ICAReference
@@ -47,9 +48,11 @@ from .reference._local import Laplacian as Laplacian
 from .reference._low_variance import LowVarianceAverage as LowVarianceAverage
 from .reference._methods import apply_reference as apply_reference
 from .reference._methods import apply_reference_carla as apply_reference_carla
-from .reference._per_site import SiteResult as SiteResult
+from .reference._per_site import SiteAverage as SiteAverage
 from .reference._registry import list_references as list_references
 from .reference._registry import make_reference as make_reference
+from .reference._results import SiteResult as SiteResult
 from .reference._storage import read_reference as read_reference
 from .reference._white_matter import compute_tissue_density as compute_tissue_density
 from .reference._white_matter import find_white_matter as find_white_matter
+from .testing._battery import check_reference as check_reference

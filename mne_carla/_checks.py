@@ -1,14 +1,20 @@
 """Checks of parameters, with errors that say what is allowed."""
 
+import difflib
 import importlib
-from collections.abc import Collection
+import inspect
+from collections.abc import Callable, Collection, Iterable
+from functools import wraps
 from numbers import Integral, Real
 from types import ModuleType
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
 from mne_carla._typing import Array, Window
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 def check_option(name: str, value: Any, options: Collection[Any]) -> None:
@@ -101,3 +107,28 @@ def baseline_slice(times: Array, baseline: Any) -> slice | None:
         raise ValueError(f"baseline must be None or (start, stop); got {baseline!r}.")
     ends = [times[k] if end is None else end for k, end in zip((0, -1), baseline)]
     return window_slice(times, ends, "baseline", 1)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """Offer the known name that a mistyped one is nearest to, as a sentence after a space."""
+    nearest = difflib.get_close_matches(str(name), list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def check_keywords(function: str, given: Iterable[str], known: Collection[str]) -> None:
+    """Require that a function has all the given options."""
+    if unknown := [name for name in given if name not in known]:
+        hint = suggestion(unknown[0], known) or f" It has {', '.join(known)}."
+        raise TypeError(f"{function}() has no option {unknown[0]!r}.{hint}")
+
+
+def suggests_options(function: Callable[P, R]) -> Callable[P, R]:
+    """Make a function answer a mistyped option with the one that was meant."""
+    known = list(inspect.signature(function).parameters)
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        check_keywords(function.__name__, kwargs, known)
+        return function(*args, **kwargs)
+
+    return checked

@@ -1,4 +1,4 @@
-"""The one place that splits data by site and says which channels and trials are usable."""
+"""The one place that splits data by site, and loads a site's usable signals."""
 
 import re
 import zlib
@@ -18,6 +18,7 @@ from mne_carla.algorithms.cleaning import Cleaning
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
 from mne_carla.algorithms.regression import mean_of
 from mne_carla.contacts import Layout, natural_key, site_name
+from mne_carla.usability import exclusions, find_faults, marked_bad, spoiled
 
 __all__: list[str] = []
 
@@ -285,16 +286,6 @@ def epoch_pulses(
         )
 
 
-def signal_faults(block: Array, window: slice = slice(None)) -> tuple[Array, Array]:
-    """Mark the rows that are not finite, and those that are flat on the window."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        nonfinite = ~np.isfinite(np.einsum("ij->i", block))
-    part = block[:, window]
-    flat = (part[:, :: max(1, part.shape[1] // 8)] == part[:, :1]).all(axis=1)
-    flat[flat] = (part[flat] == part[flat, :1]).all(axis=1)
-    return nonfinite, flat
-
-
 def load_site(
     epochs: mne.BaseEpochs,
     site: Site,
@@ -319,20 +310,13 @@ def load_site(
         bad_channels = tuple(names for names, keep in zip(bad_channels, kept) if keep)
 
     samples = slice(None) if window is None else time_slice(epochs.times, *window)
-    faults = np.array([signal_faults(trial, samples) for trial in data])
-    nonfinite, flat = faults[:, 0], faults[:, 1]
-    marked = np.array([marked_bad(epochs.ch_names, names, layout) for names in bad_channels])
-    good = ~(nonfinite | flat | marked)
-
-    excluded = layout.near_stimulation(site.stimulated, n_neighbors)
-    for name in epochs.info["bads"]:
-        if excluded.get(name) != "stimulated":
-            excluded[name] = "bad"
-    for row in np.flatnonzero(good.sum(axis=0) < min(2, len(data))):
-        reason = "flat" if flat[:, row].any() else "too few good trials"
-        excluded.setdefault(
-            epochs.ch_names[row], "not finite" if nonfinite[:, row].any() else reason
-        )
+    faults = [
+        find_faults([trial], marked_bad(epochs.ch_names, names, layout), samples)
+        for trial, names in zip(data, bad_channels)
+    ]
+    good = np.array([trial.good for trial in faults])
+    excluded = spoiled(epochs.ch_names, faults)
+    excluded |= exclusions(layout, site.stimulated, n_neighbors, epochs.info["bads"])
     # A fixed order makes every result independent of the order of the channels.
     names = sorted((name for name in picks if name not in excluded), key=natural_key)
     index = {name: row for row, name in enumerate(epochs.ch_names)}
@@ -350,12 +334,6 @@ def load_site(
         leads={name: layout.lead(name) for name in picks},
         excluded={name: excluded[name] for name in picks if name in excluded},
     )
-
-
-def marked_bad(ch_names: Sequence[str], bad_channels: Sequence[str], layout: Layout) -> Array:
-    """Mark a trial's bad channels. A bipolar channel is bad if either contact is."""
-    marked = {*bad_channels, *layout.channels_of(bad_channels)} if bad_channels else set()
-    return np.array([name in marked for name in ch_names], dtype=bool)
 
 
 def check_epochs(epochs: Any) -> None:

@@ -4,7 +4,11 @@ import numpy as np
 
 from mne_carla._typing import Array
 
-RANKINGS = ("covariance", "variance", "abs_covariance")
+RANKINGS = {
+    "covariance": "mean covariance between trials",
+    "variance": "geometric mean variance",
+    "abs_covariance": "mean absolute covariance between trials",
+}
 
 
 def score_channels(signals: Array, good: Array, rank_by: str = "covariance") -> Array:

@@ -11,7 +11,7 @@ MAX_CHANNELS = 1024  # time grows with the cube of the count
 _BATCH = 10  # resamples averaged in one pass over the trials
 
 
-def draw_resamples(n_trials: int, n_boot: int, seed: int) -> Array:
+def draw_resamples(n_trials: int, n_boot: int, seed: int | None) -> Array:
     """Draw trial indices with replacement, (n_boot, n_trials); one row for a single trial."""
     if n_trials == 1:
         return np.zeros((1, 1), dtype=int)

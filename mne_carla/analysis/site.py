@@ -1,7 +1,8 @@
 """One site, cleaned for measuring."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
@@ -22,6 +23,34 @@ class SiteAnalysis:
 
     data: SiteData
     window: Window
+    verdicts: dict[float, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def name(self) -> str:
+        """The site's name."""
+        return self.data.name
+
+    @property
+    def ch_names(self) -> list[str]:
+        """The candidates: the usable channels, in natural order."""
+        return self.data.names
+
+    @property
+    def times(self) -> Array:
+        """The times of the response period, in seconds."""
+        return self.data.times[self.samples]
+
+    @property
+    def good(self) -> Array:
+        """Marks each candidate's trials that are usable and have no spike."""
+        return self.screened.good
+
+    @cached_property
+    def notched(self) -> Array:
+        """The candidates' response period as published: notched, centred, and zero where bad."""
+        signals = self.data.notched(self.window)
+        signals.flags.writeable = False
+        return signals
 
     @cached_property
     def samples(self) -> slice:
@@ -54,10 +83,12 @@ class SiteAnalysis:
         """The candidates' response period, cleaned and binned, without the trials with a spike."""
         return self._periods[0]
 
-    def cleaned(self) -> Array:
-        """Give the candidates' response period, cleaned and centred; zero where not screened in."""
+    @cached_property
+    def signals(self) -> Array:
+        """The candidates' response period, cleaned and centred; zero where not ``good``."""
         signals = self.cleaning.window(self.data.data, self.data.rows, self.samples)
-        signals[~self.screened.good] = 0.0
+        signals[~self.good] = 0.0
+        signals.flags.writeable = False
         return signals
 
     @cached_property

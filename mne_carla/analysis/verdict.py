@@ -75,6 +75,13 @@ def finding(contaminated: bool | None, reason: str) -> str:
     return f"{start[contaminated]}: {reason}."
 
 
+def usual_verdict(analysis: SiteAnalysis, min_rms: float) -> Verdict:
+    """Judge a site with the defaults, or give the verdict that it has got before."""
+    if min_rms not in analysis.verdicts:
+        analysis.verdicts[min_rms] = judge(analysis, min_rms=min_rms)
+    return analysis.verdicts[min_rms]
+
+
 def judge(
     analysis: SiteAnalysis,
     *,

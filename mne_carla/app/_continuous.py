@@ -15,7 +15,7 @@ from mne_carla._files import atomic, write_json
 from mne_carla.app._job import Target
 from mne_carla.app._source import Source
 from mne_carla.app._tables import write_tsv
-from mne_carla.reference._base import SWITCH
+from mne_carla.reference._engine import SWITCH, make_plan
 from mne_carla.reference._registry import fitted_on
 
 _BIDS_TYPES = {"stim": "TRIG"}
@@ -23,15 +23,16 @@ _BIDS_TYPES = {"stim": "TRIG"}
 
 def write_continuous(target: Target, source: Source, reference: Any) -> None:
     """Write the signal and its sidecars. The header comes last, and marks it as done."""
-    reference, raw = fitted_on(reference, source.epochs), source.raw
-    plan, keep, sfreq = reference._plan(raw), reference._kept_rows(raw.info), raw.info["sfreq"]
+    raw, sfreq = source.raw, source.raw.info["sfreq"]
+    plan = make_plan(fitted_on(reference, source.epochs), raw)
+    keep = plan.state.kept_rows(raw.info)
     described = mne.EvokedArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
-    reference._finish(described, raw.info, plan)
-    _write_sidecars(target, source, described.info, reference._switches(plan) / sfreq)
+    plan.relabel(described)
+    _write_sidecars(target, source, described.info, plan.switches() / sfreq)
     with atomic(target.path("desc-reref_ieeg.vhdr"), target.work) as header:
         with header.with_suffix(".eeg").open("wb") as stream:
-            for _, block in reference._blocks(raw, plan, copy=False):
-                np.ascontiguousarray(block[keep].T * 1e6, dtype="<f4").tofile(stream)
+            for chunk in plan.chunks(raw, copy=False):
+                np.ascontiguousarray(chunk.signals[keep].T * 1e6, dtype="<f4").tofile(stream)
         _write_header(header, described.ch_names, sfreq)
 
 

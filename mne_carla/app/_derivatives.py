@@ -16,7 +16,7 @@ from mne_carla.app._dataset import as_labels, read_description
 from mne_carla.app._job import FORMAT_VERSION, site_label, stored_parameters
 from mne_carla.io._read import read_ccep_raw
 from mne_carla.io._run import entities_of
-from mne_carla.reference._base import SWITCH
+from mne_carla.reference._engine import SWITCH
 from mne_carla.reference._storage import read_reference
 
 
@@ -178,7 +178,7 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
                 check_version(sidecar.get("FormatVersion"), FORMAT_VERSION, path)
                 parameters[recording] = stored_parameters(sidecar)
                 numeric = dict.fromkeys(
-                    sidecar.get("NumericEventColumns", []), ("float64", "", None)
+                    sidecar.get("NumericEventColumns", []), _tables.Column("float64", "")
                 )
                 table = _tables.read_tsv(path, columns | numeric)
                 table.insert(0, "recording", pd.Series(recording, table.index, "string"))

@@ -1,5 +1,6 @@
 """The group level: one table and report across participants."""
 
+import json
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -11,6 +12,8 @@ from mne_carla._typing import FilePath
 from mne_carla.app import _tables
 from mne_carla.app._derivatives import read_derivatives, run_folder
 from mne_carla.app._job import preparation, provenance
+from mne_carla.io._options import Options
+from mne_carla.reference._account import Account, account_of
 from mne_carla.reference._registry import make_reference
 from mne_carla.report._group import group_report
 from mne_carla.report._sections import as_table, doubt
@@ -70,8 +73,16 @@ def run_group(
             for name, path in paths.items()
             if path.exists()
         }
-        reference = make_reference(parameters["method"], **parameters["params"])
         with atomic(root / "group_report.html") as temporary:
-            page = group_report(sites, pages, reference, preparation(parameters["reader"]))
+            page = group_report(sites, pages, _account(root, first, parameters))
             page.save(temporary, open_browser=False, verbose="error")
     return sites
+
+
+def _account(root: Path, recording: str, parameters: dict[str, Any]) -> Account:
+    """Read how a run was made, so that the package of its reference need not be installed."""
+    path = run_folder(root, recording) / f"{recording}_sites.json"
+    if stored := json.loads(path.read_text(encoding="utf-8")).get("Methods"):
+        return Account(**stored)
+    reference = make_reference(parameters["method"], **parameters["params"])  # format 1
+    return account_of(reference, preparation(Options(**parameters["reader"])))

@@ -4,33 +4,39 @@ import hashlib
 import json
 import re
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from importlib.metadata import version
+from os import PathLike
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
+from sklearn.base import clone
 
 from mne_carla._files import plain, write_json
 from mne_carla._version import __version__
 from mne_carla.io._options import Options
 from mne_carla.io._run import Run
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._registry import make_reference
 
 FORMAT_VERSION = 2
 _OUTPUT = (
     r"_(desc-[^_]+_epo(-\d+)?|desc-reref_(ieeg|channels|events)|ave|reference|sites|sitechannels"
     r"|responses|report)\.(fif|json|tsv|npz|html|vhdr|vmrk|eeg)"
 )
-_IDLE = ("verbose", "n_jobs", "contacts")  # parameters that are not the user's choice of result
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Job:
-    """The settings of a batch run. It is all that a worker is sent, beside a run's path."""
+    """The settings of a batch run. It is all that a worker is sent, beside a run's path.
+
+    ``reference`` is unfitted, and ``method`` is its name.
+    """
 
     bids_dir: Path
     output_dir: Path
     method: str
-    params: dict[str, Any]
+    reference: BaseReference
     options: Options
     min_rms: float
     crp: bool
@@ -40,21 +46,18 @@ class Job:
     stim_freq: float | None
     password: str | None = field(repr=False)
 
-    def reference(self) -> BaseReference:
-        """Make the unfitted reference."""
-        reference = make_reference(self.method, **self.params)
-        # A reference that tests for contamination must agree with the table's verdict.
-        if "min_rms" in reference.get_params() and "min_rms" not in self.params:
-            reference.set_params(min_rms=self.min_rms)
-        return reference
-
     @property
+    def extras(self) -> list[str]:
+        """The outputs of a unit of work that can be added later, as far as they are wanted."""
+        return [name for name, wanted in [("crp", self.crp), ("report", self.report)] if wanted]
+
+    @cached_property
     def parameters(self) -> dict[str, Any]:
         """Everything that decides the results, with the defaults filled in."""
         params = {
-            key: Path(value).name if key.endswith("segmentation") and value else value
-            for key, value in self.reference().get_params().items()
-            if key.rpartition("__")[2] not in _IDLE and not isinstance(value, BaseReference)
+            key: _recordable(key, value)
+            for key, value in self.reference.get_params().items()
+            if not isinstance(value, BaseReference) and not _is_idle(key, value)
         }
         analysis = (
             {"trains": True, "stim_freq": self.stim_freq}
@@ -64,6 +67,13 @@ class Job:
         return plain(
             {"method": self.method, "params": params, "reader": asdict(self.options), **analysis}
         )
+
+    def reference_for(self, contacts: pd.DataFrame | None) -> BaseReference:
+        """Copy the reference for a run, whose contacts it gets unless it has its own."""
+        reference = clone(self.reference)
+        if reference.get_params().get("contacts", "") is None:
+            reference.set_params(contacts=contacts)
+        return reference
 
     def scrub(self, message: Any) -> str:
         """Take this machine's paths out of a message, and make it one line."""
@@ -116,6 +126,30 @@ class Target:
         write_json(path.with_suffix(".json"), content | made, self.work)
 
 
+def _is_idle(key: str, value: Any) -> bool:
+    """Tell whether a parameter is none of the user's choices of result."""
+    name = key.rpartition("__")[2]
+    return name in ("verbose", "n_jobs") or (name == "contacts" and value is None)
+
+
+def _recordable(key: str, value: Any) -> Any:
+    """Give a parameter as a sidecar holds it, so that a rerun can tell whether it changed."""
+    if isinstance(value, pd.DataFrame):
+        return f"a table with the hash {digest(value.to_csv())[:16]}"
+    if isinstance(value, PathLike) or (key.endswith("segmentation") and value):
+        return Path(value).name
+    if isinstance(value, slice):
+        return str(value)
+    try:
+        json.dumps(plain(value))
+    except TypeError:
+        raise ValueError(
+            f"The parameter {key!r} is {type(value).__name__}, which a batch run cannot record. "
+            "Give it as a number, as text, or as a list or dict of those."
+        ) from None
+    return value
+
+
 def stored_parameters(sidecar: dict[str, Any]) -> dict[str, Any]:
     """Give a sidecar's parameters as the present format would have written them."""
     parameters = sidecar["Parameters"]
@@ -162,7 +196,9 @@ def fingerprint(job: Job, run: Run) -> str:
         signals += [header.with_name(name.decode(errors="replace")) for name in named]
     signals += [file for path in signals if path.is_dir() for file in path.rglob("*")]
     signals += [
-        Path(value) for key, value in job.params.items() if key.endswith("segmentation") and value
+        Path(value)
+        for key, value in job.reference.get_params().items()
+        if isinstance(value, PathLike) or (key.endswith("segmentation") and value)
     ]
     state: list[Any] = [__version__, FORMAT_VERSION]
     for path in sorted(sidecars + run.trial_notes()):
@@ -172,24 +208,23 @@ def fingerprint(job: Job, run: Run) -> str:
     return digest(state)
 
 
-def preparation(reader: dict[str, Any]) -> str:
+def preparation(reader: Options) -> str:
     """Describe the reader's options for a methods paragraph."""
     steps = [
-        f"Epochs ran from {reader['tmin'] * 1e3:g} to {reader['tmax'] * 1e3:g} ms around each "
-        "pulse."
+        f"Epochs ran from {reader.tmin * 1e3:g} to {reader.tmax * 1e3:g} ms around each pulse."
     ]
-    if span := reader["interpolate"]:
+    if span := reader.interpolate:
         steps.append(
             f"The artefact was interpolated linearly from {span[0] * 1e3:g} to {span[1] * 1e3:g} "
             "ms."
         )
-    if reader["highpass"]:
+    if reader.highpass:
         steps.append(
-            f"The signals were high-pass filtered at {reader['highpass']:g} Hz (second-order "
+            f"The signals were high-pass filtered at {reader.highpass:g} Hz (second-order "
             "Butterworth, forward and back)."
         )
-    if reader["drop_soz"]:
+    if reader.drop_soz:
         steps.append("Sites in the seizure onset zone were left out.")
-    if reader["min_trials"] > 1:
-        steps.append(f"Sites with fewer than {reader['min_trials']} good pulses were left out.")
+    if reader.min_trials > 1:
+        steps.append(f"Sites with fewer than {reader.min_trials} good pulses were left out.")
     return " ".join(steps)

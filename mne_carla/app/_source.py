@@ -7,11 +7,12 @@ import mne
 import pandas as pd
 
 from mne_carla._logging import collect_warnings
-from mne_carla.app._job import Target
+from mne_carla.app._job import Target, digest
 from mne_carla.contacts import Names
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._contacts import read_contacts
 from mne_carla.io._run import Run
+from mne_carla.quality._assessment import Inspection
 from mne_carla.reference._base import BaseReference
 from mne_carla.sites import Site, list_sites
 
@@ -27,6 +28,7 @@ class Source:
     epochs: mne.Epochs
     contacts: pd.DataFrame | None
     reference: BaseReference
+    inspection: Inspection
     sites: dict[str, Site]
     notes: list[str]
 
@@ -34,18 +36,32 @@ class Source:
 def open_source(target: Target) -> Source:
     """Open a run, or give it again if it was the last one opened."""
     job = target.job
-    key = target.run, target.fingerprint, repr(job), job.password
+    key: tuple[Any, ...] = (
+        target.run,
+        target.fingerprint,
+        job.bids_dir,
+        job.output_dir,
+        job.password,
+    )
+    key += digest(job.parameters), type(job.reference)
     if key not in _OPEN:
         with collect_warnings() as notes:
             raw, pulses = read_runs(target.run, job.options, job.password)
             epochs = cut_epochs(raw, pulses, job.options)
             contacts = contacts_of(target.run, raw.ch_names)
         epochs.set_annotations(None, verbose=False)  # a signal file's notes may name the patient
-        reference = job.reference().set_params(contacts=contacts)
-        sites = {site.name: site for site in list_sites(epochs, reference._site_rules()[0])}
+        reference = job.reference_for(contacts)
+        sites = {site.name: site for site in list_sites(epochs, reference.site_rules.by)}
         _OPEN.clear()
         _OPEN[key] = Source(
-            raw, pulses, epochs, contacts, reference, sites, list(map(job.scrub, notes))
+            raw=raw,
+            pulses=pulses,
+            epochs=epochs,
+            contacts=contacts,
+            reference=reference,
+            inspection=Inspection(contacts, job.min_rms),
+            sites=sites,
+            notes=list(map(job.scrub, notes)),
         )
     return _OPEN[key]
 

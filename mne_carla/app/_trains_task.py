@@ -1,7 +1,7 @@
 """Analyse the stimulation trains of one run."""
 
-import json
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import mne
 
@@ -9,7 +9,8 @@ from mne_carla._files import atomic
 from mne_carla._logging import collect_warnings
 from mne_carla.app import _tables
 from mne_carla.app._job import Target, fingerprint
-from mne_carla.app._run_task import clear_run, is_stimulation
+from mne_carla.app._planning import clear_run, is_stimulation
+from mne_carla.app._records import read_record, record_path, write_record
 from mne_carla.app._source import contacts_of
 from mne_carla.hfs._networks import add_distances
 from mne_carla.hfs._read import read_trains
@@ -19,27 +20,25 @@ from mne_carla.io._screening import leave_out
 from mne_carla.sites import recorded_layout
 
 
-def process_trains(target: Target, dry_run: bool) -> tuple[str, list[str]] | None:
-    """Write a run's responses; give its status and warnings, or None if it has no trains."""
+@dataclass(frozen=True)
+class TrainsResult:
+    """A run's status, and its warnings."""
+
+    status: str
+    notes: Sequence[str] = ()
+
+
+def process_trains(target: Target, dry_run: bool) -> TrainsResult | None:
+    """Write a run's responses. None means that it has no trains."""
     job, path = target.job, target.path("responses.tsv")
     if not target.run.candidates("events.tsv") or not is_stimulation(target):
         return None
     target = replace(target, fingerprint=fingerprint(job, target.run))
-    failed_last = target.path("sites.tsv").exists()
-    if (
-        not failed_last
-        and path.exists()
-        and path.with_suffix(".json").exists()
-        and (target.path("report.html").exists() or not job.report)
-    ):
-        stored = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
-        if (stored["InputFingerprint"], stored["Parameters"]) == (
-            target.fingerprint,
-            job.parameters,
-        ):
-            return "up to date", []
+    record, failed_last = read_record(record_path(target, None)), target.path("sites.tsv").exists()
+    if record and record.is_finished(target) and not failed_last:
+        return TrainsResult("up to date")
     if dry_run:
-        return "to do", []
+        return TrainsResult("to do")
 
     with collect_warnings() as notes:
         raw, pulses = read_runs(target.run, job.options, job.password)
@@ -52,7 +51,7 @@ def process_trains(target: Target, dry_run: bool) -> tuple[str, list[str]] | Non
             trains, (pulses["reason"] == "seizure onset zone").to_numpy(), "seizure onset zone"
         )
         as_it_is = job.method == "bipolar" and recorded_layout(raw.info).bipolar
-        reference = None if as_it_is else job.reference().set_params(contacts=contacts)
+        reference = None if as_it_is else job.reference_for(contacts)
         responses = compute_responses(raw, trains, stim_freq=job.stim_freq, reference=reference)
     notes = list(map(job.scrub, notes))
     if contacts is not None:
@@ -73,10 +72,9 @@ def process_trains(target: Target, dry_run: bool) -> tuple[str, list[str]] | Non
         with atomic(target.path("report.html"), target.work) as temporary:
             report.save(temporary, open_browser=False, verbose="error")
     described = _tables.RESPONSES | {
-        name: (
+        name: _tables.Column(
             "float64" if responses[name].dtype.kind in "if" else "string",
             "As in the source's events.",
-            None,
         )
         for name in responses
         if name not in (*_tables.RESPONSES, "participant")
@@ -85,7 +83,7 @@ def process_trains(target: Target, dry_run: bool) -> tuple[str, list[str]] | Non
     numeric = [
         name
         for name in described
-        if name not in _tables.RESPONSES and described[name][0] == "float64"
+        if name not in _tables.RESPONSES and described[name].dtype == "float64"
     ]
     extras = {
         "NumericEventColumns": numeric,
@@ -93,4 +91,6 @@ def process_trains(target: Target, dry_run: bool) -> tuple[str, list[str]] | Non
         "Warnings": notes,
     }
     target.write_sidecar(path, _tables.describe(described) | extras)
-    return "done", notes
+    outputs = [path, path.with_suffix(".json"), *[target.path("report.html")] * job.report]
+    write_record(target, None, outputs, extras=job.extras)
+    return TrainsResult("done", notes)

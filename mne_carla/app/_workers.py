@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import mne
@@ -13,27 +14,35 @@ from threadpoolctl import threadpool_limits
 from mne_carla._checks import import_optional
 from mne_carla._logging import collect_warnings
 
-# Calls a function on each tuple of arguments, and yields (index, result or exception) as they end.
-Mapper = Callable[[Callable[..., Any], Sequence[tuple[Any, ...]]], Iterator[tuple[int, Any]]]
+Task = Callable[[], Any]
+
+
+@dataclass(frozen=True)
+class Ended:
+    """A task's place among the tasks, and what it returned or raised."""
+
+    index: int
+    result: Any
+
+
+Mapper = Callable[[Sequence[Task]], Iterator[Ended]]  # runs tasks, and yields them as they end
 
 # Warning filters, MNE's log level, matplotlib's settings and pymef all belong to the process, so
 # the threads of one Dask worker take turns.
 _TURN = threading.Lock()
 
 
-def _attempt(
-    index: int, function: Callable[..., Any], arguments: tuple[Any, ...]
-) -> tuple[int, Any]:
+def _attempt(index: int, task: Task) -> Ended:
     with _TURN, collect_warnings(), mne.use_log_level("warning"):
         try:
-            return index, function(*arguments)
+            return Ended(index, task())
         except Exception as error:  # one task's failure must not stop the others
-            return index, error.with_traceback(None)
+            return Ended(index, error.with_traceback(None))
 
 
-def _attempt_on_dask(*task: Any) -> tuple[int, Any]:
+def _attempt_on_dask(index: int, task: Task) -> Ended:
     with threadpool_limits(1):
-        return _attempt(*task)
+        return _attempt(index, task)
 
 
 @contextmanager
@@ -41,14 +50,10 @@ def workers(n_jobs: int, scheduler: str | None) -> Iterator[Mapper]:
     """Give a `Mapper`. joblib itself divides the BLAS threads among its processes."""
     if scheduler is None:
 
-        def on_joblib(
-            function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
-        ) -> Iterator[tuple[int, Any]]:
+        def on_joblib(tasks: Sequence[Task]) -> Iterator[Ended]:
             pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
             try:
-                yield from pool(
-                    delayed(_attempt)(k, function, task) for k, task in enumerate(tasks)
-                )
+                yield from pool(delayed(_attempt)(k, task) for k, task in enumerate(tasks))
             except BrokenExecutor:
                 raise OSError(
                     "A worker process was killed, most likely for lack of memory. Run the same "
@@ -66,19 +71,17 @@ def workers(n_jobs: int, scheduler: str | None) -> Iterator[Mapper]:
             f"No Dask scheduler answers at {scheduler} ({error}). Check its address."
         ) from None
 
-    def on_dask(
-        function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]
-    ) -> Iterator[tuple[int, Any]]:
+    def on_dask(tasks: Sequence[Task]) -> Iterator[Ended]:
         futures = {
             # Earlier tasks first, so that a worker stays on the run that it has open.
-            client.submit(_attempt_on_dask, k, function, task, pure=False, priority=-k): k
+            client.submit(_attempt_on_dask, k, task, pure=False, priority=-k): k
             for k, task in enumerate(tasks)
         }
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 yield future.result()
             except distributed.KilledWorker:
-                yield (
+                yield Ended(
                     futures[future],
                     OSError("Every worker that took it up died, most likely for lack of memory."),
                 )

@@ -1,40 +1,60 @@
 """Read the trains of a BIDS run."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mne_carla._checks import suggests_options
 from mne_carla._typing import Array
 from mne_carla.contacts import Names, parse_name
 from mne_carla.io._contacts import read_electrodes
 from mne_carla.io._pulses import read_stim_events
-from mne_carla.io._run import Run
+from mne_carla.io._run import Run, RunPath
 from mne_carla.sites import split_names
 
 POSITION = ["stim_x", "stim_y", "stim_z"]
 
 
-def read_trains(path: Any, **options: Any) -> pd.DataFrame:
+@suggests_options
+def read_trains(
+    path: RunPath | Run,
+    *,
+    tmin: float = -2.25,
+    tmax: float = 2.25,
+    site_column: str | Sequence[str] | None = None,
+    current_column: str | None = None,
+    current_unit: str | None = None,
+) -> pd.DataFrame:
     """List a run's trains, with their effect columns. No signal file is needed.
 
     Parameters
     ----------
     path : BIDSPath | path-like
         The run, or its ``events.tsv``. `read_ccep_raw` opens its signal.
-    **options
-        ``site_column``, ``current_column`` and ``current_unit``, as in `read_stim_events`.
+    tmin, tmax : float
+        The period around each onset, in seconds, that must be free of artefacts and seizures.
+    site_column, current_column, current_unit
+        As in `read_stim_events`.
 
     Returns
     -------
     DataFrame
-        That of `read_stim_events`, judged on 2.25 s either side of each onset, with the
+        That of `read_stim_events`, with the
         ``participant``, the stimulated pair's midpoint ``stim_x``, ``stim_y``, ``stim_z`` in
         metres, and the atlas label ``stim_label`` of its first contact. A contact that
         ``electrodes.tsv`` lacks is placed between the others of a straight lead.
     """
     run = Run.of(path)
-    trains = read_stim_events(run, **{"tmin": -2.25, "tmax": 2.25, **options})
+    trains = read_stim_events(
+        run,
+        tmin=tmin,
+        tmax=tmax,
+        site_column=site_column,
+        current_column=current_column,
+        current_unit=current_unit,
+    )
     electrodes, _ = read_electrodes(run, getattr(path, "space", None))
     spelling, rows = Names(electrodes), []
     for cell in trains["stim_contacts"]:

@@ -14,7 +14,8 @@ from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import comb
 from mne_carla.reference._registry import fitted_on
-from mne_carla.sites import BAD_PULSE, pick_names, recorded_layout, signal_faults, split_names
+from mne_carla.sites import BAD_PULSE, pick_names, recorded_layout, split_names
+from mne_carla.usability import signal_faults
 
 _MARGIN = 0.75  # s read beyond the baseline and the train, and faded out
 _HITS = 20  # samples at the very top or bottom of a signal that mean clipping
@@ -169,8 +170,8 @@ def _placeholder(raw: mne.io.BaseRaw, reference: Any) -> mne.io.RawArray:
     # A reference that needs signals to be fitted does not rename the channels.
     with contextlib.suppress(ValueError), mne.use_log_level("error"):
         if reference is not None:
-            fitted = fitted_on(reference, stretch)
-            stretch.pick(fitted._kept_rows(stretch.info)).rename_channels(fitted._outputs())
+            state = fitted_on(reference, stretch).state_
+            stretch.pick(state.kept_rows(stretch.info)).rename_channels(state.outputs)
     return stretch
 
 

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mne_carla._checks import suggests_options
 from mne_carla._logging import listing, warn
 from mne_carla.contacts import Layout, Names, number_repeats
-from mne_carla.io._run import Run, entities_of
+from mne_carla.io._run import Run, RunPath, entities_of
 from mne_carla.io._text import Table, read_json, read_table
 from mne_carla.io._tissue import LABEL_COLUMNS, read_seizure_zone, read_tissue
 from mne_carla.sites import INTRACRANIAL
@@ -54,7 +55,8 @@ _COLUMNS = {
 }
 
 
-def read_contacts(path: Any, *, space: str | None = None) -> pd.DataFrame:
+@suggests_options
+def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFrame:
     """Read the table of a run's channels and contacts. No signal file is needed.
 
     Parameters

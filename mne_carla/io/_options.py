@@ -1,7 +1,8 @@
 """The parameters that the readers share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self
 
 from mne_carla._checks import check_int, check_interval, check_number, check_option
 from mne_carla._typing import Window
@@ -30,6 +31,11 @@ class Options:
             check_number("highpass", self.highpass, 0)
         if self.interpolate is not None:
             check_interval("interpolate", self.interpolate)
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the options from the arguments of a function that spells them all out."""
+        return cls(**{item.name: arguments[item.name] for item in fields(cls)})
 
     @property
     def span(self) -> Window:

@@ -7,19 +7,20 @@ import mne
 import numpy as np
 import pandas as pd
 
-from mne_carla._checks import check_interval
+from mne_carla._checks import check_interval, suggests_options
 from mne_carla._typing import Window
 from mne_carla.contacts import Layout
 from mne_carla.io._contacts import read_channels
 from mne_carla.io._events import find_stimulations
-from mne_carla.io._run import Run
+from mne_carla.io._run import Run, RunPath
 from mne_carla.io._screening import screen
 from mne_carla.io._text import Table, read_table
 from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, find_pulses, recorded_layout
 
 
+@suggests_options
 def read_stim_events(
-    path: Any,
+    path: RunPath | Run,
     *,
     tmin: float = -0.5,
     tmax: float = 1.0,

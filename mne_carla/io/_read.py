@@ -2,21 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import mne
 import pandas as pd
 
+from mne_carla._checks import suggests_options
 from mne_carla._logging import log_level
 from mne_carla._typing import Verbose, Window
 from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run, read_runs
 from mne_carla.io._options import Options
 from mne_carla.io._recording import wrap_raw
+from mne_carla.io._run import RunPath
 from mne_carla.io._text import Table
 
 
+@suggests_options
 def read_ccep_bids(
-    bids_path: Any,
+    bids_path: RunPath | Sequence[RunPath],
     *,
     tmin: float = -0.5,
     tmax: float = 1.0,
@@ -65,14 +67,27 @@ def read_ccep_bids(
         ``onset``, the site columns and the other columns of ``events.tsv``. ``drop_log`` has an
         entry for every pulse, with the reason for each one left out.
     """
-    columns = site_column, current_column, current_unit
-    options = Options(tmin, tmax, highpass, interpolate, min_trials, drop_soz, *columns, units)
+    options = Options.among(locals())
     with log_level(verbose):
         return cut_epochs(*read_runs(bids_path, options, password), options)
 
 
+@suggests_options
 def read_ccep_raw(
-    bids_path: Any, *, password: str | None = None, verbose: Verbose = None, **options: Any
+    bids_path: RunPath | Sequence[RunPath],
+    *,
+    password: str | None = None,
+    verbose: Verbose = None,
+    tmin: float = -0.5,
+    tmax: float = 1.0,
+    highpass: float | None = None,
+    interpolate: Window | None = None,
+    min_trials: int = 1,
+    drop_soz: bool = False,
+    site_column: str | Sequence[str] | None = None,
+    current_column: str | None = None,
+    current_unit: str | None = None,
+    units: str | None = None,
 ) -> mne.io.BaseRaw:
     """Read a BIDS run as the lazy Raw behind `read_ccep_bids`.
 
@@ -84,9 +99,10 @@ def read_ccep_raw(
         For an encrypted MEF3 file.
     verbose : bool | str | int | None
         MNE's log level for this call.
-    **options
-        The other parameters of `read_ccep_bids`. ``tmin`` and ``tmax`` decide which pulses are
-        good.
+    tmin, tmax, highpass, interpolate, min_trials, drop_soz
+        As in `read_ccep_bids`. ``tmin`` and ``tmax`` decide which pulses are good.
+    site_column, current_column, current_unit, units
+        As in `read_ccep_bids`.
 
     Returns
     -------
@@ -94,17 +110,28 @@ def read_ccep_raw(
         In volts, with NaN in recording gaps. Each good pulse is an annotation named after its
         site, with the site columns as extras; the others are ``BAD_pulse``, with their reason.
     """
+    options = Options.among(locals())
     with log_level(verbose):
-        return read_runs(bids_path, Options(**options), password)[0]
+        return read_runs(bids_path, options, password)[0]
 
 
+@suggests_options
 def make_ccep_epochs(
     raw: mne.io.BaseRaw,
     events: pd.DataFrame | None = None,
     *,
     contacts: pd.DataFrame | None = None,
     verbose: Verbose = None,
-    **options: Any,
+    tmin: float = -0.5,
+    tmax: float = 1.0,
+    highpass: float | None = None,
+    interpolate: Window | None = None,
+    min_trials: int = 1,
+    drop_soz: bool = False,
+    site_column: str | Sequence[str] | None = None,
+    current_column: str | None = None,
+    current_unit: str | None = None,
+    units: None = None,
 ) -> mne.Epochs:
     """Make the Epochs of `read_ccep_bids` from a recording that is not in BIDS.
 
@@ -119,15 +146,19 @@ def make_ccep_epochs(
         A table with ``name`` and ``seizure_zone``, for ``drop_soz``.
     verbose : bool | str | int | None
         MNE's log level for this call.
-    **options
-        The parameters of `read_ccep_bids`, except ``units`` and ``password``.
+    tmin, tmax, highpass, interpolate, min_trials, drop_soz
+        As in `read_ccep_bids`.
+    site_column, current_column, current_unit
+        As in `read_ccep_bids`.
+    units : None
+        A Raw is taken to be in volts, so any other value is an error.
 
     Returns
     -------
     Epochs
         As from `read_ccep_bids`.
     """
-    settings = Options(**options)
+    settings = Options.among(locals())
     if not isinstance(raw, mne.io.BaseRaw):
         raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")
     if settings.units is not None:

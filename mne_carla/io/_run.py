@@ -3,15 +3,19 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from mne_bids import BIDSPath
 
 from mne_carla._logging import listing
+from mne_carla._typing import FilePath
 from mne_carla.io._text import Table, read_json, read_table
 
 SIGNAL_EXTENSIONS = (".mefd", ".vhdr", ".edf", ".bdf", ".set", ".fif", ".nwb")
 _ENTITY = re.compile(r"(?:^|_)([a-z]+)-([^_.]+)")
+
+
+RunPath: TypeAlias = BIDSPath | FilePath  # a run, as users name one
 
 
 def entities_of(name: str) -> dict[str, str]:

@@ -9,11 +9,14 @@ import pandas as pd
 
 from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._typing import Verbose, Window
+from mne_carla.algorithms.ranking import RANKINGS
 from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.analysis.verdict import SMALLEST_GROUP, Lack, judge
-from mne_carla.reference._carla import CARLA, check_size, search
-from mne_carla.reference._consensus import consensus_doubts, consensus_result
-from mne_carla.reference._per_site import SiteAverage, SiteResult
+from mne_carla.analysis.verdict import SMALLEST_GROUP, Lack, usual_verdict
+from mne_carla.reference._carla import CARLA, CARLAResult, check_size, search
+from mne_carla.reference._consensus import ConsensusResult, consensus_doubts, consensus_result
+from mne_carla.reference._per_site import SiteAverage
+from mne_carla.reference._results import SiteResult
+from mne_carla.reference._state import SiteRules
 
 # Of a typical mean's noise energy. A departure of this size adds about 7 % to the error.
 _DEPARTURE = 0.15
@@ -49,6 +52,8 @@ class AutoReference(SiteAverage):
         The `CARLAResult` or `ConsensusResult` of each site.
     """
 
+    result_types = (CARLAResult, ConsensusResult)
+
     def __init__(
         self,
         *,
@@ -78,19 +83,32 @@ class AutoReference(SiteAverage):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _check_params(self) -> None:
-        super()._check_params()
+    def check_params(self) -> None:
+        super().check_params()
         check_number("min_rms", self.min_rms, 0, closed=True)
         check_int("n_boot", self.n_boot, 2)
         draw_seed(deepcopy(self.random_state))
 
-    def _fit(self, inst: Any) -> None:
-        self._seed = draw_seed(self.random_state)
-        check_size(len(set(self.ch_names_) - set(self._bads)))
-        super()._fit(inst)
+    def learn(self, inst: Any) -> None:
+        check_size(self.state_)
 
-    def _choose(self, site: SiteAnalysis) -> SiteResult:
-        verdict, group = judge(site, min_rms=self.min_rms), site.consensus
+    @property
+    def site_rules(self) -> SiteRules:
+        return replace(super().site_rules, min_rms=self.min_rms)
+
+    def describe(self) -> str:
+        return (
+            "The signals were re-referenced to the mean of channels chosen for each stimulation "
+            "site: by CARLA (Huang et al., 2024) where the hardware reference was neutral, and as "
+            "the largest group whose responses agreed within noise (the consensus average of "
+            "mne-carla, which is unpublished) where it responded. "
+            f"{self._how_measured('compared', clean=True)} CARLA ranked the channels by their "
+            f"{RANKINGS['abs_covariance']}, and stopped at the first maximum of ζ ({self.n_boot} "
+            "bootstrap resamples)."
+        )
+
+    def choose(self, site: SiteAnalysis) -> SiteResult:
+        verdict, group = usual_verdict(site, self.min_rms), site.consensus
         trusted = (
             group is not None
             and verdict.lack is not Lack.PLACES
@@ -101,7 +119,7 @@ class AutoReference(SiteAverage):
             return _explained(consensus_result(site, group), "consensus", verdict.finding + either)
 
         carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
-        result = search(carla, site, self._seed)
+        result = search(carla, site, self.state_.seed)
         departure = (
             0.0 if group is None else group.departure(np.isin(site.data.names, result.channels))
         )

@@ -10,8 +10,8 @@ from mne_carla._logging import listing
 from mne_carla._typing import Array, FilePath, Verbose
 from mne_carla.reference._common import CommonReference
 from mne_carla.reference._containers import Instance
+from mne_carla.reference._state import Context
 from mne_carla.reference._white_matter import find_white_matter
-from mne_carla.sites import Site
 
 
 class _AllChannels(CommonReference):
@@ -45,6 +45,9 @@ class CommonAverage(_AllChannels):
         Each channel's gain; 1 without ``fit_gain``.
     """
 
+    def describe(self) -> str:
+        return "The signals were re-referenced to the common average (Li et al., 2018)."
+
 
 class CommonMedian(_AllChannels):
     """Subtract the median of all usable channels at each sample.
@@ -57,24 +60,27 @@ class CommonMedian(_AllChannels):
         As in `CommonAverage`.
     """
 
-    _linear = False
+    linear = False
 
     def _signal(self, block: Array, members: Array) -> Array:
         return np.median(block[members], axis=0, overwrite_input=True)
+
+    def describe(self) -> str:
+        return "The signals were re-referenced to the common median (Parish et al.)."
 
 
 class _SomeChannels(CommonReference):
     channels_: list[str]
     _min_members = 1
 
-    def _members(self, site: Site | None) -> Array:
+    def _members(self, context: Context) -> Array:
         return np.isin(self.ch_names_, self.channels_)
 
     def _use(self, channels: list[str], inst: Instance) -> None:
-        self.channels_ = [name for name in channels if name not in self._bads]
+        self.channels_ = [name for name in channels if name not in self.state_.bads]
         if not self.channels_:
             raise ValueError(f"The reference channels {listing(channels)} are all marked bad.")
-        super()._fit(inst)
+        super().learn(inst)
 
 
 class Monopolar(_SomeChannels):
@@ -112,12 +118,12 @@ class Monopolar(_SomeChannels):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _check_params(self) -> None:
-        super()._check_params()
+    def check_params(self) -> None:
+        super().check_params()
         if self.channels is None or not np.size(self.channels):
             raise ValueError("Monopolar needs the parameter channels: the contacts to refer to.")
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         channels = np.ravel(np.array(self.channels)).tolist()
         if unknown := [name for name in channels if name not in self.ch_names_]:
             raise ValueError(
@@ -125,6 +131,11 @@ class Monopolar(_SomeChannels):
                 f"({listing(self.ch_names_)}) do not include. Correct the names, or widen picks."
             )
         self._use(channels, inst)
+
+    def describe(self) -> str:
+        names = [str(name) for name in np.ravel(np.array(self.channels))]
+        mean = "the mean of " if len(names) > 1 else ""
+        return f"The signals were re-referenced to {mean}{', '.join(names)}."
 
 
 class WhiteMatter(_SomeChannels):
@@ -164,7 +175,7 @@ class WhiteMatter(_SomeChannels):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         names = ("method", "segmentation", "threshold", "contacts")
         options = {name: getattr(self, name) for name in names}
         channels = find_white_matter(inst, picks=self.ch_names_, **options)
@@ -174,3 +185,9 @@ class WhiteMatter(_SomeChannels):
                 "or threshold, or name the channels with Monopolar."
             )
         self._use(channels, inst)
+
+    def describe(self) -> str:
+        return (
+            "The signals were re-referenced to the mean of the contacts in white matter, "
+            f"identified by {self.method} (Parish et al.)."
+        )

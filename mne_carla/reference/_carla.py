@@ -15,14 +15,15 @@ from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_si
 from mne_carla.algorithms.ranking import RANKINGS, median_anchor, score_channels
 from mne_carla.algorithms.zeta import MAX_CHANNELS, compute_zeta, draw_resamples
 from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.reference._containers import Instance
 from mne_carla.reference._per_site import (
     FEW_CHANNELS,
     FEW_TRIALS,
     SiteAverage,
-    SiteResult,
-    common_fields,
     notch_doubts,
 )
+from mne_carla.reference._results import SiteResult
+from mne_carla.reference._state import FitState
 
 _OUTNUMBERED = (
     "its channels disagree with a clearly larger group of channels, as happens when the hardware "
@@ -143,6 +144,7 @@ class CARLA(SiteAverage):
     >>> clean = carla.transform(epochs)
     """
 
+    result_types = (CARLAResult,)
     _remedies: ClassVar[dict[str, str]] = {
         _OUTNUMBERED: (
             'Use the reference "auto", which tests for that and repairs it, or else '
@@ -189,8 +191,8 @@ class CARLA(SiteAverage):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _check_params(self) -> None:
-        super()._check_params()
+    def check_params(self) -> None:
+        super().check_params()
         check_option("optimum", self.optimum, ("first_peak", "global"))
         check_option("anchor", self.anchor, (None, "median"))
         check_option("rank_by", self.rank_by, RANKINGS)
@@ -203,38 +205,57 @@ class CARLA(SiteAverage):
             check_number("min_channels (as a fraction)", self.min_channels, 0, 1, closed=True)
         draw_seed(deepcopy(self.random_state))
 
-    def _fit(self, inst: Any) -> None:
-        self._seed = draw_seed(self.random_state)
-        check_size(len(set(self.ch_names_) - set(self._bads)))
-        super()._fit(inst)
+    def learn(self, inst: Instance) -> None:
+        check_size(self.state_)
 
-    def _choose(self, site: SiteAnalysis) -> CARLAResult:
-        result = search(self, site, self._seed)
+    def choose(self, site: SiteAnalysis) -> CARLAResult:
+        result = search(self, site, self.state_.seed)
         chosen = np.isin(site.data.names, result.channels)
         if site.data.n_trials >= FEW_TRIALS and _disagrees(site, chosen):
             return replace(result, warnings=(*result.warnings, _OUTNUMBERED))
         return result
 
+    def describe(self) -> str:
+        sentences = [
+            "The signals were re-referenced to the mean of the channels chosen for each "
+            "stimulation site by CARLA (Huang et al., 2024).",
+            self._how_measured(f"ranked by their {RANKINGS[self.rank_by]}", clean=self.clean),
+        ]
+        if self.anchor:
+            sentences.append(
+                "The search ran on differences from the median channel (Huang et al., 2025)."
+            )
+        optimum = f"first maximum before a significant fall (one-sided α = {self.alpha:g})"
+        optimum = "global maximum" if self.optimum == "global" else optimum
+        floor = f"{100 * self.min_channels:g}% of the"
+        floor = str(self.min_channels) if isinstance(self.min_channels, Integral) else floor
+        seed = f", seed {self.random_state}" if isinstance(self.random_state, Integral) else ""
+        sentences.append(
+            f"The reference's size was that of the {optimum} of ζ ({self.n_boot} bootstrap "
+            f"resamples{seed}), and at least {floor} channels."
+        )
+        return " ".join(sentences)
 
-def check_size(n_channels: int) -> None:
+
+def check_size(state: FitState) -> None:
     """Refuse more channels than the search can take."""
-    if n_channels > MAX_CHANNELS:
+    if (n_channels := len(set(state.ch_names) - set(state.bads))) > MAX_CHANNELS:
         raise ValueError(
-            f"CARLA takes at most {MAX_CHANNELS} channels, since its time grows with their "
-            f"cube; got {n_channels}. Pass picks, or use Grouped to fit it per headbox."
+            f"CARLA takes at most {MAX_CHANNELS} channels, since its time grows with their cube; "
+            f"got {n_channels}. Pass picks, or use Grouped to fit it per headbox."
         )
 
 
-def search(carla: CARLA, site: SiteAnalysis, seed: int) -> CARLAResult:
+def search(carla: CARLA, site: SiteAnalysis, seed: int | None) -> CARLAResult:
     """Rank a site's candidates, and find how many of them to average."""
     data = site.data
     floor = smallest_size(carla.min_channels, len(data.names))
     data.require(floor, f"CARLA with min_channels={carla.min_channels}")
     if carla.clean:
-        signals, good, doubts = site.cleaned(), site.screened.good, []
+        signals, good, doubts = site.signals, site.good, []
     else:
-        signals, good = data.notched(site.window), data.good
-        doubts = notch_doubts(data, site.window)
+        signals, good = site.notched, data.good
+        doubts = notch_doubts(site)
     scores = score_channels(signals, good, carla.rank_by)
     anchor = None
     if carla.anchor is not None:
@@ -243,9 +264,8 @@ def search(carla: CARLA, site: SiteAnalysis, seed: int) -> CARLAResult:
         scores = score_channels(signals, good, carla.rank_by)
         scores[anchor] = np.inf
     order = np.argsort(scores, kind="stable")
-    for trial in signals:  # in place, since a site's signals are large
-        trial[:] = trial[order]
-    zeta = compute_zeta(signals, good[:, order], draw_resamples(len(signals), carla.n_boot, seed))
+    resamples = draw_resamples(len(signals), carla.n_boot, seed)
+    zeta = compute_zeta(signals.take(order, axis=1), good[:, order], resamples)
 
     n_first_peak, n_global = first_peak(zeta, floor, carla.alpha), global_optimum(zeta, floor)
     size = n_global if carla.optimum == "global" else n_first_peak
@@ -254,9 +274,10 @@ def search(carla: CARLA, site: SiteAnalysis, seed: int) -> CARLAResult:
             "the optimum is at the floor set by min_channels, so responsive channels may be in "
             "the reference. Look at the ζ curve."
         )
-    return CARLAResult(
-        **common_fields(data, order, scores),
-        channels=[data.names[i] for i in order[:size]],
+    return CARLAResult.of(
+        site,
+        [data.names[i] for i in order[:size]],
+        scores,
         zeta=zeta,
         floor=floor,
         n_first_peak=n_first_peak,

@@ -10,9 +10,14 @@ from mne_carla._logging import warn
 from mne_carla._typing import Array
 from mne_carla.algorithms.regression import centre, mean_of, regress
 from mne_carla.contacts import is_bipolar
-from mne_carla.reference._base import BaseReference, Operator
+from mne_carla.reference._base import BaseReference
 from mne_carla.reference._containers import Instance
-from mne_carla.sites import BASELINE, Site, epoch_pulses, find_pulses
+from mne_carla.reference._engine import (
+    Operator,
+    training_blocks,
+)
+from mne_carla.reference._state import Context, SiteRules
+from mne_carla.sites import BASELINE, epoch_pulses, find_pulses
 
 
 def prestimulus(times: Array) -> slice:
@@ -41,45 +46,63 @@ class CommonReference(BaseReference):
     fit_gain: bool = False
     _min_members = 2
 
-    def _members(self, site: Site | None) -> Any:
+    def _members(self, context: Context) -> Any:
         """Mark the channels that may form the reference."""
         return True
 
     def _signal(self, block: Array, members: Array) -> Array:
         return mean_of(block, members)
 
-    def _gains(self, site: Site | None) -> Array:
+    def _gains(self, context: Context) -> Array:
         return self.gains_.to_numpy()
 
-    def _check_params(self) -> None:
-        super()._check_params()
+    @property
+    def site_rules(self) -> SiteRules:
+        return SiteRules(n_neighbors=self.n_neighbors)
+
+    def check_params(self) -> None:
+        super().check_params()
         check_option("fit_gain", self.fit_gain, (False, True))
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         warn_if_bipolar(self)
         gains = self._regress_gains(inst) if self.fit_gain else 1.0
         self.gains_ = pd.Series(gains, index=self.ch_names_, name="gain")
 
     def _regress_gains(self, inst: Instance) -> Array:
-        if isinstance(inst, mne.io.BaseRaw) and len(pulses := find_pulses(inst, self._layout)):
+        if isinstance(inst, mne.io.BaseRaw) and len(
+            pulses := find_pulses(inst, self.state_.layout)
+        ):
             inst = epoch_pulses(inst, pulses, (-0.5, BASELINE[1]), reject_by_annotation=True)
         samples = slice(None) if isinstance(inst, mne.io.BaseRaw) else prestimulus(inst.times)
 
         def blocks() -> Any:
-            for site, usable, block in self._training_blocks(inst):
-                if (members := usable & self._members(site)).any():
+            for context, block in training_blocks(self, inst):
+                if (members := context.usable & self._members(context)).any():
                     signals = centre(block[:, samples])
-                    yield signals, self._signal(signals, members), usable
+                    yield signals, self._signal(signals, members), context.usable
 
         return regress(blocks(), len(self.ch_names_))
 
-    def _operator(self, site: Site | None, usable: Array) -> Operator:
-        members = usable & self._members(site)
-        self._require(site, members, self._min_members)
+    def make_operator(self, context: Context) -> Operator:
+        """Build the function that subtracts the reference. A subclass need not write this.
+
+        Parameters
+        ----------
+        context : object
+            The site and its usable channels; see `BaseReference.make_operator`.
+
+        Returns
+        -------
+        callable
+            It changes signals in place.
+        """
+        members = context.usable & self._members(context)
+        context.require(self._min_members, members)
         if not self.fit_gain:
             return lambda block: _subtract(block, self._signal(block, members))
         # The common signal reaches the reference with the members' average gain.
-        gains = self._gains(site)[:, None]
+        gains = self._gains(context)[:, None]
         scale = gains / self._signal(gains, members)
         return lambda block: _subtract(block, scale * self._signal(block, members))
 

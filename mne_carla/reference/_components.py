@@ -10,16 +10,23 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from mne_carla._checks import check_int, check_interval, check_number, draw_seed
+from mne_carla._checks import check_int, check_interval, check_number
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.regression import centre
 from mne_carla.contacts import site_name
-from mne_carla.reference._base import BaseReference, Operator
+from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
 from mne_carla.reference._containers import Instance, read_block
+from mne_carla.reference._engine import (
+    Operator,
+    picked_rows,
+    piece_context,
+    training_blocks,
+)
 from mne_carla.reference._pieces import find_pieces
-from mne_carla.sites import Site, split_sites
+from mne_carla.reference._state import Context
+from mne_carla.sites import split_sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,8 +39,9 @@ class _Model:
     covariance: Array
 
 
-def _key(site: Site | None) -> str:
-    return site_name(site.stimulated) if site is not None and site.stimulated else "all"
+def site_key(stimulated: Sequence[str]) -> str:
+    """Name the decomposition that serves the sites with these stimulated contacts."""
+    return site_name(stimulated) or "all"
 
 
 class _ComponentReference(BaseReference):
@@ -46,51 +54,46 @@ class _ComponentReference(BaseReference):
         """Give the filters (n, n_members) and patterns (n_channels, n) of the part to subtract."""
         raise NotImplementedError
 
-    def _fit(self, inst: Instance) -> None:
-        self._models = {}
-        for key, site, blocks in self._training_sets(inst):
-            usable = np.array([mask for mask, _ in blocks])
+    def learn(self, inst: Instance) -> None:
+        self._models: dict[str, _Model] = {}
+        for key, blocks in self._training_sets(inst):
+            usable = np.array([context.usable for context, _ in blocks])
             members = usable.mean(axis=0) >= 0.5
             if usable[:, members].all(axis=1).mean() < 0.5:
                 members = usable.all(axis=0)
-            self._require(site, members, 2)
-            trials = [block[members] for mask, block in blocks if mask[members].all()]
+            blocks[0][0].require(2, members)
+            trials = [block[members] for at, block in blocks if at.usable[members].all()]
             trials = [centre(trial[:, np.isfinite(trial).all(axis=0)]) for trial in trials]
             filters, patterns = self._decompose(key, trials, members, inst.info["sfreq"])
             covariance = np.sum([trial @ trial.T for trial in trials], axis=0)
             self._models[key] = _Model(members, filters, patterns, covariance)
 
-    def _training_sets(
-        self, inst: Instance
-    ) -> Iterator[tuple[str, Any, list[tuple[Array, Array]]]]:
-        is_epochs = isinstance(inst, mne.BaseEpochs)
+    def _training_sets(self, inst: Instance) -> Iterator[tuple[str, list[tuple[Context, Array]]]]:
+        layout, rows = self.state_.layout, picked_rows(self, inst.info)
         groups: dict[str, list[Any]] = {}
-        if is_epochs:
-            for site in split_sites(inst, self._layout):
-                groups.setdefault(_key(site), []).append(site)
+        if is_epochs := isinstance(inst, mne.BaseEpochs):
+            for site in split_sites(inst, layout):
+                groups.setdefault(site_key(site.stimulated), []).append(site.trials)
         else:
-            for piece in find_pieces(inst, self._layout, self._rows(inst.info)):
-                groups.setdefault(_key(piece.site), []).append(piece)
-        rows = self._rows(inst.info)
+            for piece in find_pieces(inst, layout, rows):
+                stimulated = piece.site.stimulated if piece.site else ()
+                groups.setdefault(site_key(stimulated), []).append(piece)
         for key, group in progress(groups.items(), len(groups), type(self).__name__):
             if is_epochs:
-                subset = inst[np.sort(np.concatenate([site.trials for site in group]))]
-                yield key, group[0], [item[1:] for item in self._training_blocks(subset)]
+                yield key, list(training_blocks(self, inst[np.sort(np.concatenate(group))]))
             else:
-                masks = [self._usable(piece.site, piece.healthy[rows]) for piece in group]
                 data = [np.hstack([read_block(inst, at)[rows] for at in p.chunks]) for p in group]
-                yield key, group[0].site, list(zip(masks, data))
+                yield key, [(piece_context(self, p, rows), x) for p, x in zip(group, data)]
 
     def _stand_in(self, members: Array, sfreq: float) -> mne.Info:
         """Describe the members as one channel type, since they share the hardware reference."""
         return mne.create_info(np.array(self.ch_names_)[members].tolist(), sfreq, "seeg")
 
-    def _operator(self, site: Site | None, usable: Array) -> Operator:
-        if _key(site) not in self._models:
-            raise self._unseen(None if site is None else site.name)
-        model = self._models[_key(site)]
-        present = usable[model.members]
-        self._require(site, present, 2)
+    def make_operator(self, context: Context) -> Operator:
+        if (model := self._models.get(site_key(context.stimulated))) is None:
+            raise self.state_.unseen(type(self).__name__, context.site)
+        present = context.usable[model.members]
+        context.require(2, present)
         filters = model.filters[:, present]
         if not present.all():  # predict the unusable members from the others
             known = np.linalg.pinv(model.covariance[np.ix_(present, present)], hermitian=True)
@@ -98,7 +101,7 @@ class _ComponentReference(BaseReference):
                 filters
                 + model.filters[:, ~present] @ model.covariance[np.ix_(~present, present)] @ known
             )
-        rows = model.members & usable
+        rows = model.members & context.usable
 
         def operator(block: Array) -> None:
             block -= model.patterns @ (filters @ block[rows])
@@ -159,18 +162,17 @@ class ICAReference(_ComponentReference):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _check_params(self) -> None:
-        super()._check_params()
+    def check_params(self) -> None:
+        super().check_params()
         check_number("threshold", self.threshold, 0, 1, closed=True)
         check_int("max_samples", self.max_samples, 100)
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         warn_if_bipolar(self)
-        self._seed = draw_seed(self.random_state)
         self.icas_: dict[str, Any] = {}
         self.breadth_: dict[str, Array] = {}
         self._unsettled: list[str] = []
-        super()._fit(inst)
+        super().learn(inst)
         chosen = self.exclude if isinstance(self.exclude, Mapping) else {}
         if unknown := [key for key in chosen if key not in self.icas_]:
             raise ValueError(
@@ -191,7 +193,9 @@ class ICAReference(_ComponentReference):
     def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
         step = -(-sum(trial.shape[1] for trial in trials) // self.max_samples)
         data = np.hstack([trial[:, ::step] for trial in trials])
-        ica = mne.preprocessing.ICA(self.n_components, random_state=self._seed, verbose="error")
+        ica = mne.preprocessing.ICA(
+            self.n_components, random_state=self.state_.seed, verbose="error"
+        )
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
             ica.fit(
@@ -216,6 +220,13 @@ class ICAReference(_ComponentReference):
         patterns = np.tile(mixing[:, ica.exclude].mean(axis=0), (len(members), 1))
         patterns[members] = mixing[:, ica.exclude]
         return unmixing[ica.exclude], patterns
+
+    def describe(self) -> str:
+        broad = f"with a spatial breadth of at least {self.threshold}"
+        return (
+            "The signals were re-referenced by removing the independent components "
+            f"{broad if self.exclude is None else self.exclude} (Parish et al.)."
+        )
 
 
 class SSDFilter(_ComponentReference):
@@ -261,16 +272,16 @@ class SSDFilter(_ComponentReference):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _check_params(self) -> None:
-        super()._check_params()
+    def check_params(self) -> None:
+        super().check_params()
         check_number("flank", self.flank, 0, check_interval("band", self.band)[0])
         check_int("n_components", self.n_components, 1)
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         high = self.band[1]
         check_number("band's upper end plus flank", high + self.flank, 0, inst.info["sfreq"] / 2)
         self.ssds_: dict[str, Any] = {}
-        super()._fit(inst)
+        super().learn(inst)
 
     def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
         from mne.decoding import SSD
@@ -297,3 +308,10 @@ class SSDFilter(_ComponentReference):
             )
         kept = ssd.patterns_[: self.n_components].T @ ssd.filters_[: self.n_components]
         return np.eye(len(kept)) - kept, np.eye(len(members))[:, members]
+
+    def describe(self) -> str:
+        return (
+            f"The signals were re-referenced by keeping the {self.n_components} strongest "
+            f"spatio-spectral components for {self.band[0]:g}–{self.band[1]:g} Hz, against flanks "
+            f"of {self.flank:g} Hz (Parish et al.)."
+        )

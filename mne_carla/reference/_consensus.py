@@ -1,17 +1,15 @@
 """The average of the channels that agree."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.agreement import MIN_TRIALS
 from mne_carla.algorithms.consensus import Consensus
 from mne_carla.analysis.site import SiteAnalysis
 from mne_carla.analysis.verdict import SMALLEST_GROUP
-from mne_carla.reference._per_site import SiteAverage, SiteResult, common_fields
+from mne_carla.reference._per_site import SiteAverage
+from mne_carla.reference._results import SiteResult
 
 CLOSE_RIVAL = 0.75
 
@@ -55,30 +53,16 @@ class ConsensusAverage(SiteAverage):
         The result of each site.
     """
 
-    def __init__(
-        self,
-        *,
-        window: Window = (0.01, 0.3),
-        line_freq: float | str | None = "auto",
-        n_neighbors: int = 2,
-        fit_gain: bool = False,
-        picks: Any = None,
-        by: Any = None,
-        contacts: pd.DataFrame | None = None,
-        n_jobs: int | None = None,
-        verbose: Verbose = None,
-    ) -> None:
-        self.window = window
-        self.line_freq = line_freq
-        self.n_neighbors = n_neighbors
-        self.fit_gain = fit_gain
-        self.picks = picks
-        self.by = by
-        self.contacts = contacts
-        self.n_jobs = n_jobs
-        self.verbose = verbose
+    result_types = (ConsensusResult,)
 
-    def _choose(self, site: SiteAnalysis) -> ConsensusResult:
+    def describe(self) -> str:
+        return (
+            "The signals were re-referenced to the mean of the largest group of channels whose "
+            "responses agreed within noise at each stimulation site (the consensus average of "
+            f"mne-carla, which is unpublished). {self._how_measured('compared', clean=True)}"
+        )
+
+    def choose(self, site: SiteAnalysis) -> ConsensusResult:
         if (n_trials := site.data.n_trials) < MIN_TRIALS or site.consensus is None:
             raise ValueError(
                 f"The consensus needs at least {MIN_TRIALS} trials to tell response from noise, "
@@ -103,9 +87,10 @@ def consensus_doubts(found: Consensus) -> tuple[str, ...]:
 def consensus_result(site: SiteAnalysis, found: Consensus) -> ConsensusResult:
     """Describe a site's consensus."""
     order = np.argsort(found.distances, kind="stable")
-    return ConsensusResult(
-        **common_fields(site.data, order, found.distances),
-        channels=[site.data.names[i] for i in order if found.members[i]],
+    return ConsensusResult.of(
+        site,
+        [site.ch_names[i] for i in order if found.members[i]],
+        found.distances,
         rival=found.rival,
         artefact=site.cleaning.artefact,
         warnings=consensus_doubts(found),

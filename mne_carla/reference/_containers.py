@@ -1,6 +1,6 @@
 """Reading, writing and building the MNE objects that a reference takes."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import mne
 import numpy as np
@@ -10,7 +10,7 @@ from mne_carla._logging import quiet
 from mne_carla._typing import Array
 from mne_carla.sites import check_epochs
 
-Instance = Any  # Epochs, Raw or Evoked
+Instance: TypeAlias = mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked
 Where = int | slice  # a trial of Epochs, or samples of Raw or Evoked
 
 

@@ -1,16 +1,18 @@
 """Remove from each channel its projection on the mean of the others."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from mne_carla._typing import Array, Verbose
+from mne_carla._typing import Array
 from mne_carla.algorithms.regression import mean_of, regress
-from mne_carla.reference._base import BaseReference, Operator
+from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
 from mne_carla.reference._containers import Instance
-from mne_carla.sites import Site
+from mne_carla.reference._engine import (
+    Operator,
+    training_blocks,
+)
+from mne_carla.reference._state import Context
 
 
 def _mean_of_others(block: Array, usable: Array) -> Array:
@@ -36,36 +38,29 @@ class GramSchmidt(BaseReference):
         How much of the others' mean is subtracted from each channel; 1 if it was never usable.
     """
 
-    def __init__(
-        self,
-        *,
-        n_neighbors: int = 2,
-        picks: Any = None,
-        contacts: pd.DataFrame | None = None,
-        verbose: Verbose = None,
-    ) -> None:
-        self.n_neighbors = n_neighbors
-        self.picks = picks
-        self.contacts = contacts
-        self.verbose = verbose
-
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         warn_if_bipolar(self)
         blocks = (
-            (block, _mean_of_others(block, usable), usable)
-            for _, usable, block in self._training_blocks(inst)
-            if usable.sum() > 1
+            (block, _mean_of_others(block, context.usable), context.usable)
+            for context, block in training_blocks(self, inst)
+            if context.usable.sum() > 1
         )
         with np.errstate(invalid="ignore"):
             self.coef_ = pd.Series(
                 regress(blocks, len(self.ch_names_)), self.ch_names_, name="coef"
             )
 
-    def _operator(self, site: Site | None, usable: Array) -> Operator:
-        self._require(site, usable, 2)
+    def make_operator(self, context: Context) -> Operator:
+        context.require(2)
         coef = self.coef_.to_numpy()[:, None]
 
         def operator(block: Array) -> None:
-            block -= coef * _mean_of_others(block, usable)
+            block -= coef * _mean_of_others(block, context.usable)
 
         return operator
+
+    def describe(self) -> str:
+        return (
+            "The signals were re-referenced by orthogonalising each channel to the mean of the "
+            "others (Parish et al.)."
+        )

@@ -1,18 +1,24 @@
 """Any reference, within groups of channels."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
-import mne
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
 from mne_carla._logging import listing, warn
-from mne_carla._typing import Array, Verbose, Window
-from mne_carla.reference._base import BaseReference, Operator, mark_bad
+from mne_carla._typing import Array, Verbose
+from mne_carla.reference._base import BaseReference
 from mne_carla.reference._containers import Instance
-from mne_carla.sites import Site, TooFewChannelsError
+from mne_carla.reference._engine import (
+    Operator,
+    make_context,
+    run,
+)
+from mne_carla.reference._state import Context, SiteRules
+from mne_carla.sites import TooFewChannelsError
 
 
 class Grouped(BaseReference):
@@ -41,6 +47,8 @@ class Grouped(BaseReference):
         The fitted reference of each group.
     """
 
+    n_neighbors = 0  # each group's reference applies its own
+
     def __init__(
         self,
         reference: Any,
@@ -56,18 +64,24 @@ class Grouped(BaseReference):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _check_params(self) -> None:
+    def check_params(self) -> None:
         if not isinstance(self.reference, BaseReference):
             raise TypeError(
                 f"reference must be a reference such as CARLA(); got {self.reference!r}."
             )
-        self.reference._check_params()
+        self.reference.check_params()
 
-    def _site_rules(self) -> tuple[Any, Window | None]:
-        return self.reference._site_rules()
+    @property
+    def site_rules(self) -> SiteRules:
+        return self.reference.site_rules
 
-    def _is_linear(self) -> bool:
-        return self.reference._is_linear()
+    @property
+    def linear(self) -> bool | None:  # type: ignore[override]
+        return self.reference.linear
+
+    def describe(self) -> str:
+        group = self.by if isinstance(self.by, str) else "group of channels"
+        return f"{self.reference.describe()} This was done within each {group}."
 
     def _labels(self, inst: Instance) -> list[Any]:
         if isinstance(self.by, Mapping):
@@ -77,29 +91,32 @@ class Grouped(BaseReference):
         if self.by == "type":
             return inst.get_channel_types(self.ch_names_)
         if self.by == "lead":
-            return [self._layout.lead(name) for name in self.ch_names_]
-        return [self._layout.value(name, self.by) for name in self.ch_names_]
+            return [self.state_.layout.lead(name) for name in self.ch_names_]
+        return [self.state_.layout.value(name, self.by) for name in self.ch_names_]
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         groups: dict[Any, list[str]] = {}
         for name, label in zip(self.ch_names_, self._labels(inst)):
             groups.setdefault(label, []).append(name)
-        unknown = [name for name in groups.pop(None, []) if name not in self._bads]
+        unknown = [name for name in groups.pop(None, []) if name not in self.state_.bads]
         if self.by == "tissue":
             groups = {label: names for label, names in groups.items() if label in ("gray", "white")}
-        good = {label: [n for n in names if n not in self._bads] for label, names in groups.items()}
+        good = {
+            label: [n for n in names if n not in self.state_.bads]
+            for label, names in groups.items()
+        }
         if not any(len(names) > 1 for names in good.values()):
             what = self.by if isinstance(self.by, str) else "group"
             raise ValueError(
                 f"No two good channels are known to share a {what}. Pass "
                 "contacts=read_contacts(...) of a dataset that has it, or a dict as by."
             )
-        self._alone = [names[0] for names in good.values() if len(names) == 1]
+        alone = [names[0] for names in good.values() if len(names) == 1]
         if unknown:
             warn(f"{listing(unknown)} have no known group, and are left as recorded.")
-        if self._alone:
+        if alone:
             warn(
-                f"{listing(self._alone)} are alone in their groups; they are left as recorded and "
+                f"{listing(alone)} are alone in their groups; they are left as recorded and "
                 "marked bad."
             )
         self.estimators_ = {}
@@ -112,33 +129,26 @@ class Grouped(BaseReference):
                     self.estimators_[label] = estimator.fit(inst)
                 except ValueError as error:
                     raise type(error)(f"In the group {label!r}: {error}") from error
+        states = [estimator.state_ for estimator in self.estimators_.values()]
+        self.state_ = replace(
+            self.state_,
+            pairs={name: pair for state in states for name, pair in state.pairs.items()},
+            dropped=tuple(name for state in states for name in state.dropped),
+            marked_bad=(*(name for state in states for name in state.marked_bad), *alone),
+        )
 
-    def _outputs(self) -> dict[str, str]:
-        outputs = super()._outputs()
-        for estimator in self.estimators_.values():
-            for name in estimator.ch_names_:
-                del outputs[name]
-            outputs.update(estimator._outputs())
-        return {name: outputs[name] for name in self.ch_names_ if name in outputs}
-
-    def _operator(self, site: Site | None, usable: Array) -> Operator:
+    def make_operator(self, context: Context) -> Operator:
         parts = []
         for estimator in self.estimators_.values():
             rows = np.array([self.ch_names_.index(name) for name in estimator.ch_names_])
+            within = make_context(estimator, context.site, context.stimulated, context.usable[rows])
             try:
-                parts.append((rows, estimator._site_operator(site, usable[rows])))
+                parts.append((rows, estimator.make_operator(within)))
             except TooFewChannelsError:
-                estimator._warn_unreferenced(site, np.ones(len(rows), dtype=bool))
+                within.warn_unreferenced()
 
         def operator(block: Array) -> None:
             for rows, inner in parts:
-                group = block[rows]
-                inner(group)
-                block[rows] = group
+                block[rows] = run(inner, block[rows])
 
         return operator
-
-    def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
-        for estimator in self.estimators_.values():
-            estimator._relabel(out, info, dead)
-        mark_bad(out, self._alone)

@@ -1,20 +1,22 @@
 """References to the adjacent contacts of a lead."""
 
+from dataclasses import replace
 from typing import Any
 
-import mne
 import numpy as np
 import pandas as pd
-from mne.io.constants import FIFF
 from scipy import sparse
 
 from mne_carla._checks import check_option
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Verbose
 from mne_carla.contacts import Place, is_bipolar
-from mne_carla.reference._base import BaseReference, Operator, mark_bad
+from mne_carla.reference._base import BaseReference
 from mne_carla.reference._containers import Instance
-from mne_carla.sites import Site
+from mne_carla.reference._engine import (
+    Operator,
+)
+from mne_carla.reference._state import Context
 
 _LONGEST_STRIP = 16
 
@@ -32,7 +34,7 @@ class _LocalReference(BaseReference):
         for row, (name, kind) in enumerate(
             zip(self.ch_names_, inst.get_channel_types(self.ch_names_))
         ):
-            place = self._layout.place(name)
+            place = self.state_.layout.place(name)
             if place is not None and rows.setdefault(place, row) != row:
                 raise ValueError(
                     f"{self.ch_names_[rows[place]]} and {name} name the same place on a lead. "
@@ -71,6 +73,8 @@ class Bipolar(_LocalReference):
         The anode and cathode of each new channel.
     """
 
+    n_neighbors = 0
+
     def __init__(
         self,
         *,
@@ -84,10 +88,10 @@ class Bipolar(_LocalReference):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _check_params(self) -> None:
+    def check_params(self) -> None:
         check_option("direction", self.direction, ("rows", "columns"))
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         rows = self._locate(inst)
         grids = {place[:2] for place in rows if place.row > 0}
         # In this order a cathode is still as recorded when it is subtracted.
@@ -109,24 +113,22 @@ class Bipolar(_LocalReference):
         paired = {name for pair in self.pairs_.values() for name in pair}
         if alone := [name for name in names if name not in paired]:
             warn(f"Bipolar drops {listing(alone)}, which have no adjacent contact.")
+        anodes = {anode for anode, _ in self.pairs_.values()}
+        dropped = tuple(name for name in names if name not in anodes)
+        self.state_ = replace(self.state_, pairs=self.pairs_, dropped=dropped)
 
-    def _outputs(self) -> dict[str, str]:
-        return {anode: name for name, (anode, _) in self.pairs_.items()}
-
-    def _operator(self, site: Site | None, usable: Array) -> Operator:
+    def make_operator(self, context: Context) -> Operator:
         def operator(block: Array) -> None:
             for anode, cathode in self._steps:
                 block[anode] -= block[cathode]
 
         return operator
 
-    def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
-        positions = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
-        for channel in out.info["chs"]:
-            if pair := self.pairs_.get(channel["ch_name"]):
-                channel["loc"][:3] = np.mean([positions[name] for name in pair], axis=0)
-                channel["coil_type"] = FIFF.FIFFV_COIL_EEG_BIPOLAR
-        mark_bad(out, [name for name, pair in self.pairs_.items() if dead & set(pair)])
+    def describe(self) -> str:
+        return (
+            "The signals were re-referenced to a bipolar montage of adjacent contacts, along the "
+            f"{self.direction} of any grid (Li et al., 2018)."
+        )
 
 
 class Laplacian(_LocalReference):
@@ -163,7 +165,7 @@ class Laplacian(_LocalReference):
         self.contacts = contacts
         self.verbose = verbose
 
-    def _fit(self, inst: Instance) -> None:
+    def learn(self, inst: Instance) -> None:
         rows, names = self._locate(inst), np.array(self.ch_names_)
         self._distances = np.full((len(names), len(names)), np.inf)
         for place, row in rows.items():
@@ -173,12 +175,13 @@ class Laplacian(_LocalReference):
         if not adjacent.any():
             raise ValueError(f"No two of the channels {listing(names)} are adjacent on a lead.")
         self.neighbors_ = {name: names[row].tolist() for name, row in zip(self.ch_names_, adjacent)}
-        self._alone = ~(adjacent & ~np.isin(names, self._bads)).any(axis=1)
+        self._alone = ~(adjacent & ~np.isin(names, self.state_.bads)).any(axis=1)
+        self.state_ = replace(self.state_, marked_bad=tuple(names[self._alone].tolist()))
 
-    def _operator(self, site: Site | None, usable: Array) -> Operator:
-        distances = np.where(usable & ~self._alone[:, None], self._distances, np.inf)
+    def make_operator(self, context: Context) -> Operator:
+        distances = np.where(context.usable & ~self._alone[:, None], self._distances, np.inf)
         nearest = np.isfinite(distances) & (distances == distances.min(axis=1, keepdims=True))
-        self._warn_unreferenced(site, ~self._alone & ~nearest.any(axis=1))
+        context.warn_unreferenced(~self._alone & ~nearest.any(axis=1))
         weights = sparse.csr_array(nearest / np.maximum(nearest.sum(axis=1, keepdims=True), 1))
 
         def operator(block: Array) -> None:
@@ -186,5 +189,8 @@ class Laplacian(_LocalReference):
 
         return operator
 
-    def _relabel(self, out: Instance, info: mne.Info, dead: set[str]) -> None:
-        mark_bad(out, [name for name, alone in zip(self.ch_names_, self._alone) if alone])
+    def describe(self) -> str:
+        return (
+            "The signals were re-referenced to the mean of each contact's neighbours on its lead "
+            "(Laplacian; Li et al., 2018)."
+        )

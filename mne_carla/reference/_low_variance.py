@@ -10,7 +10,8 @@ from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.optimum import share_size
 from mne_carla.algorithms.ranking import RANKINGS, score_channels
 from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.reference._per_site import SiteAverage, SiteResult, common_fields, notch_doubts
+from mne_carla.reference._per_site import SiteAverage, notch_doubts
+from mne_carla.reference._results import SiteResult
 
 
 class LowVarianceAverage(SiteAverage):
@@ -58,17 +59,20 @@ class LowVarianceAverage(SiteAverage):
         self.n_jobs = n_jobs
         self.verbose = verbose
 
-    def _check_params(self) -> None:
-        super()._check_params()
+    def check_params(self) -> None:
+        super().check_params()
         check_number("fraction", self.fraction, 1e-6, 1, closed=True)
         check_option("rank_by", self.rank_by, RANKINGS)
 
-    def _choose(self, site: SiteAnalysis) -> SiteResult:
-        data = site.data
-        scores = score_channels(data.notched(self.window), data.good, self.rank_by)
-        order = np.argsort(scores, kind="stable")
-        return SiteResult(
-            **common_fields(data, order, scores),
-            channels=[data.names[i] for i in order[: share_size(self.fraction, len(order))]],
-            warnings=tuple(notch_doubts(data, self.window)),
+    def choose(self, site: SiteAnalysis) -> SiteResult:
+        scores = score_channels(site.notched, site.data.good, self.rank_by)
+        lowest = np.argsort(scores, kind="stable")[: share_size(self.fraction, len(scores))]
+        channels = [site.ch_names[i] for i in lowest]
+        return SiteResult.of(site, channels, scores, warnings=tuple(notch_doubts(site)))
+
+    def describe(self) -> str:
+        return (
+            f"The signals were re-referenced to the mean of the {self.fraction:.0%} least "
+            "responsive channels at each stimulation site (Huang et al., 2024). "
+            + self._how_measured(f"ranked by their {RANKINGS[self.rank_by]}", clean=False)
         )

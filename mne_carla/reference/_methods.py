@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import mne
 
+from mne_carla._checks import check_keywords
 from mne_carla._logging import log_level, quiet
 
 T = TypeVar("T")
@@ -28,6 +29,7 @@ def apply_reference(inst: T, reference: Any) -> T:
         ``inst``.
     """
     # Imported here, so that importing the package loads neither scikit-learn nor pandas.
+    from mne_carla.reference._engine import apply_in_place
     from mne_carla.reference._registry import fitted_on
 
     if not isinstance(inst, mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked):
@@ -39,7 +41,7 @@ def apply_reference(inst: T, reference: Any) -> T:
         )
     reference = fitted_on(reference, inst)
     with log_level(reference.verbose), quiet():
-        return reference._apply(inst, inst)
+        return apply_in_place(reference, inst)
 
 
 def apply_reference_carla(inst: T, **params: Any) -> T:
@@ -62,6 +64,7 @@ def apply_reference_carla(inst: T, **params: Any) -> T:
     """
     from mne_carla.reference._carla import CARLA
 
+    check_keywords("apply_reference_carla", params, CARLA().get_params())
     return apply_reference(inst, CARLA(**params))
 
 

@@ -1,26 +1,28 @@
 """Averages whose channels are chosen anew for each stimulation site."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar
 
 import mne
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 
 from mne_carla._checks import check_interval, window_slice
 from mne_carla._logging import listing, progress, warn
-from mne_carla._plotting import plot_with
-from mne_carla._typing import Array, FilePath, Window
+from mne_carla._typing import Array, FilePath, Verbose, Window
 from mne_carla.algorithms.notch import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
 from mne_carla.analysis.site import SiteAnalysis
 from mne_carla.reference._common import CommonReference, prestimulus, warn_if_bipolar
 from mne_carla.reference._containers import Instance
+from mne_carla.reference._prepared import PreparedSite
+from mne_carla.reference._results import SiteResult
+from mne_carla.reference._state import Context, SiteRules
 from mne_carla.sites import (
     Site,
-    SiteData,
     check_line_freq,
     epoch_pulses,
     find_pulses,
@@ -32,99 +34,125 @@ FEW_TRIALS = 5
 FEW_CHANNELS = 8
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class SiteResult:
-    """The reference of one stimulation site.
+class SiteAverage(CommonReference):
+    """The base of averages whose channels are chosen anew for each stimulation site.
+
+    Write `choose`; `check_params` and `describe` are optional. The subclass then works on Epochs
+    and Raw, saves, and runs in a batch. A subclass with parameters of its own lists them in its
+    ``__init__`` beside those below, and only stores them, as in scikit-learn.
+
+    Parameters
+    ----------
+    window : tuple of float
+        The response period in seconds, both ends included.
+    line_freq : "auto" | float | None
+        The mains frequency, taken out for choosing only. ``"auto"`` takes ``info["line_freq"]``,
+        else 50 or 60 Hz from the spectrum. None leaves the mains in.
+    n_neighbors : int
+        How many contacts on either side of a stimulated one to keep out of the reference.
+    fit_gain : bool
+        Scale the reference for each channel by regression on the time before the pulse.
+    picks : str | list | slice | None
+        The channels to re-reference. None takes sEEG, ECoG and DBS together.
+    by : str | tuple of str | None
+        Metadata columns that define a site, if not ``stim_site``.
+    contacts : DataFrame | None
+        The table of `read_contacts`, for the neighbours on a grid. None takes leads from names.
+    n_jobs : int | None
+        The number of sites fitted at once.
+    verbose : bool | str | int | None
+        MNE's log level for this estimator.
 
     Attributes
     ----------
-    site : str
-        The site's name.
-    channels : list of str
-        The channels that form the reference.
-    order : list of str
-        The candidates by rising score.
-    scores : array, shape (n_candidates,)
-        Their scores in V², in that order.
-    excluded : dict
-        The picked channels that were not candidates, each with the reason.
-    n_trials : int
-        The number of trials used.
-    line_freq : float | None
-        The mains frequency that was taken out before scoring.
-    gains : dict | None
-        Each candidate's gain, with ``fit_gain=True``.
-    warnings : tuple of str
-        Why the result may not be reliable.
-    artefact : tuple of float | None
-        The period in seconds that was bridged as stimulus artefact before scoring, if any.
-    method, reason : str | None
-        With the reference ``"auto"``: whether ``"carla"`` or ``"consensus"`` chose the channels,
-        and why that one.
+    result_types : tuple of type
+        A class attribute: the subclasses of `SiteResult` that ``choose`` returns, if any. Their own
+        fields are saved if they are arrays, numbers, text, or lists and dicts of those.
+    results_ : dict of SiteResult
+        The result of each site.
     """
 
-    site: str
-    channels: list[str] = field(repr=False)
-    order: list[str] = field(repr=False)
-    scores: Array = field(repr=False)
-    excluded: dict[str, str] = field(repr=False)
-    n_trials: int
-    line_freq: float | None
-    gains: dict[str, float] | None = field(default=None, repr=False)
-    warnings: tuple[str, ...] = ()
-    artefact: Window | None = field(default=None, repr=False)
-    method: str | None = None
-    reason: str | None = None
-
-    def __post_init__(self) -> None:
-        for value in vars(self).values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-
-    def plot(self, axes: Any = None) -> Any:
-        """Draw the ranked scores with `mne_carla.viz.plot_scores`.
-
-        Parameters
-        ----------
-        axes : Axes | None
-            Where to draw.
-
-        Returns
-        -------
-        Figure
-            The figure.
-        """
-        return plot_with("plot_scores", self, axes)
-
-
-class SiteAverage(CommonReference):
-    """Base of averages fitted per site. A subclass chooses the channels in ``_choose``."""
-
-    window: Window
-    line_freq: Any
-    by: Any
-    n_jobs: int | None
+    window: Window = (0.01, 0.3)
+    line_freq: float | str | None = "auto"
+    by: Any = None
+    n_jobs: int | None = None
+    result_types: ClassVar[tuple[type[SiteResult], ...]] = ()
     results_: dict[str, Any]
 
     _min_members = 1
     # What a Python user can do about a warning. Tables and reports give their own advice.
     _remedies: ClassVar[dict[str, str]] = {}
 
-    def _choose(self, site: SiteAnalysis) -> SiteResult:
-        """Choose from the candidates."""
-        raise NotImplementedError
+    def __init__(
+        self,
+        *,
+        window: Window = (0.01, 0.3),
+        line_freq: float | str | None = "auto",
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        by: Any = None,
+        contacts: pd.DataFrame | None = None,
+        n_jobs: int | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        self.window = window
+        self.line_freq = line_freq
+        self.n_neighbors = n_neighbors
+        self.fit_gain = fit_gain
+        self.picks = picks
+        self.by = by
+        self.contacts = contacts
+        self.n_jobs = n_jobs
+        self.verbose = verbose
 
-    def _site_rules(self) -> tuple[Any, Window | None]:
-        return self.by, self.window
+    def choose(self, site: SiteAnalysis) -> Sequence[str] | SiteResult:
+        """Choose the channels to average at one site (hook).
 
-    def _check_params(self) -> None:
-        super()._check_params()
+        Parameters
+        ----------
+        site : object
+            ``site.name`` is its name, and ``site.ch_names`` are the candidates: the picked channels
+            that are not bad, stimulated or near the stimulation. ``site.signals`` are their
+            response periods in volts, of shape (n_trials, n_candidates, n_times), on
+            ``site.times``. They are read-only, centred, and free of the mains and the stimulus
+            artefact. ``site.good``, of shape (n_trials, n_candidates), is False for a trial that
+            is unusable or has a spike; the signal is zero there.
+
+        Returns
+        -------
+        list of str | SiteResult
+            Some of the candidates. To add scores, warnings or fields of your own, return
+            `SiteResult.of` instead.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define choose.")
+
+    @property
+    def site_rules(self) -> SiteRules:
+        """How checks and reports see a site, which follows from the parameters."""
+        return SiteRules(self.by, self.window, self.n_neighbors, self.line_freq)
+
+    def check_params(self) -> None:
+        """Raise a ValueError for a wrong parameter, before any data is read (hook).
+
+        Call the base class's too.
+        """
+        super().check_params()
         check_interval("window", self.window)
         check_line_freq(self.line_freq)
         if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
             raise ValueError(
                 f"n_jobs must be None or a non-zero whole number; got {self.n_jobs!r}."
             )
+
+    def learn(self, inst: Instance) -> None:
+        """Learn from all the data, before `choose` sees each site (hook). This is not saved.
+
+        Parameters
+        ----------
+        inst : Epochs | Raw
+            The data, which may not be loaded and must not be changed.
+        """
 
     def save(self, fname: FilePath, *, overwrite: bool = False) -> None:
         """Write the fitted reference, for `read_reference`.
@@ -140,15 +168,18 @@ class SiteAverage(CommonReference):
 
         save_reference(self, fname, overwrite)
 
-    def _fit(self, inst: Instance) -> None:
+    def _fit(self, inst: Instance, prepared: PreparedSite | None) -> None:
+        self.learn(inst)
         warn_if_bipolar(self)
-        epochs = self._as_epochs(inst)
+        epochs, layout = self._as_epochs(inst), self.state_.layout
         window_slice(epochs.times, self.window)
-        sites = split_sites(epochs, self._layout, self.by)
-        loaded = (
-            load_site(epochs, site, self.ch_names_, self._layout, self.n_neighbors, self.window)
-            for site in sites
-        )
+        sites = split_sites(epochs, layout, self.by)
+
+        def load(site: Site) -> SiteAnalysis:
+            data = load_site(epochs, site, self.ch_names_, layout, self.n_neighbors, self.window)
+            return SiteAnalysis(data.with_line_freq(self.line_freq), self.window)
+
+        loaded = map(load, sites) if prepared is None else [prepared.analysis]
         results: Iterator[SiteResult]
         if effective_n_jobs(self.n_jobs) == 1 or len(sites) == 1:
             results = map(self._fit_site, loaded)
@@ -170,7 +201,7 @@ class SiteAverage(CommonReference):
             raise TypeError(f"{type(self).__name__} needs trials: fit it on Epochs, not Evoked.")
         if isinstance(inst, mne.BaseEpochs):
             return inst
-        pulses = find_pulses(inst, self._layout)
+        pulses = find_pulses(inst, self.state_.layout)
         if pulses.empty:
             raise ValueError(
                 "No annotation of the Raw names a stimulation site. Annotate each pulse with its "
@@ -179,10 +210,26 @@ class SiteAverage(CommonReference):
         span = min(-0.5, self.window[0] - 0.3), max(1.0, self.window[1] + 0.3)
         return epoch_pulses(inst, pulses, span, reject_by_annotation=True)
 
-    def _fit_site(self, site: SiteData) -> SiteResult:
+    def _chosen(self, site: SiteAnalysis) -> SiteResult:
+        """Call the hook, and require that its answer can be applied and saved."""
+        found, name = self.choose(site), type(self).__name__
+        if not isinstance(found, SiteResult):
+            names = [found] if isinstance(found, str) else [] if found is None else list(found)
+            found = SiteResult.of(site, names, artefact=site.cleaning.artefact)
+        if type(found) not in (SiteResult, *self.result_types):
+            raise TypeError(f"{name}.result_types must list {type(found).__name__}.")
+        unknown = [channel for channel in found.channels if channel not in site.ch_names]
+        if unknown or not found.channels:
+            raise ValueError(
+                f"{name} chose {listing(unknown) or 'no channel'} at site {site.name!r}. It must "
+                f"name one or more of the candidates {listing(site.ch_names)}."
+            )
+        return found
+
+    def _fit_site(self, analysis: SiteAnalysis) -> SiteResult:
+        site = analysis.data
         site.require(2, type(self).__name__)
-        site = site.with_line_freq(self.line_freq)
-        result = self._choose(SiteAnalysis(site, self.window))
+        result = self._chosen(analysis)
         doubts = []
         if site.n_trials < FEW_TRIALS:
             doubts.append(f"with fewer than {FEW_TRIALS} trials the choice of channels is noisy.")
@@ -202,35 +249,40 @@ class SiteAverage(CommonReference):
             gains = dict(zip(site.names, regress(blocks, len(site.names)).tolist()))
         return replace(result, gains=gains, warnings=(*doubts, *result.warnings))
 
-    def _result(self, site: Site | None) -> SiteResult:
-        if site is None or site.name not in self.results_:
-            raise self._unseen(None if site is None else site.name)
-        return self.results_[site.name]
+    def _result(self, context: Context) -> SiteResult:
+        if context.site not in self.results_:
+            raise self.state_.unseen(type(self).__name__, context.site)
+        return self.results_[context.site]
 
-    def _members(self, site: Site | None) -> Array:
-        return np.isin(self.ch_names_, self._result(site).channels)
+    def _members(self, context: Context) -> Array:
+        return np.isin(self.ch_names_, self._result(context).channels)
 
-    def _gains(self, site: Site | None) -> Array:
-        gains = self._result(site).gains or {}
+    def _gains(self, context: Context) -> Array:
+        gains = self._result(context).gains or {}
         return np.array([gains.get(name, 1.0) for name in self.ch_names_])
 
+    def _how_measured(self, measure: str, *, clean: bool) -> str:
+        """Say on what the channels were judged, for `describe`."""
+        if clean:
+            mains = "subtracting the fitted mains, " * (self.line_freq is not None)
+            prepared = (
+                f"after {mains}bridging the stimulus artefact and leaving out interictal spikes"
+            )
+        elif self.line_freq is None:
+            prepared = "without notch filtering"
+        else:
+            prepared = "after notch filtering at the mains frequency and its next two harmonics"
+        start, stop = (1e3 * time for time in self.window)
+        return (
+            f"Channels were {measure} from {start:g} to {stop:g} ms after the pulse, {prepared}; "
+            "the reference itself was not filtered."
+        )
 
-def common_fields(site: SiteData, order: Array, scores: Array) -> dict[str, Any]:
-    """Fill in the fields that every result has, apart from ``channels``."""
-    return {
-        "site": site.name,
-        "order": [site.names[i] for i in order],
-        "scores": scores[order],
-        "excluded": site.excluded,
-        "n_trials": len(site.data),
-        "line_freq": site.line_freq,
-    }
 
-
-def notch_doubts(site: SiteData, window: Window) -> list[str]:
+def notch_doubts(site: SiteAnalysis) -> list[str]:
     """Say if the published notch rings on the window."""
-    margin = min(window[0] - site.times[0], site.times[-1] - window[1])
-    if site.line_freq is None or margin >= RING_TIME - 1e-9:
+    margin = min(site.window[0] - site.data.times[0], site.data.times[-1] - site.window[1])
+    if site.data.line_freq is None or margin >= RING_TIME - 1e-9:
         return []
     return [
         f"the epoch ends within {RING_TIME} s of the window, where the notch filter still rings. "

@@ -17,12 +17,11 @@ from mne_carla.sites import (
     Site,
     find_pulses,
     group_trials,
-    marked_bad,
     marks_pulse,
     read_site_label,
-    signal_faults,
     split_sites,
 )
+from mne_carla.usability import find_faults, marked_bad
 
 Owner = tuple[Site | None, tuple[str, ...]]  # a pulse's site and its bad channels
 
@@ -59,8 +58,10 @@ def find_pieces(
         samples = inside if inside.stop - inside.start > 1 else samples
     pieces = []
     for site, bad, chunks in _divide(inst, layout, by):
-        intact = not_bad & _sound(inst, chunks, samples, rows[not_bad[rows]])
-        pieces.append(Piece(site, intact, intact & ~marked_bad(inst.ch_names, bad, layout), chunks))
+        blocks = (read_block(inst, where) for where in chunks)
+        marked = marked_bad(inst.ch_names, bad, layout)
+        faults = find_faults(blocks, marked, samples, gaps_of=rows[not_bad[rows]])
+        pieces.append(Piece(site, not_bad & faults.intact, not_bad & faults.good, chunks))
     return pieces
 
 
@@ -148,21 +149,3 @@ def _with_left_out(
                 added.append((mark["onset"] - raw.first_time, (site, marks_pulse(mark, layout))))
     merged = sorted([*zip(onsets, owners), *added], key=lambda item: item[0])
     return np.array([onset for onset, _ in merged]), [owner for _, owner in merged]
-
-
-def _sound(inst: Instance, chunks: list[Where], samples: slice, picked: Array) -> Array:
-    """Mark the channels that are finite and vary. A gap in all picked ones counts against none."""
-    finite = np.ones(len(inst.ch_names), dtype=bool)
-    varies, recorded_at_all = ~finite, False
-    for where in chunks:
-        block = read_block(inst, where)
-        nonfinite, flat = signal_faults(block, samples)
-        if len(picked) and nonfinite[picked].all():
-            recorded = np.isfinite(block[picked]).any(axis=0)
-            if not recorded.any():
-                continue
-            nonfinite, flat = signal_faults(block[:, recorded])
-        recorded_at_all = True
-        finite &= ~nonfinite
-        varies |= ~flat | (block.shape[1] == 1 and len(chunks) == 1)
-    return finite & (varies | (not recorded_at_all))

@@ -1,11 +1,15 @@
-"""The references by name. The command line, the comparison and the tests all read this."""
+"""The references by name: ours, and those that other packages add through an entry point."""
 
+import contextlib
 from collections.abc import Callable
 from functools import partial
+from importlib.metadata import entry_points
 from typing import Any
 
 from sklearn.base import clone
 
+from mne_carla._checks import suggestion
+from mne_carla._logging import listing
 from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._average import CommonAverage, CommonMedian, Monopolar, WhiteMatter
 from mne_carla.reference._base import BaseReference
@@ -17,7 +21,8 @@ from mne_carla.reference._grouped import Grouped
 from mne_carla.reference._local import Bipolar, Laplacian
 from mne_carla.reference._low_variance import LowVarianceAverage
 
-_REGISTRY: dict[str, Callable[[], BaseReference]] = {
+GROUP = "mne_carla.references"
+_BUILT_IN: dict[str, Callable[[], BaseReference]] = {
     "carla": CARLA,
     "carla-median": partial(CARLA, anchor="median"),
     "consensus": ConsensusAverage,
@@ -43,9 +48,10 @@ def list_references() -> list[str]:
     Returns
     -------
     list of str
-        The names.
+        The built-in names, then those that installed packages add through the entry-point group
+        ``mne_carla.references``. A package cannot replace a built-in name.
     """
-    return list(_REGISTRY)
+    return [*_BUILT_IN, *sorted(entry_points(group=GROUP).names - set(_BUILT_IN))]
 
 
 def make_reference(name: str, /, **params: Any) -> BaseReference:
@@ -68,23 +74,79 @@ def make_reference(name: str, /, **params: Any) -> BaseReference:
     >>> make_reference("carla-median", n_boot=200)
     CARLA(anchor='median', n_boot=200)
     """
-    if name not in _REGISTRY:
+    return with_params(_BUILT_IN[name]() if name in _BUILT_IN else _load(name), name, params)
+
+
+def with_params(reference: BaseReference, name: str, params: dict[str, Any]) -> BaseReference:
+    """Set parameters, each of which the reference must have."""
+    known = reference.get_params()
+    if unknown := [key for key in params if key not in known]:
         raise ValueError(
-            f"There is no reference named {name!r}. Choose from {', '.join(_REGISTRY)}."
-        )
-    reference = _REGISTRY[name]()
-    if unknown := [key for key in params if key not in reference.get_params()]:
-        raise ValueError(
-            f"The reference {name!r} has no parameter {unknown[0]!r}; it has "
-            f"{', '.join(reference.get_params())}."
+            f"The reference {name!r} has no parameter {unknown[0]!r}; it has {', '.join(known)}."
+            + suggestion(unknown[0], known)
         )
     return reference.set_params(**params)
+
+
+def _load(name: str) -> BaseReference:
+    """Make the reference that an installed package registers under a name."""
+    points = {point.value: point for point in entry_points(group=GROUP, name=name)}
+    if not points:
+        names = list_references()
+        raise ValueError(
+            f"There is no reference named {name!r}. Choose from {', '.join(names)}."
+            + suggestion(name, names)
+        )
+    if len(points) > 1:
+        raise ValueError(
+            f"Several installed packages register the reference {name!r}: {listing(points)}. "
+            "Uninstall all but one."
+        )
+    ((target, point),) = points.items()
+    try:
+        reference = point.load()()
+    except Exception as error:  # whatever is wrong in another package
+        raise ImportError(
+            f"The reference {name!r} could not be made from {target} ({type(error).__name__}: "
+            f"{error}). Mend or uninstall the package that registers it."
+        ) from error
+    if not isinstance(reference, BaseReference):
+        raise ImportError(
+            f"The reference {name!r} is registered as {target}, which gives no BaseReference."
+        )
+    return reference
+
+
+def registered() -> dict[str, BaseReference]:
+    """Make every reference that can be made, which imports the packages that register one."""
+    found = {}
+    for name in list_references():
+        with contextlib.suppress(ImportError, ValueError):
+            found[name] = make_reference(name)
+    return found
+
+
+def name_of(reference: BaseReference) -> str:
+    """Give the name of the most alike registered reference of its class, or else the class's."""
+
+    def classes(estimator: BaseReference) -> list[type]:
+        parts = [estimator, *estimator.get_params().values()]
+        return [type(part) for part in parts if isinstance(part, BaseReference)]
+
+    def differences(other: BaseReference) -> int:
+        ours = reference.get_params()
+        return sum(repr(value) != repr(ours[key]) for key, value in other.get_params().items())
+
+    alike = {name: r for name, r in registered().items() if classes(r) == classes(reference)}
+    if alike:
+        return min(alike, key=lambda name: differences(alike[name]))
+    return " of ".join(kind.__name__ for kind in classes(reference))
 
 
 def fitted_on(reference: Any, inst: Any) -> BaseReference:
     """Give a fitted reference as it is, and else a copy of it fitted on ``inst``."""
     reference = as_reference(reference)
-    return reference if hasattr(reference, "ch_names_") else clone(reference).fit(inst)
+    return reference if hasattr(reference, "state_") else clone(reference).fit(inst)
 
 
 def as_reference(reference: Any) -> BaseReference:

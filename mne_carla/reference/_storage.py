@@ -2,7 +2,8 @@
 
 import json
 import zipfile
-from dataclasses import fields
+from collections.abc import Iterator, Sequence
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,69 +14,78 @@ from sklearn.utils.validation import check_is_fitted
 from mne_carla._files import atomic, check_version, plain
 from mne_carla._typing import FilePath
 from mne_carla._version import __version__
-from mne_carla.contacts import Layout
-from mne_carla.reference._auto import AutoReference
-from mne_carla.reference._carla import CARLA, CARLAResult
-from mne_carla.reference._consensus import ConsensusAverage, ConsensusResult
-from mne_carla.reference._low_variance import LowVarianceAverage
-from mne_carla.reference._per_site import SiteAverage, SiteResult
+from mne_carla.reference._per_site import SiteAverage
+from mne_carla.reference._registry import GROUP, registered
+from mne_carla.reference._results import SiteResult
+from mne_carla.reference._state import FitState
 
 FORMAT, FORMAT_VERSION = "mne-carla reference", 2
-_CLASSES: dict[str, tuple[Any, ...]] = {
-    "CARLA": (CARLA, CARLAResult),
-    "ConsensusAverage": (ConsensusAverage, ConsensusResult),
-    "LowVarianceAverage": (LowVarianceAverage, SiteResult),
-    "AutoReference": (AutoReference, CARLAResult, ConsensusResult),
-}
+_TUPLES_OF_VERSION_1 = ["window", "by", "warnings"]
 
 
 def save_reference(
     reference: SiteAverage, fname: FilePath, overwrite: bool, scratch: Path | None = None
 ) -> None:
     """Write a fitted reference."""
-    check_is_fitted(reference)
-    path, name = Path(fname), type(reference).__name__
-    if name not in _CLASSES:
-        raise TypeError(f"Only {', '.join(_CLASSES)} can be saved, not {name}.")
+    check_is_fitted(reference, "state_")
+    path, state, kind = Path(fname), reference.state_, type(reference)
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    params = reference.get_params()
-    if (contacts := params["contacts"]) is not None:
-        params["contacts"] = (contacts if "name" in contacts else contacts.reset_index()).to_dict(
-            "list"
-        )
-    if isinstance(params["picks"], slice):
-        params["picks"] = reference.ch_names_
-    if isinstance(reference, CARLA | AutoReference):
-        params["random_state"] = reference._seed  # a generator is stored as the seed that it gave
+    params = reference.get_params(deep=False)
+    if (table := params.get("contacts")) is not None:
+        params["contacts"] = (table if "name" in table else table.reset_index()).to_dict("list")
+    if isinstance(params.get("picks"), slice):
+        params["picks"] = state.ch_names
+    if "random_state" in params:
+        params["random_state"] = state.seed  # a generator is stored as the seed that it gave
     arrays: dict[str, Any] = {}
     results = []
     for index, result in enumerate(reference.results_.values()):
         values = {item.name: getattr(result, item.name) for item in fields(result)}
-        for key in ("scores", "zeta"):
-            if key in values:
-                arrays[f"{key}_{index}"] = values.pop(key)
-        stimulated = reference._stimulated[result.site]
-        results.append({**values, "type": type(result).__name__, "stimulated": stimulated})
+        for key in [key for key, value in values.items() if isinstance(value, np.ndarray)]:
+            arrays[f"{key}_{index}"] = values.pop(key)
+        about = {"type": type(result).__name__, "stimulated": state.stimulated[result.site]}
+        results.append(_storable(values, f"field of {type(result).__name__}") | about)
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "mne_carla": __version__,
-        "class": name,
-        "params": params,
-        "ch_names": reference.ch_names_,
-        "recorded": reference._layout.ch_names,
-        "bads": reference._bads,
+        "class": kind.__name__,
+        "package": _package(kind),
+        "params": _storable(params, f"parameter of {kind.__name__}"),
+        "ch_names": state.ch_names,
+        "recorded": state.recorded,
+        "bads": state.bads,
         "results": results,
     }
+    text = np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)
     with atomic(path, scratch) as temporary, temporary.open("wb") as stream:
-        np.savez(
-            stream, header=np.frombuffer(json.dumps(plain(header)).encode(), np.uint8), **arrays
-        )
+        np.savez(stream, header=text, allow_pickle=False, **arrays)
+
+
+def _storable(values: dict[str, Any], what: str) -> dict[str, Any]:
+    """Require values that JSON holds, and note which of them are tuples."""
+    for key, value in values.items():
+        try:
+            json.dumps(plain(value))
+        except TypeError:
+            raise TypeError(
+                f"The {what} {key!r} cannot be saved, being {type(value).__name__}. A saved fit "
+                "holds numbers, text, and lists and dicts of them."
+            ) from None
+    return values | {"__tuples__": [key for key, v in values.items() if isinstance(v, tuple)]}
+
+
+def _restored(values: dict[str, Any]) -> dict[str, Any]:
+    tuples = values.pop("__tuples__", _TUPLES_OF_VERSION_1)
+    return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}
 
 
 def read_reference(fname: FilePath) -> SiteAverage:
-    """Read a fitted `CARLA`, `ConsensusAverage`, `LowVarianceAverage` or ``"auto"``.
+    """Read a fitted reference that chooses channels per site, such as `CARLA`.
+
+    A class from another package must be imported already, or registered by that package. Nothing
+    that the file names is imported or run.
 
     Parameters
     ----------
@@ -87,7 +97,11 @@ def read_reference(fname: FilePath) -> SiteAverage:
     reference
         Ready for ``transform``.
     """
-    path = Path(fname)
+    return load_reference(Path(fname))
+
+
+def load_reference(path: Path, kind: type[SiteAverage] | None = None) -> SiteAverage:
+    """Read a fitted reference, as an instance of ``kind`` if the caller knows its class."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             arrays = dict(file)
@@ -97,44 +111,76 @@ def read_reference(fname: FilePath) -> SiteAverage:
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile):
         raise ValueError(f"{path} is damaged, or is not a reference saved by mne-carla.") from None
     check_version(header["format_version"], FORMAT_VERSION, path)
+    kind = kind or _find_class(header["class"], header.get("package", "mne_carla"), path)
+    try:
+        return _rebuild(kind, header, arrays)
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"{path} does not fit the class {kind.__name__} as it is now ({error}). Use the "
+            "version of its package that saved the file."
+        ) from None
 
-    estimator, *result_types = _CLASSES[header["class"]]
-    types = {kind.__name__: kind for kind in result_types}
-    params = header["params"]
-    params.update(
-        {key: tuple(params[key]) for key in ("window", "by") if isinstance(params[key], list)}
-    )
-    if params["contacts"] is not None:
+
+def _rebuild(
+    kind: type[SiteAverage], header: dict[str, Any], arrays: dict[str, Any]
+) -> SiteAverage:
+    params = _restored(header["params"])
+    if params.get("contacts") is not None:
         params["contacts"] = pd.DataFrame(params["contacts"])
-    reference = estimator(**params)
-    reference.ch_names_, reference._bads = header["ch_names"], header["bads"]
-    reference._layout = Layout(header["recorded"], params["contacts"])
-    reference._seed = params.get("random_state")
-    reference._stimulated, reference.results_ = {}, {}
-    for index, values in enumerate(header["results"]):
-        reference._stimulated[values["site"]] = tuple(values.pop("stimulated"))
-        values.update(
-            {
-                key: arrays[f"{key}_{index}"]
-                for key in ("scores", "zeta")
-                if f"{key}_{index}" in arrays
-            }
-        )
-        kind = types[values.pop("type", result_types[0].__name__)]  # version 1 has one type
-        values.update(
-            {
-                key: tuple(values[key])
-                for key in ("warnings", "artefact")
-                if values.get(key) is not None
-            }
-        )
-        reference.results_[values["site"]] = kind(**values)
+    reference = kind(**params)
+    types = {result.__name__: result for result in (*kind.result_types, SiteResult)}
+    stimulated, reference.results_ = {}, {}
+    for index, stored in enumerate(header["results"]):
+        values = _restored(stored)
+        stimulated[values["site"]] = tuple(values.pop("stimulated"))
+        result = types[values.pop("type", next(iter(types)))]  # version 1 has one type a class
+        keys = {item.name: f"{item.name}_{index}" for item in fields(result)}
+        values |= {name: arrays[key] for name, key in keys.items() if key in arrays}
+        reference.results_[values["site"]] = result(**values)
+    reference.state_ = FitState(
+        ch_names=header["ch_names"],
+        recorded=header["recorded"],
+        bads=header["bads"],
+        contacts=params.get("contacts"),
+        stimulated=stimulated,
+        seed=params.get("random_state"),
+    )
     return reference
 
 
-def merge_references(parts: list[SiteAverage]) -> SiteAverage:
+def _package(kind: type) -> str:
+    return kind.__module__.partition(".")[0]
+
+
+def _descendants(kind: type[SiteAverage]) -> Iterator[type[SiteAverage]]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
+def _find_class(name: str, package: str, path: Path) -> type[SiteAverage]:
+    """Look among the classes that are loaded, and then among those that packages register."""
+
+    def loaded() -> list[type[SiteAverage]]:
+        return [
+            k for k in _descendants(SiteAverage) if (k.__name__, _package(k)) == (name, package)
+        ]
+
+    if not loaded():
+        registered()
+    if not (found := loaded()):
+        raise ValueError(
+            f"{path} holds the reference {name!r} of the package {package!r}, which is not "
+            f"registered. Install a package that lists it in the entry-point group {GROUP}, or "
+            "import or define the class before reading the file."
+        )
+    return found[-1]  # the newest, if a notebook's cell was run again
+
+
+def merge_references(parts: Sequence[SiteAverage]) -> SiteAverage:
     """Add to the first of several fits of one reference the sites of the others."""
-    for part in parts[1:]:
-        parts[0].results_.update(part.results_)
-        parts[0]._stimulated.update(part._stimulated)
-    return parts[0]
+    first = parts[0]
+    stimulated = {site: pair for part in parts for site, pair in part.state_.stimulated.items()}
+    first.results_ = {site: result for part in parts for site, result in part.results_.items()}
+    first.state_ = replace(first.state_, stimulated=stimulated)
+    return first

@@ -1,27 +1,35 @@
 """The public functions, which go from data to sections."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import mne
 import pandas as pd
 
 from mne_carla import viz
+from mne_carla._checks import suggests_options
 from mne_carla._logging import listing, progress, quiet
-from mne_carla.quality._assessment import assess_site
+from mne_carla._typing import Window
+from mne_carla.quality._assessment import Inspection
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
 from mne_carla.quality._contamination import check_contamination
-from mne_carla.quality._dependence import compute_r2
-from mne_carla.reference._registry import fitted_on
+from mne_carla.quality._dependence import R2Result, compute_r2
+from mne_carla.quality._rows import SitePage
+from mne_carla.reference._account import account_of
+from mne_carla.reference._base import BaseReference
+from mne_carla.reference._per_site import SiteAverage
+from mne_carla.reference._prepared import prepare_site
+from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.report import _html
-from mne_carla.report._sections import R2_CAVEAT, add_pages
+from mne_carla.report._sections import R2_CAVEAT, page_blocks
 from mne_carla.report._site import contamination_figure, render_site, worst_contamination
 from mne_carla.sites import check_epochs, list_sites, site_subsets
 
 
 def add_carla(
     report: mne.Report,
-    reference: Any,
+    reference: BaseReference | str,
     epochs: mne.BaseEpochs,
     *,
     contacts: pd.DataFrame | None = None,
@@ -45,41 +53,45 @@ def add_carla(
     section : str
         The section's title.
     """
-    _add_reference(report, reference, epochs, contacts, min_rms, section, whole=False)
+    inspection = Inspection(contacts, min_rms)
+    _html.add_blocks(report, _blocks(report, reference, epochs, inspection, whole=False), section)
 
 
-def _add_reference(
+def _blocks(
     report: mne.Report,
-    reference: Any,
+    reference: BaseReference | str,
     epochs: mne.BaseEpochs,
-    contacts: pd.DataFrame | None,
-    min_rms: float,
-    section: str,
+    inspection: Inspection,
+    *,
     whole: bool,
-) -> None:
+) -> list[_html.Block]:
     check_epochs(epochs)
-    reference = fitted_on(reference, epochs)
-    contacts = reference.contacts if contacts is None else contacts
-    by, pages = reference._site_rules()[0], []
-    for _, subset in progress(site_subsets(epochs, by), len(list_sites(epochs, by)), "Report"):
+    reference = as_reference(reference)
+    # A reference that is fitted per site can share each site with the checks.
+    if not isinstance(reference, SiteAverage):
+        reference = fitted_on(reference, epochs)
+    reference.check_params()
+    if inspection.contacts is None:
+        inspection = replace(inspection, contacts=reference.contacts)
+    by, pages, extra = reference.site_rules.by, list[SitePage](), []
+    for name, subset in progress(site_subsets(epochs, by), len(list_sites(epochs, by)), "Report"):
+        prepared = prepare_site(reference, subset)
         with quiet():
-            clean = reference.transform(subset.load_data())
-        pages.append(
-            render_site(assess_site(reference, subset, clean, contacts, min_rms), reference)
-        )
+            fitted = fitted_on(reference, prepared)
+            found = inspection.assess(fitted, prepared, fitted.transform(subset))
+        if whole and not pages:
+            stages = {"As recorded": found.before.r2, "Re-referenced": found.after.r2}
+            extra.append(_r2_block(name, stages))
+        pages.append(render_site(found, fitted))
+    if whole:
+        extra = worst_contamination(pages, reference, epochs, inspection) + extra
     highpass = epochs.info["highpass"]
     preparation = f"The signals had been high-pass filtered at {highpass:g} Hz." if highpass else ""
-    extra = []
-    if whole:
-        both, first = {"As recorded": None, "Re-referenced": reference}, [pages[0].row["site"]]
-        window = reference._site_rules()[1] or (0.01, min(0.3, epochs.tmax))
-        extra = worst_contamination(pages, reference, epochs, min_rms)
-        extra += _r2_matrices(epochs, both, first, window=window, by=by)
-    add_pages(report, pages, reference, contacts, section, preparation, extra=extra)
+    return page_blocks(report, pages, account_of(reference, preparation), inspection, extra=extra)
 
 
 def make_report(
-    reference: Any,
+    reference: BaseReference | str,
     epochs: mne.BaseEpochs,
     *,
     contacts: pd.DataFrame | None = None,
@@ -105,10 +117,12 @@ def make_report(
         Write it with ``report.save("report.html")``.
     """
     report = mne.Report(title=title, verbose=False)
-    _add_reference(report, reference, epochs, contacts, min_rms, "Re-referencing", whole=True)
+    blocks = _blocks(report, reference, epochs, Inspection(contacts, min_rms), whole=True)
+    _html.add_blocks(report, blocks, "Re-referencing")
     return report
 
 
+@suggests_options
 def add_reference_comparison(
     report: mne.Report,
     epochs: mne.BaseEpochs,
@@ -116,7 +130,13 @@ def add_reference_comparison(
     *,
     sites: Sequence[str] | None = None,
     section: str = "References compared",
-    **options: Any,
+    measures: str | Sequence[str] = ("r2",),
+    against: str | None = None,
+    window: Window = (0.01, 0.3),
+    baseline: Window = (-1.0, 0.0),
+    task: Window = (0.0, 2.0),
+    n_neighbors: int = 2,
+    by: Any = None,
 ) -> None:
     """Add each measure across sites with its tests, and R² matrices.
 
@@ -130,40 +150,46 @@ def add_reference_comparison(
         The sites whose matrices to show. None takes the first.
     section : str
         The section's title.
-    **options
-        The other parameters of `compare_references`.
+    measures, against, window, baseline, task, n_neighbors, by
+        As in `compare_references`.
     """
-    known = [site.name for site in list_sites(epochs, options.get("by"))]
+    known = [site.name for site in list_sites(epochs, by)]
     sites = known[:1] if sites is None else sites
     if unknown := [site for site in sites if site not in known]:
         raise ValueError(f"sites names {listing(unknown)}, but the data has {listing(known)}.")
-    table, blocks = compare_references(epochs, references, **options), []
+    table = compare_references(
+        epochs,
+        references,
+        measures=measures,
+        against=against,
+        window=window,
+        baseline=baseline,
+        task=task,
+        n_neighbors=n_neighbors,
+        by=by,
+    )
+    blocks = []
     for measure, rows in table.groupby("measure", sort=False):
         figure = viz.plot_comparison(table, measure=measure, axes=_html.new_axes((8, 3.6)))
         summary = rows.groupby("reference", sort=False).agg({"value": "median", "p_value": "first"})
         header = ["Reference", "Median across sites", f"p against {table.attrs['against']}"]
         html = _html.image(figure, f"A point per site, and the median. {R2_CAVEAT}")
-        blocks.append(
-            (f"Across sites: {measure}", html + _html.table(header, summary.itertuples()))
-        )
-    shared = {key: options[key] for key in ("window", "n_neighbors", "by") if key in options}
-    blocks += _r2_matrices(epochs, label_references(references), sites, **shared)
-    for title, body in blocks:
-        report.add_html(body, title, section=section, tags=_html.TAGS)
-
-
-def _r2_matrices(
-    epochs: mne.BaseEpochs, references: dict[str, Any], sites: Sequence[str], **options: Any
-) -> list[tuple[str, str]]:
-    blocks = []
-    for name, subset in site_subsets(epochs, options.get("by"), sites):
+        html = _html.Markup(html + _html.table(header, summary.itertuples()))
+        blocks.append(_html.Block(f"Across sites: {measure}", html))
+    for name, subset in site_subsets(epochs, by, sites):
         with quiet():
-            versions = rereferenced(subset.load_data(), references)
-            results = {label: compute_r2(clean, **options)[name] for label, clean in versions}
-        axes = _html.new_axes((2.2 * len(results) + 0.8, 2.8), columns=len(results))
-        figure = viz.plot_r2(results, axes=axes)
-        blocks.append((f"R² at {name}", str(_html.image(figure, "R² between the mean responses."))))
-    return blocks
+            results = {
+                label: compute_r2(clean, window=window, n_neighbors=n_neighbors, by=by)[name]
+                for label, clean in rereferenced(subset.load_data(), label_references(references))
+            }
+        blocks.append(_r2_block(name, results))
+    _html.add_blocks(report, blocks, section)
+
+
+def _r2_block(site: str, results: dict[str, R2Result]) -> _html.Block:
+    axes = _html.new_axes((2.2 * len(results) + 0.8, 2.8), columns=len(results))
+    figure = viz.plot_r2(results, axes=axes)
+    return _html.Block(f"R² at {site}", _html.image(figure, "R² between the mean responses."))
 
 
 def add_contamination(report: mne.Report, results: Any, *, section: str = "Contamination") -> None:

@@ -1,21 +1,18 @@
 """The report across participants."""
 
-from typing import Any
-
 import mne
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from mne_carla import viz
+from mne_carla.reference._account import Account
 from mne_carla.report import _html
 from mne_carla.report._methods import methods_html
 from mne_carla.report._sections import as_table, comparison_figure, doubt, sites_table
 
 
-def group_report(
-    sites: pd.DataFrame, pages: dict[str, str], reference: Any, preparation: str
-) -> mne.Report:
+def group_report(sites: pd.DataFrame, pages: dict[str, str], account: Account) -> mne.Report:
     """Build it from the table of all sites; ``pages`` has the address of each run's report."""
     sites = as_table(sites)
     names = []
@@ -25,7 +22,7 @@ def group_report(
     rank = doubt(sites)
     # The sites without any doubt would bury the others; they are in the group's table.
     doubtful = sites_table(sites, names, "Run and site", up_to=2)
-    blocks: list[tuple[str, str]] = [("Sites to look at", doubtful)]
+    blocks = [_html.Block("Sites to look at", doubtful)]
 
     rows = []
     for participant, group in sites.groupby("participant"):
@@ -47,7 +44,7 @@ def group_report(
         "“p, tissue” is a one-way ANOVA of the share of channels used, across the sites' tissues."
     )
     blocks.append(
-        (
+        _html.Block(
             "Participants",
             _html.table([*header, "R² before", "R² after", "Reports"], rows)
             + _html.paragraph(note, "small"),
@@ -56,14 +53,13 @@ def group_report(
 
     done = sites.dropna(subset="n_trials")
     if done["n_reference"].notna().any():
-        blocks.append(("Size of the reference", _shares(done)))
+        blocks.append(_html.Block("Size of the reference", _shares(done)))
     if len(done):
         paired = done.assign(site=done["recording"] + done["site"])
-        blocks.append(("R² by reference", comparison_figure(paired, type(reference).__name__)))
-        blocks.append(("Methods", methods_html(reference, done, preparation)))
+        blocks.append(_html.Block("R² by reference", comparison_figure(paired, account.label)))
+        blocks.append(_html.Block("Methods", methods_html(account, done)))
     report = mne.Report(title="Re-referencing: all participants", verbose=False)
-    for title, html in blocks:
-        report.add_html(html, title, tags=_html.TAGS)
+    _html.add_blocks(report, blocks)
     return report
 
 

@@ -3,9 +3,11 @@
 import base64
 import io
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from html import escape
 from typing import Any
 
+import mne
 import numpy as np
 import pandas as pd
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -15,6 +17,20 @@ from PIL import Image
 from mne_carla.viz._style import styled
 
 TAGS = ("mne-carla",)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A titled part of a report."""
+
+    title: str
+    html: str
+
+
+def add_blocks(report: mne.Report, blocks: Iterable[Block], section: str | None = None) -> None:
+    """Add parts to a report."""
+    for block in blocks:
+        report.add_html(block.html, block.title, section=section, tags=TAGS)
 
 
 class Markup(str):

@@ -1,6 +1,7 @@
 """Put the sites' pages together: a table, an overview, the sites, and the methods."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import mne
@@ -8,32 +9,16 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
-from mne_carla.quality._assessment import comparison_table
+from mne_carla.quality._assessment import Inspection, comparison_table
 from mne_carla.quality._comparison import add_tests
+from mne_carla.quality._rows import SitePage, SiteRow
+from mne_carla.reference._account import Account
 from mne_carla.report import _html
 from mne_carla.report._methods import methods_html
-from mne_carla.report._site import SitePage
 from mne_carla.viz._overview import draw_contacts, draw_usage, usage_size
 from mne_carla.viz._style import styled
 
 R2_CAVEAT = "The lowest R² is not by itself the best reference, since true responses correlate too."
-_COLUMNS = [
-    "site",
-    "tissue",
-    "n_trials",
-    "n_candidates",
-    "n_reference",
-    "line_freq",
-    "r2_before",
-    "r2_after",
-    "contaminated",
-    "contamination_rms",
-    "contamination_reason",
-    "method",
-    "method_reason",
-    "warnings",
-    "error",
-]
 _RISE = 0.05  # R² moves this much by chance
 _STYLES = ["table-danger", "table-danger", "table-warning", ""]
 
@@ -94,17 +79,15 @@ def sites_table(
     return _html.paragraph(summary) + _html.table(header, rows, styles)
 
 
-def as_table(rows: Any) -> pd.DataFrame:
-    """Make a table of sites that has every column, also if all sites failed."""
-    table = pd.DataFrame(rows)
-    table = table.reindex(columns=list(dict.fromkeys([*table.columns, *_COLUMNS])))
-    for column in ("contamination_reason", "method", "method_reason", "warnings", "error"):
-        table[column] = [cell if isinstance(cell, str) else "" for cell in table[column]]
-    kinds = dict.fromkeys(
-        ["n_trials", "n_candidates", "n_reference", "r2_before", "r2_after"], "float64"
-    )
-    kinds["contaminated"] = "boolean"
-    return table.astype(kinds).reset_index(drop=True)
+def as_table(rows: pd.DataFrame | Sequence[SiteRow]) -> pd.DataFrame:
+    """Make a table of sites with plain types, in which missing text is empty."""
+    table = pd.DataFrame(rows).reset_index(drop=True)
+    for item in fields(SiteRow):
+        if item.type is str:
+            table[item.name] = [cell if isinstance(cell, str) else "" for cell in table[item.name]]
+        elif item.type in (int | None, float | None):
+            table[item.name] = table[item.name].astype("float64")
+    return table.astype({"contaminated": "boolean"})
 
 
 def comparison_figure(sites: pd.DataFrame, label: str) -> str:
@@ -118,7 +101,7 @@ def comparison_figure(sites: pd.DataFrame, label: str) -> str:
 @styled
 def _overview(sites: pd.DataFrame, pages: Sequence[SitePage], label: str, contacts: Any) -> str:
     parts = [comparison_figure(sites, label)]
-    if states := {page.row["site"]: page.states for page in pages if page.states}:
+    if states := {str(page.row.site): page.states for page in pages if page.states}:
         ax = _html.new_axes(usage_size(len(states)))
         draw_usage(ax, states)
         parts.append(_html.image(ax.figure, "The channels of each site's reference."))
@@ -142,36 +125,31 @@ def _overview(sites: pd.DataFrame, pages: Sequence[SitePage], label: str, contac
     return "".join(parts)
 
 
-def add_pages(
+def page_blocks(
     report: mne.Report,
     pages: Sequence[SitePage],
-    reference: Any,
-    contacts: pd.DataFrame | None,
-    section: str,
-    preparation: str = "",
+    account: Account,
+    inspection: Inspection,
     notes: Sequence[str] = (),
-    extra: Sequence[tuple[str, str]] = (),
-) -> None:
-    """Add the whole account of one reference on one recording."""
+    extra: Sequence[_html.Block] = (),
+) -> list[_html.Block]:
+    """Give the whole account of one reference on one recording, to add to a report next."""
     sites, prefix = as_table([page.row for page in pages]), f"carla-{len(report)}"
     names = [
-        _html.link(page.row["site"], f"#{prefix}-{k}") if page.html else page.row["site"]
+        _html.link(page.row.site, f"#{prefix}-{k}") if page.html else page.row.site
         for k, page in enumerate(pages)
     ]
     alerts = "".join(_html.paragraph(note, "alert alert-warning") for note in notes)
-    blocks: list[tuple[str, str]] = [
-        ("Sites", _html.anchored(alerts + sites_table(sites, names), prefix))
-    ]
+    blocks = [_html.Block("Sites", _html.anchored(alerts + sites_table(sites, names), prefix))]
     if len(done := sites.dropna(subset="n_trials")):
-        label = type(reference).__name__
-        blocks.append(("Overview", _overview(done, pages, label, contacts)))
+        overview = _overview(done, pages, account.label, inspection.contacts)
+        blocks.append(_html.Block("Overview", overview))
     back = _html.paragraph(_html.link("Back to the table", f"#{prefix}"), "small")
     for k in doubt(sites).sort_values(kind="stable").index:
         if pages[k].html:
             body = _html.anchored(pages[k].html + back, f"{prefix}-{k}")
-            blocks.append((f"Site {pages[k].row['site']}", body))
+            blocks.append(_html.Block(f"Site {pages[k].row.site}", body))
     blocks += extra
     if len(done):
-        blocks.append(("Methods", methods_html(reference, done, preparation)))
-    for title, html in blocks:
-        report.add_html(html, title, section=section, tags=_html.TAGS)
+        blocks.append(_html.Block("Methods", methods_html(account, done)))
+    return blocks

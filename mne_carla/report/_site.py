@@ -1,7 +1,6 @@
 """The figures of one site."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
 
 import mne
@@ -9,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
-from mne_carla._logging import quiet
 from mne_carla.analysis.verdict import finding
-from mne_carla.contacts import site_name
-from mne_carla.quality._assessment import Assessment, judge_contamination, judged_site
+from mne_carla.quality._assessment import Assessment, Inspection
 from mne_carla.quality._contamination import ContaminationResult, add_metrics
+from mne_carla.quality._rows import SitePage
 from mne_carla.reference._carla import CARLAResult
+from mne_carla.reference._components import site_key
 from mne_carla.reference._consensus import ConsensusAverage
-from mne_carla.reference._per_site import SiteResult
+from mne_carla.reference._prepared import prepare_site
+from mne_carla.reference._results import SiteResult
 from mne_carla.report import _html
 from mne_carla.sites import site_subsets
 from mne_carla.viz import _signals
@@ -25,15 +25,6 @@ from mne_carla.viz._style import BLUE, ORANGE, styled
 
 METHOD_NAMES = {"carla": "CARLA", "consensus": "the consensus"}
 _N_WORST = 3  # the metrics cost more than the rest of a site's page
-
-
-@dataclass(frozen=True)
-class SitePage:
-    """What a report keeps of a site: its row of the table, its channels' states, and its HTML."""
-
-    row: dict[str, Any]
-    states: dict[str, str] = field(default_factory=dict)
-    html: str = ""
 
 
 def _grid(*rows: tuple[int, float]) -> list[Any]:
@@ -70,21 +61,19 @@ def render_site(found: Assessment, reference: Any) -> SitePage:
             {"As recorded": found.before.r2, "Re-referenced": found.after.r2}, axes=lower[1:3]
         )
         lower[3].set_visible(False)
-    parts = [_html.image(upper[0].figure, f"Responses and reference at {found.row['site']}.")]
+    parts = [_html.image(upper[0].figure, f"Responses and reference at {found.row.site}.")]
     for group, result in found.results.items():
         if result is not single:
             (row,) = _grid((3, 1.7))
             _draw_choice(row, result, found)
             parts.append(_html.image(row[0].figure, f"The reference of the group {group}."))
     stimulated = [name for name, why in found.before.site.excluded.items() if why == "stimulated"]
-    if (
-        ica := getattr(reference, "icas_", {}).get(key := site_name(stimulated) or "all")
-    ) is not None:
+    if (ica := getattr(reference, "icas_", {}).get(key := site_key(stimulated))) is not None:
         parts.append(_breadth(reference.breadth_[key], ica.exclude))
 
     notes = [_verdict(found, reference)]
-    if found.row["warnings"]:
-        notes.append(_html.paragraph(f"Warning: {found.row['warnings']}", "alert alert-warning"))
+    if found.row.warnings:
+        notes.append(_html.paragraph(f"Warning: {found.row.warnings}", "alert alert-warning"))
     return SitePage(found.row, channel_states(found), "".join(notes + parts))
 
 
@@ -92,10 +81,10 @@ def _verdict(found: Assessment, reference: Any) -> _html.Markup:
     """Say what the hardware reference does, and what was or should be done about it."""
     row, contaminated = found.row, found.contamination.contaminated
     text = finding(contaminated, found.contamination.reason)
-    repaired = bool(row["method"]) or isinstance(reference, ConsensusAverage)
-    if row["method"]:
-        names = " and ".join(METHOD_NAMES[name] for name in row["method"].split(", "))
-        text = f"{row['method_reason']} So {names} was used."
+    repaired = row.method == "consensus" or isinstance(reference, ConsensusAverage)
+    if row.method:
+        names = " and ".join(METHOD_NAMES.get(name, name) for name in row.method.split(", "))
+        text = f"{row.method_reason} So {names} was used."
     elif contaminated and repaired:
         text += " The consensus removes it."
     elif contaminated:
@@ -128,19 +117,19 @@ def contamination_figure(result: ContaminationResult) -> str:
 
 
 def worst_contamination(
-    pages: Sequence[SitePage], reference: Any, epochs: mne.BaseEpochs, min_rms: float
-) -> list[tuple[str, str]]:
-    """Give the title and figure of the sites with the largest shared signal."""
-    flagged = [page.row for page in pages if page.row.get("contaminated")]
-    worst = [
-        row["site"] for row in sorted(flagged, key=lambda row: -row["contamination_rms"])[:_N_WORST]
-    ]
-    blocks = []
-    for name, subset in site_subsets(epochs, reference._site_rules()[0], worst):
-        with quiet():
-            site, window = judged_site(reference, subset.load_data())
-        result = judge_contamination(reference, site, window, min_rms)
-        blocks.append((f"Contamination at {name}", contamination_figure(add_metrics(result, site))))
+    pages: Sequence[SitePage], reference: Any, epochs: mne.BaseEpochs, inspection: Inspection
+) -> list[_html.Block]:
+    """Draw the paper's metrics for the sites with the largest shared signal.
+
+    Which those are is known only after all sites, so they are read again.
+    """
+    flagged = [page.row for page in pages if page.row.contaminated]
+    flagged.sort(key=lambda row: -(row.contamination_rms or 0))
+    worst, blocks = [str(row.site) for row in flagged[:_N_WORST]], []
+    for name, subset in site_subsets(epochs, reference.site_rules.by, worst):
+        prepared = prepare_site(reference, subset)
+        result = add_metrics(inspection.contamination(prepared), prepared.checked.data)
+        blocks.append(_html.Block(f"Contamination at {name}", contamination_figure(result)))
     return blocks
 
 

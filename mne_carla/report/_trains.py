@@ -63,7 +63,9 @@ def add_trains(
     rows.sort(key=lambda row: not np.isnan(row[3]))
     header = ["Train", "Rate (Hz)", "Channels that respond", "Normalised outdegree", "Strongest"]
     styles = ["table-warning" for row in rows if np.isnan(row[3])]
-    blocks = [("Trains", _html.table(header, rows, styles) + _html.paragraph(_SOURCE, "small"))]
+    blocks = [
+        _html.Block("Trains", _html.table(header, rows, styles) + _html.paragraph(_SOURCE, "small"))
+    ]
 
     figure = viz.plot_train_matrix(
         responses, axes=_html.new_axes((11, 2.2 + 0.15 * min(len(rows), 50)))
@@ -79,7 +81,7 @@ def add_trains(
                 responses, contacts, axes=_html.new_axes((11, 3.4), columns=3)
             )
             network.append(_html.image(figure, caption))
-    blocks.append(("Network", "".join(network)))
+    blocks.append(_html.Block("Network", "".join(network)))
 
     if raw is not None and responses["amplitude"].notna().any():
         best, panels = (
@@ -89,12 +91,11 @@ def add_trains(
         for draw, ax in zip((viz.plot_train_spectrum, viz.plot_train_tfr), panels):
             figure = draw(raw, best["onset"], best["channel"], stim_freq=best["stim_freq"], axes=ax)
         blocks.append(
-            (
+            _html.Block(
                 "The strongest response",
                 _html.image(
                     figure, "The artefact's lines should lie between those of the response."
                 ),
             )
         )
-    for title, html in blocks:
-        report.add_html(html, title, section=section, tags=_html.TAGS)
+    _html.add_blocks(report, blocks, section)

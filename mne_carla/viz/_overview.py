@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from mne_carla._typing import Array
 from mne_carla.contacts import natural_key
 from mne_carla.quality._assessment import site_tissue
-from mne_carla.reference._per_site import SiteResult
+from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style
 from mne_carla.viz._quality import draw_groups
 from mne_carla.viz._style import BLUE, LIGHT, ORANGE, figure_of, get_axes, styled

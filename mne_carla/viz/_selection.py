@@ -8,7 +8,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mne_carla.reference._carla import CARLAResult
 from mne_carla.reference._consensus import ConsensusResult
-from mne_carla.reference._per_site import SiteResult
+from mne_carla.reference._results import SiteResult
 from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, styled
 
 

@@ -15,8 +15,8 @@ from mne_carla._checks import baseline_slice, time_slice
 from mne_carla._logging import listing, quiet
 from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
-from mne_carla.reference._per_site import SiteResult
 from mne_carla.reference._registry import fitted_on
+from mne_carla.reference._results import SiteResult
 from mne_carla.sites import BASELINE, SiteData, iter_sites, list_sites
 from mne_carla.viz import _style
 from mne_carla.viz._style import (
@@ -269,12 +269,12 @@ def plot_before_after(
     Figure
         The figure.
     """
-    by = None if isinstance(reference, str) else reference._site_rules()[0]
+    by = None if isinstance(reference, str) else reference.site_rules.by
     subset = _subset(epochs, site, by)
     reference, means = fitted_on(reference, subset), []
     for data, picks in [
         (subset, reference.ch_names_),
-        (reference.transform(subset), reference._outputs().values()),
+        (reference.transform(subset), reference.state_.outputs.values()),
     ]:
         loaded = _load(data, list(picks), by)
         times, values = for_display(loaded.mean(), loaded.times, span)

@@ -1,0 +1,55 @@
+"""Write each site's mean response."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import mne
+import numpy as np
+
+from mne_carla._files import atomic
+from mne_carla.app._job import Target
+from mne_carla.app._records import Record
+from mne_carla.sites import recorded_layout, split_names
+from mne_carla.usability import find_faults, marked_bad
+
+
+def write_averages(target: Target, records: Sequence[Record]) -> None:
+    """Write the means of finished sites to one file."""
+    description = "Each site's mean over its good trials, for mne.read_evokeds."
+    target.write_sidecar(target.path("ave.fif"), {"Description": description})
+    with atomic(target.path("ave.fif"), target.work) as temporary:
+        mne.write_evokeds(temporary, _Evokeds(target, records), verbose="error")
+
+
+class _Evokeds(list[Any]):
+    """The sites' records, turned into Evoked one at a time, so that memory does not grow."""
+
+    def __init__(self, target: Target, records: Sequence[Record]) -> None:
+        super().__init__(records)
+        self._target, self._first = target, None
+        self._bads = list(dict.fromkeys(name for record in records for name in record.bads))
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Any:
+        if index == 0 and self._first is not None:  # MNE compares each one with the first
+            return self._first
+        site = super().__getitem__(index).site
+        epochs = mne.read_epochs(self._target.path("epo.fif", site), verbose="error")
+        layout, data = recorded_layout(epochs.info), epochs.get_data(copy=False)
+        cells = epochs.metadata["bad_channels"]
+        faults = [
+            find_faults([trial], marked_bad(epochs.ch_names, split_names(cell), layout))
+            for trial, cell in zip(data, cells)
+        ]
+        # A channel may rightly be flat now: the only one that a reference was made of.
+        good = ~np.array([trial.marked | trial.nonfinite for trial in faults])
+        mean = data.mean(axis=0)
+        for row in np.flatnonzero(good.any(axis=0) & ~good.all(axis=0)):
+            mean[row] = data[good[:, row], row].mean(axis=0)
+        evoked = mne.EvokedArray(mean, epochs.info, epochs.tmin, site, len(data), verbose="error")
+        evoked.info["bads"] = self._bads
+        if index == 0:
+            self._first = evoked
+        return evoked

@@ -1,0 +1,131 @@
+"""After a run's sites are done: the outputs that gather them."""
+
+import json
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+
+import mne
+
+from mne_carla._files import atomic, write_json
+from mne_carla.app import _tables
+from mne_carla.app._averages import write_averages
+from mne_carla.app._continuous import write_continuous
+from mne_carla.app._job import Target, digest, fingerprint, preparation
+from mne_carla.app._records import Record, read_site_records, record_path
+from mne_carla.app._source import Source, open_source
+from mne_carla.quality._rows import SitePage, SiteRow
+from mne_carla.reference._account import account_of
+from mne_carla.reference._per_site import SiteAverage
+from mne_carla.reference._storage import load_reference, merge_references, save_reference
+
+
+def finish_run(target: Target) -> None:
+    """Write the outputs that gather a run's sites, unless they are up to date."""
+    job, source, stored = target.job, open_source(target), read_site_records(target)
+    records = [stored[name] for name in source.sites if name in stored]
+    done = [record for record in records if record.files]
+    missing = len(source.sites) - len(done)
+    continuous = job.continuous or (target.path("desc-reref_ieeg.vhdr").exists() and not missing)
+    report = job.report or (bool(done) and all("report" in record.extras for record in done))
+    _clear_outdated(target, records)
+
+    def lacks(*endings: str) -> bool:
+        return not all(target.path(ending).exists() for ending in endings)
+
+    if lacks("sites.tsv", "sitechannels.tsv"):
+        _write_tables(target, records, notes=source.notes)
+    if done and lacks("ave.fif"):
+        write_averages(target, done)
+    reference, saved = source.reference, target.path("reference.npz")
+    if done and isinstance(reference, SiteAverage) and lacks("reference.npz"):
+        paths = [record_path(target, record.site).with_suffix(".npz") for record in done]
+        parts = [load_reference(path, type(reference)) for path in paths]
+        description = "The fitted reference, for mne_carla.read_reference."
+        target.write_sidecar(saved, {"Description": description})
+        save_reference(merge_references(parts), saved, True, target.work)
+    if report and lacks("report.html"):
+        _write_report(target, source, [record.page for record in records if record.page])
+    if continuous and lacks("desc-reref_ieeg.vhdr"):
+        if missing:
+            raise ValueError(
+                f"The continuous recording needs the reference of every site, and {missing} failed "
+                "or were not chosen. Leave them out with the reader's options."
+            )
+        if isinstance(reference, SiteAverage):
+            reference = load_reference(saved, type(reference))
+        write_continuous(target, source, reference)
+
+
+def record_run_failure(target: Target, reason: str) -> None:
+    """Put a run's failure in its table, beside whatever was done of it before."""
+    marker = target.work / "run.json"
+    if marker.exists():  # so that the next success writes the tables again
+        write_json(marker, json.loads(marker.read_text(encoding="utf-8")) | {"summaries": None})
+    inputs = fingerprint(target.job, target.run)
+    records = [
+        record
+        if record.fingerprint == inputs
+        # Its files stay, but are no longer offered.
+        else replace(record, page=SitePage(SiteRow(site, error="Its inputs changed.")), channels=[])
+        for site, record in read_site_records(target).items()
+    ]
+    _write_tables(target, records, reason)
+
+
+def _write_tables(
+    target: Target, records: Sequence[Record], error: str = "", notes: Sequence[str] = ()
+) -> None:
+    """Write the tables of sites and channels. An ``error`` of the whole run is a row of its own."""
+    sites = [record.page.row for record in records if record.page]
+    sites += [SiteRow(None, error=error)] if error else []
+    channels = [row for record in records for row in record.channels]
+    columns = _tables.CHANNELS | (_tables.CRP if any("crp" in r.extras for r in records) else {})
+    account = account_of(target.job.reference, preparation(target.job.options))
+
+    def write(name: str, rows: Sequence[object], columns: _tables.Columns, **more: object) -> None:
+        path = target.path(f"{name}.tsv")
+        sidecar = _tables.describe(columns) | {"ReaderWarnings": list(notes)} | more
+        target.write_sidecar(path, sidecar)
+        _tables.write_tsv(path, _tables.make_table(list(map(vars, rows)), columns), target.work)
+
+    write("sitechannels", channels, columns)
+    write("sites", sites, _tables.SITES, Methods=asdict(account))
+
+
+def _clear_outdated(target: Target, records: Sequence[Record]) -> None:
+    """Delete the run's outputs that were gathered from other records than these."""
+    made_of = [target.fingerprint, target.job.parameters, [list(r.files) for r in records]]
+    states = {
+        "signals": digest(made_of),
+        "summaries": digest([asdict(record) for record in records]),
+    }
+    marker = target.work / "run.json"
+    known = json.loads(marker.read_text(encoding="utf-8")) if marker.exists() else {}
+    for path in target.outputs():
+        kind = (
+            "summaries"
+            if re.search(r"_(sites|sitechannels|report)\.\w+$", path.name)
+            else "signals"
+        )
+        if (
+            "_epo" not in path.name.removeprefix(target.run.stem)
+            and known.get(kind) != states[kind]
+        ):
+            path.unlink()
+    if known != states:
+        write_json(marker, states)
+
+
+def _write_report(target: Target, source: Source, pages: Sequence[SitePage]) -> None:
+    from mne_carla.report._html import add_blocks
+    from mne_carla.report._sections import page_blocks
+    from mne_carla.report._site import worst_contamination
+
+    report = mne.Report(title=target.run.stem, verbose=False)
+    account = account_of(source.reference, preparation(target.job.options))
+    extra = worst_contamination(pages, source.reference, source.epochs, source.inspection)
+    blocks = page_blocks(report, pages, account, source.inspection, source.notes, extra)
+    add_blocks(report, blocks, "Re-referencing")
+    with atomic(target.path("report.html"), target.work) as temporary:
+        report.save(temporary, open_browser=False, verbose="error")

@@ -1,0 +1,119 @@
+"""Before a run's sites are worked on: what there is to do, and what must go."""
+
+import json
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from mne_carla._files import SCRATCH
+from mne_carla.app._job import Target, fingerprint, stored_parameters
+from mne_carla.app._records import read_site_records
+from mne_carla.app._site_task import remove_site
+from mne_carla.app._source import Source, open_source
+from mne_carla.contacts import site_name
+from mne_carla.io._assemble import NoPulsesError
+from mne_carla.io._pulses import read_stim_events
+from mne_carla.sites import recorded_layout
+
+
+@dataclass(frozen=True)
+class RunPlan:
+    """The sites that a run is to have, those still to do, and the reader's warnings."""
+
+    target: Target
+    sites: list[str] = field(default_factory=list)
+    todo: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def is_stimulation(target: Target) -> bool:
+    """Tell from the sidecars whether a run may have pulses, so that the others stay unopened."""
+    run, options = target.run, target.job.options
+    if (table := run.table("events")) is not None:
+        column = options.site_column
+        if column is not None and not table.find(*np.ravel(column).tolist()):
+            return False
+        return len(read_stim_events(run, site_column=column)) > 0
+    marked = run.sidecar("ieeg").get("electricalstimulation")
+    has_signal = any(path.suffix != ".json" for path in run.folder.glob(f"{run.stem}_ieeg.*"))
+    return marked is True or (marked is None and has_signal)
+
+
+def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
+    """Plan the wanted sites, and those whose results would otherwise be lost for being stale."""
+    records = read_site_records(target)
+    try:
+        if not is_stimulation(target):
+            raise NoPulsesError
+        target = replace(target, fingerprint=fingerprint(target.job, target.run))
+        source = open_source(target)
+    except NoPulsesError:
+        if records:
+            raise ValueError(
+                "The run has results, but no longer any pulse in its events."
+            ) from None
+        return RunPlan(target)
+    names = list(source.sites)
+    if wanted is not None:
+        layout = recorded_layout(source.epochs.info)
+        spelled = {*wanted, *(site_name(layout.spell(name)) for name in wanted)}
+        chosen = {name for name in names if name in spelled or name.partition("/")[0] in spelled}
+        stale = {
+            name for name, record in records.items() if chosen and not record.is_current(target)
+        }
+        names = [name for name in names if name in chosen | stale]
+    if names and other_parameters(target) is not None:
+        _try_reference(source, names)
+    done = {name for name, record in records.items() if record.is_finished(target)}
+    return RunPlan(target, names, [name for name in names if name not in done], source.notes)
+
+
+def _try_reference(source: Source, names: list[str]) -> None:
+    """Require that new parameters work at some site, before the old results are deleted."""
+    for name in names:
+        try:
+            clone(source.reference).fit_transform(
+                source.epochs[source.sites[name].trials].load_data()
+            )
+        except ValueError as error:
+            if name == names[-1]:
+                raise ValueError(
+                    f"The earlier results are kept, since every site fails: {error}"
+                ) from None
+        else:
+            return
+
+
+def other_parameters(target: Target) -> dict[str, Any] | None:
+    """Give the parameters of the run's results, if they are not this job's."""
+    paths = [
+        path for path in target.outputs() if path.name.endswith(("_epo.json", "_responses.json"))
+    ]
+    for path in paths:
+        try:
+            stored = stored_parameters(json.loads(path.read_text(encoding="utf-8")))
+        except (ValueError, KeyError):
+            stored = {}
+        if stored != target.job.parameters:
+            return stored
+    return None
+
+
+def clear_run(target: Target) -> None:
+    """Delete all that was made of a run."""
+    shutil.rmtree(target.work, ignore_errors=True)
+    for path in sorted(target.outputs(), key=lambda path: path.suffix == ".json"):
+        path.unlink()
+
+
+def clear_stale(target: Target) -> None:
+    """Delete what was made of other inputs, and what a killed process left half written."""
+    for name, record in read_site_records(target).items():
+        if not record.is_current(target):
+            remove_site(target, name)
+    for folder in target.work.glob(f"{SCRATCH}*"):
+        shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,79 @@
+"""What lets a rerun go on: a record of each unit of work, be it a site or a run's trains."""
+
+import contextlib
+import json
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mne_carla._files import write_json
+from mne_carla.app._job import Target, site_label
+from mne_carla.quality._rows import ChannelRow, SitePage, SiteRow
+
+
+@dataclass(frozen=True)
+class Record:
+    """A unit of work, the state it was done in, and what later steps need of it.
+
+    ``site`` is None for the trains. ``files`` has the size of each output, and is empty after a
+    failure. ``extras`` names the optional outputs that were made.
+    """
+
+    site: str | None
+    fingerprint: str
+    parameters: dict[str, Any]
+    files: dict[str, int] = field(default_factory=dict)
+    extras: list[str] = field(default_factory=list)
+    page: SitePage | None = None
+    channels: list[ChannelRow] = field(default_factory=list)
+    bads: list[str] = field(default_factory=list)
+
+    def is_current(self, target: Target) -> bool:
+        """Tell whether it is of these inputs and parameters."""
+        return self.fingerprint == target.fingerprint and self.parameters == target.job.parameters
+
+    def is_finished(self, target: Target) -> bool:
+        """Tell whether the unit needs no more work."""
+        sizes = {name: _size(target.folder / name) for name in self.files}
+        return (
+            self.is_current(target)
+            and bool(self.files)
+            and sizes == self.files
+            and set(target.job.extras) <= set(self.extras)
+        )
+
+
+def _size(path: Path) -> int | None:
+    """Give a file's size. A sidecar only has to exist, since users may add to it."""
+    return None if not path.is_file() else 0 if path.suffix == ".json" else path.stat().st_size
+
+
+def record_path(target: Target, site: str | None) -> Path:
+    """Name a record."""
+    return target.work / ("trains.json" if site is None else f"site-{site_label(site)}.json")
+
+
+def write_record(target: Target, site: str | None, outputs: list[Path], **content: Any) -> None:
+    """Write a record. That comes after its outputs, and so marks the unit as done."""
+    files = {path.name: _size(path) or 0 for path in outputs}
+    record = Record(site, target.fingerprint, target.job.parameters, files, **content)
+    write_json(record_path(target, site), asdict(record))
+
+
+def read_record(path: Path) -> Record | None:
+    """Read a record. One that is missing or damaged is work to redo."""
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        content = json.loads(path.read_text(encoding="utf-8"))
+        if "row" in content:  # format 1, whose results are always redone
+            row = SiteRow(**content["row"])
+            return Record(row.site, "", content["parameters"], page=SitePage(row))
+        if (page := content["page"]) is not None:
+            content["page"] = SitePage(**page | {"row": SiteRow(**page["row"])})
+        return Record(**content | {"channels": [ChannelRow(**row) for row in content["channels"]]})
+    return None
+
+
+def read_site_records(target: Target) -> dict[str, Record]:
+    """Read the records of a run's sites."""
+    records = map(read_record, sorted(target.work.glob("site-*.json")))
+    return {record.site: record for record in records if record and record.site is not None}

@@ -1,0 +1,149 @@
+"""The plain data that a reference shares with the engine and the other layers."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array, Window
+from mne_carla.contacts import Layout
+from mne_carla.reference._containers import Instance
+from mne_carla.sites import (
+    TooFewChannelsError,
+    find_pulses,
+    group_trials,
+    pick_names,
+    recorded_layout,
+    split_sites,
+)
+
+
+@dataclass(frozen=True)
+class SiteRules:
+    """How a reference sees a site, and so how the checks of that reference see it too.
+
+    ``by`` are the metadata columns that define a site. ``window`` is the response period, on which
+    flatness is judged; None if the reference has none. ``min_rms`` is None unless the reference
+    tests for contamination itself.
+    """
+
+    by: Any = None
+    window: Window | None = None
+    n_neighbors: int = 2
+    line_freq: float | str | None = "auto"
+    min_rms: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FitState:
+    """What every reference knows once it is fitted.
+
+    Attributes
+    ----------
+    ch_names, recorded, bads : list of str
+        The picked channels, all intracranial ones, and ``info["bads"]``.
+    contacts : DataFrame | None
+        The table of contacts.
+    stimulated : dict
+        The stimulated contacts of each site that was seen.
+    seed : int | None
+        What ``random_state`` gave, if the reference has one.
+    pairs : dict
+        The anode and cathode of each new channel, which takes its anode's place.
+    dropped, marked_bad : tuple of str
+        The picked channels that the output lacks, and those that it marks bad.
+    """
+
+    ch_names: list[str]
+    recorded: list[str]
+    bads: list[str]
+    contacts: pd.DataFrame | None
+    stimulated: dict[str, tuple[str, ...]]
+    seed: int | None = None
+    pairs: dict[str, tuple[str, str]] = field(default_factory=dict)
+    dropped: tuple[str, ...] = ()
+    marked_bad: tuple[str, ...] = ()
+
+    @cached_property
+    def layout(self) -> Layout:
+        """How the recorded contacts lie on their leads."""
+        return Layout(self.recorded, self.contacts)
+
+    @property
+    def outputs(self) -> dict[str, str]:
+        """The picked channels whose rows are kept, each with its name in the output."""
+        renamed = {anode: name for name, (anode, _) in self.pairs.items()}
+        return {name: renamed.get(name, name) for name in self.ch_names if name not in self.dropped}
+
+    def kept_rows(self, info: mne.Info) -> Array:
+        """Locate the channels, picked or not, that the output has."""
+        return np.flatnonzero(~np.isin(info.ch_names, self.dropped))
+
+    def unseen(self, reference: str, site: str | None) -> ValueError:
+        """Make the error for a site that a reference has no fit of."""
+        what = "The data names no site" if site is None else f"Site {site!r} was not seen in fit"
+        return ValueError(
+            f"{what}, and {reference} was fitted on: {listing(self.stimulated)}. Fit it on data "
+            "that includes the site, and name the site."
+        )
+
+
+def survey(
+    inst: Instance, picks: Any, contacts: pd.DataFrame | None, by: Any, seed: int | None
+) -> FitState:
+    """Find the channels and the sites of the data that a reference is fitted on."""
+    names, layout = pick_names(inst.info, picks), recorded_layout(inst.info, contacts)
+    sites = []
+    if isinstance(inst, mne.BaseEpochs):
+        sites = split_sites(inst, layout, by)
+    elif isinstance(inst, mne.io.BaseRaw) and len(pulses := find_pulses(inst, layout)):
+        sites = group_trials(pulses, layout, by)
+    named = dict.fromkeys(name for site in sites for name in site.stimulated)
+    if alike := [f"{name} ({other}?)" for name in named if (other := layout.lookalike(name))]:
+        warn(
+            f"The stimulated contacts {listing(alike)} are not among the channels. If those were "
+            "renamed, rename stim_contacts too, or they may enter the reference."
+        )
+    stimulated = {site.name: site.stimulated for site in sites}
+    return FitState(names, layout.ch_names, list(inst.info["bads"]), contacts, stimulated, seed)
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """The trials or stretches that one operator is for; see `BaseReference.make_operator`.
+
+    ``expected`` marks the channels that would be usable if no signal had a fault.
+    """
+
+    reference: str
+    ch_names: list[str]
+    site: str | None
+    stimulated: tuple[str, ...]
+    usable: Array
+    expected: Array
+
+    def require(self, minimum: int, members: Array | None = None) -> None:
+        """Raise unless so many channels are usable, or are among ``members`` if that is given."""
+        count = (self.usable if members is None else members).sum()
+        if count < minimum:
+            where = "" if self.site is None else f" in a trial of site {self.site!r}"
+            raise TooFewChannelsError(
+                f"{self.reference} has {count} usable channels{where} and needs {minimum}. The "
+                "others are bad, flat, not finite, stimulated or within n_neighbors of a "
+                "stimulated contact. Choose other channels, lower n_neighbors, or drop those "
+                "trials."
+            )
+
+    def warn_unreferenced(self, left: Array | bool = True) -> None:
+        """Warn of the channels left as recorded, unless they are bad or near the stimulation."""
+        if (channels := self.expected & left).any():
+            where = "" if self.site is None else f" in trials of site {self.site!r}"
+            warn(
+                f"{listing(np.array(self.ch_names)[channels])} are left as recorded{where}, since "
+                "no other channel of their lead or group is usable. Do not compare them with the "
+                "rest."
+            )

@@ -1,0 +1,61 @@
+"""Run the checks on a reference."""
+
+import warnings
+
+import mne
+from sklearn.base import clone
+
+from mne_carla.reference._base import BaseReference
+from mne_carla.reference._registry import as_reference
+from mne_carla.testing._checks import CHECKS, Check
+from mne_carla.testing._data import CONTACTS, make_epochs
+
+
+def check_reference(reference: BaseReference | str) -> None:
+    """Test that a reference keeps the promises of all references, as a test of your own class.
+
+    It checks scikit-learn's conventions, that the input and the bookkeeping stay as they were,
+    that NaN and unusable channels reach no other channel, that Epochs, lazy Epochs, Raw and Evoked
+    give the same signals, that `BaseReference.get_matrix` is right, and that a fit per site can be
+    saved. It does not judge whether the method is a good one.
+
+    Parameters
+    ----------
+    reference : reference | str
+        An estimator or its name. It is not changed. Its parameters must suit the test data: the
+        sEEG contacts A1 to A10 and the ECoG contacts B1 to B10, at 200 Hz from −0.5 to 1 s, with
+        nine pulses each at A1-A2 and B9-B10. They are given tissues, unless it has ``contacts``.
+
+    Raises
+    ------
+    AssertionError
+        With every check that failed, and why.
+
+    Examples
+    --------
+    >>> check_reference("average")
+    """
+    reference, failures, first = as_reference(reference), [], None
+    for check in CHECKS:
+        try:
+            run_check(check, reference)
+        except Exception as error:  # a crash in the class is a finding too
+            first = first or error
+            detail = " ".join(str(error).split())[:300]
+            failures.append(f"- {check.__doc__} ({type(error).__name__}: {detail})")
+    if failures:
+        raise AssertionError(
+            f"{type(reference).__name__} fails {len(failures)} of {len(CHECKS)} checks:\n"
+            + "\n".join(failures)
+        ) from first
+
+
+def run_check(check: Check, reference: BaseReference) -> None:
+    """Run one check on a copy of a reference, and on fresh data."""
+    reference = clone(reference)
+    if reference.get_params().get("contacts", "") is None:
+        reference.set_params(contacts=CONTACTS)
+    # Such thin data makes some methods warn, as they should.
+    with mne.use_log_level("error"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=RuntimeWarning, module="mne_carla")
+        check(reference, make_epochs())

@@ -1,0 +1,287 @@
+"""What every reference must do. Each check's docstring is the promise that it tests.
+
+No check knows a class by its name. What a reference can do, it shows by its behaviour.
+"""
+
+import inspect
+import pickle
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from sklearn.base import clone
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, cross_val_predict
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from mne_carla._typing import Array
+from mne_carla.reference._base import BaseReference
+from mne_carla.reference._engine import SWITCH
+from mne_carla.reference._methods import apply_reference
+from mne_carla.reference._per_site import SiteAverage
+from mne_carla.reference._storage import read_reference
+from mne_carla.testing._data import NAMES, SITES, to_raw
+
+Check = Callable[[BaseReference, mne.BaseEpochs], None]
+CHECKS: list[Check] = []
+
+
+def _check(function: Check) -> Check:
+    CHECKS.append(function)
+    return function
+
+
+def _require(condition: object, otherwise: str) -> None:
+    """Assert, also where Python runs without assert statements."""
+    if not condition:
+        raise AssertionError(otherwise)
+
+
+def _raises(kind: type[Exception], text: str, call: Callable[[], object]) -> bool:
+    """Tell whether a call raises an error of this kind with this text; any other goes on."""
+    try:
+        call()
+    except kind as error:
+        if text not in str(error):
+            raise
+        return True
+    return False
+
+
+def _view(epochs: mne.BaseEpochs) -> Array:
+    return epochs.get_data(copy=False)
+
+
+def _assert_same(a: Any, b: Any, atol: float = 1e-14) -> None:
+    assert_equal(a.ch_names, b.ch_names)
+    assert_allclose(a.get_data(), b.get_data(), rtol=0, atol=atol)
+
+
+def _touching(out: mne.BaseEpochs, contact: str) -> list[int]:
+    return [k for k, channel in enumerate(out.ch_names) if contact in channel.split("-")]
+
+
+@_check
+def parameters(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """__init__ takes picks, contacts and verbose, and only stores its parameters."""
+    names = inspect.signature(type(reference)).parameters
+    _require({"picks", "contacts", "verbose"} <= set(names), f"it takes {', '.join(names)}")
+    stored = type(reference)(**dict.fromkeys(names, ...)).get_params(deep=False)  # type: ignore[arg-type]
+    _require(all(value is ... for value in stored.values()), "it changes a parameter")
+    _require(_raises(NotFittedError, "", lambda: reference.transform(epochs)), "it needs no fit")
+    before = reference.get_params()
+    _require(reference.fit(epochs) is reference, "fit does not return self")
+    after = reference.get_params()
+    _require(all(after[key] is value for key, value in before.items()), "fit changes a parameter")
+    wrong = clone(reference).set_params(contacts=3)
+    _require(_raises(ValueError, "contacts", lambda: wrong.fit(epochs)), "it takes contacts=3")
+
+
+@_check
+def description(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """Its describe gives sentences, without being fitted."""
+    text = reference.describe()
+    _require(isinstance(text, str) and text.endswith("."), f"it gives {text!r}")
+
+
+@_check
+def copies(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A clone, a pickle, another order of channels and apply_reference give the same signals."""
+    out = reference.fit_transform(epochs)
+    _assert_same(clone(reference).fit_transform(epochs), out)
+    _assert_same(pickle.loads(pickle.dumps(reference)).transform(epochs), out)
+    backwards = reference.transform(epochs.copy().reorder_channels(epochs.ch_names[::-1]))
+    _assert_same(backwards.reorder_channels(out.ch_names), out)
+    _require(apply_reference(epochs, clone(reference)) is epochs, "it is not in place")
+    _assert_same(epochs, out)
+
+
+@_check
+def bookkeeping(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """The picked channels change, and the input, other channels, events and metadata do not."""
+    before = epochs.copy()
+    out = reference.fit_transform(epochs)
+    assert_array_equal(_view(epochs), _view(before))
+    assert_equal(mne.utils.object_diff(epochs.info, before.info), "")
+    _require(out.info["custom_ref_applied"], "custom_ref_applied is not set")
+    assert_equal((out.event_id, out.drop_log), (epochs.event_id, epochs.drop_log))
+    _require(out.get_annotations_per_epoch() == epochs.get_annotations_per_epoch(), "annotations")
+    assert_array_equal(out.events, epochs.events)
+    assert_array_equal(out.selection, epochs.selection)
+    pd.testing.assert_frame_equal(out.metadata, epochs.metadata)
+    assert_array_equal(out.get_data("ECG"), epochs.get_data("ECG"))
+    for kind in ("seeg", "ecog"):
+        same = np.allclose(out.get_data(kind)[:, 5], epochs.get_data(kind)[:, 5], atol=1e-9)
+        _require(not same, f"the {kind} channels are as they were")
+
+
+@_check
+def files(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """Epochs on disk give the same signals and stay there, and the output can be saved."""
+    with TemporaryDirectory() as folder:
+        epochs.save(Path(folder, "in_epo.fif"), fmt="double")
+        lazy = mne.read_epochs(Path(folder, "in_epo.fif"), preload=False)
+        out, loaded = reference.fit_transform(lazy), lazy.preload
+        del lazy  # closes the file
+        _require(not loaded, "the input was loaded")
+        _assert_same(out, clone(reference).fit_transform(epochs))
+        out.save(Path(folder, "out_epo.fif"))
+        back = mne.read_epochs(Path(folder, "out_epo.fif"))
+    _assert_same(back, out, atol=1e-10)
+    _require(back.info["custom_ref_applied"], "custom_ref_applied is lost")
+
+
+@_check
+def saved_fit(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A fit per site is the same after save and read_reference."""
+    if not isinstance(reference, SiteAverage):
+        return
+    with TemporaryDirectory() as folder:
+        reference.fit(epochs).save(Path(folder, "fit.npz"))
+        back = read_reference(Path(folder, "fit.npz"))
+    for site, result in reference.results_.items():
+        _require(type(back.results_[site]) is type(result), "a result has another type")
+        assert_equal(vars(back.results_[site]), vars(result))
+    _assert_same(back.transform(epochs), reference.transform(epochs))
+
+
+@_check
+def baseline(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A baseline correction is kept."""
+    out = reference.fit_transform(epochs.apply_baseline((None, -0.1)))
+    assert_equal(out.baseline, epochs.baseline)
+    assert_allclose(out.crop(None, -0.1).get_data(["seeg", "ecog"]).mean(axis=-1), 0, atol=1e-17)
+
+
+@_check
+def nan(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """NaN stays in the channel and at the times where it was."""
+    _view(epochs)[2, epochs.ch_names.index("A8"), 150:160] = np.nan
+    out = reference.fit_transform(epochs)
+    expected = np.zeros(_view(out).shape, dtype=bool)
+    expected[2, _touching(out, "A8"), 150:160] = True
+    assert_array_equal(np.isnan(_view(out)), expected)
+
+
+def _reaches_no_other(
+    reference: BaseReference, epochs: mne.BaseEpochs, contact: str, trials: Any
+) -> mne.BaseEpochs:
+    clean = reference.fit_transform(epochs)
+    _view(epochs)[trials, epochs.ch_names.index(contact)] += np.sin(np.arange(len(epochs.times)))
+    out = reference.fit_transform(epochs)
+    others = [np.delete(_view(x), _touching(out, contact), axis=1) for x in (out, clean)]
+    assert_allclose(others[0], others[1], atol=1e-14)
+    return out
+
+
+@_check
+def bad_channel(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A bad channel reaches no other, and stays marked."""
+    epochs.info["bads"] = ["A8"]
+    out = _reaches_no_other(reference, epochs, "A8", slice(None))
+    assert_equal({out.ch_names[k] for k in _touching(out, "A8")}, set(out.info["bads"]))
+
+
+@_check
+def bad_trial(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A channel that is bad in one trial reaches no other there."""
+    marks = np.where(np.arange(len(epochs)) == 4, "A8", "")
+    epochs.metadata = epochs.metadata.assign(bad_channels=marks)
+    _reaches_no_other(reference, epochs, "A8", [4])
+
+
+@_check
+def stimulated_contact(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A stimulated contact reaches no other channel."""
+    _reaches_no_other(reference, epochs, "A2", epochs.events[:, 2] == 1)
+
+
+@_check
+def unseen_site(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A site that fit did not see is refused by name, or is kept clear of its own contacts."""
+    reference.fit(epochs[SITES[0]])
+    if not _raises(ValueError, SITES[1], lambda: reference.transform(epochs)):
+        clean = reference.transform(epochs)[SITES[1]]
+        _view(epochs)[:, epochs.ch_names.index("B10")] += np.sin(np.arange(len(epochs.times)))
+        out = reference.transform(epochs)[SITES[1]]
+        others = [name for k, name in enumerate(out.ch_names) if k not in _touching(out, "B10")]
+        _assert_same(out.pick(others), clean.pick(others))
+
+
+@_check
+def matrix(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """Its get_matrix gives what transform does, or says that it is not linear."""
+    epochs.info["bads"] = ["B5"]
+    out = reference.fit_transform(epochs)[SITES[1]]
+    if _raises(ValueError, "not linear", lambda: reference.get_matrix(SITES[1])):
+        return
+    weights = reference.get_matrix(SITES[1])
+    assert_equal(list(weights.index), [name for name in out.ch_names if name != "ECG"])
+    recorded = epochs[SITES[1]].get_data(list(weights.columns))
+    assert_allclose(weights.to_numpy() @ recorded, out.get_data(list(weights.index)), atol=1e-15)
+
+
+@_check
+def raw(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """A Raw gives the signals of its Epochs, and is marked where the reference switches."""
+    out = reference.fit(epochs).transform(to_raw(epochs, first_samp=100))
+    assert_equal((out.first_samp, bool(out.info["custom_ref_applied"])), (100, True))
+    assert_allclose(out.annotations.onset[0], 1.0)
+    expected = _view(reference.transform(epochs))
+    assert_allclose(out.get_data()[:, 301:550], expected[1, :, :249], atol=1e-14)
+    assert_equal(clone(reference).fit_transform(to_raw(epochs)).ch_names, out.ch_names)
+    _view(epochs)[:] = _view(epochs)[0]
+    first, second = _view(reference.transform(epochs))[:2]
+    differs = not np.allclose(first, second, rtol=0, atol=1e-15)
+    assert_equal(SWITCH in out.annotations.description, differs)
+
+
+@_check
+def evoked(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """An Evoked can be transformed, and fitted unless the reference chooses from trials."""
+    mean = epochs[SITES[0]].average("all")
+    out = reference.fit(epochs).transform(mean)
+    if not _raises(TypeError, "needs trials", lambda: clone(reference).fit(mean)):
+        assert_equal(clone(reference).fit_transform(mean).ch_names, out.ch_names)
+    if not _raises(ValueError, "not linear", lambda: reference.get_matrix(SITES[0])):
+        _assert_same(out, reference.transform(epochs[SITES[0]]).average("all"), atol=1e-15)
+
+
+@_check
+def list_of_trials(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """The list of trials that scikit-learn's splitters make is taken as Epochs."""
+    chosen = [9, 2, 3, 0]
+    out = reference.fit(epochs).transform([epochs[k] for k in chosen])
+    expected = reference.transform(epochs[chosen])
+    _assert_same(out, expected)
+    assert_equal(out.drop_log, expected.drop_log)
+    assert_array_equal(out.events, expected.events)
+    pd.testing.assert_frame_equal(out.metadata, expected.metadata)
+
+
+def _features(epochs: mne.BaseEpochs) -> Array:
+    return 1e4 * epochs.get_data(tmin=0.01, tmax=0.3).reshape(len(epochs), -1)
+
+
+@_check
+def pipeline(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """In a pipeline it predicts held-out trials as the same steps do by hand, and can be tuned."""
+    y, trials = np.random.default_rng(0).normal(size=len(epochs)), np.arange(len(epochs))
+    folds = [(trials[:9], trials[9:]), (trials[9:], trials[:9])]
+    expected = np.empty(len(y))
+    for train, test in folds:
+        fitted = clone(reference).fit(epochs[train])
+        model = Ridge().fit(_features(fitted.transform(epochs[train])), y[train])
+        expected[test] = model.predict(_features(fitted.transform(epochs[test])))
+    steps = make_pipeline(reference, FunctionTransformer(_features), Ridge())
+    assert_allclose(cross_val_predict(steps, epochs, y, cv=folds), expected, atol=1e-9)
+    grid = {f"{steps.steps[0][0]}__picks": [None, NAMES[:19]]}
+    search = GridSearchCV(steps, grid, cv=folds, error_score="raise", refit=False).fit(epochs, y)
+    _require(np.ptp(search.cv_results_["mean_test_score"]) > 0, "picks has no effect")
