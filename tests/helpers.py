@@ -3,6 +3,8 @@
 import mne
 import numpy as np
 
+from mne_carla.testing._data import to_raw as to_raw
+
 NASTY = "<b>x</b>&$a_$"
 
 
@@ -22,13 +24,6 @@ def make_epochs(data, sfreq=600.0, names=None, tmin=-0.5, types="seeg", **kwargs
 def make_raw(names, n_times=2000, sfreq=500.0, types="seeg", seed=0):
     data = np.random.default_rng(seed).normal(scale=2e-5, size=(len(names), n_times))
     return mne.io.RawArray(data, mne.create_info(names, sfreq, types), verbose="error")
-
-
-def to_raw(epochs, first_samp=0):
-    """Lay epochs end to end, with each pulse annotated by its site."""
-    raw = mne.io.RawArray(np.hstack(epochs.get_data()), epochs.info, first_samp, verbose="error")
-    onsets = np.arange(len(epochs)) * len(epochs.times) / epochs.info["sfreq"] - epochs.tmin
-    return raw.set_annotations(mne.Annotations(onsets, 0.0, list(epochs.metadata["stim_site"])))
 
 
 def view(epochs):

@@ -60,6 +60,24 @@ def test_the_manual_lists_every_public_name():
     assert sorted(listed) == sorted(name.rpartition(".")[2] for name in public_objects())
 
 
+@pytest.mark.parametrize(
+    ("function", "arguments", "typed", "meant"),
+    [
+        (mne_carla.read_ccep_bids, ["run"], "hipass", "highpass"),
+        (mne_carla.read_ccep_raw, ["run"], "t_min", "tmin"),
+        (mne_carla.make_ccep_epochs, [None], "min_trial", "min_trials"),
+        (mne_carla.read_stim_events, ["run"], "sitecolumn", "site_column"),
+        (mne_carla.hfs.read_trains, ["run"], "current_units", "current_unit"),
+        (mne_carla.run_batch, ["in", "out"], "njobs", "n_jobs"),
+        (mne_carla.report.add_reference_comparison, [None, None], "measure", "measures"),
+        (mne_carla.apply_reference_carla, [None], "nboot", "n_boot"),
+    ],
+)
+def test_a_mistyped_option(function, arguments, typed, meant):
+    with pytest.raises(TypeError, match=rf"{function.__name__}\(\) .*'{typed}'.* mean '{meant}'"):
+        function(*arguments, **{typed: 1})
+
+
 def test_import_is_light():
     heavy = "{'matplotlib', 'numba', 'sklearn', 'mne_bids'}"
     code = f"import sys, mne_carla; assert not {heavy} & set(sys.modules); mne_carla.CARLA"

@@ -14,7 +14,7 @@ from mne_carla.simulation import simulate_ccep
 from tests import literal
 from tests.helpers import make_epochs
 
-FOLDER = Path(__file__).parent / "data" / "conformance"
+FOLDER = Path(__file__).parents[1] / "data" / "conformance"
 CASES = ["twelve_trials", "global_signal", "mostly_responsive", "contaminated", "single_trial"]
 
 

@@ -145,7 +145,7 @@ def test_compare_runs_refuses_what_does_not_match(epochs):
 
 
 def test_carla_warns_where_the_consensus_repairs():
-    case = np.load(Path(__file__).parent / "data" / "conformance" / "contaminated.npz")
+    case = np.load(Path(__file__).parents[1] / "data" / "conformance" / "contaminated.npz")
     epochs = make_epochs(case["data"] * 2e-8)
     with pytest.warns(RuntimeWarning, match='ConsensusAverage or anchor="median"'):
         silent = CARLA().fit(epochs).results_["1"].channels

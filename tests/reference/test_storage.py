@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 import mne_carla as mc
 from tests.helpers import view
 
-STORED = Path(__file__).parent / "data" / "format_1"
+STORED = Path(__file__).parents[1] / "data" / "format_1"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,46 @@
+"""What the tests of batch runs share."""
+
+import pandas as pd
+from numpy.testing import assert_array_equal
+
+import mne_carla as mc
+from mne_carla.app._cli import main
+from mne_carla.simulation import simulate_ccep, write_bids
+from tests.helpers import mark_bad, view
+
+FIRST = "sub-01_task-ccep"
+QUICK = {"report": False, "params": {"n_boot": 10}}
+FLAGS = ["--no-report", "--param", "n_boot=10"]
+
+
+def simulate(root, subject, sites=2, **options):
+    options = {
+        "n_channels": 30,
+        "n_trials": 8,
+        "n_responsive": 5,
+        "sfreq": 250,
+        "amplitude": 3e-4,
+        **options,
+    }
+    epochs, _ = simulate_ccep(sites=sites, random_state=int(subject), **options)
+    mark_bad(epochs, 1, "C3")
+    return write_bids(epochs, root, subject=subject)
+
+
+def command(*words):
+    return main([str(word) for word in words])
+
+
+def stamps(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.rglob("*") if path.is_file()}
+
+
+def assert_same_results(a, b):
+    assert {p.relative_to(a) for p in stamps(a)} == {p.relative_to(b) for p in stamps(b)}
+    a, b = mc.read_derivatives(a), mc.read_derivatives(b)
+    pd.testing.assert_frame_equal(a.sites, b.sites, rtol=1e-9)
+    pd.testing.assert_frame_equal(a.channels, b.channels, rtol=1e-9, atol=0)
+    for site, recording in zip(a.sites["site"], a.sites["recording"]):
+        assert_array_equal(
+            view(a.read_epochs(site, recording)), view(b.read_epochs(site, recording))
+        )

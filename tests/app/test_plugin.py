@@ -1,0 +1,104 @@
+"""Batch runs with references from elsewhere."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import mne_carla as mc
+from mne_carla.analysis import site as analysis
+from tests.app.helpers import FIRST, QUICK
+from tests.data.plugin.mylab import CalmestHalf, TrimmedMean
+
+ROOT = Path(__file__).parents[2]
+
+
+def test_an_estimator_as_method(bids, out):
+    def statuses(method, **options):
+        return set(mc.run_batch(bids, out, method=method, report=False, **options)["status"])
+
+    reference = CalmestHalf(window=(0.02, 0.2))
+    assert statuses(reference) == {"done"}
+    assert not hasattr(reference, "results_")
+    assert statuses(CalmestHalf(), params={"window": (0.02, 0.2)}) == {"up to date"}
+    assert type(mc.read_derivatives(out).read_reference(FIRST)) is CalmestHalf
+    mc.run_group(out)
+    assert "with the lowest peak" in (out / "group_report.html").read_text()
+    for other in (CalmestHalf(), TrimmedMean(), mc.Grouped(reference)):
+        with pytest.raises(FileExistsError, match="other parameters"):
+            statuses(other)
+    with pytest.raises(ValueError, match=r"'contacts' .* cannot record"):
+        statuses(CalmestHalf(contacts=object()))
+
+
+def test_an_estimator_resumes_its_name_and_keeps_its_contacts(bids, out):
+    options = {"participant_label": "01", "report": False}
+    mc.run_batch(bids, out, participant_label="01", method="carla-median", **QUICK)
+    same = mc.CARLA(anchor="median", n_boot=10)
+    assert set(mc.run_batch(bids, out, method=same, **options)["status"]) == {"up to date"}
+    contacts = pd.DataFrame({"name": ["A2", "C7"], "lead": "A", "number": [2, 3]})
+    mc.run_batch(bids, out, method=same.set_params(contacts=contacts), overwrite=True, **options)
+    assert "C7" in mc.read_derivatives(out).read_reference().results_["A1-A2"].excluded
+
+
+@pytest.mark.parametrize("method", ["auto", "carla", "consensus", "average"])
+def test_a_site_is_cleaned_and_searched_once(bids, out, method, monkeypatch):
+    calls = []
+    for name in ("plan_cleaning", "find_consensus"):
+
+        def counted(*args, name=name, function=getattr(analysis, name)):  # noqa: B008
+            calls.append(name)
+            return function(*args)
+
+        monkeypatch.setattr(analysis, name, counted)
+    mc.run_batch(bids, out, participant_label="01", site="A1-A2", method=method)
+    assert calls == ["plan_cleaning", "find_consensus"]
+
+
+@pytest.mark.slow
+def test_an_installed_package(bids, tmp_path):
+    """The manual's example is built, installed beside this package, and used by name."""
+    paths = os.pathsep.join([str(tmp_path / "site"), str(ROOT)])
+
+    def python(*words):
+        done = subprocess.run(
+            [sys.executable, *map(str, words)],
+            cwd=tmp_path,
+            env=os.environ | {"PYTHONPATH": paths},
+            capture_output=True,
+            text=True,
+        )
+        assert done.returncode == 0, done.stderr
+        return done.stdout
+
+    python("-m", "build", "--wheel", "--outdir", "dist", ROOT / "tests" / "data" / "plugin")
+    python("-m", "pip", "install", "--no-deps", "--target", "site", *tmp_path.glob("dist/*.whl"))
+    assert "trimmed" in python("-m", "mne_carla", "--help")
+    python(
+        "-c", "import mne_carla as m; m.check_reference('trimmed'); m.check_reference('calmest')"
+    )
+    for name, phrase in [("trimmed", "25% trimmed mean"), ("calmest", "with the lowest peak")]:
+        flags = "participant", "--method", name, "--n-jobs", 2
+        assert "4 done" in python("-m", "mne_carla", bids, name, *flags)
+        assert phrase in next((tmp_path / name).rglob("*_report.html")).read_text()
+    saved = next(tmp_path.glob("calmest/sub-01/ieeg/*_reference.npz"))
+    code = "import sys, mne_carla as m; r = m.read_reference(sys.argv[1]); print(r, *r.results_)"
+    assert python("-c", code, saved).split()[-2:] == ["A1-A2", "B1-B2"]
+    with pytest.raises(ValueError, match="'CalmestHalf' of the package 'mylab'"):
+        mc.read_reference(saved)
+    assert len(mc.run_group(tmp_path / "calmest")) == 4  # needs no package
+
+    on_dask = """if __name__ == "__main__":
+        import sys, mne_carla
+        from distributed import LocalCluster
+        with LocalCluster(1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
+                          scheduler_kwargs={"dashboard_address": "127.0.0.1:0"}) as cluster:
+            address = cluster.scheduler_address
+            done = mne_carla.run_batch(
+                sys.argv[1], "dask", method="calmest", scheduler=address, report=False)
+        print(*done["status"])
+    """
+    assert python("-c", on_dask, bids).split() == ["done"] * 4

@@ -1,0 +1,73 @@
+"""Several processes, a cluster, and their loss."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+import time
+
+import pytest
+
+import mne_carla as mc
+from tests.app.helpers import FLAGS, QUICK, assert_same_results, simulate
+
+
+@pytest.fixture(scope="module")
+def many_sites(tmp_path_factory):
+    root = tmp_path_factory.mktemp("many")
+    simulate(root / "bids", "01", sites=24)
+    mc.run_batch(root / "bids", root / "serial", verbose="error", **QUICK)
+    return root / "bids", root / "serial"
+
+
+def wait_for_a_site(out):
+    deadline = time.monotonic() + 120
+    while not list(out.glob("sub-*/ieeg/*_epo.fif")) and time.monotonic() < deadline:
+        time.sleep(0.01)
+
+
+@pytest.mark.slow
+def test_killed_and_restarted(many_sites, out):
+    process = subprocess.Popen(
+        [sys.executable, "-m", "mne_carla", many_sites[0], out, "participant", *FLAGS]
+    )
+    wait_for_a_site(out)
+    time.sleep(0.4)
+    process.kill()
+    process.wait()
+    assert set(mc.run_batch(many_sites[0], out, **QUICK)["status"]) == {"done", "up to date"}
+    assert_same_results(out, many_sites[1])
+
+
+@pytest.mark.slow
+def test_parallel_equals_serial(many_sites, out):
+    mc.run_batch(many_sites[0], out, n_jobs=2, **QUICK)
+    assert_same_results(out, many_sites[1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lose_a_worker", [False, True])
+def test_dask_equals_serial(many_sites, out, lose_a_worker):
+    from distributed import LocalCluster
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        at_loss = []
+
+        def kill():
+            wait_for_a_site(out)
+            os.kill(cluster.workers[0].pid, signal.SIGKILL)
+            at_loss.append(len(list(out.glob("sub-*/ieeg/*_epo.fif"))))
+
+        killer = threading.Thread(target=kill if lose_a_worker else None)
+        killer.start()
+        outcomes = mc.run_batch(many_sites[0], out, scheduler=cluster.scheduler_address, **QUICK)
+        killer.join()
+    assert set(outcomes["status"]) == {"done"}
+    assert not lose_a_worker or 0 < at_loss[0] < 24
+    assert_same_results(out, many_sites[1])

@@ -1,0 +1,88 @@
+"""Every registered reference passes the battery, and the battery catches faulty ones."""
+
+import re
+
+import numpy as np
+import pytest
+
+import mne_carla as mc
+from mne_carla.testing._battery import run_check
+from mne_carla.testing._checks import CHECKS
+from mne_carla.testing._data import CONTACTS, SITES, make_epochs, to_raw
+
+PARAMS = {
+    "monopolar": {"channels": ["A8", "B2", "B3"]},
+    "ica": {"n_components": 4, "threshold": 0.5},
+    **{name: {"n_boot": 10} for name in ("carla", "carla-median", "auto")},
+}
+NEED_TRIALS = {"carla", "carla-median", "consensus", "low-variance", "auto"}
+
+
+@pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
+@pytest.mark.parametrize("name", mc.list_references())
+def test_registered_references(name, check):
+    run_check(check, mc.make_reference(name, **PARAMS.get(name, {})))
+
+
+@pytest.mark.parametrize("name", mc.list_references())
+def test_what_each_reference_can_do(name):
+    """The battery accepts either answer to these, so ours are pinned here."""
+
+    def refuses(call, message):
+        try:
+            call()
+        except (ValueError, TypeError) as error:
+            return bool(re.search(message, str(error)))
+        return False
+
+    reference = mc.make_reference(name, contacts=CONTACTS, verbose="error", **PARAMS.get(name, {}))
+    epochs = make_epochs()
+    first = epochs[SITES[0]]
+    assert refuses(lambda: reference.fit(first.average()), "needs trials") == (name in NEED_TRIALS)
+    per_site = name in NEED_TRIALS | {"ica", "ssd"}
+    assert refuses(lambda: reference.fit(first).transform(epochs), SITES[1]) == per_site
+    assert refuses(lambda: reference.get_matrix(SITES[0]), "not linear") == (name == "median")
+    marks = reference.fit(epochs).transform(to_raw(epochs)).annotations.description
+    assert ("EDGE reference switch" in marks) == (name not in ("bipolar", "monopolar"))
+
+
+class TakesEveryChannel(mc.BaseReference):
+    def make_operator(self, context):
+        return lambda signals: signals - signals.mean(axis=0)
+
+
+class DoesNothing(mc.BaseReference):
+    def make_operator(self, context):
+        return lambda signals: None
+
+
+class LooksAcrossTime(mc.BaseReference):
+    def make_operator(self, context):
+        return lambda signals: signals - np.roll(signals[context.usable].mean(axis=0), 1)
+
+
+class ChoosesByChance(mc.SiteAverage):
+    def choose(self, site):
+        return np.random.default_rng().choice(site.ch_names, 5, replace=False)
+
+
+class ChangesItsInput(mc.CommonAverage):
+    def learn(self, inst):
+        super().learn(inst)
+        inst.info["bads"] = ["A9"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "promises"),
+    [
+        (TakesEveryChannel, ["NaN stays", "A bad channel", "in one trial", "A stimulated contact"]),
+        (DoesNothing, ["The picked channels change"]),
+        (LooksAcrossTime, ["A Raw gives the signals"]),
+        (ChoosesByChance, ["A clone", "held-out trials"]),
+        (ChangesItsInput, ["the input"]),
+    ],
+)
+def test_faulty_references_fail(kind, promises):
+    with pytest.raises(AssertionError, match=f"{kind.__name__} fails") as caught:
+        mc.check_reference(kind())
+    assert not [promise for promise in promises if promise not in str(caught.value)]
