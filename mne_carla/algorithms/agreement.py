@@ -79,7 +79,7 @@ class Agreement:
         self.distances = _between(self.overall.means[None]) - pair_noise
         # The other terms serve data without noise.
         self.tolerance = max(tolerance, 1e-14 * (self.levels**2).sum(axis=1).mean(), 1e-100)
-        self.whitener = self._whiten()
+        self.whitener, self._optimism = self._whiten()
 
     def against(self, members: Array) -> Deviations:
         """Set every channel against the mean of some."""
@@ -96,16 +96,25 @@ class Agreement:
 
     def errors(self, projector: Array) -> Array:
         """Give the standard error that the background lends each channel's projection."""
-        errors = standard_errors(self._background, projector, slice(None))
+        errors = self._optimism * standard_errors(self._background, projector, slice(None))
         return np.maximum(errors, 1e-4 * np.sqrt(self.tolerance * projector @ projector) or 1.0)
 
-    def _whiten(self) -> Array:
+    def _whiten(self) -> tuple[Array, float]:
+        """Give the whitener, and how much better it quiets its own samples than other ones."""
         _, n_channels, n_bins = self._background.shape
+        n_trials = self._background.any(axis=(1, 2)).sum()
         samples = unit_rows(self._background.swapaxes(0, 1).reshape(n_channels, -1))
         samples = samples.reshape(-1, n_bins)
         powers, axes = np.linalg.eigh(samples.T @ samples / n_channels)
-        powers = np.maximum(powers, 0) + (_RIDGE * powers.mean() or 1.0)
-        return axes / np.sqrt(powers * self.tolerance / 2)
+        powers = np.maximum(powers, 0)
+        # Few samples make some directions look quiet by chance, and noise there would pass for a
+        # response. So the spectrum is flattened by the share that scikit-learn's OAS uses.
+        size, squares = max(n_trials - 1, 1) * (n_channels - 1), powers @ powers
+        spread = (size + 1) * (squares - powers.sum() ** 2 / n_bins)
+        share = min(1.0, (squares + powers.sum() ** 2) / spread) if spread > 0 else 1.0
+        shrunk = (1 - share) * powers + (max(share, _RIDGE) * powers.mean() or 1.0)
+        leverage = ((1 - share) * powers / shrunk).sum() / size
+        return axes / np.sqrt(shrunk * self.tolerance / 2), 1 / max(1 - leverage, 0.25)
 
 
 def standard_errors(noise: Array, projector: Array, peers: Array | slice) -> Array:

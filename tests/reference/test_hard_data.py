@@ -5,11 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
 import mne_carla as mc
 from mne_carla.contacts import Layout
 from mne_carla.simulation import simulate_trains, write_trains_bids
-from tests.helpers import make_raw, to_raw, view
+from tests.helpers import make_epochs, make_raw, to_raw, view
 from tests.writers import write_run, write_table
 
 NAMES = [f"{lead}{k}" for lead in "RS" for k in range(1, 5)]
@@ -145,3 +146,17 @@ def test_trains_respect_bad_marks_and_the_seizure_zone(tmp_path):
         path.root, tmp_path / "out", trains=True, drop_soz=True, report=False, verbose="error"
     )
     assert mc.read_derivatives(tmp_path / "out").responses["reason"][0] == "seizure onset zone"
+
+
+@pytest.mark.parametrize("memory", [0, 0.7, 0.95])
+@pytest.mark.parametrize(("n_channels", "n_trials"), [(10, 5), (15, 8), (30, 5)])
+def test_the_consensus_of_a_small_site_is_the_quiet_majority(memory, n_channels, n_trials):
+    """So few signals cannot show the noise's covariance, whatever its spectrum."""
+    times, responding = np.arange(-250, 501) / 500, n_channels // 4
+    for seed in range(100, 106):
+        noise = np.random.default_rng(seed).normal(0, 1e-5, (n_trials, n_channels, len(times)))
+        data = lfilter([1], [1, -memory], noise)
+        data[:, :responding] += 3e-4 * np.sin(38 * times) * np.exp(-times / 0.15) * (times > 0)
+        fitted = mc.ConsensusAverage(verbose="error").fit(make_epochs(data, 500.0))
+        (result,) = fitted.results_.values()
+        assert min(int(name[1:]) for name in result.channels) >= responding
