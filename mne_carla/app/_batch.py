@@ -119,10 +119,13 @@ def run_batch(
         raise ValueError(f"n_jobs must be a non-zero whole number; got {n_jobs!r}.")
     if stim_freq is not None:
         check_number("stim_freq", stim_freq, 0)
-    if (trains and (site or crp or continuous)) or (stim_freq and not trains):
-        raise ValueError(
-            "--stim-freq needs --trains, which takes no --site, --crp or --continuous."
-        )
+    for switch in ("crp", "continuous", "trains", "report", "overwrite", "dry_run"):
+        if isinstance(value := locals()[switch], str):  # "no" would count as yes
+            raise ValueError(f"{switch} must be True or False; got {value!r}.")
+    if trains and (site or crp or continuous):
+        raise ValueError("--trains takes no --site, --crp or --continuous.")
+    if stim_freq and not trains:
+        raise ValueError("--stim-freq needs --trains.")
     method = method or ("bipolar" if trains else "carla")
     reference = clone(as_reference(method))
     name = method if isinstance(method, str) else name_of(reference)

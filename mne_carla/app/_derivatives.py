@@ -54,10 +54,10 @@ class Derivatives:
         ]
         if len(paths) != 1:
             problem = "Several recordings have" if paths else "No recording has"
-            raise ValueError(
-                f"{problem} the file *_{ending}. The recordings are {listing(self.parameters)}; "
-                "name one."
-            )
+            remedy = f"The recordings are {listing(self.parameters)}; name one."
+            if not paths and ending.endswith(".vhdr"):
+                remedy = "A batch run writes it with --continuous."
+            raise ValueError(f"{problem} the file *_{ending}. {remedy}")
         return paths[0]
 
     def read_epochs(self, site: str, recording: str | None = None) -> mne.BaseEpochs:

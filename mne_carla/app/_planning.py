@@ -11,7 +11,7 @@ from sklearn.base import clone
 
 from mne_carla._files import SCRATCH
 from mne_carla.app._job import Target, fingerprint, stored_parameters
-from mne_carla.app._records import read_site_records
+from mne_carla.app._records import read_site_records, write_record
 from mne_carla.app._site_task import remove_site
 from mne_carla.app._source import Source, open_source
 from mne_carla.contacts import site_name
@@ -28,6 +28,7 @@ class RunPlan:
     sites: list[str] = field(default_factory=list)
     todo: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    matched: frozenset[str] = frozenset()  # those of the wanted sites that it has
 
 
 def is_stimulation(target: Target) -> bool:
@@ -53,15 +54,21 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
         source = open_source(target)
     except NoPulsesError:
         if records:
+            if (table := target.run.table("events")) and (column := target.job.options.site_column):
+                list(map(table.require, np.ravel(column).tolist()))
             raise ValueError(
                 "The run has results, but no longer any pulse in its events."
             ) from None
         return RunPlan(target)
-    names = list(source.sites)
+    names, matched = list(source.sites), set[str]()
     if wanted is not None:
         layout = recorded_layout(source.epochs.info)
-        spelled = {*wanted, *(site_name(layout.spell(name)) for name in wanted)}
-        chosen = {name for name in names if name in spelled or name.partition("/")[0] in spelled}
+        chosen = set[str]()
+        for asked in wanted:
+            spelled = {asked, site_name(layout.spell(asked))}
+            if found := {name for name in names if spelled & {name, name.partition("/")[0]}}:
+                chosen |= found
+                matched.add(asked)
         stale = {
             name for name, record in records.items() if chosen and not record.is_current(target)
         }
@@ -69,7 +76,8 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
     if names and other_parameters(target) is not None:
         _try_reference(source, names)
     done = {name for name, record in records.items() if record.is_finished(target)}
-    return RunPlan(target, names, [name for name in names if name not in done], source.notes)
+    todo = [name for name in names if name not in done]
+    return RunPlan(target, names, todo, source.notes, frozenset(matched))
 
 
 def _try_reference(source: Source, names: list[str]) -> None:
@@ -110,10 +118,12 @@ def clear_run(target: Target) -> None:
         path.unlink()
 
 
-def clear_stale(target: Target) -> None:
+def clear_stale(target: Target, sites: Sequence[str]) -> None:
     """Delete what was made of other inputs, and what a killed process left half written."""
     for name, record in read_site_records(target).items():
         if not record.is_current(target):
             remove_site(target, name)
+            if name in sites and "crp" in record.extras:  # so that it is measured again
+                write_record(target, name, [], extras=["crp"])
     for folder in target.work.glob(f"{SCRATCH}*"):
         shutil.rmtree(folder, ignore_errors=True)

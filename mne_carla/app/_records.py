@@ -66,7 +66,8 @@ def read_record(path: Path) -> Record | None:
         content = json.loads(path.read_text(encoding="utf-8"))
         if "row" in content:  # format 1, whose results are always redone
             row = SiteRow(**content["row"])
-            return Record(row.site, "", content["parameters"], page=SitePage(row))
+            extras = ["crp"] if content.get("crp") else []
+            return Record(row.site, "", content["parameters"], extras=extras, page=SitePage(row))
         if (page := content["page"]) is not None:
             content["page"] = SitePage(**page | {"row": SiteRow(**page["row"])})
         return Record(**content | {"channels": [ChannelRow(**row) for row in content["channels"]]})

@@ -58,13 +58,23 @@ class Runner:
         tasks = [partial(_planning.plan_run, target, sites) for target in targets]
         read = self._each(tasks, "Reading", "run")
         plans = [plan for plan in read if not isinstance(plan, Exception) and plan.sites]
+        unknown = [site for site in sites or () if not any(site in plan.matched for plan in plans)]
+        absent = f"No run has the site {listing(unknown)}. List the sites with --dry-run."
         if not plans and not any(isinstance(plan, Exception) for plan in read):
-            raise ValueError(
-                f"No run has the site {listing(sites)}. List the sites with --dry-run."
-                if sites
-                else f"None of the {len(targets)} runs has stimulation pulses. If their events "
-                "name the site in an unusual column, give it with --site-column."
+            column = self.job.options.site_column
+            advice = (
+                f"Check that their events have the column {column!r}."
+                if column
+                else "If their events name the site in an unusual column, give it with "
+                "--site-column."
             )
+            raise ValueError(
+                absent
+                if sites
+                else f"None of the {len(targets)} runs has stimulation pulses. {advice}"
+            )
+        if plans and unknown:
+            warn(absent)
         _warn_of([note for plan in plans for note in plan.notes])
         outcomes = {
             (plan.target.run.stem, site): Outcome(
@@ -83,8 +93,10 @@ class Runner:
     def _sites(self, plans: list[_planning.RunPlan]) -> list[Outcome]:
         _dataset.write_description(self.job.bids_dir, self.job.output_dir)
         for plan in plans:
-            whole = plan.target.run.stem in self.outdated
-            (_planning.clear_run if whole else _planning.clear_stale)(plan.target)
+            if plan.target.run.stem in self.outdated:
+                _planning.clear_run(plan.target)
+            else:
+                _planning.clear_stale(plan.target, plan.sites)
         units = [(plan.target, site) for plan in plans for site in plan.todo]
         tasks = [partial(process_site, target, site) for target, site in units]
         outcomes = []

@@ -30,7 +30,12 @@ class Options:
         if self.highpass is not None:
             check_number("highpass", self.highpass, 0)
         if self.interpolate is not None:
-            check_interval("interpolate", self.interpolate)
+            start, stop = check_interval("interpolate", self.interpolate)
+            if stop - start >= 1:
+                raise ValueError(
+                    f"interpolate=({start:g}, {stop:g}) would replace {stop - start:g} s of signal "
+                    "at every pulse. Give it in seconds, such as (-0.002, 0.008)."
+                )
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:

@@ -1,5 +1,6 @@
 """The base of all references: parameters, hooks, and scikit-learn's interface to the engine."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, Self, TypeVar, overload
 
@@ -148,6 +149,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
             with log_level(self.verbose):
                 prepared = X if isinstance(X, PreparedSite) else None
                 inst = as_instance(X) if prepared is None else prepared.epochs
+                check_signature(self)
                 self.check_params()
                 seed = draw_seed(self.random_state) if hasattr(self, "random_state") else None
                 self.state_ = survey(inst, self.picks, self.contacts, self.site_rules.by, seed)
@@ -199,3 +201,14 @@ class BaseReference(TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self, "state_")
         return _engine.get_matrix(self, site)
+
+
+def check_signature(reference: BaseReference) -> None:
+    """Refuse a class whose parameters a copy or a saved fit would lose."""
+    kind = type(reference)
+    parameters = inspect.signature(kind.__init__).parameters.values()
+    if hidden := [p.name for p in parameters if p.kind is p.VAR_KEYWORD]:
+        raise TypeError(
+            f"{kind.__name__}.__init__ takes **{hidden[0]}, whose values would be lost in every "
+            "copy and saved fit. List each parameter by name, as scikit-learn requires."
+        )

@@ -191,14 +191,36 @@ def make_plan(reference: Fitted, inst: Instance) -> Plan:
         key = piece.site, piece.healthy.tobytes()
         if key not in made:
             operator = reference.make_operator(piece_context(reference, piece, rows))
+            if not callable(operator):
+                raise TypeError(
+                    f"{type(reference).__name__}.make_operator must return a function, such as "
+                    f"lambda signals: matrix @ signals; got {type(operator).__name__}."
+                )
             made[key] = Step(piece, operator, run(operator, _probe(len(rows))))
         steps.append(replace(made[key], piece=piece))
+    _check_steps(type(reference).__name__, list(made.values()), len(rows))
     baseline = None
     if getattr(inst, "baseline", None) is not None and any(
         _matrix_of(reference, step.operator) is None for step in made.values()
     ):
         baseline = _baseline(reference, inst)
     return Plan(state, inst.info.copy(), rows, steps, baseline)
+
+
+def _check_steps(name: str, steps: list[Step], n_channels: int) -> None:
+    """Catch the mistakes in an operator that would give a wrong signal and no error."""
+    probe, some = _probe(n_channels), slice(None, None, -3)
+    for step in steps:
+        again = run(step.operator, probe[:, some].copy())
+        if not np.allclose(again, step.probe[:, some], rtol=1e-4, atol=1e-10, equal_nan=True):
+            raise ValueError(
+                f"An operator of {name} gives another result for the same sample. It must treat "
+                "each sample on its own, as mean(axis=0) does, and must not read anything that a "
+                "later call of make_operator stores on self."
+            )
+    idle = (np.array_equal(s.probe, probe) and s.operator(probe.copy()) is None for s in steps)
+    if steps and all(idle):
+        warn(f"{name} changes no signal. Its operator must return them, or change them in place.")
 
 
 def apply_in_place(reference: Fitted, inst: Instance) -> Instance:

@@ -146,7 +146,7 @@ class SiteAverage(CommonReference):
             )
 
     def learn(self, inst: Instance) -> None:
-        """Learn from all the data, before `choose` sees each site (hook). This is not saved.
+        """Learn from the data of `fit`, before `choose` sees each site (hook). This is not saved.
 
         Parameters
         ----------
@@ -213,6 +213,11 @@ class SiteAverage(CommonReference):
     def _chosen(self, site: SiteAnalysis) -> SiteResult:
         """Call the hook, and require that its answer can be applied and saved."""
         found, name = self.choose(site), type(self).__name__
+        if isinstance(found, dict):
+            raise TypeError(
+                f"{name}.choose must return names, whose plain mean is the reference. For weights, "
+                "subclass BaseReference."
+            )
         if not isinstance(found, SiteResult):
             names = [found] if isinstance(found, str) else [] if found is None else list(found)
             found = SiteResult.of(site, names, artefact=site.cleaning.artefact)

@@ -12,7 +12,7 @@ from mne_carla._checks import suggestion
 from mne_carla._logging import listing
 from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._average import CommonAverage, CommonMedian, Monopolar, WhiteMatter
-from mne_carla.reference._base import BaseReference
+from mne_carla.reference._base import BaseReference, check_signature
 from mne_carla.reference._carla import CARLA
 from mne_carla.reference._components import ICAReference, SSDFilter
 from mne_carla.reference._consensus import ConsensusAverage
@@ -80,6 +80,8 @@ def make_reference(name: str, /, **params: Any) -> BaseReference:
 def with_params(reference: BaseReference, name: str, params: dict[str, Any]) -> BaseReference:
     """Set parameters, each of which the reference must have."""
     known = reference.get_params()
+    if not isinstance(params, dict):
+        raise TypeError(f"params must be a dict of parameters and their values; got {params!r}.")
     if unknown := [key for key in params if key not in known]:
         raise ValueError(
             f"The reference {name!r} has no parameter {unknown[0]!r}; it has {', '.join(known)}."
@@ -153,6 +155,9 @@ def as_reference(reference: Any) -> BaseReference:
     """Accept a reference or its name."""
     if isinstance(reference, str):
         return make_reference(reference)
+    if isinstance(reference, type):
+        raise TypeError(f"Expected a reference, not its class. Write {reference.__name__}().")
     if not isinstance(reference, BaseReference):
         raise TypeError(f"Expected a reference such as CARLA(), or its name; got {reference!r}.")
+    check_signature(reference)
     return reference

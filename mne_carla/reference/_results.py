@@ -57,6 +57,8 @@ class SiteResult:
     reason: str | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.warnings, str):
+            object.__setattr__(self, "warnings", (self.warnings,))
         for value in vars(self).values():
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False

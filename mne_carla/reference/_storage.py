@@ -68,16 +68,21 @@ def _storable(values: dict[str, Any], what: str) -> dict[str, Any]:
     for key, value in values.items():
         try:
             json.dumps(plain(value))
+            if isinstance(value, dict) and not all(isinstance(name, str) for name in value):
+                raise TypeError
         except TypeError:
             raise TypeError(
                 f"The {what} {key!r} cannot be saved, being {type(value).__name__}. A saved fit "
-                "holds numbers, text, and lists and dicts of them."
+                "holds numbers, text, lists of them, and dicts with text as keys."
             ) from None
-    return values | {"__tuples__": [key for key, v in values.items() if isinstance(v, tuple)]}
+    tuples = [key for key, v in values.items() if isinstance(v, tuple)]
+    odd = {key: str(v) for key, v in values.items() if isinstance(v, float) and not np.isfinite(v)}
+    return values | {"__tuples__": tuples, "__nonfinite__": odd}
 
 
 def _restored(values: dict[str, Any]) -> dict[str, Any]:
     tuples = values.pop("__tuples__", _TUPLES_OF_VERSION_1)
+    values |= {key: float(text) for key, text in values.pop("__nonfinite__", {}).items()}
     return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}
 
 

@@ -42,7 +42,9 @@ def check_reference(reference: BaseReference | str) -> None:
         except Exception as error:  # a crash in the class is a finding too
             first = first or error
             detail = " ".join(str(error).split())[:300]
-            failures.append(f"- {check.__doc__} ({type(error).__name__}: {detail})")
+            repeated = len(detail) > 20 and any(detail in text for text in failures)
+            cause = "as above" if repeated else f"{type(error).__name__}: {detail}"
+            failures.append(f"- {check.__doc__} ({cause})")
     if failures:
         raise AssertionError(
             f"{type(reference).__name__} fails {len(failures)} of {len(CHECKS)} checks:\n"

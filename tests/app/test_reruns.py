@@ -56,6 +56,13 @@ def test_extras_are_added_and_kept(bids, out):
     mc.run_batch(bids, out, participant_label="01", crp=True, **QUICK)
     assert stamps(out)[next(out.rglob("*.eeg"))] == recording
     assert mc.read_derivatives(out).channels["duration"].notna().any()
+    next(bids.rglob("sub-01*.eeg")).touch()
+    with pytest.warns(RuntimeWarning, match="No run has the site B9-B1"):
+        mc.run_batch(bids, out, participant_label="01", site=["A1-A2", "B9-B1"], **QUICK)
+    assert mc.read_derivatives(out).channels.groupby("site")["duration"].count().all()
+    for slip in ({"overwrite": "no"}, {"interpolate": (-2, 8)}):
+        with pytest.raises(ValueError, match=next(iter(slip))):
+            mc.run_batch(bids, out, **slip)
 
 
 def test_stale_results_are_redone_and_never_lost_or_served(bids, out):

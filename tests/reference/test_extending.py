@@ -138,3 +138,51 @@ def test_methods_sentences():
     assert not [
         n for n in mc.list_references() if "modified" in account_of(mc.make_reference(n)).text
     ]
+
+
+class Hides(mc.CARLA):
+    def __init__(self, k=1, **others):
+        super().__init__(**others)
+        self.k = k
+
+
+class Shares(mc.BaseReference):
+    def make_operator(self, context):
+        self.use = context.usable
+        return lambda signals: signals - signals[self.use].mean(axis=0)
+
+
+def operating(function):
+    return type("Mine", (mc.BaseReference,), {"make_operator": lambda self, context: function})()
+
+
+@pytest.mark.parametrize(
+    ("reference", "message"),
+    [
+        (Hides(window=(0.3, 0.9)), r"takes \*\*others"),
+        (Shares(), "stores on self"),
+        (operating(lambda signals: signals - signals.mean()), "each sample on its own"),
+        (operating(np.eye(30)), "must return a function"),
+        (Shares, r"Write Shares\(\)"),
+    ],
+)
+def test_mistakes_that_would_give_a_wrong_signal(epochs, reference, message):
+    before = epochs.get_data()
+    with pytest.raises((TypeError, ValueError), match=message):
+        epochs.apply_reference(reference)
+    assert_array_equal(view(epochs), before)
+
+
+def test_a_forgotten_return_warns(epochs):
+    with pytest.warns(RuntimeWarning, match="changes no signal"):
+        operating(lambda signals: None).fit_transform(epochs)
+
+
+def test_a_result_keeps_its_text_and_nan(epochs, tmp_path):
+    def choose(self, site):
+        return Peaks.of(site, site.ch_names, peaks=np.ones(1), span=np.nan, warnings="careful")
+
+    reference = type("Odd", (WithPeaks,), {"choose": choose})(verbose="error").fit(epochs)
+    reference.save(tmp_path / "fit.npz")
+    result = mc.read_reference(tmp_path / "fit.npz").results_["A1-A2"]
+    assert (result.warnings, np.isnan(result.span)) == (("careful",), True)
