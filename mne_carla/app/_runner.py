@@ -68,11 +68,8 @@ class Runner:
                 else "If their events name the site in an unusual column, give it with "
                 "--site-column."
             )
-            raise ValueError(
-                absent
-                if sites
-                else f"None of the {len(targets)} runs has stimulation pulses. {advice}"
-            )
+            none = f"None of the {len(targets)} runs has stimulation pulses. {advice}"
+            raise ValueError(absent if sites else none)
         if plans and unknown:
             warn(absent)
         _warn_of([note for plan in plans for note in plan.notes])

@@ -35,7 +35,7 @@ def check_reference(reference: BaseReference | str) -> None:
     --------
     >>> check_reference("average")
     """
-    reference, failures, first = as_reference(reference), [], None
+    reference, failures, first = as_reference(reference), list[str](), None
     for check in CHECKS:
         try:
             run_check(check, reference)
