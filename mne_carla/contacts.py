@@ -2,13 +2,17 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing
+from mne_carla._typing import Array
+from mne_carla.algorithms.geometry import FARTHEST, Points, find_grids, is_too_far, pitch_of
 
 __all__: list[str] = []
 
@@ -30,6 +34,30 @@ class Place(NamedTuple):
         if (self.lead, self.part) != (other.lead, other.part):
             return float("inf")
         return abs(self.row - other.row) + abs(self.column - other.column)
+
+
+@dataclass(frozen=True)
+class Seat:
+    """A contact's place on its lead, and the shape of that part of the lead."""
+
+    part: int
+    row: int
+    column: int
+    n_rows: int
+    n_columns: int
+
+
+def place_contacts(points: Points, shapes: Sequence[tuple[int, int]] = ()) -> dict[int, Seat]:
+    """Seat a lead's contacts by their numbers, given their positions and any stated shapes."""
+    grids = find_grids(points, shapes)
+    if len(grids) == 1 and grids[0].n_rows == 1:
+        grids = []
+    seats = {k: Seat(len(grids), 0, k - 1, 1, max(points)) for k in points}
+    for part, grid in enumerate(grids):
+        for k in points.keys() & grid.numbers:
+            row, column = divmod(k - grid.first, grid.n_columns)
+            seats[k] = Seat(part, row, column, grid.n_rows, grid.n_columns)
+    return seats
 
 
 @lru_cache(maxsize=8192)
@@ -119,10 +147,20 @@ class Layout:
         Channels, each one contact or a bipolar pair.
     contacts : DataFrame | None
         The table of `read_contacts`. Leads and places come from names for what it lacks.
+    positions : dict | None
+        The channels' positions, for those that the table does not locate. Grids are inferred from
+        them.
     """
 
-    def __init__(self, ch_names: Sequence[str], contacts: pd.DataFrame | None = None) -> None:
+    def __init__(
+        self,
+        ch_names: Sequence[str],
+        contacts: pd.DataFrame | None = None,
+        positions: Mapping[str, Sequence[float]] | None = None,
+    ) -> None:
         self.ch_names = list(ch_names)
+        self._given_positions = positions or {}
+        self._seats: dict[str, dict[int, Seat]] = {}
         self.bipolar = is_bipolar(self.ch_names)
         # A lone "D2-3" is contact 3 of the lead D2, and "A1-G2" is A1 if others are against G2 too.
         pairs = {name: bipolar_contacts(name, short=self.bipolar) for name in self.ch_names}
@@ -162,16 +200,79 @@ class Layout:
         lead = parse_name(self.members.get(name, (name,))[0])[0]
         return lead if lead.casefold() in self._cased else self._leads.get(lead.casefold(), lead)
 
-    def place(self, contact: str) -> Place | None:
-        """Locate a contact on its lead; None if it has no number."""
-        column = self.value(contact, "column")
-        if column is not None:
-            part, row = (int(self.value(contact, key) or 0) for key in ("part", "row"))
-            return Place(self.lead(contact), part, row, int(column))
+    def number(self, contact: str) -> int | None:
+        """Give the number of a contact, or of a bipolar channel's first one."""
         number = self.value(contact, "number")
         if number is None:
-            number = parse_name(self.members.get(contact, (contact,))[0])[1]
-        return None if number is None else Place(self.lead(contact), 0, 0, int(number) - 1)
+            return parse_name(self.members.get(contact, (contact,))[0])[1]
+        return int(number)
+
+    def place(self, contact: str) -> Place | None:
+        """Locate a contact on its lead; None if it has no number."""
+        lead, column = self.lead(contact), self.value(contact, "column")
+        if column is not None:
+            part, row = (int(self.value(contact, key) or 0) for key in ("part", "row"))
+            return Place(lead, part, row, int(column))
+        if (number := self.number(contact)) is None:
+            return None
+        seats = self._seats_of(lead)
+        if number not in seats:  # not recorded, so it takes its place from those around it
+            for other, seat in sorted(seats.items(), key=lambda item: abs(item[0] - number)):
+                index = seat.row * seat.n_columns + seat.column + number - other
+                if seat.n_rows == 1:
+                    return Place(lead, seat.part, 0, index)
+                if 0 <= index < seat.n_rows * seat.n_columns:
+                    return Place(lead, seat.part, *divmod(index, seat.n_columns))
+            return Place(lead, 0, 0, number - 1)
+        return Place(lead, seats[number].part, seats[number].row, seats[number].column)
+
+    def _seats_of(self, lead: str) -> dict[int, Seat]:
+        """Seat a lead's contacts as the table says, or else by their positions."""
+        if lead not in self._seats:
+            rows = [
+                [self.value(name, key) for key in ("number", *Seat.__annotations__)]
+                for name in self._rows
+                if self.lead(name) == lead
+            ]
+            stated = {int(row[0]): Seat(*map(int, row[1:])) for row in rows if None not in row}
+            points = self._points.get(lead)
+            self._seats[lead] = stated or (place_contacts(points) if points else {})
+        return self._seats[lead]
+
+    @cached_property
+    def _points(self) -> dict[str, dict[int, Array]]:
+        """The positions in metres by lead and number; none if they cannot be those of leads."""
+        leads: dict[str, dict[int, Array]] = {}
+        in_table = any(self.value(name, "x") is not None for name in self.ch_names)
+        for name, pair in self.members.items() if in_table or self._given_positions else ():
+            if len(pair) == 1 and (number := self.number(name)) is not None:
+                listed = [self.value(name, axis) for axis in "xyz"]
+                point = listed if in_table else self._given_positions.get(name, [None] * 3)
+                leads.setdefault(self.lead(name), {})[number] = np.array(point, dtype=float)
+        if any((np.abs(p) > 1).any() for points in leads.values() for p in points.values()):
+            leads = {lead: {k: p / 1e3 for k, p in ps.items()} for lead, ps in leads.items()}  # mm
+        return leads if any(pitch_of(points) < FARTHEST for points in leads.values()) else {}
+
+    def is_located(self, lead: str) -> bool:
+        """Tell whether most contacts of a lead have a position."""
+        points = self._points.get(lead, {})
+        return 2 * sum(bool(np.isfinite(point).all()) for point in points.values()) > len(points)
+
+    def distances(self, names: Sequence[str]) -> Array:
+        """Count the steps between contacts; infinite where their positions deny that count."""
+        places = [self.place(name) for name in names]
+        rows = [[a.distance(b) if a and b else np.inf for b in places] for a in places]
+        steps = np.array(rows, dtype=float)
+        pitches = {lead: pitch_of(points) for lead, points in self._points.items()}
+        for i, j in np.argwhere(np.triu(np.isfinite(steps), 1)):
+            points = self._points.get(lead := self.lead(names[i]), {})
+            a, b = sorted(self.number(names[k]) or 0 for k in (i, j))
+            if a in points and b in points:
+                beside = [(k, k + 1) for k in (a - 1, b) if k in points and k + 1 in points]
+                along = [points[after] - points[before] for before, after in beside]
+                if is_too_far(points[a], points[b], steps[i, j], pitches[lead], along):
+                    steps[i, j] = steps[j, i] = np.inf
+        return steps
 
     def find(self, contact: str) -> str | None:
         """Give the recorded spelling of a contact."""

@@ -162,7 +162,15 @@ def recorded_layout(info: mne.Info, contacts: pd.DataFrame | None = None) -> Lay
     """Lay out a recording's intracranial channels, or all if it has none."""
     types = info.get_channel_types()
     names = [name for name, kind in zip(info.ch_names, types) if kind in INTRACRANIAL]
-    return Layout(names or info.ch_names, contacts)
+    return Layout(names or info.ch_names, contacts, positions_of(info))
+
+
+def positions_of(info: mne.Info) -> dict[str, list[float]]:
+    """Give the position of each channel that has one."""
+    places = {channel["ch_name"]: channel["loc"][:3] for channel in info["chs"]}
+    return {
+        name: xyz.tolist() for name, xyz in places.items() if np.isfinite(xyz).all() and xyz.any()
+    }
 
 
 def read_site_label(label: str, layout: Layout) -> tuple[str, ...]:

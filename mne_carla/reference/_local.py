@@ -30,18 +30,23 @@ class _LocalReference(BaseReference):
                 f"{type(self).__name__} needs single contacts."
             )
         rows: dict[Place, int] = {}
-        unshaped = set()
-        for row, (name, kind) in enumerate(
-            zip(self.ch_names_, inst.get_channel_types(self.ch_names_))
-        ):
-            place = self.state_.layout.place(name)
+        layout, kinds = self.state_.layout, inst.get_channel_types(self.ch_names_)
+        for row, name in enumerate(self.ch_names_):
+            place = layout.place(name)
             if place is not None and rows.setdefault(place, row) != row:
                 raise ValueError(
                     f"{self.ch_names_[rows[place]]} and {name} name the same place on a lead. "
                     "Rename one, or give their leads and numbers in contacts."
                 )
-            if place is not None and kind == "ecog" and place.column >= _LONGEST_STRIP:
-                unshaped.add(place.lead)
+        grids = {place[:2] for place in rows if place.row > 0}
+        unshaped = {
+            place.lead
+            for place, row in rows.items()
+            if kinds[row] == "ecog"
+            and place.column >= _LONGEST_STRIP
+            and place[:2] not in grids
+            and not layout.is_located(place.lead)
+        }
         if unshaped:
             warn(
                 f"{listing(sorted(unshaped))} look like grids, but their shape is unknown, so the "
@@ -49,13 +54,33 @@ class _LocalReference(BaseReference):
             )
         return rows
 
+    def _measure(self, rows: dict[Place, int]) -> Array:
+        """Count the steps between the channels, and warn of neighbours that lie far apart."""
+        names, steps = self.ch_names_, self.state_.layout.distances(self.ch_names_)
+        apart = [
+            f"{names[row]} and {names[rows[other]]}"
+            for place, row in rows.items()
+            for other in (
+                place._replace(column=place.column + 1),
+                place._replace(row=place.row + 1),
+            )
+            if other in rows and np.isinf(steps[row, rows[other]])
+        ]
+        if apart:
+            warn(
+                f"By their positions, these contacts lie too far apart to be neighbours on their "
+                f"lead, and are not used as such: {listing(apart)}."
+            )
+        return steps
+
 
 class Bipolar(_LocalReference):
     """Subtract from each contact the next one on its lead.
 
     Channel ``A1-A2`` is A1 minus A2. Contacts are adjacent by their numbers, never by the order of
-    the channels. No pair spans a missing contact or the end of a grid's row. A contact that is in
-    no pair, as on a one-contact lead, is dropped with a warning. A pair with a bad, flat or
+    the channels. No pair spans a missing contact, the end of a grid's row, or a distance that is
+    implausible for the lead. A contact that is in no
+    pair, as on a one-contact lead, is dropped with a warning. A pair with a bad, flat or
     non-finite contact is marked bad. The metadata is kept, and this package takes a pair as
     stimulated, or as bad in a trial, if either contact is listed there. A pair lies at its
     contacts' midpoint.
@@ -65,7 +90,7 @@ class Bipolar(_LocalReference):
     direction : "rows" | "columns"
         Along which to pair the contacts of a grid.
     picks, contacts, verbose
-        As in `CARLA`. Grid shapes come from ``contacts``.
+        As in `CARLA`. Grid shapes come from ``contacts``, or else from the positions.
 
     Attributes
     ----------
@@ -93,13 +118,13 @@ class Bipolar(_LocalReference):
 
     def learn(self, inst: Instance) -> None:
         rows = self._locate(inst)
-        grids = {place[:2] for place in rows if place.row > 0}
+        grids, steps = {place[:2] for place in rows if place.row > 0}, self._measure(rows)
         # In this order a cathode is still as recorded when it is subtracted.
         self._steps = []
         for place in sorted(rows):
             down = int(self.direction == "columns" and place[:2] in grids)
             after = place._replace(row=place.row + down, column=place.column + 1 - down)
-            if after in rows:
+            if after in rows and steps[rows[place], rows[after]] == 1:
                 self._steps.append((rows[place], rows[after]))
         names = self.ch_names_
         self.pairs_ = {
@@ -144,7 +169,7 @@ class Laplacian(_LocalReference):
     n_neighbors : int
         As in `CARLA`, but 0, since adjacent contacts are what this reference is made of.
     picks, contacts, verbose
-        As in `CARLA`. Grid shapes come from ``contacts``.
+        As in `CARLA`. Grid shapes come from ``contacts``, or else from the positions.
 
     Attributes
     ----------
@@ -167,9 +192,7 @@ class Laplacian(_LocalReference):
 
     def learn(self, inst: Instance) -> None:
         rows, names = self._locate(inst), np.array(self.ch_names_)
-        self._distances = np.full((len(names), len(names)), np.inf)
-        for place, row in rows.items():
-            self._distances[row, list(rows.values())] = [place.distance(other) for other in rows]
+        self._distances = self._measure(rows)
         np.fill_diagonal(self._distances, np.inf)
         adjacent = self._distances == 1
         if not adjacent.any():

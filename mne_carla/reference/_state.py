@@ -17,6 +17,7 @@ from mne_carla.sites import (
     find_pulses,
     group_trials,
     pick_names,
+    positions_of,
     recorded_layout,
     split_sites,
 )
@@ -56,6 +57,8 @@ class FitState:
         The anode and cathode of each new channel, which takes its anode's place.
     dropped, marked_bad : tuple of str
         The picked channels that the output lacks, and those that it marks bad.
+    positions : dict
+        The channels' positions in ``info``.
     """
 
     ch_names: list[str]
@@ -67,11 +70,12 @@ class FitState:
     pairs: dict[str, tuple[str, str]] = field(default_factory=dict)
     dropped: tuple[str, ...] = ()
     marked_bad: tuple[str, ...] = ()
+    positions: dict[str, list[float]] = field(default_factory=dict)
 
     @cached_property
     def layout(self) -> Layout:
         """How the recorded contacts lie on their leads."""
-        return Layout(self.recorded, self.contacts)
+        return Layout(self.recorded, self.contacts, self.positions)
 
     @property
     def outputs(self) -> dict[str, str]:
@@ -109,7 +113,8 @@ def survey(
             "renamed, rename stim_contacts too, or they may enter the reference."
         )
     stimulated = {site.name: site.stimulated for site in sites}
-    return FitState(names, layout.ch_names, list(inst.info["bads"]), contacts, stimulated, seed)
+    bads, positions = list(inst.info["bads"]), positions_of(inst.info)
+    return FitState(names, layout.ch_names, bads, contacts, stimulated, seed, positions=positions)
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,6 +56,7 @@ def save_reference(
         "ch_names": state.ch_names,
         "recorded": state.recorded,
         "bads": state.bads,
+        "positions": state.positions,
         "results": results,
     }
     text = np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)
@@ -149,6 +150,7 @@ def _rebuild(
         contacts=params.get("contacts"),
         stimulated=stimulated,
         seed=params.get("random_state"),
+        positions=header.get("positions", {}),
     )
     return reference
 
