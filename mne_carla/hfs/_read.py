@@ -1,7 +1,6 @@
 """Read the trains of a BIDS run."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,8 +8,9 @@ import pandas as pd
 from mne_carla._checks import suggests_options
 from mne_carla._typing import Array
 from mne_carla.contacts import Names, parse_name
-from mne_carla.io._contacts import read_electrodes
-from mne_carla.io._pulses import read_stim_events
+from mne_carla.io._electrodes import Electrode, read_electrodes
+from mne_carla.io._options import Options
+from mne_carla.io._pulses import sidecar_pulses
 from mne_carla.io._run import Run, RunPath
 from mne_carla.sites import split_names
 
@@ -47,28 +47,27 @@ def read_trains(
         ``electrodes.tsv`` lacks is placed between the others of a straight lead.
     """
     run = Run.of(path)
-    trains = read_stim_events(
-        run,
+    options = Options(
         tmin=tmin,
         tmax=tmax,
         site_column=site_column,
         current_column=current_column,
         current_unit=current_unit,
     )
-    electrodes, _ = read_electrodes(run, getattr(path, "space", None))
+    trains, electrodes = sidecar_pulses(run, options, trains=True), read_electrodes(run).contacts
     spelling, rows = Names(electrodes), []
     for cell in trains["stim_contacts"]:
         names = [spelling.find(name) or name for name in split_names(cell)] or [""]
         middle = np.mean([_position(name, electrodes) for name in names], axis=0)
-        rows.append([*middle, electrodes.get(names[0], {}).get("label")])
+        rows.append([*middle, electrodes.get(names[0], Electrode()).label])
     trains = trains.join(pd.DataFrame(rows, columns=[*POSITION, "stim_label"]))
     return trains.assign(participant=run.entities.get("sub"))
 
 
-def _position(name: str, electrodes: dict[str, dict[str, Any]]) -> Array:
+def _position(name: str, electrodes: dict[str, Electrode]) -> Array:
     """Look up a contact, or place it between the others of its lead if they lie on a line."""
     lead, number = parse_name(name)
-    points = {other: np.array([row[axis] for axis in "xyz"]) for other, row in electrodes.items()}
+    points = {other: row.position for other, row in electrodes.items()}
     known = {
         parse_name(other)[1]: p
         for other, p in points.items()

@@ -13,6 +13,7 @@ from mne_carla._checks import check_interval, check_number, time_slice
 from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import comb
+from mne_carla.io._signal import safe_to_read
 from mne_carla.reference._registry import fitted_on
 from mne_carla.sites import BAD_PULSE, pick_names, recorded_layout, split_names
 from mne_carla.usability import signal_faults
@@ -74,7 +75,7 @@ def iter_trains(
     check_number("baseline's end", check_interval("baseline", baseline)[1], high=0, closed=True)
     if stim_freq is not None:
         check_number("stim_freq", stim_freq, 0, raw.info["sfreq"] / 2)
-    table, skipped = train_table(onsets, duration), []
+    table, skipped, raw = train_table(onsets, duration), [], safe_to_read(raw)
     for index, row in enumerate(table.to_dict("records")):
         name = f"{row.get('stim_site', 'the train')} at {row['onset']:.2f} s"
         marks = _bad_marks(raw, row["onset"] + baseline[0], row["onset"] + window[1])
@@ -139,7 +140,8 @@ def _read(
     sfreq, length = raw.info["sfreq"], max(row["duration"], window[1])
     start = max(0, round((row["onset"] + baseline[0] - _MARGIN) * sfreq))
     stop = min(raw.n_times, round((row["onset"] + length + _MARGIN) * sfreq))
-    data = raw.get_data(start=start, stop=stop, verbose="error")
+    with quiet():
+        data = raw.get_data(start=start, stop=stop)
     return mne.io.RawArray(data, raw.info, start, verbose="error")
 
 

@@ -11,12 +11,15 @@ from mne.utils import logger
 
 from mne_carla._checks import check_number
 from mne_carla._logging import listing, quiet, warn
+from mne_carla.io._clock import on_the_clock
 from mne_carla.io._lazy_raw import LazyRaw, Source
 from mne_carla.io._options import Options
+from mne_carla.io._periods import as_annotations
 from mne_carla.io._pulses import annotation_table, table_pulses
-from mne_carla.io._recording import Recording, open_run
+from mne_carla.io._recording import Recording, open_run, with_band
 from mne_carla.io._run import Run
-from mne_carla.io._screening import SAME_PULSE, add_bad_channels, leave_out, overlapping
+from mne_carla.io._screening import BLOCK, SAME_PULSE, add_bad_channels, leave_out, overlapping
+from mne_carla.io._signal import GAP
 from mne_carla.io._text import Table
 from mne_carla.sites import (
     BAD_PULSE,
@@ -28,15 +31,22 @@ from mne_carla.sites import (
     split_names,
 )
 
+_BLOCK_ADVICE = (
+    "A row that lasts a second or more is no single pulse. Give each pulse a row with a duration "
+    "of 0, or analyse trains with --trains."
+)
+
 
 class NoPulsesError(ValueError):
     """The recording is not one of stimulation."""
 
 
-def read_runs(bids_path: Any, options: Options, password: str | None) -> tuple[Any, pd.DataFrame]:
+def read_runs(
+    bids_path: Any, options: Options, password: str | None, *, trains: bool = False
+) -> tuple[Any, pd.DataFrame]:
     """Open runs as one lazy Raw, and list all their pulses; ``time`` is their onset in it."""
     paths = bids_path if isinstance(bids_path, list | tuple) else [bids_path]
-    runs = [Run.of(path) for path in paths]
+    runs = [Run.of(path, options.space) for path in paths]
     sessions = {(run.entities.get("sub"), run.entities.get("ses")) for run in runs}
     if len(sessions) != 1 or len({run.stem for run in runs}) < len(runs):
         raise ValueError(
@@ -46,7 +56,8 @@ def read_runs(bids_path: Any, options: Options, password: str | None) -> tuple[A
     parts = []
     for run in runs:
         table = run.table("events")
-        raw, pulses = prepare_run(open_run(run, password, options.units), table, run, options)
+        recording = open_run(run, password, options.units)
+        raw, pulses = prepare_run(recording, table, run, options, trains=trains)
         label = run.entities.get("run", run.stem)
         parts.append(
             (
@@ -60,7 +71,12 @@ def read_runs(bids_path: Any, options: Options, password: str | None) -> tuple[A
 
 
 def prepare_run(
-    recording: Recording, table: Table | None, run: Run | None, options: Options
+    recording: Recording,
+    table: Table | None,
+    run: Run | None,
+    options: Options,
+    *,
+    trains: bool = False,
 ) -> tuple[Any, pd.DataFrame]:
     """Make one recording's Raw, and screen its pulses against the signal."""
     info, signal, layout = recording.info, recording.signal, recorded_layout(recording.info)
@@ -71,10 +87,20 @@ def prepare_run(
         annotated = LazyRaw(source, info.copy(), recording.path).set_meas_date(None)
         annotated.set_annotations(recording.annotations, emit_warning=False, on_missing="ignore")
         table = annotation_table(annotated, f"The annotations of {name}")
-    columns = options.site_column, options.current_column, options.current_unit
-    pulses = table_pulses(table, layout, info.ch_names, options.span, columns, run)
-
+    elif recording.path is not None:
+        table = on_the_clock(table, signal, recording.duration, recording.path)
+    pulses, periods = table_pulses(table, layout, info.ch_names, options, run, trains=trains)
     _screen_against_signal(pulses, recording, options, name)
+    # The pulses are annotated anew, so that the file's own marks cannot name a site twice.
+    own, rows = recording.annotations, as_annotations(periods, layout, info.ch_names)
+    listed = {(mark["description"], round(mark["onset"] * signal.sfreq)) for mark in rows}
+    keep = [
+        k
+        for k, mark in enumerate(own)
+        if not marks_pulse(mark, layout)
+        and (mark["description"], round(mark["onset"] * signal.sfreq)) not in listed
+    ]
+    annotations = own[np.array(keep, dtype=int)] + rows
 
     if options.interpolate is not None and len(pulses):
         ends = np.ceil(np.round(np.array(options.interpolate) * signal.sfreq, 6)).astype(int)
@@ -83,20 +109,23 @@ def prepare_run(
         source = replace(source, artefacts=_merge_spans(spans.clip(0, signal.n_times - 1)))
     if options.highpass is not None:
         check_number("highpass", options.highpass, 0, signal.sfreq / 2)
-        edges = [
-            m["onset"] for m in recording.annotations if m["description"].lower().startswith("edge")
-        ]
-        breaks = tuple(round(onset * signal.sfreq) for onset in edges)
+        breaks = _breaks(annotations, signal.sfreq)
         source = replace(source, highpass=options.highpass, breaks=breaks)
-        # Filtering is the one public way to record a cut-off in an Info.
-        stub = mne.io.RawArray(np.zeros((len(info.ch_names), 100)), info, verbose="error")
-        info = stub.filter(options.highpass, None, "all", method="iir", verbose="error").info
+        info = with_band(info, options.highpass)
     raw = LazyRaw(source, info, recording.path, recording.first_samp)
-    # The pulses are annotated anew, so that the file's own marks cannot name a site twice.
-    known = recording.annotations
-    keep = [k for k, mark in enumerate(known) if not marks_pulse(mark, layout)]
-    raw.set_annotations(known[np.array(keep, dtype=int)], emit_warning=False, on_missing="ignore")
+    raw.set_annotations(annotations, emit_warning=False, on_missing="ignore")
     return raw, pulses
+
+
+def _breaks(annotations: mne.Annotations, sfreq: float) -> tuple[int, ...]:
+    """Find the samples that a filter must not cross: joins, and both ends of each marked gap."""
+    times = [
+        time
+        for mark in annotations
+        if mark["description"].upper().startswith(("EDGE", GAP, "BAD BOUNDARY"))
+        for time in (mark["onset"], mark["onset"] + mark["duration"])
+    ]
+    return tuple(sorted({round(time * sfreq) for time in times}))
 
 
 def _screen_against_signal(
@@ -115,7 +144,7 @@ def _screen_against_signal(
             if mark.get("ch_names"):
                 add_bad_channels(pulses, hit, list(mark["ch_names"]))
             else:
-                leave_out(pulses, hit, "recording gap" if label == "BAD_ACQ_SKIP" else label)
+                leave_out(pulses, hit, "recording gap" if label.upper() == GAP else label)
     if options.drop_soz:
         leave_out(pulses, _in_seizure_zone(pulses, recording, name), "seizure onset zone")
     contacts = {name for cell in pulses["stim_contacts"] for name in split_names(cell)}
@@ -180,17 +209,21 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
     leave_out(pulses, count < options.min_trials, f"fewer than {options.min_trials} trials")
 
     inside = pulses.dropna(subset="time")
+    blocks = inside["reason"] == BLOCK  # these keep their site, so that a reference can follow it
+    named = inside["good"] | blocks
     extras = [
         {
             key: row[key]
-            for key in (SITE_COLUMNS if row["good"] else ("stim_site", "stim_contacts", "reason"))
+            for key in (SITE_COLUMNS if ours else ("stim_site", "stim_contacts", "reason"))
         }
-        for row in inside.to_dict("records")
+        for row, ours in zip(inside.to_dict("records"), named)
     ]
-    labels = np.where(inside["good"], inside["stim_site"], BAD_PULSE).tolist()
     if len(inside):
         raw.annotations.append(
-            inside["time"].to_numpy() + raw.first_time, 0.0, labels, extras=extras
+            inside["time"].to_numpy() + raw.first_time,
+            np.where(blocks, inside.get("duration", 0.0), 0.0).astype(float),
+            np.where(named, inside["stim_site"], BAD_PULSE).tolist(),
+            extras=extras,
         )
     return raw, pulses
 
@@ -202,7 +235,7 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
     summary = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
     if not pulses["good"].any():
         raise (ValueError if len(pulses) else NoPulsesError)(
-            f"{name} has no good pulse: {summary}."
+            f"{name} has no good pulse: {summary}." + f" {_BLOCK_ADVICE}" * (BLOCK in reasons)
             if len(pulses)
             else f"{name} has no pulse in its events or annotations. If it is a stimulation run, "
             "name the column of its sites with site_column."

@@ -1,7 +1,7 @@
 """Read what the sidecars say about each channel."""
 
 import re
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +9,9 @@ import pandas as pd
 
 from mne_carla._checks import suggests_options
 from mne_carla._logging import listing, warn
-from mne_carla.contacts import Layout, Names, number_repeats
-from mne_carla.io._run import Run, RunPath, entities_of
-from mne_carla.io._text import Table, read_json, read_table
-from mne_carla.io._tissue import LABEL_COLUMNS, read_seizure_zone, read_tissue
+from mne_carla.contacts import Layout, Names, number_repeats, parse_name, place_contacts
+from mne_carla.io._electrodes import Electrode, read_electrodes
+from mne_carla.io._run import Run, RunPath
 from mne_carla.sites import INTRACRANIAL
 
 _TYPES = {name: name for name in (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp")}
@@ -32,7 +31,8 @@ _OTHER_TYPES = (
     "gsr",
     "temp",
 )
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+# Some datasets give the kind of electrode as its group.
+_KINDS = re.compile(r"(grid|strip|depth|shaft|seeg|ecog|dbs|other|unknown)s?", re.IGNORECASE)
 _COLUMNS = {
     "name": str,
     "type": str,
@@ -75,10 +75,12 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
         ``name``, ``type``, ``bad``
             As in MNE.
         ``lead``, ``number``
-            From the name; for a bipolar channel, those of its first contact.
+            From the name; for a bipolar channel, those of its first contact. The column ``group``
+            gives the lead where it divides the contacts otherwise than their names do.
         ``part``, ``row``, ``column``, ``n_rows``, ``n_columns``
             The place on the lead from 0, and the lead's shape. A shaft is one row; ``part``
-            counts the grids that share a name.
+            counts the grids that share a name. The shape is that of the column ``dimension`` or of
+            ``iEEGElectrodeGroups``, unless the positions show another.
         ``bipolar``
             Whether the channel is the difference of two contacts.
         ``headbox``, ``label``, ``seizure_zone``
@@ -88,16 +90,16 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
         ``x``, ``y``, ``z``
             In metres; the midpoint for a bipolar channel. ``attrs["space"]`` names their system.
     """
-    run = Run.of(path)
-    return describe_channels(run, read_channels(run), space or getattr(path, "space", None))
+    run = Run.of(path, space)
+    return describe_channels(run, read_channels(run))
 
 
 def read_channels(run: Run) -> pd.DataFrame | None:
-    """Read ``channels.tsv``: name, MNE type, bad, units and headbox. None if there is none."""
+    """Read ``channels.tsv``, if there is one: name, MNE type, bad, units, headbox and group."""
     table = run.table("channels")
     if table is None:
         return None
-    names = list(table.cells[table.require("name")])
+    names = list(table.names(table.require("name")))
     if "" in names:
         line = table.cells.index[names.index("")]
         raise ValueError(f"{table.source}, line {line}: the channel has no name. Name it.")
@@ -116,145 +118,116 @@ def read_channels(run: Run) -> pd.DataFrame | None:
             "bad": (status == "bad").to_numpy(),
             "units": table.text("units", "unit").to_numpy(),
             "headbox": [box or None for box in table.text("headbox")],
+            "group": table.text("group").to_numpy(),
         }
     )
 
 
-def describe_channels(run: Run, channels: pd.DataFrame | None, space: str | None) -> pd.DataFrame:
+def describe_channels(run: Run, channels: pd.DataFrame | None) -> pd.DataFrame:
     """Join the channels with ``electrodes.tsv`` and the grid shapes."""
-    electrodes, system = read_electrodes(run, space)
+    electrodes = read_electrodes(run)
+    known = electrodes.contacts
     if channels is None:
-        if not electrodes:
+        if not known:
             raise FileNotFoundError(
                 f"{run.folder / run.stem} has no channels.tsv or electrodes.tsv."
             )
-        channels = pd.DataFrame({"name": list(electrodes), "type": "seeg", "bad": False})
+        channels = pd.DataFrame({"name": list(known), "type": "seeg", "bad": False})
     rows = channels.to_dict("records")
     intracranial = [row for row in rows if row["type"] in INTRACRANIAL]
-    layout, spelling = Layout([row["name"] for row in intracranial]), Names(electrodes)
-    leads: dict[str, list[dict[str, Any]]] = {}
+    layout, spelling = Layout([row["name"] for row in intracranial]), Names(known)
     for row in intracranial:
         name = row["name"]
-        members = (name,) if name in electrodes else layout.members[name]
-        row.update(_merge([electrodes.get(spelling.find(c) or "", {}) for c in members]))
+        members = (name,) if name in known else layout.members[name]
+        contacts = [known.get(spelling.find(member) or "", Electrode()) for member in members]
+        row.update(_merge(contacts), dimension=contacts[0].dimension)
         row.update(lead=layout.lead(name), bipolar=len(layout.members[name]) == 2)
+        row.update(group=contacts[0].group or row.get("group"))
         if place := layout.place(name):
             row.update(number=place.column + 1)
-            leads.setdefault(row["lead"].casefold(), []).append(row)
-    wanted = [*layout.ch_names, *(name for pair in layout.members.values() for name in pair)]
-    if electrodes and wanted and not any(map(spelling.find, wanted)):
+    _check_names(run, layout, list(known))
+    numbered = [row for row in intracranial if "number" in row]
+    _lead_by_group(numbered)
+    _place(numbered, str(run.sidecar("ieeg").get("ieegelectrodegroups", "")))
+    table = pd.DataFrame([{"bipolar": False, **row} for row in rows], columns=list(_COLUMNS))
+    table = table.astype(_COLUMNS)
+    table.attrs["space"] = electrodes.system
+    return table
+
+
+def _merge(contacts: list[Electrode]) -> dict[str, Any]:
+    """Describe a channel by its one or two contacts."""
+    merged: dict[str, Any] = {}
+    for key in ("tissue", "label", "seizure_zone"):
+        values = [getattr(contact, key) for contact in contacts]
+        merged[key] = values[0] if len(set(values)) == 1 else None
+    if any(contact.seizure_zone for contact in contacts):
+        merged["seizure_zone"] = True
+    return merged | dict(zip("xyz", np.mean([contact.position for contact in contacts], axis=0)))
+
+
+def _check_names(run: Run, layout: Layout, electrodes: Sequence[str]) -> None:
+    """Warn if the electrodes are not those of the channels, or are counted from another start."""
+    recorded = [name for pair in layout.members.values() for name in pair]
+    if not electrodes or not recorded:
+        return
+    if not any(map(Names(electrodes).find, [*layout.ch_names, *recorded])):
         warn(
             f"The electrodes.tsv of {run.stem} names none of its channels, so they have no "
             "position or tissue."
         )
-    groups = str(run.sidecar("ieeg").get("ieegelectrodegroups", ""))
-    shapes = {m[1].strip().casefold(): m[2] for m in re.finditer(r"([^;:,\[\]]+)\[(.*?)\]", groups)}
-    for lead, contacts in leads.items():
-        _place_on_grid(contacts, shapes.get(lead, ""))
-    table = pd.DataFrame([{"bipolar": False, **row} for row in rows], columns=list(_COLUMNS))
-    table = table.astype(_COLUMNS)
-    table.attrs["space"] = system
-    return table
-
-
-def _merge(contacts: list[dict[str, Any]]) -> dict[str, Any]:
-    """Describe a channel by its one or two contacts."""
-    merged: dict[str, Any] = {}
-    for key in ("tissue", "label", "seizure_zone"):
-        values = [contact.get(key) for contact in contacts]
-        merged[key] = values[0] if len(set(values)) == 1 else None
-    if any(contact.get("seizure_zone") for contact in contacts):
-        merged["seizure_zone"] = True
-    for axis in "xyz":
-        merged[axis] = np.mean([contact.get(axis, np.nan) for contact in contacts])
-    return merged
-
-
-def _place_on_grid(contacts: list[dict[str, Any]], shapes: str) -> None:
-    """Give each contact of a lead its row and column. Numbers run along rows, grid after grid."""
-    for contact in contacts:
-        last = max(other["number"] for other in contacts)
-        contact.update(part=0, row=0, column=contact["number"] - 1, n_rows=1, n_columns=last)
-    grids = [(int(a), int(b)) for a, b in re.findall(r"(\d+)\s*[xX×]\s*(\d+)", shapes)]
-    if not grids and contacts[0]["type"] == "ecog":
-        grids = _infer_grid(contacts)
-    if len(grids) < 2 and (not grids or min(grids[0]) < 2):
-        return
-    for contact in contacts:  # until a grid claims it
-        contact.update(part=len(grids))
-    first, numbers = 1, [contact["number"] for contact in contacts]
-    if max(numbers) > sum(a * b for a, b in grids):  # the count goes on from another lead
-        first += (min(numbers) - 1) // max(grids[0]) * max(grids[0])
-    for part, (n_rows, n_columns) in enumerate(grids):
-        members = {c["number"] - first: c for c in contacts}
-        members = {k: c for k, c in members.items() if 0 <= k < n_rows * n_columns}
-        if n_columns == 1 or _stride(members, n_rows) < _stride(members, n_columns):
-            n_rows, n_columns = n_columns, n_rows
-        for k, contact in members.items():
-            row, column = divmod(k, n_columns)
-            contact.update(part=part, row=row, column=column, n_rows=n_rows, n_columns=n_columns)
-        first += n_rows * n_columns
-
-
-def _infer_grid(contacts: list[dict[str, Any]]) -> list[tuple[int, int]]:
-    """Find the shape of a grid from its positions, which jump where a new row starts."""
-    members = {contact["number"] - 1: contact for contact in contacts}
-    size = max(members) + 1
-    strides = {n: _stride(members, n) for n in range(2, size // 2 + 1)}
-    closer = [n for n, stride in strides.items() if stride < 0.8 * _stride(members, size)]
-    if not closer:
-        return []
-    n_columns = min(closer, key=strides.__getitem__)
-    return [(-(-size // n_columns), n_columns)]
-
-
-def _stride(members: dict[int, dict[str, Any]], n_columns: int) -> float:
-    """Measure how far apart the neighbours would be in rows of this length; NaN if unknown."""
-    points = {k: np.array([c["x"], c["y"], c["z"]]) for k, c in members.items()}
-    pairs = [(k, k + n_columns) for k in points] + [
-        (k, k + 1) for k in points if (k + 1) % n_columns
+    ours, theirs = _numbers_by_lead(recorded), _numbers_by_lead(electrodes)
+    shifted = [
+        lead
+        for lead in ours
+        if lead in theirs
+        and (
+            (min(ours[lead]) == 0 and min(theirs[lead]) == 1)
+            or (min(theirs[lead]) == 0 < min(ours[lead]) and max(ours[lead]) > max(theirs[lead]))
+        )
     ]
-    steps = [np.linalg.norm(points[a] - points[b]) for a, b in pairs if b in points]
-    known = [step for step in steps if np.isfinite(step)]
-    return float(np.mean(known)) if known and n_columns > 1 else np.nan
+    if shifted:
+        warn(
+            f"{run.stem}: on {listing(lead.upper() or 'its lead' for lead in shifted)}, the "
+            f"channels are numbered from {min(ours[shifted[0]])} and electrodes.tsv from "
+            f"{min(theirs[shifted[0]])}. Each channel may have its neighbour's position and "
+            "tissue. Number both alike."
+        )
 
 
-def read_electrodes(run: Run, space: str | None) -> tuple[dict[str, dict[str, Any]], str | None]:
-    """Read ``electrodes.tsv`` by contact, and name its coordinate system."""
-    paths = run.candidates("electrodes.tsv", free=("space",))
-    if run.given is not None and run.given.name.endswith("electrodes.tsv"):
-        paths = [run.given]
-    if space is not None:
-        spaces = [entities_of(path.name).get("space") for path in paths]
-        if space not in spaces:
-            raise ValueError(
-                f"{run.stem} has no electrodes.tsv in space {space!r}, only in {spaces}."
-            )
-        paths = [paths[spaces.index(space)]]
-    if not paths:
-        return {}, None
-    table = read_table(paths[0])
-    names = table.cells[table.require("name")]
-    system, positions = _read_positions(table, paths[0])
-    labels = [label or None for label in table.text(*LABEL_COLUMNS)]
-    rows = zip(names, read_tissue(table), labels, read_seizure_zone(table), positions)
-    return {
-        name: {"tissue": tissue, "label": label, "seizure_zone": zone, **dict(zip("xyz", xyz))}
-        for name, tissue, label, zone, xyz in rows
-    }, system
+def _numbers_by_lead(names: Sequence[str]) -> dict[str, list[int]]:
+    leads: dict[str, list[int]] = {}
+    for lead, number in map(parse_name, names):
+        if number is not None:
+            leads.setdefault(lead.casefold(), []).append(number)
+    return leads
 
 
-def _read_positions(table: Table, path: Path) -> tuple[str | None, Any]:
-    positions = np.column_stack([table.numbers(axis) for axis in "xyz"])
-    positions[(positions == 0).all(axis=1)] = np.nan  # how some exporters write "unknown"
-    sidecar = path.with_name(path.name.replace("electrodes.tsv", "coordsystem.json"))
-    frame = read_json(sidecar) if sidecar != path and sidecar.exists() else {}
-    unit = str(frame.get("ieegcoordinateunits", "")).strip().lower()
-    system = frame.get("ieegcoordinatesystem") or entities_of(path.name).get("space")
-    if unit == "pixels" or not np.isfinite(positions).any():
-        return system, np.full_like(positions, np.nan)
-    # A head is never over a metre wide, nor an implant under a millimetre from the origin.
-    likely = "mm" if np.nanmax(np.abs(positions)) > 1 else "m"
-    if unit == "m" and likely == "mm":
-        warn(f"{sidecar} says metres, but no head is that large. Reading the positions as mm.")
-    return system, positions * _METRES[unit if unit in ("cm", "mm") else likely]
+def _lead_by_group(rows: list[dict[str, Any]]) -> None:
+    """Take the leads from ``group``, unless that is something wider, such as a headbox or side."""
+    grouped = [
+        row
+        for row in rows
+        if isinstance(row["group"], str) and row["group"] and not _KINDS.fullmatch(row["group"])
+    ]
+    if len({(row["group"], row["number"]) for row in grouped}) < len(grouped):
+        return
+    links = {(row["lead"], row["group"]) for row in grouped}
+    for row in grouped:
+        alike = [link for link in links if row["lead"] == link[0] or row["group"] == link[1]]
+        if len(alike) > 1 or not row["lead"]:
+            row["lead"] = row["group"]
+
+
+def _place(rows: list[dict[str, Any]], groups: str) -> None:
+    """Give each contact its row and column. ``groups`` is text such as ``ECoG;PT[6x8];F[2x8]``."""
+    stated = {m[1].strip().casefold(): m[2] for m in re.finditer(r"([^;:,\[\]]+)\[(.*?)\]", groups)}
+    for lead in dict.fromkeys(row["lead"] for row in rows):
+        contacts = [row for row in rows if row["lead"] == lead]
+        sizes = {row["dimension"] for row in contacts}
+        text = (len(sizes) == 1 and sizes.pop()) or stated.get(lead.casefold(), "")
+        shapes = [(int(a), int(b)) for a, b in re.findall(r"(\d+)\s*[xX×*]\s*(\d+)", text)]
+        points = {row["number"]: np.array([row[axis] for axis in "xyz"]) for row in contacts}
+        seats = place_contacts(points, shapes)
+        for row in contacts:
+            row.update(vars(seats[row["number"]]))

@@ -11,10 +11,10 @@ from mne_carla._checks import check_option
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
 from mne_carla.contacts import Layout, site_name
-from mne_carla.io._text import Table, parse_numbers, restore_types
+from mne_carla.io._text import NUMBER, Table, parse_numbers, restore_types
 from mne_carla.sites import SITE_COLUMNS, read_site_label, split_names
 
-_DISTURBANCES = ("artefact", "artifact", "seizure")
+DISTURBANCES = ("artefact", "artifact", "seizure")
 _SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")
 _POLES = ("stim_anodes", "stim_cathodes")
 # The unit of a bare number in each column, unless events.json gives another.
@@ -36,7 +36,7 @@ def event_kinds(table: Table) -> pd.Series:
 def disturbances(table: Table) -> Array:
     """Mark the rows of artefacts, seizures, and what MNE calls bad."""
     kinds = event_kinds(table)
-    return (kinds.isin(_DISTURBANCES) | kinds.str.startswith("bad")).to_numpy(dtype=bool)
+    return (kinds.isin(DISTURBANCES) | kinds.str.startswith("bad")).to_numpy(dtype=bool)
 
 
 def find_stimulations(
@@ -56,15 +56,15 @@ def find_stimulations(
             "stim_site": [site_name(pair) or "n/a" for pair in contacts],
             "stim_contacts": [",".join(pair) for pair in contacts],
             "stim_current": np.nan,
-            "bad_channels": [",".join(split_names(cell)) for cell in table.text("bad_channels")],
+            "bad_channels": [",".join(split_names(cell)) for cell in table.names("bad_channels")],
         }
     )[is_pulse]
-    chosen = Table(table.cells[is_pulse], table.source)
+    chosen = table.select(is_pulse)
     pulses["stim_current"] = _read_currents(chosen, sidecar, current_column, current_unit)
     taken = {table.find(name) for name in ("onset", *SITE_COLUMNS)}
     for column in chosen.cells:
         if column not in taken:
-            name = f"events_{column}" if column in ("good", "reason", "time") else column
+            name = f"events_{column}" if column in ("good", "reason", "time", "periods") else column
             pulses[name] = restore_types(chosen.cells[column]).to_numpy()
     return pulses.sort_values("onset", kind="stable")
 
@@ -81,11 +81,13 @@ def _read_sites(
     else:
         columns = [column for name in _POLES if (column := table.find(name))]
     if columns:
-        cells = list(zip(*(table.cells[column] for column in columns)))
+        cells = list(zip(*(table.names(column) for column in columns)))
         spelled = {key: sum((_read_cell(cell, layout) for cell in key), ()) for key in set(cells)}
         contacts = [spelled[key] for key in cells]
     else:
         contacts = [read_site_label(label, layout) for label in table.text("trial_type")]
+        pairs = table.text("trial_type").str.contains(r"\d\s*-.*\d$").to_numpy(bool)
+        table.select(pairs).names("trial_type")
     is_pulse = (kinds == "electrical_stimulation").to_numpy()
     if is_pulse.any() and not columns:
         raise ValueError(
@@ -109,6 +111,8 @@ def _read_cell(cell: str, layout: Layout) -> tuple[str, ...]:
         cell = ",".join(m[2] for m in re.finditer(r"""(['"])(.+?)\1""", cell)) or cell.strip("[]")
     contacts: tuple[str, ...] = ()
     for part in split_names(cell):
+        if not re.search(r"[^\W_]", re.sub(r"(?i)\b(n/a|nan|none)\b", "", part)):
+            continue  # a placeholder, such as "-" or "n/a-n/a"
         contacts += layout.spell(part, trusted=True) or read_site_label(part, layout) or (part,)
     return contacts
 
@@ -120,16 +124,22 @@ def _read_currents(
     column = table.find(*_CURRENT_COLUMNS) if column is None else table.require(column)
     if column is None or not len(table):
         return np.full(len(table), np.nan)
-    parts = table.cells[column].str.extract(r"^(.*?)\s*([muµμ]?a)?$", flags=re.IGNORECASE)
+    cells = table.cells[column]
+    parts = cells.str.extract(rf"^({NUMBER})\s*(?P<unit>[muµμ]?a)?$", flags=re.IGNORECASE)
+    if len(unread := cells[parts[0].isna() & (cells != "")]):
+        warn(
+            f"{table.source}, line {unread.index[0]}: {column} is {unread.iloc[0]!r}, which is no "
+            f"current, so that of {len(unread)} pulses is left unknown. Write it like 6.0 mA."
+        )
     try:
-        values = parse_numbers(parts[0].rename(column), table.source)
+        values = parse_numbers(parts[0].fillna("").rename(column), table.source)
     except ValueError as error:
         warn(f"{error} All currents are left unknown.")
         return np.full(len(table), np.nan)
     unit = (
         unit or _declared_unit(sidecar.get(column.lower())) or _CURRENT_COLUMNS.get(column.lower())
     )
-    units = parts[1].fillna(unit or "").str.lower()
+    units = parts["unit"].fillna(unit or "").str.lower()
     amperes = np.round(values * np.array([_AMPERES.get(u, np.nan) for u in units]), 12)
     doubtful = np.isfinite(values) & ~(np.abs(amperes) <= _LARGEST_CURRENT)
     if doubtful.any():

@@ -6,6 +6,7 @@ pymef crashes the interpreter on incomplete files. So this checks the files, the
 
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +15,21 @@ import numpy as np
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
 from mne_carla.contacts import natural_key
-from mne_carla.io._text import require_file
+from mne_carla.io._signal import Signal
+from mne_carla.io._text import require_file, visible
 
 _HEADER_BYTES = 1024
 _METADATA_BYTES = 16384
+_JITTER = 0.005  # s; a segment stamped this much early is taken to follow the one before
 _INDEX = np.dtype(
     {"names": ["offset", "bytes"], "formats": ["<i8", "<u4"], "offsets": [0, 28], "itemsize": 56}
 )
 
 
-class MefSignal:
+class MefSignal(Signal):
     """The channels of a MEF3 session, in its own units, with NaN in the gaps."""
 
-    def __init__(self, path: Path, password: str | None) -> None:
+    def __init__(self, path: Path, password: str | None, kind_of: Callable[[str], str]) -> None:
         _check_files(path)
         self.path, self._password, self._session = path, password or "", None
         channels = self._open().session_md["time_series_channels"]
@@ -42,7 +45,8 @@ class MefSignal:
         rates = {
             name: float(md["section_2"]["sampling_frequency"][0]) for name, md in channels.items()
         }
-        self.sfreq = Counter(rates.values()).most_common(1)[0][0]
+        contacts = [rates[name] for name in rates if kind_of(name) in ("seeg", "ecog", "dbs")]
+        self.sfreq = Counter(contacts or rates.values()).most_common(1)[0][0]
         self.ch_names = sorted(
             (name for name in rates if rates[name] == self.sfreq), key=natural_key
         )
@@ -54,12 +58,18 @@ class MefSignal:
         self.units = [bytes(s["units_description"][0]).decode(errors="replace") for s in sections]
         factors = np.array([s["units_conversion_factor"][0] for s in sections], dtype=float)
         self._factors = np.where(np.isfinite(factors) & (factors != 0), factors, 1.0)  # 0: not set
-        self.applied = np.ones(len(self.ch_names))
+        self.applied, self.ch_types = np.ones(len(self.ch_names)), ["eeg"] * len(self.ch_names)
+        low, high = (
+            np.median([s[f"{end}_frequency_filter_setting"][0] for s in sections])
+            for end in ("low", "high")
+        )
+        self.band = float(np.fmax(low, 0)), float(np.fmax(high, 0))  # -1: not set
 
         contents = [self._open().get_channel_toc(name) for name in self.ch_names]
         origin = min(toc[3, 0] for toc in contents)
         self._stretches = [self._find_stretches(toc, origin) for toc in contents]
         self.n_times = max(int(s[-1, 0] + s[-1, 2]) for s in self._stretches)
+        self.gaps = self._find_gaps()
 
     def _open(self) -> Any:
         if self._session is None:
@@ -90,17 +100,22 @@ class MefSignal:
         """List the unbroken stretches as (sample in time, sample in the file, length)."""
         lengths, clock = toc[1], (toc[3] - origin) * 1e-6 * self.sfreq
         jumps = clock[1:] - clock[:-1] - lengths[:-1]
-        if (jumps < -1.5).any():
-            raise ValueError(
-                f"The clock of {self.path} runs backwards, so pulses cannot be placed."
-            )
-        first = np.concatenate([[0], np.flatnonzero(jumps > 0.75) + 1])
+        first, lag = [0], 0.0  # in samples; how far the clock is ahead of the stored samples
+        for block in np.flatnonzero(np.abs(jumps) > 0.75):
+            lag += jumps[block]
+            if jumps[block] < -1.5 and lag < -max(1.5, _JITTER * self.sfreq):
+                raise ValueError(
+                    f"The clock of {self.path} runs back by {-lag / self.sfreq:.3f} s at "
+                    f"{clock[block + 1] / self.sfreq:.1f} s, so later pulses cannot be placed. "
+                    "Export the parts before and after that as separate runs."
+                )
+            if lag > 0.75:
+                first, lag = [*first, int(block) + 1], 0.0
         sizes = np.add.reduceat(lengths, first)
         return np.column_stack([np.rint(clock[first]).astype(int), np.cumsum(sizes) - sizes, sizes])
 
-    @property
-    def gaps(self) -> list[tuple[int, int]]:
-        """The sample ranges in which no channel was recorded."""
+    def _find_gaps(self) -> list[tuple[int, int]]:
+        """List the sample ranges in which no channel was recorded."""
         gaps, reached = [], 0
         for start, _, length in np.unique(np.concatenate(self._stretches), axis=0):
             if start > reached:
@@ -140,14 +155,14 @@ class MefSignal:
 
 def _check_files(path: Path) -> None:
     require_file(path)
-    channels = sorted(path.glob("*.timd"))
+    channels = visible(path.glob("*.timd"))
     if not channels:
         raise ValueError(f"{path} holds no channels. Download the whole folder again.")
-    for link in path.rglob("*"):
+    for link in visible(path.rglob("*")):
         if link.is_symlink() or link.suffix in (".rdat", ".ridx"):
             require_file(link)
     for channel in channels:
-        segments = list(channel.glob("*.segd"))
+        segments = visible(channel.glob("*.segd"))
         if not segments:
             raise ValueError(f"{channel} holds no data. Download the whole folder again.")
         for segment in segments:

@@ -22,6 +22,7 @@ class Options:
     current_column: str | None = None
     current_unit: str | None = None
     units: str | None = None
+    space: str | None = None
 
     def __post_init__(self) -> None:
         check_interval("(tmin, tmax)", self.span)
@@ -39,8 +40,8 @@ class Options:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Self:
-        """Pick the options from the arguments of a function that spells them all out."""
-        return cls(**{item.name: arguments[item.name] for item in fields(cls)})
+        """Pick the options from the arguments of a function that spells them out."""
+        return cls(**{item.name: arguments.get(item.name, item.default) for item in fields(cls)})
 
     @property
     def span(self) -> Window:

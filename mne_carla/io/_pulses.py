@@ -1,19 +1,19 @@
 """The table of a run's pulses."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import mne
 import numpy as np
 import pandas as pd
 
-from mne_carla._checks import check_interval, suggests_options
-from mne_carla._typing import Window
+from mne_carla._checks import suggests_options
 from mne_carla.contacts import Layout
 from mne_carla.io._contacts import read_channels
 from mne_carla.io._events import find_stimulations
+from mne_carla.io._options import Options
+from mne_carla.io._periods import Period, find_periods
 from mne_carla.io._run import Run, RunPath
-from mne_carla.io._screening import screen
+from mne_carla.io._screening import screen, screen_periods
 from mne_carla.io._text import Table, read_table
 from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, find_pulses, recorded_layout
 
@@ -48,12 +48,17 @@ def read_stim_events(
     -------
     DataFrame
         A row per pulse in time order: ``onset``, ``stim_site``, ``stim_contacts``,
-        ``stim_current``, ``bad_channels``, ``good``, ``reason`` (empty if good), and the file's
-        other columns. Recording gaps show only in the signal, so `read_ccep_bids` may leave out
-        more.
+        ``stim_current``, ``bad_channels``, ``good``, ``reason`` (empty if good), the file's other
+        columns, and ``periods``: the types of the other rows that last into the epoch, such as
+        ``burst suppression``. Recording gaps show only in the signal, so `read_ccep_bids` may leave
+        out more.
     """
-    span = check_interval("(tmin, tmax)", (tmin, tmax))
-    run = Run.of(path)
+    options = Options.among(locals())
+    return sidecar_pulses(Run.of(path), options)
+
+
+def sidecar_pulses(run: Run, options: Options, *, trains: bool = False) -> pd.DataFrame:
+    """List a run's pulses, or its trains, from its sidecars alone."""
     table = run.table("events")
     if table is None:
         raise FileNotFoundError(
@@ -63,22 +68,27 @@ def read_stim_events(
     channels = read_channels(run)
     names = [] if channels is None else list(channels["name"])
     contacts = [] if channels is None else channels["name"][channels["type"].isin(INTRACRANIAL)]
-    columns = site_column, current_column, current_unit
-    return table_pulses(table, Layout(list(contacts)), names, span, columns, run)
+    return table_pulses(table, Layout(list(contacts)), names, options, run, trains=trains)[0]
 
 
 def table_pulses(
     table: Table,
     layout: Layout,
     ch_names: list[str],
-    span: Window,
-    columns: tuple[Any, Any, Any],
+    options: Options,
     run: Run | None = None,
-) -> pd.DataFrame:
-    """Find and screen the pulses of a table of events."""
+    *,
+    trains: bool = False,
+) -> tuple[pd.DataFrame, list[Period]]:
+    """Find and screen the pulses of a table of events, and list its other rows."""
+    columns = options.site_column, options.current_column, options.current_unit
     pulses = find_stimulations(table, layout, run.sidecar("events") if run else {}, *columns)
-    notes = read_table(paths[0]) if run and (paths := run.trial_notes()) else None
-    return screen(pulses, table, notes, layout, ch_names, span)
+    paths = run.trial_notes() if run else []
+    notes = read_table(paths[0], "status_description") if paths else None
+    periods = find_periods(table, pulses.index.to_numpy(), layout, ch_names)
+    pulses = screen(pulses, table, notes, layout, ch_names, trains)
+    labels = screen_periods(pulses, periods, options.span)
+    return (pulses if trains else pulses.assign(periods=pd.Series(labels, dtype=str))), periods
 
 
 def annotation_table(raw: mne.io.BaseRaw, source: str) -> Table:

@@ -32,6 +32,7 @@ def read_ccep_bids(
     units: str | None = None,
     password: str | None = None,
     verbose: Verbose = None,
+    space: str | None = None,
 ) -> mne.Epochs:
     """Read the good pulses of a BIDS run as lazy Epochs, in volts.
 
@@ -59,13 +60,16 @@ def read_ccep_bids(
         For an encrypted MEF3 file.
     verbose : bool | str | int | None
         MNE's log level for this call.
+    space : str | None
+        The ``space-`` label of the ``electrodes.tsv`` that gives the positions. None takes that of
+        a BIDSPath, and else prefers the file without a label.
 
     Returns
     -------
     Epochs
         Not loaded and not baseline-corrected, with one event name per site. The metadata has
-        ``onset``, the site columns and the other columns of ``events.tsv``. ``drop_log`` has an
-        entry for every pulse, with the reason for each one left out.
+        ``onset``, the site columns, ``periods`` and the other columns of ``events.tsv``.
+        ``drop_log`` has an entry for every pulse, with the reason for each one left out.
     """
     options = Options.among(locals())
     with log_level(verbose):
@@ -88,6 +92,7 @@ def read_ccep_raw(
     current_column: str | None = None,
     current_unit: str | None = None,
     units: str | None = None,
+    space: str | None = None,
 ) -> mne.io.BaseRaw:
     """Read a BIDS run as the lazy Raw behind `read_ccep_bids`.
 
@@ -101,14 +106,15 @@ def read_ccep_raw(
         MNE's log level for this call.
     tmin, tmax, highpass, interpolate, min_trials, drop_soz
         As in `read_ccep_bids`. ``tmin`` and ``tmax`` decide which pulses are good.
-    site_column, current_column, current_unit, units
+    site_column, current_column, current_unit, units, space
         As in `read_ccep_bids`.
 
     Returns
     -------
     Raw
         In volts, with NaN in recording gaps. Each good pulse is an annotation named after its
-        site, with the site columns as extras; the others are ``BAD_pulse``, with their reason.
+        site, with the site columns as extras; the others are ``BAD_pulse``, with their reason. The
+        other rows of ``events.tsv``, such as seizures and artefacts, are annotations too.
     """
     options = Options.among(locals())
     with log_level(verbose):

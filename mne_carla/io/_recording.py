@@ -1,20 +1,23 @@
 """Reconcile a signal file with its sidecars: channels, units and sampling rate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import mne
 import numpy as np
 import pandas as pd
+from mne.io.constants import FIFF
 from mne.utils import logger
+from mne_bids.config import BIDS_TO_MNE_FRAMES
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
 from mne_carla.contacts import Names
 from mne_carla.io._contacts import describe_channels, read_channels
-from mne_carla.io._formats import RawSignal, open_signal, volts_per
+from mne_carla.io._formats import open_signal
 from mne_carla.io._run import Run
+from mne_carla.io._signal import RawSignal, Signal, safe_to_read, volts_per
 from mne_carla.io._text import json_number
 from mne_carla.sites import INTRACRANIAL
 
@@ -25,7 +28,7 @@ _PLAUSIBLE = (1e-8, 0.1)  # V; the spread of a typical channel lies far inside t
 class Recording:
     """A signal, which of its rows make the channels of ``info``, and their factors to volts."""
 
-    signal: Any
+    signal: Signal
     rows: Array
     scales: Array
     info: mne.Info
@@ -33,6 +36,7 @@ class Recording:
     contacts: pd.DataFrame | None = None
     path: Path | None = None
     first_samp: int = 0
+    duration: float | None = None  # as its sidecar states it
 
 
 def wrap_raw(raw: mne.io.BaseRaw) -> Recording:
@@ -41,47 +45,74 @@ def wrap_raw(raw: mne.io.BaseRaw) -> Recording:
     for channel in info["chs"]:  # the samples arrive calibrated
         channel.update(cal=1.0, range=1.0)
     n_channels = len(raw.ch_names)
-    signal, rows, scales = RawSignal(raw), np.arange(n_channels), np.ones(n_channels)
-    return Recording(signal, rows, scales, info, _annotations(signal), first_samp=raw.first_samp)
+    signal, rows, scales = RawSignal(safe_to_read(raw)), np.arange(n_channels), np.ones(n_channels)
+    return Recording(signal, rows, scales, info, signal.annotations(), first_samp=raw.first_samp)
 
 
 def open_run(run: Run, password: str | None, units: str | None) -> Recording:
     """Open a BIDS run. Its ``info`` is built anew, so it has no patient name or date."""
-    path = run.signal()
-    signal, sidecar = open_signal(path, password), run.sidecar("ieeg")
-    _check_timing(signal, sidecar, path)
-    channels = _match_channels(signal, read_channels(run), path)
-    rows = channels.pop("source").to_numpy(int)
-    scales = _scales(signal, rows, channels, units, path)
-    contacts = describe_channels(run, channels, None)
-
-    info = mne.create_info(list(channels["name"]), signal.sfreq, list(channels["type"]))
-    info["bads"] = list(channels["name"][channels["bad"]])
+    path, sidecar, listed = run.signal(), run.sidecar("ieeg"), read_channels(run)
+    kinds = {} if listed is None else dict(zip(listed["name"], listed["type"]))
+    spelling = Names(kinds)
+    signal = open_signal(path, password, lambda name: kinds.get(spelling.find(name), "misc"))
+    duration = _check_timing(signal, sidecar, path)
+    channels = _match_channels(signal, listed, path)
+    contacts = describe_channels(run, channels)
+    recording = make_recording(signal, channels, units, path)
+    info = recording.info
     info["line_freq"] = json_number(sidecar, "PowerLineFrequency", f"{run.stem}_ieeg.json")
     located = contacts.dropna(subset=["x", "y", "z"])
     if len(located):
         positions = dict(zip(located["name"], located[["x", "y", "z"]].to_numpy()))
-        montage = mne.channels.make_dig_montage(positions, coord_frame="unknown")
-        info.set_montage(montage, on_missing="ignore", verbose="error")
-    names = {signal.ch_names[row]: name for row, name in zip(rows, channels["name"])}
-    annotations = _annotations(signal, names)
+        frame = BIDS_TO_MNE_FRAMES.get(contacts.attrs["space"], "unknown")
+        _set_positions(info, positions, frame)
+    return replace(recording, contacts=contacts, duration=duration)
+
+
+def make_recording(
+    signal: Signal, channels: pd.DataFrame, units: str | None, path: Path
+) -> Recording:
+    """Describe a signal by a table with ``name``, ``type``, ``bad``, ``units`` and ``source``."""
+    rows = channels["source"].to_numpy(int)
+    scales = _scales(signal, rows, channels, units, path)
+    info = mne.create_info(list(channels["name"]), signal.sfreq, list(channels["type"]))
+    info["bads"] = list(channels["name"][channels["bad"]])
+    annotations = signal.annotations()
+    annotations.ch_names[:] = _renamed(
+        annotations, dict(zip(np.array(signal.ch_names)[rows], info.ch_names))
+    )
     _check_amplitude(signal, rows, scales, channels, path)
-    return Recording(signal, rows, scales, info, annotations, contacts, path)
+    return Recording(signal, rows, scales, with_band(info, *signal.band), annotations, path=path)
 
 
-def _annotations(signal: Any, names: dict[str, str] | None = None) -> mne.Annotations:
-    """Collect the file's own annotations and its gaps."""
-    out = mne.Annotations([], [], [])
-    if isinstance(signal, RawSignal) and len(own := signal.raw.annotations):
-        channels = [[(names or {}).get(ch, ch) for ch in group] for group in own.ch_names]
-        onsets = own.onset - signal.raw.first_time
-        out.append(onsets, own.duration, own.description, channels, extras=list(own.extras))
-    for start, stop in signal.gaps:
-        out.append(start / signal.sfreq, (stop - start) / signal.sfreq, "BAD_ACQ_SKIP")
+def _renamed(annotations: mne.Annotations, names: dict[str, str]) -> Array:
+    out = np.empty(len(annotations), dtype=object)
+    for index, group in enumerate(annotations.ch_names):
+        out[index] = tuple(names.get(name, name) for name in group)
     return out
 
 
-def _check_timing(signal: Any, sidecar: dict[str, Any], path: Path) -> None:
+def _set_positions(info: mne.Info, positions: dict[str, Array], frame: str) -> None:
+    """Set the montage. MNE calls a frame that it does not know "head", which it is not."""
+    montage = mne.channels.make_dig_montage(positions, coord_frame=frame)
+    info.set_montage(montage, on_missing="ignore", verbose="error")  # it misses the nasion
+    for item in (*info["chs"], *info["dig"]) if frame == "unknown" else ():
+        item["coord_frame"] = FIFF.FIFFV_COORD_UNKNOWN
+
+
+def with_band(info: mne.Info, highpass: float, lowpass: float = 0.0) -> mne.Info:
+    """Give a copy that notes these cut-offs, unless it has narrower ones. 0 is none."""
+    # Filtering is the one public way to record a cut-off in an Info.
+    stub = mne.io.RawArray(np.zeros((len(info.ch_names), 100)), info, verbose="error")
+    design = {"order": 1, "ftype": "butter", "padlen": 0}
+    for band in ((highpass, None), (None, lowpass)):
+        if 0 < (band[0] or band[1] or 0) < info["sfreq"] / 2:
+            stub.filter(*band, "all", method="iir", iir_params=design, verbose="error")
+    return stub.info
+
+
+def _check_timing(signal: Signal, sidecar: dict[str, Any], path: Path) -> float | None:
+    """Compare the rate and the length with the sidecar's, and give its length."""
     source = path.with_suffix(".json")
     rate = json_number(sidecar, "SamplingFrequency", source)
     stated = json_number(sidecar, "RecordingDuration", source)
@@ -102,19 +133,19 @@ def _check_timing(signal: Any, sidecar: dict[str, Any], path: Path) -> None:
             f"{path} lasts {duration:.1f} s, but its sidecar says {stated:.1f} s. If it is "
             "truncated, download it again."
         )
+    return stated
 
 
-def _match_channels(signal: Any, channels: pd.DataFrame | None, path: Path) -> pd.DataFrame:
+def _match_channels(signal: Signal, channels: pd.DataFrame | None, path: Path) -> pd.DataFrame:
     """Match by name, never by order. ``source`` is each channel's row in the signal."""
     everything = pd.DataFrame({"name": signal.ch_names, "bad": False, "units": ""})
     everything["source"] = everything.index
     if channels is None:
-        typed = isinstance(signal, RawSignal)
-        kinds = signal.raw.get_channel_types() if typed else ["eeg"] * len(everything)
+        kinds = signal.ch_types
         if not set(kinds) & set(INTRACRANIAL):
             kinds = ["seeg" if kind == "eeg" else kind for kind in kinds]
             warn(f"{path} has no channels.tsv, so its channels are taken to be good sEEG contacts.")
-        return everything.assign(type=kinds)
+        return everything.assign(type=kinds, bad=everything["name"].isin(signal.bads))
     exact = set(signal.ch_names) & set(channels["name"])
     spelling = Names(name for name in signal.ch_names if name not in exact)
     found = pd.Series([name if name in exact else spelling.find(name) for name in channels["name"]])
@@ -137,19 +168,18 @@ def _match_channels(signal: Any, channels: pd.DataFrame | None, path: Path) -> p
 
 
 def _scales(
-    signal: Any, rows: Array, channels: pd.DataFrame, units: str | None, path: Path
+    signal: Signal, rows: Array, channels: pd.DataFrame, units: str | None, path: Path
 ) -> Array:
     """Find each channel's factor to volts. The file's own unit outranks the sidecar's."""
     if units is not None and volts_per(str(units)) is None:
         raise ValueError(f'units must be "V", "mV", "uV" or "nV"; got {units!r}.')
-    if signal.units is None:  # a format that stores volts
-        return np.full(len(rows), volts_per(units or "V"))
     scales, unknown, conflicts, borrowed = np.ones(len(rows)), [], [], 0
     for k, (row, channel) in enumerate(zip(rows, channels.itertuples())):
-        in_file, in_sidecar = volts_per(signal.units[row]), volts_per(channel.units)
+        in_file = volts_per(signal.units[row])
+        in_sidecar = volts_per(channel.units) if signal.states_units else None
         intracranial = channel.type in INTRACRANIAL
         volts = (volts_per(units) if units and intracranial else None) or in_file or in_sidecar
-        if volts is not None:
+        if volts is not None and channel.type != "stim":  # a trigger's codes have no unit
             scales[k] = volts / signal.applied[row]
         if intracranial and not units:
             unknown += [channel.name] * (volts is None)
@@ -172,7 +202,7 @@ def _scales(
     return scales
 
 
-def _check_amplitude(signal: Any, rows: Array, scales: Array, channels: Any, path: Path) -> None:
+def _check_amplitude(signal: Signal, rows: Array, scales: Array, channels: Any, path: Path) -> None:
     """Catch a unit that is wrong everywhere it is written."""
     chosen = np.flatnonzero(channels["type"].isin(INTRACRANIAL) & ~channels["bad"])
     chosen = chosen[:: max(1, len(chosen) // 8)]

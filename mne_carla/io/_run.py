@@ -1,15 +1,17 @@
 """Find the files of one BIDS run."""
 
+import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from mne_bids import BIDSPath
+from mne_bids import BIDSPath, get_entities_from_fname
+from mne_bids.config import ALLOWED_PATH_ENTITIES_SHORT
 
 from mne_carla._logging import listing
 from mne_carla._typing import FilePath
-from mne_carla.io._text import Table, read_json, read_table
+from mne_carla.io._text import Table, read_json, read_table, read_text
 
 SIGNAL_EXTENSIONS = (".mefd", ".vhdr", ".edf", ".bdf", ".set", ".fif", ".nwb")
 _ENTITY = re.compile(r"(?:^|_)([a-z]+)-([^_.]+)")
@@ -20,24 +22,32 @@ RunPath: TypeAlias = BIDSPath | FilePath  # a run, as users name one
 
 def entities_of(name: str) -> dict[str, str]:
     """Read the key-value pairs of a BIDS file name."""
-    return dict(_ENTITY.findall(name))
+    try:
+        found = get_entities_from_fname(name)
+    except (KeyError, ValueError):  # a key that mne-bids does not know, or keys out of order
+        return dict(_ENTITY.findall(name))
+    return {key: found[long] for key, long in ALLOWED_PATH_ENTITIES_SHORT.items() if found[long]}
 
 
 @dataclass(frozen=True)
 class Run:
     """A run's folder, and its file names without suffix.
 
-    ``BIDSPath.find_matching_sidecar`` is not used: it needs a dataset root, which a lone
-    ``events.tsv`` lacks, and gives up on the sessions that have two ``electrodes.tsv``.
+    ``space`` chooses among its ``electrodes.tsv``. ``BIDSPath.find_matching_sidecar`` gives one
+    file, so it cannot merge inherited JSON or list the spaces, and it needs a dataset root, which a
+    lone ``events.tsv`` lacks.
     """
 
     folder: Path
     stem: str
     given: Path | None = None
+    space: str | None = None
 
     @classmethod
-    def of(cls, path: Any) -> "Run":
+    def of(cls, path: Any, space: str | None = None) -> "Run":
         """Locate a run from a BIDSPath, which may be partial, or the path of any of its files."""
+        if space is not None:
+            return replace(cls.of(path), space=str(space).removeprefix("space-"))
         if isinstance(path, Run):
             return path
         if not isinstance(path, BIDSPath):
@@ -51,7 +61,7 @@ class Run:
                 f"{path.basename!r} matches several runs: {listing(run.stem for run in runs)}. "
                 "Name one, or pass a list of runs to read_ccep_bids."
             )
-        return runs[0]
+        return replace(runs[0], space=None if "space" in runs[0].entities else path.space)
 
     @property
     def entities(self) -> dict[str, str]:
@@ -82,16 +92,17 @@ class Run:
 
     def table(self, suffix: str) -> Table | None:
         """Read the run's TSV sidecar of a kind, if it has one."""
+        key = "onset" if suffix == "events" else "name"
         if self.given is not None and self.given.name.endswith(f"{suffix}.tsv"):
-            return read_table(self.given)
+            return read_table(self.given, key)
         paths = self.candidates(f"{suffix}.tsv")
-        return read_table(paths[0]) if paths else None
+        return read_table(paths[0], key) if paths else None
 
-    def sidecar(self, suffix: str) -> dict[str, Any]:
-        """Merge the run's JSON sidecars of a kind."""
+    def sidecar(self, suffix: str, *, as_written: bool = False) -> dict[str, Any]:
+        """Merge the run's JSON sidecars of a kind; keys are in lower case unless ``as_written``."""
         merged: dict[str, Any] = {}
         for path in reversed(self.candidates(f"{suffix}.json")):
-            merged.update(read_json(path))
+            merged.update(json.loads(read_text(path)) if as_written else read_json(path))
         return merged
 
     def trial_notes(self) -> list[Path]:

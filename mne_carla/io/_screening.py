@@ -1,17 +1,17 @@
 """Decide which pulses are left out and why, and which channels are bad in each."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
-from mne_carla.io._events import disturbances, event_kinds
+from mne_carla.io._periods import Period, listed_channels
 from mne_carla.io._text import Table
 from mne_carla.sites import split_names
 
 SAME_PULSE = 0.02  # s; rows closer than this cannot be two pulses
+BLOCK = "block of pulses"
+_LONGEST_PULSE = 1.0  # s; some datasets give each pulse the length of its epoch
 
 
 def leave_out(pulses: pd.DataFrame, which: Array, reason: str) -> None:
@@ -40,9 +40,9 @@ def screen(
     notes: Table | None,
     layout: Layout,
     ch_names: list[str],
-    span: Window,
+    trains: bool,
 ) -> pd.DataFrame:
-    """Add ``good`` and ``reason`` to the result of `find_stimulations`."""
+    """Add ``good`` and ``reason`` to the result of `find_stimulations`, by each row's own cells."""
     pulses = pulses.copy()
     pulses.insert(5, "good", True)
     pulses.insert(6, "reason", "")
@@ -53,27 +53,37 @@ def screen(
     leave_out(pulses, pulses["onset"].isna().to_numpy(), "no onset")
     leave_out(pulses, np.array([not pair for pair in pairs]), "no site")
     leave_out(pulses, np.array([len(set(p)) < len(p) for p in pairs]), "same contact twice")
+    if not trains:
+        _screen_lengths(pulses, table)
     _screen_repeats(pulses)
     if notes is not None:
         _screen_notes(pulses, table, notes, layout, ch_names)
-
-    rows = Table(table.cells[disturbances(table)], table.source)
-    starts = rows.numbers("onset")
-    stops = np.fmax(starts, starts + rows.numbers("duration"))
-    stops = np.where(rows.text("duration") == "", np.fmax(starts, rows.numbers("offset")), stops)
-    involved = zip(rows.text("electrodes_involved_onset"), rows.text("electrodes_involved_offset"))
-    for kind, start, stop, (first, last) in zip(event_kinds(rows), starts, stops, involved):
-        hit = overlapping(pulses, span, start, stop)
-        names = _listed_channels(f"{first},{last}" if first else "", layout, ch_names)
-        if kind == "seizure" or not names:
-            leave_out(
-                pulses,
-                hit,
-                {"seizure": kind, "bad_acq_skip": "recording gap"}.get(kind, "artefact"),
-            )
-        else:
-            add_bad_channels(pulses, hit, names)
     return pulses.reset_index(drop=True)
+
+
+def screen_periods(pulses: pd.DataFrame, periods: list[Period], span: Window) -> list[str]:
+    """Leave out the pulses that are disturbed, and name the other periods that each falls in."""
+    labels: list[list[str]] = [[] for _ in range(len(pulses))]
+    for period in periods:
+        hit = overlapping(pulses, span, period.start, period.stop)
+        if period.disturbs and period.channels:
+            add_bad_channels(pulses, hit, period.channels)
+        elif period.disturbs:
+            reasons = {"seizure": "seizure", "bad_acq_skip": "recording gap"}
+            leave_out(pulses, hit, reasons.get(period.kind, "artefact"))
+        elif period.stop > period.start and period.kind != "stimulation":
+            for index in np.flatnonzero(hit):
+                labels[index].append(period.label)
+    return [",".join(dict.fromkeys(names)) for names in labels]
+
+
+def _screen_lengths(pulses: pd.DataFrame, table: Table) -> None:
+    """Leave out the rows that cannot be one pulse."""
+    durations = table.numbers("duration")[pulses.index]
+    rates = table.text("electrical_stimulation_frequency", "stim_frequency", "stim_freq")
+    hertz = rates.str.extract(r"(?i)^(\d+(?:\.\d+)?)\s*(?:hz)?$")[0].astype(float).to_numpy()
+    leave_out(pulses, durations < 0, "negative duration")
+    leave_out(pulses, (durations >= _LONGEST_PULSE) | (durations * hertz[pulses.index] >= 2), BLOCK)
 
 
 def _screen_repeats(pulses: pd.DataFrame) -> None:
@@ -100,20 +110,8 @@ def _screen_notes(
     bad = notes.text("status").str.lower().to_numpy()[pulses.index] == "bad"
     leave_out(pulses, bad & (texts == ""), "annotated as bad")
     for text in sorted(set(texts) - {""}):
-        if names := _listed_channels(text, layout, ch_names):
+        if names := listed_channels(text, layout, ch_names):
+            notes.select(notes.text("status_description") == text).names("status_description")
             add_bad_channels(pulses, texts == text, names)
         else:
             leave_out(pulses, texts == text, "annotated as bad")
-
-
-def _listed_channels(text: str, layout: Layout, ch_names: list[str]) -> list[str]:
-    """Read a list of channels. "all" and free text give none, which counts as every channel."""
-    names = []
-    for part in split_names(text.replace(";", ",")):
-        if known := part if part in ch_names else layout.find(part):
-            names.append(known)
-        elif re.fullmatch(r"\S+\d", part) and not layout.spell(part, trusted=True)[1:]:
-            names.append(part)  # a contact that was not recorded
-        else:
-            return []
-    return names

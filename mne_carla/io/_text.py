@@ -2,9 +2,9 @@
 
 import codecs
 import csv
-import io
 import json
 import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,8 +20,11 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?"
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+# Only these have one code in all of Windows's code pages.
+_DOUBTFUL = re.compile(r"[^\x00-\x7fµ\u00a0\u2013\u2019]")
+_LONGEST_CELL = 30  # lines
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " "})
 
 
@@ -40,26 +43,40 @@ def require_file(path: Path) -> None:
         )
 
 
+def visible(paths: Iterable[Path]) -> list[Path]:
+    """Sort paths, without hidden ones such as the ``._*`` files of macOS."""
+    return sorted(path for path in paths if not path.name.startswith("."))
+
+
 def read_text(path: Path) -> str:
-    """Decode a file by its byte-order mark, else as UTF-8."""
+    """Decode a file by its byte-order mark, else as UTF-8, else in the Western code page."""
+    return decode(path)[0]
+
+
+def decode(path: Path) -> tuple[str, bool]:
+    """Give a file's text, and whether it is in a legacy code page, so that letters may be wrong."""
     require_file(path)
     content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:4]:
         encoding = "utf-16-be" if content.startswith(b"\0") else "utf-16-le"
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        # The micro sign has one code in the legacy code pages. Other letters do not.
-        strange = re.search(rb"[\x80-\xb4\xb6-\xff]", content)
-        if encoding == "utf-8" and not strange:
-            return content.decode("latin-1")
-        line = content.count(b"\n", 0, strange.start() if strange else error.start) + 1
+        return content.decode(encoding).lstrip("\ufeff").rstrip("\x1a"), False
+    except UnicodeDecodeError:
+        if encoding != "utf-8":
+            raise ValueError(
+                f"{path} starts as {encoding.upper()} text but is not. Save it as UTF-8."
+            ) from None
+    return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace").rstrip("\x1a"), True
+
+
+def require_certain(text: str, where: str) -> None:
+    """Refuse a name from a file in a legacy code page, if that leaves a letter of it in doubt."""
+    if _DOUBTFUL.search(text):
         raise ValueError(
-            f"{path}, line {line}: the text is not {encoding.upper()}, and its code page cannot "
-            "be told. Save the file as UTF-8."
-        ) from None
-    return text.lstrip("\ufeff").rstrip("\x1a")
+            f"{where}: {text!r} is in an old code page that cannot be told, so the name may be "
+            "misread. Save the file as UTF-8."
+        )
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -90,10 +107,11 @@ class Table:
     """A table of trimmed text whose columns are found in any letter case.
 
     Missing values are empty strings. The index of ``cells`` counts the lines of the file.
+    ``legacy`` says that the file was in an old code page.
     """
 
-    def __init__(self, cells: pd.DataFrame, source: Any) -> None:
-        self.cells, self.source = cells, source
+    def __init__(self, cells: pd.DataFrame, source: Any, legacy: bool = False) -> None:
+        self.cells, self.source, self.legacy = cells, source, legacy
         self._columns = {_column_key(name): name for name in cells.columns}
 
     def __len__(self) -> int:
@@ -117,7 +135,7 @@ class Table:
         if (column := self.find(name)) is None:
             raise ValueError(
                 f"{self.source} has no column {name!r}; its header is {list(self.cells.columns)}. "
-                "The first line must name the columns."
+                "A line above the rows must name the columns."
             )
         return column
 
@@ -127,6 +145,17 @@ class Table:
         if column is None:
             return pd.Series("", index=self.cells.index, dtype=object, name=names[0])
         return self.cells[column]
+
+    def names(self, *names: str) -> pd.Series:
+        """Give a column of names to match on, which must be spelled beyond doubt."""
+        cells = self.text(*names)
+        for line, cell in cells.items() if self.legacy else ():
+            require_certain(cell, f"{self.source}, line {line}")
+        return cells
+
+    def select(self, rows: Any) -> "Table":
+        """Keep the rows that a mask marks."""
+        return Table(self.cells[rows], self.source, self.legacy)
 
     def numbers(self, *names: str) -> Array:
         """Give a column as numbers, NaN where missing."""
@@ -142,39 +171,71 @@ def _clean(cell: str) -> str:
     return "" if text.lower() in MISSING else text
 
 
-def read_table(path: Path) -> Table:
-    """Read a table with a header line. Tabs separate its cells, else semicolons or commas."""
-    text = read_text(path)
-    first = next((line for line in text.splitlines() if line.strip()), "")
-    delimiter = next((mark for mark in "\t;," if mark in first), "\t")
-    header: list[str] = []
-    rows = {}
-    for number, line in enumerate(io.StringIO(text, newline=None), start=1):
-        # Line by line, so that a stray quote cannot swallow the rows after it.
-        try:
-            cells = next(csv.reader([line.rstrip("\n")], delimiter=delimiter, strict=True), [])
-        except csv.Error:
-            cells = line.rstrip("\n").split(delimiter)
-        if not any(cell.strip() for cell in cells):
-            continue
-        if not header:
-            header = [cell.strip() for cell in cells]
-            while not header[-1]:
-                header.pop()
-        elif len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
-            raise ValueError(
-                f"{path}, line {number}: {len(cells)} cells, but the header has {len(header)}. The "
-                "first line must name the columns, and every row must fill them, with n/a if need "
-                "be."
-            )
-        else:
-            rows[number] = [_clean(cell) for cell in cells[: len(header)]]
-    if not header:
+def read_table(path: Path, key: str = "name") -> Table:
+    """Read a table whose header is the first line that has the column ``key``, or else the first.
+
+    Tabs separate its cells, else semicolons or commas.
+    """
+    text, legacy = decode(path)
+    lines = re.split(r"\r\n|\r|\n", text)
+    filled = [k for k, line in enumerate(lines) if line.strip(" \t;,")]
+    if not filled:
         raise ValueError(f"{path} is empty. Restore it, or download it again.")
+
+    def split(line: str) -> tuple[str, list[str]]:
+        delimiter = next((mark for mark in "\t;," if mark in line), "\t")
+        return delimiter, [
+            cell.strip() for cell in _cells(line, delimiter) or line.split(delimiter)
+        ]
+
+    heads = (k for k in filled[:20] if key in map(_column_key, split(lines[k])[1]))
+    top = next(heads, filled[0])
+    delimiter, header = split(lines[top])
+    while not header[-1]:
+        header.pop()
     if len(set(map(_column_key, header))) < len(header):
         raise ValueError(f"{path} has two columns of one name: {header}. Rename one.")
-    cells_frame = pd.DataFrame(list(rows.values()), index=list(rows), columns=header, dtype=object)
-    return Table(cells_frame, path)
+    rows = {}
+    for number, cells in _records(lines, top + 1, delimiter, len(header)):
+        if len(cells) < len(header) or any(cell.strip() for cell in cells[len(header) :]):
+            raise ValueError(
+                f"{path}, line {number}: {len(cells)} cells, but the header has {len(header)}. One "
+                "line must name the columns, and every row below must fill them, with n/a if need "
+                "be."
+            )
+        rows[number] = [_clean(cell) for cell in cells[: len(header)]]
+    frame = pd.DataFrame(list(rows.values()), index=list(rows), columns=header, dtype=object)
+    return Table(frame, path, legacy)
+
+
+def _cells(text: str, delimiter: str) -> list[str] | None:
+    """Split one row; None if its quotes do not close."""
+    try:
+        return next(csv.reader([text], delimiter=delimiter, strict=True), [])
+    except csv.Error:
+        return None
+
+
+def _records(
+    lines: list[str], k: int, delimiter: str, width: int
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield the line number and cells of each row from the line ``k`` on.
+
+    A quoted cell may span lines, unless each is a whole row: then its quotes are stray ones.
+    """
+    while k < len(lines):
+        cells, span = _cells(lines[k], delimiter), 1
+        for count in range(2, _LONGEST_CELL + 1) if cells is None else ():
+            block = lines[k : k + count]
+            if (joined := _cells("\n".join(block), delimiter)) is not None:
+                whole = all(line.count(delimiter) >= width - 1 for line in block if line.strip())
+                if len(joined) >= width and not whole:
+                    cells, span = joined, count
+                break
+        cells = lines[k].split(delimiter) if cells is None else cells
+        if any(cell.strip() for cell in cells):
+            yield k + 1, cells
+        k += span
 
 
 def parse_numbers(cells: pd.Series, source: Any) -> Array:
@@ -183,7 +244,7 @@ def parse_numbers(cells: pd.Series, source: Any) -> Array:
     commas = [text for text in given if "," in text]
     unclear = any("." in text for text in given) or all(map(_MAYBE_THOUSANDS.fullmatch, commas))
     for line, text in given.items():
-        if not _NUMBER.fullmatch(text) or ("," in text and unclear):
+        if not re.fullmatch(NUMBER, text) or ("," in text and unclear):
             where = "" if line == "?" else f", line {line}"
             raise ValueError(
                 f"{source}{where}: {cells.name} is {text!r}, which is not a plain number. Write it "

@@ -18,12 +18,17 @@ _FLAGS = {
     "white": ("whitematter", "WM"),
     "other": ("csf", "screw"),
 }
-_LABELS = {
+_NUCLEI = "hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventraldc"
+_LABELS = {  # the first that matches
     "white": r"white|(^|[^a-z])wm([^a-z]|$)|corpus.?callosum|^cc_",
     "other": r"ventricle|lat.vent|csf|choroid|vessel|^outside",
+    # These lie beside a nucleus, and are named after it.
+    "cortex": r"(para|peri)[\s_-]?(hipp|amygd)|hippocampal[\s_-]gyrus|(ento|peri)rhin|piriform",
+    "nucleus": rf"subcort|^([lru]h[_-])?({_NUCLEI})[a-z]*$",
     "gray": r"^([lru]h|ctx)[_-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|gyrus|sulcus",
-    "subcortical": r"hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventraldc|subcort",
+    "subcortical": _NUCLEI,
 }
+_TISSUES = {"cortex": "gray", "nucleus": "subcortical"}
 
 
 def flags(table: Table, *columns: str) -> list[bool | None]:
@@ -34,7 +39,8 @@ def flags(table: Table, *columns: str) -> list[bool | None]:
 
 def tissue_of_label(label: str) -> str | None:
     """Class a FreeSurfer label as gray, white, subcortical or other; None if it is unknown."""
-    return next((name for name, rule in _LABELS.items() if re.search(rule, label.lower())), None)
+    found = (name for name, rule in _LABELS.items() if re.search(rule, label.lower()))
+    return next((_TISSUES.get(name, name) for name in found), None)
 
 
 def read_tissue(table: Table) -> list[str | None]:

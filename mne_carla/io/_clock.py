@@ -1,0 +1,64 @@
+"""Tell how a table of events counts time across the gaps of a recording."""
+
+from pathlib import Path
+
+import numpy as np
+from mne.utils import logger
+
+from mne_carla._logging import warn
+from mne_carla._typing import Array
+from mne_carla.io._signal import Signal
+from mne_carla.io._text import Table
+
+
+def on_the_clock(table: Table, signal: Signal, duration: float | None, path: Path) -> Table:
+    """Give the table with its times on the signal's clock, which runs on during a gap.
+
+    ``duration`` is the sidecar's. Tables made from a reader that closes gaps count stored samples.
+    """
+    if not signal.gaps:
+        return table
+    starts, stops = np.array(signal.gaps).T / signal.sfreq
+    lengths = stops - starts
+    lost = np.concatenate([[0], np.cumsum(lengths)])
+
+    def from_stored(times: Array) -> Array:
+        return times + lost[np.searchsorted(starts - lost[:-1], times, side="right")]
+
+    onsets = table.numbers(table.require("onset"))
+    slack = 2 / signal.sfreq  # sample_start is often counted from 1, and rounded
+    later = from_stored(onsets) - onsets > slack
+    if not later.any():
+        return table
+    samples = table.numbers("sample_start", "sample")[later] / signal.sfreq
+    whole, stored = signal.n_times / signal.sfreq, signal.n_times / signal.sfreq - lost[-1]
+    as_stored = duration is not None and abs(duration - stored) < abs(duration - whole)
+    as_onsets = bool((np.abs(samples - onsets[later]) <= slack).mean() > 0.5)
+    # Stored samples that differ from the onsets by the gaps, or an onset past the stored end.
+    by_clock = (np.abs(from_stored(samples) - onsets[later]) <= slack).mean() > 0.5
+    if by_clock or np.nanmax(onsets) > stored or (duration is not None and not as_stored):
+        return table
+    found = f"{path} has a gap of {lost[-1]:g} s in all, from {starts[0]:.3f} s on"
+    if not (as_stored and as_onsets):
+        (warn if as_stored or as_onsets else logger.info)(
+            f"{found}. Its sidecars do not show whether the onsets count that time"
+            + (", but RecordingDuration leaves it out" if as_stored else "")
+            + ". They are taken to count it. Check that the later epochs start at a pulse; if they "
+            "do not, add the gap to those onsets."
+        )
+        return table
+    warn(
+        f"{found}. By sample_start and RecordingDuration, the onsets count stored samples and "
+        f"leave that time out, so {later.sum()} events are moved later by it. Check that their "
+        "epochs start at a pulse."
+    )
+    cells, ends = table.cells.copy(), onsets + table.numbers("duration")
+    moved = {
+        "onset": from_stored(onsets),
+        "offset": from_stored(table.numbers("offset")),
+        "duration": from_stored(ends) - from_stored(onsets),
+    }
+    for name, values in moved.items():
+        if column := table.find(name):
+            cells[column] = ["" if np.isnan(value) else f"{value:.9f}" for value in values]
+    return Table(cells, table.source, table.legacy)
