@@ -8,7 +8,7 @@ import pandas as pd
 from mne_carla._logging import listing
 from mne_carla.app import _tables
 from mne_carla.app._arguments import as_command
-from mne_carla.app._derivatives import run_folder
+from mne_carla.app._names import run_folder
 from mne_carla.reference._registry import make_reference
 
 

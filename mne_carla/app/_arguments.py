@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mne_carla._version import __version__
-from mne_carla.io._text import read_text
+from mne_carla.io._text import decode, require_certain
 from mne_carla.reference._registry import list_references
 
 _USAGE = """mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
@@ -109,6 +109,7 @@ def _make_parser() -> argparse.ArgumentParser:
         choices=["V", "mV", "uV", "nV"],
         help="the signal's unit, if the files lack it or are wrong",
     )
+    add("--space", metavar="LABEL", help="the space- label of the electrodes.tsv to use")
     add(
         "--password", help="for encrypted MEF3; MNE_CARLA_PASSWORD keeps it out of the process list"
     )
@@ -160,10 +161,13 @@ def _value(text: str) -> Any:
 
 def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
     """Turn a file's entries into arguments, so that they are checked alike."""
+    text, legacy = decode(path)
     try:
-        entries = tomllib.loads(read_text(path).replace("\r\n", "\n").replace("\r", "\n"))
+        entries = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
+    for key, value in entries.items() if legacy else ():
+        require_certain(f"{key} = {value}", str(path))
     params, words = entries.pop("params", {}), []
     if not isinstance(params, dict):
         raise ValueError(f"{path}: params must be a table, under the line [params].")

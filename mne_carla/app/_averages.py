@@ -13,10 +13,10 @@ from mne_carla.sites import recorded_layout, split_names
 from mne_carla.usability import find_faults, marked_bad
 
 
-def write_averages(target: Target, records: Sequence[Record]) -> None:
-    """Write the means of finished sites to one file."""
+def write_averages(target: Target, records: Sequence[Record], info: mne.Info) -> None:
+    """Write the means of finished sites to one file. ``info`` is the source's."""
     description = "Each site's mean over its good trials, for mne.read_evokeds."
-    target.write_sidecar(target.path("ave.fif"), {"Description": description})
+    target.write_sidecar(target.path("ave.fif"), {"Description": description}, info)
     with atomic(target.path("ave.fif"), target.work) as temporary:
         mne.write_evokeds(temporary, _Evokeds(target, records), verbose="error")
 
@@ -36,7 +36,7 @@ class _Evokeds(list[Any]):
         if index == 0 and self._first is not None:  # MNE compares each one with the first
             return self._first
         site = super().__getitem__(index).site
-        epochs = mne.read_epochs(self._target.path("epo.fif", site), verbose="error")
+        epochs = mne.read_epochs(self._target.epochs_path(site), verbose="error")
         layout, data = recorded_layout(epochs.info), epochs.get_data(copy=False)
         cells = epochs.metadata["bad_channels"]
         faults = [

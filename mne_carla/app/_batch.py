@@ -1,6 +1,7 @@
 """The participant level: every site of every run."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import astuple, fields
 from numbers import Integral
 from pathlib import Path
@@ -14,6 +15,7 @@ from mne_carla._logging import listing, log_level
 from mne_carla._typing import FilePath, Verbose, Window
 from mne_carla.app import _dataset
 from mne_carla.app._job import Job, Target
+from mne_carla.app._locking import locked, migrate_work
 from mne_carla.app._planning import other_parameters
 from mne_carla.app._runner import Outcome, Runner
 from mne_carla.app._workers import workers
@@ -58,6 +60,7 @@ def run_batch(
     current_column: str | None = None,
     current_unit: str | None = None,
     units: str | None = None,
+    space: str | None = None,
 ) -> pd.DataFrame:
     """Re-reference the stimulation runs of a BIDS dataset.
 
@@ -105,7 +108,7 @@ def run_batch(
         MNE's log level for this call.
     tmin, tmax, highpass, interpolate, min_trials, drop_soz
         As in `read_ccep_bids`.
-    site_column, current_column, current_unit, units
+    site_column, current_column, current_unit, units, space
         As in `read_ccep_bids`.
 
     Returns
@@ -153,18 +156,29 @@ def run_batch(
     )
     _dataset.check_output(job.bids_dir, job.output_dir)
     targets = [Target(job, found) for found in runs]
+    sites = None if site is None else [site] if isinstance(site, str) else list(site)
+    with log_level(verbose), ExitStack() as stack:
+        if not dry_run:
+            migrate_work(job.output_dir)
+            stack.enter_context(locked(job.output_dir, [found.stem for found in runs]))
+        outdated = _find_outdated(targets, parameters, overwrite)
+        runner = Runner(job, stack.enter_context(workers(n_jobs, scheduler)), outdated, dry_run)
+        outcomes = runner.trains(targets) if trains else runner.pulses(targets, sites)
+    return pd.DataFrame(map(astuple, outcomes), columns=[item.name for item in fields(Outcome)])
+
+
+def _find_outdated(
+    targets: list[Target], parameters: dict[str, Any], overwrite: bool
+) -> frozenset[str]:
+    """Name the runs whose results have other parameters, and require leave to replace them."""
     outdated = {t.run.stem: stored for t in targets if (stored := other_parameters(t)) is not None}
     if outdated and not overwrite:
         raise FileExistsError(
-            f"{job.output_dir} has results of {listing(outdated, 3)} that were made with other "
-            f"parameters ({_differences(next(iter(outdated.values())), parameters)}). Choose "
-            "another output folder, or replace them with --overwrite."
+            f"{targets[0].job.output_dir} has results of {listing(outdated, 3)} that were made "
+            f"with other parameters ({_differences(next(iter(outdated.values())), parameters)}). "
+            "Choose another output folder, or replace them with --overwrite."
         )
-    sites = None if site is None else [site] if isinstance(site, str) else list(site)
-    with log_level(verbose), workers(n_jobs, scheduler) as mapper:
-        runner = Runner(job, mapper, frozenset(outdated), dry_run)
-        outcomes = runner.trains(targets) if trains else runner.pulses(targets, sites)
-    return pd.DataFrame(map(astuple, outcomes), columns=[item.name for item in fields(Outcome)])
+    return frozenset(outdated)
 
 
 def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:

@@ -13,12 +13,20 @@ import pandas as pd
 
 from mne_carla._files import atomic, write_json
 from mne_carla.app._job import Target
+from mne_carla.app._names import CONTINUOUS
+from mne_carla.app._positions import write_positions
 from mne_carla.app._source import Source
 from mne_carla.app._tables import write_tsv
+from mne_carla.io._periods import FROM_EVENTS
+from mne_carla.io._screening import BLOCK
+from mne_carla.io._signal import GAP
 from mne_carla.reference._engine import SWITCH, make_plan
 from mne_carla.reference._registry import fitted_on
+from mne_carla.sites import INTRACRANIAL
 
 _BIDS_TYPES = {"stim": "TRIG"}
+_BREAKS = (GAP, "BAD boundary", "EDGE boundary")
+_LOWEST_LOWPASS = 20.0  # Hz
 
 
 def write_continuous(target: Target, source: Source, reference: Any) -> None:
@@ -29,14 +37,15 @@ def write_continuous(target: Target, source: Source, reference: Any) -> None:
     described = mne.EvokedArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
     plan.relabel(described)
     _write_sidecars(target, source, described.info, plan.switches() / sfreq)
-    with atomic(target.path("desc-reref_ieeg.vhdr"), target.work) as header:
+    with atomic(target.path("ieeg.vhdr", CONTINUOUS), target.work) as header:
         with header.with_suffix(".eeg").open("wb") as stream:
             for chunk in plan.chunks(raw, copy=False):
                 np.ascontiguousarray(chunk.signals[keep].T * 1e6, dtype="<f4").tofile(stream)
-        _write_header(header, described.ch_names, sfreq)
+        _write_header(header, described.info)
 
 
-def _write_header(path: Path, names: list[str], sfreq: float) -> None:
+def _write_header(path: Path, info: mne.Info) -> None:
+    names, sfreq = info.ch_names, info["sfreq"]
     common = ["[Common Infos]", "Codepage=UTF-8", f"DataFile={path.stem}.eeg"]
     escaped = [name.replace(",", r"\1") for name in names]
     header = [
@@ -51,6 +60,15 @@ def _write_header(path: Path, names: list[str], sfreq: float) -> None:
         "BinaryFormat=IEEE_FLOAT_32",
         "[Channel Infos]",
         *(f"Ch{number}={name},,1,µV" for number, name in enumerate(escaped, start=1)),
+        # The format has the filters only in the recorder's table of channels.
+        "[Comment]",
+        "Channels",
+        "--------",
+        "#  Name  Phys. Chn.  Resolution / Unit  Low Cutoff [Hz]  High Cutoff [Hz]  Notch [Hz]",
+        *(
+            f"{number}  {name}  {number}  1 µV  {info['highpass'] or 'DC'}  {info['lowpass']}  Off"
+            for number, name in enumerate(names, start=1)
+        ),
     ]
     markers = ["Brain Vision Data Exchange Marker File, Version 1.0", *common, "[Marker Infos]"]
     for file, lines in ((path, header), (path.with_suffix(".vmrk"), markers)):
@@ -58,20 +76,21 @@ def _write_header(path: Path, names: list[str], sfreq: float) -> None:
 
 
 def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: Any) -> None:
-    raw, pulses, name = source.raw, source.pulses.dropna(subset="time"), "desc-reref"
+    raw, pulses = source.raw, source.pulses.dropna(subset="time")
+    highpass, lowpass = _cutoffs(target, info)
     channels = {
         "name": info.ch_names,
         "type": [_BIDS_TYPES.get(kind, kind.upper()) for kind in info.get_channel_types()],
         "units": "µV",
-        "low_cutoff": info["highpass"] or np.nan,
-        "high_cutoff": np.nan,
+        "low_cutoff": highpass,
+        "high_cutoff": lowpass,
         "status": ["bad" if channel in info["bads"] else "good" for channel in info.ch_names],
     }
-    write_tsv(target.path(f"{name}_channels.tsv"), pd.DataFrame(channels), target.work)
+    write_tsv(target.path("channels.tsv", CONTINUOUS), pd.DataFrame(channels), target.work)
 
     stimulations = {
         "onset": pulses["time"],
-        "duration": 0.0,
+        "duration": np.where(pulses["reason"] == BLOCK, pulses.get("duration", 0.0), 0.0),
         "trial_type": "electrical_stimulation",
         "electrical_stimulation_site": pulses["stim_contacts"].str.replace(",", "-"),
         "electrical_stimulation_current": pulses["stim_current"],
@@ -79,31 +98,35 @@ def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: An
         "status": np.where(pulses["good"], "good", "bad"),
         "status_description": pulses["reason"],
     }
-    marks = [(onset, 0.0, SWITCH) for onset in switches]
+    marks = [{"onset": onset, "duration": 0.0, "trial_type": SWITCH} for onset in switches]
+    # The signal file's own notes may name the patient, so of them only the breaks are kept.
     marks += [
-        (a["onset"], a["duration"], "BAD_ACQ_SKIP")
-        for a in raw.annotations
-        if a["description"] == "BAD_ACQ_SKIP"
+        {
+            "onset": mark["onset"],
+            "duration": mark["duration"],
+            "trial_type": mark["description"],
+            "electrodes_involved_onset": ",".join(mark.get("ch_names", ())),
+        }
+        for mark in raw.annotations
+        if mark["extras"] == FROM_EVENTS or mark["description"] in _BREAKS
     ]
-    rows = pd.DataFrame(stimulations).to_dict("records") + [
-        dict(zip(stimulations, mark)) for mark in marks
-    ]
-    write_tsv(
-        target.path(f"{name}_events.tsv"), pd.DataFrame(rows).sort_values("onset"), target.work
-    )
+    rows = pd.DataFrame(pd.DataFrame(stimulations).to_dict("records") + marks)
+    rows = rows.reindex(columns=[*stimulations, "electrodes_involved_onset"])
+    write_tsv(target.path("events.tsv", CONTINUOUS), rows.sort_values("onset"), target.work)
     columns = {
-        "trial_type": {"Description": "A pulse, a switch of the reference, or a recording gap."},
+        "trial_type": {
+            "Description": "A pulse, a switch of reference, a gap, or as in the source."
+        },
+        "electrodes_involved_onset": {"Description": "An artefact's contacts; n/a is all."},
         "electrical_stimulation_site": {"Description": "The stimulated contacts."},
         "electrical_stimulation_current": {"Description": "The current.", "Units": "A"},
         "bad_channels": {"Description": "The channels that are bad in this trial only."},
         "status": {"Description": "Whether the pulse was used."},
         "status_description": {"Description": "Why the pulse was left out."},
     }
-    write_json(target.path(f"{name}_events.json"), columns, target.work)
+    write_json(target.path("events.json", CONTINUOUS), columns, target.work)
 
-    highpass = {
-        "Butterworth high-pass": {"Cutoff (Hz)": info["highpass"], "Order": 2, "Direction": "both"}
-    }
+    stated = target.run.sidecar("ieeg", as_written=True)
     sidecar = {
         "Description": (
             "The recording, with each sample on the reference of the nearest pulse's site."
@@ -112,29 +135,32 @@ def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: An
         "iEEGReference": f"mne-carla: {target.job.method}",
         "SamplingFrequency": info["sfreq"],
         "PowerLineFrequency": info["line_freq"] or "n/a",
-        "SoftwareFilters": highpass if info["highpass"] else "n/a",
+        "SoftwareFilters": _software_filters(target, stated.get("SoftwareFilters")),
+        "HardwareFilters": stated.get("HardwareFilters", "n/a"),
         "RecordingDuration": (raw.n_times - 1) / info["sfreq"],
         "RecordingType": "continuous",
         "ElectricalStimulation": True,
     }
-    target.write_sidecar(target.path(f"{name}_ieeg.vhdr"), sidecar)
-    _write_electrodes(target, source)
+    target.write_sidecar(target.path("ieeg.vhdr", CONTINUOUS), sidecar)
+    write_positions(target, raw.ch_names)
 
 
-def _write_electrodes(target: Target, source: Source) -> None:
-    """Write the contacts of the run's session, which BIDS requires beside iEEG data."""
-    table = (
-        pd.DataFrame({"name": source.raw.ch_names}) if source.contacts is None else source.contacts
-    )
-    session = "_".join(
-        f"{key}-{value}" for key, value in target.run.entities.items() if key in ("sub", "ses")
-    )
-    table = table.reindex(columns=["name", "x", "y", "z", "size"])
-    write_tsv(target.folder / f"{session}_electrodes.tsv", table, target.work)
-    system = None if source.contacts is None else source.contacts.attrs["space"]
-    frame = {
-        "iEEGCoordinateSystem": "Other",
-        "iEEGCoordinateUnits": "m",
-        "iEEGCoordinateSystemDescription": f"That of the source dataset: {system or 'not stated'}.",
-    }
-    write_json(target.folder / f"{session}_coordsystem.json", frame, target.work)
+def _cutoffs(target: Target, info: mne.Info) -> tuple[float, float]:
+    """Give the high-pass and low-pass of the signal file, or of the contacts in its sidecar."""
+    stated = [np.nan, np.nan]
+    if (table := target.run.table("channels")) is not None:
+        contacts = table.select(table.text("type").str.lower().isin(INTRACRANIAL).to_numpy())
+        for name in ("low_cutoff", "high_cutoff"):
+            # Many datasets swap the two columns, so the value tells which filter is meant.
+            value = pd.to_numeric(contacts.text(name), errors="coerce").median()
+            if value > 0:
+                stated[int(value >= _LOWEST_LOWPASS)] = value
+    lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else np.nan
+    return np.fmax(info["highpass"] or np.nan, stated[0]), np.fmin(lowpass, stated[1])
+
+
+def _software_filters(target: Target, stated: Any) -> Any:
+    filters = dict(stated) if isinstance(stated, dict) else {}
+    if cutoff := target.job.options.highpass:
+        filters["Butterworth high-pass"] = {"Cutoff (Hz)": cutoff, "Order": 2, "Direction": "both"}
+    return filters or "n/a"

@@ -13,10 +13,11 @@ from mne_carla._logging import listing
 from mne_carla._typing import FilePath
 from mne_carla.app import _tables
 from mne_carla.app._dataset import as_labels, read_description
-from mne_carla.app._job import FORMAT_VERSION, site_label, stored_parameters
+from mne_carla.app._job import FORMAT_VERSION, stored_parameters
+from mne_carla.app._names import CONTINUOUS, run_folder, site_label, spellings
 from mne_carla.io._read import read_ccep_raw
 from mne_carla.io._run import entities_of
-from mne_carla.reference._engine import SWITCH
+from mne_carla.io._text import read_json, visible
 from mne_carla.reference._storage import read_reference
 
 
@@ -45,12 +46,13 @@ class Derivatives:
     responses: pd.DataFrame = field(repr=False)
     parameters: dict[str, dict[str, Any]] = field(repr=False)
 
-    def _path(self, ending: str, recording: str | None) -> Path:
+    def _path(self, ending: str, recording: str | None, label: str | None = None) -> Path:
         names = list(self.parameters) if recording is None else [recording]
         paths = [
             path
             for name in names
-            if (path := run_folder(self.root, name) / f"{name}_{ending}").exists()
+            for spelled in spellings(name, ending, label)
+            if (path := run_folder(self.root, name) / spelled).exists()
         ]
         if len(paths) != 1:
             problem = "Several recordings have" if paths else "No recording has"
@@ -81,9 +83,8 @@ class Derivatives:
             raise ValueError(
                 f"There are no epochs of {site!r}; the sites are {listing(done.unique())}."
             )
-        return mne.read_epochs(
-            self._path(f"desc-{site_label(site)}_epo.fif", recording), verbose=False
-        )
+        path = self._path("epo.fif", recording, site_label(site))
+        return _in_frame(mne.read_epochs(path, verbose=False), path)
 
     def read_evokeds(self, recording: str | None = None) -> dict[str, mne.Evoked]:
         """Read a run's mean responses.
@@ -98,9 +99,8 @@ class Derivatives:
         dict of Evoked
             By site.
         """
-        return {
-            e.comment: e for e in mne.read_evokeds(self._path("ave.fif", recording), verbose=False)
-        }
+        path = self._path("ave.fif", recording)
+        return {e.comment: _in_frame(e, path) for e in mne.read_evokeds(path, verbose=False)}
 
     def read_reference(self, recording: str | None = None) -> Any:
         """Read a run's fitted reference, for the methods that choose channels per site.
@@ -128,25 +128,26 @@ class Derivatives:
         Returns
         -------
         Raw
-            Lazy, with its pulses, gaps and switches of reference annotated.
+            Lazy, with its pulses, other events, gaps and switches of reference annotated.
         """
-        path = self._path("desc-reref_ieeg.vhdr", recording)
-        raw = read_ccep_raw(path, verbose="error")
-        events = pd.read_csv(path.with_name(path.name.replace("ieeg.vhdr", "events.tsv")), sep="\t")
-        marks = events[events["trial_type"].isin([SWITCH, "BAD_ACQ_SKIP"])]
-        if len(marks):
-            raw.annotations.append(
-                *(marks[key].tolist() for key in ("onset", "duration", "trial_type"))
-            )
-        return raw
+        path = self._path("ieeg.vhdr", recording, CONTINUOUS)
+        reader = self.parameters.get(recording or "", next(iter(self.parameters.values())))[
+            "reader"
+        ]
+        kept = {key: reader[key] for key in ("tmin", "tmax", "space")}
+        # The reader's warnings about this run were given when it was made, and are in its sidecars.
+        return read_ccep_raw(path, **kept, verbose="error")
 
 
-def run_folder(root: Path, recording: str) -> Path:
-    """Give the folder of a run's outputs."""
-    labels = entities_of(recording)
-    return root.joinpath(
-        *(f"{key}-{labels[key]}" for key in ("sub", "ses") if key in labels), "ieeg"
-    )
+def _in_frame(inst: Any, path: Path) -> Any:
+    """Restore the frame of the positions, which a FIF file loses."""
+    sidecar = path.with_suffix(".json")
+    if (
+        frame := (read_json(sidecar) if sidecar.exists() else {}).get("coordinateframe")
+    ) is not None:
+        for item in (*inst.info["chs"], *inst.info["dig"]):
+            item["coord_frame"] = frame
+    return inst
 
 
 def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> Derivatives:
@@ -170,7 +171,7 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
 
     def gather(suffix: str, columns: _tables.Columns) -> pd.DataFrame:
         tables = []
-        for path in sorted(root.glob(f"sub-*/**/*_{suffix}.tsv")):
+        for path in visible(root.glob(f"sub-*/**/*_{suffix}.tsv")):
             recording = path.name.removesuffix(f"_{suffix}.tsv")
             participant = entities_of(recording)["sub"]
             if wanted is None or participant in wanted:

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 
 import mne
 
@@ -11,7 +12,8 @@ from mne_carla._files import atomic, write_json
 from mne_carla.app import _tables
 from mne_carla.app._averages import write_averages
 from mne_carla.app._continuous import write_continuous
-from mne_carla.app._job import Target, digest, fingerprint, preparation
+from mne_carla.app._job import Target, fingerprint, preparation
+from mne_carla.app._names import CONTINUOUS, digest, spellings
 from mne_carla.app._records import Record, read_site_records, record_path
 from mne_carla.app._source import Source, open_source
 from mne_carla.quality._rows import SitePage, SiteRow
@@ -26,7 +28,8 @@ def finish_run(target: Target) -> None:
     records = [stored[name] for name in source.sites if name in stored]
     done = [record for record in records if record.files]
     missing = len(source.sites) - len(done)
-    continuous = job.continuous or (target.path("desc-reref_ieeg.vhdr").exists() and not missing)
+    headers = [target.folder / n for n in spellings(target.run.stem, "ieeg.vhdr", CONTINUOUS)]
+    continuous = job.continuous or (any(map(Path.exists, headers)) and not missing)
     report = job.report or (bool(done) and all("report" in record.extras for record in done))
     _clear_outdated(target, records)
 
@@ -36,7 +39,7 @@ def finish_run(target: Target) -> None:
     if lacks("sites.tsv", "sitechannels.tsv"):
         _write_tables(target, records, notes=source.notes)
     if done and lacks("ave.fif"):
-        write_averages(target, done)
+        write_averages(target, done, source.raw.info)
     reference, saved = source.reference, target.path("reference.npz")
     if done and isinstance(reference, SiteAverage) and lacks("reference.npz"):
         paths = [record_path(target, record.site).with_suffix(".npz") for record in done]
@@ -46,7 +49,7 @@ def finish_run(target: Target) -> None:
         save_reference(merge_references(parts), saved, True, target.work)
     if report and lacks("report.html"):
         _write_report(target, source, [record.page for record in records if record.page])
-    if continuous and lacks("desc-reref_ieeg.vhdr"):
+    if continuous and not headers[0].exists():
         if missing:
             raise ValueError(
                 f"The continuous recording needs the reference of every site, and {missing} failed "
@@ -108,10 +111,7 @@ def _clear_outdated(target: Target, records: Sequence[Record]) -> None:
             if re.search(r"_(sites|sitechannels|report)\.\w+$", path.name)
             else "signals"
         )
-        if (
-            "_epo" not in path.name.removeprefix(target.run.stem)
-            and known.get(kind) != states[kind]
-        ):
+        if "_epo" not in path.name and known.get(kind) != states[kind]:
             path.unlink()
     if known != states:
         write_json(marker, states)

@@ -10,8 +10,9 @@ import pandas as pd
 from mne_carla._files import atomic, write_json
 from mne_carla._typing import FilePath
 from mne_carla.app import _tables
-from mne_carla.app._derivatives import read_derivatives, run_folder
+from mne_carla.app._derivatives import read_derivatives
 from mne_carla.app._job import preparation, provenance
+from mne_carla.app._names import run_folder
 from mne_carla.io._options import Options
 from mne_carla.reference._account import Account, account_of
 from mne_carla.reference._registry import make_reference

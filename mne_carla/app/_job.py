@@ -15,15 +15,13 @@ from sklearn.base import clone
 
 from mne_carla._files import plain, write_json
 from mne_carla._version import __version__
+from mne_carla.app._names import digest, output_pattern, site_label, spellings, work_folder
 from mne_carla.io._options import Options
 from mne_carla.io._run import Run
+from mne_carla.io._text import visible
 from mne_carla.reference._base import BaseReference
 
 FORMAT_VERSION = 2
-_OUTPUT = (
-    r"_(desc-[^_]+_epo(-\d+)?|desc-reref_(ieeg|channels|events)|ave|reference|sites|sitechannels"
-    r"|responses|report)\.(fif|json|tsv|npz|html|vhdr|vmrk|eeg)"
-)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -106,21 +104,25 @@ class Target:
     @property
     def work(self) -> Path:
         """A hidden folder for what lets a rerun go on, and for files being written."""
-        return self.job.output_dir / ".work" / self.run.stem
+        return work_folder(self.job.output_dir, self.run.stem)
 
-    def path(self, ending: str, site: str | None = None) -> Path:
-        """Name an output of the run, or of one site."""
-        return self.folder / "_".join(
-            [self.run.stem, *([f"desc-{site_label(site)}"] if site else []), ending]
-        )
+    def path(self, ending: str, label: str | None = None) -> Path:
+        """Name an output of the run; ``label`` is its own ``desc`` label."""
+        return self.folder / spellings(self.run.stem, ending, label)[0]
 
-    def outputs(self) -> list[Path]:
-        """List the run's files: not the user's, nor those of a run with a longer name."""
-        own = re.compile(re.escape(self.run.stem) + _OUTPUT)
-        return [path for path in self.folder.glob(f"{self.run.stem}_*") if own.fullmatch(path.name)]
+    def epochs_path(self, site: str) -> Path:
+        """Name a site's epochs."""
+        return self.path("epo.fif", site_label(site))
 
-    def write_sidecar(self, path: Path, content: dict[str, Any]) -> None:
-        """Write an output's JSON sidecar, with how it was made."""
+    def outputs(self, site: str | None = None) -> list[Path]:
+        """List the files of the run, or of one site."""
+        own = output_pattern(self.run.stem, site)
+        return [path for path in self.folder.glob("sub-*") if own.fullmatch(path.name)]
+
+    def write_sidecar(self, path: Path, content: dict[str, Any], info: Any = None) -> None:
+        """Write an output's JSON sidecar, with how it was made and the frame of ``info``."""
+        if info is not None and info["dig"]:  # a FIF file calls every frame "head"
+            content = content | {"CoordinateFrame": int(info["dig"][0]["coord_frame"])}
         source = (self.run.folder / self.run.stem).relative_to(self.job.bids_dir).as_posix()
         made = {"SourceRun": source, **provenance(self.job.parameters)}
         write_json(path.with_suffix(".json"), content | made, self.work)
@@ -153,6 +155,7 @@ def _recordable(key: str, value: Any) -> Any:
 def stored_parameters(sidecar: dict[str, Any]) -> dict[str, Any]:
     """Give a sidecar's parameters as the present format would have written them."""
     parameters = sidecar["Parameters"]
+    parameters = parameters | {"reader": {"space": None} | parameters["reader"]}
     if sidecar.get("FormatVersion") == 1 and parameters["method"] in ("carla", "carla-median"):
         return parameters | {"params": parameters["params"] | {"clean": False}}
     return parameters
@@ -167,16 +170,6 @@ def provenance(parameters: dict[str, Any]) -> dict[str, Any]:
         "Seed": parameters["params"].get("random_state"),
         "Versions": {"mne-carla": __version__} | {name: version(name) for name in packages},
     }
-
-
-def digest(content: Any) -> str:
-    """Hash anything that JSON holds."""
-    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
-
-
-def site_label(site: str) -> str:
-    """Make a BIDS label. Its hash tells apart names that differ in case or punctuation."""
-    return f"{re.sub('[^A-Za-z0-9]', '', site)[:40]}x{digest(site)[:8]}"
 
 
 def fingerprint(job: Job, run: Run) -> str:
@@ -194,7 +187,7 @@ def fingerprint(job: Job, run: Run) -> str:
     for header in [path for path in signals if path.suffix == ".vhdr" and path.is_file()]:
         named = re.findall(rb"(?m)^DataFile=(.+?)\s*$", header.read_bytes())
         signals += [header.with_name(name.decode(errors="replace")) for name in named]
-    signals += [file for path in signals if path.is_dir() for file in path.rglob("*")]
+    signals += [file for path in signals if path.is_dir() for file in visible(path.rglob("*"))]
     signals += [
         Path(value)
         for key, value in job.reference.get_params().items()

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mne_carla._files import write_json
-from mne_carla.app._job import Target, site_label
+from mne_carla.app._job import Target
+from mne_carla.app._names import site_label
 from mne_carla.quality._rows import ChannelRow, SitePage, SiteRow
 
 
@@ -50,7 +51,7 @@ def _size(path: Path) -> int | None:
 
 def record_path(target: Target, site: str | None) -> Path:
     """Name a record."""
-    return target.work / ("trains.json" if site is None else f"site-{site_label(site)}.json")
+    return target.work / ("trains.json" if site is None else f"site_{site_label(site)}.json")
 
 
 def write_record(target: Target, site: str | None, outputs: list[Path], **content: Any) -> None:
@@ -76,5 +77,5 @@ def read_record(path: Path) -> Record | None:
 
 def read_site_records(target: Target) -> dict[str, Record]:
     """Read the records of a run's sites."""
-    records = map(read_record, sorted(target.work.glob("site-*.json")))
+    records = map(read_record, sorted(target.work.glob("site_*.json")))
     return {record.site: record for record in records if record and record.site is not None}

@@ -7,7 +7,7 @@ from sklearn.base import clone
 
 from mne_carla._files import atomic
 from mne_carla._logging import collect_warnings
-from mne_carla.app._job import Target, site_label
+from mne_carla.app._job import Target
 from mne_carla.app._records import read_record, record_path, write_record
 from mne_carla.app._source import open_source
 from mne_carla.quality._rows import SitePage, SiteRow
@@ -18,8 +18,8 @@ from mne_carla.reference._storage import save_reference
 
 def remove_site(target: Target, site: str) -> None:
     """Delete what was made of a site, its record first."""
-    files = [path for path in target.outputs() if f"_desc-{site_label(site)}_" in path.name]
-    for path in [record_path(target, site), record_path(target, site).with_suffix(".npz"), *files]:
+    record = record_path(target, site)
+    for path in [record, record.with_suffix(".npz"), *target.outputs(site)]:
         path.unlink(missing_ok=True)
 
 
@@ -36,7 +36,7 @@ def process_site(target: Target, site: str) -> None:
         found = source.inspection.assess(reference, prepared, clean)
     own = [text for result in found.results.values() for text in result.warnings]
     others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
-    path = target.path("epo.fif", site)
+    path = target.epochs_path(site)
     warnings = " ".join(filter(None, [found.row.warnings, *others]))
     found = replace(found, row=replace(found.row, warnings=warnings, file=path.name))
     page = SitePage(found.row)
@@ -51,9 +51,8 @@ def process_site(target: Target, site: str) -> None:
     with atomic(path, target.work) as temporary:
         clean.save(temporary, verbose="error")
     description = "The re-referenced epochs of one stimulation site, for mne.read_epochs."
-    target.write_sidecar(
-        path, {"Description": description, "Site": site, "ReferenceChannels": found.used}
-    )
+    about = {"Description": description, "Site": site, "ReferenceChannels": found.used}
+    target.write_sidecar(path, about, clean.info)
     if isinstance(reference, SiteAverage):
         save_reference(reference, record_path(target, site).with_suffix(".npz"), overwrite=True)
     outputs = [path, path.with_suffix(".json")]

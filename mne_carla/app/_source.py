@@ -7,11 +7,11 @@ import mne
 import pandas as pd
 
 from mne_carla._logging import collect_warnings
-from mne_carla.app._job import Target, digest
+from mne_carla.app._job import Target
+from mne_carla.app._names import digest
 from mne_carla.contacts import Names
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._contacts import read_contacts
-from mne_carla.io._run import Run
 from mne_carla.quality._assessment import Inspection
 from mne_carla.reference._base import BaseReference
 from mne_carla.sites import Site, list_sites
@@ -48,7 +48,7 @@ def open_source(target: Target) -> Source:
         with collect_warnings() as notes:
             raw, pulses = read_runs(target.run, job.options, job.password)
             epochs = cut_epochs(raw, pulses, job.options)
-            contacts = contacts_of(target.run, raw.ch_names)
+            contacts = contacts_of(target, raw.ch_names)
         epochs.set_annotations(None, verbose=False)  # a signal file's notes may name the patient
         reference = job.reference_for(contacts)
         sites = {site.name: site for site in list_sites(epochs, reference.site_rules.by)}
@@ -66,10 +66,10 @@ def open_source(target: Target) -> Source:
     return _OPEN[key]
 
 
-def contacts_of(run: Run, ch_names: list[str]) -> pd.DataFrame | None:
+def contacts_of(target: Target, ch_names: list[str]) -> pd.DataFrame | None:
     """Read a run's contacts, if its sidecars describe its channels."""
     try:
-        contacts = read_contacts(run)
+        contacts = read_contacts(target.run, space=target.job.options.space)
     except FileNotFoundError:
         return None
     return contacts if any(map(Names(contacts["name"]).find, ch_names)) else None

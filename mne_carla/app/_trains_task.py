@@ -16,6 +16,7 @@ from mne_carla.hfs._networks import add_distances
 from mne_carla.hfs._read import read_trains
 from mne_carla.hfs._responses import compute_responses
 from mne_carla.io._assemble import read_runs
+from mne_carla.io._run import Run
 from mne_carla.io._screening import leave_out
 from mne_carla.sites import recorded_layout
 
@@ -41,12 +42,13 @@ def process_trains(target: Target, dry_run: bool) -> TrainsResult | None:
         return TrainsResult("to do")
 
     with collect_warnings() as notes:
-        raw, pulses = read_runs(target.run, job.options, job.password)
+        raw, pulses = read_runs(target.run, job.options, job.password, trains=True)
+        run = Run.of(target.run, job.options.space)
         columns = {
             key: getattr(job.options, key)
             for key in ("site_column", "current_column", "current_unit")
         }
-        trains, contacts = read_trains(target.run, **columns), contacts_of(target.run, raw.ch_names)
+        trains, contacts = read_trains(run, **columns), contacts_of(target, raw.ch_names)
         leave_out(
             trains, (pulses["reason"] == "seizure onset zone").to_numpy(), "seizure onset zone"
         )

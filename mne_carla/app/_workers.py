@@ -1,14 +1,18 @@
 """Run tasks here, in joblib's processes, or on a Dask cluster."""
 
+import logging
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import mne
+import numpy as np
 from joblib import Parallel, delayed
+from mne.utils import logger
 from threadpoolctl import threadpool_limits
 
 from mne_carla._checks import import_optional
@@ -72,20 +76,61 @@ def workers(n_jobs: int, scheduler: str | None) -> Iterator[Mapper]:
         ) from None
 
     def on_dask(tasks: Sequence[Task]) -> Iterator[Ended]:
-        futures = {
-            # Earlier tasks first, so that a worker stays on the run that it has open.
-            client.submit(_attempt_on_dask, k, task, pure=False, priority=-k): k
-            for k, task in enumerate(tasks)
-        }
-        for future in distributed.as_completed(futures, loop=client.loop):
+        try:
+            yield from _on_cluster(client, tasks, scheduler)
+        except Exception as error:  # a task's own error comes back as its result
+            if isinstance(error, CancelledError | OSError) or client.status != "running":
+                raise OSError(
+                    f"The connection to the Dask scheduler at {scheduler} was lost. Start the "
+                    "cluster again and run the same command; finished sites are kept."
+                ) from None
+            raise
+
+    with _without_tracebacks(), client:
+        yield on_dask
+
+
+@contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Keep Dask from logging the tracebacks of a lost connection, of which the error tells."""
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+
+    def plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    for log in loggers:
+        log.addFilter(plain)
+    try:
+        yield
+    finally:
+        for log in loggers:
+            log.removeFilter(plain)
+
+
+def _on_cluster(client: Any, tasks: Sequence[Task], address: str) -> Iterator[Ended]:
+    """Submit tasks and watch the cluster, since Dask waits for ever without saying why."""
+    from distributed import KilledWorker
+
+    pending = {
+        # Earlier tasks first, so that a worker stays on the run that it has open.
+        client.submit(_attempt_on_dask, k, task, pure=False, priority=-k): k
+        for k, task in enumerate(tasks)
+    }
+    checked, waiting = -np.inf, False
+    while pending:
+        for future in [future for future in pending if future.done()]:
+            index = pending.pop(future)
             try:
                 yield future.result()
-            except distributed.KilledWorker:
-                yield Ended(
-                    futures[future],
-                    OSError("Every worker that took it up died, most likely for lack of memory."),
-                )
+            except KilledWorker:
+                reason = "Every worker that took it up died, most likely for lack of memory."
+                yield Ended(index, OSError(reason))
             future.release()
-
-    with client:
-        yield on_dask
+        if client.status != "running":
+            raise CancelledError
+        if pending and time.monotonic() - checked > 2:
+            idle, checked = not client.nthreads(), time.monotonic()
+            if idle and not waiting:
+                logger.warning(f"The Dask scheduler at {address} has no workers. Waiting for one.")
+            waiting = idle
+        time.sleep(0.02)
