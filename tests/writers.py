@@ -3,15 +3,19 @@
 import json
 
 import edfio
+import mne
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 STEM = "sub-01_task-ccep_run-01"
 
 
-def write_mef(path, data, names, sfreq, *, unit=b"", factor=1.0, gap=None, password=""):
-    """Write whole numbers. The samples in ``gap`` are not recorded."""
+def write_mef(
+    path, data, names, sfreq, *, unit=b"", factor=1.0, gap=None, password="", early=0, band=(-1, -1)
+):
+    """Write whole numbers. ``gap`` is not recorded, and what follows is ``early`` µs early."""
     session = pytest.importorskip("pymef.mef_session").MefSession(
         str(path), password, new_session=True
     )
@@ -20,12 +24,16 @@ def write_mef(path, data, names, sfreq, *, unit=b"", factor=1.0, gap=None, passw
         stretches = [(0, len(signal))] if gap is None else [(0, gap[0]), (gap[1], len(signal))]
         stored = 0
         for segment, (start, stop) in enumerate(stretches):
-            times = [10**15 + round(1e6 * sample / sfreq) for sample in (start, stop)]
+            times = [
+                10**15 + round(1e6 * sample / sfreq) - segment * early for sample in (start, stop)
+            ]
             section_2 = {
                 "sampling_frequency": sfreq,
                 "units_conversion_factor": factor,
                 "units_description": unit,
                 "start_sample": stored,
+                "low_frequency_filter_setting": band[0],
+                "high_frequency_filter_setting": band[1],
             }
             section_3 = {"recording_time_offset": 0, "GMT_offset": 0, "subject_name_1": b"Patient"}
             session.write_mef_ts_segment_metadata(
@@ -55,16 +63,49 @@ def write_brainvision(path, data, names, sfreq, *, unit="µV"):
     np.asarray(data.T, dtype="<i2").tofile(path.with_suffix(".eeg"))
 
 
-def write_edf(path, data, names, sfreq, *, unit="uV", annotations=()):
-    ends = {"physical_range": (-32768, 32767), "physical_dimension": unit}
+def write_edf(path, data, names, sfreq, *, unit="uV", annotations=(), extra=(), filters=""):
+    """Write EDF or BDF. ``extra`` are further signals as (name, samples, rate)."""
+    file, kind = (
+        (edfio.Bdf, edfio.BdfSignal) if path.suffix == ".bdf" else (edfio.Edf, edfio.EdfSignal)
+    )
+    ends = {"physical_range": (-32768, 32767), "digital_range": (-32768, 32767)}
     signals = [
-        edfio.EdfSignal(x.astype(float), sfreq, label=n, **ends) for n, x in zip(names, data)
+        kind(
+            np.asarray(x, float),
+            rate,
+            label=n,
+            physical_dimension=unit,
+            prefiltering=filters,
+            **ends,
+        )
+        for n, x, rate in [*((n, x, sfreq) for n, x in zip(names, data)), *extra]
     ]
     marks = [edfio.EdfAnnotation(onset, None, text) for onset, text in annotations]
-    edfio.Edf(signals, annotations=marks or None).write(path)
+    file(signals, annotations=marks or None).write(path)
 
 
-WRITERS = {".mefd": write_mef, ".vhdr": write_brainvision, ".edf": write_edf}
+def write_eeglab(path, data, names, sfreq, *, annotations=()):
+    marks = [(text, onset * sfreq + 1, 0.0) for onset, text in annotations]
+    fields = {
+        "data": data.astype(np.float32),
+        "nbchan": len(names),
+        "pnts": data.shape[1],
+        "trials": 1,
+        "srate": float(sfreq),
+        "xmin": 0.0,
+        "xmax": (data.shape[1] - 1) / sfreq,
+        "chanlocs": np.array([(name,) for name in names], dtype=[("labels", object)]),
+        "event": np.array(marks, dtype=[(key, object) for key in ("type", "latency", "duration")]),
+    }
+    savemat(path, fields, appendmat=False)
+
+
+def write_fif(path, data, names, sfreq):
+    mne.io.RawArray(data * 1e-6, mne.create_info(names, sfreq, "seeg")).save(path, fmt="double")
+
+
+WRITERS = {".mefd": write_mef, ".vhdr": write_brainvision, ".edf": write_edf, ".bdf": write_edf}
+WRITERS |= {".set": write_eeglab, ".fif": write_fif}
 
 
 def write_table(path, columns):

@@ -71,3 +71,25 @@ def test_dask_equals_serial(many_sites, out, lose_a_worker):
     assert set(outcomes["status"]) == {"done"}
     assert not lose_a_worker or 0 < at_loss[0] < 24
     assert_same_results(out, many_sites[1])
+
+
+@pytest.mark.slow
+def test_no_workers_and_then_no_scheduler(many_sites, out):
+    from distributed import LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    local["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=0, **local) as cluster:
+        words = [many_sites[0], out, "participant", "--scheduler", cluster.scheduler_address]
+        process = subprocess.Popen(
+            [sys.executable, "-u", "-m", "mne_carla", *words, *FLAGS],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+        )
+        notice = process.stdout.readline()
+    errors = process.communicate(timeout=120)[1]
+    assert "has no workers. Waiting" in notice
+    assert (process.returncode, "was lost" in errors, "Traceback" in errors) == (2, True, False), (
+        errors
+    )

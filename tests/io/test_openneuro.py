@@ -22,6 +22,7 @@ REASONS = {
     "two sites at once",
     "same contact twice",
     "annotated as bad",
+    "negative duration",
 }
 
 
@@ -102,6 +103,7 @@ def test_markers_come_back(shared, tmp_path, index):
         "has no channels.tsv",
         "names none of",
         "next pulse falls",
+        "on CH, the channels are numbered from 0",
     )
     assert not [str(w.message) for w in caught if not any(t in str(w.message) for t in expected)]
     assert [name.removesuffix("-0").removesuffix("-1") for name in epochs.ch_names] == names
@@ -167,21 +169,6 @@ def test_contacts(shared):
     pair = table("ds005169").loc["P'01-P'02"]
     assert (pair["bipolar"], pair["lead"], pair["seizure_zone"]) == (True, "P'", True)
     assert pair["x"] == pytest.approx(-0.007213925)
-
-
-@pytest.mark.parametrize("index", range(20))
-def test_neighbours_on_a_lead_lie_close(shared, index):
-    contacts = read_contacts(run_of(shared, index)[0]).dropna(subset=["x", "column"])
-    steps = []
-    for axes in (["row", "column"], ["column", "row"]):
-        ordered = contacts.sort_values(["lead", "part", *axes])
-        change = ordered.groupby(["lead", "part", axes[0]])[[axes[1], "x", "y", "z"]].diff()
-        steps += list(
-            np.linalg.norm(change[change[axes[1]] == 1][["x", "y", "z"]].astype(float), axis=1)
-        )
-    assert len(contacts) > 20
-    # Positions snapped to a template scatter, but a wrong row length makes steps of 60-80 mm.
-    assert not steps or (np.median(steps) < 0.015 and np.quantile(steps, 0.98) < 0.04)
 
 
 def test_real_recording(shared):

@@ -339,6 +339,7 @@ def test_fetch_dataset(tmp_path, monkeypatch):
 
     wanted = {
         "task-ccep_events.json",
+        "task-ccep_channels.tsv",
         "sub-1/ses-1/ieeg/x.mefd/a.tdat",
         "derivatives/event_annotations/sub-1/a.tsv",
     }
