@@ -36,8 +36,9 @@ def test_error_with_recorded_artefacts(shared, label):
 
 def test_detection_with_recorded_artefacts(shared):
     scenes = [scene for scene in RECORDINGS.values() if scene.n_trials == 12]
+    seeds = range(HELD_OUT, HELD_OUT + 20)  # those of the manual's figure
     false_alarms, found = (
-        [flagged(replace(s, reference=size).simulate(shared, k)[0]) for s in scenes for k in SEEDS]
+        [flagged(replace(s, reference=size).simulate(shared, k)[0]) for s in scenes for k in seeds]
         for size in (0, 100)
     )
     assert false_alarms.count(False) >= 0.98 * len(false_alarms)
@@ -48,7 +49,8 @@ def test_p_under_the_null(shared):
     runs = (Recording(spikes=2).simulate(shared, HELD_OUT + seed)[0] for seed in range(300))
     p = np.array([check_contamination(epochs, metrics=False)["1"].p_value for epochs in runs])
     assert (p < 0.05).mean() <= 0.06
-    assert 0.3 < (p < 0.5).mean() <= 0.55
+    # It is the larger of two p-values, so a quarter to a half of them lie below one half.
+    assert 0.2 < (p < 0.5).mean() <= 0.55
 
 
 @pytest.mark.parametrize("real", [False, True])
