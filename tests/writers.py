@@ -1,5 +1,6 @@
 """Small signal files and BIDS runs, written without the package's help."""
 
+import itertools
 import json
 
 import edfio
@@ -13,7 +14,18 @@ STEM = "sub-01_task-ccep_run-01"
 
 
 def write_mef(
-    path, data, names, sfreq, *, unit=b"", factor=1.0, gap=None, password="", early=0, band=(-1, -1)
+    path,
+    data,
+    names,
+    sfreq,
+    *,
+    unit=b"",
+    factor=1.0,
+    gap=None,
+    password="",
+    early=0,
+    band=(-1, -1),
+    n_segments=1,
 ):
     """Write whole numbers. ``gap`` is not recorded, and what follows is ``early`` µs early."""
     session = pytest.importorskip("pymef.mef_session").MefSession(
@@ -21,7 +33,8 @@ def write_mef(
     )
     second = password and f"{password}-2"
     for name, signal in zip(names, data):
-        stretches = [(0, len(signal))] if gap is None else [(0, gap[0]), (gap[1], len(signal))]
+        even = itertools.pairwise(np.linspace(0, len(signal), n_segments + 1, dtype=int).tolist())
+        stretches = even if gap is None else [(0, gap[0]), (gap[1], len(signal))]
         stored = 0
         for segment, (start, stop) in enumerate(stretches):
             times = [

@@ -36,6 +36,7 @@ def find_grids(points: Points, shapes: Sequence[tuple[int, int]] = ()) -> list[G
     The stated ``shapes`` are used unless the positions speak clearly against them. What they leave
     over is inferred from the positions.
     """
+    points = _without_strays(points)
     stated = _lay_out(points, shapes)
     rest = {k: p for k, p in points.items() if not any(k in grid.numbers for grid in stated)}
     grids = sorted([*stated, *_infer(rest)], key=lambda grid: grid.first)
@@ -65,6 +66,15 @@ def pitch_of(points: Points) -> float:
     """Give the usual distance between contacts whose numbers follow each other."""
     steps = _lengths(points, [(k, k + 1) for k in points])
     return float(np.median(steps)) if len(steps) else np.nan
+
+
+def _without_strays(points: Points) -> Points:
+    """Forget the positions that lie far from all others, which are errors of localisation."""
+    places = np.array(list(points.values()), dtype=float)
+    distances = np.linalg.norm(places[:, None] - places, axis=2)
+    np.fill_diagonal(distances, np.nan)
+    nearest, reach = np.fmin.reduce(distances, axis=1), 2.2 * pitch_of(points)
+    return {k: _NOWHERE if gap > reach else p for (k, p), gap in zip(points.items(), nearest)}
 
 
 def _lengths(points: Points, pairs: Sequence[tuple[int, int]]) -> Array:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from mne_bids.config import BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS
 
 from mne_carla._files import write_json
 from mne_carla.app._job import Target
@@ -38,8 +39,12 @@ def write_positions(target: Target, ch_names: list[str]) -> None:
             frame.pop("IntendedFor", None)  # an image that the derivative does not have
         labels = session | entities_of(source.name)
         path = _write(target, labels, pd.DataFrame(first).join(cells), frame)
-        if (columns := source.with_suffix(".json")).exists():
-            write_json(path.with_suffix(".json"), json.loads(read_text(columns)), target.work)
+        columns = source.with_suffix(".json")
+        about = json.loads(read_text(columns)) if columns.exists() else {}
+        if labels.get("space") not in (None, *BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS):
+            about.setdefault("SpatialReference", "orig")  # which BIDS requires of a derivative
+        if about:
+            write_json(path.with_suffix(".json"), about, target.work)
     if not tables:
         names = pd.DataFrame({"name": _session_contacts(target) or ch_names})
         _write(target, session, names.reindex(columns=_REQUIRED), _unknown_frame("n/a"))

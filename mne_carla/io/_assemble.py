@@ -209,8 +209,9 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
     leave_out(pulses, count < options.min_trials, f"fewer than {options.min_trials} trials")
 
     inside = pulses.dropna(subset="time")
-    blocks = inside["reason"] == BLOCK  # these keep their site, so that a reference can follow it
-    named = inside["good"] | blocks
+    blocks = inside["reason"] == BLOCK
+    # In a run of nothing but blocks they keep their site, so that a reference can follow it.
+    named = inside["good"] if inside["good"].any() else blocks
     extras = [
         {
             key: row[key]

@@ -1,5 +1,6 @@
 """Read what the sidecars say about each channel."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -224,10 +225,16 @@ def _place(rows: list[dict[str, Any]], groups: str) -> None:
     stated = {m[1].strip().casefold(): m[2] for m in re.finditer(r"([^;:,\[\]]+)\[(.*?)\]", groups)}
     for lead in dict.fromkeys(row["lead"] for row in rows):
         contacts = [row for row in rows if row["lead"] == lead]
-        sizes = {row["dimension"] for row in contacts}
-        text = (len(sizes) == 1 and sizes.pop()) or stated.get(lead.casefold(), "")
-        shapes = [(int(a), int(b)) for a, b in re.findall(r"(\d+)\s*[xX×*]\s*(\d+)", text)]
         points = {row["number"]: np.array([row[axis] for axis in "xyz"]) for row in contacts}
+        shapes = []
+        ordered = sorted(contacts, key=lambda row: row["number"])
+        for text, run in itertools.groupby(ordered, key=lambda row: row["dimension"]):
+            text, numbers = text or stated.get(lead.casefold(), ""), [row["number"] for row in run]
+            own = [(int(a), int(b)) for a, b in re.findall(r"(\d+)\s*[xX×*]\s*(\d+)", text)]
+            size, length = sum(a * b for a, b in own), numbers[-1] - numbers[0] + 1
+            # Twice as many contacts are two such electrodes, unless positions are there to tell.
+            unplaced = all(np.isnan(points[number]).any() for number in numbers)
+            shapes += own * (length // size if size and unplaced and not length % size else 1)
         seats = place_contacts(points, shapes)
         for row in contacts:
             row.update(vars(seats[row["number"]]))

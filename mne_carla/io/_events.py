@@ -126,16 +126,16 @@ def _read_currents(
         return np.full(len(table), np.nan)
     cells = table.cells[column]
     parts = cells.str.extract(rf"^({NUMBER})\s*(?P<unit>[muµμ]?a)?$", flags=re.IGNORECASE)
-    if len(unread := cells[parts[0].isna() & (cells != "")]):
+    numbers = parts[0].fillna("").rename(column)
+    try:
+        values = parse_numbers(numbers, table.source)
+    except ValueError:  # the column does not show what a comma means, so each cell must
+        values = np.array([_number(numbers[[line]]) for line in numbers.index])
+    if len(unread := cells[np.isnan(values) & (cells != "")]):
         warn(
             f"{table.source}, line {unread.index[0]}: {column} is {unread.iloc[0]!r}, which is no "
-            f"current, so that of {len(unread)} pulses is left unknown. Write it like 6.0 mA."
+            f"clear current, so that of {len(unread)} pulses is left unknown. Write it like 6.0 mA."
         )
-    try:
-        values = parse_numbers(parts[0].fillna("").rename(column), table.source)
-    except ValueError as error:
-        warn(f"{error} All currents are left unknown.")
-        return np.full(len(table), np.nan)
     unit = (
         unit or _declared_unit(sidecar.get(column.lower())) or _CURRENT_COLUMNS.get(column.lower())
     )
@@ -149,6 +149,13 @@ def _read_currents(
             "Pass current_unit."
         )
     return np.where(doubtful, np.nan, amperes)
+
+
+def _number(cell: pd.Series) -> float:
+    try:
+        return parse_numbers(cell, "")[0]
+    except ValueError:
+        return np.nan
 
 
 def _declared_unit(entry: Any) -> str | None:

@@ -11,7 +11,7 @@ from mne_carla.contacts import number_repeats
 from mne_carla.io._edf import open_edf
 from mne_carla.io._mef import MefSignal
 from mne_carla.io._signal import RawSignal, Signal, open_with_mne, truncated
-from mne_carla.io._text import require_file
+from mne_carla.io._text import read_text, require_file
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
@@ -30,7 +30,9 @@ def open_signal(path: Path, password: str | None, kind_of: Callable[[str], str])
         units, header = _check_brainvision(path)
         raw = open_with_mne(path, lambda: _read_header(header) if header else mne.io.read_raw(path))
         whole = len(units) == len(raw.ch_names)
-        return RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV"))
+        signal = RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV"))
+        signal.pauses = [sample / signal.sfreq for sample in _new_segments(path)]
+        return signal
     raw = open_with_mne(path, lambda: mne.io.read_raw(path))
     if extension != ".set":
         return RawSignal(raw)
@@ -65,6 +67,15 @@ def _check_brainvision(path: Path) -> tuple[list[str], str | None]:
     text = re.sub(r"(?m)^(Ch\d+=)[^,]*", lambda m: m[1] + next(unique), text)
     text = re.sub(r"(?m)^(\w+File=)(.*)", lambda m: m[1] + str(path.with_name(m[2].strip())), text)
     return units, re.sub(r"(?m)^Codepage=.*", "Codepage=UTF-8", text)
+
+
+def _new_segments(header: Path) -> list[int]:
+    """Find where a BrainVision recording starts anew. MNE drops the first such marker."""
+    named = re.search(r"(?m)^MarkerFile=(.+?)\s*$", read_text(header))
+    path = header.with_name(Path(named[1]).name) if named else header
+    path = path if path.is_file() else header.with_suffix(".vmrk")
+    text = read_text(path) if path.is_file() else ""
+    return [int(n) - 1 for n in re.findall(r"(?m)^Mk\d+=New Segment,[^,]*,(\d+)", text)]
 
 
 def _read_header(text: str) -> mne.io.BaseRaw:

@@ -67,9 +67,16 @@ class MefSignal(Signal):
 
         contents = [self._open().get_channel_toc(name) for name in self.ch_names]
         origin = min(toc[3, 0] for toc in contents)
+        self._drifts = False
         self._stretches = [self._find_stretches(toc, origin) for toc in contents]
         self.n_times = max(int(s[-1, 0] + s[-1, 2]) for s in self._stretches)
         self.gaps = self._find_gaps()
+        if self._drifts:
+            warn(
+                f"The segments of {path} are stamped early, by over {_JITTER * 1e3:g} ms in all. "
+                "They are placed by their stamps, and the overlapping samples are dropped. Check "
+                "that the late epochs start at a pulse."
+            )
 
     def _open(self) -> Any:
         if self._session is None:
@@ -100,16 +107,18 @@ class MefSignal(Signal):
         """List the unbroken stretches as (sample in time, sample in the file, length)."""
         lengths, clock = toc[1], (toc[3] - origin) * 1e-6 * self.sfreq
         jumps = clock[1:] - clock[:-1] - lengths[:-1]
+        jitter = max(1.5, _JITTER * self.sfreq + 0.01)
         first, lag = [0], 0.0  # in samples; how far the clock is ahead of the stored samples
         for block in np.flatnonzero(np.abs(jumps) > 0.75):
             lag += jumps[block]
-            if jumps[block] < -1.5 and lag < -max(1.5, _JITTER * self.sfreq):
+            if jumps[block] < -jitter:
                 raise ValueError(
-                    f"The clock of {self.path} runs back by {-lag / self.sfreq:.3f} s at "
+                    f"The clock of {self.path} runs back by {-jumps[block] / self.sfreq:.3f} s at "
                     f"{clock[block + 1] / self.sfreq:.1f} s, so later pulses cannot be placed. "
                     "Export the parts before and after that as separate runs."
                 )
-            if lag > 0.75:
+            self._drifts |= bool(lag < -jitter)
+            if lag > 0.75 or lag < -jitter:
                 first, lag = [*first, int(block) + 1], 0.0
         sizes = np.add.reduceat(lengths, first)
         return np.column_stack([np.rint(clock[first]).astype(int), np.cumsum(sizes) - sizes, sizes])

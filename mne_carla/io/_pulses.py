@@ -86,7 +86,7 @@ def table_pulses(
     paths = run.trial_notes() if run else []
     notes = read_table(paths[0], "status_description") if paths else None
     periods = find_periods(table, pulses.index.to_numpy(), layout, ch_names)
-    pulses = screen(pulses, table, notes, layout, ch_names, trains)
+    pulses = screen(pulses, table, notes, layout, ch_names, None if trains else options.span)
     labels = screen_periods(pulses, periods, options.span)
     return (pulses if trains else pulses.assign(periods=pd.Series(labels, dtype=str))), periods
 

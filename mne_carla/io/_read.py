@@ -113,7 +113,8 @@ def read_ccep_raw(
     -------
     Raw
         In volts, with NaN in recording gaps. Each good pulse is an annotation named after its
-        site, with the site columns as extras; the others are ``BAD_pulse``, with their reason. The
+        site, with the site columns as extras; the others are ``BAD_pulse``, with their reason.
+        In a run without a good pulse, blocks of pulses are named after their site. The
         other rows of ``events.tsv``, such as seizures and artefacts, are annotations too.
     """
     options = Options.among(locals())

@@ -11,6 +11,7 @@ from mne_carla.sites import split_names
 
 SAME_PULSE = 0.02  # s; rows closer than this cannot be two pulses
 BLOCK = "block of pulses"
+FASTEST_PULSES = 4.0  # Hz; faster ones are a train
 _LONGEST_PULSE = 1.0  # s; some datasets give each pulse the length of its epoch
 
 
@@ -40,9 +41,12 @@ def screen(
     notes: Table | None,
     layout: Layout,
     ch_names: list[str],
-    trains: bool,
+    span: Window | None,
 ) -> pd.DataFrame:
-    """Add ``good`` and ``reason`` to the result of `find_stimulations`, by each row's own cells."""
+    """Add ``good`` and ``reason`` to the result of `find_stimulations`.
+
+    ``span`` is the epoch of a pulse, or None if the rows are trains.
+    """
     pulses = pulses.copy()
     pulses.insert(5, "good", True)
     pulses.insert(6, "reason", "")
@@ -53,8 +57,8 @@ def screen(
     leave_out(pulses, pulses["onset"].isna().to_numpy(), "no onset")
     leave_out(pulses, np.array([not pair for pair in pairs]), "no site")
     leave_out(pulses, np.array([len(set(p)) < len(p) for p in pairs]), "same contact twice")
-    if not trains:
-        _screen_lengths(pulses, table)
+    if span is not None:
+        _screen_lengths(pulses, table, span)
     _screen_repeats(pulses)
     if notes is not None:
         _screen_notes(pulses, table, notes, layout, ch_names)
@@ -77,13 +81,23 @@ def screen_periods(pulses: pd.DataFrame, periods: list[Period], span: Window) ->
     return [",".join(dict.fromkeys(names)) for names in labels]
 
 
-def _screen_lengths(pulses: pd.DataFrame, table: Table) -> None:
-    """Leave out the rows that cannot be one pulse."""
+def _screen_lengths(pulses: pd.DataFrame, table: Table, span: Window) -> None:
+    """Leave out the rows that cannot be one pulse, and the pulses that those disturb."""
     durations = table.numbers("duration")[pulses.index]
     rates = table.text("electrical_stimulation_frequency", "stim_frequency", "stim_freq")
     hertz = rates.str.extract(r"(?i)^(\d+(?:\.\d+)?)\s*(?:hz)?$")[0].astype(float).to_numpy()
     leave_out(pulses, durations < 0, "negative duration")
-    leave_out(pulses, (durations >= _LONGEST_PULSE) | (durations * hertz[pulses.index] >= 2), BLOCK)
+    hertz, onsets = hertz[pulses.index], pulses["onset"].to_numpy()
+    blocks = (durations >= _LONGEST_PULSE) | (durations * hertz >= 2)
+    leave_out(pulses, blocks, BLOCK)
+    for k in np.flatnonzero(blocks):
+        end = onsets[k] + durations[k]
+        # The pulses of a block's own site may be that block's, listed one by one.
+        others = (pulses["stim_site"] != pulses["stim_site"].iloc[k]).to_numpy()
+        hit = others & (onsets >= onsets[k]) & (onsets < end)
+        if hertz[k] > FASTEST_PULSES:
+            hit = overlapping(pulses, span, onsets[k], end)
+        leave_out(pulses, hit, "during other stimulation")
 
 
 def _screen_repeats(pulses: pd.DataFrame) -> None:

@@ -21,7 +21,6 @@ _HARMLESS = re.compile(
     "|Not setting position|head radius|nasion not found|Limited \\d+ annotation"
     "|mixed sampling frequencies"
 )
-_PAUSES = ("boundary", "New Segment/")  # how EEGLAB and BrainVision mark that time was cut out
 GAP = "BAD_ACQ_SKIP"
 
 
@@ -77,7 +76,7 @@ class RawSignal(Signal):
         self.raw, self.ch_names, self.ch_types = raw, list(raw.ch_names), raw.get_channel_types()
         self.sfreq, self.n_times, self.bads = raw.info["sfreq"], raw.n_times, raw.info["bads"]
         self.band = raw.info["highpass"], raw.info["lowpass"]
-        self.states_units = units is not None
+        self.states_units, self.pauses = units is not None, list[float]()
         self.units = units or ["V"] * len(self.ch_names)
         # MNE's readers scale only the spellings of a unit that they know, which are ``scaled``.
         self.applied = np.array([volts_per(u) if u in scaled else 1.0 for u in self.units])
@@ -93,10 +92,16 @@ class RawSignal(Signal):
         if len(own):
             onsets = own.onset - self.raw.first_time
             out.append(onsets, own.duration, own.description, own.ch_names, extras=list(own.extras))
-            for onset, text in zip(onsets, own.description):
-                if text in _PAUSES and onset > 0:
-                    out.append([onset] * 2, 0.0, ["BAD boundary", "EDGE boundary"])
-        return out
+        cuts = [onset for onset, text in zip(out.onset, out.description) if text == "boundary"]
+        return mark_pauses(out, [*self.pauses, *cuts])  # EEGLAB's name for a cut
+
+
+def mark_pauses(annotations: mne.Annotations, times: Sequence[float]) -> mne.Annotations:
+    """Mark where time was cut out, as MNE marks the join of two recordings."""
+    for time in times:
+        if time > 0:
+            annotations.append([time] * 2, 0.0, ["BAD boundary", "EDGE boundary"])
+    return annotations
 
 
 def open_with_mne(path: Path, reader: Callable[[], mne.io.BaseRaw]) -> mne.io.BaseRaw:

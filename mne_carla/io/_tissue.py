@@ -25,7 +25,7 @@ _LABELS = {  # the first that matches
     # These lie beside a nucleus, and are named after it.
     "cortex": r"(para|peri)[\s_-]?(hipp|amygd)|hippocampal[\s_-]gyrus|(ento|peri)rhin|piriform",
     "nucleus": rf"subcort|^([lru]h[_-])?({_NUCLEI})[a-z]*$",
-    "gray": r"^([lru]h|ctx)[_-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|gyrus|sulcus",
+    "gray": r"^([lru]h|ctx)[_-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|^gm$|gyrus|sulcus",
     "subcortical": _NUCLEI,
 }
 _TISSUES = {"cortex": "gray", "nucleus": "subcortical"}

@@ -146,6 +146,8 @@ def _with_left_out(
             distances = np.abs(onsets - (mark["onset"] - raw.first_time))
             if distances.min() >= _CLEAR:
                 site = owners[int(distances.argmin())][0]
-                added.append((mark["onset"] - raw.first_time, (site, marks_pulse(mark, layout))))
+                start, owner = mark["onset"] - raw.first_time, (site, marks_pulse(mark, layout))
+                end = min([start + mark["duration"], *(onsets[onsets > start] - _CLEAR / 2)])
+                added += [(time, owner) for time in {start, max(start, end)}]
     merged = sorted([*zip(onsets, owners), *added], key=lambda item: item[0])
     return np.array([onset for onset, _ in merged]), [owner for _, owner in merged]

@@ -1,5 +1,10 @@
 """What the tests of batch runs share."""
 
+import json
+import subprocess
+import sys
+from pathlib import Path
+
 import pandas as pd
 from numpy.testing import assert_array_equal
 
@@ -44,3 +49,11 @@ def assert_same_results(a, b):
         assert_array_equal(
             view(a.read_epochs(site, recording)), view(b.read_epochs(site, recording))
         )
+
+
+def validator_errors(root):
+    validator = Path(sys.executable).with_name("bids-validator-deno")
+    done = subprocess.run([validator, root, "--format", "json"], capture_output=True, text=True)
+    report = json.loads(done.stdout)
+    assert report["summary"]["totalFiles"] > 10
+    return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]

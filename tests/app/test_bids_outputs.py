@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from mne_carla.app._names import work_folder
-from tests.app.helpers import command, stamps
+from tests.app.helpers import command, stamps, validator_errors
 from tests.io.test_formats import NAMES, add_rows, place
 from tests.writers import STEM, write_run
 
@@ -68,6 +68,7 @@ def test_the_continuous_recording_keeps_what_the_source_has(tmp_path, out):
     assert list(cutoffs[["low_cutoff", "high_cutoff"]]) == [0.3, 70]
     sidecar = json.loads(next(folder.glob("*_ieeg.json")).read_text())
     assert (sidecar["HardwareFilters"], sidecar["SoftwareFilters"]) == (*hardware.values(), "n/a")
+    assert validator_errors(out) == []
     (written,) = mne_bids.find_matching_paths(out, extensions=".vhdr")
     again = mne_bids.read_raw_bids(written, verbose="error")
     assert_allclose(again.get_data(), raw.get_data())
@@ -121,7 +122,9 @@ def test_a_rerun_on_what_format_1_left(tmp_path):
     assert new.channels["duration"].notna().any()
     names = [path.basename for path in mne_bids.find_matching_paths(out)]
     assert max(name.count("desc-") for name in names) == 1
-    assert [name for name in names if "electrodes" in name] == ["sub-01_space-ACPC_electrodes.tsv"]
+    assert [name for name in names if "electrodes.tsv" in name] == [
+        "sub-01_space-ACPC_electrodes.tsv"
+    ]
 
 
 @pytest.mark.slow

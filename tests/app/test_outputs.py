@@ -1,9 +1,6 @@
 """What a batch run writes."""
 
 import json
-import subprocess
-import sys
-from pathlib import Path
 
 import mne
 import mne_bids
@@ -17,7 +14,7 @@ from numpy.testing import assert_allclose
 import mne_carla as mc
 from mne_carla.app import _tables
 from mne_carla.app._job import site_label
-from tests.app.helpers import FIRST, FLAGS, QUICK, command, stamps
+from tests.app.helpers import FIRST, FLAGS, QUICK, command, stamps, validator_errors
 from tests.helpers import NASTY, view
 from tests.writers import write_run
 
@@ -137,11 +134,7 @@ def test_group(complete):
 
 
 def test_validator(complete):
-    validator = Path(sys.executable).with_name("bids-validator-deno")
-    done = subprocess.run([validator, complete, "--format", "json"], capture_output=True, text=True)
-    report = json.loads(done.stdout)
-    assert report["summary"]["totalFiles"] > 10
-    assert not [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]
+    assert validator_errors(complete) == []
 
 
 def test_nothing_private_gets_out(dataset, complete, tmp_path, out):

@@ -13,7 +13,7 @@ from scipy import signal
 import mne_carla as mc
 from mne_carla.io._run import Run
 from tests.helpers import make_raw
-from tests.writers import STEM, WRITERS, cut, write_run, write_table
+from tests.writers import STEM, WRITERS, cut, write_mef, write_run, write_table
 
 NAMES = [f"{lead}{k}" for lead in "BA" for k in range(1, 11)]
 ONSETS = np.arange(2.0, 38, 2)
@@ -229,3 +229,20 @@ def test_the_hidden_files_of_macos(tmp_path, extension):
         file.with_name(f"._{file.name}").write_bytes(b"\0\5\x16\7" + bytes(4092))
     epochs = mc.read_ccep_bids(mne_bids.BIDSPath("01", root=tmp_path))
     assert_allclose(epochs.get_data(), cut(data, ONSETS))
+
+
+def test_early_stamps_do_not_add_up(tmp_path):
+    path, data = write_run(tmp_path, names=["A1", "A2", "B5"], sfreq=500)
+    path.unlink()
+    data[:] = np.arange(20000)
+    write_mef(path.with_suffix(".mefd"), data, ["A1", "A2", "B5"], 500, early=2000, n_segments=10)
+    with pytest.warns(RuntimeWarning, match="stamped early"):
+        stored = mc.read_ccep_raw(path.with_suffix(".mefd")).get_data()[0] * 1e6
+    assert np.abs(stored - stored // 2000 - np.arange(len(stored))).max() < 3.5
+
+
+def test_a_pause_that_is_the_first_marker(tmp_path):
+    path, _ = write_run(tmp_path)
+    markers = path.with_suffix(".vmrk")
+    markers.write_text(markers.read_text() + "Mk1=New Segment,,1301,1,0\n")
+    assert mc.read_ccep_bids(path).drop_log[2] == ("BAD boundary",)

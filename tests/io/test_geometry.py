@@ -162,3 +162,15 @@ def test_numbering_from_different_starts(tmp_path, ours, theirs, warns):
 )
 def test_tissue_of_labels(tissue, labels):
     assert set(map(tissue_of_label, labels.split())) == {tissue}
+
+
+def test_one_wrong_position_leaves_the_grid():
+    points = grid(1, 4, 8)
+    points[12] = points[12] + 0.06
+    assert find_grids(points) == [Grid(1, 4, 8)]
+
+
+def test_several_stated_shapes_under_one_name(tmp_path):
+    names = [f"G{k}" for k in range(1, 25)]
+    table = contacts_with(tmp_path, names, {"dimension": ["[2x3]"] * 12 + ["[1x6]"] * 12})
+    assert list(table["part"]) == list(np.repeat(range(4), 6))

@@ -60,7 +60,7 @@ def test_periods_reach_the_metadata_and_the_raw(tmp_path):
     assert (marks["artefact"], marks["cough"], marks["burst suppression"]) == (("A3",), (), ())
 
 
-@pytest.mark.parametrize("cell", ["mA", "high", "2-4 mA", "3 V"])
+@pytest.mark.parametrize("cell", ["mA", "high", "2-4 mA", "3 V", "1,000 uA"])
 def test_an_unreadable_current_warns(tmp_path, cell):
     columns = {"onset": [1, 3], "site": "A1-A2", "stim_current": ["2 mA", cell]}
     with pytest.warns(RuntimeWarning, match=f"line 3: stim_current is '{cell}'"):
@@ -99,3 +99,28 @@ def test_an_old_code_page(tmp_path):
     path.with_name("sub-01_electrodes.tsv").write_bytes("name\tx\nÉ1\t1\n".encode("cp1252"))
     with pytest.raises(ValueError, match=r"electrodes\.tsv, line 2.*code page"):
         mc.read_contacts(path)
+
+
+def test_pulses_during_a_block(tmp_path):
+    rows = [
+        (1, 9, 1, "A1-A2", "block of pulses"),
+        (1, 0, 1, "A1-A2", ""),
+        (5, 0, 1, "B1-B2", "during other stimulation"),
+        (19.5, 0, 1, "A1-A2", "during other stimulation"),
+        (20, 5, 50, "A1-A2", "block of pulses"),
+        (26, 0, 1, "A1-A2", ""),
+    ]
+    *cells, reasons = zip(*rows)
+    columns = dict(zip(["onset", "duration", "stim_frequency", "site"], cells))
+    assert list(events(tmp_path, columns)["reason"]) == list(reasons)
+
+
+def test_a_block_among_pulses_needs_no_fit(tmp_path):
+    path, _ = write_run(tmp_path, events={"onset": [*range(1, 10), *range(11, 20)]})
+    stimulation = {"trial_type": "electrical_stimulation", "electrical_stimulation_site": "A8-A9"}
+    add_rows(path, onset=[24], duration=[12], **stimulation)
+    fitted = mc.LowVarianceAverage(fraction=0.9, verbose="error").fit(mc.read_ccep_bids(path))
+    raw = mc.read_ccep_raw(path).load_data()
+    expected = fitted.transform(raw).get_data("B1")
+    raw[raw.ch_names.index("A8"), 4800:7200] = np.arange(2400.0)
+    np.testing.assert_array_equal(fitted.transform(raw).get_data("B1"), expected)
