@@ -17,8 +17,8 @@ from mne_carla.algorithms.geometry import FARTHEST, Points, find_grids, is_too_f
 __all__: list[str] = []
 
 _NUMBERED = re.compile(r"(.*?)[\s_-]*(\d+)", re.ASCII | re.DOTALL)
-# What EDF exporters put around a contact's name: "EEG A1-Ref", "POL A1".
-_DECORATED = re.compile(r"(?:(?:S?EEG|POL|ECOG) +)?(.+?)(?:-REF)?", re.IGNORECASE | re.DOTALL)
+# What EDF exporters put around a contact's name: "EEG A1-Ref", "POL A1", "A1+".
+_DECORATED = re.compile(r"(?:(?:S?EEG|POL|ECOG) +)?(.+?)\+?(?:-REF)?", re.IGNORECASE | re.DOTALL)
 
 
 class Place(NamedTuple):
@@ -114,8 +114,51 @@ def bipolar_contacts(name: str, *, short: bool = True) -> tuple[str, ...]:
 def is_bipolar(names: Sequence[str]) -> bool:
     """Tell whether most channels are differences of two contacts, not all against the same."""
     pairs = [pair for name in names if (pair := bipolar_contacts(name))]
-    cathodes = {cathode for _, cathode in pairs}
-    return 2 * len(pairs) > len(names) and (len(cathodes) > 1 or len(pairs) == 1)
+    cathodes = Counter(cathode for _, cathode in pairs)
+    own = sum(count for count in cathodes.values() if count <= 2)  # on a grid, along and across
+    return 2 * own > len(names) and (len(cathodes) > 1 or len(pairs) == 1)
+
+
+def split_names(value: Any) -> tuple[str, ...]:
+    """Read a comma-separated cell."""
+    if isinstance(value, list | tuple | np.ndarray):
+        return tuple(map(str, value))
+    if value is None or pd.isna(value):
+        return ()
+    return tuple(
+        name for part in str(value).split(",") if (name := part.strip()) not in ("", "n/a")
+    )
+
+
+def _repeated(names: Sequence[str]) -> dict[str, str]:
+    """Map the channels that MNE told apart as ``A3-0`` and ``A3-1`` to the name that they share."""
+    known, leads = set(names), {parse_name(name)[0] for name in names}
+    bases = [name[:-2] for name in names if name.endswith("-0") and f"{name[:-2]}-1" in known]
+    return {
+        f"{base}-{k}": base
+        for base in bases
+        for k in range(3)
+        if _is_numbered(base) and parse_name(base)[0] in leads and f"{base}-3" not in known
+        if f"{base}-{k}" in known
+    }
+
+
+def _digit_leads(names: Iterable[str]) -> set[str]:
+    """Find the letters under which a digit names the lead: T101 to T108 beside T201 to T208."""
+    numbers: dict[str, list[str]] = {}
+    for lead, number in map(parse_name, set(names)):
+        if lead and number is not None:
+            numbers.setdefault(lead, []).append(str(number))
+    found = set()
+    for lead, texts in numbers.items():
+        parts: dict[str, list[int]] = {}
+        for text in texts:
+            parts.setdefault(text[0], []).append(int(text[1:] or 0))
+        if len(parts) > 1 and all(
+            len(p) > 2 and min(p) == 1 and max(p) < 65 for p in parts.values()
+        ):
+            found.add(lead)
+    return found
 
 
 def _loose(name: str) -> tuple[str, int]:
@@ -171,7 +214,10 @@ class Layout:
             else (name,)
             for name, pair in pairs.items()
         }
+        self.repeated = _repeated(self.ch_names)
+        self.members |= {name: (base,) for name, base in self.repeated.items()}
         known = [contact for pair in self.members.values() for contact in pair]
+        self._digit_leads = _digit_leads(known)
         self._names = Names(known)
         self._leads = {parse_name(name)[0].casefold(): parse_name(name)[0] for name in known[::-1]}
         # Leads that differ only in case are one lead, unless they share a contact number.
@@ -185,6 +231,17 @@ class Layout:
                 f"({listing(self.ch_names)}). Pass the table of this recording."
             )
 
+    @property
+    def lead_names(self) -> list[str]:
+        """What the recorded contacts' names have before their numbers."""
+        return list(self._leads.values())
+
+    def _parse(self, name: str) -> tuple[str, int | None]:
+        lead, number = parse_name(self.members.get(name, (name,))[0])
+        if lead in self._digit_leads and number is not None and number > 9:
+            return lead + str(number)[0], int(str(number)[1:])
+        return lead, number
+
     def _row(self, name: str) -> dict[str, Any]:
         return self._rows.get(self._row_names.find(name) or "", {})
 
@@ -197,14 +254,14 @@ class Layout:
         """Name the lead of a channel or contact."""
         if (lead := self.value(name, "lead")) is not None:
             return str(lead)
-        lead = parse_name(self.members.get(name, (name,))[0])[0]
+        lead = self._parse(name)[0]
         return lead if lead.casefold() in self._cased else self._leads.get(lead.casefold(), lead)
 
     def number(self, contact: str) -> int | None:
         """Give the number of a contact, or of a bipolar channel's first one."""
         number = self.value(contact, "number")
         if number is None:
-            return parse_name(self.members.get(contact, (contact,))[0])[1]
+            return self._parse(contact)[1]
         return int(number)
 
     def place(self, contact: str) -> Place | None:
@@ -300,12 +357,17 @@ class Layout:
         return (text,) if trusted and plausible(text) else ()
 
     def lookalike(self, contact: str) -> str | None:
-        """Find a recorded contact that may be an unrecorded one under a longer name."""
+        """Find a recorded contact that may be an unrecorded one under another name."""
         lead, number = _loose(contact)
         if not lead or self.find(contact) or parse_name(contact)[0].casefold() in self._leads:
             return None
         recorded = (name for pair in self.members.values() for name in pair)
-        return next((n for n in recorded if _loose(n)[1] == number and lead in _loose(n)[0]), None)
+        spellings = {lead, *(re.sub(r"\W", mark, lead) for mark in ("", "p", "_"))}
+
+        def alike(other: str) -> bool:
+            return any(s in other for s in spellings if s) or lead == re.sub(r"\W", "p", other)
+
+        return next((n for n in recorded if _loose(n)[1] == number and alike(_loose(n)[0])), None)
 
     def channels_of(self, names: Iterable[str]) -> list[str]:
         """List the channels that are, or are derived from, one of the named contacts."""

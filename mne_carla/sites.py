@@ -1,6 +1,5 @@
 """The one place that splits data by site, and loads a site's usable signals."""
 
-import re
 import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,13 +10,16 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_number, time_slice, window_slice
-from mne_carla._logging import listing, quiet
+from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.artefact import WIDEST
 from mne_carla.algorithms.cleaning import Cleaning
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
 from mne_carla.algorithms.regression import mean_of
-from mne_carla.contacts import Layout, natural_key, site_name
+from mne_carla.contacts import Layout, natural_key, site_name, split_names
+from mne_carla.labels import TYPES, classify
+from mne_carla.marks import find_blocks, find_marks, note_of
+from mne_carla.notes import read_note
 from mne_carla.usability import exclusions, find_faults, marked_bad, spoiled
 
 __all__: list[str] = []
@@ -25,8 +27,6 @@ __all__: list[str] = []
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
 BASELINE = (None, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
-BAD_PULSE = "BAD_pulse"
-_SPOKEN_SITE = re.compile(r"start stimulation from (.+?) to (.+)", re.IGNORECASE)
 
 
 class TooFewChannelsError(ValueError):
@@ -121,17 +121,6 @@ class SiteData:
             )
 
 
-def split_names(value: Any) -> tuple[str, ...]:
-    """Read a comma-separated cell."""
-    if isinstance(value, list | tuple | np.ndarray):
-        return tuple(map(str, value))
-    if value is None or pd.isna(value):
-        return ()
-    return tuple(
-        name for part in str(value).split(",") if (name := part.strip()) not in ("", "n/a")
-    )
-
-
 def pick_names(info: mne.Info, picks: Any = None) -> list[str]:
     """Resolve MNE-style ``picks``, bad channels included; None means all intracranial ones."""
     types = info.get_channel_types()
@@ -158,11 +147,19 @@ def pick_names(info: mne.Info, picks: Any = None) -> list[str]:
     return [name for name in info.ch_names if name in picked]
 
 
-def recorded_layout(info: mne.Info, contacts: pd.DataFrame | None = None) -> Layout:
-    """Lay out a recording's intracranial channels, or all if it has none."""
-    types = info.get_channel_types()
-    names = [name for name, kind in zip(info.ch_names, types) if kind in INTRACRANIAL]
-    return Layout(names or info.ch_names, contacts, positions_of(info))
+def recorded_layout(
+    info: mne.Info, contacts: pd.DataFrame | None = None, picks: Sequence[str] = ()
+) -> Layout:
+    """Lay out a recording's contacts, or all channels if none has an intracranial type.
+
+    Beside typed contacts, the ``picks`` count, and so do EEG channels that are named like contacts.
+    """
+    types = dict(zip(info.ch_names, info.get_channel_types()))
+    chosen = {name for name, kind in types.items() if kind in INTRACRANIAL}
+    if chosen and (eeg := [name for name, kind in types.items() if kind == "eeg"]):
+        chosen |= {name for name, kind in zip(eeg, classify(eeg)) if TYPES[kind] in INTRACRANIAL}
+    names = [name for name in types if not chosen or name in chosen or name in picks]
+    return Layout(names, contacts, positions_of(info))
 
 
 def positions_of(info: mne.Info) -> dict[str, list[float]]:
@@ -174,15 +171,8 @@ def positions_of(info: mne.Info) -> dict[str, list[float]]:
 
 
 def read_site_label(label: str, layout: Layout) -> tuple[str, ...]:
-    """Find the contacts in an event name or annotation; nothing if it names no site."""
-    if spoken := _SPOKEN_SITE.fullmatch(label.strip()):
-        return tuple(layout.find(name) or name for name in spoken.groups())
-    for part in (label, *label.split("/")):
-        contacts = layout.spell(part)
-        # One contact must be spelled exactly, or the trigger "S  1" would name the contact S1.
-        if len(contacts) == 2 or contacts == (part.strip(),):
-            return contacts
-    return ()
+    """Find the contacts in an event's name; nothing if it names no site."""
+    return read_note(label, layout).contacts
 
 
 def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Site]:
@@ -245,24 +235,30 @@ def split_sites(epochs: mne.BaseEpochs, layout: Layout, by: Any = None) -> list[
 
 def marks_pulse(annotation: dict[str, Any], layout: Layout) -> tuple[str, ...]:
     """Find the contacts that an annotation says were stimulated; nothing if it is no pulse."""
-    label, extras = annotation["description"], annotation.get("extras", {})
-    contacts = split_names(extras.get("stim_contacts"))
-    if not contacts and label.startswith("electrical_stimulation"):  # as mne-bids reads it
-        contacts = layout.spell(str(extras.get("electrical_stimulation_site")), trusted=True)
-    return contacts or read_site_label(label, layout)
+    note = note_of(annotation, layout)
+    return note.contacts if note.kind == "site" else ()
 
 
 def find_pulses(raw: mne.io.BaseRaw, layout: Layout) -> pd.DataFrame:
     """List the annotated good pulses: ``onset`` from the first sample, and the site columns."""
     rows = []
-    for mark in raw.annotations:
-        extras = mark.get("extras", {})
-        good = str(extras.get("status", "good")).lower() in ("good", "n/a")
-        if good and mark["description"] != BAD_PULSE and (contacts := marks_pulse(mark, layout)):
-            row = {"stim_current": np.nan, "bad_channels": "", **extras}
+    for mark in find_marks(raw, layout):
+        good = str(mark.extras.get("status", "good")).lower() in ("good", "n/a")
+        if good and (contacts := mark.note.contacts):
+            row = {"stim_current": mark.note.current, "bad_channels": "", **mark.extras}
             row.update(stim_site=site_name(contacts), stim_contacts=",".join(contacts))
-            rows.append({**row, "onset": mark["onset"] - raw.first_time})
+            rows.append({**row, "onset": mark.onset})
     return pd.DataFrame(rows) if rows else pd.DataFrame(columns=["onset", *SITE_COLUMNS])
+
+
+def warn_of_blocks(raw: mne.io.BaseRaw, layout: Layout) -> None:
+    """Warn that notes are about to be taken as single pulses, where they look like blocks."""
+    if blocks := find_blocks(find_marks(raw, layout), raw.duration):
+        warn(
+            f"Each of the notes {listing(dict.fromkeys(repr(str(m.text)) for m in blocks), 3)} is "
+            "taken as one pulse at its own time, but may stand for a block of pulses. To find them "
+            "all, use make_ccep_epochs(raw, find_stim_events(raw))."
+        )
 
 
 def epoch_pulses(
@@ -369,7 +365,8 @@ def iter_sites(
 ) -> Iterator[SiteData]:
     """Read the sites of some Epochs one at a time."""
     check_epochs(epochs)
-    names, layout = pick_names(epochs.info, picks), recorded_layout(epochs.info, contacts)
+    names = pick_names(epochs.info, picks)
+    layout = recorded_layout(epochs.info, contacts, names)
     for site in split_sites(epochs, layout, by):
         yield load_site(epochs, site, names, layout, n_neighbors, window)
 

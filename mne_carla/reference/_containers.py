@@ -1,5 +1,6 @@
 """Reading, writing and building the MNE objects that a reference takes."""
 
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
 import mne
@@ -118,3 +119,16 @@ def write_block(inst: Instance, where: Where, block: Array) -> None:
 
 def _trials(epochs: mne.BaseEpochs) -> Array:
     return epochs.get_data(copy=False)
+
+
+def glimpses(inst: Instance) -> Iterator[Array]:
+    """Yield a little of the signals from the data's start, middle and end."""
+    for share in (0.0, 0.5, 1.0):
+        with quiet():
+            if isinstance(inst, mne.BaseEpochs):
+                yield from inst[round(share * (len(inst.events) - 1))].get_data()
+            elif isinstance(inst, mne.Evoked):
+                yield inst.data
+            else:
+                start = round(share * max(inst.n_times - 256, 0))
+                yield inst.get_data(start=start, stop=start + 256)

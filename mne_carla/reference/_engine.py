@@ -186,6 +186,9 @@ def make_plan(reference: Fitted, inst: Instance) -> Plan:
     made: dict[Any, Step] = {}
     steps = []
     for piece in find_pieces(inst, state.layout, rows, rules.by, rules.window):
+        if state.zero is not None and state.zero not in inst.info["bads"]:
+            sound = np.array(inst.ch_names) == state.zero
+            piece = replace(piece, intact=piece.intact | sound, healthy=piece.healthy | sound)
         if piece.site is not None and isinstance(inst, mne.Evoked):
             piece = replace(piece, site=_site_of_evoked(state, piece.site))
         key = piece.site, piece.healthy.tobytes()

@@ -11,14 +11,15 @@ from mne_carla._checks import check_option
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Verbose
 from mne_carla.contacts import Place, is_bipolar
+from mne_carla.labels import LONGEST_SHAFT
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._containers import Instance
+from mne_carla.reference._containers import Instance, glimpses
 from mne_carla.reference._engine import (
     Operator,
 )
 from mne_carla.reference._state import Context
 
-_LONGEST_STRIP = 16
+_LONGEST = {"ecog": 16, "eeg": LONGEST_SHAFT}  # contacts in a line, by the type of channel
 
 
 class _LocalReference(BaseReference):
@@ -32,7 +33,7 @@ class _LocalReference(BaseReference):
         rows: dict[Place, int] = {}
         layout, kinds = self.state_.layout, inst.get_channel_types(self.ch_names_)
         for row, name in enumerate(self.ch_names_):
-            place = layout.place(name)
+            place = None if name in layout.repeated else layout.place(name)
             if place is not None and rows.setdefault(place, row) != row:
                 raise ValueError(
                     f"{self.ch_names_[rows[place]]} and {name} name the same place on a lead. "
@@ -42,8 +43,7 @@ class _LocalReference(BaseReference):
         unshaped = {
             place.lead
             for place, row in rows.items()
-            if kinds[row] == "ecog"
-            and place.column >= _LONGEST_STRIP
+            if place.column >= _LONGEST.get(kinds[row], np.inf)
             and place[:2] not in grids
             and not layout.is_located(place.lead)
         }
@@ -52,7 +52,24 @@ class _LocalReference(BaseReference):
                 f"{listing(sorted(unshaped))} look like grids, but their shape is unknown, so the "
                 "ends of their rows count as adjacent. Pass contacts with row and column."
             )
+        self._find_zero(inst)
         return rows
+
+    def _find_zero(self, inst: Instance) -> None:
+        """Look for the contact that the others were recorded against, which is all zeros."""
+        names = [name for name in self.ch_names_ if name not in self.state_.bads]
+        for block in glimpses(inst):
+            names = [name for name in names if not block[inst.ch_names.index(name)].any()]
+        if len(names) != 1:
+            return
+        if inst.info["custom_ref_applied"]:
+            self.state_ = replace(self.state_, zero=names[0])
+        else:
+            warn(
+                f"{names[0]} is all zeros, and is treated as broken. If it is the contact that the "
+                f"others were recorded against, say so with set_eeg_reference([{names[0]!r}], "
+                "ch_type=...), and it is used like any other. If not, mark it bad."
+            )
 
     def _measure(self, rows: dict[Place, int]) -> Array:
         """Count the steps between the channels, and warn of neighbours that lie far apart."""

@@ -28,6 +28,7 @@ from mne_carla.sites import (
     find_pulses,
     load_site,
     split_sites,
+    warn_of_blocks,
 )
 
 FEW_TRIALS = 5
@@ -207,6 +208,7 @@ class SiteAverage(CommonReference):
                 "No annotation of the Raw names a stimulation site. Annotate each pulse with its "
                 'contacts, as in "A1-A2", or read the data with read_ccep_raw.'
             )
+        warn_of_blocks(inst, self.state_.layout)
         span = min(-0.5, self.window[0] - 0.3), max(1.0, self.window[1] + 0.3)
         return epoch_pulses(inst, pulses, span, reject_by_annotation=True)
 

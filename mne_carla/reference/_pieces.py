@@ -11,9 +11,9 @@ from mne_carla._checks import time_slice
 from mne_carla._logging import quiet
 from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
+from mne_carla.marks import BAD_PULSE, find_blocks, find_marks
 from mne_carla.reference._containers import Instance, Where, read_block
 from mne_carla.sites import (
-    BAD_PULSE,
     Site,
     find_pulses,
     group_trials,
@@ -96,7 +96,7 @@ def _divide(
 def _divide_raw(
     raw: mne.io.BaseRaw, layout: Layout, by: Any
 ) -> Iterator[tuple[Site | None, tuple[str, ...], list[Where]]]:
-    """Give each sample to its nearest pulse, and merge pulses that are alike."""
+    """Give each sample to its nearest pulse or block, and merge those that are alike."""
     step = max(1, (_CHUNK if raw.preload else _LAZY_CHUNK) // len(raw.ch_names))
 
     marks = [
@@ -125,12 +125,16 @@ def _divide_raw(
     good = [by_pulse[k] for k in range(len(pulses))]
     onsets, owners = _with_left_out(raw, layout, pulses["onset"].to_numpy(float), good)
     samples, start = np.rint(onsets * raw.info["sfreq"]).astype(int), 0
+    # A note with no end holds until shortly before the next one.
+    ends = {m.onset: m.end for m in find_blocks(find_marks(raw, layout), raw.duration)}
     for k, owner in enumerate(owners):
         last = k + 1 == len(owners)
         if last or owner != owners[k + 1]:
-            stop = (
-                raw.n_times if last else min(int(samples[k] + samples[k + 1]) // 2 + 1, raw.n_times)
-            )
+            stop = raw.n_times
+            if not last:
+                end = np.nan_to_num(ends.get(onsets[k], onsets[k]), nan=onsets[k + 1] - _CLEAR)
+                reached = np.clip(round(end * raw.info["sfreq"]), samples[k], samples[k + 1] - 1)
+                stop = min(int(reached + samples[k + 1]) // 2 + 1, stop)
             if stop > start:
                 yield stretch(owner, start, stop)
             start = stop

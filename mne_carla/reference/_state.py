@@ -11,6 +11,9 @@ import pandas as pd
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
+from mne_carla.labels import auxiliary_kind
+from mne_carla.marks import find_marks
+from mne_carla.notes import warn_unread
 from mne_carla.reference._containers import Instance
 from mne_carla.sites import (
     TooFewChannelsError,
@@ -59,6 +62,8 @@ class FitState:
         The picked channels that the output lacks, and those that it marks bad.
     positions : dict
         The channels' positions in ``info``.
+    zero : str | None
+        The contact that the others were recorded against, which is flat and yet sound.
     """
 
     ch_names: list[str]
@@ -71,6 +76,7 @@ class FitState:
     dropped: tuple[str, ...] = ()
     marked_bad: tuple[str, ...] = ()
     positions: dict[str, list[float]] = field(default_factory=dict)
+    zero: str | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -100,12 +106,21 @@ def survey(
     inst: Instance, picks: Any, contacts: pd.DataFrame | None, by: Any, seed: int | None
 ) -> FitState:
     """Find the channels and the sites of the data that a reference is fitted on."""
-    names, layout = pick_names(inst.info, picks), recorded_layout(inst.info, contacts)
-    sites = []
+    names, bads = pick_names(inst.info, picks), list(inst.info["bads"])
+    layout, sites = recorded_layout(inst.info, contacts, names), []
+    if others := [name for name in names if name not in bads and auxiliary_kind(name)]:
+        warn(
+            f"By their names, {listing(others)} are not in the brain, but they are among the "
+            "channels to re-reference and may enter the reference. Give them another type, mark "
+            "them bad, or read the file with read_clinical_raw."
+        )
     if isinstance(inst, mne.BaseEpochs):
         sites = split_sites(inst, layout, by)
-    elif isinstance(inst, mne.io.BaseRaw) and len(pulses := find_pulses(inst, layout)):
-        sites = group_trials(pulses, layout, by)
+        warn_unread((site.name for site in sites if not site.stimulated), layout)
+    elif isinstance(inst, mne.io.BaseRaw):
+        warn_unread((m.text for m in find_marks(inst, layout) if not m.extras), layout)
+        if len(pulses := find_pulses(inst, layout)):
+            sites = group_trials(pulses, layout, by)
     named = dict.fromkeys(name for site in sites for name in site.stimulated)
     if alike := [f"{name} ({other}?)" for name in named if (other := layout.lookalike(name))]:
         warn(
@@ -113,7 +128,7 @@ def survey(
             "renamed, rename stim_contacts too, or they may enter the reference."
         )
     stimulated = {site.name: site.stimulated for site in sites}
-    bads, positions = list(inst.info["bads"]), positions_of(inst.info)
+    positions = positions_of(inst.info)
     return FitState(names, layout.ch_names, bads, contacts, stimulated, seed, positions=positions)
 
 

@@ -115,12 +115,12 @@ def test_gaps_ends_bad_contacts_and_lone_contacts():
     raw = make_raw(["A1", "A2", "A3", "A4", "A6", "A7", "A8", "A10", "B1", "C1", "C2"])
     raw.info["bads"] = ["A2"]
     raw[10, :] = np.zeros(2000)
-    with pytest.warns(RuntimeWarning, match="drops A10, B1"):
+    with pytest.warns(RuntimeWarning, match="drops A10, B1"), pytest.warns(match="C2 is all zeros"):
         out = mc.Bipolar().fit_transform(raw)
     assert out.ch_names == ["A1-A2", "A2-A3", "A3-A4", "A6-A7", "A7-A8", "C1-C2"]
     assert set(out.info["bads"]) == {"A1-A2", "A2-A3", "C1-C2"}
 
-    with pytest.warns(RuntimeWarning, match="C1 are left as recorded"):
+    with pytest.warns(match="C1 are left as recorded"), pytest.warns(match="C2 is all zeros"):
         out = mc.Laplacian().fit_transform(raw)
     x, y = signals(raw), signals(out)
     assert_allclose(y["A7"], x["A7"] - (x["A6"] + x["A8"]) / 2)

@@ -1,0 +1,179 @@
+"""The parser of notes, and the names of contacts on plain MNE objects."""
+
+import mne
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import mne_carla as mc
+from mne_carla.contacts import Layout
+from mne_carla.notes import read_note
+from tests.helpers import make_raw
+
+LEADS = ["A", "B'", "9Ld", "19Ld", "F", "I", "S", "MA", "RB-M"]
+LAYOUT = Layout([f"{lead}{k}" for lead in LEADS for k in range(1, 13)])
+NAMES = [f"{lead}{k}" for lead in "PQR" for k in range(1, 7)]
+
+
+@given(
+    st.sampled_from(LEADS),
+    st.integers(1, 11),
+    st.sampled_from(
+        [
+            "{0}{1}-{0}{2}",
+            "{0}{1}-{2}",
+            "{0}{1:02} and {0}{2:02}",
+            "from {0}{1} to {0}{2}",
+            "{0} {1}/{0} {2}",
+        ]
+    ),
+    st.sampled_from(["", "Stim ", "SPES: ", "Start stimulation ", "Comment/"]),
+    st.sampled_from([", ", " ", "_", "; "]),
+    st.permutations(["2.5 mA", "F=0.5Hz", "300 µs"]),
+    st.sampled_from([str, str.lower, str.upper]),
+)
+def test_notes_as_people_type_them(lead, number, form, start, gap, values, case):
+    text = gap.join([case(start + form.format(lead, number, number + 1)), *values])
+    note = read_note(text, LAYOUT)
+    assert (note.kind, note.contacts) == ("site", (f"{lead}{number}", f"{lead}{number + 1}"))
+    assert (note.current, note.rate, note.width) == (0.0025, 0.5, 0.0003)
+
+
+@given(st.text("AB'9Ld12 -,.mastiµ/_", max_size=30))
+def test_any_text_is_read_without_an_error(text):
+    note = read_note(text, LAYOUT)
+    assert len(note.contacts) in {"site": (1, 2), "stop": (0, 1, 2)}.get(note.kind, (0, 2))
+
+
+@pytest.mark.parametrize(
+    ("kind", "texts"),
+    [
+        ("site", ["A1-A2 3mA, AD at F3", "left/A1-A2", "Stim A1 3mA", "A1A2 1mA", "Stim Z1-Z2"]),
+        ("stop", ["Stim Stop A1-A2", "Opened relay", "End", "A1-A2 off"]),
+        (
+            "unread",
+            ["Stim ??? 3mA", "stim A1-8", "check A1-A2", "stim A1-A2 and F1-F2", "stim start"],
+        ),
+        (
+            "other",
+            ["spikes A1-A2", "Sz onset F1-2", "AD at A3-A4 after 3mA", "A1-A2 noisy", "A1-4"],
+        ),
+        ("other", ["Stimulus/S  1", "S  1", "photic stim 10 Hz", "eyes open", "burst suppression"]),
+    ],
+)
+def test_kinds_of_note(kind, texts):
+    assert {text: read_note(text, LAYOUT).kind for text in texts} == dict.fromkeys(texts, kind)
+
+
+@pytest.mark.parametrize(
+    ("text", "current"),
+    [("A1-2,5mA", 0.005), ("A1-2 2,5 mA", 0.0025), ("A1-2 500uA", 5e-4), ("A1-2 1-3 mA", np.nan)],
+)
+def test_currents(text, current):
+    np.testing.assert_equal(read_note(text, LAYOUT).current, current)
+
+
+def test_real_notes(shared):
+    for path in (shared / "fields").glob("*.npz"):
+        patient = np.load(path)
+        layout = Layout(patient["exported_names"].tolist())
+        found = [list(read_note(str(text), layout).contacts) for text in patient["notes"]]
+        assert found == patient["stimulated"].tolist()
+
+
+def noted(names, text, **options):
+    return make_raw(names, 5000, **options).set_annotations(mne.Annotations([2, 4, 6], 0, text))
+
+
+def as_epochs(raw):
+    return mne.Epochs(raw, *mne.events_from_annotations(raw), -0.5, 1, baseline=None)
+
+
+def test_references_read_notes_and_warn_of_unread_ones():
+    text = "SPES q3-4 (5 mA)"
+    row = (
+        mc.CommonAverage(n_neighbors=0)
+        .fit(as_epochs(noted(NAMES, text)))
+        .get_matrix(text)
+        .loc["P1"]
+    )
+    assert list(row.index[row == 0]) == ["Q3", "Q4"]
+    raw = noted(NAMES, "stim left hippocampus 5 mA")
+    for inst in (raw, as_epochs(raw)):
+        with pytest.warns(
+            RuntimeWarning, match="'stim left hippocampus 5 mA' look like stimulation"
+        ):
+            mc.CommonAverage().fit(inst)
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        [(1, 13, "P1-P2"), (16, 3, "R1-R2")],
+        [(1, 0, "Stim Start P1-P2"), (14, 0, "Stim Stop"), (16, 0, "Stim Start R1-R2")],
+        [(1, 0, "P1-2 3mA"), (16, 0, "R1-2 3mA")],
+    ],
+)
+def test_a_reference_holds_for_its_block(notes):
+    raw = make_raw(NAMES, 10000).set_annotations(mne.Annotations(*zip(*notes)))
+    data, out = raw.get_data(), mc.CommonAverage(n_neighbors=0).fit_transform(raw).get_data()
+    assert_allclose(out[:, :7400], (data - data[2:].mean(axis=0))[:, :7400], atol=1e-18)
+    assert_allclose(
+        out[:, 7600:], (data - np.delete(data, [12, 13], 0).mean(axis=0))[:, 7600:], atol=1e-18
+    )
+    for call in (mc.make_ccep_epochs, mc.LowVarianceAverage().fit):
+        with pytest.warns(RuntimeWarning) as caught:
+            call(raw)
+        assert any("find_stim_events" in str(item.message) for item in caught)
+
+
+def test_auxiliary_channels_warn():
+    raw = make_raw([*NAMES, "EKG", "SpO2"])
+    raw.info["bads"] = ["SpO2"]
+    with pytest.warns(RuntimeWarning, match="By their names, EKG are not in the brain"):
+        mc.CommonMedian().fit(raw)
+
+
+def test_contacts_typed_eeg_beside_typed_ones():
+    raw = noted(NAMES, "P1-P2", types=["eeg"] * 12 + ["seeg"] * 6)
+    epochs = mc.make_ccep_epochs(raw)
+    result = mc.LowVarianceAverage(picks=NAMES, verbose="error").fit(epochs).results_["P1-P2"]
+    assert sorted(result.excluded) == ["P1", "P2", "P3", "P4"]
+
+
+def test_repeated_names():
+    with pytest.warns(RuntimeWarning, match="not unique"):
+        raw = noted([*NAMES, "Q3", "Q3"], "Q3-Q4")
+    assert not [pair for pair in mc.Bipolar(verbose="error").fit(raw).pairs_ if "Q3" in pair]
+    row = mc.CommonAverage(n_neighbors=0).fit(raw).get_matrix("Q3-Q4").loc["P1"]
+    assert list(row.index[row == 0]) == ["Q3-0", "Q4", "Q3-1", "Q3-2"]
+
+
+@pytest.mark.parametrize("form", ["H{}{:02}", "H{}{}", "H{}_{}", "H{}-{:02}+"])
+def test_leads_that_end_in_a_digit(form):
+    names = [form.format(lead, k) for lead in (1, 2, 3) for k in range(1, 7)]
+    groups = mc.make_reference("shaft").fit(make_raw(names)).estimators_
+    assert [estimator.ch_names_ for estimator in groups.values()] == [
+        names[:6],
+        names[6:12],
+        names[12:],
+    ]
+
+
+@pytest.mark.parametrize("mark", ["p", ""])
+def test_a_renamed_lead_warns(mark):
+    epochs = mc.make_ccep_epochs(noted([name.replace("Q", "Q'") for name in NAMES], "Q'1-Q'2"))
+    epochs.load_data().rename_channels(lambda name: name.replace("'", mark))
+    with pytest.warns(RuntimeWarning, match=rf"Q'1 \(Q{mark}1\?\)"):
+        mc.CommonAverage().fit(epochs)
+
+
+@pytest.mark.parametrize("kind", [mc.Bipolar, mc.Laplacian])
+def test_the_reference_contact_is_used(kind):
+    raw = make_raw(NAMES)
+    expected = kind().fit_transform(raw)
+    out = kind().fit_transform(raw.set_eeg_reference(["R2"], ch_type="seeg"))
+    assert out.info["bads"] == []
+    assert_allclose(out.get_data(), expected.get_data(), atol=1e-18)
