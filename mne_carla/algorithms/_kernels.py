@@ -13,7 +13,8 @@ _BLOCK = 8  # factors multiplied per load and store of a running product
 _MAX_R = 1.0 - 1e-15
 
 
-def _compile(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function on its first call, and keep the result on disk."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
     try:
         return numba.njit(cache=True, **options)(function)
@@ -21,7 +22,7 @@ def _compile(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-@_compile
+@compiled
 def _cascade(x: Array, sos: Array, zi: Array, first: int, stop: int, step: int) -> None:
     """Run second-order sections in place down the rows of ``x`` (time, LANES)."""
     lanes = x.shape[1]
@@ -40,7 +41,7 @@ def _cascade(x: Array, sos: Array, zi: Array, first: int, stop: int, step: int) 
                 x[t, lane] = out
 
 
-@_compile
+@compiled
 def filter_window(
     trial: Array, rows: Array, sos: Array, zi: Array, start: int, work: Array, out: Array
 ) -> None:
@@ -69,7 +70,7 @@ def filter_window(
                 out[lane, np.uint64(t)] = work[np.uint64(pad + start + t), lane]
 
 
-@_compile
+@compiled
 def zeta_curve(gram: Array, out: Array) -> None:
     """Write ζ for sizes 2…N, from the Gram matrix of (x0, x1 - x0, x2 - x0, ...).
 
