@@ -7,10 +7,12 @@ from .app._batch import run_batch as run_batch
 from .app._derivatives import Derivatives as Derivatives
 from .app._derivatives import read_derivatives as read_derivatives
 from .app._group import run_group as run_group
+from .clinical._epochs import make_ccep_epochs as make_ccep_epochs
+from .clinical._events import find_stim_events as find_stim_events
+from .clinical._read import read_clinical_raw as read_clinical_raw
 from .io._contacts import read_contacts as read_contacts
 from .io._fetch import fetch_dataset as fetch_dataset
 from .io._pulses import read_stim_events as read_stim_events
-from .io._read import make_ccep_epochs as make_ccep_epochs
 from .io._read import read_ccep_bids as read_ccep_bids
 from .io._read import read_ccep_raw as read_ccep_raw
 from .quality._comparison import compare_references as compare_references

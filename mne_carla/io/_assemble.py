@@ -11,6 +11,7 @@ from mne.utils import logger
 
 from mne_carla._checks import check_number
 from mne_carla._logging import listing, quiet, warn
+from mne_carla.contacts import split_names
 from mne_carla.io._clock import on_the_clock
 from mne_carla.io._lazy_raw import LazyRaw, Source
 from mne_carla.io._options import Options
@@ -21,20 +22,14 @@ from mne_carla.io._run import Run
 from mne_carla.io._screening import BLOCK, SAME_PULSE, add_bad_channels, leave_out, overlapping
 from mne_carla.io._signal import GAP
 from mne_carla.io._text import Table
-from mne_carla.sites import (
-    BAD_PULSE,
-    INTRACRANIAL,
-    SITE_COLUMNS,
-    epoch_pulses,
-    marks_pulse,
-    recorded_layout,
-    split_names,
-)
+from mne_carla.marks import BAD_PULSE
+from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, epoch_pulses, marks_pulse, recorded_layout
 
-_BLOCK_ADVICE = (
-    "A row that lasts a second or more is no single pulse. Give each pulse a row with a duration "
-    "of 0, or analyse trains with --trains."
-)
+_ADVICE = {
+    BLOCK: "A row that lasts a second or more is no single pulse. Give each pulse a row with a "
+    "duration of 0, or analyse trains with --trains.",
+    "no site": "Fill in the sites in the table of events, as in A1-A2.",
+}
 
 
 class NoPulsesError(ValueError):
@@ -91,6 +86,13 @@ def prepare_run(
         table = on_the_clock(table, signal, recording.duration, recording.path)
     pulses, periods = table_pulses(table, layout, info.ch_names, options, run, trains=trains)
     _screen_against_signal(pulses, recording, options, name)
+    if run is not None and "site_source" in pulses:
+        guessed = pulses["stim_site"][pulses["site_source"] == "inferred"].unique()
+        if len(guessed):
+            warn(
+                f"{run.stem}: the sites {listing(guessed)} were inferred from the artefacts. Check "
+                "them, and then write checked as their site_source in events.tsv."
+            )
     # The pulses are annotated anew, so that the file's own marks cannot name a site twice.
     own, rows = recording.annotations, as_annotations(periods, layout, info.ch_names)
     listed = {(mark["description"], round(mark["onset"] * signal.sfreq)) for mark in rows}
@@ -235,12 +237,14 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
     reasons = Counter(pulses["reason"][~pulses["good"]])
     summary = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
     if not pulses["good"].any():
-        raise (ValueError if len(pulses) else NoPulsesError)(
-            f"{name} has no good pulse: {summary}." + f" {_BLOCK_ADVICE}" * (BLOCK in reasons)
-            if len(pulses)
-            else f"{name} has no pulse in its events or annotations. If it is a stimulation run, "
-            "name the column of its sites with site_column."
-        )
+        if not len(pulses):
+            raise NoPulsesError(
+                f"{name} has no pulse in its events or annotations. If it is a stimulation run, "
+                "name the column of its sites with site_column, or find its pulses with "
+                "find_stim_events or `mne-carla convert`."
+            )
+        advice = "".join(f" {text}" for reason, text in _ADVICE.items() if reason in reasons)
+        raise ValueError(f"{name} has no good pulse: {summary}.{advice}")
     good = pulses[pulses["good"]]
     times = np.append(np.sort(pulses["time"].dropna()), np.inf)
     pause = times[np.searchsorted(times, good["time"] + SAME_PULSE)] - good["time"]

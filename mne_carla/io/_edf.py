@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,24 +31,16 @@ class _Header:
     counts: list[int]
 
 
-def open_edf(path: Path, kind_of: Callable[[str], str]) -> Signal:
+def open_edf(path: Path, kind_of: Callable[[str], str], allow_truncated: bool) -> Signal:
     """Open a file at the rate of its contacts. ``kind_of`` gives a channel's type by its name."""
-    header = _read_header(path)
+    header = _read_header(path, allow_truncated)
     if len(set(header.counts)) == 1:
         return RawSignal(_open(path), header.units, _SCALED)
     return _MixedRates(path, header, [kind_of(name) for name in header.names])
 
 
 def _open(path: Path, **options: Any) -> mne.io.BaseRaw:
-    def reader() -> mne.io.BaseRaw:
-        try:
-            return mne.io.read_raw(path, **options)
-        except Exception as error:  # the standard asks for UTF-8, and many exporters write Latin-1
-            if not isinstance(error.__cause__, UnicodeDecodeError):
-                raise
-            return mne.io.read_raw(path, encoding="latin1", **options)
-
-    return open_with_mne(path, reader)
+    return open_with_mne(path, partial(mne.io.read_raw, path, **options))
 
 
 class _MixedRates(Signal):
@@ -114,7 +107,7 @@ def _held(part: Signal, rows: Array, start: int, stop: int, ratio: Fraction) -> 
     return np.maximum.reduceat(data, edges[:-1] - edges[0], axis=1)
 
 
-def _read_header(path: Path) -> _Header:
+def _read_header(path: Path, allow_truncated: bool) -> _Header:
     """Read the header, and require that the file is as long and unbroken as that says."""
     with path.open("rb") as stream:
         head = stream.read(256).decode("latin-1")
@@ -131,8 +124,8 @@ def _read_header(path: Path) -> _Header:
             raise truncated(path, "a whole header") from None
     labels, width = field(0, 16), 3 if head[0] == "\xff" else 2
     expected = 256 * (n_signals + 1) + n_records * sum(counts) * width
-    if path.stat().st_size < expected:
-        raise truncated(path, str(expected))
+    if path.stat().st_size < expected and not allow_truncated:
+        raise truncated(path, str(expected), partly=True)
     if head[192:197] in ("EDF+D", "BDF+D"):
         _check_unbroken(path, labels, counts, float(head[244:252]), width)
     units = [unit.replace("\x83\xcaV", "µV") for unit in field(96, 8)]  # Shift JIS

@@ -10,9 +10,10 @@ import pandas as pd
 from mne_carla._checks import check_option
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.contacts import Layout, site_name
+from mne_carla.contacts import Layout, site_name, split_names
 from mne_carla.io._text import NUMBER, Table, parse_numbers, restore_types
-from mne_carla.sites import SITE_COLUMNS, read_site_label, split_names
+from mne_carla.notes import read_note, warn_unread
+from mne_carla.sites import SITE_COLUMNS, read_site_label
 
 DISTURBANCES = ("artefact", "artifact", "seizure")
 _SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")
@@ -39,6 +40,11 @@ def disturbances(table: Table) -> Array:
     return (kinds.isin(DISTURBANCES) | kinds.str.startswith("bad")).to_numpy(dtype=bool)
 
 
+def is_judged(table: Table) -> bool:
+    """Tell a table of pulses from this package, whose ``good`` says which to leave out."""
+    return bool(len(table)) and bool(table.text("good").str.lower().isin(["true", "false"]).all())
+
+
 def find_stimulations(
     table: Table,
     layout: Layout,
@@ -61,7 +67,12 @@ def find_stimulations(
     )[is_pulse]
     chosen = table.select(is_pulse)
     pulses["stim_current"] = _read_currents(chosen, sidecar, current_column, current_unit)
-    taken = {table.find(name) for name in ("onset", *SITE_COLUMNS)}
+    if not chosen.find(current_column or "", *_CURRENT_COLUMNS):  # it may be typed with the site
+        labels = chosen.text(*_SITE_COLUMNS, "trial_type")
+        currents = {label: read_note(label, layout).current for label in set(labels)}
+        pulses["stim_current"] = np.array([currents[label] for label in labels], dtype=float)
+    judged = ("good", "reason") if is_judged(table) else ()
+    taken = {table.find(name) for name in ("onset", *SITE_COLUMNS, *judged)}
     for column in chosen.cells:
         if column not in taken:
             name = f"events_{column}" if column in ("good", "reason", "time", "periods") else column
@@ -85,7 +96,10 @@ def _read_sites(
         spelled = {key: sum((_read_cell(cell, layout) for cell in key), ()) for key in set(cells)}
         contacts = [spelled[key] for key in cells]
     else:
-        contacts = [read_site_label(label, layout) for label in table.text("trial_type")]
+        notes = {label: read_note(label, layout) for label in set(table.text("trial_type"))}
+        sites = {label: note.contacts for label, note in notes.items() if note.kind == "site"}
+        contacts = [sites.get(label, ()) for label in table.text("trial_type")]
+        warn_unread(notes, layout)
         pairs = table.text("trial_type").str.contains(r"\d\s*-.*\d$").to_numpy(bool)
         table.select(pairs).names("trial_type")
     is_pulse = (kinds == "electrical_stimulation").to_numpy()
@@ -109,6 +123,8 @@ def _read_cell(cell: str, layout: Layout) -> tuple[str, ...]:
     """Read ``A1-A2``, ``A1``, ``A1,A2`` or ``['A1']``. Text that is none of these stays whole."""
     if cell.startswith("["):
         cell = ",".join(m[2] for m in re.finditer(r"""(['"])(.+?)\1""", cell)) or cell.strip("[]")
+    if (note := read_note(cell, layout)).contacts and not np.isnan(note.current):
+        return note.contacts
     contacts: tuple[str, ...] = ()
     for part in split_names(cell):
         if not re.search(r"[^\W_]", re.sub(r"(?i)\b(n/a|nan|none)\b", "", part)):

@@ -3,6 +3,7 @@
 import re
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import mne
@@ -16,7 +17,9 @@ from mne_carla.io._text import read_text, require_file
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
-def open_signal(path: Path, password: str | None, kind_of: Callable[[str], str]) -> Signal:
+def open_signal(
+    path: Path, password: str | None, kind_of: Callable[[str], str], allow_truncated: bool = False
+) -> Signal:
     """Open a signal file without reading its samples. ``kind_of`` gives a channel's type."""
     require_file(path)
     extension = path.suffix.lower()
@@ -25,15 +28,15 @@ def open_signal(path: Path, password: str | None, kind_of: Callable[[str], str])
     if extension == ".nwb":
         raise ValueError(f"MNE cannot read {path}. Convert it to EDF or BrainVision.")
     if extension in (".edf", ".bdf"):
-        return open_edf(path, kind_of)
+        return open_edf(path, kind_of, allow_truncated)
     if extension == ".vhdr":
-        units, header = _check_brainvision(path)
+        units, header = _check_brainvision(path, allow_truncated)
         raw = open_with_mne(path, lambda: _read_header(header) if header else mne.io.read_raw(path))
         whole = len(units) == len(raw.ch_names)
         signal = RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV"))
         signal.pauses = [sample / signal.sfreq for sample in _new_segments(path)]
         return signal
-    raw = open_with_mne(path, lambda: mne.io.read_raw(path))
+    raw = open_with_mne(path, partial(mne.io.read_raw, path))
     if extension != ".set":
         return RawSignal(raw)
     signal = RawSignal(raw, ["µV"] * len(raw.ch_names), ("µV",))  # as EEGLAB has it by convention
@@ -41,7 +44,7 @@ def open_signal(path: Path, password: str | None, kind_of: Callable[[str], str])
     return signal
 
 
-def _check_brainvision(path: Path) -> tuple[list[str], str | None]:
+def _check_brainvision(path: Path, allow_truncated: bool) -> tuple[list[str], str | None]:
     """Check the data file against the header; give the units, and a mended header if needed."""
     content = path.read_bytes().split(b"[Comment]")[0].split(b"[Coordinates]")[0]
     try:
@@ -54,10 +57,10 @@ def _check_brainvision(path: Path) -> tuple[list[str], str | None]:
     data = path.with_name(fields["DataFile"])
     require_file(data)
     channels = [value.split(",") for key, value in fields.items() if re.fullmatch(r"Ch\d+", key)]
-    if width := _SAMPLE_BYTES.get(fields.get("BinaryFormat", "")):
+    if not allow_truncated and (width := _SAMPLE_BYTES.get(fields.get("BinaryFormat", ""))):
         size, frame = data.stat().st_size, width * max(len(channels), 1)
         if size % frame or size < frame * int(fields.get("DataPoints") or 1):
-            raise truncated(data, "the whole samples that its header describes")
+            raise truncated(data, "the whole samples that its header describes", partly=True)
     units = [cells[3] if len(cells) > 3 and cells[3] else "µV" for cells in channels]
     names = [cells[0] for cells in channels]
     if len(set(names)) == len(names):

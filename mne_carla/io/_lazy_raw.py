@@ -1,5 +1,6 @@
 """A Raw that scales, mends and filters only the samples that are asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +56,8 @@ class Source:
         near = self.artefacts[(self.artefacts[:, 1] > start) & (self.artefacts[:, 0] < stop)]
         first, last = near.min(initial=start), near.max(initial=stop - 1) + 1
         data = self.signal.read(self.rows[picks], int(first), int(last))
-        data *= self.scales[picks, None]
+        if (self.scales[picks] != 1).any():
+            data *= self.scales[picks, None]
         mend = self.prepare[picks]
         for left, right in near - first:
             line = np.linspace(data[mend, left], data[mend, right], right - left + 1, axis=1)
@@ -91,3 +93,11 @@ class LazyRaw(mne.io.BaseRaw):
         source, offset = (self._raw_extras[fi][key] for key in ("source", "first_samp"))
         block = source.read(np.arange(len(source.rows))[idx], start - offset, stop - offset)
         data[:] = block if mult is None else mult @ block
+
+    def read_stretch(self, rows: Sequence[int], start: int, stop: int) -> Array:
+        """Give what ``get_data`` does without its copy, which takes as long as the reading."""
+        if self.preload or self.proj or len(self.filenames) > 1:
+            return self.get_data(rows, start, stop)
+        extras = self._raw_extras[0]
+        offset = self.first_samp - extras["first_samp"]
+        return extras["source"].read(self._read_picks[0][rows], start + offset, stop + offset)

@@ -15,7 +15,9 @@ from mne_carla.io._periods import Period, find_periods
 from mne_carla.io._run import Run, RunPath
 from mne_carla.io._screening import screen, screen_periods
 from mne_carla.io._text import Table, read_table
-from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, find_pulses, recorded_layout
+from mne_carla.marks import find_marks
+from mne_carla.notes import warn_unread
+from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, find_pulses, recorded_layout, warn_of_blocks
 
 
 @suggests_options
@@ -93,7 +95,10 @@ def table_pulses(
 
 def annotation_table(raw: mne.io.BaseRaw, source: str) -> Table:
     """Make a table of events from the annotations that name a site."""
-    pulses = find_pulses(raw, recorded_layout(raw.info))
+    layout = recorded_layout(raw.info)
+    warn_unread((mark.text for mark in find_marks(raw, layout) if not mark.extras), layout)
+    warn_of_blocks(raw, layout)
+    pulses = find_pulses(raw, layout)
     pulses = pulses[["onset", *(name for name in pulses if name not in ("onset", SITE_COLUMNS[0]))]]
     return Table.from_frame(
         pulses.assign(onset=np.round(pulses["onset"].to_numpy(float), 9)), source

@@ -1,19 +1,15 @@
 """The readers of epochs and recordings."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import mne
-import pandas as pd
 
 from mne_carla._checks import suggests_options
 from mne_carla._logging import log_level
 from mne_carla._typing import Verbose, Window
-from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run, read_runs
+from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._options import Options
-from mne_carla.io._recording import wrap_raw
 from mne_carla.io._run import RunPath
-from mne_carla.io._text import Table
 
 
 @suggests_options
@@ -120,59 +116,3 @@ def read_ccep_raw(
     options = Options.among(locals())
     with log_level(verbose):
         return read_runs(bids_path, options, password)[0]
-
-
-@suggests_options
-def make_ccep_epochs(
-    raw: mne.io.BaseRaw,
-    events: pd.DataFrame | None = None,
-    *,
-    contacts: pd.DataFrame | None = None,
-    verbose: Verbose = None,
-    tmin: float = -0.5,
-    tmax: float = 1.0,
-    highpass: float | None = None,
-    interpolate: Window | None = None,
-    min_trials: int = 1,
-    drop_soz: bool = False,
-    site_column: str | Sequence[str] | None = None,
-    current_column: str | None = None,
-    current_unit: str | None = None,
-    units: None = None,
-) -> mne.Epochs:
-    """Make the Epochs of `read_ccep_bids` from a recording that is not in BIDS.
-
-    Parameters
-    ----------
-    raw : Raw
-        The recording, with its channel types set. It is not changed.
-    events : DataFrame | None
-        ``onset`` in seconds from the first sample, a site column such as ``stim_site``, and any
-        other column that an ``events.tsv`` may have. None takes the sites from the annotations.
-    contacts : DataFrame | None
-        A table with ``name`` and ``seizure_zone``, for ``drop_soz``.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
-    tmin, tmax, highpass, interpolate, min_trials, drop_soz
-        As in `read_ccep_bids`.
-    site_column, current_column, current_unit
-        As in `read_ccep_bids`.
-    units : None
-        A Raw is taken to be in volts, so any other value is an error.
-
-    Returns
-    -------
-    Epochs
-        As from `read_ccep_bids`.
-    """
-    settings = Options.among(locals())
-    if not isinstance(raw, mne.io.BaseRaw):
-        raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")
-    if settings.units is not None:
-        raise TypeError("units is only for files. Bring a Raw to volts with its rescale method.")
-    with log_level(verbose):
-        table = None if events is None else Table.from_frame(pd.DataFrame(events), "events")
-        recording = replace(wrap_raw(raw), contacts=contacts)
-        return cut_epochs(
-            *join_runs([prepare_run(recording, table, None, settings)], settings), settings
-        )

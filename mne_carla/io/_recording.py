@@ -187,8 +187,8 @@ def _scales(
             borrowed += in_file is None
     if unknown:
         raise ValueError(
-            f"Neither {path} nor its channels.tsv gives a unit of voltage for {listing(unknown)}. "
-            'State it with units, for example units="uV".'
+            f"Neither {path} nor a channels.tsv gives a unit of voltage for {listing(unknown)}. "
+            'State it, for example with units="uV" or --units uV.'
         )
     if conflicts:
         warn(

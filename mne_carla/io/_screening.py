@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array, Window
-from mne_carla.contacts import Layout
+from mne_carla.algorithms.series import FASTEST_PULSES
+from mne_carla.contacts import Layout, split_names
+from mne_carla.io._events import is_judged
 from mne_carla.io._periods import Period, listed_channels
 from mne_carla.io._text import Table
-from mne_carla.sites import split_names
+from mne_carla.marks import LONGEST_PULSE
 
 SAME_PULSE = 0.02  # s; rows closer than this cannot be two pulses
 BLOCK = "block of pulses"
-FASTEST_PULSES = 4.0  # Hz; faster ones are a train
-_LONGEST_PULSE = 1.0  # s; some datasets give each pulse the length of its epoch
 
 
 def leave_out(pulses: pd.DataFrame, which: Array, reason: str) -> None:
@@ -53,6 +53,14 @@ def screen(
     status = table.text("status").str.lower().to_numpy()[pulses.index]
     for value in sorted(set(status) - {"good", ""}):
         leave_out(pulses, status == value, f"status {value}")
+    if is_judged(table):
+        # A missing site is judged anew below, since it may have been filled in.
+        reasons = table.text("reason").replace("", "marked as not good").to_numpy()[pulses.index]
+        refused = (table.text("good").str.lower() == "false").to_numpy()[pulses.index]
+        for reason in sorted(
+            set(reasons[refused]) - {"no site", BLOCK if table.find("duration") else ""}
+        ):
+            leave_out(pulses, refused & (reasons == reason), reason)
     pairs = [split_names(cell) for cell in pulses["stim_contacts"]]
     leave_out(pulses, pulses["onset"].isna().to_numpy(), "no onset")
     leave_out(pulses, np.array([not pair for pair in pairs]), "no site")
@@ -88,7 +96,7 @@ def _screen_lengths(pulses: pd.DataFrame, table: Table, span: Window) -> None:
     hertz = rates.str.extract(r"(?i)^(\d+(?:\.\d+)?)\s*(?:hz)?$")[0].astype(float).to_numpy()
     leave_out(pulses, durations < 0, "negative duration")
     hertz, onsets = hertz[pulses.index], pulses["onset"].to_numpy()
-    blocks = (durations >= _LONGEST_PULSE) | (durations * hertz >= 2)
+    blocks = (durations >= LONGEST_PULSE) | (durations * hertz > 1.9)
     leave_out(pulses, blocks, BLOCK)
     for k in np.flatnonzero(blocks):
         end = onsets[k] + durations[k]

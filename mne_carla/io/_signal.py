@@ -19,9 +19,10 @@ _HARMLESS = re.compile(
     "|Channel names are not unique|MNE naming conventions|No coordinate information"
     "|Online software filter|Unknown types found|'boundary' events|Data will be preloaded"
     "|Not setting position|head radius|nasion not found|Limited \\d+ annotation"
-    "|mixed sampling frequencies"
+    "|mixed sampling frequencies|No PNT file"
 )
 GAP = "BAD_ACQ_SKIP"
+BREAKS = (GAP, "BAD boundary", "EDGE boundary")
 
 
 def volts_per(unit: str) -> float | None:
@@ -30,11 +31,15 @@ def volts_per(unit: str) -> float | None:
     return _VOLTS.get(match[1]) if match else None
 
 
-def truncated(path: Path, expected: str) -> ValueError:
-    """Make the error for a file that is shorter than it says."""
+def truncated(path: Path, expected: str, *, partly: bool = False) -> ValueError:
+    """Make the error for a file that is shorter than it says, and can ``partly`` be read."""
+    remedy = (
+        " To read what there is of a clinical export, pass allow_truncated=True to "
+        "read_clinical_raw, or --allow-truncated to the command."
+    )
     return ValueError(
-        f"{path} is truncated: it has {path.stat().st_size} bytes, not {expected}. Download it "
-        "again."
+        f"{path} is truncated: it has {path.stat().st_size} bytes, not {expected}. Download or "
+        f"export it again.{remedy * partly}"
     )
 
 
@@ -100,26 +105,41 @@ def mark_pauses(annotations: mne.Annotations, times: Sequence[float]) -> mne.Ann
     """Mark where time was cut out, as MNE marks the join of two recordings."""
     for time in times:
         if time > 0:
-            annotations.append([time] * 2, 0.0, ["BAD boundary", "EDGE boundary"])
+            annotations.append([time] * 2, 0.0, list(BREAKS[1:]))
     return annotations
 
 
-def open_with_mne(path: Path, reader: Callable[[], mne.io.BaseRaw]) -> mne.io.BaseRaw:
+def open_with_mne(path: Path, reader: Callable[..., mne.io.BaseRaw]) -> mne.io.BaseRaw:
     """Open a file and read its last sample, and pass on what MNE says that matters."""
     try:
         with collect_warnings() as notes:
-            raw = reader()
+            raw = _in_any_encoding(reader)
             raw.get_data(start=raw.n_times - 1)
     except ImportError:
         raise
     except Exception as error:  # MNE's readers raise anything on a damaged file
+        if str(error).startswith("Unsupported file type"):
+            raise ValueError(
+                f"{path} is in no format that is known by its extension. Export the recording as "
+                "EDF+, with its notes."
+            ) from None
         raise ValueError(
-            f"{path} cannot be read ({error}). It may be truncated; download it again."
+            f"{path} cannot be read ({error}). It may be truncated; download or export it again."
         ) from error
     for note in notes:
         if not _HARMLESS.search(note):
             warn(f"{path}: {' '.join(note.split())}")
     return raw
+
+
+def _in_any_encoding(reader: Callable[..., mne.io.BaseRaw]) -> mne.io.BaseRaw:
+    """Read notes as UTF-8, or else as Latin-1, which many clinical systems write."""
+    try:
+        return reader()
+    except Exception as error:
+        if not any(isinstance(e, UnicodeDecodeError) for e in (error, error.__cause__)):
+            raise
+        return reader(encoding="latin1")
 
 
 def safe_to_read(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:

@@ -1,0 +1,1 @@
+"""Clinical exports: their channels, and the pulses in them."""
