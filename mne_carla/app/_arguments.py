@@ -13,10 +13,14 @@ from mne_carla._version import __version__
 from mne_carla.io._text import decode, require_certain
 from mne_carla.reference._registry import list_references
 
-_USAGE = """mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
+_USAGE = """mne-carla RECORDING OUTPUT_DIR [options]
+       mne-carla convert RECORDING BIDS_DIR [options]
+       mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
        mne-carla demo [FOLDER]"""
 _EXAMPLES = """\
 examples:
+  mne-carla recording.edf out      from a clinical export to a report
+  mne-carla convert recording.edf bids --subject 01
   mne-carla demo [FOLDER]          simulate a small dataset, and process it
   mne-carla ds004977 out participant --method auto --participant-label 1 --highpass 0.5
   mne-carla ds004977 out participant --method carla --param anchor=median "window=[0.01, 0.5]"
@@ -34,19 +38,27 @@ def _make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mne-carla",
         usage=_USAGE,
-        description="Re-reference the responses to intracranial stimulation in a BIDS dataset.",
+        description="Re-reference the responses to intracranial stimulation, in a clinical export "
+        "or a BIDS dataset.",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         argument_default=argparse.SUPPRESS,  # the defaults are those of run_batch
         allow_abbrev=False,
     )
     add = parser.add_argument
-    add("bids_dir", type=Path, metavar="BIDS_DIR", help="the dataset; it is never written to")
+    add(
+        "bids_dir",
+        type=Path,
+        metavar="BIDS_DIR",
+        help="the dataset, or a recording; it is never written to",
+    )
     add("output_dir", type=Path, metavar="OUTPUT_DIR", help="the folder of the derivatives")
     add(
         "level",
+        nargs="?",
+        default=None,
         choices=["participant", "group"],
-        help="process the runs, or sum up what was processed",
+        help="for a dataset: process the runs, or sum up what was processed",
     )
     add("--version", action="version", version=f"mne-carla {__version__}")
     add(
@@ -63,12 +75,32 @@ def _make_parser() -> argparse.ArgumentParser:
         add(f"--{name}", **several, help=f"{name}s")
     add("--site", **several, help="stimulation sites, such as A1-A2")
 
+    add = parser.add_argument_group(
+        "converting a recording", "--session, --task and --run give its other labels"
+    ).add_argument
+    add("--subject", metavar="LABEL", help="the participant's label (default: 01)")
+    add(
+        "--type",
+        nargs="+",
+        action="extend",
+        metavar="NAME=TYPE",
+        help="overrule the type of a channel or lead, as in G=ecog X1=ecg",
+    )
+    add(
+        "--trigger",
+        metavar="CHANNEL",
+        help="the channel that marks the pulses; none for the artefacts alone; notes if each note "
+        "is one pulse (default: auto)",
+    )
+    add("--allow-truncated", action="store_true", help="read a file whose end is missing")
+
     add = parser.add_argument_group("the reference").add_argument
     add(
         "--method",
         choices=list_references(),
         metavar="NAME",
-        help="one of %(choices)s (default: carla; auto also repairs contaminated sites)",
+        help="one of %(choices)s (default: carla, or auto for a recording; auto also repairs "
+        "contaminated sites)",
     )
     add(
         "--param",
@@ -124,7 +156,11 @@ def _make_parser() -> argparse.ArgumentParser:
         help="a smaller shared signal is not contamination, such as 5e-6",
     )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
-    add("--overwrite", action="store_true", help="replace results made with other parameters")
+    add(
+        "--overwrite",
+        action="store_true",
+        help="replace results made with other parameters, or an earlier conversion",
+    )
     add("--dry-run", action="store_true", help="list the work, and write nothing")
 
     add = parser.add_argument_group("high-frequency trains").add_argument
@@ -159,6 +195,11 @@ def _value(text: str) -> Any:
     return value if isinstance(value, int | float | str | list | dict) else text
 
 
+def flag(key: str) -> str:
+    """Spell a setting as its flag."""
+    return f"--{key.replace('_', '-')}"
+
+
 def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
     """Turn a file's entries into arguments, so that they are checked alike."""
     text, legacy = decode(path)
@@ -172,16 +213,16 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
     if not isinstance(params, dict):
         raise ValueError(f"{path}: params must be a table, under the line [params].")
     for key, value in entries.items():
-        flag = f"--{key.replace('_', '-')}"
-        if flag == "--report" and isinstance(value, bool):
-            flag, value = "--no-report", not value
+        option = flag(key)
+        if option == "--report" and isinstance(value, bool):
+            option, value = "--no-report", not value
         if isinstance(value, list):
             words += [
-                flag,
+                option,
                 *(f"{item:.12f}" if isinstance(item, float) else str(item) for item in value),
             ]
         elif value is not False:
-            words.append(flag if value is True else f"{flag}={value}")
+            words.append(option if value is True else f"{option}={value}")
     try:
         settings = vars(parser.parse_args(["", "", "group", *words]))
     except ValueError as error:
@@ -194,33 +235,37 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
 def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
     """Give the settings that were stated; the command line outranks the file."""
     parser = _make_parser()
-    settings = vars(parser.parse_args(argv))
+    settings = vars(parser.parse_intermixed_args(argv))
     if "config" in settings:
         settings = _read_config(settings.pop("config"), parser) | settings
-    params = settings.setdefault("params", {})
-    for item in settings.pop("param", []):
-        key, equals, text = item.partition("=")
-        if not equals:
-            raise ValueError(f"--param takes KEY=VALUE; got {item!r}.")
-        params[key.strip()] = _value(text.strip())
+    params = _pairs("--param", settings.pop("param", []))
+    settings.setdefault("params", {}).update({key: _value(text) for key, text in params.items()})
+    if "type" in settings:
+        settings["type"] = _pairs("--type", settings["type"])
     return settings
+
+
+def _pairs(flag: str, items: list[str]) -> dict[str, str]:
+    if odd := [item for item in items if "=" not in item]:
+        raise ValueError(f"{flag} takes KEY=VALUE; got {odd[0]!r}.")
+    return {key.strip(): text.strip() for key, _, text in (item.partition("=") for item in items)}
 
 
 def as_command(settings: dict[str, Any]) -> str:
     """Write settings of the participant level as a command, without any password."""
     words = ["mne-carla", str(settings["bids_dir"]), str(settings["output_dir"]), "participant"]
     for key, value in settings.items():
-        flag = f"--{key.replace('_', '-')}"
+        option = flag(key)
         if key in ("bids_dir", "output_dir", "level", "password"):
             continue
         if key == "params":
             pairs = [f"{k}={'none' if v is None else json.dumps(v)}" for k, v in value.items()]
             words += ["--param", *pairs] if pairs else []
         elif isinstance(value, bool):
-            words.append(flag if value else "--no-report")
+            words.append(option if value else "--no-report")
         else:
             values = value if isinstance(value, list) else [value]
-            words += [flag, *map(_word, values)]
+            words += [option, *map(_word, values)]
     return shlex.join(words)
 
 

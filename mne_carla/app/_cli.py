@@ -11,9 +11,14 @@ import pandas as pd
 
 from mne_carla._logging import listing
 from mne_carla.app._advice import advise
-from mne_carla.app._arguments import parse_arguments
+from mne_carla.app._arguments import flag, parse_arguments
 from mne_carla.app._batch import run_batch
+from mne_carla.app._convert import Conversion, convert, name_run
 from mne_carla.app._dataset import check_output
+from mne_carla.app._names import run_folder
+from mne_carla.reference._registry import make_reference
+
+_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,12 +30,12 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"warning: {message}", file=sys.stderr
         )
         try:
-            is_demo = words[:1] == ["demo"] and len(words) <= 2 and not words[-1].startswith("-")
-            return (
-                _demo(Path(*words[1:] or ["mne-carla-demo"]))
-                if is_demo
-                else _run(parse_arguments(words))
-            )
+            if words[:1] == ["demo"] and len(words) <= 2 and not words[-1].startswith("-"):
+                return _demo(Path(*words[1:] or ["mne-carla-demo"]))
+            # A dataset's folder may be named "convert" too.
+            if words[:1] == ["convert"] and not {"participant", "group"} & set(words[2:3]):
+                return _convert(parse_arguments(words[1:]))
+            return _run(parse_arguments(words))
         except (ValueError, TypeError, OSError, ImportError) as error:
             print(f"mne-carla: error: {error}", file=sys.stderr)
             return 2
@@ -52,6 +57,71 @@ def _demo(folder: Path) -> int:
     return code
 
 
+def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
+    """Take the settings of a conversion out of all."""
+    recording = settings["bids_dir"]
+    if recording.is_dir() and any(recording.glob("sub-*")):
+        raise ValueError(
+            f"{recording} is a BIDS dataset, so the command needs a level: mne-carla BIDS_DIR "
+            "OUTPUT_DIR participant. See mne-carla --help."
+        )
+    labels = {"subject": settings.pop("subject", "01")}
+    for key in ("session", "task", "run", "participant_label"):
+        if len(given := settings.pop(key, [])) > 1:
+            raise ValueError(f"A recording is one run, so {flag(key)} takes one label.")
+        labels |= {"subject" if key == "participant_label" else key: label for label in given}
+    trigger = settings.pop("trigger", "auto")
+    return Conversion(
+        recording=recording,
+        target=name_run(root, **labels),
+        types=settings.pop("type", {}),
+        units=settings.pop("units", None),
+        trigger=None if trigger.lower() == "none" else trigger,
+        allow_truncated=settings.pop("allow_truncated", False),
+        password=settings.pop("password", os.environ.get("MNE_CARLA_PASSWORD")),
+    )
+
+
+def _convert(settings: dict[str, Any]) -> int:
+    conversion = _take_conversion(settings, settings["output_dir"])
+    known = ("bids_dir", "output_dir", "overwrite", "dry_run")
+    if stray := [flag(k) for k, v in settings.items() if k not in known and v not in (None, {})]:
+        raise ValueError(f"convert takes no {listing(stray)}. See mne-carla --help.")
+    convert(
+        conversion,
+        overwrite=settings.get("overwrite", False),
+        dry_run=settings.get("dry_run", False),
+    )
+    return 0
+
+
+def _from_recording(settings: dict[str, Any]) -> int:
+    """Convert a recording, and process that run."""
+    folder = settings["output_dir"]
+    conversion = _take_conversion(settings, folder / "bids")
+    run = conversion.target
+    labels = {
+        "participant_label": run.subject,
+        "session": run.session,
+        "task": run.task,
+        "run": run.run,
+    }
+    settings |= {key: [label] for key, label in labels.items() if label is not None}
+    settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
+    if not settings.get("trains"):
+        settings.setdefault("method", "auto")
+    make_reference(settings.get("method", "bipolar"), **settings["params"]).check_params()
+    check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
+    convert(conversion, overwrite=False, dry_run=settings.get("dry_run", False))
+    if settings.get("dry_run"):
+        return 0
+    code = _participants(settings)
+    page = run_folder(settings["output_dir"], conversion.stem) / f"{conversion.stem}_report.html"
+    if page.exists():
+        print(f"Open the report: {page.resolve()}")
+    return code
+
+
 def _participants(settings: dict[str, Any]) -> int:
     outcomes = run_batch(**{"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings})
     if settings.get("dry_run"):
@@ -63,7 +133,11 @@ def _participants(settings: dict[str, Any]) -> int:
 
 
 def _run(settings: dict[str, Any]) -> int:
-    if settings.pop("level") == "participant":
+    if (level := settings.pop("level")) is None:
+        return _from_recording(settings)
+    if stray := [flag(key) for key in _OF_A_RECORDING if key in settings]:
+        raise ValueError(f"{listing(stray)} is for converting a recording, not for a dataset.")
+    if level == "participant":
         return _participants(settings)
     bids_dir, output_dir = settings["bids_dir"], settings["output_dir"]
 

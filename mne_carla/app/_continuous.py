@@ -1,10 +1,5 @@
-"""Write a re-referenced recording as BIDS iEEG, a stretch at a time.
+"""Write a re-referenced recording as BIDS iEEG, a stretch at a time."""
 
-mne-bids and pybv hold a whole recording in memory, and an hour of 256 channels at 4800 Hz takes
-35 GB. So this writes the three BrainVision files itself.
-"""
-
-from pathlib import Path
 from typing import Any
 
 import mne
@@ -12,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._files import atomic, write_json
+from mne_carla.app._brainvision import write_brainvision
 from mne_carla.app._job import Target
 from mne_carla.app._names import CONTINUOUS
 from mne_carla.app._positions import write_positions
@@ -19,13 +15,12 @@ from mne_carla.app._source import Source
 from mne_carla.app._tables import write_tsv
 from mne_carla.io._periods import FROM_EVENTS
 from mne_carla.io._screening import BLOCK
-from mne_carla.io._signal import GAP
+from mne_carla.io._signal import BREAKS
 from mne_carla.reference._engine import SWITCH, make_plan
 from mne_carla.reference._registry import fitted_on
 from mne_carla.sites import INTRACRANIAL
 
 _BIDS_TYPES = {"stim": "TRIG"}
-_BREAKS = (GAP, "BAD boundary", "EDGE boundary")
 _LOWEST_LOWPASS = 20.0  # Hz
 
 
@@ -38,41 +33,8 @@ def write_continuous(target: Target, source: Source, reference: Any) -> None:
     plan.relabel(described)
     _write_sidecars(target, source, described.info, plan.switches() / sfreq)
     with atomic(target.path("ieeg.vhdr", CONTINUOUS), target.work) as header:
-        with header.with_suffix(".eeg").open("wb") as stream:
-            for chunk in plan.chunks(raw, copy=False):
-                np.ascontiguousarray(chunk.signals[keep].T * 1e6, dtype="<f4").tofile(stream)
-        _write_header(header, described.info)
-
-
-def _write_header(path: Path, info: mne.Info) -> None:
-    names, sfreq = info.ch_names, info["sfreq"]
-    common = ["[Common Infos]", "Codepage=UTF-8", f"DataFile={path.stem}.eeg"]
-    escaped = [name.replace(",", r"\1") for name in names]
-    header = [
-        "Brain Vision Data Exchange Header File Version 1.0",
-        *common,
-        f"MarkerFile={path.stem}.vmrk",
-        "DataFormat=BINARY",
-        "DataOrientation=MULTIPLEXED",
-        f"NumberOfChannels={len(names)}",
-        f"SamplingInterval={1e6 / sfreq!r}",
-        "[Binary Infos]",
-        "BinaryFormat=IEEE_FLOAT_32",
-        "[Channel Infos]",
-        *(f"Ch{number}={name},,1,µV" for number, name in enumerate(escaped, start=1)),
-        # The format has the filters only in the recorder's table of channels.
-        "[Comment]",
-        "Channels",
-        "--------",
-        "#  Name  Phys. Chn.  Resolution / Unit  Low Cutoff [Hz]  High Cutoff [Hz]  Notch [Hz]",
-        *(
-            f"{number}  {name}  {number}  1 µV  {info['highpass'] or 'DC'}  {info['lowpass']}  Off"
-            for number, name in enumerate(names, start=1)
-        ),
-    ]
-    markers = ["Brain Vision Data Exchange Marker File, Version 1.0", *common, "[Marker Infos]"]
-    for file, lines in ((path, header), (path.with_suffix(".vmrk"), markers)):
-        file.write_text("\n".join(lines) + "\n", encoding="utf-8")
+        chunks = (chunk.signals[keep] for chunk in plan.chunks(raw, copy=False))
+        write_brainvision(header, described.info, chunks)
 
 
 def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: Any) -> None:
@@ -108,7 +70,7 @@ def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: An
             "electrodes_involved_onset": ",".join(mark.get("ch_names", ())),
         }
         for mark in raw.annotations
-        if mark["extras"] == FROM_EVENTS or mark["description"] in _BREAKS
+        if mark["extras"] == FROM_EVENTS or mark["description"] in BREAKS
     ]
     rows = pd.DataFrame(pd.DataFrame(stimulations).to_dict("records") + marks)
     rows = rows.reindex(columns=[*stimulations, "electrodes_involved_onset"])
