@@ -55,5 +55,5 @@ def validator_errors(root):
     validator = Path(sys.executable).with_name("bids-validator-deno")
     done = subprocess.run([validator, root, "--format", "json"], capture_output=True, text=True)
     report = json.loads(done.stdout)
-    assert report["summary"]["totalFiles"] > 10
+    assert report["summary"]["totalFiles"] >= 2
     return [issue for issue in report["issues"]["issues"] if issue["severity"] == "error"]

@@ -164,7 +164,7 @@ def test_the_highpass_stops_at_a_marked_gap(label):
     data = raw.get_data() + 5e-3
     data[:, 3000:3500] = 0
     raw[:, :] = data
-    raw.set_annotations(mne.Annotations([6.0, 7.6], [1.0, 0], [label, "A1-A2"]))
+    raw.set_annotations(mne.Annotations([6.0, 7.6, 12], [1.0, 0, 0], [label, "A1-A2", "A1-A2"]))
     alone = signal.filtfilt(*signal.butter(2, 0.5, "highpass", fs=500), data[:, 3500:])
     assert_allclose(
         mc.make_ccep_epochs(raw, highpass=0.5).get_data()[0], alone[:, 50:801], atol=1e-9
