@@ -1,10 +1,10 @@
-"""The one place that knows contact names, leads and neighbours."""
+"""The one place that knows leads and neighbours."""
 
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,12 +13,19 @@ import pandas as pd
 from mne_carla._logging import listing
 from mne_carla._typing import Array
 from mne_carla.algorithms.geometry import FARTHEST, Points, find_grids, is_too_far, pitch_of
+from mne_carla.names import (
+    Names,
+    bipolar_contacts,
+    digit_leads,
+    hyphen_splits,
+    is_bipolar,
+    is_numbered,
+    loose_key,
+    parse_name,
+    repeated_names,
+)
 
 __all__: list[str] = []
-
-_NUMBERED = re.compile(r"(.*?)[\s_-]*(\d+)", re.ASCII | re.DOTALL)
-# What EDF exporters put around a contact's name: "EEG A1-Ref", "POL A1", "A1+".
-_DECORATED = re.compile(r"(?:(?:S?EEG|POL|ECOG) +)?(.+?)\+?(?:-REF)?", re.IGNORECASE | re.DOTALL)
 
 
 class Place(NamedTuple):
@@ -60,127 +67,6 @@ def place_contacts(points: Points, shapes: Sequence[tuple[int, int]] = ()) -> di
     return seats
 
 
-@lru_cache(maxsize=8192)
-def parse_name(name: str) -> tuple[str, int | None]:
-    """Split a name into lead and number: ``L'1``, ``PT01``, ``RB-M1``, ``EEG A1-Ref``."""
-    bare = _DECORATED.fullmatch(name.strip())
-    text = bare[1] if bare else name
-    match = _NUMBERED.fullmatch(text)
-    return (match[1], int(match[2])) if match else (text, None)
-
-
-def natural_key(name: str) -> tuple[str, int, str]:
-    """Sort ``A2`` before ``A10``."""
-    lead, number = parse_name(name)
-    return lead.casefold(), -1 if number is None else number, name
-
-
-def site_name(contacts: Iterable[str]) -> str:
-    """Name a site: its contacts in natural order, joined by hyphens."""
-    return "-".join(sorted(contacts, key=natural_key))
-
-
-def number_repeats(names: list[str]) -> list[str]:
-    """Tell apart channels of one name as MNE's readers do: X-0, X-1."""
-    total, seen = Counter(names), Counter[str]()
-    out = []
-    for name in names:
-        out.append(f"{name}-{seen[name]}" if total[name] > 1 else name)
-        seen[name] += 1
-    return out
-
-
-def _splits(text: str) -> list[tuple[str, str]]:
-    return [(text[: m.start()].strip(), text[m.end() :].strip()) for m in re.finditer("-", text)]
-
-
-def _is_numbered(name: str) -> bool:
-    lead, number = parse_name(name)
-    return number is not None and lead != ""
-
-
-@lru_cache(maxsize=8192)
-def bipolar_contacts(name: str, *, short: bool = True) -> tuple[str, ...]:
-    """Give both contacts of a channel named like ``A1-A2``, or ``A1-2`` if short; else nothing."""
-    for anode, cathode in _splits(name):
-        if _is_numbered(anode) and _is_numbered(cathode):
-            return anode, cathode
-        follows = cathode.isdecimal() and abs(int(cathode) - _loose(anode)[1]) == 1
-        if short and _is_numbered(anode) and follows:
-            return anode, parse_name(anode)[0] + cathode
-    return ()
-
-
-def is_bipolar(names: Sequence[str]) -> bool:
-    """Tell whether most channels are differences of two contacts, not all against the same."""
-    pairs = [pair for name in names if (pair := bipolar_contacts(name))]
-    cathodes = Counter(cathode for _, cathode in pairs)
-    own = sum(count for count in cathodes.values() if count <= 2)  # on a grid, along and across
-    return 2 * own > len(names) and (len(cathodes) > 1 or len(pairs) == 1)
-
-
-def split_names(value: Any) -> tuple[str, ...]:
-    """Read a comma-separated cell."""
-    if isinstance(value, list | tuple | np.ndarray):
-        return tuple(map(str, value))
-    if value is None or pd.isna(value):
-        return ()
-    return tuple(
-        name for part in str(value).split(",") if (name := part.strip()) not in ("", "n/a")
-    )
-
-
-def _repeated(names: Sequence[str]) -> dict[str, str]:
-    """Map the channels that MNE told apart as ``A3-0`` and ``A3-1`` to the name that they share."""
-    known, leads = set(names), {parse_name(name)[0] for name in names}
-    bases = [name[:-2] for name in names if name.endswith("-0") and f"{name[:-2]}-1" in known]
-    return {
-        f"{base}-{k}": base
-        for base in bases
-        for k in range(3)
-        if _is_numbered(base) and parse_name(base)[0] in leads and f"{base}-3" not in known
-        if f"{base}-{k}" in known
-    }
-
-
-def _digit_leads(names: Iterable[str]) -> set[str]:
-    """Find the letters under which a digit names the lead: T101 to T108 beside T201 to T208."""
-    numbers: dict[str, list[str]] = {}
-    for lead, number in map(parse_name, set(names)):
-        if lead and number is not None:
-            numbers.setdefault(lead, []).append(str(number))
-    found = set()
-    for lead, texts in numbers.items():
-        parts: dict[str, list[int]] = {}
-        for text in texts:
-            parts.setdefault(text[0], []).append(int(text[1:] or 0))
-        if len(parts) > 1 and all(
-            len(p) > 2 and min(p) == 1 and max(p) < 65 for p in parts.values()
-        ):
-            found.add(lead)
-    return found
-
-
-def _loose(name: str) -> tuple[str, int]:
-    lead, number, _ = natural_key(name)
-    return lead.strip("-_ "), number
-
-
-class Names:
-    """Finds names that are spelled with another case, padding or stray hyphen."""
-
-    def __init__(self, names: Iterable[str]) -> None:
-        self._exact = set(names)
-        self._loose: dict[tuple[str, int], str | None] = {}
-        for name in self._exact:
-            key = _loose(name)
-            self._loose[key] = None if key in self._loose else name
-
-    def find(self, name: str) -> str | None:
-        """Give the known spelling of a name, or None if it is unknown or ambiguous."""
-        return name if name in self._exact else self._loose.get(_loose(name))
-
-
 class Layout:
     """The contacts behind some channels, and how they lie on their leads.
 
@@ -214,14 +100,14 @@ class Layout:
             else (name,)
             for name, pair in pairs.items()
         }
-        self.repeated = _repeated(self.ch_names)
+        self.repeated = repeated_names(self.ch_names)
         self.members |= {name: (base,) for name, base in self.repeated.items()}
         known = [contact for pair in self.members.values() for contact in pair]
-        self._digit_leads = _digit_leads(known)
+        self._digit_leads = digit_leads(known)
         self._names = Names(known)
         self._leads = {parse_name(name)[0].casefold(): parse_name(name)[0] for name in known[::-1]}
         # Leads that differ only in case are one lead, unless they share a contact number.
-        counts = Counter(map(_loose, set(known)))
+        counts = Counter(map(loose_key, set(known)))
         self._cased = {lead for (lead, _), count in counts.items() if count > 1}
         self._rows = _rows_by_name(contacts)
         self._row_names = Names(self._rows)
@@ -344,12 +230,12 @@ class Layout:
 
         def plausible(name: str) -> bool:
             on_lead = trusted or parse_name(name)[0].casefold() in self._leads
-            return on_lead and _is_numbered(name) and not bipolar_contacts(name, short=False)
+            return on_lead and is_numbered(name) and not bipolar_contacts(name, short=False)
 
         text = text.strip()
         if single := self.find(text):
             return (single,)
-        pairs = [bipolar_contacts(text), *_splits(text)]
+        pairs = [bipolar_contacts(text), *hyphen_splits(text)]
         for accept in (self.find, lambda name: self.find(name) or plausible(name)):
             for pair in pairs:
                 if pair and all(map(accept, pair)):
@@ -358,7 +244,7 @@ class Layout:
 
     def lookalike(self, contact: str) -> str | None:
         """Find a recorded contact that may be an unrecorded one under another name."""
-        lead, number = _loose(contact)
+        lead, number = loose_key(contact)
         if not lead or self.find(contact) or parse_name(contact)[0].casefold() in self._leads:
             return None
         recorded = (name for pair in self.members.values() for name in pair)
@@ -367,7 +253,9 @@ class Layout:
         def alike(other: str) -> bool:
             return any(s in other for s in spellings if s) or lead == re.sub(r"\W", "p", other)
 
-        return next((n for n in recorded if _loose(n)[1] == number and alike(_loose(n)[0])), None)
+        return next(
+            (n for n in recorded if loose_key(n)[1] == number and alike(loose_key(n)[0])), None
+        )
 
     def channels_of(self, names: Iterable[str]) -> list[str]:
         """List the channels that are, or are derived from, one of the named contacts."""

@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from mne_carla.contacts import bipolar_contacts, is_bipolar, parse_name
+from mne_carla.names import bipolar_contacts, is_bipolar, parse_name
 
 __all__: list[str] = []
 

@@ -6,7 +6,8 @@ from typing import Any
 import mne
 import numpy as np
 
-from mne_carla.contacts import Layout, split_names
+from mne_carla.contacts import Layout
+from mne_carla.names import split_names
 from mne_carla.notes import Note, read_note
 
 __all__: list[str] = []

@@ -16,9 +16,10 @@ from mne_carla.algorithms.artefact import WIDEST
 from mne_carla.algorithms.cleaning import Cleaning
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
 from mne_carla.algorithms.regression import mean_of
-from mne_carla.contacts import Layout, natural_key, site_name, split_names
+from mne_carla.contacts import Layout
 from mne_carla.labels import TYPES, classify
 from mne_carla.marks import find_blocks, find_marks, note_of
+from mne_carla.names import natural_key, site_name, split_names
 from mne_carla.notes import read_note
 from mne_carla.usability import exclusions, find_faults, marked_bad, spoiled
 

@@ -16,7 +16,7 @@ import mne_carla
 from mne_carla.simulation import simulate_ccep
 
 # %%
-# First we make up such a file. Every channel is "EEG", the ECG too. There is one typed note for each
+# First we make up such a file. Every channel is "EEG", the ECG too. There is a typed note for each
 # block of twelve pulses, and a remark between them.
 
 simulated, _ = simulate_ccep(

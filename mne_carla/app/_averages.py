@@ -9,7 +9,7 @@ import numpy as np
 from mne_carla._files import atomic
 from mne_carla.app._job import Target
 from mne_carla.app._records import Record
-from mne_carla.contacts import split_names
+from mne_carla.names import split_names
 from mne_carla.sites import recorded_layout
 from mne_carla.usability import find_faults, marked_bad
 

@@ -14,9 +14,9 @@ from mne_carla.app._job import Target, fingerprint, stored_parameters
 from mne_carla.app._records import read_site_records, write_record
 from mne_carla.app._site_task import remove_site
 from mne_carla.app._source import Source, open_source
-from mne_carla.contacts import site_name
 from mne_carla.io._assemble import NoPulsesError
 from mne_carla.io._pulses import read_stim_events
+from mne_carla.names import site_name
 from mne_carla.sites import recorded_layout
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 from mne_carla._logging import collect_warnings
 from mne_carla.app._job import Target
 from mne_carla.app._names import digest
-from mne_carla.contacts import Names
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._contacts import read_contacts
+from mne_carla.names import Names
 from mne_carla.quality._assessment import Inspection
 from mne_carla.reference._base import BaseReference
 from mne_carla.sites import Site, list_sites

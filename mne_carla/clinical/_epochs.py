@@ -11,11 +11,11 @@ from mne_carla._checks import suggests_options
 from mne_carla._logging import listing, log_level
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.clinical._events import tabulate
-from mne_carla.contacts import site_name, split_names
 from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run
 from mne_carla.io._options import Options
 from mne_carla.io._recording import wrap_raw
 from mne_carla.io._text import Table
+from mne_carla.names import site_name, split_names
 from mne_carla.notes import read_note, warn_unread
 from mne_carla.sites import recorded_layout
 

@@ -17,11 +17,12 @@ from mne_carla.algorithms.timing import polarities
 from mne_carla.clinical._blocks import Block, find_blocks, noted_spans
 from mne_carla.clinical._inference import infer_site
 from mne_carla.clinical._search import Search, choose_trigger, from_onsets, not_among, search
-from mne_carla.contacts import Layout, site_name
+from mne_carla.contacts import Layout
 from mne_carla.io._screening import BLOCK
 from mne_carla.io._signal import safe_to_read
 from mne_carla.labels import TYPES, auxiliary_kind, classify
 from mne_carla.marks import Mark, find_marks
+from mne_carla.names import site_name
 from mne_carla.notes import Note, warn_unread
 from mne_carla.sites import INTRACRANIAL, recorded_layout
 

@@ -7,7 +7,8 @@ import numpy as np
 from mne_carla._typing import Array
 from mne_carla.algorithms.series import shape_of
 from mne_carla.algorithms.transients import Transient
-from mne_carla.contacts import Layout, natural_key
+from mne_carla.contacts import Layout
+from mne_carla.names import natural_key
 
 
 def infer_site(

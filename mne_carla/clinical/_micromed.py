@@ -10,8 +10,8 @@ import numpy as np
 
 from mne_carla._checks import import_optional
 from mne_carla._typing import Array
-from mne_carla.contacts import number_repeats
 from mne_carla.io._signal import Signal, mark_pauses, truncated
+from mne_carla.names import number_repeats
 
 _FIXED_BYTES = 640
 

@@ -14,13 +14,14 @@ from mne_carla._checks import suggestion, suggests_options
 from mne_carla._logging import listing, log_level, warn
 from mne_carla._typing import FilePath, Verbose
 from mne_carla.clinical._micromed import MicromedSignal
-from mne_carla.contacts import Layout, Names, number_repeats
+from mne_carla.contacts import Layout
 from mne_carla.io._formats import open_signal
 from mne_carla.io._lazy_raw import LazyRaw, Source
 from mne_carla.io._recording import make_recording
 from mne_carla.io._signal import RawSignal, Signal, open_with_mne, volts_per
 from mne_carla.io._text import require_file, visible
 from mne_carla.labels import TYPES, classify, plain_names
+from mne_carla.names import Names, number_repeats
 from mne_carla.sites import INTRACRANIAL
 
 _CHOICES = (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp", "stim", "misc")

@@ -8,8 +8,9 @@ import pandas as pd
 from mne_carla._checks import check_number
 from mne_carla._logging import listing
 from mne_carla._typing import Array
-from mne_carla.contacts import Layout, split_names
+from mne_carla.contacts import Layout
 from mne_carla.hfs._read import POSITION
+from mne_carla.names import split_names
 
 
 def require_columns(table: pd.DataFrame, columns: Sequence[str], advice: str) -> None:

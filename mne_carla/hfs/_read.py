@@ -7,11 +7,11 @@ import pandas as pd
 
 from mne_carla._checks import suggests_options
 from mne_carla._typing import Array
-from mne_carla.contacts import Names, parse_name, split_names
 from mne_carla.io._electrodes import Electrode, read_electrodes
 from mne_carla.io._options import Options
 from mne_carla.io._pulses import sidecar_pulses
 from mne_carla.io._run import Run, RunPath
+from mne_carla.names import Names, parse_name, split_names
 
 POSITION = ["stim_x", "stim_y", "stim_z"]
 

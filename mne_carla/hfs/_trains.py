@@ -13,9 +13,9 @@ from mne_carla._checks import check_interval, check_number, time_slice
 from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import comb
-from mne_carla.contacts import split_names
 from mne_carla.io._signal import safe_to_read
 from mne_carla.marks import BAD_PULSE
+from mne_carla.names import split_names
 from mne_carla.reference._registry import fitted_on
 from mne_carla.sites import pick_names, recorded_layout
 from mne_carla.usability import signal_faults

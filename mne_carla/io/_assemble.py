@@ -11,7 +11,6 @@ from mne.utils import logger
 
 from mne_carla._checks import check_number
 from mne_carla._logging import listing, quiet, warn
-from mne_carla.contacts import split_names
 from mne_carla.io._clock import on_the_clock
 from mne_carla.io._lazy_raw import LazyRaw, Source
 from mne_carla.io._options import Options
@@ -23,6 +22,7 @@ from mne_carla.io._screening import BLOCK, SAME_PULSE, add_bad_channels, leave_o
 from mne_carla.io._signal import GAP
 from mne_carla.io._text import Table
 from mne_carla.marks import BAD_PULSE
+from mne_carla.names import split_names
 from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, epoch_pulses, marks_pulse, recorded_layout
 
 _ADVICE = {

@@ -10,9 +10,10 @@ import pandas as pd
 
 from mne_carla._checks import suggests_options
 from mne_carla._logging import listing, warn
-from mne_carla.contacts import Layout, Names, number_repeats, parse_name, place_contacts
+from mne_carla.contacts import Layout, place_contacts
 from mne_carla.io._electrodes import Electrode, read_electrodes
 from mne_carla.io._run import Run, RunPath
+from mne_carla.names import Names, number_repeats, parse_name
 from mne_carla.sites import INTRACRANIAL
 
 _TYPES = {name: name for name in (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp")}

@@ -15,8 +15,8 @@ from scipy.signal import resample_poly
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.contacts import number_repeats
 from mne_carla.io._signal import RawSignal, Signal, open_with_mne, truncated
+from mne_carla.names import number_repeats
 
 _SCALED = ("uV", "µV", "μV", "mV")
 _REACH = 12  # samples of the lower rate; a little more than SciPy's resampling filter spans

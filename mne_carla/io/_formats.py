@@ -8,11 +8,11 @@ from pathlib import Path
 
 import mne
 
-from mne_carla.contacts import number_repeats
 from mne_carla.io._edf import open_edf
 from mne_carla.io._mef import MefSignal
 from mne_carla.io._signal import RawSignal, Signal, open_with_mne, truncated
 from mne_carla.io._text import read_text, require_file
+from mne_carla.names import number_repeats
 
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 

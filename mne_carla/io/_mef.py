@@ -14,9 +14,9 @@ import numpy as np
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.contacts import natural_key
 from mne_carla.io._signal import Signal
 from mne_carla.io._text import require_file, visible
+from mne_carla.names import natural_key
 
 _HEADER_BYTES = 1024
 _METADATA_BYTES = 16384

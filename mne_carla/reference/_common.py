@@ -9,7 +9,7 @@ from mne_carla._checks import check_option, time_slice
 from mne_carla._logging import warn
 from mne_carla._typing import Array
 from mne_carla.algorithms.regression import centre, mean_of, regress
-from mne_carla.contacts import is_bipolar
+from mne_carla.names import is_bipolar
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._containers import Instance
 from mne_carla.reference._engine import (

@@ -14,7 +14,7 @@ from mne_carla._checks import check_int, check_interval, check_number
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.regression import centre
-from mne_carla.contacts import site_name
+from mne_carla.names import site_name
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
 from mne_carla.reference._containers import Instance, read_block

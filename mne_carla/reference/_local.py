@@ -10,8 +10,9 @@ from scipy import sparse
 from mne_carla._checks import check_option
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Verbose
-from mne_carla.contacts import Place, is_bipolar
+from mne_carla.contacts import Place
 from mne_carla.labels import LONGEST_SHAFT
+from mne_carla.names import is_bipolar
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._containers import Instance, glimpses
 from mne_carla.reference._engine import (

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import FilePath
-from mne_carla.contacts import Layout, split_names
+from mne_carla.contacts import Layout
+from mne_carla.names import split_names
 from mne_carla.sites import pick_names, recorded_layout, trial_table
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mne_carla._typing import Array
-from mne_carla.contacts import natural_key
+from mne_carla.names import natural_key
 from mne_carla.quality._assessment import site_tissue
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style
