@@ -30,12 +30,15 @@ _AUXILIARY = {
     "trigger": r"TRIG.*|STI ?\d{3}|STIM|STATUS|EVENTS?|MARK(ER)? ?\d?|TTL.*|SYNC.*|DIGITAL.*",
     "DC input": r"DC ?\d+|AINP\d+|ANALOG.*",
     "oximetry": r"OSAT|S[PA]O2|PR|PLETH.*|PULSE.*|BEAT|HR|ETCO2|CO2.*",
-    "other": r"(MKR|AUX|EXG|MISC|RESP|REF|GND|PHOTIC|AUDIO|UNUSED|EMPTY)[ _]?\d*|\$.*",
+    "other": r"(MKR|DIF|AUX|EXG|MISC|RESP|REF|GND|PHOTIC|AUDIO|UNUSED|EMPTY)[ _]?\d*|\$.*",
 }
 _PREFIX = re.compile(r"(?i)(?:^|(?<=-))(?:[SI]?EEG|POL|ECOG)[ _]+(?=\S)")
 _SUFFIX = re.compile(
     r"(?i)(?:[ _]*-[ _]*|[ _]+)(?:REF\d?|GND|ORG)(?:-\d)?$|(?<=\w)\+$|(?<=\d)[._]+$"
 )
+_MIDLINE = r"(n|fp|af|f|fc|c|cp|p|po|o|i)z"
+# Inputs for muscles and the like, and how many of each there are at most. A longer one is a lead.
+_FEW = dict.fromkeys(("lat", "rat", "deld", "dels", "milo", "tib", "leg"), 2) | {"bp": 4, "x": 1}
 _BY_INPUT = {"", "c", "ch", "chan", "channel", "e", "el", "elec", "in", "input"}
 # The numbers that each row of the 10-10 system has.
 _SCALP = dict.fromkeys(("fp", "o", "a", "m", "i", "sp", "pg", "cb"), range(1, 3))
@@ -74,15 +77,13 @@ def classify(labels: Sequence[str]) -> list[str]:
     for (lead, number), kind in zip(parsed, kinds):
         if kind == "contact" and number is not None:
             leads.setdefault(lead, set()).add(number)
-    midline = {
-        lead for lead, number in parsed if number is None and re.fullmatch(r"\w{1,2}z", lead)
-    }
+    midline = {lead for lead, number in parsed if number is None and re.fullmatch(_MIDLINE, lead)}
     scalp = _scalp_rows(leads, midline)
     for index, (lead, number) in enumerate(parsed):
         if kinds[index] == "contact":
             if lead in scalp or lead in midline:
                 kinds[index] = "scalp EEG"
-            elif number is None or (lead == "bp" and max(leads[lead]) <= 4):  # Nihon Kohden's
+            elif number is None or max(leads[lead]) <= _FEW.get(lead, -1):
                 kinds[index] = "other"
             elif _is_grid(leads[lead]) and lead not in _BY_INPUT - {"c", "e"}:
                 kinds[index] = "grid"
@@ -108,7 +109,8 @@ def _unused(parsed: list[tuple[str, int | None]], kinds: list[str]) -> list[int]
             in_run = False
         elif not index or parsed[index - 1] != (lead, number - 1):  # a run of numbers starts
             apart = not any((lead, number - step) in present for step in range(1, 5))
-            in_run = number > 1 and (number == index + 1 or (apart and number > LONGEST_SHAFT))
+            by_place = number == index + 1 and number > max(_SCALP.get(lead, [1]))
+            in_run = by_place or (apart and number > (1 if lead == "el" else LONGEST_SHAFT))
             if lead in ("c", "e") and index and parsed[index - 1][0] == lead and not apart:
                 in_run = bool(unused) and unused[-1] == index - 1
         if in_run:

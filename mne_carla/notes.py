@@ -35,10 +35,12 @@ _START = {"start", "started", "starting", "begin", "on", "closed", "close", "deb
 _STOP = {"stop", "stopped", "end", "ended", "off", "done", "finished", "opened", "open", "fin"}
 _FILLER = {"from", "to", "at", "of", "and", "run", "block", "trial", "site", "pair", "comment", "x"}
 _FILLER |= {"pulse", "pulses", "single", "burst", "biphasic", "monophasic", "alternating"}
+_FILLER |= {"repeat", "again"}
 _REMARK = re.compile(
     r"(poly)?spik\w*|sei[sz]\w*|sz|crise|anfall|(inter|post|pre)?ictal|ieds?|ads?|(after)?discharges?"
     r"|aura|hfos?|sharp|slow\w*|rhythmic|onset|spread\w*|art[ei]fact\w*|nois[ey]|bad|edge|flat|broken"
-    r"|impedances?|ref|reference|photic|no|not|skip\w*|cancel\w*|after"
+    r"|impedances?|ref"
+    r"|reference|photic|no|not|skip\w*|cancel\w*|after|in|responses?|evoked"
 )
 _CODE = re.compile(r"(Stimulus|Response)/[SR] *\d+")  # BrainVision's name for a trigger
 _JOIN = r"[+-]? *(?:->|[-/_&>+]|\b(?:and|to|vs\.?|et|und)\b) *"
@@ -156,12 +158,12 @@ def _take_contacts(text: str, layout: Layout, hinted: bool) -> tuple[tuple[str, 
     own, start, end = _contact_pattern(layout), r"(?<![a-z\d'])", r"(?![a-z\d]|\.\d)"
     rules = [
         rf"({own})(?:-ref)?(?:{_JOIN}|[+,]? *)(?:(?:s?eeg|pol) )?({own})(?:-ref)?",
-        rf"({own}){_JOIN}(\d+)",
+        rf"({own})(?:{_JOIN}|[,:=\\ ] *)(\d+)",
     ]
     if hinted:  # a contact need not be recorded to be stimulated
         rules += [
             rf"({own}|{_ANY_CONTACT}){_JOIN}({own}|{_ANY_CONTACT})",
-            rf"({own})(?!{_JOIN}[\w?])",
+            rf"({own})(?!{_JOIN}[\w?]|\W*\d)",
         ]
     for rule in rules:
         if match := re.search(start + rule + end, text, re.I):

@@ -24,6 +24,7 @@ NAMES = [f"{lead}{k}" for lead in "PQR" for k in range(1, 7)]
         [
             "{0}{1}-{0}{2}",
             "{0}{1}-{2}",
+            "{0}{1},{2}",
             "{0}{1:02} and {0}{2:02}",
             "from {0}{1} to {0}{2}",
             "{0} {1}/{0} {2}",
@@ -58,7 +59,14 @@ def test_any_text_is_read_without_an_error(text):
         ),
         (
             "other",
-            ["spikes A1-A2", "Sz onset F1-2", "AD at A3-A4 after 3mA", "A1-A2 noisy", "A1-4"],
+            [
+                "spikes A1-A2",
+                "Sz onset F1-2",
+                "AD at A3-A4 after 3mA",
+                "A1-A2 noisy",
+                "A1-4",
+                "CCEP in F1-2",
+            ],
         ),
         ("other", ["Stimulus/S  1", "S  1", "photic stim 10 Hz", "eyes open", "burst suppression"]),
     ],

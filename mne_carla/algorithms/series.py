@@ -66,16 +66,26 @@ def gather_trains(pulses: Sequence[Stimulus], sfreq: float) -> list[Stimulus]:
     return out
 
 
-def shape_of(events: Sequence[Transient]) -> Array:
-    """Give the events' typical size on each channel, scaled to unit length."""
-    sizes = np.abs([event.pattern for event in events[:: max(1, len(events) // 50)]], dtype=float)
-    shape = np.median(sizes / np.linalg.norm(sizes, axis=1, keepdims=True), axis=0)
-    return shape / (np.linalg.norm(shape) or 1.0)
+def shape_of(events: Sequence[Transient], *, local: bool = False) -> Array:
+    """Give the events' typical size on each channel, in shares of their whole size.
+
+    ``local`` leaves out what all channels have, which comes from the hardware reference.
+    """
+    patterns = np.array([event.pattern for event in events[:: max(1, len(events) // 50)]], float)
+    patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
+    if local:
+        patterns -= np.median(patterns, axis=1, keepdims=True)
+    return np.median(np.abs(patterns), axis=0)
 
 
 def are_alike(a: Sequence[Transient], b: Sequence[Transient]) -> bool:
     """Tell whether two sets of events could be of one site."""
-    return not (len(a) and len(b)) or bool(shape_of(a) @ shape_of(b) > _ALIKE)
+    for local in (False, True) if len(a) and len(b) else ():
+        x, y = shape_of(a, local=local), shape_of(b, local=local)
+        lengths = np.linalg.norm([x, y], axis=1)
+        if lengths.min() > 0.12 and x @ y < _ALIKE * lengths.prod():
+            return False
+    return True
 
 
 def _without_ringing(events: Sequence[Transient], sfreq: float) -> list[Transient]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -15,7 +16,7 @@ from mne.utils import logger
 from mne_bids import BIDSPath
 
 from mne_carla._files import SCRATCH, atomic, plain
-from mne_carla._logging import log_level
+from mne_carla._logging import listing, log_level, warn
 from mne_carla.app._bids_run import write_events, write_run
 from mne_carla.app._tables import write_tsv
 from mne_carla.clinical._events import find_stim_events
@@ -27,6 +28,7 @@ from mne_carla.io._run import Run
 from mne_carla.io._text import read_table, read_text, visible
 
 _SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.json", "ieeg.vhdr")
+_SEIZURE = r"(?i)\b(sei[sz]\w*|sz|ictal|crise|anfall)\b"
 _EDITABLE = ("channels.tsv", "events.tsv", "events.json")
 
 
@@ -134,8 +136,8 @@ def _check_target(job: Conversion) -> None:
         raise ValueError(
             f"Writing to {root} could change the recording {recording}. Choose another folder."
         )
-    if root.is_file():
-        raise ValueError(f"{root} is a file. Choose a folder.")
+    if files := [path for path in (root, *root.parents) if path.is_file()]:
+        raise ValueError(f"{files[0]} is a file. Choose a folder.")
     description = root / "dataset_description.json"
     if description.exists() and '"derivative"' in read_text(description):
         raise ValueError(
@@ -198,6 +200,12 @@ def _find(raw: mne.io.BaseRaw, job: Conversion) -> pd.DataFrame:
             f"{job.recording}. If a channel marks the pulses, name it with --trigger CHANNEL. If "
             "each note is one pulse, pass --trigger notes. A low-pass filter can hide the "
             "artefacts, so export the signals unfiltered."
+        )
+    seizures = [m["onset"] for m in raw.annotations if re.search(_SEIZURE, m["description"])]
+    if seizures:
+        warn(
+            f"The notes at {listing(f'{onset:.0f} s' for onset in seizures)} mention a seizure. To "
+            "leave out its pulses, add a row with the trial_type seizure to events.tsv."
         )
     return events
 

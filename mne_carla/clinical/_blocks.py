@@ -16,10 +16,14 @@ _RUN_OUT = 0.5  # s by which a pulse may follow the end that a note gives
 
 @dataclass(frozen=True)
 class Block:
-    """Pulses of one site that follow each other, and the note that tells of them, if any."""
+    """Pulses of one site that follow each other, and the note that tells of them, if any.
+
+    ``carried`` says that the note has no end, and was written for an earlier block.
+    """
 
     stimuli: list[Stimulus]
     mark: Mark | None
+    carried: bool = False
 
     @property
     def events(self) -> list[Transient]:
@@ -60,7 +64,8 @@ def find_blocks(
         if len(parts) > 1 and parts[0][0] is None and len(parts[0][1]) <= len(parts[1][1]):
             parts[:2] = [(parts[1][0], parts[0][1] + parts[1][1])]
         for index, part in parts:
-            blocks.append(Block(part, None if index is None else marks[index]))
+            mark = None if index is None else marks[index]
+            blocks.append(Block(part, mark, bool(mark and index in firsts and np.isnan(mark.end))))
             if index is not None:
                 firsts.setdefault(index, _events(part))
     return blocks

@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import suggests_options
-from mne_carla._logging import listing, log_level
+from mne_carla._logging import listing, log_level, warn
 from mne_carla._typing import Array, Verbose, Window
+from mne_carla.clinical._blocks import noted_spans
 from mne_carla.clinical._events import tabulate
 from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run
 from mne_carla.io._options import Options
 from mne_carla.io._recording import wrap_raw
 from mne_carla.io._text import Table
+from mne_carla.marks import find_marks
 from mne_carla.names import site_name, split_names
 from mne_carla.notes import read_note, warn_unread
 from mne_carla.sites import recorded_layout
@@ -99,7 +101,16 @@ def _from_array(
         )
     samples = events[:, 0].astype(int) - raw.first_samp
     if event_id is None:
-        return tabulate(raw, None, np.unique(samples))
+        table = tabulate(raw, None, np.unique(samples))
+        codes = pd.Series(events[:, 2], samples).groupby(level=0).first()
+        found = codes.reindex(np.rint(table["onset"] * raw.info["sfreq"]).astype(int)).to_numpy()
+        counts = table.assign(code=found)[table["good"]].groupby("stim_site")["code"].nunique()
+        if len(mixed := counts.index[counts > 1]):
+            warn(
+                f"Events of several codes were given one site ({listing(mixed)}). If each code is "
+                "a site, name them with event_id."
+            )
+        return table
     layout = recorded_layout(raw.info)
     warn_unread(event_id, layout)
     notes = {code: read_note(str(name), layout) for name, code in event_id.items()}
@@ -117,7 +128,22 @@ def _from_array(
             f"No event has a name ({listing(event_id)}) that gives its site. Name them as in "
             "event_id={'A1-A2': 1}, or leave event_id out to take the sites from the notes."
         )
-    return pd.DataFrame(rows)
+    table, marks = pd.DataFrame(rows), find_marks(raw, layout)
+    for mark, span in zip(marks, noted_spans(marks, raw.info["sfreq"], raw.n_times)):
+        inside = table["stim_contacts"][
+            (table["onset"] * raw.info["sfreq"]).between(span.start, span.stop)
+        ]
+        if (
+            mark.note.contacts
+            and len(inside)
+            and set(inside.iloc[0].split(",")) != set(mark.note.contacts)
+        ):
+            warn(
+                f"By event_id, the pulse after the note {str(mark.text)!r} is of "
+                f"{site_name(inside.iloc[0].split(','))}. Check the codes; they are used as given."
+            )
+            break
+    return table
 
 
 def _with_edits(events: pd.DataFrame, raw: mne.io.BaseRaw) -> pd.DataFrame:

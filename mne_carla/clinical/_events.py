@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import mne
@@ -74,7 +75,8 @@ def find_stim_events(
         ``onset``, ``duration``
             In seconds from the first sample. A train is one row, and only it has a duration.
         ``stim_site``, ``stim_contacts``, ``site_source``
-            The site is from a ``"note"``, is ``"inferred"``, or is ``"n/a"``.
+            The site is from a ``"note"``, from the ``"earlier note"`` of a block that looks alike,
+            is ``"inferred"``, or is ``"n/a"``.
         ``good``, ``reason``
             Trains, and pulses without a site, are not good.
         ``stim_current``, ``stim_freq``, ``pulse_width``
@@ -124,6 +126,11 @@ def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = Non
         )
     blocks = find_blocks(stimuli, marks, sfreq, raw.n_times)
     sites = [infer_site(block.events, names, layout) for block in blocks]
+    # What the artefacts show outranks a note that was written for another block.
+    blocks = [
+        Block(block.stimuli, None) if block.carried and _clashes(block, site, layout) else block
+        for block, site in zip(blocks, sites)
+    ]
     rows = [row for block, site in zip(blocks, sites) for row in _rows(block, site, sources, sfreq)]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     _report(table, blocks, sites, marks, layout, sfreq)
@@ -168,12 +175,21 @@ def _pulses(
     return sorted(stimuli, key=lambda item: item.sample), sources
 
 
+def _clashes(block: Block, site: tuple[str, ...], layout: Layout) -> bool:
+    """Tell whether the artefacts show another pair than the block's note names."""
+    noted = block.mark.note.contacts if block.mark else ()
+    return len(noted) == len(site) == 2 and set(site) != set(layout.channels_of(noted))
+
+
 def _rows(
     block: Block, inferred: tuple[str, ...], sources: dict[int, str], sfreq: float
 ) -> list[dict[str, Any]]:
     note = block.mark.note if block.mark else Note()
     extras = block.mark.extras if block.mark else {}
     contacts = note.contacts or inferred
+    noted = "earlier note" if block.carried else "note"
+    if block.carried:  # the current is what changes between the runs of a site
+        note, extras = replace(note, current=np.nan), {}
     whole = len(block.events) == len(block.stimuli)
     signs = polarities(block.events) if whole else np.full(len(block.stimuli), np.nan)
     rows = []
@@ -199,7 +215,7 @@ def _rows(
                 "stim_freq": rate,
                 "pulse_width": note.width,
                 "polarity": sign,
-                "site_source": "note" if note.contacts else "inferred" if contacts else "n/a",
+                "site_source": noted if note.contacts else "inferred" if contacts else "n/a",
                 "onset_source": sources.get(id(item), "artefact"),
             }
         )
@@ -218,9 +234,9 @@ def _report(
     trains = table["duration"] > 0
     counts = Counter(table["onset_source"])
     logger.info(
-        f"{(~trains).sum()} pulses and {trains.sum()} trains at "
-        f"{table['stim_site'][table['stim_contacts'] != ''].nunique()} sites"
-        + "".join(f"; {count} from {source}" for source, count in counts.items())
+        f"Pulses: {(~trains).sum()}; trains: {trains.sum()}; sites: "
+        f"{table['stim_site'][table['stim_contacts'] != ''].nunique()}"
+        + "".join(f"; from {source}: {count}" for source, count in counts.items())
     )
 
     def when(block: Block) -> str:
@@ -241,10 +257,20 @@ def _report(
     clashes = [
         f"{site_name(block.mark.note.contacts)} {when(block)} looks like {site_name(site)}"
         for block, site in zip(blocks, sites)
-        if block.mark and block.mark.note.contacts and site
-        if set(site) != set(layout.channels_of(block.mark.note.contacts))
-        and len(block.mark.note.contacts) == 2
+        if block.mark and _clashes(block, site, layout)
     ]
+    if carried := [
+        f"{site_name(b.mark.note.contacts)} {when(b)}" for b in blocks if b.mark and b.carried
+    ]:
+        warn(
+            "These blocks have no note of their own. Their artefacts look like those of the block "
+            f"before, so they got its site: {listing(carried)}. Check them."
+        )
+    if bare := [when(block) for block in blocks if 0 < len(block.events) < len(block.stimuli)]:
+        warn(
+            f"In the blocks {listing(bare)}, some pulses have an artefact and others have none. "
+            "Check that those were delivered."
+        )
     if clashes:
         warn(
             f"The artefacts do not fit these notes, which are used all the same: "

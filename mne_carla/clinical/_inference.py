@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.series import shape_of
+from mne_carla.algorithms.series import are_alike, shape_of
 from mne_carla.algorithms.transients import Transient
 from mne_carla.contacts import Layout
 from mne_carla.names import natural_key
@@ -17,6 +17,9 @@ def infer_site(
     """Name two adjacent contacts, or none. ``names`` are the rows of the events' patterns."""
     if layout.bipolar or not len(events) or len(names) < 4:
         return ()
+    some = events[:: max(1, len(events) // 10)]
+    if sum(are_alike(events, [event]) for event in some) < 0.6 * len(some):
+        return ()  # they are of several sites
     sizes = shape_of(events)
     top = int(sizes.argmax())
     sizes = sizes / sizes[top]
@@ -42,7 +45,7 @@ def _is_blanked(
     around = [k for member in pair for k in beside[member] if k not in pair]
     if not around or sizes[list(pair)].max() > 0.15 or sizes[around].max() < 0.9:
         return False
-    return bool(silent[list(pair)].all() or (len(around) > 1 and sizes[around].min() > 0.4))
+    return bool(silent[list(pair)].all())
 
 
 def _is_largest(

@@ -21,7 +21,7 @@ from mne_carla.io._recording import make_recording
 from mne_carla.io._signal import RawSignal, Signal, open_with_mne, volts_per
 from mne_carla.io._text import require_file, visible
 from mne_carla.labels import TYPES, classify, plain_names
-from mne_carla.names import Names, number_repeats
+from mne_carla.names import Names, is_bipolar, natural_key, number_repeats
 from mne_carla.sites import INTRACRANIAL
 
 _CHOICES = (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp", "stim", "misc")
@@ -147,6 +147,8 @@ def _describe(signal: Signal, types: Mapping[str, str], path: Path) -> pd.DataFr
             f"--type {names[0]}=seeg."
         )
     logger.info(f"The channels of {path.name}:\n  " + summary.replace("; ", "\n  "))
+    if is_bipolar([name for name, (_, kind) in zip(names, decided) if kind in INTRACRANIAL]):
+        warn(f"{path} is bipolar already. To choose a reference, export it as it was recorded.")
     bad = np.isin(signal.ch_names, signal.bads)
     columns = {"name": names, "type": [kind for _, kind in decided], "bad": bad, "units": ""}
     return pd.DataFrame(columns).assign(source=range(len(names)))
@@ -181,13 +183,15 @@ def _rows_of(key: str, names: list[str], labels: list[str], path: Path) -> list[
 
 
 def _brief(names: list[str]) -> str:
-    """List channels lead by lead, as in ``A1 to A10, B1 to B8``."""
-    layout, leads = Layout(names), dict[str, list[str]]()
-    for name in names:
-        leads.setdefault(layout.lead(name), []).append(name)
-    return ", ".join(
-        f"{ns[0]} to {ns[-1]}" if len(ns) > 4 else ", ".join(ns) for ns in leads.values()
-    )
+    """List channels by runs of numbers, as in ``A1 to A10, B1, B2``."""
+    runs: list[list[str]] = []
+    for name in sorted(names, key=natural_key):
+        lead, number, _ = natural_key(name)
+        if runs and natural_key(runs[-1][-1])[:2] == (lead, number - 1):
+            runs[-1].append(name)
+        else:
+            runs.append([name])
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in runs)
 
 
 def _keep_positions(info: mne.Info, signal: Signal) -> None:

@@ -25,6 +25,7 @@ from mne_carla.marks import BAD_PULSE
 from mne_carla.names import split_names
 from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, epoch_pulses, marks_pulse, recorded_layout
 
+GUESSED = ("inferred", "earlier note")  # the values of site_source that a person should check
 _ADVICE = {
     BLOCK: "A row that lasts a second or more is no single pulse. Give each pulse a row with a "
     "duration of 0, or analyse trains with --trains.",
@@ -87,11 +88,12 @@ def prepare_run(
     pulses, periods = table_pulses(table, layout, info.ch_names, options, run, trains=trains)
     _screen_against_signal(pulses, recording, options, name)
     if run is not None and "site_source" in pulses:
-        guessed = pulses["stim_site"][pulses["site_source"] == "inferred"].unique()
+        guessed = pulses["stim_site"][pulses["site_source"].isin(GUESSED)].unique()
         if len(guessed):
             warn(
-                f"{run.stem}: the sites {listing(guessed)} were inferred from the artefacts. Check "
-                "them, and then write checked as their site_source in events.tsv."
+                f"{run.stem}: the sites {listing(guessed)} were inferred from the artefacts, in "
+                "some blocks at least. Check them, and then write checked as their site_source in "
+                "events.tsv."
             )
     # The pulses are annotated anew, so that the file's own marks cannot name a site twice.
     own, rows = recording.annotations, as_annotations(periods, layout, info.ch_names)

@@ -130,7 +130,11 @@ def _read_cell(cell: str, layout: Layout) -> tuple[str, ...]:
     for part in split_names(cell):
         if not re.search(r"[^\W_]", re.sub(r"(?i)\b(n/a|nan|none)\b", "", part)):
             continue  # a placeholder, such as "-" or "n/a-n/a"
-        contacts += layout.spell(part, trusted=True) or read_site_label(part, layout) or (part,)
+        typed = () if layout.find(part) else read_note(f"stim {part}", layout).contacts
+        recorded = typed if len(typed) == 2 and all(map(layout.find, typed)) else ()
+        contacts += (
+            recorded or layout.spell(part, trusted=True) or read_site_label(part, layout) or (part,)
+        )
     return contacts
 
 

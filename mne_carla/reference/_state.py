@@ -13,9 +13,10 @@ from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
 from mne_carla.labels import auxiliary_kind
 from mne_carla.marks import find_marks
-from mne_carla.notes import warn_unread
+from mne_carla.notes import read_note, warn_unread
 from mne_carla.reference._containers import Instance
 from mne_carla.sites import (
+    Site,
     TooFewChannelsError,
     find_pulses,
     group_trials,
@@ -117,6 +118,7 @@ def survey(
     if isinstance(inst, mne.BaseEpochs):
         sites = split_sites(inst, layout, by)
         warn_unread((site.name for site in sites if not site.stimulated), layout)
+        _warn_of_unused_notes(inst, sites, layout)
     elif isinstance(inst, mne.io.BaseRaw):
         warn_unread((m.text for m in find_marks(inst, layout) if not m.extras), layout)
         if len(pulses := find_pulses(inst, layout)):
@@ -130,6 +132,19 @@ def survey(
     stimulated = {site.name: site.stimulated for site in sites}
     positions = positions_of(inst.info)
     return FitState(names, layout.ch_names, bads, contacts, stimulated, seed, positions=positions)
+
+
+def _warn_of_unused_notes(epochs: mne.BaseEpochs, sites: list[Site], layout: Layout) -> None:
+    """Warn if no event's name gives a site, although the recording's notes do."""
+    if epochs.annotations is None or any(site.stimulated for site in sites):
+        return
+    texts = map(str, dict.fromkeys(epochs.annotations.description))
+    if named := [repr(text) for text in texts if read_note(text, layout).kind == "site"]:
+        warn(
+            f"The names of the events ({listing(site.name for site in sites)}) give no site, so "
+            f"the contacts of the notes {listing(named, 3)} may enter the reference. Cut the "
+            "epochs with make_ccep_epochs(raw, events), which reads the notes."
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,14 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mne_carla._typing import Array
+from mne_carla.io._assemble import GUESSED
 from mne_carla.sites import pick_names
-from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, RED, styled
+from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, styled
 
 _AROUND = 0.02  # s of each pulse in the close-up
 _MARGIN = 3.0  # s before and after a block
 _LONGEST = 120.0  # s in one row
 _MOST_ROWS = 500  # a PNG file can be no higher
-_KINDS = {"used": BLUE, "used, site inferred": ORANGE, "left out": RED}
+_KINDS = {"used": BLUE, "used, site inferred": ORANGE, "left out": "#000000"}
 
 
 @styled
@@ -26,7 +27,7 @@ def draw_pulses(raw: mne.io.BaseRaw, pulses: pd.DataFrame, title: str) -> Figure
     ``pulses`` is a table of `read_stim_events`, in which ``time`` is each one's onset in ``raw``.
     """
     pulses = pulses.dropna(subset="time").reset_index(drop=True)
-    inferred = pulses.get("site_source", pd.Series("", pulses.index)) == "inferred"
+    inferred = pulses.get("site_source", pd.Series("", pulses.index)).isin(GUESSED)
     kinds = np.select([~pulses["good"], inferred], ["left out", "used, site inferred"], "used")
     pulses = pulses.assign(kind=kinds)
     blocks = _blocks(pulses)

@@ -232,3 +232,24 @@ def test_a_file_is_searched_in_stretches(tmp_path):
     pd.testing.assert_frame_equal(events, expected)
     assert_allclose(events["onset"][-90:], np.arange(28, 388, 4))
     assert peak < raw.get_data().nbytes / 8
+
+
+@pytest.mark.parametrize(("row", "source"), [(2, "earlier note"), (10, "n/a")])
+def test_a_block_without_a_note_under_a_large_common_artefact(row, source):
+    raw = stimulate(stimulate(plain(), np.arange(2, 10.0)), np.arange(30, 38.0), row)
+    raw._data[:, RATE * np.r_[2:10, 30:38]] += 8e-3
+    with pytest.warns(RuntimeWarning, match="no note of their own|is unknown"):
+        events = mc.find_stim_events(note(raw, (1, 0, "A3-4 1mA")))
+    assert list(events["site_source"]) == ["note"] * 8 + [source] * 8
+    assert events["stim_current"][8:].isna().all()
+
+
+def test_codes_that_do_not_fit_warn():
+    raw = note(three_blocks(), (3, 0, "A3-4"), (18, 0, "B3-4"))
+    events = np.array([[2500, 0, 1], [3000, 0, 3], [10000, 0, 2], [10500, 0, 2]])
+    with pytest.warns(RuntimeWarning, match="after the note 'A3-4' is of B3-B4"):
+        mc.make_ccep_epochs(raw, events, event_id={"A3-A4": 2, "B3-B4": 1})
+    with pytest.warns(RuntimeWarning, match=r"several codes were given one site \(A3-A4\)"):
+        mc.make_ccep_epochs(raw, events)
+    with pytest.warns(RuntimeWarning, match="contacts of the notes 'A3-4', 'B3-4' may enter"):
+        mc.CommonAverage().fit(mne.Epochs(raw, events))

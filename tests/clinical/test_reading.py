@@ -102,7 +102,11 @@ def lead(name, first, last):
         {"contact": lead("LA", 1, 8), "unused input": lead("C", 9, 40), "DC input": "DC1 DC02"},
         {"grid": lead("C", 1, 32), "contact": lead("IH", 1, 6), "unused input": "el039 el040"},
         {"contact": lead("Ch", 1, 40), "ECG": "ECG+ EKG2 ECGL", "trigger": "TRIG Status"},
-        {"contact": "A1 A2 B1 B2 B3", "oximetry": "SpO2 Pleth", "other": "MKR1+ thor+ $A1 BP1 E"},
+        {
+            "contact": "A1 A2 B1 B2 B3",
+            "oximetry": "SpO2 Pleth",
+            "other": "MKR1+ xyz+ $A1 BP1 E LAT1 LAT2",
+        },
         {"contact": "A1-A2 A2-A3 A3-A4 B1-B2 B2-B3", "ECG": "ECG1-ECG2", "EMG": "EMG1-EMG2"},
     ],
 )

@@ -101,6 +101,11 @@ def test_an_old_code_page(tmp_path):
         mc.read_contacts(path)
 
 
+def test_a_site_typed_in_short(tmp_path):
+    path, _ = write_run(tmp_path, events={"electrical_stimulation_site": "b4-6"})
+    assert set(mc.read_stim_events(path)["stim_contacts"]) == {"B4,B6"}
+
+
 def test_pulses_during_a_block(tmp_path):
     rows = [
         (1, 9, 1, "A1-A2", "block of pulses"),
