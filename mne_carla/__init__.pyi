@@ -19,7 +19,6 @@ from .quality._comparison import compare_references as compare_references
 from .quality._contamination import ContaminationResult as ContaminationResult
 from .quality._contamination import ContaminationResults as ContaminationResults
 from .quality._contamination import check_contamination as check_contamination
-from .quality._crp import compute_crp as compute_crp
 from .quality._dependence import R2Result as R2Result
 from .quality._dependence import compute_correlation as compute_correlation
 from .quality._dependence import compute_r2 as compute_r2
@@ -57,4 +56,6 @@ from .reference._results import SiteResult as SiteResult
 from .reference._storage import read_reference as read_reference
 from .reference._white_matter import compute_tissue_density as compute_tissue_density
 from .reference._white_matter import find_white_matter as find_white_matter
+from .responses._crp import compute_crp as compute_crp
+from .responses._detect import detect_responses as detect_responses
 from .testing._battery import check_reference as check_reference

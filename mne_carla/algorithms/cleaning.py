@@ -119,25 +119,30 @@ def plan_cleaning(
     Cleaning
         For any signals on these times.
     """
-    examples, cleaning = _examples(data, rows, good), Cleaning(times, sfreq, None, None)
-    if examples.ndim < 3 or examples.shape[1] < 2:
+    return plan_on(examples(data, rows, good), times, sfreq, line_freq)
+
+
+def plan_on(some: Array, times: Array, sfreq: float, line_freq: float | None) -> Cleaning:
+    """Do as `plan_cleaning` does, on the signals that `examples` took."""
+    cleaning = Cleaning(times, sfreq, None, None)
+    if some.ndim < 3 or some.shape[1] < 2:
         return cleaning
     with serial_blas():
         if line_freq is not None:
-            signals = examples.reshape(-1, len(times))
-            some = signals[:: -(-len(signals) // 100)]
-            cleaning = replace(cleaning, mains=fit_mains(some, times, sfreq, line_freq))
+            signals = some.reshape(-1, len(times))
+            signals = signals[:: -(-len(signals) // 100)]
+            cleaning = replace(cleaning, mains=fit_mains(signals, times, sfreq, line_freq))
         # Between channels, a response of the hardware reference cannot hide the artefact's tail.
-        return cleaning.covering(examples[:, 1:] - examples[:, :-1])
+        return cleaning.covering(some[:, 1:] - some[:, :-1])
 
 
-def _examples(data: Array, rows: Array, good: Array) -> Array:
+def examples(data: Array, rows: Array, good: Array, counts: tuple[int, int] = _EXAMPLES) -> Array:
     """Take as many good channels from each of some trials, evenly spread."""
 
     def spread(items: Array, most: int) -> Array:
         return items[np.linspace(0, len(items) - 1, min(most, len(items))).astype(int)]
 
     count = good.sum(axis=1)
-    trials = spread(np.flatnonzero(2 * count > count.max()), _EXAMPLES[0])
-    most = count[trials].min(initial=_EXAMPLES[1])
+    trials = spread(np.flatnonzero(2 * count > count.max()), counts[0])
+    most = count[trials].min(initial=counts[1])
     return np.array([data[k, spread(rows[good[k]], most)] for k in trials])

@@ -69,6 +69,7 @@ CRP: Columns = {
     ),
     "explained_variance": Column("float64", "The share of a trial that the response explains."),
     "p_weights": Column("float64", "The p-value of the weights, which is too small on noise."),
+    "p_permutation": Column("float64", "The p-value from sign flips, which is right on noise."),
 }
 RESPONSES: Columns = {
     "onset": Column("float64", "The train's start.", "s"),

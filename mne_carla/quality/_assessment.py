@@ -11,7 +11,6 @@ from mne_carla.algorithms.optimum import share_size
 from mne_carla.analysis.verdict import usual_verdict
 from mne_carla.contacts import Layout
 from mne_carla.quality._contamination import ContaminationResult, describe
-from mne_carla.quality._crp import crp_table
 from mne_carla.quality._dependence import R2Result, r2_at_sizes, site_r2
 from mne_carla.quality._rows import ChannelRow, SiteRow
 from mne_carla.reference._base import BaseReference
@@ -20,6 +19,7 @@ from mne_carla.reference._grouped import Grouped
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._prepared import PreparedSite
 from mne_carla.reference._results import SiteResult
+from mne_carla.responses._crp import crp_table
 from mne_carla.sites import BASELINE, SiteData
 
 # The paper's conditions, as columns of the table of sites.

@@ -34,7 +34,7 @@ class SiteRow:
 
 @dataclass(frozen=True)
 class ChannelRow:
-    """A row of the table of a site's channels. The last six fields are those of CRP."""
+    """A row of the table of a site's channels. The last seven fields are those of CRP."""
 
     site: str
     channel: str
@@ -48,6 +48,7 @@ class ChannelRow:
     amplitude: float | None = None
     explained_variance: float | None = None
     p_weights: float | None = None
+    p_permutation: float | None = None
 
 
 @dataclass(frozen=True)

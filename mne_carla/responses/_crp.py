@@ -1,18 +1,22 @@
 """Size, duration and significance of each response."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import mne
 import numpy as np
 import pandas as pd
 
-from mne_carla._checks import baseline_slice, window_slice
+from mne_carla._checks import baseline_slice, time_slice, window_slice
+from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.crp import FIRST_LENGTH, parameterize
-from mne_carla.sites import SiteData, check_epochs, iter_sites, pick_names
+from mne_carla.responses._trials import Trials
+from mne_carla.sites import BASELINE, SiteData, check_epochs, iter_sites, pick_names
 
 MEASURES = ["duration", "t_value", "p_value", "amplitude", "explained_variance", "p_weights"]
+P_FLIP = "p_permutation"
 _GROUP = 16  # channels at a time, to stay in cache
 
 
@@ -27,9 +31,9 @@ def compute_crp(
 ) -> pd.DataFrame:
     """Parameterize each site's response at each channel (Miller et al. 2023).
 
-    The duration is the time up to which the trials resemble each other most. Both p-values follow
-    that choice, which was made on the same data, so they are too small: the manual's validation
-    page has their false-positive rates.
+    The duration is the time up to which the trials resemble each other most. The authors' two
+    p-values follow that choice, which was made on the same data, so they are far too small on
+    noise. Count responses by ``p_permutation``, or with `detect_responses`.
 
     Parameters
     ----------
@@ -39,7 +43,7 @@ def compute_crp(
         The period to search in seconds, both ends included.
     baseline : tuple | None
         A period whose mean to subtract from each trial, as in MNE. An offset left in the data
-        looks like a response.
+        looks like a response, and gives a warning.
     keep_shapes : bool
         Add the columns ``canonical``, the response's shape with unit norm from the start of the
         window, and ``weights``, each trial's projection on it in V (NaN for a bad trial).
@@ -51,17 +55,44 @@ def compute_crp(
     DataFrame
         A row per ``site`` and ``channel``: ``duration`` (s from the pulse), ``t_value`` and
         ``p_value`` (of the projections between trials), ``amplitude`` (V), ``explained_variance``,
-        and ``p_weights`` (of the weights, as Huang et al. 2025 use). They are NaN for stimulated,
-        bad, flat and non-finite channels, and with fewer than two good trials.
+        ``p_weights`` (of the weights, as Huang et al. 2025 use), and ``p_permutation``. That one
+        flips the signs of whole trials, without their offsets, mains and stimulus artefact, and is
+        right on noise. All are NaN for stimulated, bad, flat and non-finite channels, and with
+        fewer than two good trials.
     """
     check_epochs(epochs)
     window_slice(epochs.times, window, min_samples=FIRST_LENGTH)
     names = pick_names(epochs.info, picks)
     sites = iter_sites(epochs, picks=names, by=by, n_neighbors=0, window=window)
-    tables = [crp_table(site, names, window, baseline, keep_shapes) for site in sites]
+    tables, offset = [], []
+    for site in sites:
+        tables.append(crp_table(site, names, window, baseline, keep_shapes))
+        offset += [site.name] * (baseline is None and _has_offsets(site))
+    if offset:
+        warn(
+            f"At {listing(offset)}, channels are far from zero before the pulse. CRP takes such an "
+            "offset for a response, so its duration, amplitude and p_value are meaningless. Pass "
+            "baseline=(None, -0.01)."
+        )
     table = pd.concat(tables, ignore_index=True)
     table.attrs["baseline"] = baseline
     return table
+
+
+def _has_offsets(site: SiteData) -> bool:
+    """Tell whether a tenth of the channels have a mean before the pulse beyond half their noise."""
+    before = site.data[..., time_slice(site.times, *BASELINE)]
+    if before.shape[2] < 10 or not len(site.rows):
+        return False
+    with np.errstate(invalid="ignore"):
+        levels, noise = (
+            np.where(site.good, f(before, axis=2)[:, site.rows], np.nan) for f in (np.mean, np.std)
+        )
+    offsets, scatter = np.abs(np.nanmean(levels, axis=0)), np.nanstd(levels, axis=0)
+    clear = offsets > np.maximum(
+        0.5 * np.nanmedian(noise, axis=0), 4 * scatter / np.sqrt(len(levels))
+    )
+    return bool(clear.mean() >= 0.1)
 
 
 def crp_table(
@@ -76,6 +107,10 @@ def crp_table(
     samples = window_slice(site.times, window, min_samples=FIRST_LENGTH)
     before = baseline_slice(site.times, baseline)
     rows: dict[str, dict[str, Any]] = {}
+    cleaned = site if reference is None else replace(site, data=site.data - reference[:, None])
+    flipped: Any = (
+        Trials(cleaned.with_line_freq("auto"), window).test_projections() if site.names else []
+    )
     patterns, pattern_of = np.unique(site.good, axis=1, return_inverse=True)
     for index, good in enumerate(patterns.T):
         alike = np.flatnonzero(pattern_of.ravel() == index)
@@ -88,12 +123,19 @@ def crp_table(
             found = parameterize(trials[..., samples] - offset)
             for k, column in enumerate(group):
                 row = {name: getattr(found, name)[k] for name in MEASURES[1:]}
+                row[P_FLIP] = flipped[column]
                 row["duration"] = site.times[samples.start + found.lengths[k] - 1]
                 if keep_shapes:
                     row["canonical"] = found.shapes[k, : found.lengths[k]].copy()
                     row["weights"] = np.full(len(good), np.nan)
                     row["weights"][good] = found.weights[k]
                 rows[site.names[column]] = row
-    columns = ["site", "channel", *MEASURES, *(["canonical", "weights"] if keep_shapes else [])]
+    columns = [
+        "site",
+        "channel",
+        *MEASURES,
+        P_FLIP,
+        *(["canonical", "weights"] if keep_shapes else []),
+    ]
     records = [{"site": site.name, "channel": name, **rows.get(name, {})} for name in names]
     return pd.DataFrame(records, columns=columns)

@@ -4,8 +4,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from mne_carla import compute_crp
+from mne_carla import CARLA, CommonAverage, compute_crp
 from tests.helpers import make_epochs, mark_bad, view
+from tests.weak import null_site
 
 
 def test_matches_the_authors(shared):
@@ -62,8 +63,26 @@ def test_equals_literal_with_baseline_and_bad_trials(epochs):
 
 
 def test_too_little_data(epochs):
-    assert compute_crp(epochs[:1])["duration"].isna().all()
+    assert compute_crp(epochs[:1], baseline=(None, 0))["duration"].isna().all()
     with pytest.raises(ValueError, match="at least 10"):
         compute_crp(epochs, window=(0.01, 0.02))
     with pytest.raises(ValueError, match="baseline"):
         compute_crp(epochs, baseline=(-3, -2))
+
+
+def test_permutation_p_on_real_background(shared):
+    """Offsets of a millivolt, artefacts and locked mains make the authors' p meaningless."""
+    sites = [CommonAverage().fit_transform(null_site(shared, seed)) for seed in range(8)]
+    with pytest.warns(RuntimeWarning, match="offset for a response"):
+        tables = [compute_crp(site, window=(0.009, 0.5)) for site in sites]
+    table = pd.concat(tables)
+    assert (table["p_value"] < 0.05).mean() > 0.9
+    assert 0.015 < (table["p_permutation"] < 0.05).mean() < 0.07
+
+
+def test_permutation_p_finds_responses(simulated):
+    epochs, truth = simulated
+    table = compute_crp(CARLA().fit_transform(epochs["A1-A2"]), baseline=(None, -0.01))
+    p_values = table.set_index("channel")["p_permutation"]
+    assert (p_values[truth["A1-A2"].responsive] < 0.01).all()
+    assert p_values[truth["A1-A2"].quiet].median() > 0.1

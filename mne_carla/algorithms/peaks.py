@@ -1,0 +1,82 @@
+"""Measure the peaks of one channel's response."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import find_peaks
+from scipy.special import stdtrit
+
+from mne_carla._typing import Array
+
+_SMOOTHING = 0.0015  # s; for finding a peak, not for its height
+
+
+@dataclass(frozen=True)
+class Peaks:
+    """The first peak with its onset and 95 % interval, and the largest peak; in V and s."""
+
+    amplitude: float
+    latency: float
+    onset: float
+    amplitude_low: float
+    amplitude_high: float
+    peak_amplitude: float
+    peak_latency: float
+
+
+def measure_peaks(trials: Array, times: Array) -> Peaks:
+    """Measure ``trials`` (n_trials, n_times), which are zero before the pulse, on a window."""
+    mean, step = trials.mean(axis=0), times[1] - times[0]
+    errors = trials.std(axis=0, ddof=min(1, len(trials) - 1)) / np.sqrt(len(trials))
+    smooth = gaussian_filter1d(mean, _SMOOTHING / step, mode="nearest")
+    height = np.abs(smooth)
+    # A peak must rise above its surroundings, which the window's edge on a tail does not.
+    places = np.sort(
+        [
+            k
+            for sign in (1, -1)
+            for k in find_peaks(sign * smooth, 0, prominence=0.1 * height.max())[0]
+        ]
+    ).astype(int)
+    places = places if len(places) else np.array([height.argmax()])
+    largest = places[height[places].argmax()]
+    noise = np.minimum(errors[places], np.median(errors))  # a response's own variation is no noise
+    clear = places[height[places] >= np.maximum(3 * noise, 0.25 * height[largest])]
+    first = clear[0] if len(clear) else largest
+    below = np.flatnonzero(np.sign(smooth[first]) * smooth[:first] < 0.2 * height[first])
+    heights, count = _at_vertex(trials, smooth, first), len(trials)
+    margin = np.nan
+    if count > 1:
+        margin = stdtrit(count - 1, 0.975) * heights.std(ddof=1) / np.sqrt(count)
+    return Peaks(
+        amplitude=heights.mean(),
+        latency=times[first] + step * _vertex(smooth, first),
+        onset=times[below[-1] + 1 if len(below) else 0],
+        amplitude_low=heights.mean() - margin,
+        amplitude_high=heights.mean() + margin,
+        peak_amplitude=_at_vertex(trials, smooth, largest).mean(),
+        peak_latency=times[largest] + step * _vertex(smooth, largest),
+    )
+
+
+def has_peak(mean: Array, inside: slice, threshold: float) -> bool:
+    """Tell whether a mean has a peak of either sign above a threshold, on some of its samples."""
+    if not np.abs(mean[inside]).max(initial=0) >= threshold:
+        return False
+    places = find_peaks(np.abs(mean), threshold)[0]
+    return bool(((places >= inside.start) & (places < inside.stop)).any())
+
+
+def _at_vertex(trials: Array, smooth: Array, k: int) -> Array:
+    """Interpolate each trial at a peak's top, which at a low rate lies well between samples."""
+    if not (x := _vertex(smooth, k)):
+        return trials[:, k]
+    return trials[:, k - 1 : k + 2] @ [x * (x - 1) / 2, 1 - x * x, x * (x + 1) / 2]
+
+
+def _vertex(values: Array, k: int) -> float:
+    """Give the way from a sample to the top of the parabola through it and its neighbours."""
+    if not 0 < k < len(values) - 1 or not (bend := np.diff(values[k - 1 : k + 2], 2)[0]):
+        return 0.0
+    return float(np.clip((values[k - 1] - values[k + 1]) / (2 * bend), -0.5, 0.5))

@@ -1,0 +1,1 @@
+"""Measure responses, and tell which channels have one."""

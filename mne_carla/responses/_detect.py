@@ -1,0 +1,137 @@
+"""Say which channels responded."""
+
+from typing import Any
+
+import mne
+import pandas as pd
+
+from mne_carla._checks import check_int, check_number, suggests_options
+from mne_carla._logging import listing, log_level, progress, warn
+from mne_carla._typing import Verbose, Window
+from mne_carla.responses._anatomy import Anatomy
+from mne_carla.responses._rows import FEW_TRIALS, response_table
+from mne_carla.responses._site import ALPHA, WINDOW, check_times, site_responses
+from mne_carla.responses._trials import Trials
+from mne_carla.sites import (
+    check_epochs,
+    check_line_freq,
+    load_site,
+    pick_names,
+    recorded_layout,
+    split_sites,
+)
+
+
+@suggests_options
+def detect_responses(
+    epochs: mne.BaseEpochs,
+    *,
+    window: Window = WINDOW,
+    alpha: float = ALPHA,
+    min_amplitude: float = 0.0,
+    n_neighbors: int = 2,
+    line_freq: float | str | None = "auto",
+    picks: Any = None,
+    by: Any = None,
+    contacts: pd.DataFrame | None = None,
+    verbose: Verbose = None,
+) -> pd.DataFrame:
+    """Tell which channels respond to each site, and measure their peaks.
+
+    A channel responds if its trials resemble each other more than they would with random signs.
+    The mains, the stimulus artefact with its tail, and what an imperfect reference leaves on most
+    channels are taken out first. The false discovery rate is held within each site.
+
+    Parameters
+    ----------
+    epochs : Epochs
+        Re-referenced, loaded or not, from at least 0.15 s before the pulse. They are not changed.
+    window : tuple of float
+        The period in seconds in which to look for a response.
+    alpha : float
+        The false discovery rate: the share of a site's detections that may be false on average.
+    min_amplitude : float
+        In volts. A response whose largest peak is smaller does not count.
+    n_neighbors : int
+        How many contacts on either side of a stimulated one are not tested, since they pick up the
+        local field and not a connection. For bipolar channels this counts contacts too.
+    line_freq : "auto" | float | None
+        The mains frequency. ``"auto"`` takes ``info["line_freq"]``, or else 50 or 60 Hz from the
+        spectrum. None leaves the mains in.
+    picks : str | list | slice | None
+        The channels to test. None takes sEEG, ECoG and DBS.
+    by : str | tuple of str | None
+        Metadata columns that define a site, if not ``stim_site``.
+    contacts : DataFrame | None
+        The table of `read_contacts`, for grids, distances, tissue and atlas labels. None takes the
+        positions from the montage.
+    verbose : bool | str | int | None
+        MNE's log level for this call.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``site`` and ``channel``, in volts, seconds and metres.
+
+        ``significant``, ``reason``
+            Whether it responds. It is missing, with a reason, for a channel that is not tested or
+            has too few trials for any decision: five or fewer at the default ``alpha``.
+        ``p_value``, ``p_adjusted``, ``n_trials``
+            Before and after Benjamini and Hochberg's correction, and the good trials.
+        ``amplitude``, ``latency``, ``onset``
+            The first clear peak of either sign (N1), and when it passes a fifth of its height.
+            Peaks are NaN where neither the test nor a customary rule finds a response.
+        ``amplitude_low``, ``amplitude_high``
+            The 95 % interval of that amplitude, from its spread over trials.
+        ``peak_amplitude``, ``peak_latency``
+            The largest peak. Amplitudes are from the mean of the 30 ms before the artefact.
+        ``erdetect``, ``ftract``
+            Two customary rules on the mean, for comparison. The first asks for a peak at 9 to 90 ms
+            of 3.4 baseline standard deviations, taken as at least 50 µV. The second asks for five
+            baseline standard deviations anywhere in the window.
+        ``distance``, ``tissue``, ``label``, ``stim_tissue``, ``stim_label``
+            From the middle of the site, and the anatomy of both ends, where known. A pair of
+            contacts in two regions has both labels, as in ``"Amygdala|Hippocampus"``.
+
+    See Also
+    --------
+    compute_crp : The duration and shape of each response.
+    mne_carla.viz.plot_response_matrix : Draw this table.
+
+    Examples
+    --------
+    >>> from mne_carla import make_reference
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, truth = simulate_ccep(n_responsive=5, amplitude=300e-6, sfreq=500)
+    >>> clean = make_reference("auto", verbose=False).fit_transform(epochs)
+    >>> table = detect_responses(clean)
+    >>> set(truth["A1-A2"].responsive) <= set(table["channel"][table["significant"]])
+    True
+    """
+    check_epochs(epochs)
+    check_number("alpha", alpha, 0, 1)
+    check_number("min_amplitude (in volts)", min_amplitude, 0, 0.1, closed=True)
+    check_int("n_neighbors", n_neighbors, 0)
+    check_line_freq(line_freq)
+    check_times(epochs.times, window)
+    names = pick_names(epochs.info, picks)
+    layout = recorded_layout(epochs.info, contacts, names)
+    with log_level(verbose):
+        if not epochs.info["custom_ref_applied"] and not layout.bipolar:
+            warn(
+                "The data does not seem to be re-referenced, so a response of the hardware "
+                'reference would show on every channel. Use apply_reference("auto") first.'
+            )
+        anatomy, rows = Anatomy(epochs.info, contacts), []
+        sites = split_sites(epochs, layout, by)
+        for site in progress(sites, len(sites), "Detecting"):
+            data = load_site(epochs, site, names, layout, n_neighbors, window)
+            trials = Trials(data.with_line_freq(line_freq), window)
+            found = site_responses(trials, names, alpha, min_amplitude)
+            rows += anatomy.locate(found, site.stimulated)
+        if few := dict.fromkeys(row.site for row in rows if row.reason == FEW_TRIALS):
+            warn(
+                f"At {listing(few)}, channels have too few trials for any p-value below {alpha:g}, "
+                "so they get no decision. The columns erdetect and ftract still apply."
+            )
+    return response_table(rows)

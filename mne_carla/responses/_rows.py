@@ -1,0 +1,49 @@
+"""What is known of one channel's response to one site."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+import pandas as pd
+
+FEW_TRIALS = "too few trials for a decision"
+TOO_SMALL = "below the smallest amplitude"
+REGIONS_APART = "|"  # between the labels of a pair whose contacts lie in two regions
+
+
+@dataclass(frozen=True)
+class ResponseRow:
+    """A row of the table of `detect_responses`, which describes the columns."""
+
+    site: str
+    channel: str
+    significant: bool | None = None
+    p_value: float | None = None
+    p_adjusted: float | None = None
+    amplitude: float | None = None
+    latency: float | None = None
+    onset: float | None = None
+    n_trials: int = 0
+    amplitude_low: float | None = None
+    amplitude_high: float | None = None
+    peak_amplitude: float | None = None
+    peak_latency: float | None = None
+    erdetect: bool | None = None
+    ftract: bool | None = None
+    reason: str = ""
+    distance: float | None = None
+    tissue: str | None = None
+    label: str | None = None
+    stim_tissue: str | None = None
+    stim_label: str | None = None
+
+
+def response_table(rows: Iterable[ResponseRow]) -> pd.DataFrame:
+    """Make the table that users get."""
+    kinds: dict[object, str] = {
+        bool | None: "boolean",
+        float | None: "float64",
+        int: "int64",
+        str | None: "object",
+    }
+    table = pd.DataFrame(map(vars, rows), columns=[item.name for item in fields(ResponseRow)])
+    return table.astype({f.name: kinds[f.type] for f in fields(ResponseRow) if f.type in kinds})

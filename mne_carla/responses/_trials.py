@@ -1,0 +1,183 @@
+"""One site's trials, cleaned for measuring responses, and the tests on them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from mne_carla._checks import time_slice, window_slice
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms import leftovers, whitening
+from mne_carla.algorithms._threads import serial_blas
+from mne_carla.algorithms.cleaning import Cleaning, examples, plan_on
+from mne_carla.algorithms.flips import flip_test
+from mne_carla.algorithms.regression import centre
+from mne_carla.algorithms.spikes import bin_times, find_spikes
+from mne_carla.sites import SiteData
+
+_AROUND = (0.5, 0.4)  # s before the pulse and after the window, beyond which may lie other pulses
+_EXAMPLES = (8, 40)  # the trials and channels that the cleaning is planned on
+_ZERO = 0.03  # s before the artefact, whose mean is a trial's zero
+_BIN = 0.004  # s
+_EARLIEST = 0.008  # s, before which no response is measured
+# The nested periods that are tested, as their length and their bins' width in seconds.
+_VIEWS = ((0.03, 0.004), (0.06, 0.004), (0.12, 0.008), (np.inf, 0.016))
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """A site whose mains frequency is settled, and the period in which to look for responses."""
+
+    site: SiteData
+    window: Window
+
+    @cached_property
+    def _span(self) -> slice:
+        start = min(-_AROUND[0], self.window[0])
+        return time_slice(self.site.times, start, self.window[1] + _AROUND[1])
+
+    @cached_property
+    def cleaning(self) -> Cleaning:
+        """How to take the mains and the artefact out."""
+        site, times = self.site, self.site.times[self._span]
+        some = examples(site.data[..., self._span], site.rows, site.good, _EXAMPLES)
+        # Its plan compares neighbours, which may share their artefact, or be too few.
+        return plan_on(some, times, site.sfreq, site.line_freq).covering(some)
+
+    @cached_property
+    def times(self) -> Array:
+        """The times of `signals`, which end with the window."""
+        times = self.cleaning.times
+        return times[: window_slice(times, self.window).stop]
+
+    @cached_property
+    def before(self) -> slice:
+        """The samples well before the artefact, which may ring for longer than it is bridged."""
+        start = (self.cleaning.artefact or (0, 0))[0]
+        return time_slice(self.times, None, np.clip(2 * start, -0.05, -0.005))
+
+    @property
+    def cleaning_end(self) -> float:
+        """A time between the last bridged sample and the next."""
+        return (self.cleaning.artefact or (0, -np.inf))[1] + 0.5 / self.site.sfreq
+
+    @cached_property
+    def after(self) -> slice:
+        """The window's samples after the artefact."""
+        start = time_slice(self.times, max(self.window[0], self.cleaning_end), None).start
+        return slice(min(start, len(self.times) - 3), len(self.times))
+
+    @cached_property
+    def signals(self) -> Array:
+        """The candidates as (n_channels, n_trials, n_times), from their level before the pulse."""
+        site, stop = self.site, self.before.stop
+        out = np.empty((len(site.rows), len(site.data), len(self.times)))
+        with serial_blas(), np.errstate(invalid="ignore"):
+            for k, trial in enumerate(site.data):
+                out[:, k] = self.cleaning.apply(trial[:, self._span], slice(len(self.times)))[
+                    site.rows
+                ]
+        out[~site.good.T] = 0.0
+        zero = slice(max(stop - max(round(_ZERO * site.sfreq), 2), 0), stop) if stop else self.after
+        out -= out[..., zero].mean(axis=2, keepdims=True)
+        return out
+
+    @cached_property
+    def calm(self) -> Array:
+        """Marks each candidate's good trials that have no spike, as (n_channels, n_trials)."""
+        good, binned = self.site.good, bin_times(self.signals[..., self.after]).swapaxes(0, 1)
+        if binned.shape[1] < 4:  # the search takes out what most channels share, so add silent ones
+            binned = np.pad(binned, ((0, 0), (0, 4), (0, 0)))
+            good = np.pad(good, ((0, 0), (0, 4)), constant_values=True)
+        return (good & ~find_spikes(centre(binned), good)).T[: len(self.site.rows)]
+
+    @cached_property
+    def means(self) -> Array:
+        """The candidates' means over those trials."""
+        weights = self.calm / self.calm.sum(axis=1, keepdims=True)
+        return (weights[:, None] @ self.signals)[:, 0]
+
+    def test(self) -> Array:
+        """Give each candidate's p-value for a response; NaN with fewer than two trials."""
+        white = self._own(whitened=True)
+        step, views = self._size / self.site.sfreq, []
+        for length, width in _VIEWS:
+            part = white[..., : int(min(np.ceil(length / step), white.shape[2]))]
+            views.append(bin_times(part, max(round(part.shape[2] * step / width), 3)))
+        return self._flip(views)
+
+    def test_projections(self) -> Array:
+        """Do as `test` does for the plain projections of CRP, over durations that double."""
+        signals = self._own(whitened=False)
+        lengths = {max(signals.shape[2] >> k, min(8, signals.shape[2])) for k in range(6)}
+        return self._flip([signals[..., :length] for length in sorted(lengths)])
+
+    @cached_property
+    def _size(self) -> int:
+        """The samples in a bin."""
+        most = (self.after.stop - self.after.start) // 3
+        return max(1, min(round(_BIN * self.site.sfreq), most))
+
+    def _own(self, whitened: bool) -> Array:
+        """Give the binned window without what is no response."""
+        # The bins before the pulse are in step with the window's, and the last few lead into it.
+        gap = -(-(self.after.start - self.before.stop) // self._size)
+        before = slice(self.after.start % self._size, self.after.start - gap * self._size)
+        known, good = whitening.ORDER, self.site.good.T
+
+        def join(signals: Array) -> Array:
+            parts = (
+                _bins(signals[..., before], self._size),
+                _bins(signals[..., self.after], self._size),
+            )
+            return np.concatenate([parts[0][..., -known:], parts[1]], axis=-1)
+
+        binned = join(self.signals)
+        predictors = whitening.fit_predictors(_bins(self.signals[..., before], self._size))
+        typical = partial(whitening.whiten, predictors=np.median(predictors, axis=0)[None], gap=gap)
+        fixed = join(np.vstack([self._tails(), self.times - self.times[self.before.stop]]))
+        shapes = [np.tile(fixed, (len(binned), 1, 1))]
+        shapes += [shape[:, None] for shape in leftovers.find_remains(binned, good, typical)]
+        ringing = np.pad(self._ringing(binned[..., known:]), ((0, 0), (known, 0)))[:, None]
+        parts = [binned, ringing, np.concatenate(shapes, axis=1)]
+        parts = [
+            whitening.whiten(x, predictors, gap) if whitened else x[..., known:] for x in parts
+        ]
+        own, ringing = (leftovers.without_shapes(part, parts[2]) for part in parts[:2])
+        due = leftovers.explains(ringing[:, 0], own, good)
+        return leftovers.without_shapes(own, ringing * due[:, None, None])
+
+    def _ringing(self, binned: Array) -> Array:
+        """Predict what the artefact leaves in each candidate's bins."""
+        if self.cleaning.artefact is None:
+            return np.zeros(binned[:, 0].shape)
+        # Not beyond the earliest responses, which would pass for the artefact.
+        pulse = time_slice(self.cleaning.times, self.cleaning.artefact[0], _EARLIEST)
+        means = self.site.mean()[:, self._span]
+        artefacts = centre(replace(self.cleaning, artefact=None).apply(means, pulse))
+        counts = self.site.good.sum(axis=0)[:, None]
+        times = _bins(self.times[self.after], self._size)
+        return leftovers.predict_ringing(artefacts, binned.sum(axis=1) / counts, times)
+
+    def _tails(self) -> Array:
+        """Give what would be left of an artefact that outlasts its bridge."""
+        start, stop = self.cleaning.artefact or (0.0, 0.0)
+        # The bridge ends where the typical channel's tail does, after some time constants.
+        decays = [0.003, *([stop / 4, stop / 2] if stop > 0.012 else [])]
+        return replace(self.cleaning, artefact=(start, stop)).tails(decays, slice(len(self.times)))
+
+    def _flip(self, views: list[Array]) -> Array:
+        """Test the channels that have the same good trials together."""
+        p_values = np.full(len(self.site.rows), np.nan)
+        patterns, pattern_of = np.unique(self.site.good, axis=1, return_inverse=True)
+        with serial_blas():
+            for index, good in enumerate(patterns.T):
+                if good.sum() > 1:
+                    alike = pattern_of.ravel() == index
+                    p_values[alike] = flip_test([view[alike][:, good] for view in views])
+        return p_values
+
+
+def _bins(signals: Array, size: int) -> Array:
+    count = signals.shape[-1] // size
+    return signals[..., : count * size].reshape(*signals.shape[:-1], count, size).mean(axis=-1)

@@ -1,0 +1,139 @@
+"""How well responses are detected, beside ERDetect, and what that costs.
+
+The comparison needs ``pip install erdetect``, which is under the GPL and no dependency.
+"""
+
+import itertools
+import sys
+from functools import partial
+
+import mne
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.stats import false_discovery_control
+
+import mne_carla as mc
+from mne_carla.responses._trials import Trials
+from mne_carla.sites import iter_sites
+from tests.benchmarks import real_data, seconds
+from tests.benchmarks.carla_speed import site
+from tests.recorded import HELD_OUT
+from tests.weak import null_site, planted, score, weak_site
+
+ARTEFACTS = {"sharp": {}, "decaying": {"decay": 8}, "ringing": {"ringing": True}}
+
+
+def erdetect(epochs, method):
+    """Run ERDetect for peaks of either sign, on trials without mains and artefact."""
+    from erdetect.core import config
+    from erdetect.core.detection import ieeg_detect_er
+    from erdetect.core.metrics.metric_cross_proj import MetricCrossProj
+
+    data = next(iter_sites(epochs)).with_line_freq("auto")
+    trials, sfreq = Trials(data, (0.01, 0.5)), data.sfreq
+    pulse, before = int(np.abs(trials.times).argmin()), trials.times < -0.02
+    signals = trials.signals * 1e6
+    signals -= np.median(signals[..., before], axis=2, keepdims=True)
+    config.set((-0.5, 0.5), "trials", "trial_epoch")
+    config.set((-0.5, -0.1), "detection", "std_base", "baseline_epoch")
+    config.set((0, 0.45), "detection", "peak_search_epoch")
+    evaluate = None
+    if method == "projections":
+        t = [np.ravel(MetricCrossProj.process_callback(sfreq, x, x[:, before]))[0] for x in signals]
+
+        def evaluate(channel, *_):
+            return t[channel] > 3.5
+
+    means = signals.mean(axis=1)[:, None]
+    found = [ieeg_detect_er(means.copy(), pulse, sfreq, evaluate, up)[0] for up in (False, True)]
+    called = pd.Series(np.isfinite(found).any(axis=0)[:, 0], data.names)
+    return {"significant": called[epochs.ch_names]}
+
+
+def crp(epochs, column):
+    table = mc.compute_crp(epochs, window=(0.009, 0.3), baseline=(None, -0.01))
+    return {"significant": false_discovery_control(table[column]) <= 0.05}
+
+
+def rule(epochs, column):
+    return {"significant": mc.detect_responses(epochs)[column]}
+
+
+def weak(shared):
+    def sites(**options):
+        return [weak_site(shared, HELD_OUT + k, **options) for k in range(40)]
+
+    detectors = {
+        "detect_responses": mc.detect_responses,
+        "its column erdetect": partial(rule, column="erdetect"),
+        "its column ftract": partial(rule, column="ftract"),
+        "CRP, p_value": partial(crp, column="p_value"),
+        "CRP, p_permutation": partial(crp, column="p_permutation"),
+        "ERDetect, default": partial(erdetect, method="baseline"),
+        "ERDetect, cross-projection t > 3.5": partial(erdetect, method="projections"),
+    }
+    for label, detect in detectors.items():
+        print("{}: found {:.1%}, false {:.1%}".format(label, *score(detect, "auto", sites())))
+    for reference, options in [
+        ("consensus", {}),
+        ("average", {}),
+        ("auto", {"reference": 200e-6, "gains": 0.02}),
+        ("auto", {"reference": 400e-6, "gains": 0.04}),
+    ]:
+        result = score(mc.detect_responses, reference, sites(**options))
+        print("{} {}: found {:.1%}, false {:.1%}".format(reference, options, *result))
+
+
+def null_rates(shared, sfreq, n_trials, artefact, n_sites=40):
+    """Give the shares of p < 0.05 and of sites with a detection, with pulses a second apart."""
+    rows = []
+    for seed in range(HELD_OUT, HELD_OUT + n_sites):
+        epochs = null_site(shared, seed, sfreq, n_trials, tmax=1, **ARTEFACTS[artefact])
+        with mne.use_log_level("error"):
+            table = mc.detect_responses(epochs := mc.apply_reference(epochs, "average"))
+            projections = Trials(next(iter_sites(epochs)), (0.009, 0.95)).test_projections()
+        rows.append(
+            [
+                (table["p_value"] < 0.05).mean(),
+                table["significant"].any(),
+                np.mean(projections < 0.05),
+            ]
+        )
+    return np.mean(rows, axis=0)
+
+
+def null(shared):
+    scenes = list(itertools.product((256, 1000, 2048, 4800), (8, 12, 50), ARTEFACTS))
+    rates = Parallel(-1)(delayed(null_rates)(shared, *scene) for scene in scenes)
+    index = pd.MultiIndex.from_tuples(scenes, names=["Hz", "trials", "artefact"])
+    table = 100 * pd.DataFrame(rates, index, ["p < 0.05", "sites with any", "CRP's p < 0.05"])
+    print(table.unstack().round(1).to_string(), table.mean().round(1).to_string(), sep="\n")
+
+
+def peaks(shared):
+    for sfreq in (256, 1000, 2048, 4800):
+        rows = []
+        for seed in range(HELD_OUT, HELD_OUT + 10):
+            epochs, latencies, sizes = planted(shared, seed, sfreq)
+            table = mc.detect_responses(mc.apply_reference(epochs, "auto"))[:30]
+            covered = (table["amplitude_low"] < sizes) & (sizes < table["amplitude_high"])
+            errors = abs(table["latency"] - latencies), abs(table["amplitude"] / sizes - 1)
+            rows += zip(errors[0] <= 0.002, errors[1] <= 0.1, covered)
+        text = "{} Hz: {:.1%} within 2 ms, {:.1%} within 10 %, {:.1%} in their interval"
+        print(text.format(sfreq, *np.mean(rows, axis=0)))
+
+
+def cost(_):
+    for label, epochs in {"4800 Hz": site(), "1200 Hz": site().resample(1200)}.items():
+        clean = mc.CARLA().fit_transform(epochs)
+        fit = seconds(partial(mc.CARLA().fit, epochs))
+        time = seconds(partial(mc.detect_responses, clean))
+        print(f"{label}: detection {time:.2f} s = {time / fit:.2f} x CARLA's fit")
+
+
+if __name__ == "__main__":
+    mne.set_log_level("error")
+    parts = {"weak": weak, "null": null, "peaks": peaks, "cost": cost}
+    for part in sys.argv[1:] or parts:
+        parts[part](real_data()[0])
