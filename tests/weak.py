@@ -22,12 +22,15 @@ def clear_shapes(shared):
     return (responses / peaks[:, None])[keep]
 
 
-def null_site(shared, seed, sfreq=1000, n_trials=12, decay=0.0, tmax=0.5, ringing=False):
-    """Cut trials with recorded artefacts and locked mains, as with pulses one second apart.
+def null_site(
+    shared, seed, sfreq=1000, n_trials=12, decay=0.0, tmax=0.5, ringing=False, uneven=False
+):
+    """Cut trials with recorded artefacts and locked mains, with pulses one second apart.
 
     The background lasts 20 s, so beyond 12 trials a channel's further ones are other contacts'.
     An artefact has the recorded samples. With ``ringing`` it has the recorded duration, and rings
-    for 40 ms, as under a steep low-pass at 128 Hz. A tail falls with ``decay`` ms.
+    for 40 ms, as under a steep low-pass at 128 Hz. A tail falls with ``decay`` ms. With ``uneven``,
+    a quarter of the channels have one, each with its own time constant.
     """
     rng = np.random.default_rng([seed, sfreq, n_trials])
     times = np.arange(-sfreq // 2, round(tmax * sfreq) + 1) / sfreq
@@ -35,7 +38,7 @@ def null_site(shared, seed, sfreq=1000, n_trials=12, decay=0.0, tmax=0.5, ringin
     noise = noise - noise.mean(axis=1, keepdims=True)
     contacts, rounds = rng.permutation(len(noise)), []
     for shift in range(-(-n_trials // 12)):
-        starts = sfreq * np.arange(12) * 3 // 2 + rng.integers(sfreq // 4, size=12) + sfreq // 4
+        starts = sfreq * np.arange(12) + rng.integers(noise.shape[1] - 13 * sfreq)
         rounds += [noise[np.roll(contacts, shift), start : start + len(times)] for start in starts]
     data = np.array(rounds[:n_trials]) + rng.normal(0, 1e-3, (len(noise), 1))
     runs = rng.permutation(len(_parts(shared)))[:8]
@@ -48,6 +51,10 @@ def null_site(shared, seed, sfreq=1000, n_trials=12, decay=0.0, tmax=0.5, ringin
         shapes = shapes + artefacts[:, [PULSE]] / 3 * np.exp(-np.abs(half) * 1e3 / decay) * (
             half > 0
         )
+    if uneven:
+        decays = rng.lognormal(np.log(0.006), 0.6, (len(noise), 1))
+        sizes = artefacts[:, [PULSE]] / 3 * (rng.random((len(noise), 1)) < 0.25)
+        shapes = shapes + sizes * np.exp(-np.abs(half) / decays) * (half > 0)
     data[..., : sfreq + 1] += shapes
     data[..., sfreq:] += shapes[:, : len(times) - sfreq]  # the next pulse
     phases = rng.normal(0, 0.5, (len(noise), 1))

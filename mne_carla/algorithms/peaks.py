@@ -31,14 +31,11 @@ def measure_peaks(trials: Array, times: Array) -> Peaks:
     errors = trials.std(axis=0, ddof=min(1, len(trials) - 1)) / np.sqrt(len(trials))
     smooth = gaussian_filter1d(mean, _SMOOTHING / step, mode="nearest")
     height = np.abs(smooth)
-    # A peak must rise above its surroundings, which the window's edge on a tail does not.
-    places = np.sort(
-        [
-            k
-            for sign in (1, -1)
-            for k in find_peaks(sign * smooth, 0, prominence=0.1 * height.max())[0]
-        ]
-    ).astype(int)
+    # A peak must rise above its surroundings, which start from zero before the pulse. The window's
+    # first sample is none, since that is where a tail is highest.
+    padded, least = np.pad(smooth, (1, 0)), 0.1 * height.max()
+    found = [find_peaks(sign * padded, 0, prominence=least)[0] - 1 for sign in (1, -1)]
+    places = np.setdiff1d(np.concatenate(found), 0)
     places = places if len(places) else np.array([height.argmax()])
     largest = places[height[places].argmax()]
     noise = np.minimum(errors[places], np.median(errors))  # a response's own variation is no noise

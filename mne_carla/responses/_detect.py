@@ -10,7 +10,14 @@ from mne_carla._logging import listing, log_level, progress, warn
 from mne_carla._typing import Verbose, Window
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._rows import FEW_TRIALS, response_table
-from mne_carla.responses._site import ALPHA, WINDOW, check_times, site_responses
+from mne_carla.responses._site import (
+    ALPHA,
+    N_NEIGHBORS,
+    WINDOW,
+    check_min_amplitude,
+    check_times,
+    site_responses,
+)
 from mne_carla.responses._trials import Trials
 from mne_carla.sites import (
     check_epochs,
@@ -29,7 +36,7 @@ def detect_responses(
     window: Window = WINDOW,
     alpha: float = ALPHA,
     min_amplitude: float = 0.0,
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     line_freq: float | str | None = "auto",
     picks: Any = None,
     by: Any = None,
@@ -110,7 +117,7 @@ def detect_responses(
     """
     check_epochs(epochs)
     check_number("alpha", alpha, 0, 1)
-    check_number("min_amplitude (in volts)", min_amplitude, 0, 0.1, closed=True)
+    check_min_amplitude(min_amplitude)
     check_int("n_neighbors", n_neighbors, 0)
     check_line_freq(line_freq)
     check_times(epochs.times, window)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from mne_carla._checks import time_slice, window_slice
+from mne_carla._checks import check_number, time_slice, window_slice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.flips import smallest_flip_p
 from mne_carla.algorithms.peaks import has_peak, measure_peaks
@@ -14,6 +14,7 @@ from mne_carla.responses._rows import FEW_TRIALS, TOO_SMALL, ResponseRow
 from mne_carla.responses._trials import Trials
 
 ALPHA = 0.05
+N_NEIGHBORS = 2
 WINDOW = (0.01, 0.3)  # s
 LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
 
@@ -34,6 +35,11 @@ def check_times(times: Array, window: Window) -> None:
             f"-0.05 s, and a window after the pulse. The epochs start at {times[0]:g} s, and the "
             f"window at {window[0]:g} s."
         )
+
+
+def check_min_amplitude(value: float) -> None:
+    """Require a size in volts; one in microvolts would silently hide every response."""
+    check_number("min_amplitude (in volts)", value, 0, 0.1, closed=True)
 
 
 def site_responses(

@@ -19,6 +19,7 @@ _AROUND = (0.5, 0.4)  # s before the pulse and after the window, beyond which ma
 _EXAMPLES = (8, 40)  # the trials and channels that the cleaning is planned on
 _ZERO = 0.03  # s before the artefact, whose mean is a trial's zero
 _BIN = 0.004  # s
+_OWN_DECAYS = (0.003, 0.006, 0.012, 0.03)  # s
 _EARLIEST = 0.008  # s, before which no response is measured
 # The nested periods that are tested, as their length and their bins' width in seconds.
 _VIEWS = ((0.03, 0.004), (0.06, 0.004), (0.12, 0.008), (np.inf, 0.016))
@@ -70,7 +71,7 @@ class Trials:
     @cached_property
     def signals(self) -> Array:
         """The candidates as (n_channels, n_trials, n_times), from their level before the pulse."""
-        site, stop = self.site, self.before.stop
+        site = self.site
         out = np.empty((len(site.rows), len(site.data), len(self.times)))
         with serial_blas(), np.errstate(invalid="ignore"):
             for k, trial in enumerate(site.data):
@@ -78,9 +79,13 @@ class Trials:
                     site.rows
                 ]
         out[~site.good.T] = 0.0
-        zero = slice(max(stop - max(round(_ZERO * site.sfreq), 2), 0), stop) if stop else self.after
-        out -= out[..., zero].mean(axis=2, keepdims=True)
+        out -= out[..., self._zero].mean(axis=2, keepdims=True)
         return out
+
+    @property
+    def _zero(self) -> slice:
+        stop, length = self.before.stop, max(round(_ZERO * self.site.sfreq), 2)
+        return slice(max(stop - length, 0), stop) if stop else self.after
 
     @cached_property
     def calm(self) -> Array:
@@ -96,6 +101,14 @@ class Trials:
         """The candidates' means over those trials."""
         weights = self.calm / self.calm.sum(axis=1, keepdims=True)
         return (weights[:, None] @ self.signals)[:, 0]
+
+    def means_of(self, data: Array, rows: Array) -> Array:
+        """Average and clean other epochs alike, taking one of their rows for each candidate."""
+        total = np.zeros((len(rows), len(self.cleaning.times)))
+        for trial, calm in zip(data, self.calm.T):
+            total[calm] += trial[rows[calm], self._span]
+        means = self.cleaning.apply(total / self.calm.sum(axis=1)[:, None], slice(len(self.times)))
+        return means - means[:, self._zero].mean(axis=1, keepdims=True)
 
     def test(self) -> Array:
         """Give each candidate's p-value for a response; NaN with fewer than two trials."""
@@ -115,7 +128,7 @@ class Trials:
     @cached_property
     def _size(self) -> int:
         """The samples in a bin."""
-        most = (self.after.stop - self.after.start) // 3
+        most = (self.after.stop - self.after.start) // 5
         return max(1, min(round(_BIN * self.site.sfreq), most))
 
     def _own(self, whitened: bool) -> Array:
@@ -123,7 +136,7 @@ class Trials:
         # The bins before the pulse are in step with the window's, and the last few lead into it.
         gap = -(-(self.after.start - self.before.stop) // self._size)
         before = slice(self.after.start % self._size, self.after.start - gap * self._size)
-        known, good = whitening.ORDER, self.site.good.T
+        known, good, gap = whitening.ORDER, self.site.good.T, gap + (self._size > 1)
 
         def join(signals: Array) -> Array:
             parts = (
@@ -135,8 +148,9 @@ class Trials:
         binned = join(self.signals)
         predictors = whitening.fit_predictors(_bins(self.signals[..., before], self._size))
         typical = partial(whitening.whiten, predictors=np.median(predictors, axis=0)[None], gap=gap)
-        fixed = join(np.vstack([self._tails(), self.times - self.times[self.before.stop]]))
-        shapes = [np.tile(fixed, (len(binned), 1, 1))]
+        tails, where = self._tails()
+        drift = join(self.times - self.times[self.before.stop])
+        shapes = [join(tails) * where[..., None], np.tile(drift, (len(binned), 1, 1))]
         shapes += [shape[:, None] for shape in leftovers.find_remains(binned, good, typical)]
         ringing = np.pad(self._ringing(binned[..., known:]), ((0, 0), (known, 0)))[:, None]
         parts = [binned, ringing, np.concatenate(shapes, axis=1)]
@@ -159,12 +173,18 @@ class Trials:
         times = _bins(self.times[self.after], self._size)
         return leftovers.predict_ringing(artefacts, binned.sum(axis=1) / counts, times)
 
-    def _tails(self) -> Array:
-        """Give what would be left of an artefact that outlasts its bridge."""
+    def _tails(self) -> tuple[Array, Array]:
+        """Give the decays that may outlast the bridge, and mark the channels that may have each."""
         start, stop = self.cleaning.artefact or (0.0, 0.0)
         # The bridge ends where the typical channel's tail does, after some time constants.
-        decays = [0.003, *([stop / 4, stop / 2] if stop > 0.012 else [])]
-        return replace(self.cleaning, artefact=(start, stop)).tails(decays, slice(len(self.times)))
+        decays = [0.003] * (stop > self.window[0] - 0.005) + [stop / 4, stop / 2] * (stop > 0.012)
+        shapes = replace(self.cleaning, artefact=(start, stop)).tails(
+            [*decays, *_OWN_DECAYS], slice(len(self.times))
+        )
+        # A channel may have a longer tail than the others. It is then highest as the window opens.
+        early = np.abs(self.means[:, self.after][:, : round(0.04 * self.site.sfreq) + 1])
+        falls = early[:, 0] >= 0.8 * early.max(axis=1)
+        return shapes, np.column_stack([falls | True] * len(decays) + [falls] * len(_OWN_DECAYS))
 
     def _flip(self, views: list[Array]) -> Array:
         """Test the channels that have the same good trials together."""
@@ -179,5 +199,13 @@ class Trials:
 
 
 def _bins(signals: Array, size: int) -> Array:
-    count = signals.shape[-1] // size
-    return signals[..., : count * size].reshape(*signals.shape[:-1], count, size).mean(axis=-1)
+    """Average under triangles that overlap by half.
+
+    Plain means would fold faint lines of a high frequency down among the responses, and those can
+    be locked to the pulses as the mains is.
+    """
+    if size == 1:
+        return signals
+    count, rising = signals.shape[-1] // size, (np.arange(size) + 0.5) / size**2
+    halves = signals[..., : count * size].reshape(*signals.shape[:-1], count, size)
+    return halves[..., :-1, :] @ rising + halves[..., 1:, :] @ rising[::-1]

@@ -18,10 +18,15 @@ from mne_carla.responses._trials import Trials
 from mne_carla.sites import iter_sites
 from tests.benchmarks import real_data, seconds
 from tests.benchmarks.carla_speed import site
-from tests.recorded import HELD_OUT
 from tests.weak import null_site, planted, score, weak_site
 
-ARTEFACTS = {"sharp": {}, "decaying": {"decay": 8}, "ringing": {"ringing": True}}
+FIRST_SEED = 3000  # the method was developed on seeds below this
+ARTEFACTS = {
+    "sharp": {},
+    "decaying": {"decay": 8},
+    "uneven": {"uneven": True},
+    "ringing": {"ringing": True},
+}
 
 
 def erdetect(epochs, method):
@@ -62,7 +67,7 @@ def rule(epochs, column):
 
 def weak(shared):
     def sites(**options):
-        return [weak_site(shared, HELD_OUT + k, **options) for k in range(40)]
+        return [weak_site(shared, FIRST_SEED + k, **options) for k in range(40)]
 
     detectors = {
         "detect_responses": mc.detect_responses,
@@ -88,7 +93,7 @@ def weak(shared):
 def null_rates(shared, sfreq, n_trials, artefact, n_sites=40):
     """Give the shares of p < 0.05 and of sites with a detection, with pulses a second apart."""
     rows = []
-    for seed in range(HELD_OUT, HELD_OUT + n_sites):
+    for seed in range(FIRST_SEED, FIRST_SEED + n_sites):
         epochs = null_site(shared, seed, sfreq, n_trials, tmax=1, **ARTEFACTS[artefact])
         with mne.use_log_level("error"):
             table = mc.detect_responses(epochs := mc.apply_reference(epochs, "average"))
@@ -114,7 +119,7 @@ def null(shared):
 def peaks(shared):
     for sfreq in (256, 1000, 2048, 4800):
         rows = []
-        for seed in range(HELD_OUT, HELD_OUT + 10):
+        for seed in range(FIRST_SEED, FIRST_SEED + 10):
             epochs, latencies, sizes = planted(shared, seed, sfreq)
             table = mc.detect_responses(mc.apply_reference(epochs, "auto"))[:30]
             covered = (table["amplitude_low"] < sizes) & (sizes < table["amplitude_high"])

@@ -75,7 +75,12 @@ def test_whitening_of_a_random_walk_across_a_gap():
 
 @pytest.mark.parametrize(
     ("sfreq", "n_trials", "options"),
-    [(256, 8, {"tmax": 1}), (1000, 12, {"decay": 12}), (1000, 12, {"ringing": True})],
+    [
+        (256, 8, {"tmax": 1}),
+        (1000, 12, {"decay": 12}),
+        (1000, 12, {"uneven": True}),
+        (1000, 12, {"ringing": True}),
+    ],
 )
 def test_nothing_responds(shared, sfreq, n_trials, options):
     sites = [null_site(shared, seed, sfreq, n_trials, **options) for seed in range(8)]
@@ -84,8 +89,9 @@ def test_nothing_responds(shared, sfreq, n_trials, options):
     assert tables["significant"].mean() < 0.02
 
 
+@pytest.mark.slow
 def test_weak_responses(shared):
-    found, false = score(mc.detect_responses, "auto", [weak_site(shared, k) for k in range(8)])
+    found, false = score(mc.detect_responses, "auto", [weak_site(shared, k) for k in range(40)])
     assert found > 0.85
     assert false < 0.06
 
@@ -119,6 +125,13 @@ def test_planted_peaks(shared, sfreq):
     assert table["amplitude_low"].lt(table["amplitude"]).all()
     assert_allclose(table["peak_latency"], 0.18, atol=0.02)
     assert np.median(table["peak_amplitude"] / amplitudes) == pytest.approx(-1.5, abs=0.05)
+
+
+def test_a_broad_peak_soon_after_the_window_opens():
+    epochs = noise(size=1e-7)
+    view(epochs)[:, 0] += bump(epochs.times, 0.014, -1e-4, 0.02) * (epochs.times > 0)
+    view(epochs)[:, 0] += bump(epochs.times, 0.2, 1e-4, 0.03)
+    assert detect(epochs).loc["A1", "latency"] == pytest.approx(0.014, abs=0.001)
 
 
 def test_onset_and_interval_in_closed_form():
