@@ -2,6 +2,11 @@
 
 from mne_carla.viz._overview import plot_contacts, plot_share, plot_usage
 from mne_carla.viz._quality import plot_comparison, plot_contamination, plot_r2, plot_run_difference
+from mne_carla.viz._responses import (
+    plot_response_contacts,
+    plot_response_leads,
+    plot_response_matrix,
+)
 from mne_carla.viz._selection import plot_scores, plot_zeta
 from mne_carla.viz._signals import plot_before_after, plot_crp, plot_reference, plot_responses
 from mne_carla.viz._surface import plot_regions
@@ -22,6 +27,9 @@ __all__ = [
     "plot_r2",
     "plot_reference",
     "plot_regions",
+    "plot_response_contacts",
+    "plot_response_leads",
+    "plot_response_matrix",
     "plot_responses",
     "plot_run_difference",
     "plot_scores",

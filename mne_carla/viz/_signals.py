@@ -35,7 +35,7 @@ SPAN = (-0.1, 0.5)
 _MOST_TRACES = 40
 
 
-def _subset(epochs: mne.BaseEpochs, site: str | None, by: Any) -> mne.BaseEpochs:
+def load_subset(epochs: mne.BaseEpochs, site: str | None, by: Any) -> mne.BaseEpochs:
     """Load a site's trials; None takes the only site."""
     sites = {found.name: found for found in list_sites(epochs, by)}
     if site is None and len(sites) == 1:
@@ -64,7 +64,8 @@ def response_size(times: Array, values: Array, quantile: float = 1.0) -> float:
     return float(np.quantile(peaks, quantile)) or 1.0
 
 
-def _round_down(value: float) -> float:
+def round_down(value: float) -> float:
+    """Round down to 1, 2 or 5 times a power of ten."""
     unit = 10 ** np.floor(np.log10(value))
     return float(unit * max(step for step in (1, 2, 5) if step * unit <= value * 1.0001))
 
@@ -90,7 +91,7 @@ def draw_responses(
     """Draw mean responses as traces, or as an image if there are many. ``size`` sets the scale."""
     chosen = np.array([used is not None and name in used for name in names])
     colours = np.where(chosen, BLUE, "#444444" if used is None else ORANGE)
-    size = _round_down(size)
+    size = round_down(size)
     if len(names) <= _MOST_TRACES:
         _stack(ax, times, values, size, colors=colours, linewidths=np.where(chosen, 1.3, 0.9))
         ax.set_ylabel(f"Rows {size:g} µV apart")
@@ -160,7 +161,7 @@ def draw_before_after(
         np.array([before[sources[n]] for n in channels]),
         np.array([after[n] for n in channels]),
     )
-    spacing = _round_down(2 * response_size(times, np.vstack([old, new]), 0.6))
+    spacing = round_down(2 * response_size(times, np.vstack([old, new]), 0.6))
     _stack(ax, times, old, spacing, colors=GRAY, linewidths=0.8, label="before")
     _stack(ax, times, new, spacing, colors=BLUE, linewidths=1.3, label="after")
     _style.name_ticks(ax.yaxis, channels, 26)
@@ -198,7 +199,7 @@ def plot_responses(
     Figure
         Traces for up to 40 channels, else an image. Each is less its mean before the pulse.
     """
-    site = _load(_subset(epochs, result.site, by), result.order, by)
+    site = _load(load_subset(epochs, result.site, by), result.order, by)
     names = [name for name in result.order if name in site.names]
     times, values = for_display(site.mean()[[site.names.index(n) for n in names]], site.times, span)
     (ax,) = get_axes(axes, (5, 6))
@@ -232,7 +233,7 @@ def plot_reference(
     Figure
         The figure.
     """
-    site = _load(_subset(epochs, result.site, by), result.channels, by)
+    site = _load(load_subset(epochs, result.site, by), result.channels, by)
     (ax,) = get_axes(axes, (5, 3.5))
     draw_trials(ax, *for_display(site.average(result.channels), site.times, span))
     ax.set_title(f"{result.site}: mean of {len(result.channels)} channels")
@@ -270,7 +271,7 @@ def plot_before_after(
         The figure.
     """
     by = None if isinstance(reference, str) else reference.site_rules.by
-    subset = _subset(epochs, site, by)
+    subset = load_subset(epochs, site, by)
     reference, means = fitted_on(reference, subset), []
     for data, picks in [
         (subset, reference.ch_names_),
@@ -319,7 +320,7 @@ def plot_crp(
             f"The table has no shape for {channel} at {site}. Compute it with keep_shapes=True."
         )
     row = rows.iloc[0]
-    trials = _subset(epochs, site, by).get_data([channel])[np.isfinite(row["weights"]), 0] * 1e6
+    trials = load_subset(epochs, site, by).get_data([channel])[np.isfinite(row["weights"]), 0] * 1e6
     if (before := baseline_slice(epochs.times, table.attrs.get("baseline"))) is not None:
         trials -= trials[:, before].mean(axis=1, keepdims=True)
     (ax,) = get_axes(axes, (6, 3.5))

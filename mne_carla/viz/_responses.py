@@ -1,0 +1,271 @@
+"""Which channels responded: across sites, along the leads, and in space."""
+
+import itertools
+from typing import Any
+
+import matplotlib
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.colors import Colormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
+
+from mne_carla._checks import check_option
+from mne_carla._logging import listing
+from mne_carla._typing import Window
+from mne_carla.contacts import Layout
+from mne_carla.names import natural_key
+from mne_carla.responses._anatomy import Anatomy
+from mne_carla.responses._trials import Trials
+from mne_carla.sites import iter_sites
+from mne_carla.viz import _style
+from mne_carla.viz._overview import VIEWS, label_views
+from mne_carla.viz._signals import load_subset, round_down
+from mne_carla.viz._style import BLUE, GRAY, LIGHT, RED, figure_of, get_axes, styled
+
+_MEASURES = {
+    "amplitude": (1e6, "Size of the first peak (µV)"),
+    "latency": (1e3, "Latency of the first peak (ms)"),
+    "onset": (1e3, "Onset (ms)"),
+    "peak_amplitude": (1e6, "Size of the largest peak (µV)"),
+    "peak_latency": (1e3, "Latency of the largest peak (ms)"),
+}
+COLOUR_MAPS = {"amplitude": "viridis_r", "latency": "plasma"}
+_LEADS_IN_A_ROW = 6
+
+
+def _checked(table: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame) or not {"site", "channel", "significant"} <= {*table}:
+        raise TypeError("Expected the table of detect_responses, or Derivatives.detections.")
+    if table.empty:
+        raise ValueError("The table has no rows.")
+    if table.duplicated(["site", "channel"]).any():
+        raise ValueError(
+            "The table has a site and channel twice. Take the rows of one recording, as in "
+            'table[table["recording"] == name].'
+        )
+    return table.astype({"significant": "boolean"})
+
+
+def _of_site(table: pd.DataFrame, site: str | None) -> tuple[str, pd.DataFrame]:
+    sites = list(_checked(table)["site"].unique())
+    site = sites[0] if site is None and len(sites) == 1 else site
+    if site is None or site not in sites:
+        raise ValueError(f"site must be one of {listing(sites)}; got {site!r}.")
+    return site, _checked(table[table["site"] == site]).set_index("channel")
+
+
+def _colours(table: pd.DataFrame, measure: str) -> tuple[pd.Series, Colormap, Normalize]:
+    """Give the responders' values in the unit shown, and how to colour them."""
+    check_option("measure", measure, list(_MEASURES))
+    responds = table["significant"].fillna(False).astype(bool)
+    values = (table[measure].astype(float).abs() * _MEASURES[measure][0]).where(responds)
+    shown = values[values > 0]
+    low, high = np.quantile(shown, [0.01, 0.99]) if len(shown) else (10, 100)
+    name = COLOUR_MAPS["amplitude" if "amplitude" in measure else "latency"]
+    return values, matplotlib.colormaps[name], LogNorm(low, max(high, 2 * low), clip=True)
+
+
+def _add_scale(image: Any, ax: Any, measure: str) -> None:
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.025, 1)))
+    bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    bar.ax.yaxis.set_major_formatter(ScalarFormatter())
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    bar.set_label(_MEASURES[measure][1])
+
+
+@styled
+def plot_response_matrix(
+    table: pd.DataFrame, *, measure: str = "amplitude", axes: Any = None
+) -> Figure:
+    """Draw sites × channels, with each response coloured by its size or latency.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `mne_carla.detect_responses`, or one recording's rows of a batch run's ``detections``.
+    measure : str
+        ``"amplitude"``, ``"latency"``, ``"onset"``, ``"peak_amplitude"`` or ``"peak_latency"``.
+    axes : Axes | None
+        Where to draw. None makes a figure.
+
+    Returns
+    -------
+    Figure
+        Channels that do not respond are white, and those without a decision gray.
+    """
+    table = _checked(table)
+    values, colours, norm = _colours(table, measure)
+    sites, names = (sorted(set(table[key]), key=natural_key) for key in ("site", "channel"))
+    cells = table.assign(value=values, decided=table["significant"].notna().astype(float))
+    matrix, decided = (
+        cells.pivot(index="site", columns="channel", values=key).loc[sites, names].to_numpy(float)
+        for key in ("value", "decided")
+    )
+    (ax,) = get_axes(axes, (10, 2.4 + 0.13 * min(len(sites), 60)))
+    style: Any = {"aspect": "auto", "interpolation": "nearest"}
+    ax.imshow(np.where(decided[..., None] == 1, 1.0, [0.8] * 3), **style)
+    _add_scale(ax.imshow(matrix, colours, norm, **style), ax, measure)
+    _style.name_ticks(ax.xaxis, names, 70, rotation=90)
+    _style.name_ticks(ax.yaxis, sites, 60)
+    keys = [Patch(fc="w", ec=GRAY, label="no response"), Patch(color=LIGHT, label="not tested")]
+    ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    ax.set(xlabel="Channel", ylabel="Stimulation site")
+    ax.spines[:].set_visible(True)
+    return figure_of(ax)
+
+
+@styled
+def plot_response_leads(
+    table: pd.DataFrame,
+    epochs: mne.BaseEpochs,
+    site: str | None = None,
+    *,
+    span: Window = (-0.05, 0.3),
+    by: Any = None,
+    contacts: pd.DataFrame | None = None,
+    axes: Any = None,
+) -> Figure:
+    """Draw one site's mean responses lead by lead, with the responders and their first peaks.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `mne_carla.detect_responses`.
+    epochs : Epochs
+        The re-referenced data that the table was made from.
+    site : str | None
+        The site. None takes the only one.
+    span : tuple of float
+        The times to show, in seconds.
+    by : str | tuple of str | None
+        The metadata columns that define a site, if not ``stim_site``.
+    contacts : DataFrame | None
+        The table of `mne_carla.read_contacts`, for the leads. None takes them from the names.
+    axes : list of Axes | None
+        One for each lead. None makes a figure.
+
+    Returns
+    -------
+    Figure
+        The means as they were measured: without mains, the artefact and trials with a spike.
+    """
+    site, rows = _of_site(table, site)
+    picks, window = list(rows.index), (0.01, min(span[1], epochs.tmax))
+    (data,) = iter_sites(
+        load_subset(epochs, site, by), picks=picks, by=by, n_neighbors=0, window=window
+    )
+    trials = Trials(data.with_line_freq("auto"), window)
+    shown = trials.times >= span[0]
+    means = dict(zip(data.names, trials.means[:, shown] * 1e6))
+    layout, names = Layout(picks, contacts), sorted(picks, key=natural_key)
+    leads = {
+        lead: list(members)
+        for lead, members in itertools.groupby(sorted(names, key=layout.lead), layout.lead)
+    }
+    tallest = max(map(len, leads.values()))
+    panels = _lead_axes(axes, len(leads), tallest)
+    responds = rows["significant"].fillna(False).astype(bool)
+    sizes = rows["peak_amplitude"][responds].abs() * 1e6
+    spacing = round_down(max(sizes.quantile(0.75) if len(sizes) else 50, 1))
+    for ax, (lead, members) in zip(panels, leads.items()):
+        for place, name in enumerate(members):
+            row = rows.loc[name]
+            if name not in means or not row["n_trials"]:
+                ax.text(
+                    max(span[0], 0) * 1e3, -place, row["reason"], color=GRAY, size=6, va="center"
+                )
+                continue
+            look = (BLUE, 1.1) if responds[name] else (GRAY, 0.5)
+            ax.plot(trials.times[shown] * 1e3, means[name] / spacing - place, c=look[0], lw=look[1])
+            if responds[name]:
+                height = row["amplitude"] * 1e6 / spacing - place
+                ax.plot(row["latency"] * 1e3, height, "o", color=RED, markersize=3)
+        ax.axvspan(*np.multiply(trials.cleaning.artefact or (0, 0), 1e3), color="0.92", zorder=0)
+        _style.name_ticks(ax.yaxis, members, 64, -np.arange(len(members)))
+        ax.set(
+            xlabel=_style.TIME, xlim=(span[0] * 1e3, window[1] * 1e3), ylim=(-tallest - 0.5, 1.5)
+        )
+        ax.set_title(lead)
+    if axes is None:
+        title = f"Stimulation at {site}. Rows are {spacing:g} µV apart, and positive is up."
+        keys = [
+            Line2D([], [], color=BLUE, label="responds"),
+            Line2D([], [], color=GRAY, label="does not"),
+            Line2D([], [], color=RED, marker="o", ms=3, ls="", label="first peak"),
+        ]
+        figure_of(panels[0]).legend(handles=keys, loc="outside upper center", ncols=3, title=title)
+    else:
+        panels[0].set_ylabel(f"{spacing:g} µV between rows")
+    return figure_of(panels[0])
+
+
+def _lead_axes(axes: Any, count: int, tallest: int) -> list[Any]:
+    if axes is not None:
+        return get_axes(axes, (0, 0), columns=count)
+    columns = min(count, _LEADS_IN_A_ROW)
+    rows = -(-count // columns)
+    size = max(2.2 * columns, 6), 0.6 + rows * (1 + 0.22 * min(tallest, 64))
+    panels = get_axes(None, size, rows, columns)
+    for ax in panels[count:]:
+        ax.set_visible(False)
+    return panels[:count]
+
+
+@styled
+def plot_response_contacts(
+    table: pd.DataFrame,
+    contacts: pd.DataFrame,
+    site: str | None = None,
+    *,
+    measure: str = "amplitude",
+    axes: Any = None,
+) -> Figure:
+    """Draw one site's responders in space, from three sides.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `mne_carla.detect_responses`.
+    contacts : DataFrame
+        The table of `mne_carla.read_contacts`, with positions.
+    site : str | None
+        The site. None takes the only one.
+    measure : str
+        ``"amplitude"``, ``"latency"``, ``"onset"``, ``"peak_amplitude"`` or ``"peak_latency"``.
+    axes : list of Axes | None
+        Three. None makes a figure.
+
+    Returns
+    -------
+    Figure
+        A bipolar channel lies midway between its contacts.
+    """
+    site, rows = _of_site(table, site)
+    anatomy = Anatomy(mne.create_info(list(rows.index), 1, "seeg"), contacts)
+    points = np.array([anatomy.position([name]) for name in rows.index]) * 1e3
+    if np.isnan(points).any(axis=1).all():
+        raise ValueError("contacts has no position for any of these channels.")
+    values, colours, norm = _colours(rows, measure)
+    responds = values.notna().to_numpy()
+    stimulated = rows["reason"].isin(["stimulated"]).to_numpy()
+    untested = rows["significant"].isna().to_numpy() & ~stimulated
+    kinds: dict[str, tuple[Any, dict[str, Any]]] = {
+        "no response": (~(responds | stimulated | untested), {"s": 10, "c": LIGHT}),
+        "not tested": (untested, {"s": 12, "c": GRAY, "marker": "x", "linewidths": 0.7}),
+        "stimulated": (stimulated, {"s": 90, "c": "k", "marker": "*"}),
+    }
+    panels = get_axes(axes, (11, 3.9), columns=3)
+    for ax, (a, b) in zip(panels, VIEWS.values()):
+        for label, (chosen, look) in kinds.items():
+            ax.scatter(points[chosen, a], points[chosen, b], label=label, **look)
+        x, y, shade = points[responds, a], points[responds, b], values[responds]
+        dots = ax.scatter(x, y, 36, shade, cmap=colours, norm=norm, edgecolors="k", linewidths=0.3)
+    label_views(panels)
+    _add_scale(dots, panels[-1], measure)
+    title = f"Stimulation at {site}"
+    panels[1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, title=title)
+    return figure_of(panels[0])
