@@ -22,7 +22,7 @@ examples:
   mne-carla recording.edf out      from a clinical export to a report
   mne-carla convert recording.edf bids --subject 01
   mne-carla demo [FOLDER]          simulate a small dataset, and process it
-  mne-carla ds004977 out participant --method auto --participant-label 1 --highpass 0.5
+  mne-carla ds004977 out participant --method auto --detect --participant-label 1
   mne-carla ds004977 out participant --method carla --param anchor=median "window=[0.01, 0.5]"
   mne-carla ds004977 out group
 
@@ -147,6 +147,17 @@ def _make_parser() -> argparse.ArgumentParser:
     )
 
     add = parser.add_argument_group("outputs").add_argument
+    add(
+        "--detect",
+        action=argparse.BooleanOptionalAction,
+        help="tell which channels responded (default: only for a recording)",
+    )
+    add(
+        "--min-amplitude",
+        type=float,
+        metavar="V",
+        help="a smaller response does not count, such as 20e-6",
+    )
     add("--crp", action="store_true", help="measure each response's duration and size")
     add("--continuous", action="store_true", help="also write the whole recording as BIDS iEEG")
     add(
@@ -216,6 +227,8 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
         option = flag(key)
         if option == "--report" and isinstance(value, bool):
             option, value = "--no-report", not value
+        elif option == "--detect" and value is False:
+            option, value = "--no-detect", True
         if isinstance(value, list):
             words += [
                 option,
@@ -262,7 +275,7 @@ def as_command(settings: dict[str, Any]) -> str:
             pairs = [f"{k}={'none' if v is None else json.dumps(v)}" for k, v in value.items()]
             words += ["--param", *pairs] if pairs else []
         elif isinstance(value, bool):
-            words.append(option if value else "--no-report")
+            words.append(option if value else flag(f"no_{key}"))
         else:
             values = value if isinstance(value, list) else [value]
             words += [option, *map(_word, values)]

@@ -22,8 +22,10 @@ from mne_carla.app._workers import workers
 from mne_carla.io._options import Options
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._registry import as_reference, name_of, with_params
+from mne_carla.responses._site import LATEST_START, check_min_amplitude
 
 Labels = str | Sequence[str] | None
+_EARLIEST_END = 0.1  # s
 
 
 @suggests_options
@@ -39,6 +41,8 @@ def run_batch(
     method: str | BaseReference | None = None,
     params: dict[str, Any] | None = None,
     min_rms: float = 0.0,
+    detect: bool = False,
+    min_amplitude: float = 0.0,
     crp: bool = False,
     continuous: bool = False,
     trains: bool = False,
@@ -82,6 +86,10 @@ def run_batch(
         The reference's parameters.
     min_rms : float
         As in `check_contamination`.
+    detect : bool
+        Write the table of `detect_responses`, and start the report with its matrix.
+    min_amplitude : float
+        In volts. A detected response whose largest peak is smaller does not count.
     crp : bool
         Add the measures of `compute_crp` to the table of channels.
     continuous : bool
@@ -122,11 +130,14 @@ def run_batch(
         raise ValueError(f"n_jobs must be a non-zero whole number; got {n_jobs!r}.")
     if stim_freq is not None:
         check_number("stim_freq", stim_freq, 0)
-    for switch in ("crp", "continuous", "trains", "report", "overwrite", "dry_run"):
+    for switch in ("detect", "crp", "continuous", "trains", "report", "overwrite", "dry_run"):
         if isinstance(value := locals()[switch], str):  # "no" would count as yes
             raise ValueError(f"{switch} must be True or False; got {value!r}.")
-    if trains and (site or crp or continuous):
-        raise ValueError("--trains takes no --site, --crp or --continuous.")
+    if trains and (site or detect or crp or continuous):
+        raise ValueError("--trains takes no --site, --detect, --crp or --continuous.")
+    check_min_amplitude(min_amplitude)
+    if min_amplitude and not detect:
+        raise ValueError("--min-amplitude needs --detect.")
     if stim_freq and not trains:
         raise ValueError("--stim-freq needs --trains.")
     method = method or ("bipolar" if trains else "carla")
@@ -142,6 +153,8 @@ def run_batch(
         reference=reference,
         options=Options.among(locals()),
         min_rms=min_rms,
+        detect=detect,
+        min_amplitude=min_amplitude,
         crp=crp,
         report=report,
         continuous=continuous,
@@ -149,6 +162,11 @@ def run_batch(
         stim_freq=stim_freq,
         password=password,
     )
+    if detect and (tmin > LATEST_START or tmax < _EARLIEST_END):
+        raise ValueError(
+            f"Detecting responses needs epochs from {LATEST_START:g} to {_EARLIEST_END:g} s or "
+            "longer. Change --tmin and --tmax, or use --no-detect."
+        )
     parameters = job.parameters  # raises here if one cannot be recorded
     filters = {"sub": participant_label, "ses": session, "task": task, "run": run}
     runs = _dataset.select_runs(

@@ -51,7 +51,7 @@ def _demo(folder: Path) -> int:
     print(f"Simulating a dataset in {folder / 'bids'}")
     # The folder is the demo's own, and an earlier release may have filled it in another way.
     settings = {"bids_dir": write_demo(folder), "output_dir": output, "overwrite": True}
-    code = _participants(settings | {"method": "auto"})
+    code = _participants(settings | {"method": "auto", "detect": True})
     for page in output.rglob("*_report.html"):
         print(f"Open the report: {page.resolve()}")
     return code
@@ -109,7 +109,7 @@ def _from_recording(settings: dict[str, Any]) -> int:
     settings |= {key: [label] for key, label in labels.items() if label is not None}
     settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
     if not settings.get("trains"):
-        settings.setdefault("method", "auto")
+        settings = {"method": "auto", "detect": True} | settings
     make_reference(settings.get("method", "bipolar"), **settings["params"]).check_params()
     check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
     convert(conversion, overwrite=False, dry_run=settings.get("dry_run", False))

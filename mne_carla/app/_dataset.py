@@ -22,14 +22,17 @@ _IGNORED = [
     "*_sitechannels.*",
     "*_reference.*",
     "*_responses.*",
+    "*_detections.*",
+    "group_*",
     "*.html",
 ]
 _README = """\
 Re-referenced intracranial EEG, made by mne-carla.
 
 Each run has a report (*_report.html), a table of its stimulation sites (*_sites.tsv) and the
-epochs of each site (*_epo.fif, for mne.read_epochs). The JSON file beside each output describes
-it and holds the parameters. mne_carla.read_derivatives reads them all.
+epochs of each site (*_epo.fif, for mne.read_epochs). If responses were detected, they are in
+*_detections.tsv. The JSON file beside each output describes it and holds the parameters.
+mne_carla.read_derivatives reads them all.
 """
 
 
@@ -119,6 +122,9 @@ def write_description(bids_dir: Path, output_dir: Path) -> None:
     for name, text in {".bidsignore": "\n".join(_IGNORED) + "\n", "README": _README}.items():
         if not (output_dir / name).exists():
             write_text(output_dir / name, text)
+    ignored = read_text(output_dir / ".bidsignore").splitlines()
+    if missing := [pattern for pattern in _IGNORED if pattern not in ignored]:
+        write_text(output_dir / ".bidsignore", "\n".join(ignored + missing) + "\n")
 
 
 def _raise_version(path: Path) -> None:

@@ -38,6 +38,8 @@ class Derivatives:
         Likewise the responses to trains.
     parameters : dict
         The parameters of each recording.
+    detections : DataFrame
+        All runs' tables of `detect_responses`; empty without ``--detect``.
     """
 
     root: Path
@@ -45,6 +47,7 @@ class Derivatives:
     channels: pd.DataFrame = field(repr=False)
     responses: pd.DataFrame = field(repr=False)
     parameters: dict[str, dict[str, Any]] = field(repr=False)
+    detections: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     def _path(self, ending: str, recording: str | None, label: str | None = None) -> Path:
         names = list(self.parameters) if recording is None else [recording]
@@ -196,7 +199,8 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
     sites = _tables.make_table(gather("sites", _tables.SITES), _tables.RUN | _tables.SITES)
     channels = gather("sitechannels", _tables.CHANNELS | _tables.CRP)
     responses = gather("responses", _tables.RESPONSES)
+    detections = gather("detections", _tables.DETECTIONS)
     found = {entities_of(recording)["sub"] for recording in parameters}
     if missing := sorted(set(wanted or []) - found):
         raise ValueError(f"{root} has no results of the participants {listing(missing)}.")
-    return Derivatives(root, sites, channels, responses, parameters)
+    return Derivatives(root, sites, channels, responses, parameters, detections)

@@ -20,6 +20,7 @@ from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._account import account_of
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._storage import load_reference, merge_references, save_reference
+from mne_carla.responses._site import ALPHA, WINDOW
 
 
 def finish_run(target: Target) -> None:
@@ -36,7 +37,8 @@ def finish_run(target: Target) -> None:
     def lacks(*endings: str) -> bool:
         return not all(target.path(ending).exists() for ending in endings)
 
-    if lacks("sites.tsv", "sitechannels.tsv"):
+    detected = [record for record in done if "detect" in record.extras]
+    if lacks("sites.tsv", "sitechannels.tsv", *["detections.tsv"] * bool(detected)):
         _write_tables(target, records, notes=source.notes)
     if done and lacks("ave.fif"):
         write_averages(target, done, source.raw.info)
@@ -48,6 +50,8 @@ def finish_run(target: Target) -> None:
         target.write_sidecar(saved, {"Description": description})
         save_reference(merge_references(parts), saved, True, target.work)
     if report and lacks("report.html"):
+        smallest = detected[0].min_amplitude if detected else 0.0
+        source = replace(source, inspection=replace(source.inspection, min_amplitude=smallest))
         _write_report(target, source, [record.page for record in records if record.page])
     if continuous and not headers[0].exists():
         if missing:
@@ -79,7 +83,7 @@ def record_run_failure(target: Target, reason: str) -> None:
 def _write_tables(
     target: Target, records: Sequence[Record], error: str = "", notes: Sequence[str] = ()
 ) -> None:
-    """Write the tables of sites and channels. An ``error`` of the whole run is a row of its own."""
+    """Write the run's tables. An ``error`` of the whole run is a row of its own among the sites."""
     sites = [record.page.row for record in records if record.page]
     sites += [SiteRow(None, error=error)] if error else []
     channels = [row for record in records for row in record.channels]
@@ -93,6 +97,15 @@ def _write_tables(
         _tables.write_tsv(path, _tables.make_table(list(map(vars, rows)), columns), target.work)
 
     write("sitechannels", channels, columns)
+    if detected := [record for record in records if record.page and "detect" in record.extras]:
+        rows = [row for record in detected if record.page for row in record.page.responses]
+        window = [WINDOW[0], min(WINDOW[1], target.job.options.tmax)]
+        how = {
+            "Window": window,
+            "FalseDiscoveryRate": ALPHA,
+            "MinAmplitude": detected[0].min_amplitude,
+        }
+        write("detections", rows, _tables.DETECTIONS, Detection=how)
     write("sites", sites, _tables.SITES, Methods=asdict(account))
 
 
@@ -108,7 +121,7 @@ def _clear_outdated(target: Target, records: Sequence[Record]) -> None:
     for path in target.outputs():
         kind = (
             "summaries"
-            if re.search(r"_(sites|sitechannels|report)\.\w+$", path.name)
+            if re.search(r"_(sites|sitechannels|detections|report)\.\w+$", path.name)
             else "signals"
         )
         if "_epo" not in path.name and known.get(kind) != states[kind]:
@@ -126,6 +139,6 @@ def _write_report(target: Target, source: Source, pages: Sequence[SitePage]) -> 
     account = account_of(source.reference, preparation(target.job.options))
     extra = worst_contamination(pages, source.reference, source.epochs, source.inspection)
     blocks = page_blocks(report, pages, account, source.inspection, source.notes, extra)
-    add_blocks(report, blocks, "Re-referencing")
+    add_blocks(report, blocks)
     with atomic(target.path("report.html"), target.work) as temporary:
         report.save(temporary, open_browser=False, verbose="error")

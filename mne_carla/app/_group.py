@@ -8,16 +8,20 @@ from urllib.parse import quote
 import pandas as pd
 
 from mne_carla._files import atomic, write_json
+from mne_carla._logging import listing, warn
 from mne_carla._typing import FilePath
 from mne_carla.app import _tables
-from mne_carla.app._derivatives import read_derivatives
+from mne_carla.app._derivatives import Derivatives, read_derivatives
 from mne_carla.app._job import preparation, provenance
 from mne_carla.app._names import run_folder
 from mne_carla.io._options import Options
+from mne_carla.quality._detection import is_doubtful
 from mne_carla.reference._account import Account, account_of
 from mne_carla.reference._registry import make_reference
+from mne_carla.report._connections import Connections
 from mne_carla.report._group import group_report
 from mne_carla.report._sections import as_table, doubt
+from mne_carla.responses import _pooling
 
 
 def run_group(
@@ -26,6 +30,7 @@ def run_group(
     """Write a table and a report across participants.
 
     This is the group level of the command. They are ``group_sites.tsv`` and ``group_report.html``.
+    Detected responses are summed up in ``group_regions.tsv`` and ``group_distances.tsv``.
 
     Parameters
     ----------
@@ -59,12 +64,28 @@ def run_group(
             f"{first} and {unlike[0]} were made with different parameters, so they cannot be "
             "pooled. Run one again with --overwrite, or choose participants."
         )
+    connections = _connections(derivatives)
     sites = sites.iloc[doubt(as_table(sites)).argsort(kind="stable")].reset_index(drop=True)
-    write_json(
-        root / "group_sites.json",
-        _tables.describe(_tables.RUN | _tables.SITES) | provenance(parameters),
-    )
-    _tables.write_tsv(root / "group_sites.tsv", sites, root)
+
+    def write(name: str, table: pd.DataFrame | None, columns: _tables.Columns, **more: Any) -> None:
+        path = root / f"group_{name}.tsv"
+        if table is None:  # an earlier one would be of other participants
+            path.unlink(missing_ok=True)
+            path.with_suffix(".json").unlink(missing_ok=True)
+        else:
+            sidecar = _tables.describe(columns) | more | provenance(parameters)
+            write_json(path.with_suffix(".json"), sidecar)
+            _tables.write_tsv(path, _tables.make_table(table, columns), root)
+
+    write("sites", sites, _tables.RUN | _tables.SITES)
+    if connections is None:
+        write("regions", None, {})
+        write("distances", None, {})
+    else:
+        left_out = connections.doubtful + connections.lacking
+        about = {"MinAmplitude": connections.min_amplitude, "SitesLeftOut": left_out}
+        write("regions", connections.regions, _tables.BY_REGION, **about)
+        write("distances", connections.distances, _tables.BY_DISTANCE, **about)
     if report:
         paths = {
             name: run_folder(root, name) / f"{name}_report.html" for name in derivatives.parameters
@@ -75,9 +96,44 @@ def run_group(
             if path.exists()
         }
         with atomic(root / "group_report.html") as temporary:
-            page = group_report(sites, pages, _account(root, first, parameters))
+            page = group_report(sites, pages, _account(root, first, parameters), connections)
             page.save(temporary, open_browser=False, verbose="error")
     return sites
+
+
+def _connections(derivatives: Derivatives) -> Connections | None:
+    """Pool the detections, without the sites whose responses may be the hardware reference's."""
+    if derivatives.detections.empty:
+        return None
+    smallest = {}
+    for name in derivatives.detections["recording"].unique():
+        path = run_folder(derivatives.root, name) / f"{name}_detections.json"
+        smallest[json.loads(path.read_text(encoding="utf-8"))["Detection"]["MinAmplitude"]] = name
+    if len(smallest) > 1:
+        raise ValueError(
+            f"{listing(smallest.values())} were made with different --min-amplitude, so they "
+            "cannot be pooled. Run them again with --detect and the same one."
+        )
+    tables = dict(iter(derivatives.detections.groupby(["recording", "site"])))
+    kept, doubtful, lacking = [derivatives.detections[:0]], [], []
+    for site in derivatives.sites.dropna(subset="file").itertuples():
+        if (table := tables.get((site.recording, site.site))) is None:
+            lacking.append(f"{site.recording} {site.site}")
+        elif is_doubtful(site, table.itertuples()):
+            doubtful.append(f"{site.recording} {site.site}")
+        else:
+            kept.append(table)
+    if doubtful or lacking:
+        warn(f"The connections leave out {listing(doubtful + lacking, 4)}; the report says why.")
+    pooled = pd.concat(kept, ignore_index=True)
+    return Connections(
+        participants=_pooling.by_participant(pooled),
+        regions=_pooling.by_region(pooled),
+        distances=_pooling.by_distance(pooled),
+        doubtful=doubtful,
+        lacking=lacking,
+        min_amplitude=next(iter(smallest)),
+    )
 
 
 def _account(root: Path, recording: str, parameters: dict[str, Any]) -> Account:

@@ -37,6 +37,8 @@ class Job:
     reference: BaseReference
     options: Options
     min_rms: float
+    detect: bool
+    min_amplitude: float
     crp: bool
     report: bool
     continuous: bool
@@ -47,7 +49,7 @@ class Job:
     @property
     def extras(self) -> list[str]:
         """The outputs of a unit of work that can be added later, as far as they are wanted."""
-        return [name for name, wanted in [("crp", self.crp), ("report", self.report)] if wanted]
+        return [name for name in ("crp", "detect", "report") if getattr(self, name)]
 
     @cached_property
     def parameters(self) -> dict[str, Any]:

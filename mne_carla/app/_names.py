@@ -10,7 +10,7 @@ from mne_carla._files import plain
 from mne_carla.io._run import entities_of
 
 CONTINUOUS = "reref"
-_PLAIN = "ave|reference|sites|sitechannels|responses|report"
+_PLAIN = "ave|reference|sites|sitechannels|detections|responses|report"
 _EXTENSIONS = "fif|json|tsv|npz|html|vhdr|vmrk|eeg"
 _DESCRIPTION = re.compile(r"_desc-([^_]+)")
 

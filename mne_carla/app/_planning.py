@@ -69,8 +69,11 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
             if found := {name for name in names if spelled & {name, name.partition("/")[0]}}:
                 chosen |= found
                 matched.add(asked)
+        # A run's table of detections has one smallest amplitude.
         stale = {
-            name for name, record in records.items() if chosen and not record.is_current(target)
+            name
+            for name, record in records.items()
+            if chosen and not (record.is_current(target) and record.detects_alike(target))
         }
         names = [name for name in names if name in chosen | stale]
     if names and other_parameters(target) is not None:
@@ -123,7 +126,8 @@ def clear_stale(target: Target, sites: Sequence[str]) -> None:
     for name, record in read_site_records(target).items():
         if not record.is_current(target):
             remove_site(target, name)
-            if name in sites and "crp" in record.extras:  # so that it is measured again
-                write_record(target, name, [], extras=["crp"])
+            measures = [extra for extra in record.extras if extra != "report"]
+            if name in sites and measures:  # so that they are made again
+                write_record(target, name, [], extras=measures, min_amplitude=record.min_amplitude)
     for folder in target.work.glob(f"{SCRATCH}*"):
         shutil.rmtree(folder, ignore_errors=True)

@@ -9,7 +9,8 @@ from typing import Any
 from mne_carla._files import write_json
 from mne_carla.app._job import Target
 from mne_carla.app._names import site_label
-from mne_carla.quality._rows import ChannelRow, SitePage, SiteRow
+from mne_carla.quality._rows import ChannelRow, SitePage, SiteRow, Traces
+from mne_carla.responses._rows import ResponseRow
 
 
 @dataclass(frozen=True)
@@ -17,7 +18,8 @@ class Record:
     """A unit of work, the state it was done in, and what later steps need of it.
 
     ``site`` is None for the trains. ``files`` has the size of each output, and is empty after a
-    failure. ``extras`` names the optional outputs that were made.
+    failure. ``extras`` names the optional outputs that were made, and ``min_amplitude`` is that
+    of the detection.
     """
 
     site: str | None
@@ -28,10 +30,16 @@ class Record:
     page: SitePage | None = None
     channels: list[ChannelRow] = field(default_factory=list)
     bads: list[str] = field(default_factory=list)
+    min_amplitude: float = 0.0
 
     def is_current(self, target: Target) -> bool:
         """Tell whether it is of these inputs and parameters."""
         return self.fingerprint == target.fingerprint and self.parameters == target.job.parameters
+
+    def detects_alike(self, target: Target) -> bool:
+        """Tell whether any responses that it has were detected as the job would."""
+        both = target.job.detect and "detect" in self.extras
+        return not both or target.job.min_amplitude == self.min_amplitude
 
     def is_finished(self, target: Target) -> bool:
         """Tell whether the unit needs no more work."""
@@ -41,6 +49,7 @@ class Record:
             and bool(self.files)
             and sizes == self.files
             and set(target.job.extras) <= set(self.extras)
+            and self.detects_alike(target)
         )
 
 
@@ -70,7 +79,13 @@ def read_record(path: Path) -> Record | None:
             extras = ["crp"] if content.get("crp") else []
             return Record(row.site, "", content["parameters"], extras=extras, page=SitePage(row))
         if (page := content["page"]) is not None:
-            content["page"] = SitePage(**page | {"row": SiteRow(**page["row"])})
+            content["page"] = SitePage(
+                SiteRow(**page["row"]),
+                page["states"],
+                page["html"],
+                [ResponseRow(**row) for row in page["responses"]],
+                page["traces"] and Traces(**page["traces"]),
+            )
         return Record(**content | {"channels": [ChannelRow(**row) for row in content["channels"]]})
     return None
 

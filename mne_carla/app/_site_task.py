@@ -10,6 +10,7 @@ from mne_carla._logging import collect_warnings
 from mne_carla.app._job import Target
 from mne_carla.app._records import read_record, record_path, write_record
 from mne_carla.app._source import open_source
+from mne_carla.quality._detection import with_responses
 from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._prepared import prepare_site
@@ -46,6 +47,10 @@ def process_site(target: Target, site: str) -> None:
         from mne_carla.report._site import render_site
 
         page = render_site(found, reference)
+    smallest = job.min_amplitude if job.detect or not earlier else earlier.min_amplitude
+    if "detect" in extras:
+        inspection = replace(source.inspection, min_amplitude=smallest)
+        page = with_responses(page, found, prepared, clean, inspection)
     channels = found.channel_rows(crp="crp" in extras)
 
     with atomic(path, target.work) as temporary:
@@ -64,6 +69,7 @@ def process_site(target: Target, site: str) -> None:
         page=page,
         channels=channels,
         bads=[*clean.info["bads"]],
+        min_amplitude=smallest,
     )
 
 

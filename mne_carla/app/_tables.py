@@ -71,6 +71,47 @@ CRP: Columns = {
     "p_weights": Column("float64", "The p-value of the weights, which is too small on noise."),
     "p_permutation": Column("float64", "The p-value from sign flips, which is right on noise."),
 }
+DETECTIONS: Columns = {
+    "site": Column("string", "The stimulation site."),
+    "channel": Column("string", "The channel, after re-referencing."),
+    "significant": Column("boolean", "Whether it responds; n/a if there is no decision."),
+    "p_value": Column("float64", "The p-value from flipping the signs of whitened trials."),
+    "p_adjusted": Column("float64", "The same, corrected for false discoveries within the site."),
+    "amplitude": Column("float64", "The first clear peak of either sign (N1).", "V"),
+    "latency": Column("float64", "Its time after the pulse.", "s"),
+    "onset": Column("float64", "When it passes a fifth of its height.", "s"),
+    "n_trials": Column("Int64", "The channel's good trials."),
+    "amplitude_low": Column("float64", "The lower end of the amplitude's 95 % interval.", "V"),
+    "amplitude_high": Column("float64", "Its upper end.", "V"),
+    "peak_amplitude": Column("float64", "The largest peak.", "V"),
+    "peak_latency": Column("float64", "Its time after the pulse.", "s"),
+    "erdetect": Column("boolean", "A peak at 9 to 90 ms of 3.4 baseline SD, at least 170 µV."),
+    "ftract": Column("boolean", "Whether the mean exceeds five baseline SD in the window."),
+    "reason": Column("string", "Why there is no decision, or why a response does not count."),
+    "distance": Column("float64", "From the middle of the site to the channel.", "m"),
+    "tissue": Column("string", "The channel's tissue; two are joined by |."),
+    "label": Column("string", "The channel's atlas label; two are joined by |."),
+    "stim_tissue": Column("string", "The tissue of the stimulated contacts."),
+    "stim_label": Column("string", "The atlas label of the stimulated contacts."),
+}
+_POOLED: Columns = {
+    "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
+    "n_tested": Column("Int64", "The pairs with a decision."),
+    "n_responding": Column("Int64", "Those that respond."),
+    "share": Column("float64", "Their share of the tested pairs."),
+    "amplitude": Column("float64", "The median size of their first peaks, without sign.", "V"),
+    "latency": Column("float64", "The median latency of those.", "s"),
+}
+BY_REGION: Columns = {
+    "stim_label": Column("string", "The stimulated region. A pair in two counts for both."),
+    "label": Column("string", "The recorded region."),
+    **_POOLED,
+}
+BY_DISTANCE: Columns = {
+    "distance_from": Column("float64", "The shortest distance from the site in this row.", "m"),
+    "distance_to": Column("float64", "The distance at which the next row starts.", "m"),
+    **_POOLED,
+}
 RESPONSES: Columns = {
     "onset": Column("float64", "The train's start.", "s"),
     "channel": Column("string", "The channel, after re-referencing."),

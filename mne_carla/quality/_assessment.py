@@ -82,6 +82,7 @@ class Inspection:
 
     contacts: pd.DataFrame | None = None
     min_rms: float = 0.0
+    min_amplitude: float = 0.0
 
     def contamination(self, prepared: PreparedSite) -> ContaminationResult:
         """Test a site. A reference that makes the test itself has the last word on the floor."""

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from mne_carla.responses._rows import ResponseRow
+
 
 @dataclass(frozen=True)
 class SiteRow:
@@ -52,9 +54,26 @@ class ChannelRow:
 
 
 @dataclass(frozen=True)
+class Traces:
+    """Small copies of a site's mean responses, before and after re-referencing.
+
+    ``values`` is base64 of int8 (n_channels, 2, n_times), and ``scales`` has the microvolts of one
+    step in each. ``times`` is the first and the last time, and ``artefact`` the bridged period.
+    """
+
+    channels: list[str]
+    times: list[float]
+    artefact: list[float]
+    scales: list[float]
+    values: str
+
+
+@dataclass(frozen=True)
 class SitePage:
-    """A site in a report: its row, its channels' states, and its HTML if it was drawn."""
+    """A site in a report: its row, its channels' states, its HTML and its responses, if made."""
 
     row: SiteRow
     states: dict[str, str] = field(default_factory=dict)
     html: str = ""
+    responses: list[ResponseRow] = field(default_factory=list)
+    traces: Traces | None = None

@@ -15,6 +15,7 @@ from mne_carla.quality._assessment import Inspection
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
 from mne_carla.quality._contamination import check_contamination
 from mne_carla.quality._dependence import R2Result, compute_r2
+from mne_carla.quality._detection import allows_detection, with_responses
 from mne_carla.quality._rows import SitePage
 from mne_carla.reference._account import account_of
 from mne_carla.reference._base import BaseReference
@@ -24,6 +25,7 @@ from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.report import _html
 from mne_carla.report._sections import R2_CAVEAT, page_blocks
 from mne_carla.report._site import contamination_figure, render_site, worst_contamination
+from mne_carla.responses._site import check_min_amplitude
 from mne_carla.sites import check_epochs, list_sites, site_subsets
 
 
@@ -35,8 +37,10 @@ def add_carla(
     contacts: pd.DataFrame | None = None,
     min_rms: float = 0.0,
     section: str = "Re-referencing",
+    detect: bool = True,
+    min_amplitude: float = 0.0,
 ) -> None:
-    """Add a table of sites, an overview, each site's figures and a methods paragraph.
+    """Add the matrix of responses, a table of sites, their figures and a methods paragraph.
 
     Parameters
     ----------
@@ -52,9 +56,14 @@ def add_carla(
         As in `check_contamination`.
     section : str
         The section's title.
+    detect : bool
+        Show which channels respond, if the epochs are long enough for `detect_responses`.
+    min_amplitude : float
+        In volts. A response whose largest peak is smaller does not count.
     """
-    inspection = Inspection(contacts, min_rms)
-    _html.add_blocks(report, _blocks(report, reference, epochs, inspection, whole=False), section)
+    inspection = Inspection(contacts, min_rms, min_amplitude)
+    blocks = _blocks(report, reference, epochs, inspection, whole=False, detect=detect)
+    _html.add_blocks(report, blocks, section)
 
 
 def _blocks(
@@ -64,8 +73,10 @@ def _blocks(
     inspection: Inspection,
     *,
     whole: bool,
+    detect: bool,
 ) -> list[_html.Block]:
     check_epochs(epochs)
+    check_min_amplitude(inspection.min_amplitude)
     reference = as_reference(reference)
     # A reference that is fitted per site can share each site with the checks.
     if not isinstance(reference, SiteAverage):
@@ -78,11 +89,14 @@ def _blocks(
         prepared = prepare_site(reference, subset)
         with quiet():
             fitted = fitted_on(reference, prepared)
-            found = inspection.assess(fitted, prepared, fitted.transform(subset))
+            clean = fitted.transform(subset)
+            found = inspection.assess(fitted, prepared, clean)
         if whole and not pages:
             stages = {"As recorded": found.before.r2, "Re-referenced": found.after.r2}
             extra.append(_r2_block(name, stages))
         pages.append(render_site(found, fitted))
+        if detect and allows_detection(epochs.times):
+            pages[-1] = with_responses(pages[-1], found, prepared, clean, inspection)
     if whole:
         extra = worst_contamination(pages, reference, epochs, inspection) + extra
     highpass = epochs.info["highpass"]
@@ -97,6 +111,8 @@ def make_report(
     contacts: pd.DataFrame | None = None,
     min_rms: float = 0.0,
     title: str = "Re-referencing",
+    detect: bool = True,
+    min_amplitude: float = 0.0,
 ) -> mne.Report:
     """Build the whole report for one reference.
 
@@ -110,6 +126,8 @@ def make_report(
         As in `add_carla`.
     title : str
         The page's title.
+    detect, min_amplitude
+        As in `add_carla`.
 
     Returns
     -------
@@ -117,8 +135,10 @@ def make_report(
         Write it with ``report.save("report.html")``.
     """
     report = mne.Report(title=title, verbose=False)
-    blocks = _blocks(report, reference, epochs, Inspection(contacts, min_rms), whole=True)
-    _html.add_blocks(report, blocks, "Re-referencing")
+    inspection = Inspection(contacts, min_rms, min_amplitude)
+    _html.add_blocks(
+        report, _blocks(report, reference, epochs, inspection, whole=True, detect=detect)
+    )
     return report
 
 

@@ -8,11 +8,14 @@ from scipy import stats
 from mne_carla import viz
 from mne_carla.reference._account import Account
 from mne_carla.report import _html
+from mne_carla.report._connections import Connections, connection_blocks
 from mne_carla.report._methods import methods_html
-from mne_carla.report._sections import as_table, comparison_figure, doubt, sites_table
+from mne_carla.report._sections import as_table, comparison_figure, doubt, sites_table, with_tissue
 
 
-def group_report(sites: pd.DataFrame, pages: dict[str, str], account: Account) -> mne.Report:
+def group_report(
+    sites: pd.DataFrame, pages: dict[str, str], account: Account, connections: Connections | None
+) -> mne.Report:
     """Build it from the table of all sites; ``pages`` has the address of each run's report."""
     sites = as_table(sites)
     names = []
@@ -51,13 +54,17 @@ def group_report(sites: pd.DataFrame, pages: dict[str, str], account: Account) -
         )
     )
 
+    if connections is not None:
+        blocks += connection_blocks(connections)
     done = sites.dropna(subset="n_trials")
-    if done["n_reference"].notna().any():
-        blocks.append(_html.Block("Size of the reference", _shares(done)))
-    if len(done):
+    if len(known := with_tissue(done)):
+        blocks.append(_html.Block("Size of the reference", _shares(known)))
+    if len(done) > 1:
         paired = done.assign(site=done["recording"] + done["site"])
         blocks.append(_html.Block("R² by reference", comparison_figure(paired, account.label)))
-        blocks.append(_html.Block("Methods", methods_html(account, done)))
+    if len(done):
+        smallest = None if connections is None else connections.min_amplitude
+        blocks.append(_html.Block("Methods", methods_html(account, done, smallest)))
     report = mne.Report(title="Re-referencing: all participants", verbose=False)
     _html.add_blocks(report, blocks)
     return report
@@ -75,7 +82,11 @@ def _shares(sites: pd.DataFrame) -> str:
     """Draw Figure 7 of Huang et al. (2024): for everyone, then for each participant."""
     groups = [("All participants", sites)]
     if sites["participant"].nunique() > 1:
-        groups += [(f"sub-{label}", group) for label, group in sites.groupby("participant")]
+        groups += [
+            (f"sub-{label}", group)
+            for label, group in sites.groupby("participant")
+            if len(group) > 1
+        ]
     parts = []
     for start in range(0, len(groups), 3):
         panels = _html.new_axes((11, 3), columns=3)

@@ -96,7 +96,7 @@ def image(figure: Figure, caption: str) -> Markup:
     canvas.draw()
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     buffer = io.BytesIO()
-    picture.save(buffer, "webp", quality=92, method=0)
+    picture.save(buffer, "webp", quality=85, method=0)
     figure.clear()
     source = base64.b64encode(buffer.getvalue()).decode()
     return Markup(

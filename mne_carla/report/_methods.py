@@ -56,8 +56,11 @@ def _choices(sites: pd.DataFrame) -> list[str]:
     return sentences
 
 
-def methods_html(account: Account, sites: pd.DataFrame) -> str:
-    """Write the paragraph and its references, given the table of the sites that succeeded."""
+def methods_html(account: Account, sites: pd.DataFrame, min_amplitude: float | None = None) -> str:
+    """Write the paragraph and its references, given the table of the sites that succeeded.
+
+    ``min_amplitude`` is that of the detection of responses, or None if there was none.
+    """
     sentences = [account.text]
     if account.uses_mains:
         freqs = " or ".join(f"{freq:g}" for freq in sorted(set(sites["line_freq"].dropna())))
@@ -83,6 +86,14 @@ def methods_html(account: Account, sites: pd.DataFrame) -> str:
             "A response of the hardware reference (Huang et al., 2025) was found at "
             f"{tested.sum()} of {len(tested)} sites tested, by mne-carla's sign-flip test on the "
             "mean of the quiet channels (p < 0.01)."
+        )
+    if min_amplitude is not None:
+        size = f", and a peak of at least {min_amplitude * 1e6:g} µV" * bool(min_amplitude)
+        sentences.append(
+            "Responses were detected up to 300 ms after the pulse by mne-carla's sign-flip test on "
+            "whitened trials, without mains and stimulus artefact. A response needed a false "
+            f"discovery rate of 5 % within its site (Benjamini-Hochberg){size}. Contacts within "
+            "two of a stimulated one were not tested."
         )
     body = " ".join(filter(None, sentences))
     cited = [_html.paragraph(full, "small") for short, full in CITATIONS.items() if short in body]

@@ -1,4 +1,4 @@
-"""Put the sites' pages together: a table, an overview, the sites, and the methods."""
+"""Put the sites' pages together: the responses, a table, an overview, each site, the methods."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
+from mne_carla._logging import listing
 from mne_carla.quality._assessment import Inspection, comparison_table
 from mne_carla.quality._comparison import add_tests
 from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._account import Account
 from mne_carla.report import _html
+from mne_carla.report._explorer import explorer
 from mne_carla.report._methods import methods_html
 from mne_carla.viz._overview import draw_contacts, draw_usage, usage_size
 from mne_carla.viz._style import styled
@@ -63,7 +65,9 @@ def sites_table(
             _html.Markup(f'<span class="text-nowrap">{_html.text(v)}</span>')
             for v in (names[k], used, verdict)
         )
-        choice = [row["method"] or None, row["method_reason"] or None] if chooses else []
+        choice = [row["method"] or None] if chooses else []
+        if (row["method"], pd.notna(row["contaminated"])) != ("carla", True):  # else it is plain
+            notes.insert(0, row["method_reason"])
         rows.append([name, numbers[0], used, *numbers[1:], verdict, *choice, " ".join(notes)])
     counts = np.bincount(rank, minlength=4)
     summary = (
@@ -71,7 +75,7 @@ def sites_table(
         f"reference responds ({counts[1]}), or that have another warning ({counts[2]})."
     )
     header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated"]
-    header += ["Method", "Why", "Warnings"] if chooses else ["Warnings"]
+    header += ["Method", "Why, and warnings"] if chooses else ["Warnings"]
     styles = [
         "table-info" if level == 1 and sites["method"][k] == "consensus" else _STYLES[level]
         for k, level in rank.items()
@@ -98,17 +102,27 @@ def comparison_figure(sites: pd.DataFrame, label: str) -> str:
     return _html.image(figure, f"A point per site, and the median. {R2_CAVEAT}")
 
 
+def with_tissue(sites: pd.DataFrame) -> pd.DataFrame:
+    """Give the sites to plot by tissue: those that have one, if there are several."""
+    known = sites[sites["tissue"].notna() & (sites["tissue"] != "unknown")]
+    known = known.dropna(subset="n_reference")
+    return known if len(known) > 1 else known[:0]
+
+
 @styled
 def _overview(sites: pd.DataFrame, pages: Sequence[SitePage], label: str, contacts: Any) -> str:
+    # One site is in the table and on its own page already.
+    if len(sites) < 2:
+        return ""
     parts = [comparison_figure(sites, label)]
     if states := {str(page.row.site): page.states for page in pages if page.states}:
         ax = _html.new_axes(usage_size(len(states)))
         draw_usage(ax, states)
         parts.append(_html.image(ax.figure, "The channels of each site's reference."))
-        figure = viz.plot_share(sites, axes=_html.new_axes((6, 3)))
-        parts.append(
-            _html.image(figure, "The share of the usable channels in each site's reference.")
-        )
+        if len(known := with_tissue(sites)):
+            figure = viz.plot_share(known, axes=_html.new_axes((6, 3)))
+            caption = "The share of the usable channels in each site's reference."
+            parts.append(_html.image(figure, caption))
         table = pd.DataFrame(states)
         used = table.eq("in the reference").sum(axis=1)
         share = (100 * used / (used + table.eq("left out").sum(axis=1))).dropna()
@@ -141,15 +155,28 @@ def page_blocks(
     ]
     alerts = "".join(_html.paragraph(note, "alert alert-warning") for note in notes)
     blocks = [_html.Block("Sites", _html.anchored(alerts + sites_table(sites, names), prefix))]
-    if len(done := sites.dropna(subset="n_trials")):
-        overview = _overview(done, pages, account.label, inspection.contacts)
+    if detected := any(page.responses for page in pages):
+        links = [f"#{prefix}-{k}" for k in range(len(pages))]
+        blocks.insert(0, _html.Block("Responses", explorer(pages, links)))
+    done = sites.dropna(subset="n_trials")
+    if overview := _overview(done, pages, account.label, inspection.contacts):
         blocks.append(_html.Block("Overview", overview))
     back = _html.paragraph(_html.link("Back to the table", f"#{prefix}"), "small")
     for k in doubt(sites).sort_values(kind="stable").index:
         if pages[k].html:
-            body = _html.anchored(pages[k].html + back, f"{prefix}-{k}")
+            body = _html.anchored(_responders(pages[k]) + pages[k].html + back, f"{prefix}-{k}")
             blocks.append(_html.Block(f"Site {pages[k].row.site}", body))
     blocks += extra
     if len(done):
-        blocks.append(_html.Block("Methods", methods_html(account, done)))
+        smallest = inspection.min_amplitude if detected else None
+        blocks.append(_html.Block("Methods", methods_html(account, done, smallest)))
     return blocks
+
+
+def _responders(page: SitePage) -> str:
+    """Name a site's responders, from the largest to the smallest."""
+    if not (tested := [row for row in page.responses if row.significant is not None]):
+        return ""
+    found = sorted((r for r in tested if r.significant), key=lambda r: -abs(r.peak_amplitude or 0))
+    names = f", the largest first: {listing((row.channel for row in found), 20)}" * bool(found)
+    return _html.paragraph(f"{len(found)} of {len(tested)} tested channels respond{names}.")

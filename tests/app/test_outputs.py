@@ -127,10 +127,8 @@ def test_group(complete):
     ]
     page = (complete / "group_report.html").read_text()
     assert 'href="sub-02/ieeg/sub-02_task-ccep_report.html"' in page
-    assert all(
-        title in page
-        for title in ("Size of the reference", "R² by reference", "high-pass filtered at 1 Hz")
-    )
+    assert all(title in page for title in ("R² by reference", "high-pass filtered at 1 Hz"))
+    assert "Size of the reference" not in page  # no tissue is known
 
 
 def test_validator(complete):

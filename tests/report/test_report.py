@@ -1,6 +1,5 @@
 import html
 import re
-import shutil
 
 import matplotlib.pyplot as plt
 import mne
@@ -10,6 +9,7 @@ import mne_carla as mc
 from mne_carla.report import add_carla, add_contamination, add_reference_comparison, make_report
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
+from tests.report.browser import opened
 
 
 def text_of(report):
@@ -36,10 +36,11 @@ def whole():
         return make_report(carla, epochs), carla, epochs
 
 
-def test_table_first_and_methods_last(whole):
+def test_responses_first_and_methods_last(whole):
     report, carla, epochs = whole
-    titles = titles_of(report)
-    assert (titles[0], titles[2], titles[-1]) == ("Sites", "Site C1-C2", "Methods")
+    titles = report.get_contents()[0]
+    assert titles[:4] == ["Responses", "Sites", "Overview", "Site C1-C2"]
+    assert titles[-1] == "Methods"
     assert "Contamination at C1-C2" in titles
     result, r2 = carla.results_["C1-C2"], mc.compute_r2(epochs, window=(0.02, 0.25))["C1-C2"].mean
     assert re.search(
@@ -123,25 +124,7 @@ def test_comparison_and_contamination(epochs):
 
 @pytest.mark.slow
 def test_in_a_browser(whole, tmp_path):
-    from playwright.sync_api import sync_playwright
-
-    chromium = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    )
-    assert chromium, "This test needs Chromium on the PATH."
-    whole[0].save(tmp_path / "report.html", open_browser=False)
-    problems, requests = [], []
-    with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-component-update"]
-        page = playwright.chromium.launch(executable_path=chromium, args=flags).new_page()
-        page.on(
-            "console", lambda message: message.type == "error" and problems.append(message.text)
-        )
-        page.on("pageerror", problems.append)
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "report.html").as_uri())
+    with opened(whole[0], tmp_path) as page:
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
         link = page.locator("table").get_by_role("link", name=NASTY, exact=True)
         target = f"document.querySelector('{link.get_attribute('href')}')"
@@ -149,5 +132,3 @@ def test_in_a_browser(whole, tmp_path):
         link.click()
         page.wait_for_function(f"Math.abs({target}.getBoundingClientRect().top - 150) < 150")
         assert NASTY in page.evaluate(f"{target}.innerText")
-    assert not problems
-    assert all(url.startswith(("file:", "data:")) for url in requests)

@@ -1,0 +1,126 @@
+"""The matrix of responses, which a reader can explore with the pointer or the keyboard."""
+
+import json
+import math
+from collections.abc import Sequence
+from importlib.resources import files
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.colors import to_hex
+
+from mne_carla._logging import listing
+from mne_carla.contacts import Layout
+from mne_carla.names import natural_key
+from mne_carla.quality._detection import is_doubtful
+from mne_carla.quality._rows import SitePage
+from mne_carla.report import _html
+from mne_carla.responses._rows import ResponseRow
+from mne_carla.viz._responses import COLOUR_MAPS
+
+_SWATCH = '<span style="display: inline-block; height: 12px; border: 1px solid #888; {}"{}></span>'
+_PARTS = f"""\
+<div style="position: sticky; top: 56px; z-index: 2; background: #fff">
+  <div class="d-flex">
+    <div style="flex: 2; min-width: 0"><canvas data-part="plot" role="img"
+      aria-label="The mean response before and after re-referencing"></canvas></div>
+    <div style="flex: 1; min-width: 0; height: 190px; overflow: auto" class="small ps-3">
+      <div aria-live="polite"><strong data-part="pair"></strong>
+      <div data-part="facts" style="white-space: pre-line"></div></div>
+      <a data-part="link">Go to this site</a>
+    </div>
+  </div>
+  <div class="small pb-1">
+    <label>Colour by the first peak's <select data-part="measure">
+      <option value="amplitude">size</option><option value="latency">latency</option>
+    </select></label>
+    <span data-part="low" class="ms-3"></span>
+    {_SWATCH.format("width: 120px", ' data-part="bar"')} <span data-part="high" class="me-3"></span>
+    {_SWATCH.format("width: 12px", "")} <span class="me-3">no response</span>
+    {_SWATCH.format("width: 12px; background: #ccc", "")} not tested
+  </div>
+</div>
+<div style="position: relative">
+  <canvas data-part="matrix" tabindex="0" role="application" style="cursor: crosshair"
+    aria-label="Sites by channels. Move with the arrow keys, and open a site with Enter."></canvas>
+  <div data-part="cursor" style="position: absolute; outline: 2px solid #D55E00;
+    pointer-events: none; scroll-margin: 300px 0 20px"></div>
+</div>
+<noscript>The matrix needs JavaScript.</noscript>"""
+_HELP = (
+    "Each row is a stimulation site, and each column a channel. Point at a cell, or select the "
+    "matrix and use the arrow keys. Enter or a double click opens the site. The means are shown "
+    "without mains, and the shaded stimulus artefact is bridged."
+)
+
+
+def explorer(pages: Sequence[SitePage], links: Sequence[str]) -> _html.Markup:
+    """Make it from the pages that have responses; ``links`` lead to each page."""
+    shown = [(page, link) for page, link in zip(pages, links) if page.responses]
+    shown.sort(key=lambda item: natural_key(str(item[0].row.site).partition("-")[0]))
+    rows = [row for page, _ in shown for row in page.responses]
+    layout = Layout(sorted({row.channel for row in rows}, key=natural_key))
+    reasons = {text: k for k, text in enumerate(dict.fromkeys(row.reason for row in rows))}
+    sites = []
+    for page, link in shown:
+        cells = {row.channel: _cell(row, reasons) for row in page.responses}
+        sites.append(
+            {
+                "name": page.row.site,
+                "link": link,
+                "doubtful": is_doubtful(page.row, page.responses),
+                "cells": [cells.get(name) for name in layout.ch_names],
+                "traces": page.traces and vars(page.traces),
+            }
+        )
+    data = {
+        "channels": layout.ch_names,
+        "leads": list(map(layout.lead, layout.ch_names)),
+        "sites": sites,
+        "reasons": list(reasons),
+        "colours": {
+            key: list(map(to_hex, matplotlib.colormaps[name](np.linspace(0, 1, 32))))
+            for key, name in COLOUR_MAPS.items()
+        },
+    }
+    # No name can then end the script element.
+    payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+    script = files(__package__).joinpath("_explorer.js").read_text(encoding="utf-8")
+    return _html.Markup(
+        f"{_summary(rows, [str(site['name']) for site in sites if site['doubtful']])}"
+        f'<div class="carla-explorer">{_PARTS}'
+        f'<script type="application/json" data-part="data">{payload}</script>'
+        f"<script>{script}(document.currentScript.parentElement);</script></div>"
+        f"{_html.paragraph(_HELP, 'figure-caption')}"
+    )
+
+
+def _summary(rows: Sequence[ResponseRow], doubtful: list[str]) -> str:
+    decisions = [row.significant for row in rows if row.significant is not None]
+    text = (
+        f"{sum(decisions)} of {len(decisions)} tested pairs of a site and a channel respond, at a "
+        "false discovery rate of 5 % within each site."
+        if decisions
+        else "No channel has a decision, which needs six good trials."
+    )
+    warning = (
+        f"At {listing(doubtful)}, the hardware reference responds, and so do most channels. Those "
+        "connections may be false. Use the reference “auto” (--method auto)."
+    )
+    return _html.paragraph(text) + _html.paragraph(warning, "alert alert-danger") * bool(doubtful)
+
+
+def _cell(row: ResponseRow, reasons: dict[str, int]) -> list[Any]:
+    def short(value: float | None, unit: float = 1.0, digits: int = 3) -> float | None:
+        return None if value is None or math.isnan(value) else float(f"{value * unit:.{digits}g}")
+
+    return [
+        None if row.significant is None else int(row.significant),
+        short(row.p_value, digits=2),
+        short(row.p_adjusted, digits=2),
+        short(row.amplitude, 1e6),
+        short(row.latency, 1e3),
+        row.n_trials,
+        reasons[row.reason],
+    ]

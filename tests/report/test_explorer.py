@@ -1,0 +1,113 @@
+import base64
+import json
+import re
+from dataclasses import replace
+
+import mne
+import numpy as np
+import pytest
+
+import mne_carla as mc
+from mne_carla.report import _add, make_report
+from mne_carla.simulation import simulate_ccep
+from tests.helpers import NASTY, with_nasty_names
+from tests.report.browser import opened
+
+
+@pytest.fixture(scope="module")
+def made():
+    options = {"amplitude": 3e-4, "global_amplitude": [0, 0, 3e-4], "n_responsive": 6}
+    epochs = with_nasty_names(simulate_ccep(n_channels=30, sites=3, sfreq=500, **options)[0])
+    epochs.rename_channels({"C9": "</script>"})
+    with mne.use_log_level("error"):
+        reference = mc.ConsensusAverage().fit(epochs)
+        clean = reference.transform(epochs)
+        return make_report(reference, epochs), epochs, clean, mc.detect_responses(clean)
+
+
+def test_the_traces_are_the_means(made):
+    report, epochs, clean, _ = made
+    data = json.loads(re.search(r'data-part="data">(.*?)</script>', report.html[0])[1])
+    traces = next(site for site in data["sites"] if site["name"] == "C1-C2")["traces"]
+    values = np.frombuffer(base64.b64decode(traces["values"]), np.int8)
+    values = values.reshape(len(traces["scales"]), -1) * np.c_[traces["scales"]]
+    times = np.linspace(*traces["times"], values.shape[1])
+    for k, stage in enumerate((epochs, clean)):
+        mean = stage["C1-C2"].apply_baseline((-0.04, -0.01)).average("all")
+        expected = [np.interp(times, mean.times, x) for x in mean.get_data(traces["channels"])]
+        error = (values[k::2] - np.array(expected) * 1e6)[:, times > 0.02]
+        assert error.std() < 0.15 * values[k::2].std()
+
+
+def test_without_detection(epochs):
+    for report in (
+        make_report("average", epochs[:12], detect=False),
+        make_report("average", epochs[:12].crop(-0.1)),
+    ):
+        assert "carla-explorer" not in "".join(report.html)
+        assert "A point per site" not in "".join(report.html)
+
+
+@pytest.mark.slow
+def test_in_a_browser(made, tmp_path):
+    report, *_, table = made
+    with opened(report, tmp_path) as page:
+        matrix, pair, facts = (
+            page.locator(f"[data-part={k}]") for k in ("matrix", "pair", "facts")
+        )
+        entries = page.locator("#toc a").all_inner_texts()
+        assert entries[0] == "Responses"
+        assert {f"Site {site}" for site in table["site"]} <= set(entries)
+        matrix.focus()
+        for key in ("PageUp", "Home"):
+            page.keyboard.press(key)
+        seen, pictures, rows = {}, set(), table.set_index(["site", "channel"])
+        for _ in range(3):
+            for _ in range(30):
+                seen[tuple(pair.text_content().split(" → "))] = facts.text_content()
+                pictures.add(page.locator("[data-part=plot]").evaluate("x => x.toDataURL()"))
+                page.keyboard.press("ArrowRight")
+            for key in ("ArrowDown", "Home"):
+                page.keyboard.press(key)
+        assert set(seen) == set(rows.index)
+        assert (NASTY, "</script>") in seen
+        assert len(pictures) == rows["significant"].count() + 1
+        for key, row in rows.iterrows():
+            if row["reason"]:
+                assert row["reason"] in seen[key]
+            elif row["significant"]:
+                size, time = re.search(r"First peak: (\S+) µV at (\S+) ms", seen[key]).groups()
+                assert float(size) == pytest.approx(row["amplitude"] * 1e6, rel=0.01)
+                assert float(time) == pytest.approx(row["latency"] * 1e3, rel=0.01)
+            else:
+                assert seen[key].startswith("No response")
+                assert f"p = {row['p_value']:.2g};" in seen[key]
+
+        box, at = page.locator("[data-part=cursor]").bounding_box(), pair.text_content()
+        page.mouse.move(box["x"] + 4.5 * box["width"], box["y"] - 0.5 * box["height"])
+        assert (at, pair.text_content()) == ("C1-C2 → </script>", "B1-B2 → A3")
+        picture = matrix.evaluate("x => x.toDataURL()")
+        page.get_by_label("Colour by").select_option("latency")
+        assert matrix.evaluate("x => x.toDataURL()") != picture
+        matrix.press("Enter")
+        assert "B1-B2" in page.locator(":target").inner_text()
+
+
+@pytest.mark.slow
+def test_a_hundred_sites_of_200_channels(tmp_path, monkeypatch):
+    """Two sites are drawn, and then repeated under other names."""
+
+    def repeated(report, pages, *arguments, **options):
+        copies = [replace(p, row=replace(p.row, site=f"S{k}")) for k, p in enumerate(pages * 50)]
+        return original(report, copies, *arguments, **options)
+
+    original = _add.page_blocks
+    monkeypatch.setattr(_add, "page_blocks", repeated)
+    options = {"n_responsive": 60, "amplitude": 3e-4, "sfreq": 2048, "realistic": True}
+    epochs, _ = simulate_ccep(n_channels=200, sites=2, **options)
+    with opened(make_report(mc.make_reference("auto", verbose="error"), epochs), tmp_path) as page:
+        page.locator("[data-part=matrix]").focus()
+        for key in ["PageDown"] * 10 + ["End"]:
+            page.keyboard.press(key)
+        assert page.locator("[data-part=pair]").text_content() == f"S99 → {epochs.ch_names[-1]}"
+    assert (tmp_path / "report.html").stat().st_size < 30e6
