@@ -10,7 +10,15 @@ from pathlib import Path
 
 import mne
 
-from mne_carla import make_reference, read_ccep_bids, read_contacts, read_stim_events, report, viz
+from mne_carla import (
+    detect_responses,
+    make_reference,
+    read_ccep_bids,
+    read_contacts,
+    read_stim_events,
+    report,
+    viz,
+)
 from mne_carla.simulation import simulate_ccep, write_bids
 
 folder = tempfile.TemporaryDirectory()
@@ -38,8 +46,16 @@ _ = viz.plot_usage(auto)
 _ = viz.plot_contacts(auto.results_["B1-B2"], contacts)
 
 # %%
-# The report opens with a table that has the doubtful sites first, and ends with a methods
-# paragraph. ``report.add_carla`` adds the same to a report of your own.
+# Which channels responded to which site? The table has a row for each pair.
+
+clean = auto.transform(epochs)
+table = detect_responses(clean, contacts=contacts, verbose=False)
+_ = viz.plot_response_matrix(table)
+_ = viz.plot_response_leads(table, clean, "B1-B2")
+
+# %%
+# The report opens with that matrix and a table that has the doubtful sites first, and ends with a
+# methods paragraph. ``report.add_carla`` adds the same to a report of your own.
 
 with mne.use_log_level("warning"):
     page = report.make_report(auto, epochs)
