@@ -31,6 +31,11 @@ def natural_key(name: str) -> tuple[str, int, str]:
     return lead.casefold(), -1 if number is None else number, name
 
 
+def pair_key(name: str) -> list[tuple[str, int, str]]:
+    """Sort sites and bipolar channels by their contacts, so that A2-A3 comes before A11-A12."""
+    return [natural_key(part) for part in re.split("[-/]", name)]
+
+
 def site_name(contacts: Iterable[str]) -> str:
     """Name a site: its contacts in natural order, joined by hyphens."""
     return "-".join(sorted(contacts, key=natural_key))

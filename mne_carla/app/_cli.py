@@ -110,6 +110,8 @@ def _from_recording(settings: dict[str, Any]) -> int:
     settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
     if not settings.get("trains"):
         settings = {"method": "auto", "detect": True} | settings
+    if settings.get("min_amplitude") and not settings.get("detect"):
+        raise ValueError("--min-amplitude needs --detect.")
     make_reference(settings.get("method", "bipolar"), **settings["params"]).check_params()
     check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
     convert(conversion, overwrite=False, dry_run=settings.get("dry_run", False))

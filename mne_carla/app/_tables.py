@@ -50,6 +50,9 @@ SITES: Columns = {
     **ERROR,
     "file": Column("string", "The name of the site's epochs file."),
 }
+TISSUE_TEST: Columns = {
+    "tissue_p": Column("float64", "The participant's ANOVA of the reference's share by tissue.")
+}
 CHANNELS: Columns = {
     **_SITE,
     "channel": Column("string", "A channel as recorded, or a new one of the output."),
@@ -85,6 +88,7 @@ DETECTIONS: Columns = {
     "amplitude_high": Column("float64", "Its upper end.", "V"),
     "peak_amplitude": Column("float64", "The largest peak.", "V"),
     "peak_latency": Column("float64", "Its time after the pulse.", "s"),
+    "obscured": Column("boolean", "Whether the artefact may hide or distort the first peak."),
     "erdetect": Column("boolean", "A peak at 9 to 90 ms of 3.4 baseline SD, at least 170 µV."),
     "ftract": Column("boolean", "Whether the mean exceeds five baseline SD in the window."),
     "reason": Column("string", "Why there is no decision, or why a response does not count."),
@@ -99,7 +103,7 @@ _POOLED: Columns = {
     "n_tested": Column("Int64", "The pairs with a decision."),
     "n_responding": Column("Int64", "Those that respond."),
     "share": Column("float64", "Their share of the tested pairs."),
-    "amplitude": Column("float64", "The median size of their first peaks, without sign.", "V"),
+    "amplitude": Column("float64", "The median size of their first peaks, unless obscured.", "V"),
     "latency": Column("float64", "The median latency of those.", "s"),
 }
 BY_REGION: Columns = {
@@ -117,8 +121,11 @@ RESPONSES: Columns = {
     "channel": Column("string", "The channel, after re-referencing."),
     "amplitude": Column("float64", "The comb-filtered RMS, less that of the baseline.", "V"),
     "z": Column("float64", "The rise of the sub-intervals' RMS, in baseline deviations."),
-    "p_value": Column("float64", "Of the rank-sum test on the sub-intervals."),
+    "p_value": Column("float64", "Of the rank-sum test on the sub-intervals; too small on noise."),
     "significant": Column("boolean", "Whether z > 3 and p < 0.05."),
+    "p_locked": Column("float64", "Of the test for lines at the pulse rate; right on noise."),
+    "artefact": Column("float64", "The height of the stimulus artefact.", "V"),
+    "asymmetry": Column("float64", "The share by which one polarity's artefact is smaller."),
     "reason": Column("string", "Why it was not scored."),
     "clipped": Column("boolean", "Whether the amplifier saturated, which fakes a response."),
     "stim_freq": Column("float64", "The pulse rate.", "Hz"),

@@ -4,7 +4,7 @@
   const part = (name) => root.querySelector(`[data-part="${name}"]`);
   const { channels, leads, sites, reasons, colours } = JSON.parse(part("data").textContent);
   const [matrix, plot, cursor] = ["matrix", "plot", "cursor"].map(part);
-  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON] = [0, 1, 2, 3, 4, 5, 6];
+  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON, OBSCURED] = Array(8).keys();
   const TOP = 46;
   let [row, column, left, cellWidth, cellHeight] = [0, 0, 0, 1, 1];
 
@@ -131,6 +131,7 @@
     lines[0] += reasons[cell[REASON]] ? `: ${reasons[cell[REASON]]}.` : ".";
     if (cell[AMPLITUDE] !== null && cell[STATE] !== 0) {
       lines.push(`First peak: ${cell[AMPLITUDE]} µV at ${cell[LATENCY]} ms.`);
+      if (cell[OBSCURED]) lines.push("The artefact may hide or distort it.");
     }
     const p = (value) => (value < 1e-4 ? "< 0.0001" : `= ${value}`);
     if (cell[P] !== null) lines.push(`p ${p(cell[P])}; corrected p ${p(cell[ADJUSTED])}.`);

@@ -12,7 +12,7 @@ from matplotlib.colors import to_hex
 
 from mne_carla._logging import listing
 from mne_carla.contacts import Layout
-from mne_carla.names import natural_key
+from mne_carla.names import pair_key
 from mne_carla.quality._detection import is_doubtful
 from mne_carla.quality._rows import SitePage
 from mne_carla.report import _html
@@ -55,12 +55,12 @@ _HELP = (
 )
 
 
-def explorer(pages: Sequence[SitePage], links: Sequence[str]) -> _html.Markup:
+def explorer(pages: Sequence[SitePage], links: Sequence[str], min_amplitude: float) -> _html.Markup:
     """Make it from the pages that have responses; ``links`` lead to each page."""
     shown = [(page, link) for page, link in zip(pages, links) if page.responses]
-    shown.sort(key=lambda item: natural_key(str(item[0].row.site).partition("-")[0]))
+    shown.sort(key=lambda item: pair_key(str(item[0].row.site)))
     rows = [row for page, _ in shown for row in page.responses]
-    layout = Layout(sorted({row.channel for row in rows}, key=natural_key))
+    layout = Layout(sorted({row.channel for row in rows}, key=pair_key))
     reasons = {text: k for k, text in enumerate(dict.fromkeys(row.reason for row in rows))}
     sites = []
     for page, link in shown:
@@ -87,8 +87,9 @@ def explorer(pages: Sequence[SitePage], links: Sequence[str]) -> _html.Markup:
     # No name can then end the script element.
     payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     script = files(__package__).joinpath("_explorer.js").read_text(encoding="utf-8")
+    doubtful = [str(site["name"]) for site in sites if site["doubtful"]]
     return _html.Markup(
-        f"{_summary(rows, [str(site['name']) for site in sites if site['doubtful']])}"
+        f"{_summary(rows, doubtful, min_amplitude)}"
         f'<div class="carla-explorer">{_PARTS}'
         f'<script type="application/json" data-part="data">{payload}</script>'
         f"<script>{script}(document.currentScript.parentElement);</script></div>"
@@ -96,11 +97,12 @@ def explorer(pages: Sequence[SitePage], links: Sequence[str]) -> _html.Markup:
     )
 
 
-def _summary(rows: Sequence[ResponseRow], doubtful: list[str]) -> str:
+def _summary(rows: Sequence[ResponseRow], doubtful: list[str], min_amplitude: float) -> str:
     decisions = [row.significant for row in rows if row.significant is not None]
+    floor = f", and with a peak of at least {min_amplitude * 1e6:g} µV" * bool(min_amplitude)
     text = (
         f"{sum(decisions)} of {len(decisions)} tested pairs of a site and a channel respond, at a "
-        "false discovery rate of 5 % within each site."
+        f"false discovery rate of 5 % within each site{floor}."
         if decisions
         else "No channel has a decision, which needs six good trials."
     )
@@ -123,4 +125,5 @@ def _cell(row: ResponseRow, reasons: dict[str, int]) -> list[Any]:
         short(row.latency, 1e3),
         row.n_trials,
         reasons[row.reason],
+        int(bool(row.obscured)),
     ]

@@ -157,7 +157,7 @@ def page_blocks(
     blocks = [_html.Block("Sites", _html.anchored(alerts + sites_table(sites, names), prefix))]
     if detected := any(page.responses for page in pages):
         links = [f"#{prefix}-{k}" for k in range(len(pages))]
-        blocks.insert(0, _html.Block("Responses", explorer(pages, links)))
+        blocks.insert(0, _html.Block("Responses", explorer(pages, links, inspection.min_amplitude)))
     done = sites.dropna(subset="n_trials")
     if overview := _overview(done, pages, account.label, inspection.contacts):
         blocks.append(_html.Block("Overview", overview))

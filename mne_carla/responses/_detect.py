@@ -47,7 +47,7 @@ def detect_responses(
 
     A channel responds if its trials resemble each other more than they would with random signs.
     The mains, the stimulus artefact with its tail, and what an imperfect reference leaves on most
-    channels are taken out first. The false discovery rate is held within each site.
+    channels are left out of the test. The false discovery rate is held within each site.
 
     Parameters
     ----------
@@ -82,9 +82,10 @@ def detect_responses(
 
         ``significant``, ``reason``
             Whether it responds. It is missing, with a reason, for a channel that is not tested or
-            has too few trials for any decision: five or fewer at the default ``alpha``.
+            has too few trials for any decision: five or fewer.
         ``p_value``, ``p_adjusted``, ``n_trials``
-            Before and after Benjamini and Hochberg's correction, and the good trials.
+            Before and after Benjamini and Hochberg's correction, and the good trials. Peaks are
+            measured without those that have a spike.
         ``amplitude``, ``latency``, ``onset``
             The first clear peak of either sign (N1), and when it passes a fifth of its height.
             Peaks are NaN where neither the test nor a customary rule finds a response.
@@ -92,6 +93,9 @@ def detect_responses(
             The 95 % interval of that amplitude, from its spread over trials.
         ``peak_amplitude``, ``peak_latency``
             The largest peak. Amplitudes are from the mean of the 30 ms before the artefact.
+        ``obscured``
+            Whether the stimulus artefact may hide or distort the first peak: it lasts beyond 20 ms,
+            or the mean is higher where the search starts than at that peak.
         ``erdetect``, ``ftract``
             Two customary rules on the mean, for comparison. The first asks for a peak at 9 to 90 ms
             of 3.4 baseline standard deviations, taken as at least 50 µV. The second asks for five
@@ -138,7 +142,10 @@ def detect_responses(
             rows += anatomy.locate(found, site.stimulated)
         if few := dict.fromkeys(row.site for row in rows if row.reason == FEW_TRIALS):
             warn(
-                f"At {listing(few)}, channels have too few trials for any p-value below {alpha:g}, "
-                "so they get no decision. The columns erdetect and ftract still apply."
+                f"At {listing(few)}, channels have too few trials for a decision, which needs six. "
+                "The columns erdetect and ftract still apply."
             )
+        tested = {row.site for row in rows if row.n_trials}
+        if empty := [site.name for site in sites if site.name not in tested]:
+            warn(f"At {listing(empty)}, no channel can be tested. The column reason says why.")
     return response_table(rows)

@@ -36,7 +36,11 @@ def by_distance(detections: pd.DataFrame) -> pd.DataFrame:
 def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     table = table.dropna(subset="significant").reset_index(drop=True)
     responds = table["significant"].astype(bool)
-    sizes = table[["amplitude", "latency"]].abs().where(responds, axis=0)
+    sizes = (
+        table[["amplitude", "latency"]]
+        .abs()
+        .where(responds & ~table["obscured"].fillna(False), axis=0)
+    )
     pooled = (
         table.assign(significant=responds, **sizes)
         .groupby(keys)

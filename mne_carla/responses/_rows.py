@@ -27,6 +27,7 @@ class ResponseRow:
     amplitude_high: float | None = None
     peak_amplitude: float | None = None
     peak_latency: float | None = None
+    obscured: bool | None = None
     erdetect: bool | None = None
     ftract: bool | None = None
     reason: str = ""

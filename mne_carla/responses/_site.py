@@ -16,6 +16,7 @@ from mne_carla.responses._trials import Trials
 ALPHA = 0.05
 N_NEIGHBORS = 2
 WINDOW = (0.01, 0.3)  # s
+_USUAL_N1 = 0.02  # s; an artefact that lasts longer hides many a first peak
 LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
 
 
@@ -53,13 +54,13 @@ def site_responses(
     if not site.names:
         return list(rows.values())
     counts = site.good.sum(axis=0)
-    decided = np.array([smallest_flip_p(count) <= alpha for count in counts])
+    decided = np.array([smallest_flip_p(count) <= max(alpha, ALPHA) for count in counts])
     p_values, adjusted = np.full((2, len(counts)), np.nan)
     if decided.any():
         p_values[decided] = trials.test()[decided]
         adjusted[decided] = false_discovery_control(p_values[decided])
     for k, name in enumerate(site.names):
-        erdetect, ftract = _customary(trials, trials.means[k])
+        erdetect, ftract = _customary(trials, trials.means[k], start := trials.starts[k])
         row = ResponseRow(
             site.name,
             name,
@@ -72,21 +73,22 @@ def site_responses(
             reason="" if decided[k] else FEW_TRIALS,
         )
         if row.significant or erdetect or ftract or not decided[k]:
-            signals = trials.signals[k, trials.calm[k], trials.after]
-            peaks = measure_peaks(signals, trials.times[trials.after])
-            row = replace(row, **vars(peaks))
+            peaks = measure_peaks(trials.signals[k, trials.calm[k], start:], trials.times[start:])
+            late = trials.times[start] > max(_USUAL_N1, trials.window[0] + 1 / site.sfreq)
+            obscured = late or abs(trials.means[k, start]) > abs(peaks.amplitude)
+            row = replace(row, **vars(peaks), obscured=bool(obscured))
             if row.significant and abs(peaks.peak_amplitude) < min_amplitude:
                 row = replace(row, significant=False, reason=TOO_SMALL)
         rows[name] = row
     return list(rows.values())
 
 
-def _customary(trials: Trials, mean: Array) -> tuple[bool, bool]:
+def _customary(trials: Trials, mean: Array, start: int) -> tuple[bool, bool]:
     """Apply the rules of ERDetect and of F-TRACT to one channel's mean."""
     baseline = mean[trials.before]
     mean, spread = mean - baseline.mean(), baseline.std()
-    early = time_slice(trials.times, max(0.009, trials.cleaning_end), 0.09)
+    early = slice(start, time_slice(trials.times, None, 0.09).stop)
     return (
         has_peak(mean, early, 3.4 * max(spread, 50e-6)),
-        bool(np.abs(mean[trials.after]).max() > 5 * spread),
+        bool(np.abs(mean[start:]).max() > 5 * spread),
     )

@@ -19,7 +19,9 @@ _AROUND = (0.5, 0.4)  # s before the pulse and after the window, beyond which ma
 _EXAMPLES = (8, 40)  # the trials and channels that the cleaning is planned on
 _ZERO = 0.03  # s before the artefact, whose mean is a trial's zero
 _BIN = 0.004  # s
-_OWN_DECAYS = (0.003, 0.006, 0.012, 0.03)  # s
+_OWN_DECAYS = (0.003, 0.008, 0.025, 0.1)  # s
+_VISIBLE = 0.1  # of a response's height, under which the artefact must have fallen
+_FEWEST = 6  # trials that a decision needs
 _EARLIEST = 0.008  # s, before which no response is measured
 # The nested periods that are tested, as their length and their bins' width in seconds.
 _VIEWS = ((0.03, 0.004), (0.06, 0.004), (0.12, 0.008), (np.inf, 0.016))
@@ -57,27 +59,21 @@ class Trials:
         start = (self.cleaning.artefact or (0, 0))[0]
         return time_slice(self.times, None, np.clip(2 * start, -0.05, -0.005))
 
-    @property
-    def cleaning_end(self) -> float:
-        """A time between the last bridged sample and the next."""
-        return (self.cleaning.artefact or (0, -np.inf))[1] + 0.5 / self.site.sfreq
-
     @cached_property
     def after(self) -> slice:
         """The window's samples after the artefact."""
-        start = time_slice(self.times, max(self.window[0], self.cleaning_end), None).start
+        end = (self.cleaning.artefact or (0, -np.inf))[1] + 0.5 / self.site.sfreq
+        start = time_slice(self.times, max(self.window[0], end), None).start
         return slice(min(start, len(self.times) - 3), len(self.times))
 
     @cached_property
     def signals(self) -> Array:
-        """The candidates as (n_channels, n_trials, n_times), from their level before the pulse."""
-        site = self.site
+        """The candidates as (n_channels, n_trials, n_times), without mains and offsets."""
+        site, mains = self.site, replace(self.cleaning, artefact=None)
         out = np.empty((len(site.rows), len(site.data), len(self.times)))
         with serial_blas(), np.errstate(invalid="ignore"):
             for k, trial in enumerate(site.data):
-                out[:, k] = self.cleaning.apply(trial[:, self._span], slice(len(self.times)))[
-                    site.rows
-                ]
+                out[:, k] = mains.apply(trial[:, self._span], slice(len(self.times)))[site.rows]
         out[~site.good.T] = 0.0
         out -= out[..., self._zero].mean(axis=2, keepdims=True)
         return out
@@ -88,13 +84,21 @@ class Trials:
         return slice(max(stop - length, 0), stop) if stop else self.after
 
     @cached_property
+    def _outliers(self) -> tuple[Array, Array]:
+        """Mark the trials unlike a candidate's others, and those of them that are also larger."""
+        good, binned = self.site.good, centre(bin_times(self.signals[..., self.after]))
+        count, sizes = len(binned), binned.std(axis=2)
+        if count < 4:  # the search takes out what most channels share, so add silent ones
+            binned = np.pad(binned, ((0, 4), (0, 0), (0, 0)))
+            good = np.pad(good, ((0, 0), (0, 4)), constant_values=True)
+        unlike = find_spikes(binned.swapaxes(0, 1), good).T[:count]
+        usual = np.nanmedian(np.where(self.site.good.T, sizes, np.nan), axis=1, keepdims=True)
+        return unlike, unlike & (sizes > 1.2 * usual)
+
+    @cached_property
     def calm(self) -> Array:
         """Marks each candidate's good trials that have no spike, as (n_channels, n_trials)."""
-        good, binned = self.site.good, bin_times(self.signals[..., self.after]).swapaxes(0, 1)
-        if binned.shape[1] < 4:  # the search takes out what most channels share, so add silent ones
-            binned = np.pad(binned, ((0, 0), (0, 4), (0, 0)))
-            good = np.pad(good, ((0, 0), (0, 4)), constant_values=True)
-        return (good & ~find_spikes(centre(binned), good)).T[: len(self.site.rows)]
+        return self.site.good.T & ~self._outliers[1]
 
     @cached_property
     def means(self) -> Array:
@@ -102,12 +106,40 @@ class Trials:
         weights = self.calm / self.calm.sum(axis=1, keepdims=True)
         return (weights[:, None] @ self.signals)[:, 0]
 
+    @cached_property
+    def starts(self) -> Array:
+        """Each candidate's first sample on which peaks can be measured.
+
+        The test must wait until the last microvolt of the artefact is over, but a large peak need
+        not.
+        """
+        first, last = time_slice(self.times, *self.window).start, self.after.start
+        if self.cleaning.artefact is None or first >= last:
+            return np.full(len(self.means), last)
+        sizes = np.abs(self.means)
+        heights = sizes[:, self.before.stop : first].max(axis=1, keepdims=True) + 1e-30
+        left = heights * _highest_ahead(np.median(sizes[:, first:last] / heights, axis=0))
+        hidden = left > _VISIBLE * _highest_ahead(sizes[:, first:])[:, : last - first]
+        return first + _highest_ahead(hidden).sum(axis=1)
+
+    def bridged(self, means: Array) -> Array:
+        """Replace the artefact in a row for each candidate by a straight line, for display."""
+        if self.cleaning.artefact is None:
+            return means
+        out, (start, stop) = means.copy(), self.cleaning.artefact
+        period = time_slice(self.times, start, stop)
+        for row, end in zip(out, np.minimum(self.starts, period.stop)):
+            begin = max(period.start - 1, 0)
+            row[begin : end + 1] = np.linspace(row[begin], row[end], len(row[begin : end + 1]))
+        return out
+
     def means_of(self, data: Array, rows: Array) -> Array:
         """Average and clean other epochs alike, taking one of their rows for each candidate."""
         total = np.zeros((len(rows), len(self.cleaning.times)))
         for trial, calm in zip(data, self.calm.T):
             total[calm] += trial[rows[calm], self._span]
-        means = self.cleaning.apply(total / self.calm.sum(axis=1)[:, None], slice(len(self.times)))
+        mains = replace(self.cleaning, artefact=None)
+        means = mains.apply(total / self.calm.sum(axis=1)[:, None], slice(len(self.times)))
         return means - means[:, self._zero].mean(axis=1, keepdims=True)
 
     def test(self) -> Array:
@@ -166,9 +198,8 @@ class Trials:
         if self.cleaning.artefact is None:
             return np.zeros(binned[:, 0].shape)
         # Not beyond the earliest responses, which would pass for the artefact.
-        pulse = time_slice(self.cleaning.times, self.cleaning.artefact[0], _EARLIEST)
-        means = self.site.mean()[:, self._span]
-        artefacts = centre(replace(self.cleaning, artefact=None).apply(means, pulse))
+        pulse = time_slice(self.times, self.cleaning.artefact[0], _EARLIEST)
+        artefacts = centre(self.means[:, pulse])
         counts = self.site.good.sum(axis=0)[:, None]
         times = _bins(self.times[self.after], self._size)
         return leftovers.predict_ringing(artefacts, binned.sum(axis=1) / counts, times)
@@ -182,20 +213,34 @@ class Trials:
             [*decays, *_OWN_DECAYS], slice(len(self.times))
         )
         # A channel may have a longer tail than the others. It is then highest as the window opens.
-        early = np.abs(self.means[:, self.after][:, : round(0.04 * self.site.sfreq) + 1])
-        falls = early[:, 0] >= 0.8 * early.max(axis=1)
+        early = slice(self.after.start, self.after.start + round(0.04 * self.site.sfreq) + 1)
+        # With alternating polarity it shows in the trials only, where it must outweigh the noise.
+        mean, single = (
+            np.abs(self.means[:, early]),
+            np.abs(self.signals[..., early.start]).mean(axis=1),
+        )
+        noise = self.signals[..., self.before][..., :: self._size].std(axis=2).mean(axis=1)
+        alternates = single > np.maximum(2 * mean[:, 0], 3 * noise)
+        falls = alternates | (mean[:, 0] >= 0.8 * mean.max(axis=1))
         return shapes, np.column_stack([falls | True] * len(decays) + [falls] * len(_OWN_DECAYS))
 
     def _flip(self, views: list[Array]) -> Array:
-        """Test the channels that have the same good trials together."""
+        """Test the channels that have the same usual trials together."""
         p_values = np.full(len(self.site.rows), np.nan)
-        patterns, pattern_of = np.unique(self.site.good, axis=1, return_inverse=True)
+        # A pulse that failed would cost a few trials' test most of its range.
+        usual = self.site.good & ~self._outliers[0].T
+        tested = np.where(usual.sum(axis=0) >= _FEWEST, usual, self.site.good)
+        patterns, pattern_of = np.unique(tested, axis=1, return_inverse=True)
         with serial_blas():
             for index, good in enumerate(patterns.T):
                 if good.sum() > 1:
                     alike = pattern_of.ravel() == index
                     p_values[alike] = flip_test([view[alike][:, good] for view in views])
         return p_values
+
+
+def _highest_ahead(values: Array) -> Array:
+    return np.maximum.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
 
 
 def _bins(signals: Array, size: int) -> Array:

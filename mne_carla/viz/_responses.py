@@ -17,7 +17,7 @@ from mne_carla._checks import check_option
 from mne_carla._logging import listing
 from mne_carla._typing import Window
 from mne_carla.contacts import Layout
-from mne_carla.names import natural_key
+from mne_carla.names import pair_key
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._trials import Trials
 from mne_carla.sites import iter_sites
@@ -99,7 +99,7 @@ def plot_response_matrix(
     """
     table = _checked(table)
     values, colours, norm = _colours(table, measure)
-    sites, names = (sorted(set(table[key]), key=natural_key) for key in ("site", "channel"))
+    sites, names = (sorted(set(table[key]), key=pair_key) for key in ("site", "channel"))
     cells = table.assign(value=values, decided=table["significant"].notna().astype(float))
     matrix, decided = (
         cells.pivot(index="site", columns="channel", values=key).loc[sites, names].to_numpy(float)
@@ -160,8 +160,8 @@ def plot_response_leads(
     )
     trials = Trials(data.with_line_freq("auto"), window)
     shown = trials.times >= span[0]
-    means = dict(zip(data.names, trials.means[:, shown] * 1e6))
-    layout, names = Layout(picks, contacts), sorted(picks, key=natural_key)
+    means = dict(zip(data.names, trials.bridged(trials.means)[:, shown] * 1e6))
+    layout, names = Layout(picks, contacts), sorted(picks, key=pair_key)
     leads = {
         lead: list(members)
         for lead, members in itertools.groupby(sorted(names, key=layout.lead), layout.lead)
@@ -255,7 +255,7 @@ def plot_response_contacts(
     untested = rows["significant"].isna().to_numpy() & ~stimulated
     kinds: dict[str, tuple[Any, dict[str, Any]]] = {
         "no response": (~(responds | stimulated | untested), {"s": 10, "c": LIGHT}),
-        "not tested": (untested, {"s": 12, "c": GRAY, "marker": "x", "linewidths": 0.7}),
+        "not tested": (untested, {"s": 22, "c": "k", "marker": "x", "linewidths": 0.8}),
         "stimulated": (stimulated, {"s": 90, "c": "k", "marker": "*"}),
     }
     panels = get_axes(axes, (11, 3.9), columns=3)
@@ -265,6 +265,10 @@ def plot_response_contacts(
         x, y, shade = points[responds, a], points[responds, b], values[responds]
         dots = ax.scatter(x, y, 36, shade, cmap=colours, norm=norm, edgecolors="k", linewidths=0.3)
     label_views(panels)
+    low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
+    limits = (low + high)[:, None] / 2 + (0.55 * (high - low).max() + 2) * np.array([-1, 1])
+    for ax, (a, b) in zip(panels, VIEWS.values()):  # one scale for all three
+        ax.set(adjustable="box", xlim=limits[a], ylim=limits[b])
     _add_scale(dots, panels[-1], measure)
     title = f"Stimulation at {site}"
     panels[1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, title=title)

@@ -41,7 +41,7 @@ def load_subset(epochs: mne.BaseEpochs, site: str | None, by: Any) -> mne.BaseEp
     if site is None and len(sites) == 1:
         (site,) = sites
     if site not in sites:
-        raise ValueError(f"site must be one of {listing(sites)}; got {site!r}.")
+        raise ValueError(f"site must be one of {listing(sites)}; got {site!r}. Does by match?")
     with quiet():
         return epochs[sites[site].trials].load_data()
 

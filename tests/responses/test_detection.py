@@ -134,6 +134,43 @@ def test_a_broad_peak_soon_after_the_window_opens():
     assert detect(epochs).loc["A1", "latency"] == pytest.approx(0.014, abs=0.001)
 
 
+def ccep(times):
+    return bump(times, 0.025, -1) + bump(times, 0.15, -0.6, 0.03)
+
+
+@pytest.mark.parametrize(("n_trials", "n_failed"), [(8, 1), (12, 4)])
+def test_failed_pulses_hide_no_response_and_count_in_its_mean(n_trials, n_failed):
+    epochs = noise(n_trials, n_channels=100)
+    view(epochs)[n_failed:, 0] += 1e-3 * ccep(epochs.times)
+    row = detect(epochs).loc["A1"]
+    assert row["significant"]
+    assert row["amplitude"] == pytest.approx(-1e-3 * (1 - n_failed / n_trials), rel=0.03)
+
+
+def with_tails(decay, signs=1, n_channels=20):
+    epochs = noise(n_channels=n_channels)
+    tail = np.exp(-np.abs(epochs.times) / decay) * (epochs.times >= 0)
+    sizes = np.random.default_rng(1).normal(0, 500e-6, (n_channels, 1))
+    sizes[:3] = 500e-6
+    view(epochs)[:] += np.reshape(signs, (-1, 1, 1)) * sizes * tail
+    view(epochs)[:, :3] += 300e-6 * ccep(epochs.times)
+    return epochs
+
+
+@pytest.mark.parametrize(("decay", "signs"), [(0.005, 1), (0.05, [1, -1] * 6), (0.15, [1, -1] * 6)])
+def test_a_large_peak_is_measured_on_a_tail(decay, signs):
+    table = detect(with_tails(decay, signs))
+    assert table["significant"][:3].all()
+    assert table["significant"][3:].sum() <= 1
+    assert_allclose(table["latency"][:3], 0.025, atol=0.001)
+    assert_allclose(table["amplitude"][:3], -300e-6, rtol=0.05)
+
+
+def test_a_peak_on_a_slow_tail_is_marked():
+    assert detect(with_tails(0.05))["obscured"][:3].all()
+    assert not detect(with_tails(0.002))["obscured"][:3].any()
+
+
 def test_onset_and_interval_in_closed_form():
     epochs, sizes = noise(size=1e-8), np.linspace(80e-6, 120e-6, 12)
     view(epochs)[:, 0] += np.outer(sizes, bump(epochs.times, 0.06, 1, 0.01))
@@ -194,7 +231,7 @@ def test_sites_bad_trials_and_channels(simulated):
 def test_too_few_trials_and_no_reference():
     epochs = noise(n_trials=6)
     view(epochs)[:, 0] += bump(epochs.times, 0.03, -300e-6)
-    assert detect(epochs).loc["A1", "significant"]
+    assert detect(epochs, alpha=0.01).loc["A1", "significant"]
     with pytest.warns(RuntimeWarning, match="too few trials"):
         table = detect(epochs[:5])
     assert table["significant"].isna().all()
