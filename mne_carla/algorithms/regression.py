@@ -6,6 +6,8 @@ import numpy as np
 
 from mne_carla._typing import Array
 
+_TIMES_USUAL = 5.0  # in RMS over the channels
+
 
 def regress(blocks: Iterable[tuple[Array, Array, Array]], n_channels: int) -> Array:
     """Find each channel's least-squares slope through the origin, over several blocks.
@@ -28,6 +30,15 @@ def centre(signals: Array) -> Array:
     finite = np.isfinite(signals)
     total = np.where(finite, signals, 0.0).sum(axis=-1, keepdims=True)
     return signals - total / np.maximum(finite.sum(axis=-1, keepdims=True), 1)
+
+
+def calm_part(block: Array, members: Array) -> Array:
+    """Give the centred samples at which some rows are not many times their usual size."""
+    block = centre(block)
+    with np.errstate(invalid="ignore"):
+        power = np.nan_to_num(np.mean(block[members] ** 2, axis=0), nan=np.inf)
+    usual = np.median(power[np.isfinite(power)]) if np.isfinite(power).any() else 0.0
+    return centre(block[:, power <= _TIMES_USUAL**2 * usual])
 
 
 def mean_of(block: Array, members: Array) -> Array:

@@ -42,6 +42,9 @@ class BaseReference(TransformerMixin, BaseEstimator):
 
     Attributes
     ----------
+    removes_common : bool
+        Whether a signal that all channels share is meant to go, as `check_reference` then tests.
+        Set it to False for a spatial filter that is no reference.
     linear : False | None
         A class attribute. With None, each operator is tried on made-up signals, from nanovolts to
         volts, to see whether a matrix does the same. Set it to False if yours is not linear in a
@@ -56,6 +59,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
     contacts: pd.DataFrame | None = None
     verbose: Verbose = None
     linear: bool | None = None
+    removes_common: bool = True
     state_: FitState
 
     def __init__(

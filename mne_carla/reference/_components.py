@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from mne_carla._checks import check_int, check_interval, check_number
+from mne_carla._checks import check_int, check_interval, check_number, check_option
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, Verbose, Window
-from mne_carla.algorithms.regression import centre
+from mne_carla.algorithms.regression import calm_part, centre
 from mne_carla.names import site_name
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
@@ -110,20 +110,27 @@ class _ComponentReference(BaseReference):
 
 
 class ICAReference(_ComponentReference):
-    """Remove the independent components that load on all channels alike (Parish et al.).
+    """Remove what the independent components have in common across channels (Parish et al.).
 
     A component's breadth is (Σw)² / (N Σw²) over its N channel weights w: 1 if they are equal, as
-    for the hardware reference, and 1/N if it is on one channel. Channels that were not decomposed
-    lose the removed components with the mean weight. There is one decomposition per stimulated
-    site, or one named ``"all"`` if there is no stimulation. High-pass the data first.
+    for the hardware reference, and 1/N if it is on one channel. ICA often splits the reference over
+    many components, and mixes local activity into each. So one signal is subtracted from every
+    channel: the broad components with their mean weight, and the others with their median weight,
+    which is near zero for a local one. A signal that is the same on all channels is removed whole,
+    and the differences between channels stay as they were. There is one decomposition per
+    stimulated site, or one named ``"all"`` if there is no stimulation. High-pass the data first.
 
     Parameters
     ----------
     threshold : float
-        The least breadth of a component to remove.
+        The least breadth of a broad component.
     exclude : list of int | dict | None
-        The components to remove instead, for all sites or by site. The same data and
+        Components to delete whole instead, for all sites or by site. The same data and
         ``random_state`` give the same components again.
+    whole_components : bool
+        Delete the broad components whole, each channel with its own weight, and keep the others.
+        That allows for unequal gains, but can delete local signal and leave much of the reference.
+        Channels that were not decomposed lose the components with the mean weight.
     n_components : int | float | None
         As in `mne.preprocessing.ICA`.
     max_samples : int
@@ -134,7 +141,7 @@ class ICAReference(_ComponentReference):
     Attributes
     ----------
     icas_ : dict
-        Each site's `mne.preprocessing.ICA`, with the removed components in its ``exclude``.
+        Each site's `mne.preprocessing.ICA`, with the broad or chosen components in its ``exclude``.
     breadth_ : dict
         Each site's breadths, by component.
     """
@@ -144,6 +151,7 @@ class ICAReference(_ComponentReference):
         *,
         threshold: float = 0.8,
         exclude: Sequence[int] | Mapping[str, Sequence[int]] | None = None,
+        whole_components: bool = False,
         n_components: float | None = None,
         max_samples: int = 50_000,
         n_neighbors: int = 2,
@@ -154,6 +162,7 @@ class ICAReference(_ComponentReference):
     ) -> None:
         self.threshold = threshold
         self.exclude = exclude
+        self.whole_components = whole_components
         self.n_components = n_components
         self.max_samples = max_samples
         self.n_neighbors = n_neighbors
@@ -165,6 +174,7 @@ class ICAReference(_ComponentReference):
     def check_params(self) -> None:
         super().check_params()
         check_number("threshold", self.threshold, 0, 1, closed=True)
+        check_option("whole_components", self.whole_components, (False, True))
         check_int("max_samples", self.max_samples, 100)
 
     def learn(self, inst: Instance) -> None:
@@ -184,7 +194,7 @@ class ICAReference(_ComponentReference):
                 "at icas_."
             )
         empty = [key for key, ica in self.icas_.items() if not ica.exclude]
-        if empty and self.exclude is None:
+        if empty and self.exclude is None and self.whole_components:
             warn(
                 f"No component reaches a breadth of {self.threshold} at {listing(empty)}, so the "
                 "data keeps its hardware reference there. Look at breadth_."
@@ -217,12 +227,26 @@ class ICAReference(_ComponentReference):
             )
         ica.exclude = removed.astype(int).tolist()
         self.icas_[key], self.breadth_[key] = ica, breadth
+        if chosen is None and not self.whole_components:
+            shared = np.where(
+                breadth >= self.threshold, mixing.mean(axis=0), np.median(mixing, axis=0)
+            )
+            weights = shared @ unmixing
+            # What these miss of a signal that is the same everywhere, the plain mean takes.
+            weights += (1 - weights.sum()) / len(weights)
+            return weights[None], np.ones((len(members), 1))
         patterns = np.tile(mixing[:, ica.exclude].mean(axis=0), (len(members), 1))
         patterns[members] = mixing[:, ica.exclude]
         return unmixing[ica.exclude], patterns
 
     def describe(self) -> str:
         broad = f"with a spatial breadth of at least {self.threshold}"
+        if self.exclude is None and not self.whole_components:
+            return (
+                "The signals were re-referenced to the part of their independent components that "
+                f"was common to the channels: the mean weight of those {broad}, and the median "
+                "weight of the others (after Parish et al.)."
+            )
         return (
             "The signals were re-referenced by removing the independent components "
             f"{broad if self.exclude is None else self.exclude} (Parish et al.)."
@@ -233,7 +257,8 @@ class SSDFilter(_ComponentReference):
     """Keep the spatial components in which a rhythm stands out most (Parish et al.).
 
     The components come from `mne.decoding.SSD`, and are projected back to the channels, unfiltered
-    in time. Channels that were not decomposed, being bad or near the stimulation, are left as
+    in time. If MNE's patterns would make the signal larger, least-squares ones replace them.
+    Channels that were not decomposed, being bad or near the stimulation, are left as
     recorded. Sites are handled as in `ICAReference`. This suits oscillations, not evoked responses.
 
     Parameters
@@ -252,6 +277,8 @@ class SSDFilter(_ComponentReference):
     ssds_ : dict
         Each site's `mne.decoding.SSD`.
     """
+
+    removes_common = False
 
     def __init__(
         self,
@@ -307,6 +334,11 @@ class SSDFilter(_ComponentReference):
                 f"n_components is {self.n_components}, but {key!r} has only {len(ssd.filters_)}."
             )
         kept = ssd.patterns_[: self.n_components].T @ ssd.filters_[: self.n_components]
+        # The patterns suit the band alone. Where they would amplify the rest, fit new ones to all.
+        calm = np.hstack([calm_part(trial, np.ones(len(trial), dtype=bool)) for trial in trials])
+        if np.linalg.norm(kept @ calm) > np.linalg.norm(calm):
+            filters = ssd.filters_[: self.n_components]
+            kept = calm @ np.linalg.pinv(filters @ calm) @ filters
         return np.eye(len(kept)) - kept, np.eye(len(members))[:, members]
 
     def describe(self) -> str:

@@ -317,7 +317,17 @@ def _flag(inst: Instance, names: list[str]) -> None:
     """Set ``custom_ref_applied``. MNE refuses here if an unapplied projector is in the way."""
     if kinds := set(inst.get_channel_types(picks=names)) & {"seeg", "ecog", "dbs", "eeg"}:
         bads, inst.info["bads"] = inst.info["bads"], []
+        before = list(inst.info["projs"])
         try:
             inst.set_eeg_reference([], ch_type=sorted(kinds), verbose="error")
         finally:
             inst.info["bads"] = bads
+        # MNE has dropped every average projector, also that of channels which did not change.
+        kept = [proj["desc"] for proj in inst.info["projs"]]
+        inst.info["projs"][:] = [
+            proj
+            for proj in before
+            if proj["desc"] in kept or set(names).isdisjoint(proj["data"]["col_names"])
+        ]
+        if len(inst.info["projs"]) < len(before):
+            warn("The average reference projector of the re-referenced channels was removed.")

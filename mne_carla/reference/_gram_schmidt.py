@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.regression import mean_of, regress
+from mne_carla.algorithms.regression import calm_part, mean_of, regress
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
 from mne_carla.reference._containers import Instance
@@ -23,9 +23,9 @@ def _mean_of_others(block: Array, usable: Array) -> Array:
 class GramSchmidt(BaseReference):
     """Make each channel orthogonal to the mean of the other usable channels (Parish et al.).
 
-    The coefficients are learned on all the data of ``fit``, with no centring, so high-pass or
-    baseline-correct it first. Responses count too; `CommonAverage` with ``fit_gain=True`` avoids
-    that.
+    The coefficients are learned on the data of ``fit``, without offsets, and without the moments
+    at which the channels are far larger than usual, as during a stimulus artefact. Responses count
+    too; `CommonAverage` with ``fit_gain=True`` avoids that.
 
     Parameters
     ----------
@@ -41,9 +41,10 @@ class GramSchmidt(BaseReference):
     def learn(self, inst: Instance) -> None:
         warn_if_bipolar(self)
         blocks = (
-            (block, _mean_of_others(block, context.usable), context.usable)
+            (signals, _mean_of_others(signals, context.usable), context.usable)
             for context, block in training_blocks(self, inst)
             if context.usable.sum() > 1
+            for signals in [calm_part(block, context.usable)]
         )
         with np.errstate(invalid="ignore"):
             self.coef_ = pd.Series(

@@ -10,6 +10,7 @@ from scipy import signal
 from mne_carla._checks import check_number, check_option, import_optional
 from mne_carla._logging import listing
 from mne_carla._typing import Array, FilePath
+from mne_carla.algorithms.regression import centre
 from mne_carla.sites import as_trials, iter_sites, pick_names, recorded_layout
 
 # FreeSurfer's codes. Gray includes the deep nuclei, hippocampus and amygdala.
@@ -39,7 +40,8 @@ def find_white_matter(
     method : "labels" | "density" | "power"
         The ``tissue`` column of ``contacts``; `compute_tissue_density` at or under the threshold;
         or the rule of Parish et al.: 2–12 Hz power at most the threshold times that of ``gray``,
-        and less 60–90 Hz power than they have.
+        and less 60–90 Hz power than they have. That power is measured without the signal that all
+        channels share, and ECoG channels are never white matter.
     contacts : DataFrame | None
         The table of `read_contacts`.
     segmentation : path-like | None
@@ -48,7 +50,7 @@ def find_white_matter(
         None takes −0.9 for ``"density"`` and 0.2 for ``"power"``.
     gray : list of str | None
         The channels to compare with, for ``"power"``; Parish et al. use the medial temporal lobe.
-        None takes the quarter of the channels with most 2–12 Hz power.
+        Their median counts. None takes the half of the depth contacts with most 2–12 Hz power.
     picks
         As in `CARLA`.
 
@@ -123,27 +125,41 @@ def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd
 def _by_power(
     inst: Any, names: list[str], gray: Sequence[str] | None, threshold: float
 ) -> list[str]:
+    if inst.info["sfreq"] <= 2 * _GAMMA[1]:
+        raise ValueError(f'method="power" needs a sampling rate above {2 * _GAMMA[1]} Hz.')
     powers = []
     for site in iter_sites(as_trials(inst), picks=names):
         for trial, good in zip(site.data, site.good):
-            n_samples = min(trial.shape[1], int(site.sfreq))
-            freqs, spectra = signal.welch(trial[site.rows[good]], site.sfreq, nperseg=n_samples)
-            bands = _band_powers(freqs, spectra)
-            powers.append(pd.DataFrame(bands, index=np.array(site.names)[good]))
+            if good.sum() > 2:
+                bands = _own_powers(trial[site.rows[good]], site.sfreq)
+                powers.append(pd.DataFrame(bands, index=np.array(site.names)[good]))
+    if not powers:
+        raise ValueError('method="power" needs at least three usable channels to compare.')
     # The median over trials keeps the few sites to which a contact responds from counting.
     power = pd.concat(powers).groupby(level=0).median()
+    depth = power[[kind != "ecog" for kind in inst.get_channel_types(list(power.index))]]
     if gray is None:
-        gray = power["theta"].nlargest(max(1, len(power) // 4)).index
+        gray = depth["theta"].nlargest(-(-len(depth) // 2)).index
     if unknown := [name for name in gray if name not in power.index]:
         raise ValueError(f"gray names channels that are not usable: {listing(unknown)}.")
-    level = power.loc[list(gray)].mean()
-    white = (power["theta"] <= threshold * level["theta"]) & (power["gamma"] <= level["gamma"])
+    level = power.loc[list(gray)].median()
+    white = (depth["theta"] <= threshold * level["theta"]) & (depth["gamma"] <= level["gamma"])
     return [name for name in names if white.get(name, False)]
 
 
-def _band_powers(freqs: Array, spectra: Array) -> dict[str, Array]:
-    clear = np.abs(freqs - 60) > 3  # of mains
-    return {
-        name: spectra[:, (freqs >= low) & (freqs <= high) & clear].sum(axis=1)
-        for name, (low, high) in {"theta": _THETA, "gamma": _GAMMA}.items()
-    }
+def _own_powers(signals: Array, sfreq: float) -> dict[str, Array]:
+    """Give each channel's band powers without what all share, such as the hardware reference."""
+    signals = centre(signals)
+    length = min(signals.shape[1], int(sfreq))
+    freqs, _, spectra = signal.spectrogram(
+        signals - np.median(signals, axis=0), sfreq, "hann", length, length // 2, mode="complex"
+    )
+    clear, powers = np.abs(freqs - 60) > 3, {}  # of mains
+    for name, (low, high) in {"theta": _THETA, "gamma": _GAMMA}.items():
+        band = spectra[:, (freqs >= low) & (freqs <= high) & clear].reshape(len(signals), -1)
+        # The median has noise of its own. The others' mean, led by the quiet ones, has less.
+        weights = 1 / np.maximum((np.abs(band) ** 2).sum(axis=1, keepdims=True), 1e-100)
+        weights = np.minimum(weights, 10 * np.median(weights))
+        others = ((weights * band).sum(axis=0) - weights * band) / (weights.sum() - weights)
+        powers[name] = (np.abs(band - others) ** 2).sum(axis=1)
+    return powers

@@ -69,7 +69,8 @@ def render_site(found: Assessment, reference: Any) -> SitePage:
             parts.append(_html.image(row[0].figure, f"The reference of the group {group}."))
     stimulated = [name for name, why in found.before.site.excluded.items() if why == "stimulated"]
     if (ica := getattr(reference, "icas_", {}).get(key := site_key(stimulated))) is not None:
-        parts.append(_breadth(reference.breadth_[key], ica.exclude))
+        whole = reference.whole_components or reference.exclude is not None
+        parts.append(_breadth(reference.breadth_[key], ica.exclude, whole))
 
     notes = [_verdict(found, reference)]
     if found.row.warnings:
@@ -170,11 +171,10 @@ def _draw_choice(panels: Any, result: SiteResult, found: Assessment) -> None:
     panels[1].set_title("Ranking")
 
 
-def _breadth(breadth: Any, removed: list[int]) -> _html.Markup:
+def _breadth(breadth: Any, removed: list[int], whole: bool) -> _html.Markup:
     ax = _html.new_axes((7, 2.2))
     colours = [ORANGE if k in removed else BLUE for k in range(len(breadth))]
     ax.bar(range(len(breadth)), breadth, color=colours)
     ax.set(xlabel="Independent component", ylabel="Breadth", ylim=(0, 1))
-    return _html.image(
-        ax.figure, f"Components removed (orange): {', '.join(map(str, removed)) or 'none'}."
-    )
+    which = "Components removed" if whole else "Broad components, whose mean weight was removed"
+    return _html.image(ax.figure, f"{which} (orange): {', '.join(map(str, removed)) or 'none'}.")

@@ -14,6 +14,7 @@ import mne
 import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
+from scipy.ndimage import gaussian_filter1d
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import Ridge
@@ -21,6 +22,7 @@ from sklearn.model_selection import GridSearchCV, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
+from mne_carla._logging import collect_warnings
 from mne_carla._typing import Array
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._engine import SWITCH
@@ -201,6 +203,53 @@ def bad_trial(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
 def stimulated_contact(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """A stimulated contact reaches no other channel."""
     _reaches_no_other(reference, epochs, "A2", epochs.events[:, 2] == 1)
+
+
+def _harden(epochs: mne.BaseEpochs) -> Array:
+    """Add what real recordings have, and give the common signal among that."""
+    rng, data, times = np.random.default_rng(0), _view(epochs), epochs.times
+    common = gaussian_filter1d(rng.normal(size=(len(data), 1, len(times))), 3)
+    common *= 3 * np.median(data.std(axis=2)) / common.std()
+    data += common + rng.normal(0, 5e-3, (data.shape[1], 1))
+    pulse = np.flatnonzero(times >= 0)[0]
+    data[..., pulse : pulse + 2] += np.outer(
+        rng.lognormal(np.log(2e-3), 1, data.shape[1]), [1, -0.4]
+    )
+    noisy, humming, flat = (epochs.ch_names.index(name) for name in ("A7", "B4", "B6"))
+    data[:, noisy] += rng.normal(0, 2e-3, data[:, noisy].shape)
+    data[:, humming] += 3e-3 * np.sin(2 * np.pi * 60 * times)
+    data[:, flat] = 0.0
+    epochs.info["bads"] = ["A7", "B4"]
+    return common
+
+
+def _sound_part(epochs: mne.BaseEpochs) -> Array:
+    """Give the centred signals after the artefact, without the channels that `_harden` spoils."""
+    spoiled = [k for name in ("A7", "B4", "B6", "ECG") for k in _touching(epochs, name)]
+    signals = np.delete(_view(epochs), spoiled, axis=1)[..., epochs.times > 0.02]
+    return signals - signals.mean(axis=2, keepdims=True)
+
+
+@_check
+def no_larger(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """Offsets, a common signal, a large artefact and bad channels do not make it amplify."""
+    _harden(epochs)
+    before, after = (_sound_part(x).std() for x in (epochs, reference.fit_transform(epochs)))
+    _require(after <= before, f"the signal grows {after / before:.2g} times")
+
+
+@_check
+def common_signal(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+    """On such data it removes the common signal, or warns, unless removes_common is False."""
+    common = _harden(epochs)[:, 0, epochs.times > 0.02]
+    if not reference.removes_common:
+        return
+    with collect_warnings() as warned:
+        out = _sound_part(reference.fit_transform(epochs))
+    left = np.einsum("kct,kt->c", out, common) / common.var(axis=1).sum() / common.shape[1]
+    share = np.sqrt(np.mean(left**2))
+    excused = any("common" in text or "hardware reference" in text for text in warned)
+    _require(share < 0.15 or excused, f"{share:.0%} of it is left")
 
 
 @_check

@@ -69,7 +69,7 @@ def test_gram_schmidt():
         zip(raw.get_data(), mc.GramSchmidt().fit_transform(raw).get_data())
     ):
         others = np.delete(raw.get_data(), k, axis=0).mean(axis=0)
-        assert_allclose(after, before - (others @ before) / (others @ others) * others, atol=1e-18)
+        assert_allclose(after, before - np.polyfit(others, before, 1)[0] * others, atol=1e-18)
 
 
 @pytest.mark.parametrize("as_raw", [False, True])
@@ -199,7 +199,7 @@ def mixture():
 
 def test_ica_removes_the_common_source_as_mne_would():
     raw, local = mixture()
-    reference = mc.ICAReference().fit(raw)
+    reference = mc.ICAReference(whole_components=True).fit(raw)
     ica, out = reference.icas_["all"], reference.transform(raw).get_data()
     assert ica.exclude == [np.argmax(reference.breadth_["all"])]
     assert all(np.corrcoef(a, b)[0, 1] > 0.98 for a, b in zip(out[:6], local))
@@ -211,7 +211,7 @@ def test_ica_removes_the_common_source_as_mne_would():
     with pytest.raises(ValueError, match="components 0 to 6"):
         mc.ICAReference(exclude=[9]).fit(raw)
     with pytest.warns(RuntimeWarning, match="No component reaches"):
-        mc.ICAReference(threshold=1.0).fit(raw)
+        mc.ICAReference(threshold=1.0, whole_components=True).fit(raw)
 
 
 def test_ssd_keeps_the_rhythm_as_mne_would():

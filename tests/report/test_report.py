@@ -67,7 +67,7 @@ def test_responses_first_and_methods_last(whole):
         ("consensus", "unpublished"),
         ("bipolar", "bipolar montage"),
         (mc.Monopolar("C5"), "re-referenced to C5"),
-        (mc.ICAReference(n_components=3, verbose="error"), "Components removed"),
+        (mc.ICAReference(n_components=3, verbose="error"), "Broad components"),
         (mc.Grouped(mc.LowVarianceAverage(verbose="error"), by="lead"), "reference of the group B"),
     ],
 )

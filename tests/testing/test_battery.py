@@ -1,11 +1,14 @@
 """Every registered reference passes the battery, and the battery catches faulty ones."""
 
 import re
+from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import mne_carla as mc
+from mne_carla.testing import _checks
 from mne_carla.testing._battery import run_check
 from mne_carla.testing._checks import CHECKS
 from mne_carla.testing._data import CONTACTS, SITES, make_epochs, to_raw
@@ -21,7 +24,17 @@ NEED_TRIALS = {"carla", "carla-median", "consensus", "low-variance", "auto"}
 @pytest.mark.parametrize("check", CHECKS, ids=lambda check: check.__name__)
 @pytest.mark.parametrize("name", mc.list_references())
 def test_registered_references(name, check):
-    run_check(check, mc.make_reference(name, **PARAMS.get(name, {})))
+    run_check(check, mc.make_reference(name, **PARAMS.get(name, {})), make_epochs())
+
+
+@pytest.mark.parametrize("name", mc.list_references())
+def test_on_real_background(name, background):
+    """The battery lets a warning excuse a reference. Ours must not need that."""
+    reference = mc.make_reference(name, **PARAMS.get(name, {}) if name != "ica" else {})
+    epochs = make_epochs(background)
+    run_check(_checks.no_larger, reference, epochs)
+    with mock.patch.object(_checks, "collect_warnings", lambda: nullcontext([])):
+        run_check(_checks.common_signal, reference, epochs)
 
 
 @pytest.mark.parametrize("name", mc.list_references())
@@ -56,6 +69,11 @@ class DoesNothing(mc.BaseReference):
         return lambda signals: None
 
 
+class Amplifies(mc.BaseReference):
+    def make_operator(self, context):
+        return lambda signals: signals - 3 * signals[context.usable].mean(axis=0)
+
+
 class LooksAcrossTime(mc.BaseReference):
     def make_operator(self, context):
         return lambda signals: signals - np.roll(signals[context.usable].mean(axis=0), 1)
@@ -76,7 +94,8 @@ class ChangesItsInput(mc.CommonAverage):
     ("kind", "promises"),
     [
         (TakesEveryChannel, ["NaN stays", "A bad channel", "in one trial", "A stimulated contact"]),
-        (DoesNothing, ["The picked channels change"]),
+        (DoesNothing, ["The picked channels change", "removes the common signal"]),
+        (Amplifies, ["do not make it amplify"]),
         (LooksAcrossTime, ["A Raw gives the signals"]),
         (ChoosesByChance, ["A clone", "held-out trials"]),
         (ChangesItsInput, ["the input"]),
