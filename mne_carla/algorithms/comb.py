@@ -1,7 +1,7 @@
 """Spectral lines of a stimulation train (Barborica et al. 2022, section 2.6)."""
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, signal, special
 
 from mne_carla._typing import Array
 
@@ -69,3 +69,43 @@ def pulse_phase(artefact: Array, times: Array, rate: float) -> float:
     """Give the time of a pulse's middle, within half a period of zero."""
     phasor = np.gradient(artefact) ** 2 @ np.exp(2j * np.pi * rate * times)
     return float(np.angle(phasor) / (2 * np.pi * rate))
+
+
+def line_test(
+    during: Array,
+    before: Array,
+    sfreq: float,
+    centres: Array,
+    rate: float,
+    leak: Array | None = None,
+) -> Array:
+    """Give each channel's p-value for spectral lines at ``centres`` that were not there before.
+
+    A line is set against the frequencies beside it in the same interval, so a change in the
+    background's power is no evidence. The harmonics are joined by Fisher's method. Lines that are
+    any multiple of those of ``leak``, which is shaped like ``during``, do not count.
+    """
+    step = 2 * sfreq / during.shape[1]  # under a Hann taper, such frequencies are independent
+    count = int(np.clip((rate / 2 - step) // step, 1, 6))
+    freqs = centres[:, None] + step * np.r_[0, -count:0, 1 : count + 1]
+
+    def spectrum(signals: Array) -> Array:
+        taper = np.hanning(signals.shape[1])
+        waves = (
+            np.exp(-2j * np.pi * np.outer(np.arange(len(taper)) / sfreq, freqs)) * taper[:, None]
+        )
+        return (signal.detrend(signals) @ waves).reshape(-1, *freqs.shape) / np.linalg.norm(taper)
+
+    lines = spectrum(during)
+    now, then = np.abs(lines) ** 2, np.abs(spectrum(before)) ** 2
+    # The mains is a line too. Beside a harmonic it counts for little; on one, it is the measure.
+    beside = np.minimum(now[..., 1:], 10 * np.median(now[..., 1:], axis=2, keepdims=True))
+    floor = np.maximum(beside.mean(axis=2), then[..., 0] - 3 * then[..., 1:].mean(axis=2))
+    scales = 1 / np.sqrt(np.maximum(floor, 1e-200))
+    lines = lines[..., 0] * scales
+    if leak is not None and len(centres) > 1:
+        shape = spectrum(leak)[..., 0] * scales
+        shape /= np.linalg.norm(shape, axis=1, keepdims=True) + 1e-200
+        lines -= (lines * shape.conj()).real.sum(axis=1, keepdims=True) * shape
+    surprises = 2 * count * np.log1p(np.abs(lines) ** 2 / (2 * count))
+    return special.gammaincc(len(centres), surprises.sum(axis=1))

@@ -19,9 +19,25 @@ def require_columns(table: pd.DataFrame, columns: Sequence[str], advice: str) ->
         raise ValueError(f"The table has no column {listing(missing)}. {advice}")
 
 
-def train_keys(table: pd.DataFrame) -> list[str]:
-    """List the columns that tell a table's trains apart, also if several runs were joined."""
-    return [column for column in ("participant", "recording", "run", "onset") if column in table]
+def train_keys(table: pd.DataFrame) -> list[pd.Series]:
+    """Give the columns that tell a table's trains apart, also if several runs were joined."""
+    keys = [table[name] for name in ("participant", "recording", "run", "onset") if name in table]
+    for name in ("session", "task", "stim_site", "stim_current"):
+        if name in table and table[name].groupby(keys, dropna=False).nunique(False).max() > 1:
+            keys.append(table[name])
+    # Runs that agree in all of these still show, by having a channel twice.
+    if "channel" in table:
+        repeats = table.groupby([*keys, table["channel"]], dropna=False).cumcount()
+        keys += [repeats.rename("repeat")] * bool(repeats.any())
+    return keys
+
+
+def sound_rows(responses: pd.DataFrame) -> pd.Series:
+    """Mark the rows that were scored, and whose amplifier did not clip."""
+    sound = responses["amplitude"].notna()
+    if "clipped" in responses:
+        sound &= ~responses["clipped"].astype("boolean").fillna(False).astype(bool)
+    return sound
 
 
 def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) -> pd.DataFrame:
@@ -37,12 +53,13 @@ def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) ->
     Returns
     -------
     DataFrame
-        Amplitudes in V by ``onset`` and ``channel``; NaN where nothing was scored.
+        Amplitudes in V by ``onset`` and ``channel``; NaN where nothing was scored, or it clipped.
     """
     if responses.duplicated(["onset", "channel"]).any():
         raise ValueError("The table has a train and channel twice. Pass the responses of one run.")
     hidden = significant_only & ~responses["significant"] & responses["amplitude"].notna()
-    values = responses.assign(amplitude=responses["amplitude"].mask(hidden, 0.0))
+    amplitudes = responses["amplitude"].mask(hidden, 0.0).where(sound_rows(responses))
+    values = responses.assign(amplitude=amplitudes)
     return values.pivot(index="onset", columns="channel", values="amplitude")[
         responses["channel"].unique()
     ]
@@ -59,14 +76,11 @@ def compute_outdegree(responses: pd.DataFrame) -> pd.Series:
     Returns
     -------
     Series
-        By train; NaN for one that was not scored.
+        By train; NaN for one that was not scored. Clipped channels do not count.
     """
-    scored = responses["significant"].astype(float).where(responses["amplitude"].notna())
-    return (
-        scored.groupby([responses[key] for key in train_keys(responses)], dropna=False)
-        .mean()
-        .rename("outdegree")
-    )
+    responses = responses.reset_index(drop=True)
+    scored = responses["significant"].astype(float).where(sound_rows(responses))
+    return scored.groupby(train_keys(responses), dropna=False).mean().rename("outdegree")
 
 
 def locate(contacts: pd.DataFrame, groups: Sequence[Sequence[str]]) -> Array:
@@ -127,7 +141,7 @@ def add_distances(
 
 
 def strongest_connections(responses: pd.DataFrame, *, quantile: float = 0.75) -> pd.DataFrame:
-    """Keep the upper quartile of the significant responses.
+    """Keep the upper quartile of the significant responses that did not clip.
 
     Parameters
     ----------
@@ -142,6 +156,6 @@ def strongest_connections(responses: pd.DataFrame, *, quantile: float = 0.75) ->
         Those rows, strongest first.
     """
     check_number("quantile", quantile, 0, 1, closed=True)
-    significant = responses[responses["significant"]]
+    significant = responses[responses["significant"] & sound_rows(responses)]
     strong = significant["amplitude"] >= significant["amplitude"].quantile(quantile)
     return significant[strong].sort_values("amplitude", ascending=False)

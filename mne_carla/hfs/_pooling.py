@@ -6,34 +6,31 @@ import pandas as pd
 
 from mne_carla._checks import check_int
 from mne_carla._logging import listing, warn
-from mne_carla.hfs._networks import require_columns, train_keys
+from mne_carla.hfs._networks import require_columns, sound_rows, train_keys
 
 
-def _by_effect(
-    table: pd.DataFrame,
-    effect: str | Sequence[str],
-    region: str,
-    min_stimulations: int,
-    min_participants: int,
-) -> pd.DataFrame:
-    """List the rows once for each effect they have, if that effect meets the inclusion rule."""
-    check_int("min_stimulations", min_stimulations, 1)
-    check_int("min_participants", min_participants, 1)
+def _by_effect(table: pd.DataFrame, effect: str | Sequence[str], region: str) -> pd.DataFrame:
+    """List the rows that have a region once for each effect that they have."""
     columns = [effect] if isinstance(effect, str) else list(effect)
     require_columns(table, ["participant", "onset", region, *columns], "Add it before pooling.")
+    table = table.reset_index(drop=True)
+    table = table.assign(train=table.groupby(train_keys(table), dropna=False).ngroup())
     parts = []
     for column in columns:
         labels = table[column].astype(object).mask(table[column].isin(["", "n/a"]))
         flags = pd.to_numeric(labels, errors="coerce")
         if flags[labels.notna()].isin([0, 1]).all():
             labels = pd.Series(column, index=table.index).where(flags.eq(1).to_numpy())
-        parts.append(
-            table.assign(effect=labels.to_numpy(), region=table[region].to_numpy()).dropna(
-                subset="effect"
-            )
-        )
-    rows = pd.concat(parts, ignore_index=True)
-    rows["train"] = rows.groupby(train_keys(rows), dropna=False).ngroup()
+        parts.append(table.assign(effect=labels.to_numpy(), region=table[region].to_numpy()))
+    return pd.concat(parts, ignore_index=True).dropna(subset=["effect", "region"])
+
+
+def _summarise(
+    rows: pd.DataFrame, name: str, column: str, min_stimulations: int, min_participants: int
+) -> pd.DataFrame:
+    """Average the rows of the effects that meet the inclusion rule, counted on these very rows."""
+    check_int("min_stimulations", min_stimulations, 1)
+    check_int("min_participants", min_participants, 1)
     counts = rows.groupby("effect")[["train", "participant"]].nunique()
     rare = counts.index[
         (counts["train"] < min_stimulations) | (counts["participant"] < min_participants)
@@ -43,14 +40,9 @@ def _by_effect(
             f"Left out, for having fewer than {min_stimulations} stimulations or "
             f"{min_participants} participants: {listing(rare)}."
         )
-    return rows[~rows["effect"].isin(rare)]
-
-
-def _summarise(rows: pd.DataFrame, name: str, column: str) -> pd.DataFrame:
-    counts = {"n_stimulations": ("train", "nunique"), "n_participants": ("participant", "nunique")}
-    return (
-        rows.groupby(["effect", "region"]).agg(**{name: (column, "mean")}, **counts).reset_index()
-    )
+    sizes = {"n_stimulations": ("train", "nunique"), "n_participants": ("participant", "nunique")}
+    groups = rows[~rows["effect"].isin(rare)].groupby(["effect", "region"])
+    return groups.agg(**{name: (column, "mean")}, **sizes).reset_index()
 
 
 def pool_responses(
@@ -66,8 +58,8 @@ def pool_responses(
     Parameters
     ----------
     responses : DataFrame
-        The joined tables of `compute_responses`, with ``participant``, and with ``recording`` if
-        one has several runs. Filter it first to pool only significant or only long connections.
+        The joined tables of `compute_responses`, with ``participant``. Clipped rows are left out.
+        Filter it first to pool only significant or only long connections.
     effect : str | list of str
         Columns of effects. One of labels gives an effect per label; one of 0 and 1 is an effect
         itself.
@@ -82,12 +74,10 @@ def pool_responses(
         A row per ``effect`` and ``region``: the mean ``amplitude`` in V, ``n_stimulations`` and
         ``n_participants``.
     """
-    scored = responses.dropna(subset="amplitude")
-    return _summarise(
-        _by_effect(scored, effect, region, min_stimulations, min_participants),
-        "amplitude",
-        "amplitude",
-    )
+    require_columns(responses, ["amplitude"], "Pass the tables of compute_responses.")
+    rows = _by_effect(responses, effect, region)
+    rows = rows[sound_rows(rows)]
+    return _summarise(rows, "amplitude", "amplitude", min_stimulations, min_participants)
 
 
 def pool_thresholds(
@@ -109,7 +99,7 @@ def pool_thresholds(
     region : str
         The column of each stimulation site's region.
     min_stimulations, min_participants : int
-        As in `pool_responses`.
+        What an effect needs to be included. A site counts as one stimulation.
 
     Returns
     -------
@@ -120,10 +110,8 @@ def pool_thresholds(
     require_columns(trains, ["stim_site", "stim_current"], "Pass the tables of read_trains.")
     known = trains.dropna(subset="stim_current").reset_index(drop=True)
     # Trains of different runs can share an onset, so here each row counts as one.
-    rows = _by_effect(
-        known.assign(onset=known.index), effect, region, min_stimulations, min_participants
-    )
+    rows = _by_effect(known.assign(onset=known.index), effect, region)
     lowest = rows.sort_values("stim_current").drop_duplicates(
         ["effect", "participant", "stim_site"]
     )
-    return _summarise(lowest, "threshold", "stim_current")
+    return _summarise(lowest, "threshold", "stim_current", min_stimulations, min_participants)

@@ -11,7 +11,7 @@ from scipy import ndimage, stats
 from mne_carla._checks import check_int, check_interval, check_number, time_slice
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms import comb
+from mne_carla.algorithms import asymmetry, comb
 from mne_carla.hfs._trains import Train, iter_trains
 
 WINDOW, BASELINE = (0.25, 2.25), (-2.25, -0.25)
@@ -69,6 +69,18 @@ def _tabulate(
     return pd.concat(tables, ignore_index=True)
 
 
+def _discounted(train: Train, during: slice, before: slice) -> tuple[Array, Array, Array]:
+    """Give a train's signals without the artefact's leak, and its heights and asymmetries."""
+    if not train.polarity < 0:
+        unknown = np.full(len(train.data), np.nan)
+        return train.data, unknown, unknown
+    signs = asymmetry.alternation(train.phases)
+    shares = asymmetry.estimate_imbalance(train.data, signs, during, before)
+    heights = asymmetry.artefact_heights(train.data[:, during], train.phases[during])
+    data = train.data * (1 - np.outer(shares, signs))
+    return data, heights, 2 * np.abs(shares) / (1 + np.abs(shares))
+
+
 def compute_responses(
     raw: mne.io.BaseRaw,
     onsets: Any,
@@ -82,10 +94,14 @@ def compute_responses(
     subinterval: float = 0.2,
     min_z: float = 3.0,
     alpha: float = 0.05,
+    discount_leak: bool = True,
     reference: Any = None,
     picks: Any = None,
 ) -> pd.DataFrame:
-    """Measure the responses at the pulse rate and its harmonics. The defaults are the paper's.
+    """Measure the responses at the pulse rate and its harmonics (Barborica et al. 2022).
+
+    The intervals, filter and thresholds default to the paper's. For its analysis, also pass
+    ``reference="bipolar"`` and ``discount_leak=False``.
 
     The whole train and its baseline are comb-filtered before the intervals are cut. A train that is
     cut short, lacks baseline, has another train in it or overlaps a bad annotation is named in a
@@ -112,6 +128,9 @@ def compute_responses(
         The length in seconds of the sub-intervals for the tests. They overlap by half.
     min_z, alpha : float
         A response is significant if z exceeds the first and p is under the second.
+    discount_leak : bool
+        If the artefacts of the two polarities differ in size, a share of them looks like a
+        response. Estimate that share in each channel, and subtract it first.
     reference : reference | str | None
         A reference to apply to each stretch; the paper uses ``"bipolar"``.
     picks
@@ -122,9 +141,12 @@ def compute_responses(
     DataFrame
         A row per train (``onset``) and ``channel``. ``amplitude`` is the RMS less the baseline's,
         in V. ``z`` is the difference of the sub-intervals' mean RMS over the baseline's standard
-        deviation, and ``p_value`` is from their rank-sum test. ``significant`` is False where they
-        are NaN, and ``reason`` then says why. ``clipped`` marks a channel whose amplifier
-        saturated, which fakes a response. The columns of ``onsets`` follow.
+        deviation, and ``p_value`` is from their rank-sum test. It is far too small on noise,
+        because the sub-intervals overlap; ``significant`` rests on z. That is False where they are
+        NaN, and ``reason`` then says why. ``p_locked`` tests for spectral lines at the pulse rate,
+        and is right on noise. ``artefact`` is the height of the pulses in V, and ``asymmetry`` the
+        share by which one polarity is smaller; both need alternating pulses. ``clipped`` marks a
+        channel whose amplifier saturated, which fakes a response. The columns of ``onsets`` follow.
 
     Examples
     --------
@@ -157,17 +179,31 @@ def compute_responses(
         for mains in [raw.info["line_freq"]] if raw.info["line_freq"] else [50.0, 60.0]:
             nearest = np.maximum(np.rint(centres / mains), 1) * mains
             clashes.update(nearest[np.abs(centres - nearest) <= bandwidth / 2].tolist())
-        filtered = comb.comb_filter(train.data, sfreq, centres, bandwidth)
-        during, before = (
-            filtered[:, time_slice(train.times, *part)] for part in (window, baseline)
+        parts = [time_slice(train.times, *part) for part in (window, baseline)]
+        data, heights, asymmetries = _discounted(train, *parts)
+        data = data if discount_leak else train.data
+        # A stated rate is seldom exact enough for lines this narrow.
+        rate = (
+            train.found_freq if abs(train.found_freq - train.stim_freq) < 0.4 else train.stim_freq
         )
+        lines = centres * rate / train.stim_freq
+        # This test is keen enough to find what the estimate of the leak has missed.
+        leak = None
+        if discount_leak and train.polarity < 0:
+            leak = (data * asymmetry.alternation(train.phases))[:, parts[0]]
+        locked = comb.line_test(data[:, parts[0]], data[:, parts[1]], sfreq, lines, rate, leak)
+        filtered = comb.comb_filter(data, sfreq, centres, bandwidth)
+        during, before = (filtered[:, part] for part in parts)
         a, b = (comb.running_rms(part, subinterval * sfreq) for part in (during, before))
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (a.mean(axis=1) - b.mean(axis=1)) / b.std(axis=1, ddof=1)
-        return comb.rms(during) - comb.rms(before), z, stats.ranksums(a, b, axis=1).pvalue
+        ranked = stats.ranksums(a, b, axis=1).pvalue
+        return comb.rms(during) - comb.rms(before), z, ranked, locked, heights, asymmetries
 
     trains = iter_trains(raw, onsets, stim_freq, window, baseline, duration, reference, picks)
-    table = _tabulate(trains, ["amplitude", "z", "p_value"], measure)
+    table = _tabulate(
+        trains, ["amplitude", "z", "p_value", "p_locked", "artefact", "asymmetry"], measure
+    )
     table = table.drop(columns="significant", errors="ignore")
     table.insert(5, "significant", (table["z"] > min_z) & (table["p_value"] < alpha))
     if clashes:

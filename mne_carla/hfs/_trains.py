@@ -13,6 +13,7 @@ from mne_carla._checks import check_interval, check_number, time_slice
 from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import comb
+from mne_carla.algorithms.asymmetry import pulse_phases
 from mne_carla.io._signal import safe_to_read
 from mne_carla.marks import BAD_PULSE
 from mne_carla.names import split_names
@@ -39,6 +40,7 @@ class Train:
     data: Any = None
     times: Array = field(default_factory=lambda: np.zeros(0))
     artefact: Any = None  # the signal with the clearest pulses, if any has them
+    phases: Any = None  # the count of its pulses at each time
 
 
 def train_table(onsets: Any, duration: float) -> pd.DataFrame:
@@ -209,6 +211,7 @@ def _examine(
         if floor.max() > 0.5 * np.median(level) > 3 * floor.min():
             return "another train in its baseline"
         train.artefact, train.found_freq = data[clearest, during], rate
+        train.phases = pulse_phases(data[clearest], sfreq, rate)
         train.polarity = comb.polarity(train.artefact, sfreq, rate)
     train.stim_freq = train.found_freq if stim_freq is None else stim_freq
     if np.isnan(train.stim_freq):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
-from mne_carla.hfs._networks import compute_outdegree, positions
+from mne_carla.hfs._networks import compute_outdegree, positions, sound_rows
 from mne_carla.report import _html
 from mne_carla.viz._trains import train_names
 
@@ -43,13 +43,13 @@ def add_trains(
     rows: list[list[Any]] = []
     names = train_names(responses)
     for onset, train in responses.groupby("onset"):
-        scored = train.dropna(subset="amplitude")
+        scored = train[sound_rows(train)]
         best = scored.loc[scored["amplitude"].idxmax()] if scored["significant"].any() else None
         strongest = None if best is None else f"{best['channel']}, {best['amplitude'] * 1e6:.1f} µV"
         count = (
             f"{scored['significant'].sum()} of {len(scored)}"
             if len(scored)
-            else f"not scored: {train['reason'].iloc[0]}"
+            else f"not scored: {train['reason'].iloc[0] or 'clipped'}"
         )
         rows.append(
             [
@@ -72,7 +72,7 @@ def add_trains(
     )
     network = [_html.image(figure, "The significant responses.")]
     caption = "The upper quartile of the significant responses; stars are stimulation sites."
-    if "stim_site" in responses and responses["significant"].any():
+    if "stim_site" in responses and (responses["significant"] & sound_rows(responses)).any():
         network.append(
             _html.image(viz.plot_train_circle(responses, axes=_html.new_axes((7, 6))), caption)
         )
@@ -81,11 +81,14 @@ def add_trains(
                 responses, contacts, axes=_html.new_axes((11, 3.4), columns=3)
             )
             network.append(_html.image(figure, caption))
+    if "distance" in responses and responses["distance"][sound_rows(responses)].count() > 1:
+        figure = viz.plot_train_distances(responses, axes=_html.new_axes((11, 3), columns=3))
+        network.append(_html.image(figure, "The responses by distance, in steps of 5 mm."))
     blocks.append(_html.Block("Network", "".join(network)))
 
-    if raw is not None and responses["amplitude"].notna().any():
+    if raw is not None and sound_rows(responses).any():
         best, panels = (
-            responses.iloc[np.nanargmax(responses["amplitude"])],
+            responses.iloc[np.nanargmax(responses["amplitude"].where(sound_rows(responses)))],
             _html.new_axes((11, 3.4), columns=2),
         )
         for draw, ax in zip((viz.plot_train_spectrum, viz.plot_train_tfr), panels):

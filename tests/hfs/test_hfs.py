@@ -215,8 +215,10 @@ def test_pooling():
         }
     )
     with pytest.warns(RuntimeWarning, match="flash, visual"):
-        thresholds = hfs.pool_thresholds(trains, effect=["kind", "flash"])
+        thresholds = hfs.pool_thresholds(trains, effect=["kind", "flash"], min_stimulations=4)
     assert thresholds.to_numpy().tolist() == [["motor", "x", 2, 2, 1], ["motor", "y", 4.5, 2, 2]]
+    with pytest.warns(RuntimeWarning, match="motor"):  # five trains, but four sites
+        assert hfs.pool_thresholds(trains, effect="kind").empty
     both = pd.concat(
         [
             trains.assign(area=area, amplitude=scale * trains["stim_current"])
@@ -290,7 +292,7 @@ def test_report_and_batch(run, tmp_path):
     )
     assert_allclose(hfs.compute_outdegree(stored), [*hfs.compute_outdegree(expected), np.nan])
     page = next((tmp_path / "out").rglob("*.html")).read_text()
-    assert ("not scored: cut short" in page, page.count("data:image/webp")) == (True, 4)
+    assert ("not scored: cut short" in page, page.count("data:image/webp")) == (True, 5)
     assert list(mc.run_batch(*words[:2], trains=True)["status"]) == ["up to date"]
     assert main([*words, "--stim-freq", "43.2"]) == 2
 
