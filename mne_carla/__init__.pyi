@@ -15,6 +15,7 @@ from .io._fetch import fetch_dataset as fetch_dataset
 from .io._pulses import read_stim_events as read_stim_events
 from .io._read import read_ccep_bids as read_ccep_bids
 from .io._read import read_ccep_raw as read_ccep_raw
+from .quality._artefacts import find_artefacts as find_artefacts
 from .quality._comparison import compare_references as compare_references
 from .quality._contamination import ContaminationResult as ContaminationResult
 from .quality._contamination import ContaminationResults as ContaminationResults
@@ -24,13 +25,12 @@ from .quality._dependence import compute_correlation as compute_correlation
 from .quality._dependence import compute_r2 as compute_r2
 from .quality._dependence import compute_r2_by_size as compute_r2_by_size
 from .quality._line_noise import find_line_noise as find_line_noise
+from .quality._phase import compute_phase_consistency as compute_phase_consistency
 from .quality._runs import compare_runs as compare_runs
 from .quality._similarity import Similarity as Similarity
 from .quality._similarity import Spread as Spread
+from .quality._spectra import compute_spectra as compute_spectra
 from .quality._task import compute_task_response as compute_task_response
-from .quality._trials import compute_phase_consistency as compute_phase_consistency
-from .quality._trials import compute_spectra as compute_spectra
-from .quality._trials import find_artefacts as find_artefacts
 from .reference._average import CommonAverage as CommonAverage
 from .reference._average import CommonMedian as CommonMedian
 from .reference._average import Monopolar as Monopolar

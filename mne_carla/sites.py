@@ -14,6 +14,7 @@ from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.artefact import WIDEST
 from mne_carla.algorithms.cleaning import Cleaning
+from mne_carla.algorithms.interpolation import interpolate_mains
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
 from mne_carla.algorithms.regression import mean_of
 from mne_carla.contacts import Layout
@@ -82,6 +83,14 @@ class SiteData:
             freq = detect_line_freq(bridged, self.sfreq)
         fits = len(design_notch(self.sfreq, freq or None)) > 0
         return replace(self, line_freq=float(freq) if fits else None)
+
+    def with_mains_interpolated(self) -> "SiteData":
+        """Give a copy whose settled mains is taken out by spectrum interpolation."""
+        if self.line_freq is None:
+            return self
+        with np.errstate(invalid="ignore"):
+            data = [interpolate_mains(trial, self.sfreq, self.line_freq) for trial in self.data]
+        return replace(self, data=np.array(data))
 
     def notched(self, window: Window) -> Array:
         """Notch, cut and centre the candidates; bad trials become zero."""

@@ -18,16 +18,31 @@ BANDS = {
 }
 
 
-def band_signal(signals: Array, sfreq: float, band: Any, power: bool) -> Array:
-    """Band-pass with a sixth-order Butterworth filter, forward and back; or give the power."""
+def band_edges(band: Any, sfreq: float) -> tuple[float, float]:
+    """Give the ends of a band in Hz, given them or its name."""
     if isinstance(band, str):
         check_option("band", band, BANDS)
     low, high = BANDS[band] if isinstance(band, str) else check_interval("band", band)
     if low <= 0 or high >= sfreq / 2:
         raise ValueError(f"The band {low:g}–{high:g} Hz does not fit data sampled at {sfreq:g} Hz.")
+    return low, high
+
+
+def band_signal(
+    signals: Array, sfreq: float, band: Any, power: bool, mirror: bool = False
+) -> Array:
+    """Band-pass with a sixth-order Butterworth filter, forward and back; or give the power.
+
+    With ``mirror``, the power keeps its level up to the ends, where the filter would fade in.
+    """
+    low, high = band_edges(band, sfreq)
     if not signals.size:
         return signals
-    filtered = signal.sosfiltfilt(
-        signal.butter(3, [low, high], "bandpass", fs=sfreq, output="sos"), signals
-    )
-    return np.abs(signal.hilbert(filtered)) ** 2 if power else filtered
+    n_times = signals.shape[-1]
+    margin = round(4 * sfreq / min(high - low, low)) * mirror
+    widths = [(0, 0)] * (signals.ndim - 1) + [(margin, margin)]
+    sos = signal.butter(3, [low, high], "bandpass", fs=sfreq, output="sos")
+    filtered = signal.sosfiltfilt(sos, np.pad(signals, widths, "reflect"))
+    if power:
+        filtered = np.abs(signal.hilbert(filtered)) ** 2
+    return filtered[..., margin : margin + n_times]

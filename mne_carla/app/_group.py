@@ -15,6 +15,7 @@ from mne_carla.app._derivatives import Derivatives, read_derivatives
 from mne_carla.app._job import preparation, provenance
 from mne_carla.app._names import run_folder
 from mne_carla.io._options import Options
+from mne_carla.quality._assessment import tissue_p
 from mne_carla.quality._detection import is_doubtful
 from mne_carla.reference._account import Account, account_of
 from mne_carla.reference._registry import make_reference
@@ -45,6 +46,8 @@ def run_group(
     -------
     DataFrame
         The table of all sites: first the failed, then the contaminated, then those with a warning.
+        ``tissue_p`` tests in each participant whether the reference's share of the channels depends
+        on the site's tissue, by a one-way ANOVA.
     """
     root = Path(output_dir)
     derivatives = read_derivatives(root, participant_label=participant_label)
@@ -65,6 +68,8 @@ def run_group(
             "pooled. Run one again with --overwrite, or choose participants."
         )
     connections = _connections(derivatives)
+    tests = {label: tissue_p(own) for label, own in sites.groupby("participant")}
+    sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))
     sites = sites.iloc[doubt(as_table(sites)).argsort(kind="stable")].reset_index(drop=True)
 
     def write(name: str, table: pd.DataFrame | None, columns: _tables.Columns, **more: Any) -> None:
@@ -77,7 +82,7 @@ def run_group(
             write_json(path.with_suffix(".json"), sidecar)
             _tables.write_tsv(path, _tables.make_table(table, columns), root)
 
-    write("sites", sites, _tables.RUN | _tables.SITES)
+    write("sites", sites, _tables.RUN | _tables.SITES | _tables.TISSUE_TEST)
     if connections is None:
         write("regions", None, {})
         write("distances", None, {})

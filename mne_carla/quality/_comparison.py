@@ -14,9 +14,11 @@ from mne_carla._logging import listing, progress, quiet
 from mne_carla._typing import Window
 from mne_carla.algorithms.bands import BANDS
 from mne_carla.contacts import Layout
+from mne_carla.quality._artefacts import MIN_RETENTION, site_artefacts
 from mne_carla.quality._dependence import site_correlation, site_r2
+from mne_carla.quality._phase import site_itpc
+from mne_carla.quality._spectra import site_spectrum
 from mne_carla.quality._task import compute_task_response
-from mne_carla.quality._trials import site_artefacts, site_itpc, site_spectrum
 from mne_carla.reference._registry import as_reference, fitted_on, make_reference
 from mne_carla.sites import SiteData, iter_sites, list_sites, site_subsets
 
@@ -40,6 +42,10 @@ def _artefact_shares(after: SiteData, before: SiteData) -> tuple[float, float]:
     )
 
 
+def _retained(after: SiteData, before: SiteData) -> float:
+    return float(np.mean((after.good & ~site_artefacts(after)).mean(axis=0) >= MIN_RETENTION))
+
+
 def _correlation(after: SiteData, before: SiteData, band: str | None, power: bool) -> float:
     return site_correlation(after, band, power)
 
@@ -53,6 +59,7 @@ _MEASURES: dict[str, Measure] = {
     **{f"correlation_{band}": partial(_correlation, band=band, power=False) for band in BANDS},
     **{f"correlation_{band}_power": partial(_correlation, band=band, power=True) for band in BANDS},
     "retention": lambda after, _: 1 - site_artefacts(after).sum() / after.good.sum(),
+    "retained_channels": _retained,
     "artefacts_removed": lambda after, before: _artefact_shares(after, before)[0],
     "artefacts_introduced": lambda after, before: _artefact_shares(after, before)[1],
     "phase_locked": lambda after, _: site_itpc(after)["significant"].mean(),
@@ -94,7 +101,7 @@ def rereferenced(subset: mne.BaseEpochs, references: dict[str, Any]) -> Iterator
 
 
 def compare_references(
-    epochs: mne.BaseEpochs,
+    epochs: mne.BaseEpochs | Mapping[str, mne.BaseEpochs],
     references: Any = None,
     *,
     measures: str | Sequence[str] = ("r2",),
@@ -112,8 +119,8 @@ def compare_references(
 
     Parameters
     ----------
-    epochs : Epochs
-        As recorded, loaded or not.
+    epochs : Epochs | dict of Epochs
+        As recorded, loaded or not. A dict has those of several participants, by label.
     references : list | dict | None
         References, their names, or None for the data as recorded; a dict gives them labels. An
         unfitted one is fitted on each site. None compares the five conditions of Huang et al.
@@ -131,6 +138,8 @@ def compare_references(
         ``retention``, ``artefacts_removed``, ``artefacts_introduced``
             From `find_artefacts`: the share of trials without one, of the recorded ones that are
             gone, and of the remaining ones that are new.
+        ``retained_channels``
+            The share of the channels that keep at least 40 % of their trials.
         ``phase_locked``
             The share of significant channels in `compute_phase_consistency`.
         ``power_BAND``
@@ -150,7 +159,8 @@ def compare_references(
     DataFrame
         A row per ``site``, ``reference`` and ``measure``, with its ``value``. ``p_value`` is that
         of Wilcoxon's signed-rank test across sites, with Bonferroni correction over the references.
-        It is the same in all rows of a reference and measure.
+        It is the same in all rows of a reference and measure. With several participants there is a
+        column ``participant``, and the test is a paired t-test of their means, as in Li et al.
     """
     references = label_references(references)
     measures = [measures] if isinstance(measures, str) else list(measures)
@@ -164,8 +174,12 @@ def compare_references(
     def load(subset: mne.BaseEpochs) -> SiteData:
         return next(iter_sites(subset, by=by, n_neighbors=n_neighbors))
 
-    rows, n_sites = [], len(list_sites(epochs, by))
-    for name, subset in progress(site_subsets(epochs, by), n_sites, "Comparing"):
+    cohort = epochs if isinstance(epochs, Mapping) else {"": epochs}
+    if not cohort:
+        raise ValueError("epochs is empty. Give each participant's Epochs under their label.")
+    rows, n_sites = [], sum(len(list_sites(own, by)) for own in cohort.values())
+    sites = ((who, *site) for who, own in cohort.items() for site in site_subsets(own, by))
+    for who, name, subset in progress(sites, n_sites, "Comparing"):
         with quiet():
             before = load(subset.load_data()).with_line_freq("auto")
         values = {}
@@ -181,9 +195,9 @@ def compare_references(
                 table = compute_task_response(clean, band=band, baseline=baseline, task=task)
                 responses.setdefault(band, {})[label] = table
         values.update(_task_values(responses))
-        rows += [(name, label, m, values[label, m]) for label in references for m in measures]
-    table = pd.DataFrame(rows, columns=["site", "reference", "measure", "value"])
-    return add_tests(table, against)
+        rows += [(who, name, label, m, values[label, m]) for label in references for m in measures]
+    table = pd.DataFrame(rows, columns=["participant", "site", "reference", "measure", "value"])
+    return add_tests(table if cohort is epochs else table.drop(columns="participant"), against)
 
 
 def _task_values(responses: dict[str, dict[str, pd.DataFrame]]) -> dict[tuple[str, str], float]:
@@ -203,15 +217,21 @@ def _task_values(responses: dict[str, dict[str, pd.DataFrame]]) -> dict[tuple[st
 
 
 def add_tests(table: pd.DataFrame, against: str) -> pd.DataFrame:
-    """Add the corrected p-value of each reference against one, paired by site."""
-    p_values = {}
+    """Add the corrected p-value of each reference against one, paired by participant or site."""
+    p_values, unit = {}, "participant" if "participant" in table else "site"
     for measure, rows in table.groupby("measure"):
-        wide = rows.pivot(index="site", columns="reference", values="value")
+        wide = rows.groupby([unit, "reference"])["value"].mean().unstack()
         for label in wide.columns.drop(against):
             differences = (wide[label] - wide[against]).dropna()
-            if len(differences) > 1:
-                p_value = stats.wilcoxon(differences).pvalue if differences.any() else 1.0
-                p_values[label, measure] = min(1.0, p_value * (wide.shape[1] - 1))
+            if len(differences) < 2:
+                continue
+            if not differences.any():
+                p_value = 1.0
+            elif unit == "site" or differences.nunique() == 1:
+                p_value = stats.wilcoxon(differences).pvalue
+            else:
+                p_value = stats.ttest_1samp(differences, 0).pvalue
+            p_values[label, measure] = min(1.0, p_value * (wide.shape[1] - 1))
     table = table.assign(
         p_value=[p_values.get(key, np.nan) for key in zip(table["reference"], table["measure"])]
     )

@@ -137,6 +137,7 @@ def check_contamination(
     min_rms: float = 0.0,
     reference: Any = None,
     metrics: bool = True,
+    interpolate_mains: bool = False,
     test_window: Window = (0.01, 0.3),
     window: Window = (0.009, 0.2),
     peak_window: Window = (0.009, 0.1),
@@ -172,6 +173,8 @@ def check_contamination(
         group. The p-value always does.
     metrics : bool
         Compute ``before`` and ``after``, which take most of the time.
+    interpolate_mains : bool
+        Take the mains out of the epochs for those by spectrum interpolation, as the paper does.
     test_window : tuple of float
         The period of the test, in seconds.
     window : tuple of float
@@ -233,6 +236,7 @@ def check_contamination(
         )
         result = describe(site, verdict)
         if metrics and len(site.names) > 1:
+            site = site.with_mains_interpolated() if interpolate_mains else site
             result = add_metrics(
                 result, site, window, peak_window, min_prominence, duration_window, seed
             )

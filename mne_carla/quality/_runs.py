@@ -6,13 +6,17 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
+from scipy import stats
 from sklearn.base import clone
 
-from mne_carla._checks import baseline_slice, window_slice
+from mne_carla._checks import baseline_slice, draw_seed, window_slice
 from mne_carla._logging import listing
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms.spikes import bin_times
 from mne_carla.reference._registry import as_reference
 from mne_carla.sites import SiteData, check_epochs, iter_sites, pick_names, site_subsets
+
+_SHUFFLES = 1000
 
 
 def compare_runs(
@@ -22,8 +26,10 @@ def compare_runs(
     reference: Any = "carla-median",
     window: Window = (0.009, 0.2),
     baseline: tuple[float | None, float | None] | None = None,
+    interpolate_mains: bool = False,
     n_neighbors: int = 2,
     picks: Any = None,
+    random_state: Any = 0,
 ) -> pd.DataFrame:
     """Measure how two runs differ, before and after re-referencing (Huang et al. 2025).
 
@@ -37,7 +43,9 @@ def compare_runs(
         The period over which to average, in seconds.
     baseline : tuple | None
         A period whose mean to subtract from each trial, for data that is not high-passed.
-    n_neighbors, picks
+    interpolate_mains : bool
+        Take the mains out by spectrum interpolation before measuring, as the paper does.
+    n_neighbors, picks, random_state
         As in `CARLA`.
 
     Returns
@@ -45,7 +53,10 @@ def compare_runs(
     DataFrame
         A row per ``site`` and ``channel``. ``t_before`` and ``t_after`` hold Welch's t of ``a``
         against ``b`` at every sample, and ``mean_abs_t_before`` and ``mean_abs_t_after`` its mean
-        size on the window. ``attrs`` has the ``tmin`` and ``sfreq`` of the samples.
+        size on the window. ``attrs`` has the ``tmin`` and ``sfreq`` of the samples. Two p-values
+        for each site say whether re-referencing made the runs more alike. ``p_value`` deals the
+        trials out anew between the runs, and holds if they do not differ. ``p_channels`` is from
+        Wilcoxon's signed-rank test across channels, and is too small since they share noise.
     """
     check_epochs(a)
     check_epochs(b)
@@ -54,46 +65,67 @@ def compare_runs(
     samples, before = window_slice(a.times, window), baseline_slice(a.times, baseline)
     reference, second = as_reference(reference), dict(site_subsets(b))
 
-    def stages(subset: mne.BaseEpochs) -> Iterator[dict[str, tuple[Array, Array]]]:
+    rng = np.random.default_rng(draw_seed(random_state))
+
+    def stages(subset: mne.BaseEpochs) -> Iterator[dict[str, Array]]:
         names = pick_names(subset.info, picks)
         clean = clone(reference).fit_transform(subset.load_data(), None)
         if not set(names) <= set(clean.ch_names):
             raise ValueError(f"reference must keep the channels, which {reference!r} does not.")
         for epochs in (subset, clean):
             (site,) = iter_sites(epochs, picks=names, n_neighbors=n_neighbors)
-            yield _moments(site, before)
+            if interpolate_mains:
+                site = site.with_line_freq("auto").with_mains_interpolated()
+            yield _trials(site, before)
 
     rows = []
     for name, first in site_subsets(a):
         if name not in second:
             continue
         (x, clean_x), (y, clean_y) = stages(first), stages(second.pop(name))
+        found, shuffled = list[list[Any]](), np.zeros(_SHUFFLES)
         for channel in (ch for ch in x if ch in y and ch in clean_x and ch in clean_y):
-            t = [_welch(*x[channel], *y[channel]), _welch(*clean_x[channel], *clean_y[channel])]
-            rows.append([name, channel, *np.abs(t)[:, samples].mean(axis=1), *t])
+            sides = np.arange(len(x[channel]) + len(y[channel])) < len(x[channel])
+            if not found:
+                deals = np.vstack([sides, rng.permuted(np.tile(sides, (_SHUFFLES - 1, 1)), axis=1)])
+            both = [np.vstack([p[channel], q[channel]]) for p, q in ((x, y), (clean_x, clean_y))]
+            t = [_welch(trials, sides[None])[0] for trials in both]
+            found.append([name, channel, *np.abs(t)[:, samples].mean(axis=1), *t])
+            sizes = [np.abs(_welch(bin_times(trials[:, samples]), deals)) for trials in both]
+            shuffled += np.nan_to_num(sizes[0] - sizes[1]).mean(axis=1)
+        falls = np.nan_to_num([row[2] - row[3] for row in found])
+        by_channel = stats.wilcoxon(falls, alternative="greater").pvalue if falls.any() else 1.0
+        rows += [[*row, np.mean(shuffled >= shuffled[0]), by_channel] for row in found]
     if not rows:
         raise ValueError(
             "The runs share no site with a usable channel and two trials in each. They have the "
             f"events {listing(a.event_id)} and {listing(b.event_id)}."
         )
     columns = ["site", "channel", "mean_abs_t_before", "mean_abs_t_after", "t_before", "t_after"]
-    table = pd.DataFrame(rows, columns=columns)
+    table = pd.DataFrame(rows, columns=[*columns, "p_value", "p_channels"])
     table.attrs.update(tmin=float(a.tmin), sfreq=a.info["sfreq"])
     return table
 
 
-def _moments(site: SiteData, baseline: slice | None) -> dict[str, tuple[Array, Array]]:
-    """Give each channel's mean over its good trials, and that mean's variance."""
-    moments = {}
+def _trials(site: SiteData, baseline: slice | None) -> dict[str, Array]:
+    """Give the trials of each channel that has two good ones, with NaN in the others."""
+    found = {}
     for name, row, good in zip(site.names, site.rows, site.good.T):
-        trials = site.data[good, row]
+        trials = np.where(good[:, None], site.data[:, row], np.nan)
         if baseline is not None:
             trials -= trials[:, baseline].mean(axis=1, keepdims=True)
-        if len(trials) > 1:
-            moments[name] = trials.mean(axis=0), trials.var(axis=0, ddof=1) / len(trials)
-    return moments
+        if good.sum() > 1:
+            found[name] = trials
+    return found
 
 
-def _welch(mean_a: Array, variance_a: Array, mean_b: Array, variance_b: Array) -> Array:
+def _welch(trials: Array, deals: Array) -> Array:
+    """Give Welch's t over time for each way to deal the trials into two groups."""
+    good = np.isfinite(trials).all(axis=1)
+    trials, means, errors = trials[good] - trials[good].mean(axis=0), [], []
     with np.errstate(invalid="ignore", divide="ignore"):
-        return (mean_a - mean_b) / np.sqrt(variance_a + variance_b)
+        for members in (deals[:, good], ~deals[:, good]):
+            count = members.sum(axis=1, keepdims=True)
+            means.append(members / count @ trials)
+            errors.append((members / count @ trials**2 - means[-1] ** 2) / (count - 1))
+        return (means[0] - means[1]) / np.sqrt(errors[0] + errors[1])

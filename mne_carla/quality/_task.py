@@ -8,8 +8,8 @@ import pandas as pd
 from scipy import stats
 
 from mne_carla._checks import check_int, check_number, draw_seed, window_slice
-from mne_carla._typing import Window
-from mne_carla.algorithms.bands import band_signal
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.bands import band_edges, band_signal
 from mne_carla.sites import check_epochs, iter_sites
 
 
@@ -21,13 +21,16 @@ def compute_task_response(
     task: Window = (0.0, 2.0),
     n_permutations: int = 2500,
     alpha: float = 0.01,
+    over_time: bool = False,
     picks: Any = None,
     random_state: Any = 0,
 ) -> pd.DataFrame:
     """Test each channel's band power for a change from baseline to task, over all trials.
 
     Spearman's ρ between the periods' median powers and their labels is compared with a normal
-    distribution fitted to its values under shuffled labels.
+    distribution fitted to its values under shuffled labels. Band power is not reliable at the very
+    ends of an epoch, so these are left out: 1 s divided by the band's width in Hz, and at most a
+    third of a period.
 
     Parameters
     ----------
@@ -41,6 +44,9 @@ def compute_task_response(
         The number of shuffles.
     alpha : float
         The two-sided level, after Bonferroni correction over the channels.
+    over_time : bool
+        Add the columns ``power``, the mean over trials at every sample in V², and ``r2_over_time``,
+        which sets each sample against the baseline. ``attrs`` then has ``tmin`` and ``sfreq``.
     picks, random_state
         As in `CARLA`.
 
@@ -54,17 +60,22 @@ def compute_task_response(
     check_epochs(epochs)
     check_int("n_permutations", n_permutations, 10)
     check_number("alpha", alpha, 0, 1)
-    periods = (
-        window_slice(epochs.times, baseline, "baseline"),
-        window_slice(epochs.times, task, "task"),
-    )
+    low, high = band_edges(band, sfreq := epochs.info["sfreq"])
+    periods = []
+    for name, period in {"baseline": baseline, "task": task}.items():
+        start, stop, _ = window_slice(epochs.times, period, name).indices(len(epochs.times))
+        edge = min(round(sfreq / (high - low)), (stop - start) // 3)
+        periods.append(slice(max(start, edge), min(stop, len(epochs.times) - edge)))
     powers: dict[str, list[Any]] = {}
+    moments: dict[str, Array] = {}
     for site in iter_sites(epochs, picks=picks):
         for trial, good in zip(site.data, site.good):
-            power = band_signal(trial[site.rows[good]], site.sfreq, band, power=True)
+            power = band_signal(trial[site.rows[good]], sfreq, band, power=True, mirror=True)
             medians = np.column_stack([np.median(power[:, period], axis=1) for period in periods])
-            for name, pair in zip(np.array(site.names)[good].tolist(), medians):
+            for name, pair, course in zip(np.array(site.names)[good].tolist(), medians, power):
                 powers.setdefault(name, []).append(pair)
+                if over_time:
+                    moments[name] = moments.get(name, 0.0) + np.array([course, course**2])
 
     seed, rows = draw_seed(random_state), []
     for name, pairs in powers.items():
@@ -76,4 +87,18 @@ def compute_task_response(
         null, rho = shuffled @ ranks, labels @ ranks
         p_value = min(1.0, 2 * stats.norm.sf(abs(rho - null.mean()) / null.std()) * len(powers))
         rows.append((name, rho, p_value, p_value < alpha, np.corrcoef(values, labels)[0, 1] ** 2))
-    return pd.DataFrame(rows, columns=["channel", "rho", "p_value", "significant", "r2"])
+    table = pd.DataFrame(rows, columns=["channel", "rho", "p_value", "significant", "r2"])
+    if over_time:
+        means = {name: total / len(powers[name]) for name, total in moments.items()}
+        table["power"] = [mean for mean, _ in means.values()]
+        table["r2_over_time"] = [
+            _r2(means[n][0], means[n][1], np.array(powers[n])[:, 0]) for n in powers
+        ]
+        table.attrs.update(tmin=float(epochs.tmin), sfreq=sfreq)
+    return table
+
+
+def _r2(mean: Array, mean_square: Array, baseline: Array) -> Array:
+    """Give the share of the variance of two equally large groups that lies between them."""
+    between = (mean - baseline.mean()) ** 2 / 4
+    return between / (between + (mean_square - mean**2 + baseline.var()) / 2)

@@ -1,11 +1,10 @@
 """The report across participants."""
 
 import mne
-import numpy as np
 import pandas as pd
-from scipy import stats
 
 from mne_carla import viz
+from mne_carla.quality._assessment import tissue_p
 from mne_carla.reference._account import Account
 from mne_carla.report import _html
 from mne_carla.report._connections import Connections, connection_blocks
@@ -38,7 +37,7 @@ def group_report(
             len(group),
             *counts,
             share.mean(),
-            _anova(share, group["tissue"]),
+            tissue_p(group),
             *medians,
         ]
         rows.append([*row, _html.Markup("<br>".join(runs))])
@@ -70,14 +69,6 @@ def group_report(
     return report
 
 
-def _anova(share: pd.Series, tissue: pd.Series) -> float:
-    known = share.notna() & tissue.isin(["gray", "white", "subcortical"])
-    groups = [values for _, values in share[known].groupby(tissue[known]) if len(values) > 1]
-    if len(groups) < 2 or all(values.nunique() == 1 for values in groups):
-        return np.nan
-    return float(stats.f_oneway(*groups).pvalue)
-
-
 def _shares(sites: pd.DataFrame) -> str:
     """Draw Figure 7 of Huang et al. (2024): for everyone, then for each participant."""
     groups = [("All participants", sites)]
@@ -92,7 +83,7 @@ def _shares(sites: pd.DataFrame) -> str:
         panels = _html.new_axes((11, 3), columns=3)
         for ax, (title, group) in zip(panels, groups[start : start + 3]):
             viz.plot_share(group, axes=ax)
-            ax.set_title(title)
+            ax.set_title(f"{title}\n{ax.get_title()}".strip())
         for ax in panels[len(groups) - start :]:
             ax.set_visible(False)
         parts.append(

@@ -1,5 +1,6 @@
 """Figures. Each function takes a result and ``axes=None``, and returns the figure."""
 
+from mne_carla.viz._distances import plot_train_distances
 from mne_carla.viz._overview import plot_contacts, plot_share, plot_usage
 from mne_carla.viz._quality import plot_comparison, plot_contamination, plot_r2, plot_run_difference
 from mne_carla.viz._responses import (
@@ -9,6 +10,7 @@ from mne_carla.viz._responses import (
 )
 from mne_carla.viz._selection import plot_scores, plot_zeta
 from mne_carla.viz._signals import plot_before_after, plot_crp, plot_reference, plot_responses
+from mne_carla.viz._spectra import plot_spectra
 from mne_carla.viz._surface import plot_regions
 from mne_carla.viz._trains import (
     plot_train_circle,
@@ -34,8 +36,10 @@ __all__ = [
     "plot_run_difference",
     "plot_scores",
     "plot_share",
+    "plot_spectra",
     "plot_train_circle",
     "plot_train_contacts",
+    "plot_train_distances",
     "plot_train_matrix",
     "plot_train_spectrum",
     "plot_train_tfr",

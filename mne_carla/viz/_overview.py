@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from mne_carla._typing import Array
 from mne_carla.names import natural_key
-from mne_carla.quality._assessment import site_tissue
+from mne_carla.quality._assessment import site_tissue, tissue_p
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style
 from mne_carla.viz._quality import draw_groups
@@ -113,7 +113,7 @@ def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: An
     Returns
     -------
     Figure
-        The figure.
+        Its title has the p-value of a one-way ANOVA across gray, white and subcortical sites.
     """
     table = reference
     if not isinstance(table, pd.DataFrame):
@@ -132,6 +132,8 @@ def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: An
         ylabel="Channels in the reference (%)",
         ylim=(0, 104),
     )
+    if np.isfinite(p_value := tissue_p(table)):
+        ax.set_title(f"One-way ANOVA: p = {p_value:.2g}")
     return figure_of(ax)
 
 

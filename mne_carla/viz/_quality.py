@@ -62,7 +62,7 @@ def draw_groups(ax: Axes, groups: Mapping[str, Any]) -> None:
 
 @styled
 def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = None) -> Figure:
-    """Draw a measure under each reference: a point per site, and the median.
+    """Draw a measure under each reference: a point per site or participant, and the median.
 
     Parameters
     ----------
@@ -83,6 +83,9 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
         raise ValueError(
             f"measure must be one of {listing(table['measure'].unique())}; got {measure!r}."
         )
+    if "participant" in rows:
+        keys = rows.groupby(["reference", "participant"], sort=False)
+        rows = keys.mean(numeric_only=True).reset_index()
     groups = {}
     for label, group in rows.groupby("reference", sort=False):
         p_value = group["p_value"].iloc[0] if "p_value" in group else np.nan
@@ -93,7 +96,8 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
     ax.set_ylabel("Mean R² between channels" if measure == "r2" else measure + unit)
     ax.set_ylim(bottom=0)
     if against := table.attrs.get("against"):
-        ax.set_xlabel(f"Wilcoxon tests against {against}, Bonferroni-corrected", parse_math=False)
+        test = "Paired t-tests" if "participant" in rows else "Wilcoxon tests"
+        ax.set_xlabel(f"{test} against {against}, Bonferroni-corrected", parse_math=False)
     return figure_of(ax)
 
 

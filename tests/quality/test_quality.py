@@ -65,20 +65,22 @@ def test_task_response():
     epochs = with_task(noise())
     table = mc.compute_task_response(epochs)
     assert list(table["significant"]) == [True] * 2 + [False] * 6
-    power = (
-        np.abs(
-            signal.hilbert(
-                signal.filtfilt(*signal.butter(3, (60, 140), "band", fs=400), view(epochs)[:, 2])
-            )
-        )
-        ** 2
-    )
-    medians, labels = (
-        np.r_[np.median(power[:, :401], 1), np.median(power[:, 400:], 1)],
-        [0] * 40 + [1] * 40,
-    )
-    assert table["rho"][2] == pytest.approx(stats.spearmanr(medians, labels)[0])
-    assert table["r2"][2] == pytest.approx(stats.pearsonr(medians, labels)[0] ** 2)
+    mirrored = np.pad(view(epochs)[:, 2], ((0, 0), (400, 400)), "reflect")
+    filtered = signal.filtfilt(*signal.butter(3, (60, 140), "band", fs=400), mirrored)
+    power = np.abs(signal.hilbert(filtered)[:, 400:-400]) ** 2
+    medians = np.r_[np.median(power[:, 5:401], 1), np.median(power[:, 400:-5], 1)]
+    labels = [0] * 40 + [1] * 40
+    assert table["rho"][2] == pytest.approx(stats.spearmanr(medians, labels)[0], abs=0.01)
+    assert table["r2"][2] == pytest.approx(stats.pearsonr(medians, labels)[0] ** 2, abs=0.002)
+    # Under shuffled labels, ρ has the variance 1 / (n - 1).
+    expected = np.minimum(1, 8 * 2 * stats.norm.sf(np.abs(table["rho"]) * np.sqrt(79)))
+    assert_allclose(np.log(table["p_value"]), np.log(expected), rtol=0.1, atol=0.1)
+
+    courses = mc.compute_task_response(epochs, over_time=True)
+    assert courses.attrs == {"tmin": -1, "sfreq": 400}
+    assert_allclose(courses["power"][2][50:-50], power.mean(axis=0)[50:-50], rtol=0.01)
+    r2 = stats.pearsonr(np.r_[medians[:40], power[:, 700]], labels)[0] ** 2
+    assert courses["r2_over_time"][2][700] == pytest.approx(r2, rel=0.02)
 
 
 def test_artefacts_phase_and_spectra():

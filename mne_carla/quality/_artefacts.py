@@ -1,0 +1,71 @@
+"""The trials that an artefact spoils (Parish et al.)."""
+
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_number
+from mne_carla._typing import Array
+from mne_carla.algorithms.cleaning import plan_cleaning
+from mne_carla.algorithms.outliers import find_outliers
+from mne_carla.algorithms.regression import centre
+from mne_carla.sites import SiteData, iter_sites
+
+MIN_RETENTION = 0.4
+
+
+def find_artefacts(
+    epochs: mne.BaseEpochs,
+    *,
+    threshold: float = 4.0,
+    min_retention: float = MIN_RETENTION,
+    picks: Any = None,
+    by: Any = None,
+) -> pd.DataFrame:
+    """Find the trials in which a channel is far larger than in the site's other trials.
+
+    A trial is an artefact if its RMS or its peak, around its own mean, lies more than ``threshold``
+    standard deviations above the channel's usual one. Both come from medians, so that artefacts do
+    not hide each other. That takes four good trials. The stimulus artefact does not count.
+
+    Parameters
+    ----------
+    epochs : Epochs
+        Loaded or not.
+    threshold : float
+        In standard deviations.
+    min_retention : float
+        The share of a site's trials that a channel must keep. The default is that of Parish et al.
+    picks, by
+        As in `CARLA`.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``site``, ``channel`` and usable ``trial`` (counted within the site), with
+        ``artefact``. ``retention`` is the share of the site's trials in which the channel is usable
+        and has none, and ``retained`` says whether that is enough.
+    """
+    check_number("threshold", threshold, 0)
+    check_number("min_retention", min_retention, 0, 1, closed=True)
+    tables = []
+    for site in iter_sites(epochs, picks=picks, by=by):
+        channel, trial = np.nonzero(site.good.T)
+        spoiled = site_artefacts(site, threshold)
+        retention = (site.good & ~spoiled).mean(axis=0)[channel]
+        columns = {"site": site.name, "channel": np.array(site.names)[channel], "trial": trial}
+        columns |= {"artefact": spoiled[trial, channel], "retention": retention}
+        tables.append(pd.DataFrame(columns).assign(retained=retention >= min_retention))
+    return pd.concat(tables, ignore_index=True)
+
+
+def site_artefacts(site: SiteData, threshold: float = 4.0) -> Array:
+    """Mark one site's artefacts, (n_trials, n_candidates)."""
+    cleaning = plan_cleaning(site.data, site.rows, site.good, site.times, site.sfreq, None)
+    sizes = np.full((2, *site.good.shape), np.nan)
+    for k, (trial, good) in enumerate(zip(site.data, site.good)):
+        centred = centre(cleaning.apply(trial[site.rows[good]]))
+        sizes[:, k, good] = centred.std(axis=1), np.abs(centred).max(axis=1)
+    return find_outliers(sizes[0], threshold) | find_outliers(sizes[1], threshold)

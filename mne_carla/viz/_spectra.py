@@ -1,0 +1,60 @@
+"""Power spectra and their peaks."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from mne_carla.viz._style import (
+    BLUE,
+    GRAY,
+    GREEN,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    figure_of,
+    get_axes,
+    styled,
+)
+
+_COLOURS = [BLUE, ORANGE, GREEN, RED, SKY, PINK, GRAY, "k"]
+_PANELS = {
+    "power": (1e12, "Power (µV²/Hz)"),
+    "corrected": (1, "Power over its 1/f fit"),
+    "peak_share": (100, "Channels with a peak (%)"),
+    "prominence": (1, "Mean prominence of the peaks"),
+}
+
+
+@styled
+def plot_spectra(spectra: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: Any = None) -> Figure:
+    """Draw spectra with and without their 1/f, and where their peaks lie (Parish et al.).
+
+    Parameters
+    ----------
+    spectra : DataFrame | dict of DataFrame
+        From `mne_carla.compute_spectra`, or one for each reference by label. Sites are averaged.
+    axes : list of Axes | None
+        Four. None makes a figure.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    tables = spectra if isinstance(spectra, Mapping) else {"": spectra}
+    if not tables or not all({"frequency", *_PANELS} <= set(table) for table in tables.values()):
+        raise ValueError("Expected the table of compute_spectra, or a dict of such tables.")
+    panels = get_axes(axes, (12, 3.2), columns=4)
+    for k, table in enumerate(tables.values()):
+        means = table.groupby("frequency")[list(_PANELS)].mean()
+        for ax, (column, (unit, label)) in zip(panels, _PANELS.items()):
+            style = "-" if k < len(_COLOURS) else "--"
+            ax.plot(means.index, means[column] * unit, style, color=_COLOURS[k % len(_COLOURS)])
+            ax.set(xlabel="Frequency (Hz)", ylabel=label)
+    panels[0].set_yscale("log")
+    if isinstance(spectra, Mapping):
+        panels[0].legend(panels[0].lines, list(tables))
+    return figure_of(panels[0])
