@@ -41,7 +41,8 @@ def check_reference(
     >>> check_reference("average")
     """
     reference, failures, first = as_reference(reference), list[str](), None
-    epochs = make_epochs(background)
+    with mne.use_log_level("error"):
+        epochs = make_epochs(background)
     for check in CHECKS:
         try:
             run_check(check, reference, epochs)
