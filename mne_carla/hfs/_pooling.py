@@ -59,7 +59,8 @@ def pool_responses(
     ----------
     responses : DataFrame
         The joined tables of `compute_responses`, with ``participant``. Clipped rows are left out.
-        Filter it first to pool only significant or only long connections.
+        Give each run's rows a ``run``, so that trains at the same onset stay apart. Filter it first
+        to pool only significant or only long connections.
     effect : str | list of str
         Columns of effects. One of labels gives an effect per label; one of 0 and 1 is an effect
         itself.

@@ -15,6 +15,8 @@ from mne_carla.algorithms import asymmetry, comb
 from mne_carla.hfs._trains import Train, iter_trains
 
 WINDOW, BASELINE = (0.25, 2.25), (-2.25, -0.25)
+_SAMPLES_A_PULSE = 18
+_MOST_ASYMMETRY = 0.03
 
 
 def _tabulate(
@@ -144,9 +146,11 @@ def compute_responses(
         deviation, and ``p_value`` is from their rank-sum test. It is far too small on noise,
         because the sub-intervals overlap; ``significant`` rests on z. That is False where they are
         NaN, and ``reason`` then says why. ``p_locked`` tests for spectral lines at the pulse rate,
-        and is right on noise. ``artefact`` is the height of the pulses in V, and ``asymmetry`` the
-        share by which one polarity is smaller; both need alternating pulses. ``clipped`` marks a
-        channel whose amplifier saturated, which fakes a response. The columns of ``onsets`` follow.
+        and is right on noise. It needs polarities of one shape, whose sizes differ by 5 % at most,
+        and beside an artefact it is NaN with under 18 samples a pulse. ``artefact`` is the height
+        of the pulses in V, and ``asymmetry`` the share by which one polarity is smaller; both need
+        alternating pulses. ``clipped`` marks a channel whose amplifier saturated, which fakes a
+        response. The columns of ``onsets`` follow.
 
     Examples
     --------
@@ -165,7 +169,7 @@ def compute_responses(
         for name, value in [("window", window), ("baseline", baseline)]
     )
     check_number("subinterval", subinterval, 0, shortest / 1.99)
-    clashes = set()
+    clashes, coarse = set(), []
 
     def measure(train: Train) -> tuple[Array, ...]:
         sfreq = raw.info["sfreq"]
@@ -192,6 +196,9 @@ def compute_responses(
         if discount_leak and train.polarity < 0:
             leak = (data * asymmetry.alternation(train.phases))[:, parts[0]]
         locked = comb.line_test(data[:, parts[0]], data[:, parts[1]], sfreq, lines, rate, leak)
+        if sfreq < _SAMPLES_A_PULSE * rate:  # too few for an artefact to be sharper than a response
+            locked[asymmetries > 0] = np.nan
+            coarse.append(discount_leak and (asymmetries > _MOST_ASYMMETRY).any())
         filtered = comb.comb_filter(data, sfreq, centres, bandwidth)
         during, before = (filtered[:, part] for part in parts)
         a, b = (comb.running_rms(part, subinterval * sfreq) for part in (during, before))
@@ -206,6 +213,12 @@ def compute_responses(
     )
     table = table.drop(columns="significant", errors="ignore")
     table.insert(5, "significant", (table["z"] > min_z) & (table["p_value"] < alpha))
+    if any(coarse):
+        warn(
+            f"At {raw.info['sfreq']:g} Hz, the leak of an uneven artefact cannot be told from a "
+            f"response. Do not trust the rows whose asymmetry is above {_MOST_ASYMMETRY}, or "
+            f"record with {_SAMPLES_A_PULSE} samples a pulse."
+        )
     if clashes:
         warn(
             f"The pass bands hold mains at {listing(f'{freq:g}' for freq in sorted(clashes))} Hz, "

@@ -66,6 +66,10 @@ def compute_task_response(
         start, stop, _ = window_slice(epochs.times, period, name).indices(len(epochs.times))
         edge = min(round(sfreq / (high - low)), (stop - start) // 3)
         periods.append(slice(max(start, edge), min(stop, len(epochs.times) - edge)))
+    if max(baseline[0], task[0]) < min(baseline[1], task[1]):
+        raise ValueError(f"baseline={baseline} overlaps task={task}. Give two separate periods.")
+    if len(epochs.events) < 2:
+        raise ValueError("The task test needs at least two trials, and the Epochs have one.")
     powers: dict[str, list[Any]] = {}
     moments: dict[str, Array] = {}
     for site in iter_sites(epochs, picks=picks):

@@ -1,15 +1,17 @@
 """The mean or median of a fixed set of channels."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mne_carla._logging import listing
+from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, FilePath, Verbose
 from mne_carla.reference._common import CommonReference
 from mne_carla.reference._containers import Instance
+from mne_carla.reference._engine import training_blocks
 from mne_carla.reference._state import Context
 from mne_carla.reference._white_matter import find_white_matter
 
@@ -52,7 +54,9 @@ class CommonAverage(_AllChannels):
 class CommonMedian(_AllChannels):
     """Subtract the median of all usable channels at each sample.
 
-    This is not linear, so a baseline correction is made again afterwards.
+    This is not linear, so a baseline correction is made again afterwards. If the channels' offsets
+    are larger than their signals, the median follows the one channel whose offset lies in the
+    middle. It warns of that; high-pass or baseline-correct such data first.
 
     Parameters
     ----------
@@ -62,11 +66,31 @@ class CommonMedian(_AllChannels):
 
     linear = False
 
+    def learn(self, inst: Instance) -> None:
+        super().learn(inst)
+        for context, block in itertools.islice(training_blocks(self, inst), 1):
+            if context.usable.sum() > 2 and _offsets_dominate(block[context.usable]):
+                warn(
+                    "The channels' offsets are far larger than their signals, so the median is "
+                    "that of one or two channels, and passes their noise to all. High-pass the "
+                    "data (--highpass) or correct its baseline first."
+                )
+
     def _signal(self, block: Array, members: Array) -> Array:
         return np.median(block[members], axis=0, overwrite_input=True)
 
     def describe(self) -> str:
         return "The signals were re-referenced to the common median (Parish et al.)."
+
+
+def _offsets_dominate(signals: Array) -> bool:
+    signals = signals[:, np.isfinite(signals).all(axis=0)]
+    if signals.shape[1] < 10:
+        return False
+    offsets = signals.mean(axis=1)
+    return bool(
+        np.median(np.abs(offsets - np.median(offsets))) > 5 * np.median(signals.std(axis=1))
+    )
 
 
 class _SomeChannels(CommonReference):

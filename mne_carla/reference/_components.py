@@ -190,8 +190,8 @@ class ICAReference(_ComponentReference):
             )
         if self._unsettled:
             warn(
-                f"ICA did not converge at {listing(self._unsettled)}. Lower n_components, or look "
-                "at icas_."
+                f"ICA did not converge for {listing(map(repr, self._unsettled))}. Lower "
+                "n_components, or look at icas_."
             )
         empty = [key for key, ica in self.icas_.items() if not ica.exclude]
         if empty and self.exclude is None and self.whole_components:

@@ -13,6 +13,7 @@ from mne_carla._typing import Array, FilePath
 from mne_carla.algorithms.regression import centre
 from mne_carla.sites import as_trials, iter_sites, pick_names, recorded_layout
 
+_LARGE = 4.0  # times a typical channel's own power
 # FreeSurfer's codes. Gray includes the deep nuclei, hippocampus and amygdala.
 _WHITE = np.r_[2, 7, 41, 46, 77:80, 251:256, 3000:3036, 4000:4036, 5001, 5002]
 _GRAY = np.r_[
@@ -140,6 +141,8 @@ def _by_power(
     depth = power[[kind != "ecog" for kind in inst.get_channel_types(list(power.index))]]
     if gray is None:
         gray = depth["theta"].nlargest(-(-len(depth) // 2)).index
+    elif not len(gray := [gray] if isinstance(gray, str) else gray):
+        raise ValueError("gray is empty. Name at least one channel, or pass None.")
     if unknown := [name for name in gray if name not in power.index]:
         raise ValueError(f"gray names channels that are not usable: {listing(unknown)}.")
     level = power.loc[list(gray)].median()
@@ -151,12 +154,19 @@ def _own_powers(signals: Array, sfreq: float) -> dict[str, Array]:
     """Give each channel's band powers without what all share, such as the hardware reference."""
     signals = centre(signals)
     length = min(signals.shape[1], int(sfreq))
+    median = np.median(signals, axis=0)
     freqs, _, spectra = signal.spectrogram(
-        signals - np.median(signals, axis=0), sfreq, "hann", length, length // 2, mode="complex"
+        np.vstack([signals - median, median]), sfreq, "hann", length, length // 2, mode="complex"
     )
     clear, powers = np.abs(freqs - 60) > 3, {}  # of mains
     for name, (low, high) in {"theta": _THETA, "gamma": _GAMMA}.items():
-        band = spectra[:, (freqs >= low) & (freqs <= high) & clear].reshape(len(signals), -1)
+        band = spectra[:, (freqs >= low) & (freqs <= high) & clear].reshape(len(spectra), -1)
+        band, common = band[:-1], band[-1]
+        # Gains that differ by a few percent leave that much of a large common signal.
+        if (energy := np.vdot(common, common).real) > _LARGE * np.median(
+            (np.abs(band) ** 2).sum(axis=1)
+        ):
+            band = band - np.outer((band @ common.conj()).real / energy, common)
         # The median has noise of its own. The others' mean, led by the quiet ones, has less.
         weights = 1 / np.maximum((np.abs(band) ** 2).sum(axis=1, keepdims=True), 1e-100)
         weights = np.minimum(weights, 10 * np.median(weights))

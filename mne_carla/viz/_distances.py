@@ -29,6 +29,7 @@ def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure
         The figure.
     """
     require_columns(responses, ["distance"], "Pass it through hfs.add_distances first.")
+    require_columns(responses, ["amplitude", "significant"], "Pass that of hfs.compute_responses.")
     rows = responses[sound_rows(responses)].dropna(subset="distance")
     if rows.empty:
         raise ValueError("No scored channel has a distance. The contacts need positions.")
@@ -46,8 +47,10 @@ def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure
     panels[0].legend()
     panels[1].stairs(100 * found / np.maximum(scored, 1), edges, fill=True, color=BLUE)
     panels[1].set(ylabel="Significant (%)", ylim=(0, None))
-    panels[2].scatter(distances[responds], rows["amplitude"][responds] * 1e6, 10, BLUE, alpha=0.6)
-    panels[2].set(ylabel="Amplitude of the significant ones (µV)", ylim=(0, None))
+    sizes = rows["amplitude"].to_numpy(float)[responds] * 1e6
+    panels[2].scatter(distances[responds], sizes, 10, BLUE, alpha=0.6)
+    top = 1.1 * sizes.max(initial=0) or 1
+    panels[2].set(ylabel="Amplitude of the significant ones (µV)", ylim=(0, top))
     for ax in panels:
         ax.set(xlabel="Distance from the site (mm)", xlim=(0, edges[-1]))
     return figure_of(panels[0])

@@ -52,9 +52,12 @@ def plot_spectra(spectra: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: An
         means = table.groupby("frequency")[list(_PANELS)].mean()
         for ax, (column, (unit, label)) in zip(panels, _PANELS.items()):
             style = "-" if k < len(_COLOURS) else "--"
+            style = "." + style if column == "prominence" else style  # a peak may stand alone
             ax.plot(means.index, means[column] * unit, style, color=_COLOURS[k % len(_COLOURS)])
             ax.set(xlabel="Frequency (Hz)", ylabel=label)
-    panels[0].set_yscale("log")
+    for ax in (panels[0], panels[1], panels[3]):
+        ax.set_yscale("log")
+    panels[3].set_xlim(panels[0].get_xlim())
     if isinstance(spectra, Mapping):
         panels[0].legend(panels[0].lines, list(tables))
     return figure_of(panels[0])

@@ -35,6 +35,16 @@ def test_uneven_polarities_are_no_response(background, asymmetry, options):
     assert_allclose(table["amplitude"][responds(table)], expected[responds(table)], rtol=0.05)
 
 
+def test_a_low_sampling_rate(background):
+    slow = background.copy().resample(500, verbose=False)
+    raw, trains, _ = uneven_trains(slow, 0.025, n_responsive=0)
+    table = hfs.compute_responses(raw, trains, stim_freq=F0).dropna(subset="z")
+    assert table["p_locked"].isna().all() and table["significant"].mean() < 0.03
+    raw, trains, _ = uneven_trains(slow, 0.1, n_responsive=0)
+    with pytest.warns(RuntimeWarning, match="At 500 Hz, the leak"):
+        hfs.compute_responses(raw, trains, stim_freq=F0)
+
+
 def test_no_asymmetry_without_alternating_pulses():
     raw, trains = simulate_trains(n_channels=6, artefact=0, n_responsive=0, sfreq=1000)
     table = hfs.compute_responses(raw, trains, stim_freq=F0)

@@ -35,6 +35,22 @@ def test_spikes_do_not_hide_each_other_or_under_the_stimulus(shared, count):
     assert table.drop(own.index)["artefact"].mean() < 0.02
 
 
+def test_trials_that_drop_out_or_are_nearly_all_spoiled(shared):
+    epochs = null_site(shared, 1)
+    view(epochs)[:4, 3:11] *= np.tile([0.2, 0.03], 4)[:, None]
+    view(epochs)[:10, 11] += 1e-2 * spike(epochs.times - 0.3)
+    counts = mc.find_artefacts(epochs).groupby("channel")["artefact"].sum()[epochs.ch_names]
+    assert counts[3:11].sum() <= 1 and counts.iloc[11] == 10
+
+
+def test_the_task_test_refuses_what_it_cannot_judge():
+    epochs = make_epochs(np.random.default_rng(0).normal(size=(3, 2, 1601)), 500, tmin=-1.1)
+    with pytest.raises(ValueError, match="overlaps"):
+        mc.compute_task_response(epochs, baseline=(-1, 0.5))
+    with pytest.raises(ValueError, match="two trials"):
+        mc.compute_task_response(epochs[0])
+
+
 def test_outliers_in_closed_form():
     logs = np.array([-2, -1, 0, 0, 1, 1, 2, 9.0])[:, None] * 0.1  # median 0.05, deviation 0.1
     z = 0.85 / 0.14826

@@ -41,11 +41,21 @@ def test_gram_schmidt_ignores_offsets_and_artefacts(real):
     assert_allclose(mc.GramSchmidt().fit(like(real, spoiled)).coef_, expected, atol=0.01)
 
 
+def test_the_median_warns_of_offsets(real):
+    x, offsets = real.get_data(), np.random.default_rng(0).normal(size=(88, 1))
+    mc.CommonMedian().fit(like(real, x + 2 * np.median(x.std(axis=1)) * offsets))
+    with pytest.warns(RuntimeWarning, match="offsets are far larger"):
+        mc.CommonMedian().fit(like(real, x + 5e-3 * offsets))
+
+
 def test_white_matter_does_not_depend_on_a_common_signal(real):
     x = real.get_data()
     found = mc.find_white_matter(real, method="power")
     assert 5 < len(found) < 36
     assert mc.find_white_matter(like(real, x + 10 * x[40, ::-1]), method="power") == found
+    gains = np.random.default_rng(0).normal(1, 0.03, (88, 1))
+    uneven = like(real, x + 3e-4 * gains * x[40, ::-1] / x[40].std())
+    assert len(set(mc.find_white_matter(uneven, method="power")) ^ set(found)) <= len(found) / 2
     subdural = real.copy().set_channel_types(dict.fromkeys(found[:3], "ecog"))
     assert set(mc.find_white_matter(subdural, method="power")).isdisjoint(found[:3])
 
@@ -59,7 +69,9 @@ def test_white_matter_needs_little_power_in_both_bands():
     raw = like(raw, x)
     assert mc.find_white_matter(raw, method="power") == ["A1"]
     assert mc.find_white_matter(raw, method="power", threshold=0.5) == ["A1", "A3"]
-    assert mc.find_white_matter(raw, method="power", gray=["A3"]) == []
+    assert mc.find_white_matter(raw, method="power", gray="A3") == []
+    with pytest.raises(ValueError, match="gray is empty"):
+        mc.find_white_matter(raw, method="power", gray=[])
     with pytest.raises(ValueError, match="above 180 Hz"):
         mc.find_white_matter(raw.resample(100), method="power")
 
