@@ -1,0 +1,71 @@
+"""Small parts of the algorithms against their formulas."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import signal, stats
+
+import mne_carla as mc
+from mne_carla import hfs
+from mne_carla.algorithms._bends import sharpness_of
+from mne_carla.algorithms.bands import BANDS, band_signal
+from mne_carla.algorithms.comb import soften_ends
+from mne_carla.algorithms.leftovers import explains
+from mne_carla.algorithms.peaks import measure_peaks
+from tests.helpers import make_epochs
+
+
+def test_the_bands_of_li():
+    edges = [0.5, 4, 8, 12, 30, 60, 140]
+    assert list(BANDS.values()) == list(itertools.pairwise(edges))
+    times = np.arange(60_000) / 1000
+    for name, band in BANDS.items():  # forward and back, a Butterworth filter halves its edges
+        waves = np.sin(2 * np.pi * np.outer(band, times))
+        passed = band_signal(waves, 1000, name, False)[:, 20_000:40_000]
+        assert_allclose(passed.std(axis=1) * np.sqrt(2), 0.5, rtol=1e-3)
+
+
+def test_the_fades_are_halves_of_a_hann_window():
+    x = np.random.default_rng(0).normal(size=(2, 100))
+    fades = np.r_[np.hanning(21)[:11], np.ones(68), np.hanning(41)[20:]]
+    assert_allclose(soften_ends(x, 11, 21), signal.detrend(x) * fades, atol=1e-12)
+
+
+def test_the_sharpness_of_a_ramp():
+    ramp = np.clip(np.arange(-20.0, 20), 0, 8)[None]
+    assert sharpness_of(ramp, np.array([0]), 23, np.array([-15, 15]), 3, 1) == 3 / 8
+
+
+def test_ringing_explains_up_to_twice_its_size():
+    ringing = np.tile(3e-5 * np.sin(np.arange(20)), (4, 1))
+    signals = np.array([1.9, -1.9, 2.1, -2.1])[:, None, None] * np.stack([ringing] * 6, axis=1)
+    assert explains(ringing, signals, np.ones((4, 6), bool)).tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize("count", [2, 3, 12])
+def test_the_interval_of_a_peak_is_students(count):
+    times, heights = np.arange(100) / 1000, np.random.default_rng(0).normal(-5, 1, count)
+    found = measure_peaks(np.outer(heights, np.exp(-(((times - 0.03) / 0.008) ** 2))), times)
+    expected = stats.ttest_1samp(heights, 0).confidence_interval()
+    assert_allclose([found.amplitude_low, found.amplitude_high], expected, rtol=1e-6)
+    assert_allclose([found.latency, found.onset], [0.03, 0.02], atol=1e-6)
+
+
+@pytest.mark.parametrize(("beside", "expected"), [(45, []), (43.5, ["c0"]), (55, ["c0"])])
+def test_a_channel_that_is_as_loud_5_hz_lower_has_no_line_noise(beside, expected):
+    times = np.arange(20_000) / 1000
+    data = np.random.default_rng(0).normal(0, 1e-6, (1, 9, len(times)))
+    data[0, 0] += 1e-3 * (np.sin(100 * np.pi * times) + 0.75 * np.sin(2 * np.pi * beside * times))
+    assert mc.find_line_noise(make_epochs(data, 1000), line_freq=50) == expected
+
+
+@pytest.mark.parametrize("name", ["min_stimulations", "min_participants"])
+def test_the_inclusion_rule_starts_at_one(name):
+    table = pd.DataFrame({"participant": ["a"], "onset": 1, "amplitude": 1.0, "e": "x", "r": "V1"})
+    options = {"effect": "e", "region": "r", "min_stimulations": 1, "min_participants": 1}
+    assert len(hfs.pool_responses(table, **options)) == 1
+    with pytest.raises(ValueError, match=name):
+        hfs.pool_responses(table, **options | {name: 0})

@@ -1,0 +1,197 @@
+"""Seeded inputs from easy to hopeless, so that some lie near each of the methods' thresholds."""
+
+import contextlib
+
+import mne
+import numpy as np
+from scipy import signal
+
+import mne_carla as mc
+from mne_carla import hfs
+from mne_carla.algorithms import artefact, geometry, outliers, peaks, spikes, triggers
+from mne_carla.simulation import simulate_ccep, simulate_trains
+from tests import sessions
+from tests.helpers import view
+
+
+def spread(rng, low, high, size=None):
+    return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def site(rng, most=40):
+    n_channels, sfreq = int(rng.integers(12, most)), rng.choice([250, 256, 500, 1024])
+    epochs, _ = simulate_ccep(
+        n_channels=n_channels,
+        n_trials=int(rng.choice([2, 3, 4, 5, 6, 8, 9, 12, 13, 16])),
+        n_responsive=int(rng.integers(n_channels * 0.8)),
+        amplitude=(spread(rng, 1e-5, 1e-4), 6e-4),
+        shared_waveform=bool(rng.integers(2)),
+        global_amplitude=rng.integers(2) * spread(rng, 3e-5, 3e-3),
+        sfreq=sfreq,
+        tmin=rng.choice([-0.5, -0.5, -0.2]),
+        tmax=rng.choice([0.35, 0.5, 0.7]),
+        line_freq=rng.choice([50, 60]) + rng.normal(0, 0.2),
+        realistic=True,
+        artefact_amplitude=spread(rng, 2e-5, 1e-2),
+        artefact_decay=spread(rng, 1e-3, 2e-2),
+        alternating=rng.random() < 0.2,
+        locked_mains=spread(rng, 1e-6, 1e-4),
+        n_spikes=int(rng.integers(3)),
+        gain_spread=spread(rng, 0.003, 0.08),
+        random_state=rng,
+    )
+    data = view(epochs)
+    data *= spread(rng, 0.7, 1.5, (*data.shape[:2], 1)) ** (rng.random() < 0.2)
+    data[:, -1] += rng.normal(0, spread(rng, 1e-5, 1e-3), data[:, -1].shape)
+    data[0, -2, 9] = np.nan
+    if rng.random() < 0.3:
+        data[:] = signal.sosfiltfilt(signal.butter(8, 80, fs=sfreq, output="sos"), data)
+    epochs.info["line_freq"] = rng.choice([None, round(epochs.info["line_freq"], -1)])
+    return epochs
+
+
+def consensus(rng):
+    for _ in range(60):
+        epochs = site(rng, 60)
+        for name in ("auto", "consensus")[: 1 + (rng.random() < 0.3)]:
+            with contextlib.suppress(ValueError):
+                options = {"n_boot": 8} if name == "auto" else {}
+                yield mc.make_reference(name, **options).fit(epochs).results_
+
+
+def detection(rng):
+    for _ in range(30):
+        epochs = site(rng)
+        yield mc.detect_responses(epochs.apply_reference("average"), n_neighbors=1)
+
+
+def measures(rng):
+    for _ in range(5):
+        epochs = site(rng, 24)
+        times = epochs.times[[0, -1]]
+        view(epochs)[:, 5:10] += spread(rng, 3e-5, 1e-3, (5, 1)) * np.sin(377 * epochs.times)
+        yield mc.check_contamination(
+            epochs, interpolate_mains=True, reference=mc.LowVarianceAverage(fraction=0.5)
+        )
+        yield mc.compute_crp(epochs, window=(0.009, 0.3), baseline=(None, -0.01))
+        yield mc.compute_r2(epochs), mc.compute_r2_by_size(epochs), mc.compute_spectra(epochs)
+        yield mc.find_artefacts(epochs), mc.compute_phase_consistency(epochs)
+        yield mc.find_line_noise(epochs, line_freq=60), mc.find_white_matter(epochs, method="power")
+        yield mc.compute_correlation(epochs, band="theta", power=True)
+        periods = {"baseline": (times[0], 0), "task": (0, times[1])}
+        yield mc.compute_task_response(epochs, band="alpha", over_time=True, **periods)
+        yield mc.compare_runs(epochs, epochs[::-1][:3].apply_baseline(), reference="average")
+        wanted = ["r2", "task_r2_alpha", "retention", "artefacts_removed", "power_beta"]
+        yield mc.compare_references(epochs, [None, "bipolar"], measures=wanted, **periods)
+
+
+def references(rng):
+    for _ in range(3):
+        epochs = site(rng, 24)
+        for name in ("carla", "carla-median", "low-variance", "average"):
+            yield mc.make_reference(name, fit_gain=True).fit_transform(epochs).get_data()
+        for name in ("carla", "median", "laplacian", "gram-schmidt", "ssd", "shaft"):
+            yield mc.make_reference(name).fit_transform(epochs).get_data()
+
+
+def pulses(rng):
+    for _ in range(24):
+        sfreq, n_channels = int(rng.choice([256, 512, 1024, 2048])), int(rng.integers(4, 30))
+        data, time, notes = (
+            sessions.noise(sfreq, 40, rng, n_channels),
+            1.0,
+            mne.Annotations([], [], []),
+        )
+        while time < 34:
+            sizes = rng.normal(0, spread(rng, 1.5e-5, 1e-3), n_channels)
+            shape = spread(rng, 2e-4, 4e-3), spread(rng, 0.002, 0.2), rng.random() < 0.5
+            pause, jitter = spread(rng, 0.05, 1.5), rng.choice([0, 0, 0.005, 0.3])
+            vary, turn, sign = rng.uniform(0, 1.2), rng.uniform(0, 0.7), rng.choice([1, -1])
+            if rng.random() < 0.4:
+                notes.append(time, 0, "A1-A2")
+            for k in range(rng.integers(1, 14)):
+                time += pause * (1 + jitter * rng.random())
+                first, wave = sessions.artefact(sfreq, time, *shape)
+                own = sizes * rng.normal(1, turn, n_channels) * sign**k * rng.lognormal(0, vary)
+                if time < 39:
+                    sessions.add(data, first, np.outer(own, wave))
+            time += rng.uniform(0.3, 3)
+        sessions.add_spikes(data, sfreq, rng.uniform(0, 39, 20), rng)
+        if rng.random() < 0.25:
+            data = np.rint(data / 1.5e-5) * 1.5e-5 + rng.normal(0, 1e-15, data.shape)
+        info = mne.create_info(sessions.NAMES[:n_channels], sfreq, "seeg")
+        yield mc.find_stim_events(mne.io.RawArray(data, info).set_annotations(notes))
+
+
+def trains(rng):
+    for k in range(10):
+        rate = rng.uniform(15, 70)
+        raw, table = simulate_trains(
+            n_channels=8,
+            n_trains=2,
+            stim_freq=rate,
+            duration=rng.uniform(2, 5),
+            alternating=k % 5 > 0,
+            artefact=spread(rng, 3e-5, 5e-3),
+            amplitude=spread(rng, 3e-6, 1e-4),
+            drift=rng.choice([0, 0.002]),
+            clip=(-1e-3, 1.1e-3) if k % 4 == 3 else None,
+            sfreq=rng.choice([512, 1024, 2048]),
+            random_state=rng,
+        )
+        raw[:, :] = raw.get_data() * np.where(raw.get_data() > 0, rng.uniform(0.9, 1), 1)
+        for measure in (hfs.compute_responses, hfs.compute_time_domain, hfs.compute_phase_locking):
+            yield measure(raw, table["onset"].to_numpy(), stim_freq=rate if k % 2 else None)
+        yield hfs.estimate_stimulation(raw, table)
+
+
+def leads(rng):
+    for _ in range(300):
+        (rows, columns), first = rng.integers(1, 7, 2), int(rng.choice([0, 1, 1, 5, 33]))
+        pitches = spread(rng, 0.003, 0.02) * np.array([1, spread(rng, 1, 2.5), 1])
+        places = np.array([[k % columns, k // columns, 0] for k in range(rows * columns)]) * pitches
+        places += rng.normal(0, spread(rng, 1e-4, 3e-3), places.shape)
+        places[rng.random(len(places)) < 0.08] += rng.choice([np.nan, 0.02, 0.05])
+        points = {first + k: p for k, p in enumerate(places) if k == 0 or rng.random() > 0.1}
+        shapes = [[], [(rows, columns)], [(columns, rows)], [(2, columns)] * 2][rng.integers(4)]
+        steps = rng.normal(0, spread(rng, 1e-3, 3e-2), 3) + rng.normal(0, 2e-3, (3, 3))
+        yield geometry.find_grids(points, shapes)
+        yield geometry.is_too_far(0 * steps[0], steps[0], rng.integers(1, 3), pitches[0], steps[1:])
+
+
+def arrays(rng):
+    for _ in range(300):
+        shape = rng.integers(2, 14), 12
+        wild = np.where(rng.random(shape) < rng.random(12), spread(rng, 0.02, 100, 12), 1)
+        sizes = rng.lognormal(0, 0.2, shape) * spread(rng, 0.2, 5, 12) * wild
+        yield outliers.find_outliers(sizes, 4)
+        noise = rng.normal(size=(*shape, 10))
+        yield spikes.find_spikes(noise * np.sqrt(sizes)[..., None], rng.random(shape) > 0.1)
+
+        times = np.arange(0.01, 0.2, 1 / rng.choice([200, 1000]))
+        bumps = np.exp(-(((times - rng.uniform(0, 0.2, (3, 1))) / spread(rng, 0.004, 0.03)) ** 2))
+        trials = rng.normal(size=3) @ bumps + rng.normal(
+            0, spread(rng, 0.02, 1), (shape[0] - 1, len(times))
+        )
+        yield peaks.measure_peaks(trials, times), peaks.has_peak(trials[0], slice(3, 12), 0.7)
+
+        sfreq = rng.choice([256, 1000, 2048])
+        times = np.arange(-round(0.15 * sfreq), round(0.06 * sfreq)) / sfreq
+        lags = times - rng.uniform(-0.018, 0.018)
+        pulse = np.exp(-((lags / spread(rng, 3e-4, 6e-3)) ** 2)) * np.cos(
+            lags * spread(rng, 10, 3e3)
+        )
+        pulse += spread(rng, 0.05, 2) * np.exp(-np.abs(lags) / spread(rng, 1e-3, 0.06)) * (lags > 0)
+        pulse = np.minimum(pulse, rng.choice([0.3, 9])) * spread(rng, 2, 1e3)
+        signals = rng.normal(size=(3, 7, len(times))) + np.outer(rng.normal(size=7), pulse)
+        yield artefact.find_artefact(signals, times, sfreq)
+
+        levels = rng.integers(1, 9, 40) * (rng.random(40) < rng.random())
+        values = np.repeat(levels, rng.integers(1, spread(rng, 2, 90), 40)).astype(float)
+        values += rng.normal(0, spread(rng, 0.003, 0.2), len(values)) * rng.integers(2)
+        finder = triggers.EdgeFinder(sfreq)
+        finder.scan(values, 7, range(20, len(values)))
+        yield finder.onsets()
+
+
+SCENES = [consensus, detection, measures, references, pulses, trains, leads, arrays]
