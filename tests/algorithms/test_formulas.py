@@ -1,7 +1,9 @@
 """Small parts of the algorithms against their formulas."""
 
 import itertools
+import re
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,3 +71,27 @@ def test_the_inclusion_rule_starts_at_one(name):
     assert len(hfs.pool_responses(table, **options)) == 1
     with pytest.raises(ValueError, match=name):
         hfs.pool_responses(table, **options | {name: 0})
+
+
+def test_the_tissue_of_each_code_follows_its_name_in_freesurfer(tmp_path):
+    nibabel = pytest.importorskip("nibabel")
+    codes = {code: name for name, code in mne.read_freesurfer_lut()[0].items()}
+    codes = {code: name for code, name in codes.items() if code < 63 or 250 < code < 256}
+    volume = np.array([*codes, 77, 1001, 1035, 2035, 3035, 4001, 5001, 11175, 12101], np.int32)
+    nibabel.save(
+        nibabel.MGHImage(volume[:, None, None], np.diag([4.0, 4, 4, 1])), tmp_path / "a.mgz"
+    )
+    contacts = pd.DataFrame({"name": volume, "x": 0.004 * np.arange(len(volume)), "y": 0, "z": 0})
+    found = mc.compute_tissue_density(contacts, tmp_path / "a.mgz")
+    gray = "Cortex|Thalamus|Caudate|Putamen|Pallidum|Hippocampus|Amygdala|Accumbens|VentralDC"
+    expected = [
+        -1 if re.search("White-Matter|^CC_", name) else 1 if re.search(gray, name) else np.nan
+        for name in codes.values()
+    ]
+    assert_allclose(found, [*expected, -1, 1, 1, 1, -1, -1, -1, 1, 1])
+
+
+def test_the_spectrum_of_one_channel():
+    x = np.random.default_rng(0).normal(size=(3, 1, 400))
+    found = mc.compute_spectra(make_epochs(x, 200, tmin=1), band=(1, 40))
+    assert_allclose(found["power"], signal.welch(x, 200, nperseg=400)[1].mean(axis=0)[0, 2:81])

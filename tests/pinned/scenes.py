@@ -4,11 +4,25 @@ import contextlib
 
 import mne
 import numpy as np
+import pandas as pd
 from scipy import signal
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.algorithms import artefact, geometry, outliers, peaks, spikes, triggers
+from mne_carla.algorithms import (
+    artefact,
+    geometry,
+    leftovers,
+    outliers,
+    peaks,
+    series,
+    spikes,
+    timing,
+    triggers,
+)
+from mne_carla.algorithms.transients import Scanner, Transient
+from mne_carla.quality._assessment import Inspection
+from mne_carla.reference._prepared import prepare_site
 from mne_carla.simulation import simulate_ccep, simulate_trains
 from tests import sessions
 from tests.helpers import view
@@ -146,7 +160,7 @@ def trains(rng):
 
 
 def leads(rng):
-    for _ in range(300):
+    for _ in range(800):
         (rows, columns), first = rng.integers(1, 7, 2), int(rng.choice([0, 1, 1, 5, 33]))
         pitches = spread(rng, 0.003, 0.02) * np.array([1, spread(rng, 1, 2.5), 1])
         places = np.array([[k % columns, k // columns, 0] for k in range(rows * columns)]) * pitches
@@ -190,8 +204,142 @@ def arrays(rng):
         values = np.repeat(levels, rng.integers(1, spread(rng, 2, 90), 40)).astype(float)
         values += rng.normal(0, spread(rng, 0.003, 0.2), len(values)) * rng.integers(2)
         finder = triggers.EdgeFinder(sfreq)
-        finder.scan(values, 7, range(20, len(values)))
+        first = int(rng.integers(50))
+        finder.scan(values, first, range(first + 9, first + len(values) * 3 // 4))
         yield finder.onsets()
 
+        ringing = rng.normal(size=(12, 10))
+        signals = noise.swapaxes(0, 1) * 2 + (spread(rng, 1, 6, (12, 1)) * ringing)[:, None]
+        good = rng.random(shape).T > 0.2
+        yield leftovers.explains(ringing, signals * good[..., None], good)
 
-SCENES = [consensus, detection, measures, references, pulses, trains, leads, arrays]
+
+def events(rng):
+    """Series of made-up sharp events, with every property near its limits."""
+    for _ in range(500):
+        found, sample, n_channels = [], 0, int(rng.integers(2, 9))
+        for _ in range(rng.integers(1, 5)):
+            pattern, wave = rng.normal(size=n_channels), rng.normal(size=11) * np.hanning(11) ** 2
+            pause, jitter = spread(rng, 8, 4e4), rng.choice([0, 0, 3, 10, 300])
+            size, sharpness, turn = spread(rng, 40, 2e3), rng.uniform(0.25, 1), rng.uniform(0, 0.9)
+            step, flips, vary = rng.random() < 0.15, rng.choice([0, 1, 0.3]), rng.uniform(0, 1.3)
+            for k in range(rng.integers(1, 13)):
+                if rng.random() < 0.9:
+                    event = Transient(
+                        sample=int(sample + k * pause + rng.normal(0, jitter)),
+                        pattern=(-1) ** int(k * flips) * pattern
+                        + rng.normal(0, turn / 2, n_channels),
+                        size=size * rng.lognormal(0, vary),
+                        spread=int(rng.integers(n_channels // 2, n_channels + 1)),
+                        sharpness=sharpness + rng.normal(0, 0.1),
+                        step=step != (rng.random() < 0.05),
+                        wave=np.roll(wave, int(rng.normal(0, 0.7))) + rng.normal(0, 0.05, 11),
+                        silent=np.empty(0, int),
+                    )
+                    found.append(event)
+            sample += rng.choice([spread(rng, 3, 1200), 12 * pause + spread(rng, 100, 6e4)])
+        found.sort(key=lambda event: event.sample)
+        noted = [range(0, int(sample))] * int(rng.integers(2))
+        yield [(s.sample, s.count, s.last) for s in series.find_stimuli(found, 1000, noted)]
+        if len(found) > 1:
+            yield timing.polarities(found[:8]), series.are_alike(found[::2], found[1::2])
+    for _ in range(40):
+        scanner, grain = Scanner(rng.choice([256, 1000])), spread(rng, 0.1, 10)
+        for first in range(0, 1600, 400):
+            data = (
+                rng.normal(size=(6, 400)) * spread(rng, 0.1, 5, (6, 1)) * rng.choice([0, 1, 1, 4])
+            )
+            for at in rng.integers(390, size=6):
+                data[:, at : at + rng.choice([1, 2, 5, 99])] += rng.normal(
+                    0, spread(rng, 5, 300), (6, 1)
+                )
+            data = (np.rint(data / grain) * grain + rng.normal(0, 1e-9, data.shape)) * 1e-6
+            scanner.scan(data, first, range(first + 20, first + 380))
+        yield scanner.found
+    for rate in (4, 5.4, 6.3, 30, 120, 240, 270):
+        raw, _ = simulate_trains(n_channels=3, n_responsive=0, stim_freq=rate, sfreq=2048)
+        yield hfs.estimate_stimulation(raw, [4.0])
+
+
+def recordings(rng):
+    """Continuous data with pulses, blocks, faults and bad marks, under each kind of reference."""
+    names = [f"{lead}{k}" for lead in "ABC" for k in range(1, 7)]
+    contacts = pd.DataFrame({"name": names, "tissue": ["gray", "white", "white"] * 6})
+    for _ in range(6):
+        data = sessions.noise(200, 30, rng, 18) + sessions.noise(200, 30, rng, 1)
+        data[rng.integers(18), :3000], data[rng.integers(18), 4000:4010] = 0, np.nan
+        raw = mne.io.RawArray(data, mne.create_info(names, 200, "seeg"), int(rng.integers(99)))
+        raw.info["bads"] = [names[rng.integers(18)]]
+        onsets = np.cumsum(rng.uniform(0.4, 2.6, 12)) + 1
+        labels = np.repeat(["A1-A2", "B3-B4", "C5-C6", "A1-A2"], 3).astype(object)
+        labels[rng.integers(12, size=2)] = "BAD_pulse"
+        extras = [{"stim_contacts": "C1,C2"} if label[1] == "A" else {} for label in labels]
+        marks = mne.Annotations(onsets, rng.choice([0, 0, 0, 1.2], 12), labels, extras=extras)
+        marks.append(rng.uniform(0, 20), 3, "BAD_noise", ch_names=[["B6"]])
+        raw.set_annotations(marks)
+        for name in (
+            "average",
+            "laplacian",
+            "bipolar",
+            "shaft",
+            "gray-white",
+            "white-matter",
+            "gram-schmidt",
+            "low-variance",
+        ):
+            gain = (
+                {"fit_gain": bool(rng.integers(2))} if name in ("average", "white-matter") else {}
+            )
+            reference = mc.make_reference(name, contacts=contacts, **gain)
+            with contextlib.suppress(ValueError):
+                out = reference.fit_transform(raw)
+                yield out.get_data(), out.annotations.onset, out.info["bads"], out.ch_names
+                yield [getattr(reference, key, 0) for key in ("gains_", "coef_", "results_")]
+                yield reference.get_matrix("B3-B4").to_numpy()
+
+
+def tables(rng):
+    for k in range(6):
+        epochs = site(rng, 24)
+        name = ["carla", "auto", "average"][k % 3]
+        reference = mc.make_reference(name, **{"line_freq": None} if k < 2 else {})
+        prepared = prepare_site(reference, epochs)
+        with contextlib.suppress(ValueError):
+            found = Inspection().assess(
+                reference.fit(prepared), prepared, reference.transform(epochs)
+            )
+            yield found.row, found.channel_rows(crp=k == 0)
+    contacts = pd.DataFrame(rng.normal(0, 0.02, (6, 3)), columns=list("xyz"))
+    contacts["name"] = [f"A{k}" for k in range(1, 7)]
+    for _ in range(10):
+        index = pd.MultiIndex.from_product([list("abc"), [5.0, 9, 20], contacts["name"][2:]])
+        table = index.to_frame(False, ["participant", "onset", "channel"])
+        table = table.assign(
+            amplitude=np.where(rng.random(36) < 0.1, np.nan, rng.lognormal(-11, 1, 36)),
+            significant=rng.random(36) < 0.6,
+            clipped=rng.random(36) < 0.1,
+            effect=np.repeat(rng.choice(["flash", "flash", "tone", "n/a"], 9), 4),
+            label=rng.choice(["V1", "V2"], 36),
+            stim_contacts="A1,A2",
+            stim_site=rng.choice(["A1-A2", "A2-A3"], 36),
+            stim_current=rng.uniform(0.001, 0.003, 36),
+        )
+        yield hfs.compute_matrix(table[:12]), hfs.add_distances(table[:12], contacts)
+        yield hfs.compute_outdegree(table), hfs.strongest_connections(table)
+        for pool in (hfs.pool_responses, hfs.pool_thresholds):
+            yield pool(table, effect="effect", region="label")
+
+
+SCENES = [
+    consensus,
+    detection,
+    measures,
+    references,
+    recordings,
+    pulses,
+    events,
+    trains,
+    tables,
+    leads,
+    arrays,
+]
