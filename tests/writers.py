@@ -42,7 +42,7 @@ def write_mef(
             ]
             section_2 = {
                 "sampling_frequency": sfreq,
-                "units_conversion_factor": factor,
+                "units_conversion_factor": factor[segment] if np.ndim(factor) else factor,
                 "units_description": unit,
                 "start_sample": stored,
                 "low_frequency_filter_setting": band[0],

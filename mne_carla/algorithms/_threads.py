@@ -14,10 +14,15 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def allowed_threads() -> int:
+    """Give BLAS's limit, which joblib and Dask set so that their workers do not compete."""
+    return min((library["num_threads"] for library in _blas().info()), default=1)
+
+
 @contextmanager
 def serial_blas() -> Iterator[int]:
     """Hold BLAS to one thread, which makes its rounding repeatable; yield the former limit."""
-    allowed = min((library["num_threads"] for library in _blas().info()), default=1)
+    allowed = allowed_threads()
     with _blas().limit(limits=1):
         yield allowed
 

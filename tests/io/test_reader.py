@@ -194,14 +194,11 @@ def test_edf_with_gaps_is_refused(tmp_path):
 
 def test_encrypted_mef(tmp_path):
     path, data = write_run(tmp_path, ".mefd", password="secret")
-    for password, message in [
-        (None, "is missing"),
-        ("guess", "is wrong"),
-        ("secret", "; otherwise"),
-    ]:
-        with pytest.raises(ValueError, match=f"password ?{message}"):
+    for password, message in [(None, "is missing"), ("guess", "is wrong")]:
+        with pytest.raises(ValueError, match=f"password {message}"):
             read_ccep_bids(path, password=password)
-    assert_allclose(read_ccep_bids(path, password="secret-2").get_data(), cut(data, ONSETS))
+    for password in ("secret", "secret-2"):
+        assert_allclose(read_ccep_bids(path, password=password).get_data(), cut(data, ONSETS))
 
 
 def test_runs_as_one(tmp_path):

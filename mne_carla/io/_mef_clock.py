@@ -1,0 +1,66 @@
+"""Where the blocks of a MEF3 channel lie in time, given stamps that are not exact."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mne_carla._typing import Array
+
+JITTER = 0.005  # s; a block stamped this much early is taken to follow the one before
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The blocks of a channel, in samples.
+
+    ``stretches`` are the unbroken ones, as (sample in time, sample in the file, length). ``starts``
+    and ``stops`` are the blocks' places, and ``lags`` how far their stamps are ahead of those.
+    ``drifts`` says that early stamps added up, so that samples overlap.
+    """
+
+    stretches: Array
+    starts: Array
+    stops: Array
+    lags: Array
+    drifts: bool
+
+    def lag_between(self, start: int, stop: int) -> float | None:
+        """Give the lag of all the stamps near some samples; None if they have no one lag."""
+        reach = int(np.ptp(self.lags)) + 1
+        lags = self.lags[(self.stops + reach > start) & (self.starts - reach < stop)]
+        if not len(lags):
+            return 0.0
+        return float(lags.min() + lags.max()) / 2 if np.ptp(lags) < 0.6 else None
+
+
+def place_blocks(clock: Array, lengths: Array, sfreq: float, path: Path) -> Placement:
+    """Place blocks of these lengths, whose stamps ``clock`` are in samples."""
+    jumps = clock[1:] - clock[:-1] - lengths[:-1]
+    jitter = max(1.5, JITTER * sfreq + 0.01)
+    first, lag, drifts = [0], 0.0, False
+    for block in np.flatnonzero(np.abs(jumps) > 0.75):
+        lag += jumps[block]
+        if jumps[block] < -jitter:
+            raise ValueError(
+                f"The clock of {path} runs back by {-jumps[block] / sfreq:.3f} s at "
+                f"{clock[block + 1] / sfreq:.1f} s, so later pulses cannot be placed. "
+                "Export the parts before and after that as separate runs, or download it again."
+            )
+        drifts |= bool(lag < -jitter)
+        if lag > 0.75 or lag < -jitter:
+            first, lag = [*first, int(block) + 1], 0.0
+    stored, onsets = np.cumsum(lengths) - lengths, np.rint(clock[first]).astype(int)
+    stretches = np.column_stack([onsets, stored[first], np.add.reduceat(lengths, first)])
+    starts = stored + np.repeat(onsets - stored[first], np.diff([*first, len(lengths)]))
+    return Placement(stretches, starts, starts + lengths, clock - starts, drifts)
+
+
+def find_gaps(placements: list[Placement]) -> list[tuple[int, int]]:
+    """List the sample ranges in which no channel was recorded."""
+    gaps, reached = [], 0
+    for start, _, length in np.unique(np.concatenate([p.stretches for p in placements]), axis=0):
+        if start > reached:
+            gaps.append((reached, int(start)))
+        reached = max(reached, int(start + length))
+    return gaps
