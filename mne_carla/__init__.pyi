@@ -44,13 +44,13 @@ from .reference._consensus import ConsensusAverage as ConsensusAverage
 from .reference._consensus import ConsensusResult as ConsensusResult
 from .reference._gram_schmidt import GramSchmidt as GramSchmidt
 from .reference._grouped import Grouped as Grouped
+from .reference._listing import list_references as list_references
 from .reference._local import Bipolar as Bipolar
 from .reference._local import Laplacian as Laplacian
 from .reference._low_variance import LowVarianceAverage as LowVarianceAverage
 from .reference._methods import apply_reference as apply_reference
 from .reference._methods import apply_reference_carla as apply_reference_carla
 from .reference._per_site import SiteAverage as SiteAverage
-from .reference._registry import list_references as list_references
 from .reference._registry import make_reference as make_reference
 from .reference._results import SiteResult as SiteResult
 from .reference._storage import read_reference as read_reference

@@ -113,3 +113,36 @@ def test_installed_from_the_wheel(tmp_path, shared):
 if __name__ == "__main__":
     os.environ["COLUMNS"] = "1000"
     PINNED.write_text("\n".join(interface()) + "\n", encoding="utf-8")
+
+
+SCIENTIFIC = "{'mne', 'numpy', 'scipy', 'pandas', 'sklearn', 'matplotlib', 'joblib'}"
+
+
+@pytest.mark.parametrize("words", ["--help", "--version", "a b c", "a b group --subject 1", ""])
+def test_help_and_usage_errors_load_no_scientific_library(words):
+    code = f"""
+import runpy, sys
+try:
+    runpy.run_module("mne_carla", run_name="__main__")
+except SystemExit as stop:
+    print(stop.code, {SCIENTIFIC} & set(sys.modules))
+"""
+    said = subprocess.run([sys.executable, "-c", code, *words.split()], capture_output=True)
+    assert said.stdout.decode().splitlines()[-1] == f"{0 if words[:1] == '-' else 2} set()"
+
+
+@pytest.mark.parametrize("first", ["mne", "mne.epochs", "mne_carla"])
+def test_the_methods_arrive_in_any_order_of_imports(first):
+    code = f"""
+import importlib.util, inspect, {first}, mne_carla, mne
+importlib.util.find_spec("mne.epochs")
+assert mne.Epochs.apply_reference is mne.io.Raw.apply_reference is mne_carla.apply_reference
+assert type(mne.epochs.__loader__).__name__ == "SourceFileLoader" and inspect.getsource(mne.Epochs)
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_the_help_lists_the_references_that_there_are():
+    from mne_carla.reference import _listing, _registry
+
+    assert tuple(_registry._BUILT_IN) == _listing.BUILT_IN

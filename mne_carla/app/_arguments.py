@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from mne_carla._version import __version__
-from mne_carla.io._text import decode, require_certain
-from mne_carla.reference._registry import list_references
+from mne_carla.reference._listing import list_references
 
+_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated")
 _USAGE = """mne-carla RECORDING OUTPUT_DIR [options]
        mne-carla convert RECORDING BIDS_DIR [options]
        mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
@@ -213,6 +213,8 @@ def flag(key: str) -> str:
 
 def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
     """Turn a file's entries into arguments, so that they are checked alike."""
+    from mne_carla.io._text import decode, require_certain  # which loads pandas
+
     text, legacy = decode(path)
     try:
         entries = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -255,6 +257,8 @@ def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
     settings.setdefault("params", {}).update({key: _value(text) for key, text in params.items()})
     if "type" in settings:
         settings["type"] = _pairs("--type", settings["type"])
+    if settings["level"] and (stray := [flag(key) for key in _OF_A_RECORDING if key in settings]):
+        raise ValueError(f"{', '.join(stray)} is for converting a recording, not for a dataset.")
     return settings
 
 

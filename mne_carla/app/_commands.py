@@ -1,9 +1,7 @@
-"""The ``mne-carla`` command."""
+"""What each form of the command does."""
 
 import os
 import sys
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,40 +9,16 @@ import pandas as pd
 
 from mne_carla._logging import listing
 from mne_carla.app._advice import advise
-from mne_carla.app._arguments import flag, parse_arguments
+from mne_carla.app._arguments import flag
 from mne_carla.app._batch import run_batch
 from mne_carla.app._convert import Conversion, convert, name_run
 from mne_carla.app._dataset import check_output
 from mne_carla.app._names import run_folder
 from mne_carla.reference._registry import make_reference
 
-_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated")
 
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and give its exit code."""
-    words = list(sys.argv[1:] if argv is None else argv)
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", RuntimeWarning)
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {message}", file=sys.stderr
-        )
-        try:
-            if words[:1] == ["demo"] and len(words) <= 2 and not words[-1].startswith("-"):
-                return _demo(Path(*words[1:] or ["mne-carla-demo"]))
-            # A dataset's folder may be named "convert" too.
-            if words[:1] == ["convert"] and not {"participant", "group"} & set(words[2:3]):
-                return _convert(parse_arguments(words[1:]))
-            return _run(parse_arguments(words))
-        except (ValueError, TypeError, OSError, ImportError) as error:
-            print(f"mne-carla: error: {error}", file=sys.stderr)
-            return 2
-        except KeyboardInterrupt:
-            print("mne-carla: stopped. The same command goes on from here.", file=sys.stderr)
-            return 130
-
-
-def _demo(folder: Path) -> int:
+def run_demo(folder: Path) -> int:
+    """Simulate a dataset, and process it."""
     from mne_carla.app._demo import write_demo
 
     output = folder / "derivatives"
@@ -82,7 +56,8 @@ def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
     )
 
 
-def _convert(settings: dict[str, Any]) -> int:
+def run_conversion(settings: dict[str, Any]) -> int:
+    """Convert a recording."""
     conversion = _take_conversion(settings, settings["output_dir"])
     known = ("bids_dir", "output_dir", "overwrite", "dry_run")
     if stray := [flag(k) for k, v in settings.items() if k not in known and v not in (None, {})]:
@@ -134,11 +109,10 @@ def _participants(settings: dict[str, Any]) -> int:
     return code
 
 
-def _run(settings: dict[str, Any]) -> int:
+def run_level(settings: dict[str, Any]) -> int:
+    """Process a recording, or a dataset at one level."""
     if (level := settings.pop("level")) is None:
         return _from_recording(settings)
-    if stray := [flag(key) for key in _OF_A_RECORDING if key in settings]:
-        raise ValueError(f"{listing(stray)} is for converting a recording, not for a dataset.")
     if level == "participant":
         return _participants(settings)
     bids_dir, output_dir = settings["bids_dir"], settings["output_dir"]

@@ -2,10 +2,7 @@
 
 from typing import Any, TypeVar
 
-import mne
-
-from mne_carla._checks import check_keywords
-from mne_carla._logging import log_level, quiet
+from mne_carla._importing import when_imported
 
 T = TypeVar("T")
 
@@ -28,7 +25,10 @@ def apply_reference(inst: T, reference: Any) -> T:
     Epochs | Raw | Evoked
         ``inst``.
     """
-    # Imported here, so that importing the package loads neither scikit-learn nor pandas.
+    # Imported here, so that importing the package loads no scientific library.
+    import mne
+
+    from mne_carla._logging import log_level, quiet
     from mne_carla.reference._engine import apply_in_place
     from mne_carla.reference._registry import fitted_on
 
@@ -62,6 +62,7 @@ def apply_reference_carla(inst: T, **params: Any) -> T:
     Epochs | Raw
         ``inst``.
     """
+    from mne_carla._checks import check_keywords
     from mne_carla.reference._carla import CARLA
 
     check_keywords("apply_reference_carla", params, CARLA().get_params())
@@ -70,7 +71,11 @@ def apply_reference_carla(inst: T, **params: Any) -> T:
 
 def add_methods() -> None:
     """Give Epochs and Raw the two functions as methods, unless the names are taken."""
-    for cls in (mne.BaseEpochs, mne.io.BaseRaw):
-        for function in (apply_reference, apply_reference_carla):
-            if not hasattr(cls, function.__name__):
-                setattr(cls, function.__name__, function)
+    when_imported("mne.epochs", lambda module: _add_to(module.BaseEpochs))
+    when_imported("mne.io.base", lambda module: _add_to(module.BaseRaw))
+
+
+def _add_to(cls: type) -> None:
+    for function in (apply_reference, apply_reference_carla):
+        if not hasattr(cls, function.__name__):
+            setattr(cls, function.__name__, function)

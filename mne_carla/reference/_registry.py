@@ -18,10 +18,10 @@ from mne_carla.reference._components import ICAReference, SSDFilter
 from mne_carla.reference._consensus import ConsensusAverage
 from mne_carla.reference._gram_schmidt import GramSchmidt
 from mne_carla.reference._grouped import Grouped
+from mne_carla.reference._listing import GROUP, list_references
 from mne_carla.reference._local import Bipolar, Laplacian
 from mne_carla.reference._low_variance import LowVarianceAverage
 
-GROUP = "mne_carla.references"
 _BUILT_IN: dict[str, Callable[[], BaseReference]] = {
     "carla": CARLA,
     "carla-median": partial(CARLA, anchor="median"),
@@ -40,18 +40,6 @@ _BUILT_IN: dict[str, Callable[[], BaseReference]] = {
     "gray-white": lambda: Grouped(CommonAverage(), by="tissue"),
     "auto": AutoReference,
 }
-
-
-def list_references() -> list[str]:
-    """List the names that `make_reference` knows.
-
-    Returns
-    -------
-    list of str
-        The built-in names, then those that installed packages add through the entry-point group
-        ``mne_carla.references``. A package cannot replace a built-in name.
-    """
-    return [*_BUILT_IN, *sorted(entry_points(group=GROUP).names - set(_BUILT_IN))]
 
 
 def make_reference(name: str, /, **params: Any) -> BaseReference:

@@ -116,7 +116,8 @@ def test_entry_points(monkeypatch):
         ("twice", "c:D"),
     ]
     points = EntryPoints(EntryPoint(*target, "mne_carla.references") for target in targets)
-    monkeypatch.setattr("mne_carla.reference._registry.entry_points", points.select)
+    for module in ("_registry", "_listing"):
+        monkeypatch.setattr(f"mne_carla.reference.{module}.entry_points", points.select)
     assert mc.list_references()[-5:] == ["auto", "gone", "other", "trimmed", "twice"]
     assert mc.make_reference("trimmed", trim=0.1).trim == 0.1
     assert type(mc.make_reference("carla")) is mc.CARLA
