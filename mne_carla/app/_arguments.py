@@ -166,13 +166,25 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar="V",
         help="a smaller shared signal is not contamination, such as 5e-6",
     )
+    add(
+        "--epochs-rate",
+        type=float,
+        metavar="HZ",
+        help="a lower sampling rate that is enough for the stored epochs, such as 1000",
+    )
+    add(
+        "--no-epochs",
+        dest="epochs",
+        action="store_false",
+        help="store only averages, fits and tables; epochs are rebuilt when they are read",
+    )
     add("--no-report", dest="report", action="store_false", help="write no HTML report")
     add(
         "--overwrite",
         action="store_true",
         help="replace results made with other parameters, or an earlier conversion",
     )
-    add("--dry-run", action="store_true", help="list the work, and write nothing")
+    add("--dry-run", action="store_true", help="list the work and its disk space; write nothing")
 
     add = parser.add_argument_group("high-frequency trains").add_argument
     add(
@@ -227,8 +239,8 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
         raise ValueError(f"{path}: params must be a table, under the line [params].")
     for key, value in entries.items():
         option = flag(key)
-        if option == "--report" and isinstance(value, bool):
-            option, value = "--no-report", not value
+        if option in ("--report", "--epochs") and isinstance(value, bool):
+            option, value = flag(f"no_{key}"), not value
         elif option == "--detect" and value is False:
             option, value = "--no-detect", True
         if isinstance(value, list):

@@ -8,10 +8,31 @@ import numpy as np
 
 from mne_carla._files import atomic
 from mne_carla.app._job import Target
-from mne_carla.app._records import Record
+from mne_carla.app._records import Record, mean_path
 from mne_carla.names import split_names
 from mne_carla.sites import recorded_layout
 from mne_carla.usability import find_faults, marked_bad
+
+
+def write_mean(target: Target, site: str, epochs: mne.BaseEpochs) -> None:
+    """Keep a site's mean for `write_averages`, which then need not read its epochs."""
+    with atomic(mean_path(target, site)) as temporary:
+        _mean(epochs, site).save(temporary, verbose="error")
+
+
+def _mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
+    layout, data = recorded_layout(epochs.info), epochs.get_data(copy=False)
+    faults = [
+        find_faults([trial], marked_bad(epochs.ch_names, split_names(cell), layout))
+        for trial, cell in zip(data, epochs.metadata["bad_channels"])
+    ]
+    # A channel may rightly be flat now: the only one that a reference was made of.
+    good = ~np.array([trial.marked | trial.nonfinite for trial in faults])
+    with np.errstate(invalid="ignore"):
+        mean = data.mean(axis=0)
+    for row in np.flatnonzero(good.any(axis=0) & ~good.all(axis=0)):
+        mean[row] = data[good[:, row], row].mean(axis=0)
+    return mne.EvokedArray(mean, epochs.info, epochs.tmin, site, len(data), verbose="error")
 
 
 def write_averages(target: Target, records: Sequence[Record], info: mne.Info) -> None:
@@ -37,19 +58,10 @@ class _Evokeds(list[Any]):
         if index == 0 and self._first is not None:  # MNE compares each one with the first
             return self._first
         site = super().__getitem__(index).site
-        epochs = mne.read_epochs(self._target.epochs_path(site), verbose="error")
-        layout, data = recorded_layout(epochs.info), epochs.get_data(copy=False)
-        cells = epochs.metadata["bad_channels"]
-        faults = [
-            find_faults([trial], marked_bad(epochs.ch_names, split_names(cell), layout))
-            for trial, cell in zip(data, cells)
-        ]
-        # A channel may rightly be flat now: the only one that a reference was made of.
-        good = ~np.array([trial.marked | trial.nonfinite for trial in faults])
-        mean = data.mean(axis=0)
-        for row in np.flatnonzero(good.any(axis=0) & ~good.all(axis=0)):
-            mean[row] = data[good[:, row], row].mean(axis=0)
-        evoked = mne.EvokedArray(mean, epochs.info, epochs.tmin, site, len(data), verbose="error")
+        if (path := mean_path(self._target, site)).exists():
+            evoked = mne.read_evokeds(path, 0, verbose="error")
+        else:  # it was gathered before
+            evoked = _mean(mne.read_epochs(self._target.epochs_path(site), verbose="error"), site)
         evoked.info["bads"] = self._bads
         if index == 0:
             self._first = evoked

@@ -14,9 +14,11 @@ from mne_carla._checks import check_number, suggests_options
 from mne_carla._logging import listing, log_level
 from mne_carla._typing import FilePath, Verbose, Window
 from mne_carla.app import _dataset
+from mne_carla.app._epochs_file import Storage
 from mne_carla.app._job import Job, Target
 from mne_carla.app._locking import locked, migrate_work
 from mne_carla.app._planning import other_parameters
+from mne_carla.app._rebuilding import require_rebuildable
 from mne_carla.app._runner import Outcome, Runner
 from mne_carla.app._workers import workers
 from mne_carla.io._options import Options
@@ -65,6 +67,8 @@ def run_batch(
     current_unit: str | None = None,
     units: str | None = None,
     space: str | None = None,
+    epochs: bool = True,
+    epochs_rate: float | None = None,
 ) -> pd.DataFrame:
     """Re-reference the stimulation runs of a BIDS dataset.
 
@@ -118,23 +122,43 @@ def run_batch(
         As in `read_ccep_bids`.
     site_column, current_column, current_unit, units, space
         As in `read_ccep_bids`.
+    epochs : bool
+        Store each site's epochs. Without them, `Derivatives.read_epochs` rebuilds a site from the
+        dataset. The averages, fits and tables are the same either way.
+    epochs_rate : float | None
+        A sampling rate in Hz that is enough for the stored epochs. They get the lowest rate, not
+        under this one, that divides the recording's. None keeps the recording's.
 
     Returns
     -------
     DataFrame
         A row per ``recording`` and ``site``, with its ``status`` (``"done"``, ``"up to date"``,
         ``"to do"`` or ``"failed"``) and ``error``. A row without site is about the whole run.
+        For pulses, ``attrs["bytes"]`` is the estimate of the disk that the work needs. If that
+        does not fit, OSError is raised before any work is done.
     """
     check_number("min_rms", min_rms, 0, closed=True)
     if not isinstance(n_jobs, Integral) or n_jobs == 0:
         raise ValueError(f"n_jobs must be a non-zero whole number; got {n_jobs!r}.")
     if stim_freq is not None:
         check_number("stim_freq", stim_freq, 0)
-    for switch in ("detect", "crp", "continuous", "trains", "report", "overwrite", "dry_run"):
+    for switch in (
+        "detect",
+        "crp",
+        "continuous",
+        "trains",
+        "report",
+        "overwrite",
+        "dry_run",
+        "epochs",
+    ):
         if isinstance(value := locals()[switch], str):  # "no" would count as yes
             raise ValueError(f"{switch} must be True or False; got {value!r}.")
     if trains and (site or detect or crp or continuous):
         raise ValueError("--trains takes no --site, --detect, --crp or --continuous.")
+    storage = Storage(epochs, epochs_rate)
+    if trains and storage != Storage():
+        raise ValueError("--trains stores no epochs, so it takes no --no-epochs or --epochs-rate.")
     check_min_amplitude(min_amplitude)
     if min_amplitude and not detect:
         raise ValueError("--min-amplitude needs --detect.")
@@ -160,6 +184,7 @@ def run_batch(
         continuous=continuous,
         trains=trains,
         stim_freq=stim_freq,
+        storage=storage,
         password=password,
     )
     if detect and (tmin > LATEST_START or tmax < _EARLIEST_END):
@@ -168,6 +193,8 @@ def run_batch(
             "longer. Change --tmin and --tmax, or use --no-detect."
         )
     parameters = job.parameters  # raises here if one cannot be recorded
+    if not epochs:
+        require_rebuildable(job)
     filters = {"sub": participant_label, "ses": session, "task": task, "run": run}
     runs = _dataset.select_runs(
         job.bids_dir, {key: _dataset.as_labels(v, key) for key, v in filters.items()}
@@ -181,8 +208,10 @@ def run_batch(
             stack.enter_context(locked(job.output_dir, [found.stem for found in runs]))
         outdated = _find_outdated(targets, parameters, overwrite)
         runner = Runner(job, stack.enter_context(workers(n_jobs, scheduler)), outdated, dry_run)
-        outcomes = runner.trains(targets) if trains else runner.pulses(targets, sites)
-    return pd.DataFrame(map(astuple, outcomes), columns=[item.name for item in fields(Outcome)])
+        outcomes, needed = (runner.trains(targets), 0) if trains else runner.pulses(targets, sites)
+    table = pd.DataFrame(map(astuple, outcomes), columns=[item.name for item in fields(Outcome)])
+    table.attrs.update({} if trains else {"bytes": needed})
+    return table
 
 
 def _find_outdated(

@@ -13,6 +13,8 @@ from mne_carla.app._arguments import flag
 from mne_carla.app._batch import run_batch
 from mne_carla.app._convert import Conversion, convert, name_run
 from mne_carla.app._dataset import check_output
+from mne_carla.app._disk import describe_need
+from mne_carla.app._epochs_file import Storage
 from mne_carla.app._names import run_folder
 from mne_carla.reference._registry import make_reference
 
@@ -88,6 +90,7 @@ def _from_recording(settings: dict[str, Any]) -> int:
     if settings.get("min_amplitude") and not settings.get("detect"):
         raise ValueError("--min-amplitude needs --detect.")
     make_reference(settings.get("method", "bipolar"), **settings["params"]).check_params()
+    Storage(settings.get("epochs", True), settings.get("epochs_rate"))
     check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
     convert(conversion, overwrite=False, dry_run=settings.get("dry_run", False))
     if settings.get("dry_run"):
@@ -102,7 +105,10 @@ def _from_recording(settings: dict[str, Any]) -> int:
 def _participants(settings: dict[str, Any]) -> int:
     outcomes = run_batch(**{"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings})
     if settings.get("dry_run"):
-        return _summarise(outcomes, None)
+        code = _summarise(outcomes, None)
+        if "bytes" in outcomes.attrs:
+            print(describe_need(settings["output_dir"], outcomes.attrs["bytes"]))
+        return code
     code = _summarise(outcomes, settings["output_dir"])
     for line in advise(outcomes, settings):
         print(line)

@@ -18,6 +18,7 @@ from mne_bids import BIDSPath
 from mne_carla._files import SCRATCH, atomic, plain
 from mne_carla._logging import listing, log_level, warn
 from mne_carla.app._bids_run import write_events, write_run
+from mne_carla.app._disk import describe_need, require_room
 from mne_carla.app._tables import write_tsv
 from mne_carla.clinical._events import find_stim_events
 from mne_carla.clinical._read import read_clinical_raw
@@ -102,9 +103,13 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool) -> None:
     missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
     if "channels.tsv" not in missing:
         _follow_channels(raw, job)
+    needed = 4 * len(raw.ch_names) * int(raw.n_times) * bool({*missing} & {*_SIGNAL})
+    if not dry_run:
+        require_room(job.target.root, needed)
     events = _find(raw, job) if "events.tsv" in missing else None
     if dry_run:
         logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
+        logger.info(f"{describe_need(job.target.root, needed)} That is for the conversion alone.")
         return
     if missing:
         job.target.root.mkdir(parents=True, exist_ok=True)

@@ -30,9 +30,9 @@ _README = """\
 Re-referenced intracranial EEG, made by mne-carla.
 
 Each run has a report (*_report.html), a table of its stimulation sites (*_sites.tsv) and the
-epochs of each site (*_epo.fif, for mne.read_epochs). If responses were detected, they are in
-*_detections.tsv. The JSON file beside each output describes it and holds the parameters.
-mne_carla.read_derivatives reads them all.
+epochs of each site (*_epo.fif, for mne.read_epochs), unless none were stored. If responses were
+detected, they are in *_detections.tsv. The JSON file beside each output describes it and holds the
+parameters. mne_carla.read_derivatives reads them all.
 """
 
 

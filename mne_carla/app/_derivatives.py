@@ -15,9 +15,10 @@ from mne_carla.app import _tables
 from mne_carla.app._dataset import as_labels, read_description
 from mne_carla.app._job import FORMAT_VERSION, stored_parameters
 from mne_carla.app._names import CONTINUOUS, run_folder, site_label, spellings
+from mne_carla.app._rebuilding import rebuild_site
 from mne_carla.io._read import read_ccep_raw
 from mne_carla.io._run import entities_of
-from mne_carla.io._text import read_json, visible
+from mne_carla.io._text import read_json, read_text, visible
 from mne_carla.reference._storage import read_reference
 
 
@@ -65,8 +66,19 @@ class Derivatives:
             raise ValueError(f"{problem} the file *_{ending}. {remedy}")
         return paths[0]
 
-    def read_epochs(self, site: str, recording: str | None = None) -> mne.BaseEpochs:
+    def read_epochs(
+        self,
+        site: str,
+        recording: str | None = None,
+        *,
+        full_rate: bool = False,
+        bids_dir: FilePath | None = None,
+        password: str | None = None,
+    ) -> mne.BaseEpochs:
         """Read a site's re-referenced epochs.
+
+        If the batch run stored none, they are rebuilt from the dataset and the saved fit. That is
+        refused if the run's files have changed, or if the result is not what it was then.
 
         Parameters
         ----------
@@ -74,18 +86,35 @@ class Derivatives:
             The site's name.
         recording : str | None
             The run.
+        full_rate : bool
+            If the epochs were stored at a lower rate, rebuild them at the recording's.
+        bids_dir : path-like | None
+            The dataset to rebuild from. None looks where it was, as seen from the output folder.
+        password : str | None
+            The password of an encrypted MEF3 file to rebuild from.
 
         Returns
         -------
         Epochs
             Loaded.
         """
-        rows = self.sites.dropna(subset="file")
-        done = rows["site"][rows["recording"] == recording] if recording else rows["site"]
-        if site not in set(done):
+        rows = finished(self.sites)
+        rows = rows[rows["recording"] == recording] if recording else rows
+        own = rows[rows["site"] == site]
+        if own.empty:
             raise ValueError(
-                f"There are no epochs of {site!r}; the sites are {listing(done.unique())}."
+                f"There are no epochs of {site!r}; the sites are {listing(rows['site'].unique())}."
             )
+        if len(own) > 1:
+            raise ValueError(
+                f"Several recordings have the site {site}: {listing(own['recording'])}. Name one."
+            )
+        recording, stored = str(own["recording"].iloc[0]), own["file"].notna().all()
+        if full_rate or not stored:
+            sidecar = json.loads(read_text(self._path("epo.json", recording, site_label(site))))
+            if "Rebuilding" in sidecar:
+                source = None if bids_dir is None else Path(bids_dir)
+                return rebuild_site(self.root, recording, sidecar, source, password)
         path = self._path("epo.fif", recording, site_label(site))
         return _in_frame(mne.read_epochs(path, verbose=False), path)
 
@@ -140,6 +169,11 @@ class Derivatives:
         kept = {key: reader[key] for key in ("tmin", "tmax", "space")}
         # The reader's warnings about this run were given when it was made, and are in its sidecars.
         return read_ccep_raw(path, **kept, verbose="error")
+
+
+def finished(sites: pd.DataFrame) -> pd.DataFrame:
+    """Keep the rows of the sites that did not fail."""
+    return sites[sites["site"].notna() & sites["error"].isna()]
 
 
 def _in_frame(inst: Any, path: Path) -> Any:

@@ -14,7 +14,7 @@ from mne_carla.app._averages import write_averages
 from mne_carla.app._continuous import write_continuous
 from mne_carla.app._job import Target, fingerprint, preparation
 from mne_carla.app._names import CONTINUOUS, digest, spellings
-from mne_carla.app._records import Record, read_site_records, record_path
+from mne_carla.app._records import Record, mean_path, read_site_records, record_path
 from mne_carla.app._source import Source, open_source
 from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._account import account_of
@@ -42,6 +42,9 @@ def finish_run(target: Target) -> None:
         _write_tables(target, records, notes=source.notes)
     if done and lacks("ave.fif"):
         write_averages(target, done, source.raw.info)
+    for record in done:
+        if record.step == 1:  # its epochs can give the mean again
+            mean_path(target, str(record.site)).unlink(missing_ok=True)
     reference, saved = source.reference, target.path("reference.npz")
     if done and isinstance(reference, SiteAverage) and lacks("reference.npz"):
         paths = [record_path(target, record.site).with_suffix(".npz") for record in done]

@@ -11,7 +11,7 @@ from mne_carla._files import atomic, write_json
 from mne_carla._logging import listing, warn
 from mne_carla._typing import FilePath
 from mne_carla.app import _tables
-from mne_carla.app._derivatives import Derivatives, read_derivatives
+from mne_carla.app._derivatives import Derivatives, finished, read_derivatives
 from mne_carla.app._job import preparation, provenance
 from mne_carla.app._names import run_folder
 from mne_carla.io._options import Options
@@ -58,9 +58,7 @@ def run_group(
         )
     if sites.empty:
         raise ValueError(f"{root} has no sites yet. Run the participant level first.")
-    first, *others = sites.dropna(subset="file")["recording"].unique().tolist() or [
-        sites["recording"][0]
-    ]
+    first, *others = finished(sites)["recording"].unique().tolist() or [sites["recording"][0]]
     parameters = derivatives.parameters[first]
     if unlike := [name for name in others if derivatives.parameters[name] != parameters]:
         raise ValueError(
@@ -121,7 +119,7 @@ def _connections(derivatives: Derivatives) -> Connections | None:
         )
     tables = dict(iter(derivatives.detections.groupby(["recording", "site"])))
     kept, doubtful, lacking = [derivatives.detections[:0]], [], []
-    for site in derivatives.sites.dropna(subset="file").itertuples():
+    for site in finished(derivatives.sites).itertuples():
         if (table := tables.get((site.recording, site.site))) is None:
             lacking.append(f"{site.recording} {site.site}")
         elif is_doubtful(site, table.itertuples()):

@@ -15,6 +15,7 @@ from sklearn.base import clone
 
 from mne_carla._files import plain, write_json
 from mne_carla._version import __version__
+from mne_carla.app._epochs_file import Storage
 from mne_carla.app._names import digest, output_pattern, site_label, spellings, work_folder
 from mne_carla.io._options import Options
 from mne_carla.io._run import Run
@@ -44,6 +45,7 @@ class Job:
     continuous: bool
     trains: bool
     stim_freq: float | None
+    storage: Storage
     password: str | None = field(repr=False)
 
     @property
@@ -174,8 +176,8 @@ def provenance(parameters: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def fingerprint(job: Job, run: Run) -> str:
-    """Hash a run's sidecars by content and its signal files by size and time, with the release."""
+def _inputs(run: Run) -> tuple[list[Any], list[Path]]:
+    """Give the names and hashes of a run's sidecars, and the paths of its signal files."""
     endings = (
         "events.tsv",
         "events.json",
@@ -190,14 +192,29 @@ def fingerprint(job: Job, run: Run) -> str:
         named = re.findall(rb"(?m)^DataFile=(.+?)\s*$", header.read_bytes())
         signals += [header.with_name(name.decode(errors="replace")) for name in named]
     signals += [file for path in signals if path.is_dir() for file in visible(path.rglob("*"))]
+    hashes = [
+        [path.name, path.exists() and hashlib.sha256(path.read_bytes()).hexdigest()]
+        for path in sorted(sidecars + run.trial_notes())
+    ]
+    return hashes, signals
+
+
+def source_state(run: Run) -> str:
+    """Hash a run's sidecars by content and its signal files by size, which a copy keeps."""
+    hashes, signals = _inputs(run)
+    sizes = [[path.name, path.stat().st_size] for path in set(signals) if path.is_file()]
+    return digest([hashes, sorted(sizes)])
+
+
+def fingerprint(job: Job, run: Run) -> str:
+    """Hash a run's sidecars by content and its signal files by size and time, with the release."""
+    hashes, signals = _inputs(run)
     signals += [
         Path(value)
         for key, value in job.reference.get_params().items()
         if isinstance(value, PathLike) or (key.endswith("segmentation") and value)
     ]
-    state: list[Any] = [__version__, FORMAT_VERSION]
-    for path in sorted(sidecars + run.trial_notes()):
-        state.append([path.name, path.exists() and hashlib.sha256(path.read_bytes()).hexdigest()])
+    state: list[Any] = [__version__, FORMAT_VERSION, *hashes]
     for path in sorted(filter(Path.is_file, set(signals))):
         state.append([path.name, path.stat().st_size, path.stat().st_mtime_ns])
     return digest(state)

@@ -10,8 +10,9 @@ import numpy as np
 from sklearn.base import clone
 
 from mne_carla._files import SCRATCH
+from mne_carla.app._disk import bytes_needed
 from mne_carla.app._job import Target, fingerprint, stored_parameters
-from mne_carla.app._records import read_site_records, write_record
+from mne_carla.app._records import mean_path, read_site_records, write_record
 from mne_carla.app._site_task import remove_site
 from mne_carla.app._source import Source, open_source
 from mne_carla.io._assemble import NoPulsesError
@@ -29,6 +30,7 @@ class RunPlan:
     todo: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     matched: frozenset[str] = frozenset()  # those of the wanted sites that it has
+    n_bytes: int = 0  # that the work adds to the disk
 
 
 def is_stimulation(target: Target) -> bool:
@@ -76,11 +78,20 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
             if chosen and not (record.is_current(target) and record.detects_alike(target))
         }
         names = [name for name in names if name in chosen | stale]
-    if names and other_parameters(target) is not None:
+    anew = bool(names) and other_parameters(target) is not None
+    if anew:
         _try_reference(source, names)
-    done = {name for name, record in records.items() if record.is_finished(target)}
+    step = target.job.storage.step(source.epochs.info["sfreq"])
+    done = {
+        name
+        for name, record in records.items()
+        if record.is_finished(target)
+        and record.step == step
+        and (step == 1 or mean_path(target, name).exists())
+    }
     todo = [name for name in names if name not in done]
-    return RunPlan(target, names, todo, source.notes, frozenset(matched))
+    size = bytes_needed(target, source, todo, anew) if names else 0
+    return RunPlan(target, names, todo, source.notes, frozenset(matched), size)
 
 
 def _try_reference(source: Source, names: list[str]) -> None:

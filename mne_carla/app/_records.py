@@ -19,7 +19,7 @@ class Record:
 
     ``site`` is None for the trains. ``files`` has the size of each output, and is empty after a
     failure. ``extras`` names the optional outputs that were made, and ``min_amplitude`` is that
-    of the detection.
+    of the detection. Of the epochs, every ``step``-th sample is stored, or none if that is 0.
     """
 
     site: str | None
@@ -31,6 +31,7 @@ class Record:
     channels: list[ChannelRow] = field(default_factory=list)
     bads: list[str] = field(default_factory=list)
     min_amplitude: float = 0.0
+    step: int = 1
 
     def is_current(self, target: Target) -> bool:
         """Tell whether it is of these inputs and parameters."""
@@ -61,6 +62,11 @@ def _size(path: Path) -> int | None:
 def record_path(target: Target, site: str | None) -> Path:
     """Name a record."""
     return target.work / ("trains.json" if site is None else f"site_{site_label(site)}.json")
+
+
+def mean_path(target: Target, site: str) -> Path:
+    """Name a site's mean response, as it waits to be gathered."""
+    return record_path(target, site).with_suffix(".mean.fif")
 
 
 def write_record(target: Target, site: str | None, outputs: list[Path], **content: Any) -> None:

@@ -8,8 +8,11 @@ from typing import TypeVar
 
 from mne_carla._logging import listing, progress, warn
 from mne_carla.app import _dataset, _planning
+from mne_carla.app._disk import LESS, require_room
+from mne_carla.app._epochs_file import Storage
 from mne_carla.app._gathering import finish_run, record_run_failure
 from mne_carla.app._job import Job, Target
+from mne_carla.app._rebuilding import remember_source
 from mne_carla.app._site_task import process_site, record_failure
 from mne_carla.app._trains_task import process_trains
 from mne_carla.app._workers import Mapper
@@ -53,8 +56,8 @@ class Runner:
         _warn_of(notes)
         return outcomes
 
-    def pulses(self, targets: list[Target], sites: list[str] | None) -> list[Outcome]:
-        """Re-reference each run's sites, or only some."""
+    def pulses(self, targets: list[Target], sites: list[str] | None) -> tuple[list[Outcome], int]:
+        """Re-reference each run's sites, or only some. Also give the bytes that this needs."""
         tasks = [partial(_planning.plan_run, target, sites) for target in targets]
         read = self._each(tasks, "Reading", "run")
         plans = [plan for plan in read if not isinstance(plan, Exception) and plan.sites]
@@ -80,12 +83,13 @@ class Runner:
             for plan in plans
             for site in plan.sites
         }
-        failures = []
+        failures, needed = [], sum(plan.n_bytes for plan in plans)
         if not self.dry_run:
+            require_room(self.job.output_dir, needed, LESS * self.job.storage.epochs)
             outcomes |= {(done.recording, done.site or ""): done for done in self._sites(plans)}
             failures = self._gather([plan.target for plan in plans])
         failures += [self._failed(t, e) for t, e in zip(targets, read) if isinstance(e, Exception)]
-        return sorted([*outcomes.values(), *failures], key=lambda outcome: outcome.recording)
+        return sorted([*outcomes.values(), *failures], key=lambda row: row.recording), needed
 
     def _sites(self, plans: list[_planning.RunPlan]) -> list[Outcome]:
         _dataset.write_description(self.job.bids_dir, self.job.output_dir)
@@ -94,6 +98,8 @@ class Runner:
                 _planning.clear_run(plan.target)
             else:
                 _planning.clear_stale(plan.target, plan.sites)
+            if self.job.storage != Storage():
+                remember_source(plan.target)
         units = [(plan.target, site) for plan in plans for site in plan.todo]
         tasks = [partial(process_site, target, site) for target, site in units]
         outcomes = []

@@ -2,13 +2,18 @@
 
 import contextlib
 from dataclasses import replace
+from pathlib import Path
+from typing import Any
 
+import mne
 from sklearn.base import clone
 
 from mne_carla._files import atomic
 from mne_carla._logging import collect_warnings
-from mne_carla.app._job import Target
-from mne_carla.app._records import read_record, record_path, write_record
+from mne_carla.app._averages import write_mean
+from mne_carla.app._epochs_file import signature, thinned
+from mne_carla.app._job import Target, source_state
+from mne_carla.app._records import mean_path, read_record, record_path, write_record
 from mne_carla.app._source import open_source
 from mne_carla.quality._detection import with_responses
 from mne_carla.quality._rows import SitePage, SiteRow
@@ -20,7 +25,12 @@ from mne_carla.reference._storage import save_reference
 def remove_site(target: Target, site: str) -> None:
     """Delete what was made of a site, its record first."""
     record = record_path(target, site)
-    for path in [record, record.with_suffix(".npz"), *target.outputs(site)]:
+    for path in [
+        record,
+        record.with_suffix(".npz"),
+        mean_path(target, site),
+        *target.outputs(site),
+    ]:
         path.unlink(missing_ok=True)
 
 
@@ -37,9 +47,11 @@ def process_site(target: Target, site: str) -> None:
         found = source.inspection.assess(reference, prepared, clean)
     own = [text for result in found.results.values() for text in result.warnings]
     others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
-    path = target.epochs_path(site)
+    path, step = target.epochs_path(site), job.storage.step(clean.info["sfreq"])
     warnings = " ".join(filter(None, [found.row.warnings, *others]))
-    found = replace(found, row=replace(found.row, warnings=warnings, file=path.name))
+    found = replace(
+        found, row=replace(found.row, warnings=warnings, file=path.name if step else "")
+    )
     page = SitePage(found.row)
     if earlier and earlier.page and "report" in earlier.extras:
         page = earlier.page
@@ -53,14 +65,10 @@ def process_site(target: Target, site: str) -> None:
         page = with_responses(page, found, prepared, clean, inspection)
     channels = found.channel_rows(crp="crp" in extras)
 
-    with atomic(path, target.work) as temporary:
-        clean.save(temporary, verbose="error")
-    description = "The re-referenced epochs of one stimulation site, for mne.read_epochs."
-    about = {"Description": description, "Site": site, "ReferenceChannels": found.used}
-    target.write_sidecar(path, about, clean.info)
+    outputs = _write_epochs(target, clean, step, {"Site": site, "ReferenceChannels": found.used})
+    write_mean(target, site, clean)
     if isinstance(reference, SiteAverage):
         save_reference(reference, record_path(target, site).with_suffix(".npz"), overwrite=True)
-    outputs = [path, path.with_suffix(".json")]
     write_record(
         target,
         site,
@@ -70,7 +78,27 @@ def process_site(target: Target, site: str) -> None:
         channels=channels,
         bads=[*clean.info["bads"]],
         min_amplitude=smallest,
+        step=step,
     )
+
+
+def _write_epochs(
+    target: Target, clean: mne.BaseEpochs, step: int, about: dict[str, Any]
+) -> list[Path]:
+    """Write a site's epochs as far as they are stored, and their sidecar; list those files."""
+    path = target.epochs_path(about["Site"])
+    description = "The re-referenced epochs of one stimulation site, for mne.read_epochs."
+    if step:
+        with atomic(path, target.work) as temporary:
+            thinned(clean, step).save(temporary, verbose="error")
+    else:
+        description = "One stimulation site, whose epochs mne_carla.read_derivatives rebuilds."
+    if step != 1:
+        saved = isinstance(target.job.reference, SiteAverage)
+        check = {"Source": source_state(target.run), "SavedFit": saved, **signature(clean)}
+        about = about | {"Decimation": step or None, "Rebuilding": check}
+    target.write_sidecar(path, {"Description": description} | about, clean.info)
+    return [*[path] * bool(step), path.with_suffix(".json")]
 
 
 def record_failure(target: Target, site: str, reason: str) -> None:

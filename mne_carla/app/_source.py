@@ -11,6 +11,8 @@ from mne_carla.app._job import Target
 from mne_carla.app._names import digest
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._contacts import read_contacts
+from mne_carla.io._options import Options
+from mne_carla.io._run import Run
 from mne_carla.names import Names
 from mne_carla.quality._assessment import Inspection
 from mne_carla.reference._base import BaseReference
@@ -48,7 +50,7 @@ def open_source(target: Target) -> Source:
         with collect_warnings() as notes:
             raw, pulses = read_runs(target.run, job.options, job.password)
             epochs = cut_epochs(raw, pulses, job.options)
-            contacts = contacts_of(target, raw.ch_names)
+            contacts = read_contacts_of(target.run, job.options, raw.ch_names)
         epochs.set_annotations(None, verbose=False)  # a signal file's notes may name the patient
         reference = job.reference_for(contacts)
         sites = {site.name: site for site in list_sites(epochs, reference.site_rules.by)}
@@ -66,10 +68,10 @@ def open_source(target: Target) -> Source:
     return _OPEN[key]
 
 
-def contacts_of(target: Target, ch_names: list[str]) -> pd.DataFrame | None:
+def read_contacts_of(run: Run, options: Options, ch_names: list[str]) -> pd.DataFrame | None:
     """Read a run's contacts, if its sidecars describe its channels."""
     try:
-        contacts = read_contacts(target.run, space=target.job.options.space)
+        contacts = read_contacts(run, space=options.space)
     except FileNotFoundError:
         return None
     return contacts if any(map(Names(contacts["name"]).find, ch_names)) else None

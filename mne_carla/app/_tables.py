@@ -48,7 +48,7 @@ SITES: Columns = {
     "method_reason": Column("string", "Why it used that."),
     "warnings": Column("string", "Why the result may not be reliable."),
     **ERROR,
-    "file": Column("string", "The name of the site's epochs file."),
+    "file": Column("string", "The name of the site's epochs file, if they are stored."),
 }
 TISSUE_TEST: Columns = {
     "tissue_p": Column("float64", "The participant's ANOVA of the reference's share by tissue.")

@@ -11,7 +11,7 @@ from mne_carla.app import _tables
 from mne_carla.app._job import Target, fingerprint
 from mne_carla.app._planning import clear_run, is_stimulation
 from mne_carla.app._records import read_record, record_path, write_record
-from mne_carla.app._source import contacts_of
+from mne_carla.app._source import read_contacts_of
 from mne_carla.hfs._networks import add_distances
 from mne_carla.hfs._read import read_trains
 from mne_carla.hfs._responses import compute_responses
@@ -48,7 +48,10 @@ def process_trains(target: Target, dry_run: bool) -> TrainsResult | None:
             key: getattr(job.options, key)
             for key in ("site_column", "current_column", "current_unit")
         }
-        trains, contacts = read_trains(run, **columns), contacts_of(target, raw.ch_names)
+        trains, contacts = (
+            read_trains(run, **columns),
+            read_contacts_of(target.run, target.job.options, raw.ch_names),
+        )
         leave_out(
             trains, (pulses["reason"] == "seizure onset zone").to_numpy(), "seizure onset zone"
         )

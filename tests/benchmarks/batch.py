@@ -1,9 +1,11 @@
-"""A batch run on MEF3 of 256 channels at 4800 Hz, beside reading the same epochs with MNE.
+"""Batch runs on 256 channels at 4800 Hz, beside reading the same epochs with MNE.
 
-It runs 5 and 50 sites, or the number given.
+The parts are ``formats``, ``fifty``, ``cohort`` and ``start``; without an argument, all run.
 """
 
+import multiprocessing
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,36 +14,57 @@ from pathlib import Path
 
 import numpy as np
 
-from mne_carla.simulation import simulate_ccep
-from tests.writers import write_mef, write_table
+from tests.benchmarks import seconds
 
-READ = """
+SFREQ, N_PULSES, PAUSE = 4800, 12, 3
+READ = f"""
 import sys, mne, numpy as np
 raw = mne.io.read_raw(sys.argv[1], verbose="error")
 for site in range(int(sys.argv[2])):
-    samples = 2400 + 7201 * (12 * site + np.arange(12))
+    samples = {SFREQ // 2} + {PAUSE * SFREQ} * ({N_PULSES} * site + np.arange({N_PULSES}))
     events = np.column_stack([samples, 0 * samples, 1 + 0 * samples])
     mne.Epochs(raw, events, None, -0.5, 1, None, preload=True, verbose="error")
 """
+RUNS = {
+    "no report": ["--no-report"],
+    "report": [],
+    "auto, detect, report": ["--method", "auto", "--detect"],
+}
 
 
-def write_dataset(root, n_sites):
-    epochs, _ = simulate_ccep(n_channels=256, n_responsive=60, amplitude=3e-4)
-    site, names = np.rint(np.hstack(epochs.get_data()) * 1e7).astype(np.int32), epochs.ch_names
+def write_dataset(root, extension, n_sites):
+    from mne_carla.simulation import simulate_ccep
+    from tests.writers import WRITERS, write_table
+
+    epochs, _ = simulate_ccep(
+        n_channels=256, n_responsive=60, amplitude=3e-4, tmax=PAUSE - 0.5 - 1 / SFREQ
+    )
+    site, names = np.rint(np.hstack(epochs.get_data()) * 1e7).astype(np.int16), epochs.ch_names
     stem = root / "sub-01" / "ieeg" / "sub-01_task-ccep"
     stem.parent.mkdir(parents=True)
-    path = Path(f"{stem}_ieeg.mefd")
-    signals = (np.tile(channel, n_sites) for channel in site)
-    write_mef(path, signals, names, 4800, unit=b"uV", factor=0.1)
+    path = Path(f"{stem}_ieeg{extension}")
+    if extension == ".mefd":
+        signals = (np.tile(channel, n_sites) for channel in site)
+        WRITERS[extension](path, signals, names, SFREQ, unit=b"uV", factor=0.1)
+    else:
+        WRITERS[extension](path, np.tile(site // 10, n_sites), names, SFREQ)
     sites = [f"{a}-{b}" for a, b in zip(names[::2], names[1::2])][:n_sites]
-    onsets = (2400 + 7201 * np.arange(12 * n_sites)) / 4800
-    write_table(f"{stem}_events.tsv", {"onset": onsets, "stim_site": np.repeat(sites, 12)})
+    onsets = 0.5 + PAUSE * np.arange(N_PULSES * n_sites)
+    write_table(f"{stem}_events.tsv", {"onset": onsets, "stim_site": np.repeat(sites, N_PULSES)})
     write_table(f"{stem}_channels.tsv", {"name": names, "type": "SEEG", "units": "uV"})
-    return path
+
+
+def prepare(root, extension, n_sites):
+    """Write in a process of its own, since a child inherits its parent's peak memory."""
+    writer = multiprocessing.Process(target=write_dataset, args=(root / "bids", extension, n_sites))
+    writer.start()
+    writer.join()
+    os.sync()
+    return next(root.rglob(f"*{extension}"))
 
 
 def measure(*arguments):
-    """Give a Python process's seconds and peak GB."""
+    """Give a Python process's seconds, and the peak GB of it or its largest worker."""
     start = time.perf_counter()
     process = subprocess.Popen(
         [sys.executable, *map(str, arguments)], stderr=subprocess.DEVNULL, stdout=subprocess.DEVNULL
@@ -51,33 +74,84 @@ def measure(*arguments):
     return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
 
 
-def main():
-    if len(sys.argv) == 3:  # in a process of its own, since a child inherits its parent's peak
-        write_dataset(Path(sys.argv[1]), int(sys.argv[2]))
-        return
-    for n_sites in [int(sys.argv[1])] if len(sys.argv) == 2 else [5, 50]:
-        with tempfile.TemporaryDirectory() as folder:
-            root = Path(folder)
-            measure("-m", __spec__.name, root / "bids", n_sites)
-            reading, _ = measure("-c", READ, next(root.rglob("*.mefd")), n_sites)
-            command = ["-m", "mne_carla", root / "bids"]
-            serial, memory = measure(*command, root / "one", "participant", "--no-report")
-            size = sum(path.stat().st_size for path in (root / "one").rglob("*")) / n_sites / 1e6
-            print(
-                f"{n_sites} sites: {serial / n_sites:.2f} s a site = {serial / reading:.2f} x "
-                f"reading with MNE; peak {memory:.2f} GB; {size:.0f} MB a site"
-            )
-            if n_sites > 5:
-                parallel, _ = measure(
-                    *command, root / "two", "participant", "--no-report", "--n-jobs", 2
-                )
-                print(f"two jobs: {serial / parallel:.2f} x as fast")
-            else:
-                print(
-                    "with the report: peak "
-                    f"{measure(*command, root / 'two', 'participant')[1]:.2f} GB"
-                )
+def batch(root, *flags):
+    shutil.rmtree(root / "out", ignore_errors=True)
+    return measure("-m", "mne_carla", root / "bids", root / "out", "participant", *flags)
+
+
+def formats(root):
+    for extension in (".mefd", ".edf", ".vhdr"):
+        folder = root / extension[1:]
+        path = prepare(folder, extension, 6)
+        batch(folder, "--site", "A1-A2", "--method", "auto")  # the first fit ever compiles
+        reading = min(measure("-c", READ, path, 6)[0] for _ in range(2))
+        print(f"{extension}: MNE reads 6 sites in {reading:.1f} s")
+        for label, flags in RUNS.items():
+            one, two = (batch(folder, *flags, "--n-jobs", n)[0] for n in (1, 2))
+            print(f"  {label}: {one:.1f} s, two jobs {two:.1f} s; {min(one, two) / reading:.2f} x")
+        shutil.rmtree(folder)
+
+
+def fifty(root):
+    path = prepare(root, ".mefd", 50)
+    reading, _ = measure("-c", READ, path, 50)
+    total, memory = batch(root)
+    ends = sorted(path.stat().st_mtime for path in (root / "out").rglob("site_*.json"))
+    size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
+    print(f"50 sites with the report: {total:.0f} s = {total / reading:.2f} x MNE's reading")
+    print(f"peak {memory:.2f} GB; {size / 50e6:.0f} MB a site; seconds a site, ten at a time:")
+    print(np.round([part.mean() for part in np.array_split(np.diff(ends), 5)], 2))
+    for flags in (["--epochs-rate", 1000], ["--no-epochs"]):
+        batch(root, *flags, "--site", "A1-A2", "A3-A4", "A5-A6", "A7-A8", "--no-report")
+        size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
+        print(*flags, f"{size / 4e6:.0f} MB a site")
+
+
+def cohort(root):
+    import mne
+    import psutil
+    from distributed import Client, get_task_stream
+
+    import mne_carla as mc
+    from mne_carla.simulation import simulate_ccep, write_bids
+
+    mne.set_log_level("error")
+    for k in range(30):
+        epochs, _ = simulate_ccep(n_channels=48, sites=4, sfreq=1024, random_state=k)
+        write_bids(epochs, root / "bids", subject=f"{k:02}")
+    # The scheduler gets a process of its own, so that its time can be told apart.
+    address, dask = root / "scheduler.json", [sys.executable, "-m", "dask"]
+    options = ["--scheduler-file", address, "--host", "127.0.0.1", "--no-dashboard"]
+    commands = [["scheduler", "--port", "0"], *[["worker", "--nthreads", "1", "--no-nanny"]] * 2]
+    processes = [psutil.Popen([*dask, *c, *options], stderr=subprocess.DEVNULL) for c in commands]
+    try:
+        with Client(scheduler_file=str(address)) as client:
+            client.wait_for_workers(2)
+            before, start = sum(processes[0].cpu_times()[:2]), time.perf_counter()
+            with get_task_stream(client) as stream:
+                done = mc.run_batch(root / "bids", root / "out", scheduler=client.scheduler.address)
+            total = time.perf_counter() - start
+            own = sum(processes[0].cpu_times()[:2]) - before
+            memory = max(process.memory_info().rss for process in processes[1:])
+    finally:
+        for process in processes:
+            process.terminate()
+    steps = [step for task in stream.data for step in task["startstops"]]
+    busy = sum(step["stop"] - step["start"] for step in steps if step["action"] == "compute")
+    assert set(done["status"]) == {"done"}
+    print(f"30 participants, {len(done)} sites, with reports, on two workers: {total:.0f} s")
+    print(f"the scheduler computes for {own / total:.1%} of that time")
+    print(f"the workers are on a task for {busy / 2 / total:.1%}, and end at {memory / 1e9:.2f} GB")
+
+
+def start(_):
+    ours = seconds(lambda: measure("-m", "mne_carla", "--help"))
+    theirs = seconds(lambda: measure("-c", "import mne; mne.Epochs"))
+    print(f"--help: {ours:.2f} s = {ours / theirs:.2f} x importing mne.Epochs")
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"formats": formats, "fifty": fifty, "cohort": cohort, "start": start}
+    for part in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as folder:
+            parts[part](Path(folder))

@@ -1,0 +1,86 @@
+"""Store a site's epochs: whole, at a lower rate, or only as a check on rebuilding them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+from scipy import signal
+
+from mne_carla._checks import check_number
+from mne_carla._typing import Array
+from mne_carla.io._recording import with_band
+
+_BAND = 0.4  # of the lower rate; half of the amplitude passes there
+_TOLERANCE = 1e-9  # of a channel's size; rounding differs between machines
+
+
+@dataclass(frozen=True)
+class Storage:
+    """Whether epochs are stored, and the rate in Hz that is enough, if not the source's."""
+
+    epochs: bool = True
+    rate: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.rate is not None:
+            check_number("--epochs-rate", self.rate, 0)
+            if not self.epochs:
+                raise ValueError("--no-epochs takes no --epochs-rate.")
+
+    def step(self, sfreq: float) -> int:
+        """Give n such that every n-th sample is stored; 0 if none is."""
+        if not self.epochs:
+            return 0
+        return max(1, int(sfreq / self.rate + 1e-9)) if self.rate else 1
+
+
+def thinned(epochs: mne.BaseEpochs, step: int) -> mne.BaseEpochs:
+    """Low-pass loaded epochs, and keep every ``step``-th sample, with the one at time zero."""
+    if step == 1:
+        return epochs
+    data, sfreq = epochs.get_data(copy=False), epochs.info["sfreq"]
+    first = -round(epochs.tmin * sfreq) % step
+    out = data[..., first::step].copy()
+    if out.shape[2] < 2:
+        raise ValueError("--epochs-rate leaves the epochs under two samples. Raise it.")
+    taps = signal.firwin(24 * step + 1, 2 * _BAND / step, window=("kaiser", 7))
+    filtered = np.array(epochs.get_channel_types()) != "stim"
+    for trial, low in zip(data, out):
+        low[filtered] = signal.resample_poly(
+            trial[filtered, first:], 1, step, axis=1, window=taps, padtype="edge"
+        )
+    stub = mne.EvokedArray(np.zeros((data.shape[1], step)), epochs.info, verbose="error")
+    return mne.EpochsArray(
+        out,
+        with_band(stub.decimate(step, verbose="error").info, 0, _BAND * sfreq / step),
+        epochs.events,
+        epochs.times[first],
+        epochs.event_id,
+        metadata=epochs.metadata,
+        selection=epochs.selection,
+        drop_log=epochs.drop_log,
+        raw_sfreq=sfreq,
+        verbose="error",
+    )
+
+
+def signature(epochs: mne.BaseEpochs) -> dict[str, Any]:
+    """Sum up loaded epochs in two numbers a channel, so that any other samples give others."""
+    data = epochs.get_data(copy=False)
+    weights = np.sin(np.arange(data[:, 0].size, dtype=float) ** 1.5).reshape(len(data), -1)
+    sums, squares = np.zeros((2, data.shape[1]))
+    for trial, own in zip(data, weights):
+        finite = np.nan_to_num(trial, posinf=0, neginf=0)
+        sums += finite @ own
+        squares += np.einsum("ct,ct->c", finite, finite)
+    return {"Sums": sums.tolist(), "Sizes": np.sqrt(squares).tolist()}
+
+
+def matches(epochs: mne.BaseEpochs, stored: dict[str, Any]) -> bool:
+    """Tell whether epochs have a stored signature."""
+    found, sizes = signature(epochs), np.array(stored["Sizes"])
+    if len(found["Sizes"]) != len(sizes):
+        return False
+    limit: Array = _TOLERANCE * np.maximum(sizes, np.median(sizes))
+    return all((np.abs(np.subtract(found[key], stored[key])) <= limit).all() for key in found)
