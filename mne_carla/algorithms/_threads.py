@@ -1,12 +1,15 @@
 """Spread work over the threads that BLAS was allowed to use."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
+
+_OWN = threading.local()
 
 
 @cache
@@ -16,7 +19,19 @@ def _blas() -> Any:
 
 def allowed_threads() -> int:
     """Give BLAS's limit, which joblib and Dask set so that their workers do not compete."""
+    if hasattr(_OWN, "limit"):
+        return _OWN.limit
     return min((library["num_threads"] for library in _blas().info()), default=1)
+
+
+def in_background(tasks: Sequence[Callable[[], Any]]) -> list[Future[Any]]:
+    """Start tasks, one after another, on the threads that the caller has to spare; else none."""
+    if (spare := allowed_threads() - 1) < 1:
+        return []
+    pool = ThreadPoolExecutor(1, initializer=setattr, initargs=(_OWN, "limit", spare))
+    futures = [pool.submit(task) for task in tasks]
+    pool.shutdown(wait=False)
+    return futures
 
 
 @contextmanager

@@ -77,15 +77,18 @@ class Cleaning:
 
     def binned(self, data: Array, rows: Array, periods: Sequence[slice]) -> list[Array]:
         """Do as `window` does for a response period and others of its length, and bin them."""
-        first, last = min(p.start for p in periods), max(p.stop for p in periods)
-        parts: list[list[Array]] = [[] for _ in periods]
+        bridged = slice(0, 0) if self.artefact is None else time_slice(self.times, *self.artefact)
+        binned = []
         with serial_blas(), np.errstate(invalid="ignore"):
-            for trial in data:
-                cleaned = self.apply(trial, slice(first, last))
-                for part, period in zip(parts, periods):
-                    values = bin_times(cleaned[:, period.start - first : period.stop - first])[rows]
-                    part.append(values - values.mean(axis=1, keepdims=True))
-        binned = [np.array(part) for part in parts]
+            sizes = None if self.mains is None else data @ self.mains.filters
+            for period in periods:
+                if max(period.start, bridged.start) < min(period.stop, bridged.stop):
+                    values = np.array([bin_times(self.apply(trial, period)) for trial in data])
+                else:  # binning is linear too, and leaves far less to clean
+                    values = bin_times(data[..., period])
+                    if self.mains is not None:
+                        values -= sizes @ bin_times(self.mains.waves[:, period])
+                binned.append(values[:, rows] - values[:, rows].mean(axis=2, keepdims=True))
         if self.artefact is None or self.artefact[1] < self.times[periods[0].start] - _DECAY:
             return binned
         # The largest artefacts outlast the bridge, by enough to set quiet channels apart.

@@ -1,8 +1,10 @@
 """The ``mne-carla`` command. It loads no scientific library until its arguments are understood."""
 
+import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from mne_carla.app._arguments import parse_arguments
@@ -16,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"warning: {message}", file=sys.stderr
         )
         try:
-            return _dispatch(list(sys.argv[1:] if argv is None else argv))
+            return _dispatch(list(sys.argv[1:] if argv is None else argv), argv is None)
         except (ValueError, TypeError, OSError, ImportError) as error:
             print(f"mne-carla: error: {error}", file=sys.stderr)
             return 2
@@ -25,14 +27,28 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _dispatch(words: list[str]) -> int:
+def _dispatch(words: list[str], own_process: bool) -> int:
     demo = words[:1] == ["demo"] and len(words) <= 2 and not words[-1].startswith("-")
     # A dataset's folder may be named "convert" too.
     convert = words[:1] == ["convert"] and not {"participant", "group"} & set(words[2:3])
     settings = {} if demo else parse_arguments(words[1:] if convert else words)
 
-    from mne_carla.app import _commands
+    with _loading(own_process):
+        from mne_carla.app import _commands
 
     if demo:
         return _commands.run_demo(Path(*words[1:] or ["mne-carla-demo"]))
     return _commands.run_conversion(settings) if convert else _commands.run_level(settings)
+
+
+@contextmanager
+def _loading(own_process: bool) -> Iterator[None]:
+    """Keep the garbage collector from searching the libraries, which are never freed."""
+    if own_process:
+        gc.disable()
+    try:
+        yield
+    finally:
+        if own_process:
+            gc.freeze()
+            gc.enable()

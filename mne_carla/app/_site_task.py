@@ -13,7 +13,7 @@ from mne_carla._logging import collect_warnings
 from mne_carla.app._averages import write_mean
 from mne_carla.app._epochs_file import signature, thinned
 from mne_carla.app._job import Target, source_state
-from mne_carla.app._records import mean_path, read_record, record_path, write_record
+from mne_carla.app._records import Record, mean_path, read_record, record_path, write_record
 from mne_carla.app._source import open_source
 from mne_carla.quality._detection import with_responses
 from mne_carla.quality._rows import SitePage, SiteRow
@@ -34,27 +34,40 @@ def remove_site(target: Target, site: str) -> None:
         path.unlink(missing_ok=True)
 
 
-def process_site(target: Target, site: str) -> None:
-    """Write one site's outputs."""
-    job, source = target.job, open_source(target)
+def process_site(target: Target, site: str, following: str | None = None) -> None:
+    """Write one site's outputs. ``following`` is the site that this process takes next."""
     earlier = read_record(record_path(target, site))  # its extras stay, if not asked for again
-    extras = sorted({*job.extras, *(earlier.extras if earlier else ())})
     remove_site(target, site)
+    # The signals as recorded are freed before the writing, which makes copies of its own.
+    clean, used, content = _work_on(target, site, following, earlier)
+    outputs = _write_epochs(
+        target, clean, content["step"], {"Site": site, "ReferenceChannels": used}
+    )
+    write_mean(target, site, clean)
+    write_record(target, site, outputs, bads=[*clean.info["bads"]], **content)
+
+
+def _work_on(
+    target: Target, site: str, following: str | None, earlier: Record | None
+) -> tuple[mne.BaseEpochs, list[str] | None, dict[str, Any]]:
+    """Fit and save the reference. Give the epochs, its channels, and the fields of the record."""
+    job, source = target.job, open_source(target)
+    extras = sorted({*job.extras, *(earlier.extras if earlier else ())})
     with collect_warnings() as notes:
         prepared = prepare_site(source.reference, source.epochs[source.sites[site].trials])
         reference = clone(source.reference).fit(prepared)
         clean = reference.transform(prepared.epochs)
         found = source.inspection.assess(reference, prepared, clean)
+    source.read_ahead(following)  # from here on, a core is idle, and less memory is in use
     own = [text for result in found.results.values() for text in result.warnings]
     others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
-    path, step = target.epochs_path(site), job.storage.step(clean.info["sfreq"])
+    step = job.storage.step(clean.info["sfreq"])
+    file = target.epochs_path(site).name if step else ""
     warnings = " ".join(filter(None, [found.row.warnings, *others]))
-    found = replace(
-        found, row=replace(found.row, warnings=warnings, file=path.name if step else "")
-    )
+    found = replace(found, row=replace(found.row, warnings=warnings, file=file))
     page = SitePage(found.row)
     if earlier and earlier.page and "report" in earlier.extras:
-        page = earlier.page
+        page = replace(earlier.page, row=replace(earlier.page.row, file=file))
     elif job.report:
         from mne_carla.report._site import render_site
 
@@ -64,22 +77,10 @@ def process_site(target: Target, site: str) -> None:
         inspection = replace(source.inspection, min_amplitude=smallest)
         page = with_responses(page, found, prepared, clean, inspection)
     channels = found.channel_rows(crp="crp" in extras)
-
-    outputs = _write_epochs(target, clean, step, {"Site": site, "ReferenceChannels": found.used})
-    write_mean(target, site, clean)
     if isinstance(reference, SiteAverage):
         save_reference(reference, record_path(target, site).with_suffix(".npz"), overwrite=True)
-    write_record(
-        target,
-        site,
-        outputs,
-        extras=extras,
-        page=page,
-        channels=channels,
-        bads=[*clean.info["bads"]],
-        min_amplitude=smallest,
-        step=step,
-    )
+    content = {"extras": extras, "page": page, "channels": channels, "min_amplitude": smallest}
+    return clean, found.used, content | {"step": step}
 
 
 def _write_epochs(

@@ -69,6 +69,8 @@ class MefSignal(Signal):
         ]
         self.n_times = max(int(placement.stops[-1]) for placement in self._placements)
         self.gaps = find_gaps(self._placements)
+        even = all(p.lag_between(0, self.n_times) is not None for p in self._placements)
+        self.reads_in_background = even and not self._unset and not self._invalid.any()
         if any(placement.drifts for placement in self._placements):
             warn(
                 f"The segments of {path} are stamped early, by over {JITTER * 1e3:g} ms in all. "

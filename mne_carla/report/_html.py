@@ -91,13 +91,14 @@ def anchored(html: str, name: str) -> Markup:
 
 @styled
 def image(figure: Figure, caption: str) -> Markup:
-    """Embed a figure as WebP, as MNE does, and free it."""
+    """Embed a figure as WebP, as MNE does, and empty it."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     buffer = io.BytesIO()
     picture.save(buffer, "webp", quality=85, method=0)
-    figure.clear()
+    for axes in figure.axes:  # clear() would first build each one anew
+        figure.delaxes(axes)
     source = base64.b64encode(buffer.getvalue()).decode()
     return Markup(
         f'<figure><img class="img-fluid" alt="{text(caption)}" '
