@@ -48,13 +48,18 @@ class Cleaning:
                 out[:, inside - start] = piers[:, :1] * (1 - share) + piers[:, -1:] * share
         return out
 
-    def covering(self, signals: Array) -> "Cleaning":
-        """Widen the bridge to the artefact in ``signals`` (n_trials, n_channels, n_times)."""
+    def covering(self, signals: Array, *, between: bool = False) -> "Cleaning":
+        """Widen the bridge to the artefact in ``signals`` (n_trials, n_channels, n_times).
+
+        With ``between``, it is looked for in the differences of adjacent channels.
+        """
         near = time_slice(self.times, *SEARCHED)
         if not len(signals) or near.start == near.stop:
             return self
         around = replace(self, artefact=None).apply(signals.reshape(-1, len(self.times)), near)
-        found = find_artefact(around.reshape(*signals.shape[:2], -1), self.times[near], self.sfreq)
+        around = around.reshape(*signals.shape[:2], -1)
+        around = np.diff(around, axis=1) if between else around
+        found = find_artefact(around, self.times[near], self.sfreq)
         ends = [*(self.artefact or ()), *(found or ())]
         return replace(self, artefact=(min(ends), max(ends)) if ends else None)
 
@@ -136,7 +141,7 @@ def plan_on(some: Array, times: Array, sfreq: float, line_freq: float | None) ->
             signals = signals[:: -(-len(signals) // 100)]
             cleaning = replace(cleaning, mains=fit_mains(signals, times, sfreq, line_freq))
         # Between channels, a response of the hardware reference cannot hide the artefact's tail.
-        return cleaning.covering(some[:, 1:] - some[:, :-1])
+        return cleaning.covering(some, between=True)
 
 
 def examples(data: Array, rows: Array, good: Array, counts: tuple[int, int] = _EXAMPLES) -> Array:
@@ -148,4 +153,6 @@ def examples(data: Array, rows: Array, good: Array, counts: tuple[int, int] = _E
     count = good.sum(axis=1)
     trials = spread(np.flatnonzero(2 * count > count.max()), counts[0])
     most = count[trials].min(initial=counts[1])
-    return np.array([data[k, spread(rows[good[k]], most)] for k in trials])
+    if not len(trials):
+        return np.empty(0)
+    return data[trials[:, None], [spread(rows[good[k]], most) for k in trials]]
