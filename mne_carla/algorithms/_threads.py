@@ -42,6 +42,16 @@ def serial_blas() -> Iterator[int]:
         yield allowed
 
 
+@contextmanager
+def own_threads() -> Iterator[None]:
+    """Leave BLAS's threads to this package, since idle ones of BLAS keep their cores busy."""
+    with serial_blas() as _OWN.limit:
+        try:
+            yield
+        finally:
+            del _OWN.limit
+
+
 def run_threaded(work: Callable[[Sequence[Any]], None], items: Sequence[Any]) -> None:
     """Call ``work`` on interleaved shares of ``items``, one share a thread.
 

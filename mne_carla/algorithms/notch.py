@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
-from scipy import signal
+from scipy import fft, signal
 
 from mne_carla._typing import Array
 from mne_carla.algorithms._threads import run_threaded
@@ -33,8 +33,15 @@ def detect_line_freq(signals: Array, sfreq: float) -> float | None:
     if not candidates:
         return None
     n_fft = max(signals.shape[1], int(2 * sfreq))
-    freqs, power = signal.periodogram(signals, sfreq, "hann", nfft=n_fft, detrend="linear")
-    spectrum = np.median(power, axis=0)
+    # This is a periodogram, without the copies and the frequencies that SciPy's would make.
+    freqs, length = fft.rfftfreq(n_fft, 1 / sfreq), signals.shape[1]
+    freqs, taper = freqs[freqs < 68], signal.get_window("hann", length)
+    trends = np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    power = [
+        np.abs(fft.rfft((part - part @ trends @ trends.T) * taper, n_fft)[:, : len(freqs)]) ** 2
+        for part in np.array_split(signals, -(-len(signals) // 16))
+    ]
+    spectrum = np.median(np.vstack(power), axis=0)
 
     def prominence(freq: float) -> float:
         distance = np.abs(freqs - freq)

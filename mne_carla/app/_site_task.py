@@ -1,6 +1,7 @@
 """Re-reference one site, and keep a record of it."""
 
 import contextlib
+import gc
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ from sklearn.base import clone
 
 from mne_carla._files import atomic
 from mne_carla._logging import collect_warnings
+from mne_carla.algorithms._threads import own_threads
 from mne_carla.app._averages import write_mean
 from mne_carla.app._epochs_file import signature, thinned
 from mne_carla.app._job import Target, source_state
@@ -20,6 +22,8 @@ from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._prepared import prepare_site
 from mne_carla.reference._storage import save_reference
+
+_LARGE = 50e6  # bytes
 
 
 def remove_site(target: Target, site: str) -> None:
@@ -39,7 +43,12 @@ def process_site(target: Target, site: str, following: str | None = None) -> Non
     earlier = read_record(record_path(target, site))  # its extras stay, if not asked for again
     remove_site(target, site)
     # The signals as recorded are freed before the writing, which makes copies of its own.
-    clean, used, content = _work_on(target, site, following, earlier)
+    per_site = isinstance(target.job.reference, SiteAverage)
+    with own_threads() if per_site else contextlib.nullcontext():  # ICA needs those of BLAS
+        clean, used, content = _work_on(target, site, earlier)
+    if clean.get_data(copy=False).nbytes > _LARGE:
+        gc.collect()  # figures refer to themselves, and would pile up
+    open_source(target).read_ahead(following)  # writing leaves the other cores idle
     outputs = _write_epochs(
         target, clean, content["step"], {"Site": site, "ReferenceChannels": used}
     )
@@ -48,7 +57,7 @@ def process_site(target: Target, site: str, following: str | None = None) -> Non
 
 
 def _work_on(
-    target: Target, site: str, following: str | None, earlier: Record | None
+    target: Target, site: str, earlier: Record | None
 ) -> tuple[mne.BaseEpochs, list[str] | None, dict[str, Any]]:
     """Fit and save the reference. Give the epochs, its channels, and the fields of the record."""
     job, source = target.job, open_source(target)
@@ -58,7 +67,6 @@ def _work_on(
         reference = clone(source.reference).fit(prepared)
         clean = reference.transform(prepared.epochs)
         found = source.inspection.assess(reference, prepared, clean)
-    source.read_ahead(following)  # from here on, a core is idle, and less memory is in use
     own = [text for result in found.results.values() for text in result.warnings]
     others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
     step = job.storage.step(clean.info["sfreq"])

@@ -85,9 +85,12 @@ def formats(root):
         path = prepare(folder, extension, 6)
         batch(folder, "--site", "A1-A2", "--method", "auto")  # the first fit ever compiles
         reading = min(measure("-c", READ, path, 6)[0] for _ in range(2))
+        repeats = 2 if extension == ".mefd" else 1
         print(f"{extension}: MNE reads 6 sites in {reading:.1f} s")
         for label, flags in RUNS.items():
-            one, two = (batch(folder, *flags, "--n-jobs", n)[0] for n in (1, 2))
+            one, two = (
+                min(batch(folder, *flags, "--n-jobs", n)[0] for _ in range(repeats)) for n in (1, 2)
+            )
             print(f"  {label}: {one:.1f} s, two jobs {two:.1f} s; {min(one, two) / reading:.2f} x")
         shutil.rmtree(folder)
 
