@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from mne_carla._checks import check_number, suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level
 from mne_carla._typing import FilePath, Verbose, Window
 from mne_carla.app import _dataset
@@ -30,6 +31,7 @@ Labels = str | Sequence[str] | None
 _EARLIEST_END = 0.1  # s
 
 
+@fill_doc
 @suggests_options
 def run_batch(
     bids_dir: FilePath,
@@ -81,19 +83,17 @@ def run_batch(
     bids_dir, output_dir : path-like
         The dataset, which is never written to, and the folder of the derivatives.
     participant_label, session, task, run, site : str | list of str | None
-        Take only these; None takes all.
+        Take only the runs with these labels, or only these sites. None takes all.
     method : str | reference | None
         One of `list_references`, or an estimator. A copy is fitted on each site, and given the
         run's contacts unless it has its own. None is ``"carla"``, or for trains ``"bipolar"``,
         which leaves bipolar recordings as they are.
     params : dict | None
-        The reference's parameters.
-    min_rms : float
-        As in `check_contamination`.
+        The reference's parameters, such as ``{"n_boot": 200}``.
+    %(min_rms)s
     detect : bool
         Write the table of `detect_responses`, and start the report with its matrix.
-    min_amplitude : float
-        In volts. A detected response whose largest peak is smaller does not count.
+    %(min_amplitude)s
     crp : bool
         Add the measures of `compute_crp` to the table of channels.
     continuous : bool
@@ -108,7 +108,7 @@ def run_batch(
         Replace a run's results if they were made with other parameters. Without it, they are an
         error, and nothing is written.
     dry_run : bool
-        Only list the work.
+        Only list the work and estimate its disk. Nothing is written.
     n_jobs : int
         The number of processes; -1 is one for each core.
     scheduler : str | None
@@ -116,12 +116,18 @@ def run_batch(
         same paths.
     password : str | None
         For encrypted MEF3 files. It is not written anywhere.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
-    tmin, tmax, highpass, interpolate, min_trials, drop_soz
-        As in `read_ccep_bids`.
-    site_column, current_column, current_unit, units, space
-        As in `read_ccep_bids`.
+    %(verbose)s
+    %(tmin)s
+    %(tmax)s
+    %(highpass)s
+    %(interpolate)s
+    %(min_trials)s
+    %(drop_soz)s
+    %(site_column)s
+    %(current_column)s
+    %(current_unit)s
+    %(units)s
+    %(space)s
     epochs : bool
         Store each site's epochs. Without them, `Derivatives.read_epochs` rebuilds a site from the
         dataset. The averages, fits and tables are the same either way.
@@ -136,6 +142,22 @@ def run_batch(
         ``"to do"`` or ``"failed"``) and ``error``. A row without site is about the whole run.
         For pulses, ``attrs["bytes"]`` is the estimate of the disk that the work needs. If that
         does not fit, OSError is raised before any work is done.
+
+    See Also
+    --------
+    read_derivatives : Reads the results.
+    run_group : Sums them up over participants.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import run_batch
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> out = mkdtemp()
+    >>> done = run_batch(path.root, out, report=False, verbose=False)
+    >>> done[["site", "status"]].values.tolist()
+    [['A1-A2', 'done']]
     """
     check_number("min_rms", min_rms, 0, closed=True)
     if not isinstance(n_jobs, Integral) or n_jobs == 0:

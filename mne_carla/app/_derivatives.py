@@ -8,6 +8,7 @@ from typing import Any
 import mne
 import pandas as pd
 
+from mne_carla._docs import fill_doc
 from mne_carla._files import check_version
 from mne_carla._logging import listing
 from mne_carla._typing import FilePath
@@ -22,6 +23,7 @@ from mne_carla.io._text import read_json, read_text, visible
 from mne_carla.reference._storage import read_reference
 
 
+@fill_doc
 @dataclass(frozen=True, eq=False)
 class Derivatives:
     """The output of a batch run. Its tables are loaded; its signals are read on request.
@@ -33,14 +35,37 @@ class Derivatives:
     ----------
     root : Path
         The folder.
-    sites, channels : DataFrame
-        All runs' tables of sites and of site × channel, with ``participant`` and ``recording``.
+    sites : DataFrame
+        A row for each ``participant``, ``recording`` and ``site``. It has the site's ``tissue``;
+        ``n_trials``, ``n_candidates`` and ``n_reference``; ``line_freq``; the R² under several
+        references (``r2_*``); ``contaminated`` with its evidence (``contamination_*``); the
+        ``method`` that ``"auto"`` used and the ``method_reason``; ``warnings``, ``error``, and the
+        ``file`` of its epochs.
+    channels : DataFrame
+        A row for each site and ``channel``: its ``rank`` and ``score``, whether it was ``used`` in
+        the reference, and why it was ``excluded``. ``--crp`` adds the columns of `compute_crp`.
     responses : DataFrame
-        Likewise the responses to trains.
+        All runs' tables of `mne_carla.hfs.compute_responses`; empty without ``--trains``.
     parameters : dict
         The parameters of each recording.
     detections : DataFrame
         All runs' tables of `detect_responses`; empty without ``--detect``.
+
+    See Also
+    --------
+    read_derivatives : Makes this object.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_derivatives, run_batch
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> out = mkdtemp()
+    >>> done = run_batch(path.root, out, report=False, verbose=False)
+    >>> results = read_derivatives(out)
+    >>> len(results.read_epochs("A1-A2"))
+    12
     """
 
     root: Path
@@ -187,6 +212,7 @@ def _in_frame(inst: Any, path: Path) -> Any:
     return inst
 
 
+@fill_doc
 def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> Derivatives:
     """Read what `run_batch` or the command line wrote.
 
@@ -201,6 +227,23 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
     -------
     Derivatives
         Its tables, and methods that read its signals.
+
+    See Also
+    --------
+    Derivatives : What it returns.
+    run_batch : Makes the results.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_derivatives, run_batch
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> out = mkdtemp()
+    >>> done = run_batch(path.root, out, report=False, verbose=False)
+    >>> results = read_derivatives(out)
+    >>> len(results.read_epochs("A1-A2"))
+    12
     """
     root, wanted = Path(output_dir), as_labels(participant_label, "sub")
     read_description(root)

@@ -7,6 +7,7 @@ from urllib.parse import quote
 
 import pandas as pd
 
+from mne_carla._docs import fill_doc
 from mne_carla._files import atomic, write_json
 from mne_carla._logging import listing, warn
 from mne_carla._typing import FilePath
@@ -25,12 +26,14 @@ from mne_carla.report._sections import as_table, doubt
 from mne_carla.responses import _pooling
 
 
+@fill_doc
 def run_group(
     output_dir: FilePath, *, participant_label: Any = None, report: bool = True
 ) -> pd.DataFrame:
     """Write a table and a report across participants.
 
-    This is the group level of the command. They are ``group_sites.tsv`` and ``group_report.html``.
+    This is the group level of the command. The files are
+    ``group_sites.tsv`` and ``group_report.html``.
     Detected responses are summed up in ``group_regions.tsv`` and ``group_distances.tsv``.
 
     Parameters
@@ -46,8 +49,24 @@ def run_group(
     -------
     DataFrame
         The table of all sites: first the failed, then the contaminated, then those with a warning.
+        It has the columns of `Derivatives.sites`, which ``group_sites.json`` describes.
         ``tissue_p`` tests in each participant whether the reference's share of the channels depends
         on the site's tissue, by a one-way ANOVA.
+
+    See Also
+    --------
+    run_batch : Makes the results that this sums up.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import run_batch, run_group
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> out = mkdtemp()
+    >>> done = run_batch(path.root, out, report=False, verbose=False)
+    >>> run_group(out, report=False)["participant"].tolist()
+    ['01']
     """
     root = Path(output_dir)
     derivatives = read_derivatives(root, participant_label=participant_label)

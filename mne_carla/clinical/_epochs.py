@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, warn
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.clinical._blocks import noted_spans
@@ -22,6 +23,7 @@ from mne_carla.notes import read_note, warn_unread
 from mne_carla.sites import recorded_layout
 
 
+@fill_doc
 @suggests_options
 def make_ccep_epochs(
     raw: mne.io.BaseRaw,
@@ -41,7 +43,7 @@ def make_ccep_epochs(
     units: None = None,
     event_id: Mapping[str, int] | None = None,
 ) -> mne.Epochs:
-    """Make the Epochs of `read_ccep_bids` from a recording that is not in BIDS.
+    """Cut Epochs around the pulses of a recording that is not in BIDS.
 
     Parameters
     ----------
@@ -54,12 +56,16 @@ def make_ccep_epochs(
         None takes each annotation that names a site as one pulse.
     contacts : DataFrame | None
         A table with ``name`` and ``seizure_zone``, for ``drop_soz``.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
-    tmin, tmax, highpass, interpolate, min_trials, drop_soz
-        As in `read_ccep_bids`.
-    site_column, current_column, current_unit
-        As in `read_ccep_bids`.
+    %(verbose)s
+    %(tmin)s
+    %(tmax)s
+    %(highpass)s
+    %(interpolate)s
+    %(min_trials)s
+    %(drop_soz)s
+    %(site_column)s
+    %(current_column)s
+    %(current_unit)s
     units : None
         A Raw is taken to be in volts, so any other value is an error.
     event_id : dict | None
@@ -68,8 +74,26 @@ def make_ccep_epochs(
 
     Returns
     -------
-    Epochs
-        As from `read_ccep_bids`.
+    %(pulse_epochs)s
+
+    See Also
+    --------
+    find_stim_events : Finds the pulses.
+    read_ccep_bids : The same from a BIDS run.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> import mne
+    >>> from mne_carla import find_stim_events, make_ccep_epochs, read_clinical_raw
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> simulated, _ = simulate_ccep(n_channels=30, sfreq=1000, realistic=True)
+    >>> path = write_bids(simulated, mkdtemp())
+    >>> raw = read_clinical_raw(path.fpath, verbose=False)
+    >>> raw = raw.set_annotations(mne.Annotations(0.1, 0, "A1-A2 3 mA"))  # a typed note
+    >>> events = find_stim_events(raw, verbose=False)
+    >>> len(make_ccep_epochs(raw, events, tmax=0.9, verbose=False))
+    12
     """
     settings = Options.among(locals())
     if not isinstance(raw, mne.io.BaseRaw):

@@ -11,6 +11,7 @@ import pandas as pd
 from mne.utils import logger
 
 from mne_carla._checks import suggestion, suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, warn
 from mne_carla._typing import Array, Verbose
 from mne_carla.algorithms.series import FASTEST_PULSES, Stimulus, find_stimuli
@@ -45,6 +46,7 @@ COLUMNS = {
 }
 
 
+@fill_doc
 @suggests_options
 def find_stim_events(
     raw: mne.io.BaseRaw, *, trigger: str | None = "auto", verbose: Verbose = None
@@ -64,13 +66,12 @@ def find_stim_events(
         ``"auto"`` tries the trigger channels and DC inputs. A channel's name takes the pulses from
         that channel alone, and None from the artefacts alone. ``"notes"`` takes each note that
         names a site as one pulse.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
+    %(verbose)s
 
     Returns
     -------
     DataFrame
-        The table of `read_stim_events`, for `make_ccep_epochs`; empty if there are no pulses.
+        A row for each pulse, for `make_ccep_epochs`; empty if there are none.
 
         ``onset``, ``duration``
             In seconds from the first sample. A train is one row, and only it has a duration.
@@ -89,7 +90,22 @@ def find_stim_events(
 
     See Also
     --------
-    read_clinical_raw, make_ccep_epochs
+    read_clinical_raw : Reads the recording.
+    make_ccep_epochs : Cuts epochs around these pulses.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> import mne
+    >>> from mne_carla import find_stim_events, read_clinical_raw
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> simulated, _ = simulate_ccep(n_channels=30, sfreq=1000, realistic=True)
+    >>> path = write_bids(simulated, mkdtemp())
+    >>> raw = read_clinical_raw(path.fpath, verbose=False)
+    >>> raw = raw.set_annotations(mne.Annotations(0.1, 0, "A1-A2 3 mA"))  # a typed note
+    >>> events = find_stim_events(raw, verbose=False)
+    >>> len(events), events["stim_site"][0]
+    (12, 'A1-A2')
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")

@@ -11,6 +11,7 @@ from mne.io.constants import FIFF
 from mne.utils import logger
 
 from mne_carla._checks import suggestion, suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, warn
 from mne_carla._typing import FilePath, Verbose
 from mne_carla.clinical._micromed import MicromedSignal
@@ -29,6 +30,7 @@ _NO_VOLTAGE = ("%", "bpm", "percent", "dimensionless", "mmHg", "Ohm", "degC")
 _HEADERS = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".lay", ".fdt": ".set"}
 
 
+@fill_doc
 @suggests_options
 def read_clinical_raw(
     fname: FilePath,
@@ -61,8 +63,7 @@ def read_clinical_raw(
         Read what there is of a file whose end is missing. By default that is an error.
     password : str | None
         For an encrypted MEF3 file.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
+    %(verbose)s
 
     Returns
     -------
@@ -72,7 +73,17 @@ def read_clinical_raw(
 
     See Also
     --------
-    find_stim_events : Find the pulses in it.
+    find_stim_events : Finds the pulses in it.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_clinical_raw
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> raw = read_clinical_raw(path.fpath, types={"C": "ecog"}, verbose=False)
+    >>> raw.get_channel_types(["B1", "C1"])
+    ['seeg', 'ecog']
     """
     path = Path(fname).absolute()
     with log_level(verbose):

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_number
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Array
 from mne_carla.contacts import Layout
@@ -40,6 +41,7 @@ def sound_rows(responses: pd.DataFrame) -> pd.Series:
     return sound
 
 
+@fill_doc
 def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) -> pd.DataFrame:
     """Arrange the responses as trains × channels.
 
@@ -54,6 +56,19 @@ def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) ->
     -------
     DataFrame
         Amplitudes in V by ``onset`` and ``channel``; NaN where nothing was scored, or it clipped.
+
+    See Also
+    --------
+    mne_carla.viz.plot_train_matrix : Draws it.
+
+    Examples
+    --------
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024, n_trains=2)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> hfs.compute_matrix(responses).shape
+    (2, 20)
     """
     if responses.duplicated(["onset", "channel"]).any():
         raise ValueError("The table has a train and channel twice. Pass the responses of one run.")
@@ -65,6 +80,7 @@ def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) ->
     ]
 
 
+@fill_doc
 def compute_outdegree(responses: pd.DataFrame) -> pd.Series:
     """Compute each train's normalised outdegree: the share of its scored channels that respond.
 
@@ -77,6 +93,23 @@ def compute_outdegree(responses: pd.DataFrame) -> pd.Series:
     -------
     Series
         By train; NaN for one that was not scored. Clipped channels do not count.
+
+    See Also
+    --------
+    compute_responses : Makes the table.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> hfs.compute_outdegree(responses).round(2).tolist()
+    [0.22]
     """
     responses = responses.reset_index(drop=True)
     scored = responses["significant"].astype(float).where(sound_rows(responses))
@@ -111,6 +144,7 @@ def positions(responses: pd.DataFrame, contacts: pd.DataFrame) -> tuple[Array, A
     return sites, locate(contacts, [members[name] for name in responses["channel"]])
 
 
+@fill_doc
 def add_distances(
     responses: pd.DataFrame, contacts: pd.DataFrame, *, split: float = 0.03
 ) -> pd.DataFrame:
@@ -130,6 +164,26 @@ def add_distances(
     DataFrame
         A copy with ``distance`` in metres, and ``range``: ``"short"`` or ``"long"``. Both are
         missing where a position is.
+
+    See Also
+    --------
+    mne_carla.viz.plot_train_distances : Draws the responses by distance.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> import pandas as pd
+    >>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
+    >>> contacts["x"] = 0.005 * contacts.index
+    >>> hfs.add_distances(responses, contacts)["range"].iloc[-1]
+    'long'
     """
     check_number("split", split, 0)
     sites, channels = positions(responses, contacts)
@@ -140,6 +194,7 @@ def add_distances(
     return responses.assign(distance=distance, range=ranges)
 
 
+@fill_doc
 def strongest_connections(responses: pd.DataFrame, *, quantile: float = 0.75) -> pd.DataFrame:
     """Keep the upper quartile of the significant responses that did not clip.
 
@@ -154,6 +209,23 @@ def strongest_connections(responses: pd.DataFrame, *, quantile: float = 0.75) ->
     -------
     DataFrame
         Those rows, strongest first.
+
+    See Also
+    --------
+    mne_carla.viz.plot_train_circle : Draws them.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> len(hfs.strongest_connections(responses))
+    1
     """
     check_number("quantile", quantile, 0, 1, closed=True)
     significant = responses[responses["significant"] & sound_rows(responses)]

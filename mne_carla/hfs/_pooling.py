@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from mne_carla._checks import check_int
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla.hfs._networks import require_columns, sound_rows, train_keys
 
@@ -45,6 +46,7 @@ def _summarise(
     return groups.agg(**{name: (column, "mean")}, **sizes).reset_index()
 
 
+@fill_doc
 def pool_responses(
     responses: pd.DataFrame,
     *,
@@ -61,19 +63,36 @@ def pool_responses(
         The joined tables of `compute_responses`, with ``participant``. Clipped rows are left out.
         Give each run's rows a ``run``, so that trains at the same onset stay apart. Filter it first
         to pool only significant or only long connections.
-    effect : str | list of str
-        Columns of effects. One of labels gives an effect per label; one of 0 and 1 is an effect
-        itself.
+    %(effect)s
     region : str
         The column of each channel's region, in any atlas.
     min_stimulations, min_participants : int
-        What an effect needs to be included. The defaults are the paper's.
+        An effect is included if it has this many stimulations and participants, over all regions.
+        The defaults are the paper's.
 
     Returns
     -------
     DataFrame
         A row per ``effect`` and ``region``: the mean ``amplitude`` in V, ``n_stimulations`` and
         ``n_participants``.
+
+    See Also
+    --------
+    pool_thresholds : Pools the currents instead.
+    mne_carla.viz.plot_regions : Draws the result on a brain.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mne_carla import hfs
+    >>> table = pd.DataFrame({"participant": list("aaabb"), "onset": [10, 20, 30, 10, 20]})
+    >>> table = table.assign(amplitude=2e-5, effect="flash", label="V1")
+    >>> hfs.pool_responses(table, effect="effect", region="label")["n_stimulations"].tolist()
+    [5]
     """
     require_columns(responses, ["amplitude"], "Pass the tables of compute_responses.")
     rows = _by_effect(responses, effect, region)
@@ -81,6 +100,7 @@ def pool_responses(
     return _summarise(rows, "amplitude", "amplitude", min_stimulations, min_participants)
 
 
+@fill_doc
 def pool_thresholds(
     trains: pd.DataFrame,
     *,
@@ -95,18 +115,35 @@ def pool_thresholds(
     ----------
     trains : DataFrame
         The joined tables of `read_trains`.
-    effect : str | list of str
-        As in `pool_responses`.
+    %(effect)s
     region : str
         The column of each stimulation site's region.
     min_stimulations, min_participants : int
-        What an effect needs to be included. A site counts as one stimulation.
+        An effect is included if it has this many stimulations and participants, over all regions.
+        A site counts as one stimulation.
 
     Returns
     -------
     DataFrame
         A row per ``effect`` and ``region``: the mean ``threshold`` in A, ``n_stimulations`` (one
         for each site) and ``n_participants``.
+
+    See Also
+    --------
+    pool_responses : Pools the responses instead.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from mne_carla import hfs
+    >>> trains = pd.DataFrame({"participant": list("aaabb"), "stim_site": list("VWXYZ")})
+    >>> trains = trains.assign(stim_current=0.002, effect="flash", stim_label="V1")
+    >>> hfs.pool_thresholds(trains, effect="effect")["threshold"].tolist()
+    [0.002]
     """
     require_columns(trains, ["stim_site", "stim_current"], "Pass the tables of read_trains.")
     known = trains.dropna(subset="stim_current").reset_index(drop=True)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
 from mne_carla.io._electrodes import Electrode, read_electrodes
 from mne_carla.io._options import Options
@@ -16,6 +17,7 @@ from mne_carla.names import Names, parse_name, split_names
 POSITION = ["stim_x", "stim_y", "stim_z"]
 
 
+@fill_doc
 @suggests_options
 def read_trains(
     path: RunPath | Run,
@@ -34,16 +36,32 @@ def read_trains(
         The run, or its ``events.tsv``. `read_ccep_raw` opens its signal.
     tmin, tmax : float
         The period around each onset, in seconds, that must be free of artefacts and seizures.
-    site_column, current_column, current_unit
-        As in `read_stim_events`.
+    %(site_column)s
+    %(current_column)s
+    %(current_unit)s
 
     Returns
     -------
     DataFrame
-        That of `read_stim_events`, with the
-        ``participant``, the stimulated pair's midpoint ``stim_x``, ``stim_y``, ``stim_z`` in
-        metres, and the atlas label ``stim_label`` of its first contact. A contact that
-        ``electrodes.tsv`` lacks is placed between the others of a straight lead.
+        A row for each train, with ``onset`` (s), ``stim_site``, ``stim_contacts``, ``stim_current``
+        (A), ``good``, ``reason``, the file's other columns and the ``participant``. ``stim_x``,
+        ``stim_y`` and ``stim_z`` are the middle of the stimulated pair in metres, and
+        ``stim_label`` is the atlas label of its first contact. A contact that ``electrodes.tsv``
+        lacks is placed between the others of a straight lead.
+
+    See Also
+    --------
+    compute_responses : Measures the responses to them.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains, write_trains_bids
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> path = write_trains_bids(raw, trains, mkdtemp())
+    >>> hfs.read_trains(path)["stim_site"].tolist()
+    ['A1-A2']
     """
     run = Run.of(path)
     options = Options(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import ndimage, stats
 
 from mne_carla._checks import check_int, check_interval, check_number, time_slice
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import asymmetry, comb
@@ -83,6 +84,7 @@ def _discounted(train: Train, during: slice, before: slice) -> tuple[Array, Arra
     return data, heights, 2 * np.abs(shares) / (1 + np.abs(shares))
 
 
+@fill_doc
 def compute_responses(
     raw: mne.io.BaseRaw,
     onsets: Any,
@@ -111,21 +113,15 @@ def compute_responses(
 
     Parameters
     ----------
-    raw : Raw
-        Loaded or not; only the stretch around each train is read.
-    onsets : array of float | DataFrame
-        The trains' starts in seconds from the first sample, or the table of `read_trains`. With its
-        ``stim_contacts``, stimulated channels are not scored.
-    stim_freq : float | None
-        The pulse rate in Hz. None estimates it from each train's artefact.
-    window, baseline : tuple of float
-        The two intervals, in seconds from the onset.
-    duration : float
-        A train's length in seconds, where ``onsets`` does not give it.
+    %(train_raw)s
+    %(onsets)s
+    %(stim_freq)s
+    %(train_window)s
+    %(train_baseline)s
+    %(duration)s
     n_harmonics : int
         How many multiples of the rate to keep, as far as they fit under Nyquist.
-    bandwidth : float
-        The width of each pass band in Hz.
+    %(bandwidth)s
     subinterval : float
         The length in seconds of the sub-intervals for the tests. They overlap by half.
     min_z, alpha : float
@@ -133,10 +129,8 @@ def compute_responses(
     discount_leak : bool
         If the artefacts of the two polarities differ in size, a share of them looks like a
         response. Estimate that share in each channel, and subtract it first.
-    reference : reference | str | None
-        A reference to apply to each stretch; the paper uses ``"bipolar"``.
-    picks
-        As in `CARLA`, among the re-referenced channels.
+    %(train_reference)s
+    %(picks_measured)s
 
     Returns
     -------
@@ -152,8 +146,24 @@ def compute_responses(
         alternating pulses. ``clipped`` marks a channel whose amplifier saturated, which fakes a
         response. The columns of ``onsets`` follow.
 
+    See Also
+    --------
+    read_trains : Lists the trains of a BIDS run.
+    compute_time_domain : The older measure, by averaging.
+
+    Notes
+    -----
+    With pulses of alternating polarity at the rate f₀, the artefact lies at odd multiples of f₀ / 2
+    and the response at multiples of f₀. The filter keeps the latter. This was tested on simulated
+    trains only.
+
+    References
+    ----------
+    %(barborica2022)s
+
     Examples
     --------
+    >>> from mne_carla.hfs import compute_responses
     >>> from mne_carla.simulation import simulate_trains
     >>> raw, trains = simulate_trains()
     >>> responses = compute_responses(raw, trains, stim_freq=43.2)
@@ -227,6 +237,7 @@ def compute_responses(
     return table
 
 
+@fill_doc
 def compute_time_domain(
     raw: mne.io.BaseRaw,
     onsets: Any,
@@ -245,18 +256,39 @@ def compute_time_domain(
 
     Parameters
     ----------
-    raw, onsets, stim_freq
-        As in `compute_responses`.
+    %(train_raw)s
+    %(onsets)s
+    %(stim_freq)s
     blanking : tuple of float
         The time to set to zero, in seconds from each pulse's middle as its artefact shows it.
-    window, baseline, duration, reference, picks
-        As in `compute_responses`.
+    %(train_window)s
+    %(train_baseline)s
+    %(duration)s
+    %(train_reference)s
+    %(picks_measured)s
 
     Returns
     -------
     DataFrame
-        As from `compute_responses`, with only ``amplitude``: the RMS of the average over one
-        period, less that of the same average over the baseline.
+        A row for each train (``onset``) and ``channel``. ``reason`` says why one was not scored,
+        and ``clipped`` marks a saturated amplifier. The columns of ``onsets`` follow.
+        ``amplitude`` is the RMS in volts of the average over one period, less that of the same
+        average over the baseline.
+
+    See Also
+    --------
+    compute_responses : Needs no blanking.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> table = hfs.compute_time_domain(raw, trains, stim_freq=43.2)
     """
     check_interval("blanking", blanking)
 
@@ -288,6 +320,7 @@ def compute_time_domain(
     return _tabulate(trains, ["amplitude"], measure)
 
 
+@fill_doc
 def compute_phase_locking(
     raw: mne.io.BaseRaw,
     onsets: Any,
@@ -304,14 +337,38 @@ def compute_phase_locking(
 
     Parameters
     ----------
-    raw, onsets, stim_freq, bandwidth, window, baseline, duration, reference, picks
-        As in `compute_responses`.
+    %(train_raw)s
+    %(onsets)s
+    %(stim_freq)s
+    %(bandwidth)s
+    %(train_window)s
+    %(train_baseline)s
+    %(duration)s
+    %(train_reference)s
+    %(picks_measured)s
 
     Returns
     -------
     DataFrame
-        As from `compute_responses`, with the phase-locking values ``plv`` and ``plv_baseline``.
-        Noise in so narrow a band gives about 0.3, not 0.
+        A row for each train (``onset``) and ``channel``. ``reason`` says why one was not scored,
+        and ``clipped`` marks a saturated amplifier. The columns of ``onsets`` follow.
+        ``plv`` and ``plv_baseline`` are the phase-locking values, from 0 to 1. Noise in so narrow a
+        band gives about 0.3, not 0.
+
+    See Also
+    --------
+    compute_responses : Measures the size of that activity.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> table = hfs.compute_phase_locking(raw, trains, stim_freq=43.2)
     """
     check_number("bandwidth", bandwidth, 0)
 
@@ -328,6 +385,7 @@ def compute_phase_locking(
     return _tabulate(trains, ["plv", "plv_baseline"], measure)
 
 
+@fill_doc
 def estimate_stimulation(
     raw: mne.io.BaseRaw, onsets: Any, *, duration: float = 5.0, picks: Any = None
 ) -> pd.DataFrame:
@@ -335,15 +393,29 @@ def estimate_stimulation(
 
     Parameters
     ----------
-    raw, onsets, duration, picks
-        As in `compute_responses`.
+    %(train_raw)s
+    %(onsets)s
+    %(duration)s
+    %(picks_measured)s
 
     Returns
     -------
     DataFrame
-        A row per ``onset``: ``stim_freq``; ``polarity``, the correlation of the artefact with
+        A row per ``onset``: ``stim_freq`` in Hz; ``polarity``, the artefact's correlation with
         itself one pulse later; and ``alternating``, whether that is negative. They are missing
         where no artefact shows.
+
+    See Also
+    --------
+    compute_responses : Takes this rate.
+
+    Examples
+    --------
+    >>> from mne_carla import hfs
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> hfs.estimate_stimulation(raw, trains)["stim_freq"].round(1).tolist()
+    [43.2]
     """
     trains = iter_trains(raw, onsets, None, WINDOW, BASELINE, duration, None, picks)
     rows = [(train.row["onset"], train.found_freq, train.polarity) for train in trains]

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla.contacts import Layout, place_contacts
 from mne_carla.io._electrodes import Electrode, read_electrodes
@@ -57,6 +58,7 @@ _COLUMNS = {
 }
 
 
+@fill_doc
 @suggests_options
 def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFrame:
     """Read the table of a run's channels and contacts. No signal file is needed.
@@ -75,7 +77,7 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
         A row per channel, in the order of ``channels.tsv``; what is unknown is missing.
 
         ``name``, ``type``, ``bad``
-            As in MNE.
+            The channel's name, its MNE type such as ``"seeg"``, and whether it is marked bad.
         ``lead``, ``number``
             From the name; for a bipolar channel, those of its first contact. The column ``group``
             gives the lead where it divides the contacts otherwise than their names do.
@@ -91,6 +93,20 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
             ``"gray"``, ``"white"``, ``"subcortical"`` or ``"other"``.
         ``x``, ``y``, ``z``
             In metres; the midpoint for a bipolar channel. ``attrs["space"]`` names their system.
+
+    See Also
+    --------
+    Bipolar : Takes this table for the shapes of grids.
+    detect_responses : Takes it for distances and labels.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_contacts
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> read_contacts(path).loc[11, ["name", "lead", "type"]].tolist()
+    ['B2', 'B', 'seeg']
     """
     run = Run.of(path, space)
     return describe_channels(run, read_channels(run))

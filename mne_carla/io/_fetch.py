@@ -7,9 +7,11 @@ from pathlib import Path
 import mne
 
 from mne_carla._checks import import_optional
+from mne_carla._docs import fill_doc
 from mne_carla._typing import FilePath
 
 
+@fill_doc
 def fetch_dataset(
     dataset: str,
     *,
@@ -35,6 +37,15 @@ def fetch_dataset(
     -------
     Path
         The dataset's root.
+
+    See Also
+    --------
+    run_batch : Processes the dataset.
+
+    Examples
+    --------
+    >>> from mne_carla import fetch_dataset
+    >>> root = fetch_dataset("ds004977", subject="1")  # doctest: +SKIP
     """
     if not re.fullmatch(r"ds\d{6}", str(dataset)):
         raise ValueError(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla.contacts import Layout
 from mne_carla.io._contacts import read_channels
 from mne_carla.io._events import find_stimulations
@@ -20,6 +21,7 @@ from mne_carla.notes import warn_unread
 from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, find_pulses, recorded_layout, warn_of_blocks
 
 
+@fill_doc
 @suggests_options
 def read_stim_events(
     path: RunPath | Run,
@@ -36,24 +38,34 @@ def read_stim_events(
     ----------
     path : BIDSPath | path-like
         The run, or its ``events.tsv``.
-    tmin, tmax : float
-        The epoch in seconds. A pulse is not good if it overlaps an artefact or seizure.
-    site_column : str | list of str | None
-        The column that names the stimulated contacts, or one column per contact. None looks for
-        the usual ones.
-    current_column : str | None
-        The column of the current. None looks for the usual ones.
-    current_unit : "A" | "mA" | "uA" | None
-        The unit of currents given as bare numbers, if ``events.json`` does not state it.
+    %(tmin)s
+    %(tmax)s
+    %(site_column)s
+    %(current_column)s
+    %(current_unit)s
 
     Returns
     -------
     DataFrame
-        A row per pulse in time order: ``onset``, ``stim_site``, ``stim_contacts``,
-        ``stim_current``, ``bad_channels``, ``good``, ``reason`` (empty if good), the file's other
-        columns, and ``periods``: the types of the other rows that last into the epoch, such as
-        ``burst suppression``. Recording gaps show only in the signal, so `read_ccep_bids` may leave
-        out more.
+        A row per pulse in time order: ``onset`` (s), ``stim_site``, ``stim_contacts``,
+        ``stim_current`` (A), ``bad_channels``, ``good``, ``reason`` (empty if good), the file's
+        other columns, and ``periods``: the types of the other rows that last into the epoch, such
+        as ``burst suppression``. Recording gaps show only in the signal, so `read_ccep_bids` may
+        leave out more.
+
+    See Also
+    --------
+    read_ccep_bids : Reads their epochs.
+    find_stim_events : Finds pulses that no table lists.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_stim_events
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> int(read_stim_events(path)["good"].sum())
+    12
     """
     options = Options.among(locals())
     return sidecar_pulses(Run.of(path), options)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import mne
 
 from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level
 from mne_carla._typing import Verbose, Window
 from mne_carla.io._assemble import cut_epochs, read_runs
@@ -12,6 +13,7 @@ from mne_carla.io._options import Options
 from mne_carla.io._run import RunPath
 
 
+@fill_doc
 @suggests_options
 def read_ccep_bids(
     bids_path: RunPath | Sequence[RunPath],
@@ -36,42 +38,46 @@ def read_ccep_bids(
     ----------
     bids_path : BIDSPath | path-like | list
         The run, or several runs of one session to read as one.
-    tmin, tmax : float
-        The ends of each epoch in seconds.
-    highpass : float | None
-        The cut-off in Hz of a second-order Butterworth high-pass, run forward and back. The
-        result equals filtering the whole recording. Huang et al. (2024) use 0.5.
-    interpolate : tuple of float | None
-        The times around each pulse, such as ``(-0.002, 0.008)``, between which to replace the
-        artefact with a straight line. It comes before the high-pass.
-    min_trials : int
-        Leave out the sites with fewer good pulses.
-    drop_soz : bool
-        Leave out the sites with a contact in the seizure onset zone.
-    site_column, current_column, current_unit : str | None
-        As in `read_stim_events`.
-    units : "V" | "mV" | "uV" | "nV" | None
-        The unit of the intracranial channels, if the files lack it or are wrong.
+    %(tmin)s
+    %(tmax)s
+    %(highpass)s
+    %(interpolate)s
+    %(min_trials)s
+    %(drop_soz)s
+    %(site_column)s
+    %(current_column)s
+    %(current_unit)s
+    %(units)s
     password : str | None
         For an encrypted MEF3 file.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
-    space : str | None
-        The ``space-`` label of the ``electrodes.tsv`` that gives the positions. None takes that of
-        a BIDSPath, and else prefers the file without a label.
+    %(verbose)s
+    %(space)s
 
     Returns
     -------
-    Epochs
-        Not loaded and not baseline-corrected, with one event name per site. The metadata has
-        ``onset``, the site columns, ``periods`` and the other columns of ``events.tsv``.
-        ``drop_log`` has an entry for every pulse, with the reason for each one left out.
+    %(pulse_epochs)s
+
+    See Also
+    --------
+    read_ccep_raw : The recording behind these epochs.
+    read_stim_events : The pulses alone.
+    make_ccep_epochs : The same from a recording that is not in BIDS.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_ccep_bids
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250, sites=2)[0], mkdtemp())
+    >>> len(read_ccep_bids(path, highpass=0.5, verbose=False)["A1-A2"])
+    12
     """
     options = Options.among(locals())
     with log_level(verbose):
         return cut_epochs(*read_runs(bids_path, options, password), options)
 
 
+@fill_doc
 @suggests_options
 def read_ccep_raw(
     bids_path: RunPath | Sequence[RunPath],
@@ -98,12 +104,18 @@ def read_ccep_raw(
         The run, or several runs of one session to join.
     password : str | None
         For an encrypted MEF3 file.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
-    tmin, tmax, highpass, interpolate, min_trials, drop_soz
-        As in `read_ccep_bids`. ``tmin`` and ``tmax`` decide which pulses are good.
-    site_column, current_column, current_unit, units, space
-        As in `read_ccep_bids`.
+    %(verbose)s
+    %(tmin)s
+    %(tmax)s
+    %(highpass)s
+    %(interpolate)s
+    %(min_trials)s
+    %(drop_soz)s
+    %(site_column)s
+    %(current_column)s
+    %(current_unit)s
+    %(units)s
+    %(space)s
 
     Returns
     -------
@@ -112,6 +124,19 @@ def read_ccep_raw(
         site, with the site columns as extras; the others are ``BAD_pulse``, with their reason.
         In a run without a good pulse, blocks of pulses are named after their site. The
         other rows of ``events.tsv``, such as seizures and artefacts, are annotations too.
+
+    See Also
+    --------
+    read_ccep_bids : Cuts it into epochs.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_ccep_raw
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> print(read_ccep_raw(path).annotations.description[0])
+    A1-A2
     """
     options = Options.among(locals())
     with log_level(verbose):

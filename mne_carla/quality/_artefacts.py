@@ -1,4 +1,4 @@
-"""The trials that an artefact spoils (Parish et al.)."""
+"""The trials that an artefact spoils (Parish et al. 2023)."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_number
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
 from mne_carla.algorithms.cleaning import plan_cleaning
 from mne_carla.algorithms.outliers import find_outliers
@@ -16,6 +17,7 @@ from mne_carla.sites import SiteData, iter_sites
 MIN_RETENTION = 0.4
 
 
+@fill_doc
 def find_artefacts(
     epochs: mne.BaseEpochs,
     *,
@@ -38,8 +40,8 @@ def find_artefacts(
         In standard deviations.
     min_retention : float
         The share of a site's trials that a channel must keep. The default is that of Parish et al.
-    picks, by
-        As in `CARLA`.
+    %(picks_measured)s
+    %(by)s
 
     Returns
     -------
@@ -47,6 +49,23 @@ def find_artefacts(
         A row per ``site``, ``channel`` and usable ``trial`` (counted within the site), with
         ``artefact``. ``retention`` is the share of the site's trials in which the channel is usable
         and has none, and ``retained`` says whether that is enough.
+
+    See Also
+    --------
+    find_line_noise : Finds channels with too much mains.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import find_artefacts
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> epochs.get_data(copy=False)[3, 10, 200:205] += 5e-3
+    >>> find_artefacts(epochs).query("artefact and channel == 'B1'")["trial"].tolist()
+    [3]
     """
     check_number("threshold", threshold, 0)
     check_number("min_retention", min_retention, 0, 1, closed=True)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from mne_carla._checks import check_option
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, quiet
 from mne_carla._typing import Window
 from mne_carla.algorithms.bands import BANDS
@@ -100,6 +101,7 @@ def rereferenced(subset: mne.BaseEpochs, references: dict[str, Any]) -> Iterator
         yield label, clean
 
 
+@fill_doc
 def compare_references(
     epochs: mne.BaseEpochs | Mapping[str, mne.BaseEpochs],
     references: Any = None,
@@ -119,40 +121,14 @@ def compare_references(
 
     Parameters
     ----------
-    epochs : Epochs | dict of Epochs
-        As recorded, loaded or not. A dict has those of several participants, by label.
-    references : list | dict | None
-        References, their names, or None for the data as recorded; a dict gives them labels. An
-        unfitted one is fitted on each site. None compares the five conditions of Huang et al.
-        (2024): none, average, the lowest 25 % and 50 %, and CARLA.
-    measures : str | list of str
-        Any of the following, where BAND is a band of `compute_correlation`.
-
-        ``r2``
-            The mean of `compute_r2`.
-        ``correlation``, ``correlation_BAND``, ``correlation_BAND_power``
-            From `compute_correlation`.
-        ``task_share_BAND``, ``task_r2_BAND``
-            From `compute_task_response`, for ``alpha`` and ``broadband``. As in Li et al. (2018),
-            R² is the mean over the task-related channels of the reference that has fewest.
-        ``retention``, ``artefacts_removed``, ``artefacts_introduced``
-            From `find_artefacts`: the share of trials without one, of the recorded ones that are
-            gone, and of the remaining ones that are new.
-        ``retained_channels``
-            The share of the channels that keep at least 40 % of their trials.
-        ``phase_locked``
-            The share of significant channels in `compute_phase_consistency`.
-        ``power_BAND``
-            The mean of `compute_spectra` on the band.
-    against : str | None
-        The label of the reference that the others are tested against. None takes ``"carla"`` if
-        it is there, else the last.
-    window : tuple of float
-        The period of ``r2``.
-    baseline, task : tuple of float
-        The periods of the task measures.
-    n_neighbors, by
-        As in `CARLA`; they say which channels and trials are measured.
+    %(cohort)s
+    %(references)s
+    %(measures)s
+    %(against)s
+    %(r2_window)s
+    %(task_periods)s
+    %(n_neighbors_measured)s
+    %(by)s
 
     Returns
     -------
@@ -161,6 +137,25 @@ def compare_references(
         of Wilcoxon's signed-rank test across sites, with Bonferroni correction over the references.
         It is the same in all rows of a reference and measure. With several participants there is a
         column ``participant``, and the test is a paired t-test of their means, as in Li et al.
+
+    See Also
+    --------
+    mne_carla.viz.plot_comparison : Draws this table.
+    mne_carla.report.add_reference_comparison : Puts it in a report.
+
+    References
+    ----------
+    %(huang2024)s
+    %(li2018)s
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import compare_references
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> compare_references(epochs, [None, "average", "bipolar"])["reference"].tolist()
+    ['none', 'average', 'bipolar']
     """
     references = label_references(references)
     measures = [measures] if isinstance(measures, str) else list(measures)

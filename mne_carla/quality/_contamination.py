@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_interval, check_number, draw_seed, time_slice, window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.crp import FIRST_LENGTH
@@ -20,6 +21,7 @@ from mne_carla.responses._crp import crp_table
 from mne_carla.sites import BASELINE, SiteData, check_line_freq, iter_sites
 
 
+@fill_doc
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ContaminationResult:
     """What `check_contamination` found at one site.
@@ -34,11 +36,11 @@ class ContaminationResult:
         Whether the quiet channels share a signal locked to the pulses; None if there are too few
         trials, contacts or leads to tell.
     p_value : float
-        Of the sign-flip test on that signal.
+        The p-value of the sign-flip test on that signal.
     rms : float
         The RMS of ``waveform`` on the metrics' window, in V.
     waveform, times : array, shape (n_times,)
-        The shared signal: the mean of ``trials``.
+        The shared signal in volts, which is the mean of ``trials``, and its times in seconds.
     trials : array, shape (n_trials, n_times)
         The adjusted common average of each trial, without the mains and the stimulus artefact,
         less its mean before the pulse.
@@ -52,6 +54,18 @@ class ContaminationResult:
         The paper's metrics as recorded, and after subtracting the adjusted common average.
     reason : str
         The evidence for the verdict, or why there is none.
+
+    See Also
+    --------
+    check_contamination : Makes it.
+
+    Examples
+    --------
+    >>> from mne_carla import check_contamination
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, global_amplitude=300e-6)
+    >>> check_contamination(epochs, metrics=False)["A1-A2"].contaminated
+    True
     """
 
     site: str
@@ -81,8 +95,7 @@ class ContaminationResult:
 
         Returns
         -------
-        DataFrame
-            The metrics' names end in ``_before`` or ``_after``.
+        %(contamination_table)s
         """
         row = {key: getattr(self, key) for key in ("site", "contaminated", "p_value", "rms")}
         row.update(
@@ -103,7 +116,7 @@ class ContaminationResult:
         Parameters
         ----------
         axes : list of Axes | None
-            Where to draw.
+            Where to draw. None makes a new figure.
 
         Returns
         -------
@@ -113,8 +126,21 @@ class ContaminationResult:
         return plot_with("plot_contamination", self, axes)
 
 
+@fill_doc
 class ContaminationResults(dict[str, ContaminationResult]):
-    """A `ContaminationResult` for each site."""
+    """A dict from each site's name to its `ContaminationResult`.
+
+    See Also
+    --------
+    check_contamination : Makes it.
+
+    Examples
+    --------
+    >>> from mne_carla import check_contamination
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, global_amplitude=300e-6)
+    >>> table = check_contamination(epochs, metrics=False).to_data_frame()
+    """
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.values()))
@@ -124,12 +150,12 @@ class ContaminationResults(dict[str, ContaminationResult]):
 
         Returns
         -------
-        DataFrame
-            As from `ContaminationResult.to_data_frame`.
+        %(contamination_table)s
         """
         return pd.concat([result.to_data_frame() for result in self.values()], ignore_index=True)
 
 
+@fill_doc
 def check_contamination(
     epochs: mne.BaseEpochs,
     *,
@@ -164,9 +190,7 @@ def check_contamination(
         As recorded, loaded or not.
     alpha : float
         The test's level. At 0.01 it needs eight trials.
-    min_rms : float
-        The RMS in volts under which a shared signal does not count. Real recordings usually have
-        a small one.
+    %(min_rms)s
     reference : reference | str | None
         A reference fitted per site that gives the adjusted common average for ``rms``,
         ``waveform`` and ``after``; the paper uses ``"carla-median"``. None uses the consensus
@@ -174,27 +198,48 @@ def check_contamination(
     metrics : bool
         Compute ``before`` and ``after``, which take most of the time.
     interpolate_mains : bool
-        Take the mains out of the epochs for those by spectrum interpolation, as the paper does.
+        Take the mains out of the epochs for those metrics by spectrum interpolation, as in the
+        paper.
     test_window : tuple of float
         The period of the test, in seconds.
     window : tuple of float
-        The period of the RMS and of Spearman's ρ.
+        The period of the RMS and of Spearman's ρ, in seconds.
     peak_window : tuple of float
-        The period in which to look for peaks.
+        The period in which to look for peaks, in seconds.
     min_prominence : float
         The least prominence of a peak, in volts.
     duration_window : tuple of float
-        The period of `compute_crp`, cut short at the epoch's end.
-    line_freq, n_neighbors, picks, by, contacts, random_state
-        As in `CARLA`.
+        The period in which a response's duration is measured, in seconds. It ends with the epoch.
+    %(line_freq)s
+    %(n_neighbors_measured)s
+    %(picks_measured)s
+    %(by)s
+    %(contacts)s
+    %(random_state)s
 
     Returns
     -------
     ContaminationResults
         A dict from site to `ContaminationResult`.
 
+    See Also
+    --------
+    ContaminationResult : What was found at a site.
+    make_reference : With ``"auto"``, repairs the contaminated sites.
+
+    Notes
+    -----
+    With m the trials of the quiet channels' mean, the statistic is Σ ⟨mᵢ, mⱼ⟩ over the pairs i < j.
+    It is zero on average unless the hardware reference responds. The smallest p-value that K trials
+    allow is 2 / 2ᴷ.
+
+    References
+    ----------
+    %(huang2025)s
+
     Examples
     --------
+    >>> from mne_carla import check_contamination
     >>> from mne_carla.simulation import simulate_ccep
     >>> epochs, _ = simulate_ccep(global_amplitude=200e-6, sfreq=600)
     >>> check_contamination(epochs)["A1-A2"].contaminated

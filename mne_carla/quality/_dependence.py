@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.bands import band_signal
@@ -19,6 +20,7 @@ from mne_carla.quality._similarity import correlate_rows, mean_over_pairs
 from mne_carla.sites import SiteData, as_trials, check_line_freq, iter_sites
 
 
+@fill_doc
 @dataclass(frozen=True, eq=False)
 class R2Result:
     """The R² between the mean responses of one site.
@@ -33,6 +35,18 @@ class R2Result:
         The R² of each pair.
     ch_names, leads : list of str
         The usable channels in natural order, and the lead of each.
+
+    See Also
+    --------
+    compute_r2 : Makes it.
+
+    Examples
+    --------
+    >>> from mne_carla import compute_r2
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> compute_r2(epochs)["A1-A2"].matrix.shape
+    (26, 26)
     """
 
     site: str
@@ -47,7 +61,7 @@ class R2Result:
         Parameters
         ----------
         axes : Axes | None
-            Where to draw.
+            Where to draw. None makes a new figure.
 
         Returns
         -------
@@ -57,6 +71,7 @@ class R2Result:
         return plot_with("plot_r2", self, axes)
 
 
+@fill_doc
 def compute_r2(
     epochs: mne.BaseEpochs,
     *,
@@ -76,13 +91,38 @@ def compute_r2(
     ----------
     epochs : Epochs
         Loaded or not.
-    window, line_freq, n_neighbors, picks, by, contacts
-        As in `CARLA`.
+    %(window)s
+    %(line_freq)s
+    %(n_neighbors_measured)s
+    %(picks_measured)s
+    %(by)s
+    %(contacts)s
 
     Returns
     -------
     dict of R2Result
         The result of each site.
+
+    See Also
+    --------
+    R2Result : The result of a site.
+    compare_references : Sets references side by side.
+
+    Notes
+    -----
+    R² is the square of Pearson's correlation between two channels' mean responses on the window.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_r2
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> 0 < compute_r2(epochs)["A1-A2"].mean < 1
+    True
     """
     check_line_freq(line_freq)
     sites = iter_sites(epochs, picks=picks, by=by, contacts=contacts, n_neighbors=n_neighbors)
@@ -103,6 +143,7 @@ def site_r2(site: SiteData, window: Window = (0.01, 0.3), means: Array | None = 
     return R2Result(site.name, mean_over_pairs(matrix), matrix, site.names, leads)
 
 
+@fill_doc
 def compute_r2_by_size(
     epochs: mne.BaseEpochs,
     *,
@@ -119,13 +160,33 @@ def compute_r2_by_size(
     ----------
     epochs : Epochs
         As recorded, loaded or not.
-    window, line_freq, n_neighbors, picks, by, contacts
-        As in `CARLA`.
+    %(window)s
+    %(line_freq)s
+    %(n_neighbors_measured)s
+    %(picks_measured)s
+    %(by)s
+    %(contacts)s
 
     Returns
     -------
     DataFrame
         A row per ``site`` and ``size`` from 2 up, with ``r2``.
+
+    See Also
+    --------
+    compute_r2 : The measure itself.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_r2_by_size
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> table = compute_r2_by_size(epochs)
+    >>> best = table.loc[table["r2"].idxmin(), "size"]
     """
     check_line_freq(line_freq)
     rows = []
@@ -153,6 +214,7 @@ def r2_at_sizes(signals: Array, good: Array, sizes: Collection[int]) -> dict[int
     return values
 
 
+@fill_doc
 def compute_correlation(
     inst: Any,
     *,
@@ -173,13 +235,30 @@ def compute_correlation(
         ``"broadband"`` (60–140 Hz), or two frequencies.
     power : bool
         Correlate the band's power instead of its signal.
-    n_neighbors, picks, by
-        As in `CARLA`.
+    %(n_neighbors_measured)s
+    %(picks_measured)s
+    %(by)s
 
     Returns
     -------
     Series
         The mean over trials, then over pairs, by site.
+
+    See Also
+    --------
+    compute_r2 : The like measure on mean responses.
+
+    References
+    ----------
+    %(li2018)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_correlation
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> compute_correlation(epochs, band="beta").index.tolist()
+    ['A1-A2']
     """
     if power and band is None:
         raise ValueError("power=True needs a band.")

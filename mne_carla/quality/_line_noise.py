@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import signal
 
 from mne_carla._checks import check_number
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
 from mne_carla.sites import as_trials, check_line_freq, iter_sites
 
@@ -15,6 +16,7 @@ _FLANK = 5.0  # Hz below the mains
 _POOL = (500, 5000)  # the samples kept of a channel for the limit, from each trial and in all
 
 
+@fill_doc
 def find_line_noise(
     inst: Any, *, line_freq: float | str = "auto", threshold: float = 10.0, picks: Any = None
 ) -> list[str]:
@@ -31,16 +33,34 @@ def find_line_noise(
     inst : Epochs | Raw
         Loaded or not.
     line_freq : "auto" | float
-        As in `CARLA`.
+        The mains frequency in Hz. ``"auto"`` takes ``info["line_freq"]``, or else finds 50 or 60 Hz
+        in the spectrum.
     threshold : float
-        In mean absolute deviations.
-    picks
-        As in `CARLA`.
+        How far above the median the limit lies, in mean absolute deviations.
+    %(picks_measured)s
 
     Returns
     -------
     list of str
         The channels, to add to ``info["bads"]``.
+
+    See Also
+    --------
+    find_artefacts : Finds spoiled trials.
+
+    References
+    ----------
+    %(li2018)s
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mne_carla import find_line_noise
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> epochs.get_data(copy=False)[:, 10] += 1e-3 * np.sin(2 * np.pi * 60 * epochs.times)
+    >>> find_line_noise(epochs)
+    ['B1']
     """
     check_line_freq(line_freq)
     check_number("threshold", threshold, 0)

@@ -1,4 +1,4 @@
-"""How steadily the trials keep their phase (Parish et al.)."""
+"""How steadily the trials keep their phase (Parish et al. 2023)."""
 
 from typing import Any
 
@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_interval, check_number, time_slice, window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
 from mne_carla.analysis.site import SiteAnalysis
 from mne_carla.sites import SiteData, iter_sites
 
 
+@fill_doc
 def compute_phase_consistency(
     epochs: mne.BaseEpochs,
     *,
@@ -36,14 +38,35 @@ def compute_phase_consistency(
         The period in seconds. None takes everything after 10 ms.
     alpha : float
         The level of Rayleigh's test, after Bonferroni correction over the frequencies.
-    picks, by
-        As in `CARLA`.
+    %(picks_measured)s
+    %(by)s
 
     Returns
     -------
     DataFrame
         A row per ``site`` and usable ``channel``: the highest ``itpc``, its ``frequency``, the
         corrected ``p_value``, and ``significant``.
+
+    See Also
+    --------
+    detect_responses : A keener test for evoked responses.
+
+    Notes
+    -----
+    With φ the phase of each trial, the consistency is the length of the mean of exp(iφ), from 0 to
+    1.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_phase_consistency
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> table = compute_phase_consistency(epochs)
+    >>> locked = table["channel"][table["significant"]]
     """
     check_interval("band", band)
     check_number("alpha", alpha, 0, 1)

@@ -10,6 +10,7 @@ from scipy import stats
 from sklearn.base import clone
 
 from mne_carla._checks import baseline_slice, draw_seed, window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.spikes import bin_times
@@ -19,6 +20,7 @@ from mne_carla.sites import SiteData, check_epochs, iter_sites, pick_names, site
 _SHUFFLES = 1000
 
 
+@fill_doc
 def compare_runs(
     a: mne.BaseEpochs,
     b: mne.BaseEpochs,
@@ -42,11 +44,13 @@ def compare_runs(
     window : tuple of float
         The period over which to average, in seconds.
     baseline : tuple | None
-        A period whose mean to subtract from each trial, for data that is not high-passed.
+        A period in seconds whose mean is subtracted from each trial, for data that is not
+        high-passed.
     interpolate_mains : bool
         Take the mains out by spectrum interpolation before measuring, as the paper does.
-    n_neighbors, picks, random_state
-        As in `CARLA`.
+    %(n_neighbors_measured)s
+    %(picks_measured)s
+    %(random_state)s
 
     Returns
     -------
@@ -57,6 +61,28 @@ def compare_runs(
         for each site say whether re-referencing made the runs more alike. ``p_value`` deals the
         trials out anew between the runs, and holds if they do not differ. ``p_channels`` is from
         Wilcoxon's signed-rank test across channels, and is too small since they share noise.
+
+    See Also
+    --------
+    mne_carla.viz.plot_run_difference : Draws this table.
+    check_contamination : Tests one run alone.
+
+    Notes
+    -----
+    At each sample, Welch's t is the difference of the two runs' means, over the square root of the
+    sum of their squared standard errors.
+
+    References
+    ----------
+    %(huang2025)s
+
+    Examples
+    --------
+    >>> from mne_carla import compare_runs
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> table = compare_runs(epochs[:6], epochs[6:], reference="average")
+    >>> change = table["mean_abs_t_after"] - table["mean_abs_t_before"]
     """
     check_epochs(a)
     check_epochs(b)

@@ -6,12 +6,14 @@ import numpy as np
 from scipy import signal, stats
 
 from mne_carla._checks import window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array, Window
 
 _SMOOTH = 300.0  # Hz
 _N_BOOT = 10_000
 
 
+@fill_doc
 @dataclass(frozen=True, eq=False)
 class Spread:
     """How a time, such as a peak's latency, is distributed over the channels.
@@ -28,6 +30,14 @@ class Spread:
         The histogram's entropy in bits, and its bootstrap standard error.
     entropy_bootstrap : float
         The entropy's mean over the bootstrap, which is what the paper reports.
+
+    See Also
+    --------
+    Similarity : Has these for peaks and durations.
+
+    References
+    ----------
+    %(huang2025)s
     """
 
     values: Array = field(repr=False)
@@ -39,6 +49,7 @@ class Spread:
     entropy_bootstrap: float = np.nan
 
 
+@fill_doc
 @dataclass(frozen=True, eq=False)
 class Similarity:
     """The similarity of one site's responses under one reference.
@@ -48,11 +59,20 @@ class Similarity:
     spearman : array, shape (n_channels, n_channels)
         Spearman's ρ between the channels' mean responses.
     mean_rho, significant_share : float
-        Its mean over pairs of channels, and the share of pairs with p < 0.01.
+        Its mean over pairs of channels, and the share of pairs with p < 0.01. That p-value
+        takes the samples as independent, so the share is large on noise too.
     positive, negative : Spread
         The latencies of the most prominent peak of each sign.
     durations : Spread
         The durations of the significant responses.
+
+    See Also
+    --------
+    ContaminationResult : Has one as ``before`` and one as ``after``.
+
+    References
+    ----------
+    %(huang2025)s
     """
 
     spearman: Array = field(repr=False)

@@ -1,4 +1,4 @@
-"""Power spectra and their peaks (Parish et al.)."""
+"""Power spectra and their peaks (Parish et al. 2023)."""
 
 from typing import Any
 
@@ -7,11 +7,13 @@ import pandas as pd
 from scipy import signal
 
 from mne_carla._checks import check_interval, check_number, time_slice
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
 from mne_carla.algorithms.cleaning import plan_cleaning
 from mne_carla.sites import SiteData, as_trials, iter_sites
 
 
+@fill_doc
 def compute_spectra(
     inst: Any, *, band: Window = (1.0, 40.0), picks: Any = None, by: Any = None
 ) -> pd.DataFrame:
@@ -23,8 +25,8 @@ def compute_spectra(
         Loaded or not. In Epochs, a stimulus artefact at time zero is bridged.
     band : tuple of float
         The frequencies to keep and to fit the 1/f on, in Hz.
-    picks, by
-        As in `CARLA`.
+    %(picks_measured)s
+    %(by)s
 
     Returns
     -------
@@ -33,6 +35,22 @@ def compute_spectra(
         up to 2 s. ``corrected`` is the mean of each channel's power over its own straight-line fit
         in log-log coordinates. ``peak_share`` is the share of the channels whose corrected spectrum
         has a local maximum there, and ``prominence`` the mean prominence of those.
+
+    See Also
+    --------
+    mne_carla.viz.plot_spectra : Draws this table.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_spectra
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> table = compute_spectra(epochs)
+    >>> peak = table.loc[table["corrected"].idxmax(), "frequency"]
     """
     check_number("band's lower end", check_interval("band", band)[0], 0)
     sites = iter_sites(as_trials(inst), picks=picks, by=by)

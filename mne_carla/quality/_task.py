@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import stats
 
 from mne_carla._checks import check_int, check_number, draw_seed, window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.bands import band_edges, band_signal
 from mne_carla.sites import check_epochs, iter_sites
 
 
+@fill_doc
 def compute_task_response(
     epochs: mne.BaseEpochs,
     *,
@@ -36,8 +38,7 @@ def compute_task_response(
     ----------
     epochs : Epochs
         Loaded or not.
-    band : str | tuple of float
-        As in `compute_correlation`. The paper uses ``"alpha"`` and ``"broadband"``.
+    %(band)s
     baseline, task : tuple of float
         The two periods in seconds.
     n_permutations : int
@@ -47,8 +48,8 @@ def compute_task_response(
     over_time : bool
         Add the columns ``power``, the mean over trials at every sample in V², and ``r2_over_time``,
         which sets each sample against the baseline. ``attrs`` then has ``tmin`` and ``sfreq``.
-    picks, random_state
-        As in `CARLA`.
+    %(picks_measured)s
+    %(random_state)s
 
     Returns
     -------
@@ -56,6 +57,22 @@ def compute_task_response(
         A row per usable ``channel``: ``rho``, ``p_value`` (corrected), ``significant``, and ``r2``,
         the share of the powers' variance that the labels explain. The mean of ``significant`` is
         the share of task-related channels.
+
+    See Also
+    --------
+    compare_references : Sets references side by side on this.
+
+    References
+    ----------
+    %(li2018)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_task_response
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> table = compute_task_response(epochs, band="alpha", baseline=(-0.5, 0), task=(0, 0.5))
+    >>> share = table["significant"].mean()
     """
     check_epochs(epochs)
     check_int("n_permutations", n_permutations, 10)

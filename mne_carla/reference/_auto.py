@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_int, check_number, draw_seed
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.ranking import RANKINGS
 from mne_carla.analysis.site import SiteAnalysis
@@ -27,6 +28,7 @@ _UNSETTLED = (
 )
 
 
+@fill_doc
 class AutoReference(SiteAverage):
     """Use CARLA where the hardware reference is neutral, and the consensus where it responds.
 
@@ -41,15 +43,41 @@ class AutoReference(SiteAverage):
     ----------
     window : tuple of float
         The response period in seconds, both ends included.
-    min_rms : float
-        The RMS in volts under which a signal that the quiet channels share is no contamination.
-    line_freq, n_boot, n_neighbors, fit_gain, picks, by, contacts, random_state, n_jobs, verbose
-        As in `CARLA`.
+    %(min_rms)s
+    %(line_freq)s
+    %(n_boot)s
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(by)s
+    %(contacts)s
+    %(random_state)s
+    %(n_jobs)s
+    %(verbose)s
 
     Attributes
     ----------
     results_ : dict
         The `CARLAResult` or `ConsensusResult` of each site.
+    %(ch_names_)s
+
+    See Also
+    --------
+    CARLA : One of the two methods.
+    ConsensusAverage : The other.
+
+    References
+    ----------
+    %(huang2024)s
+    %(huang2025)s
+
+    Examples
+    --------
+    >>> from mne_carla import make_reference
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, global_amplitude=300e-6)
+    >>> make_reference("auto", verbose=False).fit(epochs).results_["A1-A2"].method
+    'consensus'
     """
 
     result_types = (CARLAResult, ConsensusResult)

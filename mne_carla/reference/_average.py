@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, FilePath, Verbose
 from mne_carla.reference._common import CommonReference
@@ -33,24 +34,55 @@ class _AllChannels(CommonReference):
         self.verbose = verbose
 
 
+@fill_doc
 class CommonAverage(_AllChannels):
     """Subtract the mean of all usable channels.
 
     Parameters
     ----------
-    n_neighbors, fit_gain, picks, contacts, verbose
-        As in `CARLA`. On a Raw without pulses, gains are fitted on all of it.
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
     gains_ : Series
         Each channel's gain; 1 without ``fit_gain``.
+    %(ch_names_)s
+
+    See Also
+    --------
+    CARLA : Leaves the responding channels out of the mean.
+    CommonMedian : Is less moved by a few large signals.
+    Grouped : Takes the mean within each lead or tissue.
+
+    Notes
+    -----
+    Each channel x becomes x − m, where m is the mean of the usable channels. A channel is not
+    usable if it is bad, flat, not finite, stimulated or near the stimulation. It is re-referenced
+    all the same.
+
+    References
+    ----------
+    %(li2018)s
+
+    Examples
+    --------
+    >>> from mne_carla import CommonAverage
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> clean = CommonAverage().fit_transform(epochs)
+    >>> clean.get_data().shape
+    (12, 30, 376)
     """
 
     def describe(self) -> str:
         return "The signals were re-referenced to the common average (Li et al., 2018)."
 
 
+@fill_doc
 class CommonMedian(_AllChannels):
     """Subtract the median of all usable channels at each sample.
 
@@ -60,8 +92,37 @@ class CommonMedian(_AllChannels):
 
     Parameters
     ----------
-    n_neighbors, fit_gain, picks, contacts, verbose
-        As in `CommonAverage`.
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
+
+    Attributes
+    ----------
+    %(gains_)s
+    %(ch_names_)s
+
+    See Also
+    --------
+    CommonAverage : The mean instead.
+
+    Notes
+    -----
+    At each sample, each channel x becomes x − m, where m is the median of the usable channels.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import CommonMedian
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> clean = CommonMedian().fit_transform(epochs)
+    >>> clean.get_data().shape
+    (12, 30, 376)
     """
 
     linear = False
@@ -80,7 +141,7 @@ class CommonMedian(_AllChannels):
         return np.median(block[members], axis=0, overwrite_input=True)
 
     def describe(self) -> str:
-        return "The signals were re-referenced to the common median (Parish et al.)."
+        return "The signals were re-referenced to the common median (Parish et al., 2023)."
 
 
 def _offsets_dominate(signals: Array) -> bool:
@@ -107,6 +168,7 @@ class _SomeChannels(CommonReference):
         super().learn(inst)
 
 
+@fill_doc
 class Monopolar(_SomeChannels):
     """Subtract one channel, or the mean of the usable ones of a few.
 
@@ -116,13 +178,39 @@ class Monopolar(_SomeChannels):
     ----------
     channels : str | list of str
         The reference channels, which must be among ``picks``.
-    n_neighbors, fit_gain, picks, contacts, verbose
-        As in `CommonAverage`.
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
     channels_ : list of str
         Those not marked bad.
+    %(gains_)s
+    %(ch_names_)s
+
+    See Also
+    --------
+    WhiteMatter : Chooses such channels by their tissue.
+
+    Notes
+    -----
+    Each channel x becomes x − m, where m is the mean of the usable ones among ``channels``.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import Monopolar
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> clean = Monopolar("C10").fit_transform(epochs)
+    >>> float(abs(clean.get_data("C10")).max())
+    0.0
     """
 
     def __init__(
@@ -162,20 +250,50 @@ class Monopolar(_SomeChannels):
         return f"The signals were re-referenced to {mean}{', '.join(names)}."
 
 
+@fill_doc
 class WhiteMatter(_SomeChannels):
     """Subtract the mean of the usable contacts in white matter.
 
     Parameters
     ----------
-    method, segmentation, threshold
-        How to find them; see `find_white_matter`.
-    n_neighbors, fit_gain, picks, contacts, verbose
-        As in `CommonAverage`.
+    %(white_matter)s
+    %(segmentation)s
+    %(white_threshold)s
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
     channels_ : list of str
         The contacts found.
+    %(gains_)s
+    %(ch_names_)s
+
+    See Also
+    --------
+    find_white_matter : Lists those contacts.
+    Monopolar : Takes channels by name.
+
+    Notes
+    -----
+    Each channel x becomes x − m, where m is the mean of the usable contacts in white matter.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import WhiteMatter
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> import pandas as pd
+    >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": ["gray", "white", "white"]})
+    >>> WhiteMatter(contacts=contacts).fit(epochs).channels_
+    ['B2', 'B3']
     """
 
     def __init__(
@@ -213,5 +331,5 @@ class WhiteMatter(_SomeChannels):
     def describe(self) -> str:
         return (
             "The signals were re-referenced to the mean of the contacts in white matter, "
-            f"identified by {self.method} (Parish et al.)."
+            f"identified by {self.method} (Parish et al., 2023)."
         )

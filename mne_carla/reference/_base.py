@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mne_carla._checks import check_int, draw_seed
+from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level, quiet
 from mne_carla._typing import Verbose
 from mne_carla.reference import _engine
@@ -21,6 +22,7 @@ from mne_carla.reference._state import Context, FitState, SiteRules, survey
 InstanceT = TypeVar("InstanceT", mne.BaseEpochs, mne.io.BaseRaw, mne.Evoked)
 
 
+@fill_doc
 class BaseReference(TransformerMixin, BaseEstimator):
     """The base of all references. Subclass it to add your own.
 
@@ -31,14 +33,10 @@ class BaseReference(TransformerMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_neighbors : int
-        How many contacts on either side of a stimulated one are not usable.
-    picks : str | list | slice | None
-        The channels to re-reference. None takes sEEG, ECoG and DBS together.
-    contacts : DataFrame | None
-        The table of `read_contacts`, for the neighbours on a grid. None takes leads from names.
-    verbose : bool | str | int | None
-        MNE's log level for this estimator.
+    %(n_neighbors)s
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
@@ -52,6 +50,21 @@ class BaseReference(TransformerMixin, BaseEstimator):
         baseline correction is made again after it.
     ch_names_ : list of str
         The picked channels, in the order of the rows that an operator gets.
+
+    See Also
+    --------
+    SiteAverage : The base of averages that are chosen for each site.
+    check_reference : Tests a subclass.
+
+    Examples
+    --------
+    >>> from mne_carla import BaseReference
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> class Lowest(BaseReference):
+    ...     def make_operator(self, context):
+    ...         return lambda signals: signals - signals[context.usable].min(axis=0)
+    >>> clean = Lowest().fit_transform(epochs)
     """
 
     n_neighbors: int = 2
@@ -141,7 +154,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
         X : Epochs | list of Epochs | Raw | Evoked
             The data, loaded or not. It is not changed.
         y : None
-            Ignored.
+            Ignored. It is there for scikit-learn's pipelines.
 
         Returns
         -------
@@ -187,6 +200,27 @@ class BaseReference(TransformerMixin, BaseEstimator):
         with log_level(self.verbose), quiet():
             inst = as_instance(X)
             return (_engine.apply_to_copy if inst is X else _engine.apply_in_place)(self, inst)
+
+    @overload
+    def fit_transform(self, X: Sequence[mne.BaseEpochs], y: object = None) -> mne.BaseEpochs: ...
+    @overload
+    def fit_transform(self, X: InstanceT, y: object = None) -> InstanceT: ...
+    def fit_transform(self, X: Any, y: object = None) -> Instance:
+        """Learn the reference, and re-reference a copy.
+
+        Parameters
+        ----------
+        X : Epochs | list of Epochs | Raw | Evoked
+            The data, loaded or not. It is not changed.
+        y : None
+            Ignored. It is there for scikit-learn's pipelines.
+
+        Returns
+        -------
+        Epochs | Raw | Evoked
+            A loaded object of the same kind. A list of Epochs comes back as one Epochs object.
+        """
+        return self.fit(X, y).transform(X)
 
     def get_matrix(self, site: str | None = None) -> pd.DataFrame:
         """Give the matrix that takes the picked channels to the re-referenced ones.

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_int, check_number, check_option, draw_seed
+from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_size
@@ -31,12 +32,14 @@ _OUTNUMBERED = (
 )
 
 
+@fill_doc
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CARLAResult(SiteResult):
-    """CARLA's result at one site: the fields of `SiteResult`, and the search behind them.
+    """CARLA's reference at one site, and the search behind it.
 
     Attributes
     ----------
+    %(site_fields)s
     zeta : array, shape (n_boot, n_candidates - 1)
         ζ for subset sizes 2…n_candidates; one row for a single trial.
     floor : int
@@ -46,6 +49,20 @@ class CARLAResult(SiteResult):
     anchor : str | None
         The median channel, with ``anchor="median"``. It is last in ``order``, with an infinite
         score; the other scores are those of differences from it.
+
+    See Also
+    --------
+    CARLA : Makes it.
+    mne_carla.viz.plot_zeta : Draws the search.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> len(result.channels) == result.n_first_peak
+    True
     """
 
     zeta: Array = field(repr=False)
@@ -60,7 +77,7 @@ class CARLAResult(SiteResult):
         Parameters
         ----------
         axes : Axes | None
-            Where to draw.
+            Where to draw. None makes a new figure.
 
         Returns
         -------
@@ -70,56 +87,41 @@ class CARLAResult(SiteResult):
         return plot_with("plot_zeta", self, axes)
 
 
+@fill_doc
 class CARLA(SiteAverage):
     """Average the channels that do not respond, chosen for each stimulation site.
 
     Channels are ranked by how strongly they respond, and enter the average in that order until
-    one of them anticorrelates with the re-referenced rest [1]_. The defaults are the published
-    method.
+    one of them anticorrelates with the re-referenced rest (Huang et al. 2024). The defaults
+    are the published method.
 
     Parameters
     ----------
-    window : tuple of float
-        The response period in seconds, both ends included.
+    %(window)s
     optimum : "first_peak" | "global"
         Stop at the first maximum of ζ that a significant fall follows, or at the highest.
     anchor : None | "median"
         Search on differences from the median channel, which guards against a hardware reference
-        that responds [2]_. It fails when over half of the channels respond.
-    rank_by : "covariance" | "variance" | "abs_covariance"
-        Mean covariance between trials, geometric mean of their variances, or mean absolute
-        covariance. Use the last when the polarity of the pulses alternates.
-    line_freq : "auto" | float | None
-        The mains frequency, notched for the search only. ``"auto"`` takes ``info["line_freq"]``,
-        else 50 or 60 Hz from the spectrum. None does not notch.
+        that responds (Huang et al. 2025). It fails when over half of the channels respond.
+    %(rank_by)s
+    %(line_freq)s
     clean : bool
         Search on signals without the mains, the stimulus artefact and interictal spikes, in place
         of the published notch, which rings an artefact of millivolts into the window. The output
         is built from the signals as recorded either way.
-    n_boot : int
-        The number of bootstrap resamples of the trials.
+    %(n_boot)s
     alpha : float
         The one-sided level at which a fall of ζ is significant.
     min_channels : float | int
         The smallest reference, as a fraction of the candidates or as a count.
-    n_neighbors : int
-        How many contacts on either side of a stimulated one to keep out of the reference.
-    fit_gain : bool
-        Scale the reference for each channel by regression on the time before the pulse, for
-        contacts of unequal impedance.
-    picks : str | list | slice | None
-        The channels to re-reference. None takes sEEG, ECoG and DBS together.
-    by : str | tuple of str | None
-        Metadata columns that define a site, if not ``stim_site``. Their values, joined by ``/``,
-        name it.
-    contacts : DataFrame | None
-        The table of `read_contacts`, for the neighbours on a grid. None takes leads from names.
-    random_state : int | Generator | RandomState | None
-        Seeds the bootstrap, alike at every site.
-    n_jobs : int | None
-        The number of sites fitted at once.
-    verbose : bool | str | int | None
-        MNE's log level for this estimator.
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(by)s
+    %(contacts)s
+    %(random_state)s
+    %(n_jobs)s
+    %(verbose)s
 
     Attributes
     ----------
@@ -128,20 +130,35 @@ class CARLA(SiteAverage):
     ch_names_ : list of str
         The picked channels.
 
+    See Also
+    --------
+    ConsensusAverage : Also withstands a hardware reference that responds.
+    make_reference : With ``"auto"``, chooses between the two at each site.
+    CARLAResult : What was chosen at a site.
+
+    Notes
+    -----
+    Let x₁ … xₙ be the mean responses of the n channels with the lowest scores, and m their mean::
+
+        ζ(n) = min over i of  mean over j ≠ i of  atanh corr(xᵢ, xⱼ − m)
+
+    A responder in m appears upside down in all other channels, which makes ζ fall. The reference is
+    the mean of the channels up to the optimum of ζ, and it is subtracted from every trial.
+
     References
     ----------
-    .. [1] Huang et al. (2024), J Neurosci Methods 407: 110153.
-    .. [2] Huang et al. (2025), Proper reference selection and re-referencing to mitigate bias in
-           single pulse electrical stimulation data.
+    %(huang2024)s
+    %(huang2025)s
 
     Examples
     --------
+    >>> from mne_carla import CARLA
     >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, truth = simulate_ccep(n_responsive=15, sfreq=600)
-    >>> carla = CARLA(verbose=False).fit(epochs)
-    >>> set(carla.results_["A1-A2"].channels) & set(truth["A1-A2"].responsive)
+    >>> epochs, truth = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> reference = CARLA(verbose=False).fit(epochs)
+    >>> set(reference.results_["A1-A2"].channels) & set(truth["A1-A2"].responsive)
     set()
-    >>> clean = carla.transform(epochs)
+    >>> clean = reference.transform(epochs)
     """
 
     result_types = (CARLAResult,)

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from mne_carla._checks import check_int, check_interval, check_number, check_option
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.regression import calm_part, centre
@@ -109,8 +110,9 @@ class _ComponentReference(BaseReference):
         return operator
 
 
+@fill_doc
 class ICAReference(_ComponentReference):
-    """Remove what the independent components have in common across channels (Parish et al.).
+    """Remove what the independent components have in common across channels.
 
     A component's breadth is (Σw)² / (N Σw²) over its N channel weights w: 1 if they are equal, as
     for the hardware reference, and 1/N if it is on one channel. ICA often splits the reference over
@@ -123,7 +125,7 @@ class ICAReference(_ComponentReference):
     Parameters
     ----------
     threshold : float
-        The least breadth of a broad component.
+        The least breadth of a broad component, from 0 to 1.
     exclude : list of int | dict | None
         Components to delete whole instead, for all sites or by site. The same data and
         ``random_state`` give the same components again.
@@ -132,11 +134,15 @@ class ICAReference(_ComponentReference):
         That allows for unequal gains, but can delete local signal and leave much of the reference.
         Channels that were not decomposed lose the components with the mean weight.
     n_components : int | float | None
-        As in `mne.preprocessing.ICA`.
+        How many components to find, or the share of the variance that they must explain. None finds
+        as many as the data allows.
     max_samples : int
         The most samples to decompose; longer data is thinned evenly.
-    n_neighbors, picks, contacts, random_state, verbose
-        As in `CARLA`.
+    %(n_neighbors)s
+    %(picks)s
+    %(contacts)s
+    %(random_state)s
+    %(verbose)s
 
     Attributes
     ----------
@@ -144,6 +150,31 @@ class ICAReference(_ComponentReference):
         Each site's `mne.preprocessing.ICA`, with the broad or chosen components in its ``exclude``.
     breadth_ : dict
         Each site's breadths, by component.
+    %(ch_names_)s
+
+    See Also
+    --------
+    mne.preprocessing.ICA : The decomposition.
+    CommonAverage : Removes a common signal far faster.
+
+    Notes
+    -----
+    With components sₖ, each channel x becomes x − Σ cₖ sₖ, where cₖ is the mean or the median of
+    component k's weights. What that would leave of a signal that is the same on all channels is
+    removed with the plain average.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import ICAReference
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> ica = ICAReference(n_components=5, verbose="error").fit(epochs)
+    >>> len(ica.breadth_["A1-A2"])
+    5
     """
 
     def __init__(
@@ -245,21 +276,23 @@ class ICAReference(_ComponentReference):
             return (
                 "The signals were re-referenced to the part of their independent components that "
                 f"was common to the channels: the mean weight of those {broad}, and the median "
-                "weight of the others (after Parish et al.)."
+                "weight of the others (after Parish et al., 2023)."
             )
         return (
             "The signals were re-referenced by removing the independent components "
-            f"{broad if self.exclude is None else self.exclude} (Parish et al.)."
+            f"{broad if self.exclude is None else self.exclude} (Parish et al., 2023)."
         )
 
 
+@fill_doc
 class SSDFilter(_ComponentReference):
-    """Keep the spatial components in which a rhythm stands out most (Parish et al.).
+    """Keep the spatial components in which a rhythm stands out most.
 
     The components come from `mne.decoding.SSD`, and are projected back to the channels, unfiltered
     in time. If MNE's patterns would make the signal larger, least-squares ones replace them.
     Channels that were not decomposed, being bad or near the stimulation, are left as
-    recorded. Sites are handled as in `ICAReference`. This suits oscillations, not evoked responses.
+    recorded. There is one decomposition for each stimulated site, or one named ``"all"`` if there
+    is no stimulation. This suits oscillations, not evoked responses.
 
     Parameters
     ----------
@@ -269,13 +302,39 @@ class SSDFilter(_ComponentReference):
         How far beyond each end of the band to measure the noise, in Hz.
     n_components : int
         How many components to keep.
-    n_neighbors, picks, contacts, verbose
-        As in `CARLA`.
+    %(n_neighbors)s
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
     ssds_ : dict
         Each site's `mne.decoding.SSD`.
+    %(ch_names_)s
+
+    See Also
+    --------
+    mne.decoding.SSD : The decomposition.
+    compute_spectra : Shows which rhythms there are.
+
+    Notes
+    -----
+    The filters W maximise the power in the band over that in its flanks. With A their patterns, the
+    channels X become A W X.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import SSDFilter
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> clean = SSDFilter(band=(8, 12), verbose="error").fit_transform(epochs)
+    >>> clean.get_data().shape
+    (12, 30, 376)
     """
 
     removes_common = False
@@ -345,5 +404,5 @@ class SSDFilter(_ComponentReference):
         return (
             f"The signals were re-referenced by keeping the {self.n_components} strongest "
             f"spatio-spectral components for {self.band[0]:g}–{self.band[1]:g} Hz, against flanks "
-            f"of {self.flank:g} Hz (Parish et al.)."
+            f"of {self.flank:g} Hz (Parish et al., 2023)."
         )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mne_carla._docs import fill_doc
 from mne_carla.algorithms.agreement import MIN_TRIALS
 from mne_carla.algorithms.consensus import Consensus
 from mne_carla.analysis.site import SiteAnalysis
@@ -14,22 +15,38 @@ from mne_carla.reference._results import SiteResult
 CLOSE_RIVAL = 0.75
 
 
+@fill_doc
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ConsensusResult(SiteResult):
-    """The consensus at one site: the fields of `SiteResult`, and how clear it was.
+    """The consensus at one site: its channels, and how clearly they won.
 
     ``scores`` are distances from the group's mean. A member must also match the group's amplitude,
     so ``channels`` need not be the start of ``order``.
 
     Attributes
     ----------
+    %(site_fields)s
     rival : float
         The support of the best other group, as a share of the chosen group's.
+
+    See Also
+    --------
+    ConsensusAverage : Makes it.
+
+    Examples
+    --------
+    >>> from mne_carla import ConsensusAverage
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = ConsensusAverage(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> result.rival < 0.75
+    True
     """
 
     rival: float
 
 
+@fill_doc
 class ConsensusAverage(SiteAverage):
     """Average the largest group of channels whose responses agree within noise, for each site.
 
@@ -44,13 +61,47 @@ class ConsensusAverage(SiteAverage):
     ----------
     window : tuple of float
         The response period in seconds, both ends included.
-    line_freq, n_neighbors, fit_gain, picks, by, contacts, n_jobs, verbose
-        As in `CARLA`.
+    %(line_freq)s
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(by)s
+    %(contacts)s
+    %(n_jobs)s
+    %(verbose)s
 
     Attributes
     ----------
     results_ : dict of ConsensusResult
         The result of each site.
+    %(ch_names_)s
+
+    See Also
+    --------
+    CARLA : The published method.
+    check_contamination : Tests whether this group's mean responds.
+    ConsensusResult : What was chosen at a site.
+
+    Notes
+    -----
+    The distance between two channels is the mean covariance between different trials of their
+    difference. It is zero on average if their responses are equal, whatever the hardware reference
+    adds to both. The reference is the mean of the largest group whose distances are within noise.
+    The manual's page on methods gives each step.
+
+    References
+    ----------
+    %(huang2025)s
+
+    Examples
+    --------
+    >>> from mne_carla import ConsensusAverage
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, truth = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> reference = ConsensusAverage(verbose=False).fit(epochs)
+    >>> set(reference.results_["A1-A2"].channels) & set(truth["A1-A2"].responsive)
+    set()
+    >>> clean = reference.transform(epochs)
     """
 
     result_types = (ConsensusResult,)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
 from mne_carla.algorithms.regression import calm_part, mean_of, regress
 from mne_carla.reference._base import BaseReference
@@ -20,8 +21,9 @@ def _mean_of_others(block: Array, usable: Array) -> Array:
     return np.where(usable[:, None], (count * mean - block) / (count - 1), mean)
 
 
+@fill_doc
 class GramSchmidt(BaseReference):
-    """Make each channel orthogonal to the mean of the other usable channels (Parish et al.).
+    """Make each channel orthogonal to the mean of the other usable channels.
 
     The coefficients are learned on the data of ``fit``, without offsets, and without the moments
     at which the channels are far larger than usual, as during a stimulus artefact. Responses count
@@ -29,13 +31,38 @@ class GramSchmidt(BaseReference):
 
     Parameters
     ----------
-    n_neighbors, picks, contacts, verbose
-        As in `CARLA`.
+    %(n_neighbors)s
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
     coef_ : Series
         How much of the others' mean is subtracted from each channel; 1 if it was never usable.
+    %(ch_names_)s
+
+    See Also
+    --------
+    CommonAverage : Subtracts the same signal from every channel.
+
+    Notes
+    -----
+    With m the mean of the other usable channels, channel x becomes x − β m, where β = ⟨x, m⟩ / ⟨m,
+    m⟩.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import GramSchmidt
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> clean = GramSchmidt().fit_transform(epochs)
+    >>> clean.get_data().shape
+    (12, 30, 376)
     """
 
     def learn(self, inst: Instance) -> None:
@@ -63,5 +90,5 @@ class GramSchmidt(BaseReference):
     def describe(self) -> str:
         return (
             "The signals were re-referenced by orthogonalising each channel to the mean of the "
-            "others (Parish et al.)."
+            "others (Parish et al., 2023)."
         )

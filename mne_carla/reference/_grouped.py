@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Verbose
 from mne_carla.reference._base import BaseReference
@@ -21,6 +22,7 @@ from mne_carla.reference._state import Context, SiteRules
 from mne_carla.sites import TooFewChannelsError
 
 
+@fill_doc
 class Grouped(BaseReference):
     """Apply a reference within each lead, tissue, headbox or channel type.
 
@@ -38,13 +40,38 @@ class Grouped(BaseReference):
     by : str | dict
         ``"lead"``, ``"type"``, a column of ``contacts`` such as ``"tissue"`` or ``"headbox"``, or
         a dict from channel to group.
-    picks, contacts, verbose
-        As in `CARLA`. ``contacts`` is handed on to the copies.
+    %(picks)s
+    contacts : DataFrame | None
+        The table of `read_contacts`, which has the groups' columns. The copies get it too. None
+        takes the leads from the channels' names.
+    %(verbose)s
 
     Attributes
     ----------
     estimators_ : dict
         The fitted reference of each group.
+    %(ch_names_)s
+
+    See Also
+    --------
+    make_reference : Has these as ``"shaft"`` and ``"gray-white"``.
+
+    Notes
+    -----
+    With `CommonAverage`, each channel x becomes x − m, where m is the mean of the usable channels
+    of its own group.
+
+    References
+    ----------
+    %(li2018)s
+
+    Examples
+    --------
+    >>> from mne_carla import CommonAverage, Grouped
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> sorted(Grouped(CommonAverage(), by="lead").fit(epochs).estimators_)
+    ['A', 'B', 'C']
     """
 
     n_neighbors = 0  # each group's reference applies its own

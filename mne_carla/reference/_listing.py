@@ -2,6 +2,8 @@
 
 from importlib.metadata import entry_points
 
+from mne_carla._docs import fill_doc
+
 GROUP = "mne_carla.references"
 BUILT_IN = (
     "carla",
@@ -23,6 +25,7 @@ BUILT_IN = (
 )
 
 
+@fill_doc
 def list_references() -> list[str]:
     """List the names that `make_reference` knows.
 
@@ -31,5 +34,15 @@ def list_references() -> list[str]:
     list of str
         The built-in names, then those that installed packages add through the entry-point group
         ``mne_carla.references``. A package cannot replace a built-in name.
+
+    See Also
+    --------
+    make_reference : Makes one of them.
+
+    Examples
+    --------
+    >>> from mne_carla import list_references
+    >>> list_references()[:4]
+    ['carla', 'carla-median', 'consensus', 'average']
     """
     return [*BUILT_IN, *sorted(entry_points(group=GROUP).names - set(BUILT_IN))]

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import sparse
 
 from mne_carla._checks import check_option
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Verbose
 from mne_carla.contacts import Place
@@ -92,6 +93,7 @@ class _LocalReference(BaseReference):
         return steps
 
 
+@fill_doc
 class Bipolar(_LocalReference):
     """Subtract from each contact the next one on its lead.
 
@@ -107,13 +109,39 @@ class Bipolar(_LocalReference):
     ----------
     direction : "rows" | "columns"
         Along which to pair the contacts of a grid.
-    picks, contacts, verbose
-        As in `CARLA`. Grid shapes come from ``contacts``, or else from the positions.
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
     pairs_ : dict
         The anode and cathode of each new channel.
+    %(ch_names_)s
+
+    See Also
+    --------
+    Laplacian : Uses the contacts on both sides.
+
+    Notes
+    -----
+    Contacts k and k + 1 of a lead give the channel xₖ − xₖ₊₁. Unlike the averages, this reference
+    does use stimulated contacts: the pairs that hold one stay in the output. The measures and the
+    detection of this package leave those pairs out.
+
+    References
+    ----------
+    %(li2018)s
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import Bipolar
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> clean = Bipolar().fit_transform(epochs)
+    >>> clean.ch_names[:2]
+    ['A1-A2', 'A2-A3']
     """
 
     n_neighbors = 0
@@ -174,6 +202,7 @@ class Bipolar(_LocalReference):
         )
 
 
+@fill_doc
 class Laplacian(_LocalReference):
     """Subtract from each contact the mean of the usable contacts adjacent to it.
 
@@ -185,14 +214,38 @@ class Laplacian(_LocalReference):
     Parameters
     ----------
     n_neighbors : int
-        As in `CARLA`, but 0, since adjacent contacts are what this reference is made of.
-    picks, contacts, verbose
-        As in `CARLA`. Grid shapes come from ``contacts``, or else from the positions.
+        Contacts this close to a stimulated one are not used as neighbours. The default, 0, leaves
+        out only the stimulated pair.
+    %(picks)s
+    %(contacts)s
+    %(verbose)s
 
     Attributes
     ----------
     neighbors_ : dict
         The contacts adjacent to each.
+    %(ch_names_)s
+
+    See Also
+    --------
+    Bipolar : Uses the contact on one side.
+
+    Notes
+    -----
+    On a shaft, contact k becomes xₖ − (xₖ₋₁ + xₖ₊₁) / 2.
+
+    References
+    ----------
+    %(li2018)s
+
+    Examples
+    --------
+    >>> from mne_carla import Laplacian
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> matrix = Laplacian().fit(epochs).get_matrix()
+    >>> matrix.loc["B2", ["B1", "B2", "B3"]].tolist()
+    [-0.5, 1.0, -0.5]
     """
 
     def __init__(

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_number, check_option
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.optimum import share_size
 from mne_carla.algorithms.ranking import RANKINGS, score_channels
@@ -14,6 +15,7 @@ from mne_carla.reference._per_site import SiteAverage, notch_doubts
 from mne_carla.reference._results import SiteResult
 
 
+@fill_doc
 class LowVarianceAverage(SiteAverage):
     """Average a fixed share of the channels, from the bottom of CARLA's ranking, for each site.
 
@@ -23,13 +25,45 @@ class LowVarianceAverage(SiteAverage):
     ----------
     fraction : float
         The share of the candidates, rounded to the nearest count of at least one.
-    window, rank_by, line_freq, n_neighbors, fit_gain, picks, by, contacts, n_jobs, verbose
-        As in `CARLA`.
+    %(window)s
+    %(rank_by)s
+    %(line_freq)s
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(by)s
+    %(contacts)s
+    %(n_jobs)s
+    %(verbose)s
 
     Attributes
     ----------
     results_ : dict of SiteResult
         The result of each site.
+    %(ch_names_)s
+
+    See Also
+    --------
+    CARLA : Finds the share from the data.
+
+    Notes
+    -----
+    Each channel x becomes x − m, where m is the mean of the ``fraction`` of the candidates with the
+    lowest scores.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import LowVarianceAverage
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, truth = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> reference = LowVarianceAverage(verbose=False).fit(epochs)
+    >>> set(reference.results_["A1-A2"].channels) & set(truth["A1-A2"].responsive)
+    set()
+    >>> clean = reference.transform(epochs)
     """
 
     def __init__(

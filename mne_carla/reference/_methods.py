@@ -2,11 +2,13 @@
 
 from typing import Any, TypeVar
 
+from mne_carla._docs import fill_doc
 from mne_carla._importing import when_imported
 
 T = TypeVar("T")
 
 
+@fill_doc
 def apply_reference(inst: T, reference: Any) -> T:
     """Re-reference in place.
 
@@ -23,7 +25,20 @@ def apply_reference(inst: T, reference: Any) -> T:
     Returns
     -------
     Epochs | Raw | Evoked
-        ``inst``.
+        The same object, changed.
+
+    See Also
+    --------
+    list_references : The names that it takes.
+    BaseReference.transform : Gives a copy instead.
+
+    Examples
+    --------
+    >>> from mne_carla import apply_reference
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> apply_reference(epochs, "average") is epochs
+    True
     """
     # Imported here, so that importing the package loads no scientific library.
     import mne
@@ -44,6 +59,7 @@ def apply_reference(inst: T, reference: Any) -> T:
         return apply_in_place(reference, inst)
 
 
+@fill_doc
 def apply_reference_carla(inst: T, **params: Any) -> T:
     """Fit `CARLA` and re-reference in place.
 
@@ -54,13 +70,32 @@ def apply_reference_carla(inst: T, **params: Any) -> T:
     inst : Epochs | Raw
         Loaded data. The sites of a Raw come from its annotations, and each sample takes the
         reference of the nearest pulse.
-    **params
-        The parameters of `CARLA`.
+    **params : dict
+        Keywords for `CARLA`: ``window``, ``optimum``, ``anchor``, ``rank_by``, ``line_freq``,
+        ``clean``, ``n_boot``, ``alpha``, ``min_channels``, ``n_neighbors``, ``fit_gain``,
+        ``picks``, ``by``, ``contacts``, ``random_state``, ``n_jobs`` and ``verbose``. With none, it
+        is the published method.
 
     Returns
     -------
     Epochs | Raw
-        ``inst``.
+        The same object, changed.
+
+    See Also
+    --------
+    CARLA : Keeps the channels that were chosen.
+    apply_reference : Takes any reference.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import apply_reference_carla
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> epochs = apply_reference_carla(epochs, n_boot=50, verbose=False)
     """
     from mne_carla._checks import check_keywords
     from mne_carla.reference._carla import CARLA

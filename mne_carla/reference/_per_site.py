@@ -11,6 +11,7 @@ import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 
 from mne_carla._checks import check_interval, window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, FilePath, Verbose, Window
 from mne_carla.algorithms.notch import RING_TIME
@@ -35,6 +36,7 @@ FEW_TRIALS = 5
 FEW_CHANNELS = 8
 
 
+@fill_doc
 class SiteAverage(CommonReference):
     """The base of averages whose channels are chosen anew for each stimulation site.
 
@@ -44,25 +46,15 @@ class SiteAverage(CommonReference):
 
     Parameters
     ----------
-    window : tuple of float
-        The response period in seconds, both ends included.
-    line_freq : "auto" | float | None
-        The mains frequency, taken out for choosing only. ``"auto"`` takes ``info["line_freq"]``,
-        else 50 or 60 Hz from the spectrum. None leaves the mains in.
-    n_neighbors : int
-        How many contacts on either side of a stimulated one to keep out of the reference.
-    fit_gain : bool
-        Scale the reference for each channel by regression on the time before the pulse.
-    picks : str | list | slice | None
-        The channels to re-reference. None takes sEEG, ECoG and DBS together.
-    by : str | tuple of str | None
-        Metadata columns that define a site, if not ``stim_site``.
-    contacts : DataFrame | None
-        The table of `read_contacts`, for the neighbours on a grid. None takes leads from names.
-    n_jobs : int | None
-        The number of sites fitted at once.
-    verbose : bool | str | int | None
-        MNE's log level for this estimator.
+    %(window)s
+    %(line_freq)s
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(by)s
+    %(contacts)s
+    %(n_jobs)s
+    %(verbose)s
 
     Attributes
     ----------
@@ -71,6 +63,24 @@ class SiteAverage(CommonReference):
         fields are saved if they are arrays, numbers, text, or lists and dicts of those.
     results_ : dict of SiteResult
         The result of each site.
+    %(ch_names_)s
+
+    See Also
+    --------
+    BaseReference : The base of all references.
+    check_reference : Tests a subclass.
+
+    Examples
+    --------
+    >>> from mne_carla import SiteAverage
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> class TenCalmest(SiteAverage):
+    ...     def choose(self, site):
+    ...         order = site.signals.mean(axis=0).var(axis=1).argsort()
+    ...         return [site.ch_names[k] for k in order[:10]]
+    >>> len(TenCalmest(verbose=False).fit(epochs).results_["A1-A2"].channels)
+    10
     """
 
     window: Window = (0.01, 0.3)

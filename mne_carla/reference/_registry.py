@@ -9,6 +9,7 @@ from typing import Any
 from sklearn.base import clone
 
 from mne_carla._checks import suggestion
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._average import CommonAverage, CommonMedian, Monopolar, WhiteMatter
@@ -42,14 +43,15 @@ _BUILT_IN: dict[str, Callable[[], BaseReference]] = {
 }
 
 
+@fill_doc
 def make_reference(name: str, /, **params: Any) -> BaseReference:
     """Make an unfitted reference from its name.
 
     Parameters
     ----------
     name : str
-        One of `list_references`.
-    **params
+        Such as ``"auto"``, ``"carla"``, ``"average"`` or ``"bipolar"``. `list_references` has all.
+    **params : dict
         Its parameters. Those of a reference inside `Grouped` start with ``reference__``.
 
     Returns
@@ -57,8 +59,20 @@ def make_reference(name: str, /, **params: Any) -> BaseReference:
     reference
         The transformer.
 
+    See Also
+    --------
+    list_references : The names.
+    apply_reference : Applies a reference by its name.
+
+    Notes
+    -----
+    ``"auto"`` has no class to import. It uses `CARLA` at the sites where the hardware reference is
+    neutral, and `ConsensusAverage` where it responds. ``help(make_reference("auto"))`` describes
+    it.
+
     Examples
     --------
+    >>> from mne_carla import make_reference
     >>> make_reference("carla-median", n_boot=200)
     CARLA(anchor='median', n_boot=200)
     """

@@ -6,41 +6,34 @@ from typing import Any, Self
 
 import numpy as np
 
+from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.ranking import score_channels
 from mne_carla.analysis.site import SiteAnalysis
 
 
+@fill_doc
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SiteResult:
     """The reference of one stimulation site.
 
     Attributes
     ----------
-    site : str
-        The site's name.
-    channels : list of str
-        The channels that form the reference.
-    order : list of str
-        The candidates by rising score.
-    scores : array, shape (n_candidates,)
-        Their scores in V², in that order.
-    excluded : dict
-        The picked channels that were not candidates, each with the reason.
-    n_trials : int
-        The number of trials used.
-    line_freq : float | None
-        The mains frequency that was taken out before scoring.
-    gains : dict | None
-        Each candidate's gain, with ``fit_gain=True``.
-    warnings : tuple of str
-        Why the result may not be reliable.
-    artefact : tuple of float | None
-        The period in seconds that was bridged as stimulus artefact before scoring, if any.
-    method, reason : str | None
-        With the reference ``"auto"``: whether ``"carla"`` or ``"consensus"`` chose the channels,
-        and why that one.
+    %(site_fields)s
+
+    See Also
+    --------
+    SiteAverage : Holds one for each site in ``results_``.
+
+    Examples
+    --------
+    >>> from mne_carla import LowVarianceAverage
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = LowVarianceAverage(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> result.excluded["A1"]
+    'stimulated'
     """
 
     site: str
@@ -77,7 +70,7 @@ class SiteResult:
             The channels that form the reference.
         scores : array, shape (n_candidates,) | None
             In V², in the order of ``site.ch_names``. None takes the covariance between trials.
-        **values
+        **values : dict
             Any other fields, such as ``warnings`` or those of a subclass.
 
         Returns
@@ -104,7 +97,7 @@ class SiteResult:
         Parameters
         ----------
         axes : Axes | None
-            Where to draw.
+            Where to draw. None makes a new figure.
 
         Returns
         -------

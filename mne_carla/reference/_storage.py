@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from mne_carla._docs import fill_doc
 from mne_carla._files import atomic, check_version, plain
 from mne_carla._typing import FilePath
 from mne_carla._version import __version__
@@ -87,6 +88,7 @@ def _restored(values: dict[str, Any]) -> dict[str, Any]:
     return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}
 
 
+@fill_doc
 def read_reference(fname: FilePath) -> SiteAverage:
     """Read a fitted reference that chooses channels per site, such as `CARLA`.
 
@@ -102,6 +104,20 @@ def read_reference(fname: FilePath) -> SiteAverage:
     -------
     reference
         Ready for ``transform``.
+
+    See Also
+    --------
+    SiteAverage.save : Writes the file.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import CARLA, read_reference
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> path = mkdtemp() + "/fit.npz"
+    >>> CARLA(verbose=False).fit(epochs).save(path)
+    >>> clean = read_reference(path).transform(epochs)
     """
     return load_reference(Path(fname))
 

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import signal
 
 from mne_carla._checks import check_number, check_option, import_optional
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Array, FilePath
 from mne_carla.algorithms.regression import centre
@@ -22,6 +23,7 @@ _GRAY = np.r_[
 _THETA, _GAMMA = (2, 12), (60, 90)
 
 
+@fill_doc
 def find_white_matter(
     inst: Any,
     *,
@@ -38,27 +40,38 @@ def find_white_matter(
     ----------
     inst : Epochs | Raw
         The recording. Only ``"power"`` reads its signals.
-    method : "labels" | "density" | "power"
-        The ``tissue`` column of ``contacts``; `compute_tissue_density` at or under the threshold;
-        or the rule of Parish et al.: 2–12 Hz power at most the threshold times that of ``gray``,
-        and less 60–90 Hz power than they have. That power is measured without the signal that all
-        channels share, and ECoG channels are never white matter.
+    %(white_matter)s
     contacts : DataFrame | None
-        The table of `read_contacts`.
-    segmentation : path-like | None
-        A FreeSurfer segmentation, for ``"density"``.
-    threshold : float | None
-        None takes −0.9 for ``"density"`` and 0.2 for ``"power"``.
+        The table of `read_contacts`, with the tissue or the positions.
+    %(segmentation)s
+    %(white_threshold)s
     gray : list of str | None
         The channels to compare with, for ``"power"``; Parish et al. use the medial temporal lobe.
         Their median counts. None takes the half of the depth contacts with most 2–12 Hz power.
-    picks
-        As in `CARLA`.
+    %(picks_measured)s
 
     Returns
     -------
     list of str
-        The channels.
+        Their names.
+
+    See Also
+    --------
+    WhiteMatter : The reference that is made of them.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import find_white_matter
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> import pandas as pd
+    >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": ["gray", "white", "white"]})
+    >>> find_white_matter(epochs, contacts=contacts)
+    ['B2', 'B3']
     """
     check_option("method", method, ("labels", "density", "power"))
     names = [name for name in pick_names(inst.info, picks) if name not in inst.info["bads"]]
@@ -82,6 +95,7 @@ def find_white_matter(
     return [name for name in names if layout.value(name, "tissue") == "white"]
 
 
+@fill_doc
 def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd.Series:
     """Compute each contact's proximal tissue density (Mercier et al. 2017, as Parish et al. cite).
 
@@ -100,6 +114,14 @@ def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd
     -------
     Series
         By name: −1 in white matter, 1 in gray, NaN without position or brain tissue.
+
+    See Also
+    --------
+    find_white_matter : Applies a threshold to it.
+
+    References
+    ----------
+    %(parish2023)s
     """
     nibabel = import_optional("nibabel", "anatomy", "Reading a segmentation")
     image = nibabel.load(segmentation)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from mne_carla import viz
 from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, quiet
 from mne_carla._typing import Window
 from mne_carla.quality._assessment import Inspection
@@ -29,6 +30,7 @@ from mne_carla.responses._site import check_min_amplitude
 from mne_carla.sites import check_epochs, list_sites, site_subsets
 
 
+@fill_doc
 def add_carla(
     report: mne.Report,
     reference: BaseReference | str,
@@ -46,20 +48,27 @@ def add_carla(
     ----------
     report : Report
         The report to add to.
-    reference : reference | str
-        CARLA or any other reference. Of an unfitted one, a copy is fitted on ``epochs``.
-    epochs : Epochs
-        As recorded. Lazy ones are read one site at a time.
-    contacts : DataFrame | None
-        The table of `read_contacts`, for tissue and positions. None takes the reference's own.
-    min_rms : float
-        As in `check_contamination`.
+    %(reported_reference)s
+    %(reported_epochs)s
+    %(reported_contacts)s
+    %(min_rms)s
     section : str
         The section's title.
-    detect : bool
-        Show which channels respond, if the epochs are long enough for `detect_responses`.
-    min_amplitude : float
-        In volts. A response whose largest peak is smaller does not count.
+    %(detect)s
+    %(min_amplitude)s
+
+    See Also
+    --------
+    make_report : Builds a whole report.
+
+    Examples
+    --------
+    >>> import mne
+    >>> from mne_carla import report
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> page = mne.Report(verbose=False)
+    >>> report.add_carla(page, "average", epochs, detect=False)
     """
     inspection = Inspection(contacts, min_rms, min_amplitude)
     blocks = _blocks(report, reference, epochs, inspection, whole=False, detect=detect)
@@ -104,6 +113,7 @@ def _blocks(
     return page_blocks(report, pages, account_of(reference, preparation), inspection, extra=extra)
 
 
+@fill_doc
 def make_report(
     reference: BaseReference | str,
     epochs: mne.BaseEpochs,
@@ -116,23 +126,36 @@ def make_report(
 ) -> mne.Report:
     """Build the whole report for one reference.
 
-    It is `add_carla`, whose overview sets the reference against the paper's conditions, plus the
-    R² matrices of the first site, and the contamination metrics of the three most contaminated
-    sites. `add_contamination` shows all.
+    The report has the matrix of responses, a table of the sites, each site's figures and a methods
+    paragraph. It also sets the reference against the conditions of Huang et al. (2024), and shows
+    the metrics of the three most contaminated sites.
 
     Parameters
     ----------
-    reference, epochs, contacts, min_rms
-        As in `add_carla`.
+    %(reported_reference)s
+    %(reported_epochs)s
+    %(reported_contacts)s
+    %(min_rms)s
     title : str
         The page's title.
-    detect, min_amplitude
-        As in `add_carla`.
+    %(detect)s
+    %(min_amplitude)s
 
     Returns
     -------
     Report
         Write it with ``report.save("report.html")``.
+
+    See Also
+    --------
+    add_carla : Adds to a report that you have.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, report
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> page = report.make_report(CARLA(verbose=False), epochs)
     """
     report = mne.Report(title=title, verbose=False)
     inspection = Inspection(contacts, min_rms, min_amplitude)
@@ -142,6 +165,7 @@ def make_report(
     return report
 
 
+@fill_doc
 @suggests_options
 def add_reference_comparison(
     report: mne.Report,
@@ -164,14 +188,31 @@ def add_reference_comparison(
     ----------
     report : Report
         The report to add to.
-    epochs, references
-        As in `compare_references`.
+    %(reported_epochs)s
+    %(references)s
     sites : list of str | None
         The sites whose matrices to show. None takes the first.
     section : str
         The section's title.
-    measures, against, window, baseline, task, n_neighbors, by
-        As in `compare_references`.
+    %(measures)s
+    %(against)s
+    %(r2_window)s
+    %(task_periods)s
+    %(n_neighbors_measured)s
+    %(by)s
+
+    See Also
+    --------
+    mne_carla.compare_references : Gives the numbers as a table.
+
+    Examples
+    --------
+    >>> import mne
+    >>> from mne_carla import report
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> page = mne.Report(verbose=False)
+    >>> report.add_reference_comparison(page, epochs, [None, "average"])
     """
     known = [site.name for site in list_sites(epochs, by)]
     sites = known[:1] if sites is None else sites
@@ -212,6 +253,7 @@ def _r2_block(site: str, results: dict[str, R2Result]) -> _html.Block:
     return _html.Block(f"R² at {site}", _html.image(figure, "R² between the mean responses."))
 
 
+@fill_doc
 def add_contamination(report: mne.Report, results: Any, *, section: str = "Contamination") -> None:
     """Add the verdict on the hardware reference at each site, with its figure.
 
@@ -223,6 +265,19 @@ def add_contamination(report: mne.Report, results: Any, *, section: str = "Conta
         From `check_contamination`, or the Epochs to run it on.
     section : str
         The section's title.
+
+    See Also
+    --------
+    mne_carla.check_contamination : Makes the results.
+
+    Examples
+    --------
+    >>> import mne
+    >>> from mne_carla import check_contamination, report
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> page = mne.Report(verbose=False)
+    >>> report.add_contamination(page, check_contamination(epochs, metrics=False))
     """
     if not isinstance(results, Mapping):
         results = check_contamination(results)

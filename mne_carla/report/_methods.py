@@ -2,28 +2,11 @@
 
 import pandas as pd
 
+from mne_carla._citations import CITATIONS
 from mne_carla._logging import listing
 from mne_carla.reference._account import Account
 from mne_carla.report import _html
 
-CITATIONS = {
-    "Huang et al., 2024": (
-        "Huang H, Ojeda Valencia G, Gregg NM, et al. (2024). CARLA: Adjusted common average "
-        "referencing for cortico-cortical evoked potential data. Journal of Neuroscience Methods "
-        "407, 110153."
-    ),
-    "Huang et al., 2025": (
-        "Huang H, Adkinson JA, Jensen MA, et al. (2025). Proper reference selection and "
-        "re-referencing to mitigate bias in single pulse electrical stimulation data."
-    ),
-    "Li et al., 2018": (
-        "Li G, Jiang S, Paraskevopoulou SE, et al. (2018). Optimal referencing for "
-        "stereo-electroencephalographic (SEEG) recordings. NeuroImage 183, 327–335."
-    ),
-    "Parish et al.": (
-        "Parish GM, Michelmann S, Hanslmayr S. How should I re-reference my intracranial EEG data?"
-    ),
-}
 _WHY = {
     ("carla", "no"): "the hardware reference was neutral, and CARLA was used",
     ("consensus", "yes"): "the hardware reference responded, and the consensus was used",

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
+from mne_carla._docs import fill_doc
 from mne_carla.hfs._networks import compute_outdegree, positions, sound_rows
 from mne_carla.report import _html
 from mne_carla.viz._trains import train_names
@@ -17,6 +18,7 @@ _SOURCE = (
 )
 
 
+@fill_doc
 def add_trains(
     report: mne.Report,
     responses: pd.DataFrame,
@@ -39,6 +41,20 @@ def add_trains(
         The table of `read_contacts`, for the contacts in space.
     section : str
         The section's title.
+
+    See Also
+    --------
+    mne_carla.hfs.compute_responses : Makes the table.
+
+    Examples
+    --------
+    >>> import mne
+    >>> from mne_carla import hfs, report
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> page = mne.Report(verbose=False)
+    >>> report.add_trains(page, responses)
     """
     rows: list[list[Any]] = []
     names = train_names(responses)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import baseline_slice, time_slice, window_slice
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.crp import FIRST_LENGTH, parameterize
@@ -20,6 +21,7 @@ P_FLIP = "p_permutation"
 _GROUP = 16  # channels at a time, to stay in cache
 
 
+@fill_doc
 def compute_crp(
     epochs: mne.BaseEpochs,
     *,
@@ -42,13 +44,13 @@ def compute_crp(
     window : tuple of float
         The period to search in seconds, both ends included.
     baseline : tuple | None
-        A period whose mean to subtract from each trial, as in MNE. An offset left in the data
-        looks like a response, and gives a warning.
+        A period in seconds, such as ``(None, -0.01)``, whose mean is subtracted from each trial.
+        An offset that is left in the data looks like a response, and gives a warning.
     keep_shapes : bool
         Add the columns ``canonical``, the response's shape with unit norm from the start of the
         window, and ``weights``, each trial's projection on it in V (NaN for a bad trial).
-    picks, by
-        As in `CARLA`.
+    %(picks_measured)s
+    %(by)s
 
     Returns
     -------
@@ -59,6 +61,28 @@ def compute_crp(
         flips the signs of whole trials, without their offsets, mains and stimulus artefact, and is
         right on noise. All are NaN for stimulated, bad, flat and non-finite channels, and with
         fewer than two good trials.
+
+    See Also
+    --------
+    detect_responses : Tells which channels responded.
+    mne_carla.viz.plot_crp : Draws one response.
+
+    Notes
+    -----
+    For trials v cut to k samples, Pᵢⱼ = ⟨vᵢ / ‖vᵢ‖, vⱼ⟩. The duration is at the k with the largest
+    mean P over i ≠ j. The canonical shape is the first singular vector of the trials up to there.
+
+    References
+    ----------
+    %(miller2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, compute_crp
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> table = compute_crp(CARLA(verbose=False).fit_transform(epochs), baseline=(None, -0.01))
+    >>> strongest = table.nlargest(3, "amplitude")[["channel", "duration", "p_permutation"]]
     """
     check_epochs(epochs)
     window_slice(epochs.times, window, min_samples=FIRST_LENGTH)

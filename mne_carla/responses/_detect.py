@@ -6,6 +6,7 @@ import mne
 import pandas as pd
 
 from mne_carla._checks import check_int, check_number, suggests_options
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, progress, warn
 from mne_carla._typing import Verbose, Window
 from mne_carla.responses._anatomy import Anatomy
@@ -29,6 +30,7 @@ from mne_carla.sites import (
 )
 
 
+@fill_doc
 @suggests_options
 def detect_responses(
     epochs: mne.BaseEpochs,
@@ -57,23 +59,17 @@ def detect_responses(
         The period in seconds in which to look for a response.
     alpha : float
         The false discovery rate: the share of a site's detections that may be false on average.
-    min_amplitude : float
-        In volts. A response whose largest peak is smaller does not count.
+    %(min_amplitude)s
     n_neighbors : int
         How many contacts on either side of a stimulated one are not tested, since they pick up the
         local field and not a connection. For bipolar channels this counts contacts too.
-    line_freq : "auto" | float | None
-        The mains frequency. ``"auto"`` takes ``info["line_freq"]``, or else 50 or 60 Hz from the
-        spectrum. None leaves the mains in.
-    picks : str | list | slice | None
-        The channels to test. None takes sEEG, ECoG and DBS.
-    by : str | tuple of str | None
-        Metadata columns that define a site, if not ``stim_site``.
+    %(line_freq)s
+    %(picks_measured)s
+    %(by)s
     contacts : DataFrame | None
         The table of `read_contacts`, for grids, distances, tissue and atlas labels. None takes the
         positions from the montage.
-    verbose : bool | str | int | None
-        MNE's log level for this call.
+    %(verbose)s
 
     Returns
     -------
@@ -109,9 +105,16 @@ def detect_responses(
     compute_crp : The duration and shape of each response.
     mne_carla.viz.plot_response_matrix : Draw this table.
 
+    Notes
+    -----
+    Each trial is whitened by a model of the channel's baseline, and scaled to unit length. With u
+    the trials, the statistic is Σ ⟨uᵢ, uⱼ⟩ / √(Σ ⟨uᵢ, uⱼ⟩²) over the pairs i < j. Its largest value
+    over four nested windows is compared with that under random signs of whole trials. The method is
+    this package's own and unpublished; the manual gives each step, and its measured error rates.
+
     Examples
     --------
-    >>> from mne_carla import make_reference
+    >>> from mne_carla import detect_responses, make_reference
     >>> from mne_carla.simulation import simulate_ccep
     >>> epochs, truth = simulate_ccep(n_responsive=5, amplitude=300e-6, sfreq=500)
     >>> clean = make_reference("auto", verbose=False).fit_transform(epochs)

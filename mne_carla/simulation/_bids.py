@@ -8,12 +8,14 @@ import mne_bids
 import numpy as np
 import pandas as pd
 
+from mne_carla._docs import fill_doc
 from mne_carla._typing import FilePath
 from mne_carla.contacts import Layout
 from mne_carla.names import split_names
 from mne_carla.sites import pick_names, recorded_layout, trial_table
 
 
+@fill_doc
 def write_bids(
     epochs: mne.BaseEpochs,
     root: FilePath,
@@ -33,17 +35,28 @@ def write_bids(
     ----------
     epochs : Epochs
         From `simulate_ccep`.
-    root : path-like
-        The dataset's folder.
-    subject, session, task, run : str | None
-        The run's BIDS labels.
-    overwrite : bool
-        Replace the run if it exists.
+    %(root)s
+    %(subject)s
+    %(session)s
+    %(task)s
+    %(run)s
+    %(overwrite)s
 
     Returns
     -------
     BIDSPath
         The BrainVision recording, which `read_ccep_bids` reads back.
+
+    See Also
+    --------
+    mne_carla.read_ccep_bids : Reads the run back.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> write_bids(simulate_ccep(sfreq=250)[0], mkdtemp()).basename
+    'sub-01_task-ccep_ieeg.vhdr'
     """
     sfreq, n_times = epochs.info["sfreq"], len(epochs.times)
     table = trial_table(epochs, recorded_layout(epochs.info))

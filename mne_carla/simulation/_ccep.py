@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_int, check_number, draw_seed
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
 from mne_carla.contacts import Layout
 from mne_carla.names import site_name
@@ -20,6 +21,7 @@ from mne_carla.sites import pick_names
 _LEAD_SIZE = 10
 
 
+@fill_doc
 @dataclass(frozen=True, eq=False)
 class SiteTruth:
     """What was put into one simulated site.
@@ -38,6 +40,17 @@ class SiteTruth:
         Each channel's true response in volts: what a perfect reference would leave.
     global_signal : array, shape (n_times,)
         The signal that the hardware reference adds to every channel.
+
+    See Also
+    --------
+    simulate_ccep : Makes it.
+
+    Examples
+    --------
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, truth = simulate_ccep(n_channels=30, sfreq=250)
+    >>> truth["A1-A2"].stimulated
+    ['A1', 'A2']
     """
 
     responsive: list[str]
@@ -55,6 +68,7 @@ def contact_names(n_channels: int) -> list[str]:
     return [f"{leads[i // _LEAD_SIZE]}{i % _LEAD_SIZE + 1}" for i in range(n_channels)]
 
 
+@fill_doc
 def simulate_ccep(
     *,
     n_channels: int = 50,
@@ -138,8 +152,7 @@ def simulate_ccep(
         channels and within 250 ms of the pulse (2).
     gain_spread : float | None
         The standard deviation of the channels' gains, as a share (0.02). The truth leaves it out.
-    random_state : int | Generator | RandomState | None
-        The seed.
+    %(random_state)s
 
     Returns
     -------
@@ -147,6 +160,22 @@ def simulate_ccep(
         With one event name per site, and the site columns as metadata.
     truth : dict of SiteTruth
         The ground truth of each site.
+
+    See Also
+    --------
+    SiteTruth : What was put into a site.
+    write_bids : Writes the epochs as a dataset.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, truth = simulate_ccep(n_channels=30, sfreq=250, realistic=True)
+    >>> len(epochs), len(truth["A1-A2"].responsive)
+    (12, 10)
     """
     check_int("n_trials", n_trials, 1)
     check_int("n_responsive", n_responsive, 0)

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import signal
 
 from mne_carla._checks import check_int, check_number, draw_seed
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array, FilePath
 from mne_carla.contacts import Layout
 from mne_carla.names import site_name
@@ -21,6 +22,7 @@ _PAUSE = 4.0  # s before each train
 _OVERSAMPLING = 16
 
 
+@fill_doc
 def simulate_trains(
     *,
     n_channels: int = 20,
@@ -69,16 +71,34 @@ def simulate_trains(
         The amplifier's range in volts.
     noise : bool
         Add brown and white noise.
-    sfreq, line_freq, background, random_state
-        As in `simulate_ccep`. Mains is also added to a background, of which a random stretch is
-        used.
+    %(sfreq)s
+    %(simulated_mains)s
+    %(train_background)s
+    %(random_state)s
 
     Returns
     -------
     raw : Raw
         The recording.
     trains : DataFrame
-        A row per train, as from `mne_carla.hfs.read_trains`, with the ``responsive`` channels.
+        A row for each train, with ``onset`` and ``duration`` in seconds, ``stim_site``,
+        ``stim_contacts``, and the ``responsive`` channels.
+
+    See Also
+    --------
+    mne_carla.hfs.compute_responses : Measures the responses.
+    write_trains_bids : Writes the trains as a dataset.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(n_trains=2, sfreq=1024)
+    >>> len(trains)
+    2
     """
     check_int("n_responsive", n_responsive, 0)
     for name, value in {"duration": duration, "width": width}.items():
@@ -152,6 +172,7 @@ def _response(centres: Array, width: float, times: Array) -> Array:
     return out / (np.abs(out[(times >= first) & (times <= last)]).max(initial=0) or 1.0)
 
 
+@fill_doc
 def write_trains_bids(
     raw: mne.io.BaseRaw,
     trains: pd.DataFrame,
@@ -167,15 +188,32 @@ def write_trains_bids(
 
     Parameters
     ----------
-    raw, trains
-        From `simulate_trains`. Further columns, such as effects, go into the events.
-    root, subject, session, task, run, overwrite
-        As in `write_bids`.
+    raw : Raw
+        The recording of `simulate_trains`.
+    trains : DataFrame
+        Its table of trains. Further columns, such as effects, go into the events.
+    %(root)s
+    %(subject)s
+    %(session)s
+    %(task)s
+    %(run)s
+    %(overwrite)s
 
     Returns
     -------
     BIDSPath
         The recording.
+
+    See Also
+    --------
+    mne_carla.hfs.read_trains : Reads the trains back.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla.simulation import simulate_trains, write_trains_bids
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> path = write_trains_bids(raw, trains, mkdtemp())
     """
     events = trains[["onset", "duration"]].assign(
         stim_contacts=trains["stim_contacts"].str.replace(",", "-"),

@@ -5,12 +5,14 @@ import warnings
 import mne
 from sklearn.base import clone
 
+from mne_carla._docs import fill_doc
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._registry import as_reference
 from mne_carla.testing._checks import CHECKS, Check
 from mne_carla.testing._data import CONTACTS, make_epochs
 
 
+@fill_doc
 def check_reference(
     reference: BaseReference | str, *, background: mne.io.BaseRaw | None = None
 ) -> None:
@@ -36,8 +38,13 @@ def check_reference(
     AssertionError
         With every check that failed, and why.
 
+    See Also
+    --------
+    BaseReference : The base of a reference of your own.
+
     Examples
     --------
+    >>> from mne_carla import check_reference
     >>> check_reference("average")
     """
     reference, failures, first = as_reference(reference), list[str](), None

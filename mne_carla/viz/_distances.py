@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mne_carla._docs import fill_doc
 from mne_carla.hfs._networks import require_columns, sound_rows
 from mne_carla.viz._style import BLUE, LIGHT, figure_of, get_axes, styled
 
 _STEP = 5  # mm
 
 
+@fill_doc
 @styled
 def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure:
     """Draw the number, share and size of responses by distance (Barborica et al. 2022, Figure 6).
@@ -21,12 +23,31 @@ def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure
     responses : DataFrame
         From `mne_carla.hfs.add_distances`, for any number of runs. Clipped rows are left out.
     axes : list of Axes | None
-        Three. None makes a figure.
+        The panels to draw in: three. None makes a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        The histograms have steps of 5 mm.
+
+    See Also
+    --------
+    mne_carla.hfs.add_distances : Makes the table.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import hfs, viz
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> import pandas as pd
+    >>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
+    >>> contacts["x"] = 0.005 * contacts.index
+    >>> figure = viz.plot_train_distances(hfs.add_distances(responses, contacts))
     """
     require_columns(responses, ["distance"], "Pass it through hfs.add_distances first.")
     require_columns(responses, ["amplitude", "significant"], "Pass that of hfs.compute_responses.")

@@ -10,6 +10,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
 from mne_carla.names import natural_key
 from mne_carla.quality._assessment import site_tissue, tissue_p
@@ -47,6 +48,7 @@ def _results(source: Any) -> Mapping[str, SiteResult]:
     return results
 
 
+@fill_doc
 @styled
 def plot_usage(reference: Any, *, axes: Any = None) -> Figure:
     """Draw sites × channels: in the reference, left out, or excluded and why.
@@ -55,13 +57,23 @@ def plot_usage(reference: Any, *, axes: Any = None) -> Figure:
     ----------
     reference : reference | dict of SiteResult
         A reference that was fitted per site, or its ``results_``.
-    axes : Axes | None
-        Where to draw.
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        A row for each site.
+
+    See Also
+    --------
+    plot_share : Draws how large each reference is.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, sites=3)
+    >>> figure = viz.plot_usage(CARLA(verbose=False).fit(epochs))
     """
     states = {site: channel_states(result) for site, result in _results(reference).items()}
     (ax,) = get_axes(axes, usage_size(len(states)))
@@ -96,6 +108,7 @@ def draw_usage(ax: Axes, states: Mapping[str, Mapping[str, str]]) -> None:
     ax.set(xlabel="Channel", ylabel="Stimulation site")
 
 
+@fill_doc
 @styled
 def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: Any = None) -> Figure:
     """Draw the share of the candidates in each site's reference, by the site's tissue.
@@ -107,13 +120,27 @@ def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: An
         run.
     contacts : DataFrame | None
         The table of `read_contacts`, for the tissue. None takes the reference's own.
-    axes : Axes | None
-        Where to draw.
+    %(axes)s
 
     Returns
     -------
     Figure
         Its title has the p-value of a one-way ANOVA across gray, white and subcortical sites.
+
+    See Also
+    --------
+    plot_usage : Draws which channels these are.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, sites=3)
+    >>> figure = viz.plot_share(CARLA(verbose=False).fit(epochs))
     """
     table = reference
     if not isinstance(table, pd.DataFrame):
@@ -164,6 +191,7 @@ def draw_contacts(
     _style.add_colorbar(dots, panels[-1], label)
 
 
+@fill_doc
 @styled
 def plot_contacts(result: SiteResult, contacts: pd.DataFrame, *, axes: Any = None) -> Figure:
     """Draw the contacts from three sides, marked by their part in one site's reference.
@@ -175,12 +203,27 @@ def plot_contacts(result: SiteResult, contacts: pd.DataFrame, *, axes: Any = Non
     contacts : DataFrame
         The table of `read_contacts`.
     axes : list of Axes | None
-        Three.
+        The panels to draw in: three. None makes a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        Contacts without a position are left out.
+
+    See Also
+    --------
+    mne_carla.read_contacts : Reads the positions.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> import pandas as pd
+    >>> contacts = pd.DataFrame({"name": epochs.ch_names, "y": 0.0, "z": 0.0})
+    >>> contacts["x"] = 0.005 * contacts.index
+    >>> figure = viz.plot_contacts(result, contacts)
     """
     states = pd.Series(channel_states(result))
     points = positions_mm(contacts, list(states.index))

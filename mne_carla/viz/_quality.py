@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla.contacts import Layout
 from mne_carla.quality._contamination import ContaminationResult
@@ -18,6 +19,7 @@ from mne_carla.viz._signals import draw_trials, for_display
 from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, styled
 
 
+@fill_doc
 @styled
 def plot_r2(results: R2Result | Mapping[str, R2Result], *, axes: Any = None) -> Figure:
     """Draw R² matrices on one colour scale, with the leads marked.
@@ -27,12 +29,23 @@ def plot_r2(results: R2Result | Mapping[str, R2Result], *, axes: Any = None) -> 
     results : R2Result | dict of R2Result
         One result of `compute_r2`, or several by title, such as one per reference.
     axes : Axes | list of Axes | None
-        One for each.
+        The panels to draw in: one for each. None makes a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        A matrix of channels × channels for each result.
+
+    See Also
+    --------
+    mne_carla.compute_r2 : Makes the results.
+
+    Examples
+    --------
+    >>> from mne_carla import compute_r2, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> figure = viz.plot_r2(compute_r2(epochs)["A1-A2"])
     """
     titled = results if isinstance(results, Mapping) else {results.site: results}
     panels = get_axes(axes, (2.6 * len(titled) + 0.9, 3.1), columns=len(titled))
@@ -60,6 +73,7 @@ def draw_groups(ax: Axes, groups: Mapping[str, Any]) -> None:
     ax.set_xlim(-0.6, len(groups) - 0.4)
 
 
+@fill_doc
 @styled
 def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = None) -> Figure:
     """Draw a measure under each reference: a point per site or participant, and the median.
@@ -70,13 +84,24 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
         From `compare_references`.
     measure : str
         One of its measures.
-    axes : Axes | None
-        Where to draw.
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        The references lie side by side.
+
+    See Also
+    --------
+    mne_carla.compare_references : Makes the table.
+
+    Examples
+    --------
+    >>> from mne_carla import compare_references, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, sites=3)
+    >>> table = compare_references(epochs, [None, "average", "bipolar"])
+    >>> figure = viz.plot_comparison(table)
     """
     rows = table[table["measure"] == measure]
     if rows.empty:
@@ -110,6 +135,7 @@ def draw_shared_signal(ax: Axes, result: ContaminationResult) -> None:
     ax.set_title(f"Shared: {verdict[result.contaminated]}\n{evidence}")
 
 
+@fill_doc
 @styled
 def plot_contamination(result: ContaminationResult, *, axes: Any = None) -> Figure:
     """Draw the shared signal, and how alike the responses are before and after removing it.
@@ -119,12 +145,27 @@ def plot_contamination(result: ContaminationResult, *, axes: Any = None) -> Figu
     result : ContaminationResult
         One site's result.
     axes : list of Axes | None
-        Six, or one for a result without metrics.
+        The panels to draw in: six, or one for a result without metrics. None makes a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        The shared signal comes first, and then the metrics, if the result has them.
+
+    See Also
+    --------
+    mne_carla.check_contamination : Makes the result.
+
+    References
+    ----------
+    %(huang2025)s
+
+    Examples
+    --------
+    >>> from mne_carla import check_contamination, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, global_amplitude=300e-6)
+    >>> figure = viz.plot_contamination(check_contamination(epochs)["A1-A2"])
     """
     if result.before is None or result.after is None:
         (ax,) = get_axes(axes, (5, 3.5))
@@ -169,6 +210,7 @@ def plot_contamination(result: ContaminationResult, *, axes: Any = None) -> Figu
     return figure_of(panels[0])
 
 
+@fill_doc
 @styled
 def plot_run_difference(
     table: pd.DataFrame, *, site: str | None = None, axes: Any = None
@@ -182,12 +224,29 @@ def plot_run_difference(
     site : str | None
         The site; None takes the first.
     axes : list of Axes | None
-        Three: two maps, and the channels' mean absolute t.
+        The panels to draw in: three, for two maps, and the channels' mean absolute t. None makes
+        a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        The maps are channels × time, on one colour scale.
+
+    See Also
+    --------
+    mne_carla.compare_runs : Makes the table.
+
+    References
+    ----------
+    %(huang2025)s
+
+    Examples
+    --------
+    >>> from mne_carla import compare_runs, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> table = compare_runs(epochs[:6], epochs[6:], reference="average")
+    >>> figure = viz.plot_run_difference(table)
     """
     site = table["site"].iloc[0] if site is None else site
     rows = table[table["site"] == site]

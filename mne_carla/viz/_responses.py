@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from mne_carla._checks import check_option
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Window
 from mne_carla.contacts import Layout
@@ -77,6 +78,7 @@ def _add_scale(image: Any, ax: Any, measure: str) -> None:
     bar.set_label(_MEASURES[measure][1])
 
 
+@fill_doc
 @styled
 def plot_response_matrix(
     table: pd.DataFrame, *, measure: str = "amplitude", axes: Any = None
@@ -89,13 +91,25 @@ def plot_response_matrix(
         From `mne_carla.detect_responses`, or one recording's rows of a batch run's ``detections``.
     measure : str
         ``"amplitude"``, ``"latency"``, ``"onset"``, ``"peak_amplitude"`` or ``"peak_latency"``.
-    axes : Axes | None
-        Where to draw. None makes a figure.
+    %(axes)s
 
     Returns
     -------
     Figure
         Channels that do not respond are white, and those without a decision gray.
+
+    See Also
+    --------
+    mne_carla.detect_responses : Makes the table.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, detect_responses, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> clean = CARLA(verbose=False).fit_transform(epochs)
+    >>> table = detect_responses(clean)
+    >>> figure = viz.plot_response_matrix(table, measure="latency")
     """
     table = _checked(table)
     values, colours, norm = _colours(table, measure)
@@ -118,6 +132,7 @@ def plot_response_matrix(
     return figure_of(ax)
 
 
+@fill_doc
 @styled
 def plot_response_leads(
     table: pd.DataFrame,
@@ -141,17 +156,29 @@ def plot_response_leads(
         The site. None takes the only one.
     span : tuple of float
         The times to show, in seconds.
-    by : str | tuple of str | None
-        The metadata columns that define a site, if not ``stim_site``.
+    %(by)s
     contacts : DataFrame | None
         The table of `mne_carla.read_contacts`, for the leads. None takes them from the names.
     axes : list of Axes | None
-        One for each lead. None makes a figure.
+        The panels to draw in: one for each lead. None makes a new figure.
 
     Returns
     -------
     Figure
         The means as they were measured: without mains, the artefact and trials with a spike.
+
+    See Also
+    --------
+    mne_carla.detect_responses : Makes the table.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, detect_responses, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> clean = CARLA(verbose=False).fit_transform(epochs)
+    >>> table = detect_responses(clean)
+    >>> figure = viz.plot_response_leads(table, clean)
     """
     site, rows = _of_site(table, site)
     picks, window = list(rows.index), (0.01, min(span[1], epochs.tmax))
@@ -215,6 +242,7 @@ def _lead_axes(axes: Any, count: int, tallest: int) -> list[Any]:
     return panels[:count]
 
 
+@fill_doc
 @styled
 def plot_response_contacts(
     table: pd.DataFrame,
@@ -237,12 +265,28 @@ def plot_response_contacts(
     measure : str
         ``"amplitude"``, ``"latency"``, ``"onset"``, ``"peak_amplitude"`` or ``"peak_latency"``.
     axes : list of Axes | None
-        Three. None makes a figure.
+        The panels to draw in: three. None makes a new figure.
 
     Returns
     -------
     Figure
         A bipolar channel lies midway between its contacts.
+
+    See Also
+    --------
+    mne_carla.detect_responses : Makes the table.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, detect_responses, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> clean = CARLA(verbose=False).fit_transform(epochs)
+    >>> table = detect_responses(clean)
+    >>> import pandas as pd
+    >>> contacts = pd.DataFrame({"name": clean.ch_names, "y": 0.0, "z": 0.0})
+    >>> contacts["x"] = 0.005 * contacts.index
+    >>> figure = viz.plot_response_contacts(table, contacts)
     """
     site, rows = _of_site(table, site)
     anatomy = Anatomy(mne.create_info(list(rows.index), 1, "seeg"), contacts)

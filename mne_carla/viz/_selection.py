@@ -6,12 +6,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from mne_carla._docs import fill_doc
 from mne_carla.reference._carla import CARLAResult
 from mne_carla.reference._consensus import ConsensusResult
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, styled
 
 
+@fill_doc
 @styled
 def plot_zeta(result: CARLAResult, *, axes: Any = None) -> Figure:
     """Draw the ζ curve with its 95 % bootstrap band, both optima and the floor.
@@ -20,13 +22,28 @@ def plot_zeta(result: CARLAResult, *, axes: Any = None) -> Figure:
     ----------
     result : CARLAResult
         One site's result.
-    axes : Axes | None
-        Where to draw.
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        The reference ends at one of the two marked optima.
+
+    See Also
+    --------
+    mne_carla.CARLA : Makes the result, and defines ζ.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> figure = viz.plot_zeta(result)
     """
     (ax,) = get_axes(axes, (5, 3.5))
     sizes, curve = np.arange(2, result.zeta.shape[1] + 2), result.zeta.mean(axis=0)
@@ -49,6 +66,7 @@ def plot_zeta(result: CARLAResult, *, axes: Any = None) -> Figure:
     return figure_of(ax)
 
 
+@fill_doc
 @styled
 def plot_scores(result: SiteResult, *, axes: Any = None) -> Figure:
     """Draw the ranked scores, and which channels form the reference.
@@ -57,13 +75,24 @@ def plot_scores(result: SiteResult, *, axes: Any = None) -> Figure:
     ----------
     result : SiteResult
         One site's result, from any reference that is fitted per site.
-    axes : Axes | None
-        Where to draw.
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        The dashed line follows the last channel of the reference.
+
+    See Also
+    --------
+    plot_responses : Draws the responses in the same order.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> figure = viz.plot_scores(result)
     """
     (ax,) = get_axes(axes, (5, 3.5))
     ranks, scores = np.arange(1, len(result.order) + 1), result.scores * 1e12

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from mne_carla._checks import baseline_slice, time_slice
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, quiet
 from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
@@ -170,6 +171,7 @@ def draw_before_after(
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 0.985), ncols=2, borderpad=0)
 
 
+@fill_doc
 @styled
 def plot_responses(
     result: SiteResult,
@@ -189,15 +191,25 @@ def plot_responses(
         Data that holds the site, as recorded or re-referenced.
     span : tuple of float
         The times to show, in seconds.
-    by
-        That of the reference.
-    axes : Axes | None
-        Where to draw.
+    %(by)s
+    %(axes)s
 
     Returns
     -------
     Figure
         Traces for up to 40 channels, else an image. Each is less its mean before the pulse.
+
+    See Also
+    --------
+    plot_scores : Draws the scores behind the order.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> figure = viz.plot_responses(result, epochs)
     """
     site = _load(load_subset(epochs, result.site, by), result.order, by)
     names = [name for name in result.order if name in site.names]
@@ -208,6 +220,7 @@ def plot_responses(
     return figure_of(ax)
 
 
+@fill_doc
 @styled
 def plot_reference(
     result: SiteResult,
@@ -225,13 +238,26 @@ def plot_reference(
         One site's result.
     epochs : Epochs
         Data that holds the site, as recorded.
-    span, by, axes
-        As in `plot_responses`.
+    %(span)s
+    %(by)s
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        The trials are gray, and their mean is black.
+
+    See Also
+    --------
+    mne_carla.check_contamination : Tests whether the quiet channels' mean responds.
+
+    Examples
+    --------
+    >>> from mne_carla import CARLA, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> figure = viz.plot_reference(result, epochs)
     """
     site = _load(load_subset(epochs, result.site, by), result.channels, by)
     (ax,) = get_axes(axes, (5, 3.5))
@@ -240,6 +266,7 @@ def plot_reference(
     return figure_of(ax)
 
 
+@fill_doc
 @styled
 def plot_before_after(
     reference: Any,
@@ -262,13 +289,24 @@ def plot_before_after(
         The site, if there are several.
     channels : list of str | None
         Channels of the output. None takes five, from the quietest to nearly the strongest.
-    span, axes
-        As in `plot_responses`.
+    %(span)s
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        A row for each channel, gray before and blue after.
+
+    See Also
+    --------
+    plot_responses : Draws all channels.
+
+    Examples
+    --------
+    >>> from mne_carla import viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> figure = viz.plot_before_after("average", epochs)
     """
     by = None if isinstance(reference, str) else reference.site_rules.by
     subset = load_subset(epochs, site, by)
@@ -286,6 +324,7 @@ def plot_before_after(
     return figure_of(ax)
 
 
+@fill_doc
 @styled
 def plot_crp(
     table: pd.DataFrame,
@@ -306,13 +345,29 @@ def plot_crp(
         The data that it was computed on.
     site, channel : str
         Which response to draw.
-    by, axes
-        As in `plot_responses`.
+    %(by)s
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        The dotted line marks the end of the response.
+
+    See Also
+    --------
+    mne_carla.compute_crp : Makes the table.
+
+    References
+    ----------
+    %(miller2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_crp, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> table = compute_crp(epochs, baseline=(None, -0.01), keep_shapes=True)
+    >>> figure = viz.plot_crp(table, epochs, site="A1-A2", channel="B1")
     """
     rows = table[(table["site"] == site) & (table["channel"] == channel)].dropna(subset="duration")
     if "canonical" not in table or rows.empty:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from mne_carla._docs import fill_doc
 from mne_carla.viz._style import (
     BLUE,
     GRAY,
@@ -28,21 +29,37 @@ _PANELS = {
 }
 
 
+@fill_doc
 @styled
 def plot_spectra(spectra: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: Any = None) -> Figure:
-    """Draw spectra with and without their 1/f, and where their peaks lie (Parish et al.).
+    """Draw spectra with and without their 1/f, and where their peaks lie.
 
     Parameters
     ----------
     spectra : DataFrame | dict of DataFrame
         From `mne_carla.compute_spectra`, or one for each reference by label. Sites are averaged.
     axes : list of Axes | None
-        Four. None makes a figure.
+        The panels to draw in: four. None makes a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        A panel for each column of the table, with a line for each reference.
+
+    See Also
+    --------
+    mne_carla.compute_spectra : Makes the table.
+
+    References
+    ----------
+    %(parish2023)s
+
+    Examples
+    --------
+    >>> from mne_carla import compute_spectra, viz
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    >>> figure = viz.plot_spectra(compute_spectra(epochs))
     """
     tables = spectra if isinstance(spectra, Mapping) else {"": spectra}
     if not tables or not all({"frequency", *_PANELS} <= set(table) for table in tables.values()):

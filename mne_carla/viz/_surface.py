@@ -12,11 +12,13 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mne_carla._checks import import_optional
+from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import FilePath
 from mne_carla.viz._style import LIGHT, add_colorbar, figure_of, get_axes, styled
 
 
+@fill_doc
 @styled
 def plot_regions(
     values: Mapping[str, float] | pd.Series,
@@ -38,12 +40,16 @@ def plot_regions(
     label : str
         The colour bar's label, with the unit.
     axes : list of Axes | None
-        Two.
+        The panels to draw in: two. None makes a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        The two sides share one colour scale.
+
+    See Also
+    --------
+    mne_carla.hfs.pool_responses : Gives values by region.
     """
     freesurfer = import_optional("nibabel.freesurfer", "anatomy", "Reading a surface")
     vertices, faces = freesurfer.read_geometry(surface)

@@ -12,6 +12,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from scipy import signal
 
+from mne_carla._docs import fill_doc
 from mne_carla._typing import Array, Window
 from mne_carla.contacts import Layout
 from mne_carla.hfs._networks import (
@@ -42,6 +43,7 @@ def _cut(raw: mne.io.BaseRaw, onset: float, channel: str, span: Window) -> tuple
     return data[0] - (data[1] if len(data) > 1 else 0), start / raw.info["sfreq"] - onset
 
 
+@fill_doc
 @styled
 def plot_train_spectrum(
     raw: mne.io.BaseRaw, onset: float, channel: str, *, stim_freq: float, axes: Any = None
@@ -50,21 +52,32 @@ def plot_train_spectrum(
 
     Parameters
     ----------
-    raw : Raw
-        The recording.
-    onset : float
-        The train's start in seconds.
-    channel : str
-        A channel, or two as in ``"A1-A2"`` for their difference.
+    %(train_raw)s
+    %(train_onset)s
+    %(train_channel)s
     stim_freq : float
         The pulse rate in Hz.
-    axes : Axes | None
-        Where to draw.
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        A response lies on multiples of the pulse rate, and the artefact halfway between.
+
+    See Also
+    --------
+    plot_train_tfr : Draws the same over time.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import viz
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> figure = viz.plot_train_spectrum(raw, trains["onset"][0], "B5", stim_freq=43.2)
     """
     (ax,) = get_axes(axes, (7, 3.5))
     for label, span, colour in [("baseline", (-2.25, -0.25), LIGHT), ("train", (0.25, 2.25), "k")]:
@@ -102,6 +115,7 @@ def plot_train_spectrum(
     return figure_of(ax)
 
 
+@fill_doc
 @styled
 def plot_train_tfr(
     raw: mne.io.BaseRaw, onset: float, channel: str, *, stim_freq: float, axes: Any = None
@@ -110,13 +124,32 @@ def plot_train_tfr(
 
     Parameters
     ----------
-    raw, onset, channel, stim_freq, axes
-        As in `plot_train_spectrum`.
+    %(train_raw)s
+    %(train_onset)s
+    %(train_channel)s
+    stim_freq : float
+        The pulse rate in Hz.
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        Time is counted from the train's start.
+
+    See Also
+    --------
+    plot_train_spectrum : Draws the spectrum.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import viz
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> figure = viz.plot_train_tfr(raw, trains["onset"][0], "B5", stim_freq=43.2)
     """
     (samples, start), size = _cut(raw, onset, channel, (-2.5, 6.5)), round(0.5 * raw.info["sfreq"])
     freqs, times, power = signal.spectrogram(
@@ -144,6 +177,7 @@ def train_names(responses: pd.DataFrame) -> pd.Series:
     return (sites + trains["onset"].map("{:.1f} s".format)).set_axis(trains["onset"])
 
 
+@fill_doc
 @styled
 def plot_train_matrix(responses: pd.DataFrame, *, axes: Any = None) -> Figure:
     """Draw the significant responses as trains × channels; what was not scored is gray.
@@ -152,13 +186,24 @@ def plot_train_matrix(responses: pd.DataFrame, *, axes: Any = None) -> Figure:
     ----------
     responses : DataFrame
         From `mne_carla.hfs.compute_responses`.
-    axes : Axes | None
-        Where to draw.
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        The colour is the amplitude.
+
+    See Also
+    --------
+    mne_carla.hfs.compute_responses : Makes the table.
+
+    Examples
+    --------
+    >>> from mne_carla import hfs, viz
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> figure = viz.plot_train_matrix(responses)
     """
     matrix = compute_matrix(responses) * 1e6
     (ax,) = get_axes(axes, (9, 2 + 0.15 * min(len(matrix), 50)))
@@ -187,6 +232,7 @@ def _connections(responses: pd.DataFrame, quantile: float) -> tuple[pd.DataFrame
     }
 
 
+@fill_doc
 @styled
 def plot_train_circle(
     responses: pd.DataFrame, *, quantile: float = 0.75, axes: Any = None
@@ -197,15 +243,29 @@ def plot_train_circle(
     ----------
     responses : DataFrame
         From `mne_carla.hfs.compute_responses` with a table of trains.
-    quantile : float
-        As in `mne_carla.hfs.strongest_connections`.
-    axes : Axes | None
-        Where to draw.
+    %(quantile)s
+    %(axes)s
 
     Returns
     -------
     Figure
-        The figure.
+        A line joins each site to a channel that responds.
+
+    See Also
+    --------
+    mne_carla.hfs.compute_responses : Makes the table.
+
+    References
+    ----------
+    %(barborica2022)s
+
+    Examples
+    --------
+    >>> from mne_carla import hfs, viz
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> figure = viz.plot_train_circle(responses)
     """
     strong, style = _connections(responses, quantile)
     sites = set(responses["stim_site"])
@@ -245,6 +305,7 @@ def plot_train_circle(
     return figure_of(ax)
 
 
+@fill_doc
 @styled
 def plot_train_contacts(
     responses: pd.DataFrame, contacts: pd.DataFrame, *, quantile: float = 0.75, axes: Any = None
@@ -253,17 +314,33 @@ def plot_train_contacts(
 
     Parameters
     ----------
-    responses, quantile
-        As in `plot_train_circle`.
+    responses : DataFrame
+        From `mne_carla.hfs.compute_responses` with a table of trains.
+    %(quantile)s
     contacts : DataFrame
         The table of `read_contacts`.
     axes : list of Axes | None
-        Three.
+        The panels to draw in: three. None makes a new figure.
 
     Returns
     -------
     Figure
-        The figure.
+        A line joins each site to a channel that responds.
+
+    See Also
+    --------
+    mne_carla.hfs.compute_responses : Makes the table.
+
+    Examples
+    --------
+    >>> from mne_carla import hfs, viz
+    >>> from mne_carla.simulation import simulate_trains
+    >>> raw, trains = simulate_trains(sfreq=1024)
+    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> import pandas as pd
+    >>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
+    >>> contacts["x"] = 0.005 * contacts.index
+    >>> figure = viz.plot_train_contacts(responses, contacts)
     """
     strong, style = _connections(responses, quantile)
     sites, channels = (points * 1e3 for points in positions(responses, contacts))
