@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from mne_carla.app._arguments import parse_arguments
+from mne_carla.app._wording import FROM_COMMAND, with_flags
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -15,16 +16,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.simplefilter("default", RuntimeWarning)
         warnings.showwarning = lambda message, *_, **__: print(
-            f"warning: {message}", file=sys.stderr
+            f"warning: {with_flags(message)}", file=sys.stderr
         )
+        token = FROM_COMMAND.set(True)
         try:
             return _dispatch(list(sys.argv[1:] if argv is None else argv), argv is None)
         except (ValueError, TypeError, OSError, ImportError) as error:
-            print(f"mne-carla: error: {error}", file=sys.stderr)
+            print(f"mne-carla: error: {with_flags(error)}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
             print("mne-carla: stopped. The same command goes on from here.", file=sys.stderr)
             return 130
+        finally:
+            FROM_COMMAND.reset(token)
 
 
 def _dispatch(words: list[str], own_process: bool) -> int:

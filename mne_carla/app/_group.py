@@ -73,7 +73,8 @@ def run_group(
     sites = derivatives.sites
     if len(derivatives.responses):
         raise ValueError(
-            f"{root} holds trains. Pool read_derivatives(...).responses with hfs.pool_responses."
+            f"{root} holds trains, for which there is no group level. They are pooled in Python, "
+            "with hfs.pool_responses."
         )
     if sites.empty:
         raise ValueError(f"{root} has no sites yet. Run the participant level first.")

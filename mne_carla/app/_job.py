@@ -17,6 +17,7 @@ from mne_carla._files import plain, write_json
 from mne_carla._version import __version__
 from mne_carla.app._epochs_file import Storage
 from mne_carla.app._names import digest, output_pattern, site_label, spellings, work_folder
+from mne_carla.app._wording import FROM_COMMAND, with_flags
 from mne_carla.io._options import Options
 from mne_carla.io._run import Run
 from mne_carla.io._text import visible
@@ -47,6 +48,7 @@ class Job:
     stim_freq: float | None
     storage: Storage
     password: str | None = field(repr=False)
+    from_command: bool = field(default_factory=FROM_COMMAND.get)
 
     @property
     def extras(self) -> list[str]:
@@ -79,7 +81,7 @@ class Job:
 
     def scrub(self, message: Any) -> str:
         """Take this machine's paths out of a message, and make it one line."""
-        text = str(message)
+        text = with_flags(message) if self.from_command else str(message)
         for folder in sorted({self.bids_dir, self.output_dir}, key=lambda path: -len(str(path))):
             text = re.sub(re.escape(str(folder)) + r"[/\\]?", "", text)
         return " ".join(

@@ -51,7 +51,7 @@ def open_source(target: Target) -> Source:
         job.output_dir,
         job.password,
     )
-    key += digest(job.parameters), type(job.reference)
+    key += digest(job.parameters), type(job.reference), job.from_command
     if key not in _OPEN:
         with collect_warnings() as notes:
             raw, pulses = read_runs(target.run, job.options, job.password)
