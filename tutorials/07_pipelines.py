@@ -6,6 +6,7 @@ A reference is a transformer on Epochs, so it can be cross-validated and tuned w
 model. Here we decode a trial's stimulation site under heavy common noise.
 """
 
+import matplotlib.pyplot as plt
 import mne
 import numpy as np
 from sklearn.linear_model import LogisticRegression
@@ -52,8 +53,12 @@ steps = [
 ]
 grid = {"reference": ["passthrough", CommonAverage(), CommonMedian(), Bipolar()]}
 search = GridSearchCV(Pipeline(steps), grid, cv=3).fit(epochs, labels)
-for params, score in zip(search.cv_results_["params"], search.cv_results_["mean_test_score"]):
-    print(f"{params['reference']!s:18} accuracy {score:.2f}")
+
+figure, ax = plt.subplots(figsize=(6, 2.6), layout="constrained")
+ax.barh(["As recorded", "Average", "Median", "Bipolar"], search.cv_results_["mean_test_score"])
+ax.axvline(0.5, color="k", linestyle=":")
+ax.invert_yaxis()
+_ = ax.set(xlabel="Accuracy (chance is 0.5)", xlim=(0, 1))
 
 # %%
 # `~mne_carla.CARLA` works in a pipeline in the same way. But it looks up each trial's site to
