@@ -61,7 +61,7 @@ def find_stim_events(
     Parameters
     ----------
     raw : Raw
-        The recording, unfiltered, as from `read_clinical_raw`. It is not changed.
+        The recording, unfiltered and with its channel types set. It is not changed.
     trigger : str | None
         ``"auto"`` tries the trigger channels and DC inputs. A channel's name takes the pulses from
         that channel alone, and None from the artefacts alone. ``"notes"`` takes each note that
