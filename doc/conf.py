@@ -25,9 +25,12 @@ autodoc_typehints = "none"
 numpydoc_show_class_members = False
 # Left out: a summary on a line of its own (GL01, GL02), and sections that a method need not have.
 numpydoc_validation_checks = {"all", "GL01", "GL02", "ES01", "SA01", "EX01"}
+# A result lists its fields as attributes, which tests/test_docstrings.py checks.
+numpydoc_validation_overrides = {"PR01": [r"\A(?![\s\S]*Parameters\n)[\s\S]*Attributes\n"]}
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"  # but for these
 numpydoc_xref_aliases = {
+    "bool": "python:bool",
     "Epochs": "mne.Epochs",
     "Evoked": "mne.Evoked",
     "Raw": "mne.io.Raw",
@@ -40,6 +43,7 @@ numpydoc_xref_aliases = {
 }
 
 intersphinx_mapping = {
+    "python": ("https://docs.python.org/3", None),
     "mne": ("https://mne.tools/stable", None),
     "mne_bids": ("https://mne.tools/mne-bids/stable", None),
     "sklearn": ("https://scikit-learn.org/stable", None),

@@ -28,7 +28,7 @@ SHARED = _entries(analysis.TEXT + reading.TEXT + results.TEXT) | {
 def fill_doc(item: T) -> T:
     """Put the shared entry in place of each line ``%(key)s``, and add the signature's defaults.
 
-    A class's public methods are completed with it.
+    A class's public methods are completed with it, and inherit a docstring if they have none.
     """
     subject: Any = item
     if subject.__doc__:  # python -OO drops them
@@ -40,10 +40,18 @@ def fill_doc(item: T) -> T:
             lambda section: _with_defaults(section[0], subject),
             text,
         )
-    for name, member in vars(subject).items() if inspect.isclass(subject) else ():
-        if not name.startswith("_") and inspect.isfunction(member):
-            fill_doc(member)
+    if inspect.isclass(subject):
+        for base in [kind for kind in subject.__mro__ if kind.__module__.startswith("mne_carla")]:
+            for name, member in vars(base).items():
+                if name[0] != "_" and (inspect.isfunction(member) or isinstance(member, property)):
+                    member.__doc__ = _inherited(base, name)
+                    fill_doc(member)
     return item
+
+
+def _inherited(kind: type, name: str) -> str | None:
+    texts = (vars(base)[name].__doc__ for base in kind.__mro__ if name in vars(base))
+    return next(filter(None, texts), None)
 
 
 def _with_defaults(section: str, subject: Any) -> str:

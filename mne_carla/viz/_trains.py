@@ -316,9 +316,9 @@ def plot_train_contacts(
     ----------
     responses : DataFrame
         From `mne_carla.hfs.compute_responses` with a table of trains.
-    %(quantile)s
     contacts : DataFrame
-        The table of `read_contacts`.
+        The table of `mne_carla.read_contacts`, with positions.
+    %(quantile)s
     axes : list of Axes | None
         The panels to draw in: three. None makes a new figure.
 
