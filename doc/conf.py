@@ -2,6 +2,8 @@
 
 import logging
 
+from numpydoc.xref import DEFAULT_LINKS
+
 import mne_carla
 
 project = "mne-carla"
@@ -20,6 +22,7 @@ extensions = [
 ]
 templates_path = ["_templates"]
 exclude_patterns = ["_build"]
+smartquotes = False  # they would turn --flag into a dash
 default_role = "py:obj"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
@@ -29,8 +32,7 @@ numpydoc_validation_checks = {"all", "GL01", "GL02", "ES01", "SA01", "EX01"}
 numpydoc_validation_overrides = {"PR01": [r"\A(?![\s\S]*Parameters\n)[\s\S]*Attributes\n"]}
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = "all"  # but for these
-numpydoc_xref_aliases = {
-    "bool": "python:bool",
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS} | {
     "Epochs": "mne.Epochs",
     "Evoked": "mne.Evoked",
     "Raw": "mne.io.Raw",
@@ -43,7 +45,6 @@ numpydoc_xref_aliases = {
 }
 
 intersphinx_mapping = {
-    "python": ("https://docs.python.org/3", None),
     "mne": ("https://mne.tools/stable", None),
     "mne_bids": ("https://mne.tools/mne-bids/stable", None),
     "sklearn": ("https://scikit-learn.org/stable", None),
@@ -63,6 +64,8 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_theme_options = {"header_links_before_dropdown": 4}
 html_context = {"default_mode": "auto"}
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 html_show_sourcelink = False
 
 sphinx_gallery_conf = {

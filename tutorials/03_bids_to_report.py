@@ -5,6 +5,7 @@ From BIDS to a report
 Read a run, re-reference every site, and write a page on which to accept or reject each.
 """
 
+# sphinx_gallery_multi_image = "single"
 import tempfile
 from pathlib import Path
 

@@ -8,6 +8,7 @@ needs the ``download`` extra and many gigabytes, and has not been tested. As it 
 draws the same panels for a small simulated dataset.
 """
 
+# sphinx_gallery_multi_image = "single"
 import tempfile
 
 import matplotlib.pyplot as plt
