@@ -82,13 +82,12 @@ def count_pulses(path):
     """Count a run's pulses by the plain rules of its dataset, without the package's reader."""
     rows = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
     if "stim_anodes" in rows:
-        unit, text = "pulse", rows["stim_anodes"] + rows["stim_cathodes"]
+        text = rows["stim_anodes"] + rows["stim_cathodes"]
         pairs = text.str.findall(r"'(\w+)'")
     elif "stim_contacts" in rows:
-        unit, pairs = "train", rows["stim_contacts"].replace("n/a", "").str.findall("[^-]+")
+        pairs = rows["stim_contacts"].replace("n/a", "").str.findall("[^-]+")
     else:
         text = rows["electrical_stimulation_site"]
-        unit = "pulse"
         pairs = text.where(rows["trial_type"] == "electrical_stimulation", "").str.findall("[^-]+")
     pulses = rows[pairs.map(bool)]
     good = pulses["status"] == "good" if "status" in rows else pd.Series(True, pulses.index)
@@ -99,7 +98,6 @@ def count_pulses(path):
         for start, length in wide[["onset", "duration"]].astype(float).to_numpy():
             spoiled |= pulses["onset"].astype(float).between(start, start + length).to_numpy()
     return {
-        "unit": unit,
         "n_pulses": len(pulses),
         "n_sites": len(sites),
         "n_onset_inside_all_channel_artefact": int(spoiled.sum()),

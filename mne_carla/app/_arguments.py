@@ -111,8 +111,8 @@ def _make_parser() -> argparse.ArgumentParser:
     )
 
     add = parser.add_argument_group("reading").add_argument
-    add("--tmin", type=float, metavar="S", help="the epoch's start (default: -0.5)")
-    add("--tmax", type=float, metavar="S", help="the epoch's end (default: 1)")
+    add("--tmin", type=float, metavar="S", help="the epoch's start in seconds (default: -0.5)")
+    add("--tmax", type=float, metavar="S", help="the epoch's end in seconds (default: 1)")
     add(
         "--highpass",
         type=float,
@@ -126,7 +126,12 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar=("START", "STOP"),
         help="replace the artefact between these times, in s",
     )
-    add("--min-trials", type=int, metavar="N", help="leave out sites with fewer good pulses")
+    add(
+        "--min-trials",
+        type=int,
+        metavar="N",
+        help="leave out sites with fewer good pulses (default: 1)",
+    )
     add("--drop-soz", action="store_true", help="leave out sites in the seizure onset zone")
     add(
         "--site-column",
@@ -156,7 +161,7 @@ def _make_parser() -> argparse.ArgumentParser:
         "--min-amplitude",
         type=float,
         metavar="V",
-        help="a smaller response does not count, such as 20e-6",
+        help="in volts, such as 20e-6; a smaller response does not count (default: 0)",
     )
     add("--crp", action="store_true", help="measure each response's duration and size")
     add("--continuous", action="store_true", help="also write the whole recording as BIDS iEEG")
@@ -164,7 +169,7 @@ def _make_parser() -> argparse.ArgumentParser:
         "--min-rms",
         type=float,
         metavar="V",
-        help="a smaller shared signal is not contamination, such as 5e-6",
+        help="in volts, such as 5e-6; a smaller shared signal is no contamination (default: 0)",
     )
     add(
         "--epochs-rate",

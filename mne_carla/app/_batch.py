@@ -132,8 +132,8 @@ def run_batch(
         Store each site's epochs. Without them, `Derivatives.read_epochs` rebuilds a site from the
         dataset. The averages, fits and tables are the same either way.
     epochs_rate : float | None
-        A sampling rate in Hz that is enough for the stored epochs. They get the lowest rate, not
-        under this one, that divides the recording's. None keeps the recording's.
+        A sampling rate in Hz that is enough for the stored epochs. Every n-th sample is kept, with
+        the largest n that leaves this rate or more. It must be at least 50. None keeps all samples.
 
     Returns
     -------

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from mne_carla._logging import listing
+from mne_carla._logging import listing, warn
 from mne_carla.app._advice import advise
 from mne_carla.app._arguments import flag
 from mne_carla.app._batch import run_batch
@@ -17,6 +17,8 @@ from mne_carla.app._disk import describe_need
 from mne_carla.app._epochs_file import Storage
 from mne_carla.app._names import run_folder
 from mne_carla.reference._registry import make_reference
+
+_LARGEST_RMS = 0.01  # V
 
 
 def run_demo(folder: Path) -> int:
@@ -94,7 +96,8 @@ def _from_recording(settings: dict[str, Any]) -> int:
     check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
     convert(conversion, overwrite=False, dry_run=settings.get("dry_run", False))
     if settings.get("dry_run"):
-        return 0
+        converted = all(conversion.path(end).exists() for end in ("events.tsv", "ieeg.vhdr"))
+        return _participants(settings) if converted else 0
     code = _participants(settings)
     page = run_folder(settings["output_dir"], conversion.stem) / f"{conversion.stem}_report.html"
     if page.exists():
@@ -103,6 +106,11 @@ def _from_recording(settings: dict[str, Any]) -> int:
 
 
 def _participants(settings: dict[str, Any]) -> int:
+    if settings.get("min_rms", 0) >= _LARGEST_RMS:
+        warn(
+            f"--min-rms is in volts, so at {settings['min_rms']:g} no site counts as "
+            "contaminated. Write 5 µV as 5e-6."
+        )
     outcomes = run_batch(**{"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings})
     if settings.get("dry_run"):
         code = _summarise(outcomes, None)

@@ -109,7 +109,11 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool) -> None:
     events = _find(raw, job) if "events.tsv" in missing else None
     if dry_run:
         logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
-        logger.info(f"{describe_need(job.target.root, needed)} That is for the conversion alone.")
+        if needed:
+            logger.info(
+                f"{describe_need(job.target.root, needed)} That is for the conversion. The size of "
+                "the results is known once it is done."
+            )
         return
     if missing:
         job.target.root.mkdir(parents=True, exist_ok=True)

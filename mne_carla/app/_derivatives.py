@@ -125,6 +125,8 @@ class Derivatives:
         """
         rows = finished(self.sites)
         rows = rows[rows["recording"] == recording] if recording else rows
+        names, turned = set(rows["site"]), "-".join(str(site).split("-")[::-1])
+        site = turned if site not in names and turned in names else site  # A2-A1 is A1-A2
         own = rows[rows["site"] == site]
         if own.empty:
             raise ValueError(
@@ -246,6 +248,10 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
     12
     """
     root, wanted = Path(output_dir), as_labels(participant_label, "sub")
+    if not (root / "README").exists() and (root / "derivatives" / "README").exists():
+        raise ValueError(
+            f"{root} does not hold the output of mne-carla; {root / 'derivatives'} does."
+        )
     read_description(root)
     parameters: dict[str, dict[str, Any]] = {}
 

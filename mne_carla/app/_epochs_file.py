@@ -11,6 +11,7 @@ from mne_carla._checks import check_number
 from mne_carla._typing import Array
 from mne_carla.io._recording import with_band
 
+_LOWEST = 50.0  # Hz; anything under this was meant as kHz
 _BAND = 0.4  # of the lower rate; half of the amplitude passes there
 _TOLERANCE = 1e-9  # of a channel's size; rounding differs between machines
 
@@ -24,7 +25,7 @@ class Storage:
 
     def __post_init__(self) -> None:
         if self.rate is not None:
-            check_number("--epochs-rate", self.rate, 0)
+            check_number("epochs_rate (in Hz)", self.rate, _LOWEST, closed=True)
             if not self.epochs:
                 raise ValueError("--no-epochs takes no --epochs-rate.")
 
@@ -42,8 +43,6 @@ def thinned(epochs: mne.BaseEpochs, step: int) -> mne.BaseEpochs:
     data, sfreq = epochs.get_data(copy=False), epochs.info["sfreq"]
     first = -round(epochs.tmin * sfreq) % step
     out = data[..., first::step].copy()
-    if out.shape[2] < 2:
-        raise ValueError("--epochs-rate leaves the epochs under two samples. Raise it.")
     taps = signal.firwin(24 * step + 1, 2 * _BAND / step, window=("kaiser", 7))
     filtered = np.array(epochs.get_channel_types()) != "stim"
     for trial, low in zip(data, out):

@@ -42,16 +42,15 @@ class Record:
         both = target.job.detect and "detect" in self.extras
         return not both or target.job.min_amplitude == self.min_amplitude
 
+    def is_whole(self, target: Target) -> bool:
+        """Tell whether it is of these inputs and parameters, and all its files are there."""
+        sizes = {name: _size(target.folder / name) for name in self.files}
+        return self.is_current(target) and bool(self.files) and sizes == self.files
+
     def is_finished(self, target: Target) -> bool:
         """Tell whether the unit needs no more work."""
-        sizes = {name: _size(target.folder / name) for name in self.files}
-        return (
-            self.is_current(target)
-            and bool(self.files)
-            and sizes == self.files
-            and set(target.job.extras) <= set(self.extras)
-            and self.detects_alike(target)
-        )
+        wanted = set(target.job.extras) <= set(self.extras) and self.detects_alike(target)
+        return wanted and self.is_whole(target)
 
 
 def _size(path: Path) -> int | None:
@@ -100,3 +99,26 @@ def read_site_records(target: Target) -> dict[str, Record]:
     """Read the records of a run's sites."""
     records = map(read_record, sorted(target.work.glob("site_*.json")))
     return {record.site: record for record in records if record and record.site is not None}
+
+
+def lost_records(target: Target) -> dict[str, Record]:
+    """Stand in for the records of sites that have outputs but no record, as if they were stale.
+
+    That happens once ``.work`` is deleted. The run's tables still show what was made of them.
+    """
+    known, lost = read_site_records(target), {}
+
+    def sidecar(path: Path) -> dict[str, Any]:
+        with contextlib.suppress(OSError, ValueError):
+            return dict(json.loads(path.read_text(encoding="utf-8")))
+        return {}
+
+    detection = sidecar(target.path("detections.json")).get("Detection", {})
+    extras = ["crp"] * ("explained_variance" in sidecar(target.path("sitechannels.json")))
+    extras += ["detect"] * bool(detection)
+    for path in target.outputs():
+        about = sidecar(path) if path.name.endswith("_epo.json") else {}
+        if (site := about.get("Site")) is not None and site not in known:
+            smallest = detection.get("MinAmplitude", 0.0)
+            lost[site] = Record(site, "", {}, extras=extras, min_amplitude=smallest)
+    return lost

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import TypeVar
 
+import numpy as np
+
 from mne_carla._logging import listing, progress, warn
 from mne_carla.app import _dataset, _planning
 from mne_carla.app._disk import LESS, require_room
@@ -67,13 +69,13 @@ class Runner:
         if not plans and not any(isinstance(plan, Exception) for plan in read):
             column = self.job.options.site_column
             advice = (
-                f"Check that their events have the column {column!r}."
+                f"Check that their events have the column {listing(np.ravel(column))}."
                 if column
                 else "If their events name the site in an unusual column, give it with "
                 "--site-column."
             )
             none = f"None of the {len(targets)} runs has stimulation pulses. {advice}"
-            raise ValueError(absent if sites else none)
+            raise ValueError(absent if sites and not column else none)
         if plans and unknown:
             warn(absent)
         _warn_of([note for plan in plans for note in plan.notes])

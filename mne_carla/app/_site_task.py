@@ -41,7 +41,6 @@ def remove_site(target: Target, site: str) -> None:
 def process_site(target: Target, site: str, following: str | None = None) -> None:
     """Write one site's outputs. ``following`` is the site that this process takes next."""
     earlier = read_record(record_path(target, site))  # its extras stay, if not asked for again
-    remove_site(target, site)
     # The signals as recorded are freed before the writing, which makes copies of its own.
     per_site = isinstance(target.job.reference, SiteAverage)
     with own_threads() if per_site else contextlib.nullcontext():  # ICA needs those of BLAS
@@ -85,6 +84,7 @@ def _work_on(
         inspection = replace(source.inspection, min_amplitude=smallest)
         page = with_responses(page, found, prepared, clean, inspection)
     channels = found.channel_rows(crp="crp" in extras)
+    remove_site(target, site)  # only now, so that a failure above leaves earlier results
     if isinstance(reference, SiteAverage):
         save_reference(reference, record_path(target, site).with_suffix(".npz"), overwrite=True)
     content = {"extras": extras, "page": page, "channels": channels, "min_amplitude": smallest}
@@ -111,7 +111,10 @@ def _write_epochs(
 
 
 def record_failure(target: Target, site: str, reason: str) -> None:
-    """Note why a site failed, as far as the disk allows."""
+    """Note why a site failed, as far as the disk allows. Results that still hold are kept."""
+    earlier = read_record(record_path(target, site))
+    if earlier is not None and earlier.is_whole(target):
+        return
     with contextlib.suppress(OSError):
         remove_site(target, site)
         write_record(target, site, [], page=SitePage(SiteRow(site, error=reason)))

@@ -29,6 +29,7 @@ GUESSED = ("inferred", "earlier note")  # the values of site_source that a perso
 _ADVICE = {
     BLOCK: "A row that lasts a second or more is no single pulse. Give each pulse a row with a "
     "duration of 0, or analyse trains with --trains.",
+    "outside the recording": "Check that the epoch's ends and the onsets are in seconds.",
     "no site": "Fill in the sites in the table of events, as in A1-A2.",
 }
 

@@ -196,7 +196,8 @@ def check_contamination(
         ``waveform`` and ``after``; the paper uses ``"carla-median"``. None uses the consensus
         group. The p-value always does.
     metrics : bool
-        Compute ``before`` and ``after``, which take most of the time.
+        Compute how alike the responses are, as recorded and without the shared signal. These are
+        the result's ``before`` and ``after``, and take most of the time.
     interpolate_mains : bool
         Take the mains out of the epochs for those metrics by spectrum interpolation, as in the
         paper.

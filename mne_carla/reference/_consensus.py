@@ -87,7 +87,7 @@ class ConsensusAverage(SiteAverage):
     The distance between two channels is the mean covariance between different trials of their
     difference. It is zero on average if their responses are equal, whatever the hardware reference
     adds to both. The reference is the mean of the largest group whose distances are within noise.
-    The manual's page on methods gives each step.
+    The manual's page on the consensus gives each step.
 
     References
     ----------

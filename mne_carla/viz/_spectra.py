@@ -76,5 +76,7 @@ def plot_spectra(spectra: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: An
         ax.set_yscale("log")
     panels[3].set_xlim(panels[0].get_xlim())
     if isinstance(spectra, Mapping):
-        panels[0].legend(panels[0].lines, list(tables))
+        legend = panels[0].legend(panels[0].lines, ["label"] * len(tables))
+        for text, label in zip(legend.get_texts(), tables):  # one with a leading _ would be hidden
+            text.set_text(label)
     return figure_of(panels[0])

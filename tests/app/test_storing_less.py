@@ -88,8 +88,8 @@ def test_what_could_not_be_rebuilt_is_refused(bids, out):
     for method in (Own(), mc.Laplacian(contacts=table), mc.ICAReference(random_state=None)):
         with pytest.raises(ValueError, match="Leave out --no-epochs"):
             mc.run_batch(bids, out, method=method, epochs=False)
-    for options in ({"epochs_rate": 0}, {"epochs_rate": 1, "epochs": False}):
-        with pytest.raises(ValueError, match="--epochs-rate"):
+    for options in ({"epochs_rate": 1}, {"epochs_rate": 100, "epochs": False}):
+        with pytest.raises(ValueError, match=r"epochs.rate"):
             mc.run_batch(bids, out, **options)
     assert not out.exists()
 
@@ -145,3 +145,24 @@ def test_a_run_that_cannot_fit_changes_nothing(bids, out, monkeypatch, capsys):
     assert run("--overwrite", "--tmax", 0.9, "--continuous") == 2
     assert {p: t for p, t in stamps(out).items() if p.suffix != ".lock"}.items() <= before.items()
     assert len(stamps(out)) == len(before)
+
+
+def test_a_rerun_that_fails_keeps_what_still_holds(bids, out, monkeypatch):
+    mc.run_batch(bids, out, detect=True, continuous=True, **ONE, **QUICK)
+    before = stamps(out / "sub-01")
+    monkeypatch.setattr(mc.CARLA, "choose", lambda *_: 1 / 0)
+    assert set(mc.run_batch(bids, out, epochs=False, **ONE, **QUICK)["status"]) == {"failed"}
+    assert stamps(out / "sub-01") == before
+
+
+def test_a_rerun_without_the_work_folder_loses_nothing(bids, out):
+    extras = {"detect": True, "min_amplitude": 3e-5, "crp": True, "continuous": True}
+    sites = mc.run_batch(bids, out, epochs=False, **extras, **ONE, **QUICK)["site"]
+    before, files = mc.read_derivatives(out), set(stamps(out / "sub-01"))
+    shutil.rmtree(out / ".work")
+    mc.run_batch(bids, out, site=sites[1], epochs=False, **ONE, **QUICK)
+    after = mc.read_derivatives(out)
+    for name in ("sites", "channels", "detections"):
+        pd.testing.assert_frame_equal(getattr(after, name), getattr(before, name))
+    assert set(stamps(out / "sub-01")) == files
+    assert len(after.read_epochs("-".join(sites[0].split("-")[::-1]))) == 8

@@ -313,6 +313,8 @@ def test_one_site_holds_one_sites_memory(tmp_path, highpass):
     path, _ = write_run(
         tmp_path, names=names, data=data, sfreq=4800, events={"electrical_stimulation_site": sites}
     )
+    # The first reading imports modules, whose 30 MB would count or not by the order of the tests.
+    read_ccep_bids(path, highpass=highpass)
     tracemalloc.start()
     site = read_ccep_bids(path, highpass=highpass)["A3-A4"].get_data()
     peak = tracemalloc.get_traced_memory()[1]
