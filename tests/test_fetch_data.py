@@ -25,6 +25,7 @@ def as_published(patient):
     }
 
 
+@pytest.mark.slow
 def test_fetching_gives_the_data_of_the_tests(shared, tmp_path):
     mirror, folder = tmp_path / "mirror", tmp_path / "data"
     with pytest.raises(SystemExit, match="Could not fetch"):

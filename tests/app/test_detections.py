@@ -33,6 +33,7 @@ def test_the_table_is_that_of_the_function(bids, out, method):
     assert sidecar["amplitude"]["Units"] == "V"
 
 
+@pytest.mark.slow
 def test_added_later_kept_and_changed(bids, out):
     options = {"participant_label": "01", "params": QUICK["params"]}
     mc.run_batch(bids, out, **options)

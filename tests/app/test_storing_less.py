@@ -123,6 +123,7 @@ def test_the_signature_tells_a_change_from_rounding():
 @pytest.mark.parametrize(
     "options", [{}, {"epochs": False}, {"epochs_rate": 500}, {"continuous": True, "detect": True}]
 )
+@pytest.mark.slow
 def test_the_estimate_of_the_disk(tmp_path, out, options):
     simulate(tmp_path / "bids", "01", n_channels=60, n_trials=12, sfreq=2000)
     estimate = mc.run_batch(tmp_path / "bids", out, dry_run=True, **QUICK, **options).attrs["bytes"]

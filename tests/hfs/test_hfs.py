@@ -74,6 +74,7 @@ def test_equals_the_papers_steps(run):
     assert_allclose(found["p_value"].min(), stats.ranksums(a, b).pvalue.min())
 
 
+@pytest.mark.slow
 def test_figure_3():
     raw, trains = simulate_trains(**CLEAN, amplitude=0)
     freqs, power = signal.periodogram(raw.get_data(tmin=4.25, tmax=8.75)[0], 4096, "hann")

@@ -57,6 +57,7 @@ def test_pulses_and_sites(shared, index):
 
 
 @pytest.mark.parametrize("index", range(22))
+@pytest.mark.slow
 def test_markers_come_back(shared, tmp_path, index):
     """Each channel holds its own number, plus a pulse's number at that pulse's sample."""
     source, _, dataset = run_of(shared, index)

@@ -99,6 +99,7 @@ def test_mode_size_and_entropy():
     assert spread.entropy_bootstrap < spread.entropy
 
 
+@pytest.mark.slow
 def test_the_papers_three_predictions():
     options = {
         "n_channels": 80,

@@ -81,6 +81,7 @@ def test_carla_gives_way_when_it_takes_in_responders(shared):
 
 
 @pytest.mark.parametrize("name", ["carla", "auto"])
+@pytest.mark.slow
 def test_real_mean_responses(shared, name):
     """Re-referencing must take out most of the locked mains, which the contacts share."""
     times, ratios = np.arange(-128, 129) / 256, []

@@ -59,6 +59,7 @@ def test_other_sites_do_not_matter(seed, order):
     assert_array_equal(fit(shuffled, "B1-B2").zeta, fit(epochs["B1-B2"], "B1-B2").zeta)
 
 
+@pytest.mark.slow
 def test_n_jobs_does_not_matter(epochs):
     assert_array_equal(fit(epochs, n_jobs=2).zeta, fit(epochs).zeta)
 

@@ -73,6 +73,7 @@ def test_too_little_data(epochs):
         compute_crp(epochs, baseline=(-3, -2))
 
 
+@pytest.mark.slow
 def test_permutation_p_on_real_background(shared):
     """Offsets of a millivolt, artefacts and locked mains make the authors' p meaningless."""
     sites = [CommonAverage().fit_transform(null_site(shared, seed)) for seed in range(8)]

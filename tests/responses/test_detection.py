@@ -82,6 +82,7 @@ def test_whitening_of_a_random_walk_across_a_gap():
         (1000, 12, {"ringing": True}),
     ],
 )
+@pytest.mark.slow
 def test_nothing_responds(shared, sfreq, n_trials, options):
     sites = [null_site(shared, seed, sfreq, n_trials, **options) for seed in range(8)]
     tables = pd.concat(mc.detect_responses(mc.CommonAverage().fit_transform(s)) for s in sites)

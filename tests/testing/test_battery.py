@@ -28,6 +28,7 @@ def test_registered_references(name, check):
 
 
 @pytest.mark.parametrize("name", mc.list_references())
+@pytest.mark.slow
 def test_on_real_background(name, background):
     """The battery lets a warning excuse a reference. Ours must not need that."""
     reference = mc.make_reference(name, **PARAMS.get(name, {}) if name != "ica" else {})
