@@ -110,11 +110,6 @@ def test_installed_from_the_wheel(tmp_path, shared):
     assert "10 done" in run(programs / "mne-carla", shared / "ccep_real", "out", "participant")
 
 
-if __name__ == "__main__":
-    os.environ["COLUMNS"] = "1000"
-    PINNED.write_text("\n".join(interface()) + "\n", encoding="utf-8")
-
-
 SCIENTIFIC = "{'mne', 'numpy', 'scipy', 'pandas', 'sklearn', 'matplotlib', 'joblib'}"
 
 
@@ -146,3 +141,8 @@ def test_the_help_lists_the_references_that_there_are():
     from mne_carla.reference import _listing, _registry
 
     assert tuple(_registry._BUILT_IN) == _listing.BUILT_IN
+
+
+if __name__ == "__main__":
+    os.environ["COLUMNS"] = "1000"
+    PINNED.write_text("\n".join(interface()) + "\n", encoding="utf-8")

@@ -1,6 +1,7 @@
 """Epochs at a lower rate or not at all, rebuilding them, and the room on the disk."""
 
 import shutil
+from pathlib import Path
 from types import SimpleNamespace
 
 import mne
@@ -167,3 +168,11 @@ def test_a_rerun_without_the_work_folder_loses_nothing(bids, out):
         pd.testing.assert_frame_equal(getattr(after, name), getattr(before, name))
     assert set(stamps(out / "sub-01")) == files
     assert len(after.read_epochs("-".join(sites[0].split("-")[::-1]))) == 8
+
+
+def test_the_stored_sample_without_epochs_is_rebuilt():
+    sample = Path(__file__).parents[1] / "data" / "format_2_no_epochs"
+    stored = mc.read_derivatives(sample / "derivatives")
+    epochs = stored.read_epochs("A1-A2", bids_dir=sample / "bids")
+    assert_allclose(view(epochs).mean(axis=0), stored.read_evokeds()["A1-A2"].data, atol=1e-10)
+    assert stored.detections["significant"].sum() == 3
