@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import mne
 
 from mne_carla._version import __version__
+from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._grouped import Grouped
 from mne_carla.reference._per_site import SiteAverage
@@ -37,4 +38,5 @@ def account_of(reference: BaseReference, preparation: str = "") -> Account:
         )
     sentences.append(f"The software was mne-carla {__version__} and MNE-Python {mne.__version__}.")
     uses_mains = isinstance(inner, SiteAverage) and inner.line_freq is not None
-    return Account(type(reference).__name__, " ".join(filter(None, sentences)), uses_mains)
+    label = "auto" if type(reference) is AutoReference else type(reference).__name__
+    return Account(label, " ".join(filter(None, sentences)), uses_mains)
