@@ -12,7 +12,7 @@ from sklearn.base import clone
 from mne_carla._files import SCRATCH
 from mne_carla.app._disk import bytes_needed
 from mne_carla.app._job import Target, fingerprint, stored_parameters
-from mne_carla.app._records import lost_records, mean_path, read_site_records, write_record
+from mne_carla.app._records import mean_path, recover_site_records, write_record
 from mne_carla.app._site_task import remove_site
 from mne_carla.app._source import Source, open_source
 from mne_carla.io._assemble import NoPulsesError
@@ -48,7 +48,7 @@ def is_stimulation(target: Target) -> bool:
 
 def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
     """Plan the wanted sites, and those whose results would otherwise be lost for being stale."""
-    records = lost_records(target) | read_site_records(target)
+    records = recover_site_records(target)
     try:
         if not is_stimulation(target):
             raise NoPulsesError
@@ -134,7 +134,7 @@ def clear_run(target: Target) -> None:
 
 def clear_stale(target: Target, sites: Sequence[str]) -> None:
     """Delete what was made of other inputs, and what a killed process left half written."""
-    for name, record in (lost_records(target) | read_site_records(target)).items():
+    for name, record in recover_site_records(target).items():
         if not record.is_current(target):
             remove_site(target, name)
             measures = [extra for extra in record.extras if extra != "report"]

@@ -101,8 +101,8 @@ def read_site_records(target: Target) -> dict[str, Record]:
     return {record.site: record for record in records if record and record.site is not None}
 
 
-def lost_records(target: Target) -> dict[str, Record]:
-    """Stand in for the records of sites that have outputs but no record, as if they were stale.
+def recover_site_records(target: Target) -> dict[str, Record]:
+    """Read the records of a run's sites, with a stale one for each site that has only outputs.
 
     That happens once ``.work`` is deleted. The run's tables still show what was made of them.
     """
@@ -121,4 +121,4 @@ def lost_records(target: Target) -> dict[str, Record]:
         if (site := about.get("Site")) is not None and site not in known:
             smallest = detection.get("MinAmplitude", 0.0)
             lost[site] = Record(site, "", {}, extras=extras, min_amplitude=smallest)
-    return lost
+    return lost | known
