@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -22,16 +22,6 @@ def allowed_threads() -> int:
     if hasattr(_OWN, "limit"):
         return _OWN.limit
     return min((library["num_threads"] for library in _blas().info()), default=1)
-
-
-def in_background(tasks: Sequence[Callable[[], Any]]) -> list[Future[Any]]:
-    """Start tasks, one after another, on the threads that the caller has to spare; else none."""
-    if (spare := allowed_threads() - 1) < 1:
-        return []
-    pool = ThreadPoolExecutor(1, initializer=setattr, initargs=(_OWN, "limit", spare))
-    futures = [pool.submit(task) for task in tasks]
-    pool.shutdown(wait=False)
-    return futures
 
 
 @contextmanager

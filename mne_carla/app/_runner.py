@@ -40,7 +40,6 @@ class Runner:
     mapper: Mapper
     outdated: frozenset[str]
     dry_run: bool
-    in_order: bool  # one process takes all tasks, and so knows its next one
 
     def trains(self, targets: list[Target]) -> list[Outcome]:
         """Analyse each run's trains."""
@@ -104,11 +103,7 @@ class Runner:
             if self.job.storage != Storage():
                 remember_source(plan.target)
         units = [(plan.target, site) for plan in plans for site in plan.todo]
-        tasks = [
-            partial(process_site, plan.target, site, following if self.in_order else None)
-            for plan in plans
-            for site, following in zip(plan.todo, [*plan.todo[1:], None])
-        ]
+        tasks = [partial(process_site, target, site) for target, site in units]
         outcomes = []
         for (target, site), error in zip(units, self._each(tasks, "Re-referencing", "site")):
             reason = None if error is None else self.job.explain(error)

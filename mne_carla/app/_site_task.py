@@ -38,8 +38,8 @@ def remove_site(target: Target, site: str) -> None:
         path.unlink(missing_ok=True)
 
 
-def process_site(target: Target, site: str, following: str | None = None) -> None:
-    """Write one site's outputs. ``following`` is the site that this process takes next."""
+def process_site(target: Target, site: str) -> None:
+    """Write one site's outputs."""
     earlier = read_record(record_path(target, site))  # its extras stay, if not asked for again
     # The signals as recorded are freed before the writing, which makes copies of its own.
     per_site = isinstance(target.job.reference, SiteAverage)
@@ -47,7 +47,6 @@ def process_site(target: Target, site: str, following: str | None = None) -> Non
         clean, used, content = _work_on(target, site, earlier)
     if clean.get_data(copy=False).nbytes > _LARGE:
         gc.collect()  # figures refer to themselves, and would pile up
-    open_source(target).read_ahead(following)  # writing leaves the other cores idle
     outputs = _write_epochs(
         target, clean, content["step"], {"Site": site, "ReferenceChannels": used}
     )

@@ -34,12 +34,6 @@ class Source:
     sites: dict[str, Site]
     notes: list[str]
 
-    def read_ahead(self, site: str | None) -> None:
-        """Begin to read the site that comes next, if any does."""
-        samples = [] if site is None else self.epochs.events[self.sites[site].trials, 0]
-        before = round(self.epochs.tmin * self.epochs.info["sfreq"])
-        self.raw.read_ahead([sample + before for sample in samples], len(self.epochs.times))
-
 
 def open_source(target: Target) -> Source:
     """Open a run, or give it again if it was the last one opened."""

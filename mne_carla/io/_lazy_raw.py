@@ -1,9 +1,7 @@
 """A Raw that scales, mends and filters only the samples that are asked for."""
 
 from collections.abc import Sequence
-from concurrent.futures import Future
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import mne
@@ -11,11 +9,9 @@ import numpy as np
 from scipy import signal
 
 from mne_carla._typing import Array
-from mne_carla.algorithms._threads import in_background
 from mne_carla.io._signal import Signal
 
 _BUDGET = 2**21  # values filtered at a time, which bounds the memory of the filter's margins
-_AHEAD = 12_000_000  # values read ahead, at the most
 _SETTLED = 1e-7  # what is left of the filter's start-up where a margin ends
 
 
@@ -30,29 +26,12 @@ class Source:
     artefacts: Array  # (n, 2): the samples that each interpolation joins
     highpass: float | None
     breaks: tuple[int, ...] = ()  # the samples at which a joined recording starts anew
-    ahead: dict[tuple[int, int], Future[Array]] = field(default_factory=dict, init=False)
 
     def __deepcopy__(self, memo: Any) -> "Source":
         return self  # immutable, and copies of a Raw can share an open file
 
     def read(self, picks: Array, start: int, stop: int) -> Array:
         """Read samples of some channels."""
-        if (begun := self.ahead.pop((start, stop), None)) is None:
-            return self._filtered(picks, start, stop)
-        whole = np.array_equal(picks, np.arange(len(self.rows)))
-        return begun.result() if whole else begun.result()[picks]
-
-    def read_ahead(self, spans: Sequence[tuple[int, int]]) -> None:
-        """Begin to read the samples that will be asked for next, and forget any others."""
-        while self.ahead:
-            self.ahead.popitem()[1].cancel()
-        if self.signal.reads_in_background:
-            sizes = np.cumsum([(stop - start) * len(self.rows) for start, stop in spans])
-            spans = spans[: int((sizes <= _AHEAD).sum())]
-            tasks = [partial(self._filtered, np.arange(len(self.rows)), *span) for span in spans]
-            self.ahead.update(zip(spans, in_background(tasks)))
-
-    def _filtered(self, picks: Array, start: int, stop: int) -> Array:
         if self.highpass is None:
             return self._mended(picks, start, stop)
         sos = signal.butter(2, self.highpass, "highpass", fs=self.signal.sfreq, output="sos")
@@ -114,12 +93,6 @@ class LazyRaw(mne.io.BaseRaw):
         source, offset = (self._raw_extras[fi][key] for key in ("source", "first_samp"))
         block = source.read(np.arange(len(source.rows))[idx], start - offset, stop - offset)
         data[:] = block if mult is None else mult @ block
-
-    def read_ahead(self, starts: Sequence[int], length: int) -> None:
-        """Begin to read stretches that start at these samples, counted as events are."""
-        extras = self._raw_extras[0]
-        firsts = [int(start) - extras["first_samp"] for start in starts]
-        extras["source"].read_ahead([(first, first + length) for first in firsts])
 
     def read_stretch(self, rows: Sequence[int], start: int, stop: int) -> Array:
         """Give what ``get_data`` does without its copy, which takes as long as the reading."""

@@ -14,24 +14,21 @@ JITTER = 0.005  # s; a block stamped this much early is taken to follow the one 
 class Placement:
     """The blocks of a channel, in samples.
 
-    ``stretches`` are the unbroken ones, as (sample in time, sample in the file, length). ``starts``
-    and ``stops`` are the blocks' places, and ``lags`` how far their stamps are ahead of those.
-    ``drifts`` says that early stamps added up, so that samples overlap.
+    ``stretches`` are the unbroken ones, as (sample in time, length). ``starts`` and ``stops`` are
+    the blocks' places, ``lengths`` their numbers of samples, and ``clock`` their stamps. ``drifts``
+    says that early stamps added up; a block then stops where a later one starts.
     """
 
     stretches: Array
     starts: Array
     stops: Array
-    lags: Array
+    lengths: Array
+    clock: Array
     drifts: bool
 
-    def lag_between(self, start: int, stop: int) -> float | None:
-        """Give the lag of all the stamps near some samples; None if they have no one lag."""
-        reach = int(np.ptp(self.lags)) + 1
-        lags = self.lags[(self.stops + reach > start) & (self.starts - reach < stop)]
-        if not len(lags):
-            return 0.0
-        return float(lags.min() + lags.max()) / 2 if np.ptp(lags) < 0.6 else None
+    def blocks_between(self, start: int, stop: int) -> Array:
+        """List the blocks that hold any of these samples."""
+        return np.flatnonzero(np.minimum(self.stops, stop) > np.maximum(self.starts, start))
 
 
 def place_blocks(clock: Array, lengths: Array, sfreq: float, path: Path) -> Placement:
@@ -51,15 +48,17 @@ def place_blocks(clock: Array, lengths: Array, sfreq: float, path: Path) -> Plac
         if lag > 0.75 or lag < -jitter:
             first, lag = [*first, int(block) + 1], 0.0
     stored, onsets = np.cumsum(lengths) - lengths, np.rint(clock[first]).astype(int)
-    stretches = np.column_stack([onsets, stored[first], np.add.reduceat(lengths, first)])
+    stretches = np.column_stack([onsets, np.add.reduceat(lengths, first)])
     starts = stored + np.repeat(onsets - stored[first], np.diff([*first, len(lengths)]))
-    return Placement(stretches, starts, starts + lengths, clock - starts, drifts)
+    stops = starts + lengths
+    stops[:-1] = np.minimum(stops[:-1], np.minimum.accumulate(starts[:0:-1])[::-1])
+    return Placement(stretches, starts, stops, lengths, clock, drifts)
 
 
 def find_gaps(placements: list[Placement]) -> list[tuple[int, int]]:
     """List the sample ranges in which no channel was recorded."""
     gaps, reached = [], 0
-    for start, _, length in np.unique(np.concatenate([p.stretches for p in placements]), axis=0):
+    for start, length in np.unique(np.concatenate([p.stretches for p in placements]), axis=0):
         if start > reached:
             gaps.append((reached, int(start)))
         reached = max(reached, int(start + length))

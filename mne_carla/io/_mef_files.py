@@ -1,14 +1,17 @@
-"""Check that the files of a MEF3 session are whole, so that an error can name the faulty one."""
+"""Find the blocks in a MEF3 session's files, and name a file that is not whole."""
 
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mne_carla._typing import Array
 from mne_carla.io._text import require_file, visible
 
-_HEADER_BYTES = 1024
-_METADATA_BYTES = 16384
+BLOCK_HEADER = 304  # bytes
+_FILE_HEADER = 1024
+_METADATA = 16384
 _INDEX = np.dtype(
     {
         "names": ["offset", "time", "samples", "bytes"],
@@ -19,42 +22,74 @@ _INDEX = np.dtype(
 )
 
 
-def check_session(path: Path) -> dict[str, int]:
-    """Give each channel a number, which those share whose blocks have the same times and sizes."""
+@dataclass(frozen=True, eq=False)
+class Segment:
+    """A file of blocks, with their places and sizes in bytes.
+
+    Segments whose blocks have the same stamps and numbers of samples have the same ``layout``.
+    The blocks repeat the index's ``stamps`` (µs), apart from a ``shift`` that hides the date.
+    """
+
+    file: Path
+    offsets: Array
+    sizes: Array
+    layout: int
+    stamps: Array
+    shift: int
+
+
+def list_segments(path: Path) -> dict[str, dict[str, Segment]]:
+    """Give each channel's segments, by the names of their folders."""
     require_file(path)
     channels = visible(path.glob("*.timd"))
     if not channels:
         raise ValueError(f"{path} holds no channels. Download the whole folder again.")
-    for link in visible(path.rglob("*")):
-        if link.is_symlink() or link.suffix in (".rdat", ".ridx"):
-            require_file(link)
-    layouts, numbers = dict[bytes, int](), {}
+    layouts, found = dict[bytes, tuple[int, Array]](), {}
+    _require_links(path)
     for channel in channels:
-        segments = visible(channel.glob("*.segd"))
-        if not segments:
+        folders = [entry for entry in _require_links(channel) if entry.suffix == ".segd"]
+        if not folders:
             raise ValueError(f"{channel} holds no data. Download the whole folder again.")
-        layout = b"".join(
-            _check_segment(*(segment / f"{segment.stem}.{end}" for end in ("tmet", "tidx", "tdat")))
-            for segment in segments
-        )
-        numbers[channel.stem] = layouts.setdefault(layout, len(layouts))
-    return numbers
+        found[channel.stem] = {folder.name: _read_segment(folder, layouts) for folder in folders}
+    return found
 
 
-def _check_segment(metadata: Path, index: Path, data: Path) -> bytes:
+def _require_links(folder: Path) -> list[Path]:
+    """List a folder, whose links and notes must have been downloaded."""
+    entries = visible(folder.iterdir())
+    for entry in entries:
+        if entry.suffix in (".rdat", ".ridx") or entry.is_symlink():
+            require_file(entry)
+    return entries
+
+
+def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segment:
     def require(file: Path, whole: Any) -> None:
         if not whole:
+            require_file(file)
             raise ValueError(f"{file} is truncated or damaged. Download it again.")
 
-    headers = {}
-    for file in (metadata, index, data):
-        require_file(file)
+    def read(file: Path, n_bytes: int) -> bytes:
+        require(file, file.is_file())
         with file.open("rb") as stream:
-            headers[file] = header = stream.read(_HEADER_BYTES)
-        require(file, len(header) == _HEADER_BYTES and header[8:12] == file.suffix[1:].encode())
-    require(metadata, metadata.stat().st_size >= _METADATA_BYTES)
-    n_blocks = int.from_bytes(headers[index][32:40], "little", signed=True)
-    entries = np.fromfile(index, _INDEX, offset=_HEADER_BYTES)
-    require(index, len(entries) >= max(n_blocks, 1))
-    require(data, data.stat().st_size >= abs(entries["offset"][-1]) + entries["bytes"][-1])
-    return entries["time"].tobytes() + entries["samples"].tobytes()
+            content = stream.read(n_bytes)
+        require(file, len(content) >= max(n_bytes, _FILE_HEADER))
+        require(file, content[8:12] == file.suffix[1:].encode())
+        return content
+
+    _require_links(folder)
+    metadata, index, data = (folder / f"{folder.stem}.{end}" for end in ("tmet", "tidx", "tdat"))
+    read(metadata, _METADATA)
+    content = read(index, -1)
+    n_blocks = (len(content) - _FILE_HEADER) // _INDEX.itemsize
+    require(index, n_blocks >= max(int.from_bytes(content[32:40], "little", signed=True), 1))
+    entries = np.frombuffer(content, _INDEX, n_blocks, _FILE_HEADER)
+    offsets, sizes = np.abs(entries["offset"]), entries["bytes"].copy()
+    in_order = offsets >= np.append(_FILE_HEADER, offsets[:-1] + sizes[:-1])
+    require(index, (in_order & (sizes >= BLOCK_HEADER)).all())
+    first = read(data, _FILE_HEADER + BLOCK_HEADER)[_FILE_HEADER:]
+    require(data, data.stat().st_size - int(sizes[-1]) >= offsets.max())
+    layout = entries["time"].tobytes() + entries["samples"].tobytes()
+    number, stamps = layouts.setdefault(layout, (len(layouts), np.abs(entries["time"])))
+    shift = abs(int.from_bytes(first[40:48], "little", signed=True)) - int(stamps[0])
+    return Segment(data, offsets, sizes, number, stamps, shift)

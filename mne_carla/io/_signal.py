@@ -49,7 +49,6 @@ class Signal:
     ``units`` are the file's own, and ``applied`` is what the samples were multiplied by already. If
     the format has one fixed unit, ``states_units`` is False. ``gaps`` are the sample ranges in
     which nothing was recorded, and ``band`` the high-pass and low-pass in Hz, 0 if not stated.
-    ``reads_in_background`` says that reading leaves the process's log level and warnings alone.
     """
 
     ch_names: list[str]
@@ -62,7 +61,6 @@ class Signal:
     bads: Sequence[str] = ()
     gaps: Sequence[tuple[int, int]] = ()
     band = (0.0, 0.0)
-    reads_in_background = False
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
         """Read samples of some channels."""

@@ -8,10 +8,8 @@ import threading
 import time
 
 import pytest
-from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from mne_carla.algorithms._threads import in_background
 from tests.app.helpers import FLAGS, QUICK, assert_same_results, simulate
 from tests.writers import write_run
 
@@ -98,30 +96,12 @@ def test_no_workers_and_then_no_scheduler(many_sites, out):
     )
 
 
-def test_reading_ahead_changes_nothing_and_fails_at_the_right_site(tmp_path, monkeypatch):
-    monkeypatch.setattr("mne_carla.algorithms._threads.allowed_threads", lambda: 2)
-    path, data = write_run(tmp_path / "bids", ".mefd", unit=b"uV")
-    raw, started = mc.read_ccep_raw(path), []
-    raw.read_ahead([100, 900], 50)
-    assert len(raw._raw_extras[0]["source"].ahead) == 2
-    assert_allclose(raw.get_data([3, 1], 900, 950), data[[3, 1], 900:950] * 1e-6)
-
-    def spy(tasks):
-        started.append(len(tasks))
-        return in_background(tasks)
-
-    monkeypatch.setattr("mne_carla.io._lazy_raw.in_background", spy)
-    options = {"method": "average", "report": False, "interpolate": (0, 0.01), "highpass": 5}
-    mc.run_batch(tmp_path / "bids", tmp_path / "a", **options)
-    assert started == [9, 0]
-    expected = mc.read_ccep_bids(path, interpolate=(0, 0.01), highpass=5)["B5-B6"].load_data()
-    found = mc.read_derivatives(tmp_path / "a").read_epochs("B5-B6")
-    assert_allclose(found.get_data(), expected.apply_reference("average").get_data(), atol=1e-10)
-
+def test_a_damaged_block_fails_only_its_site(tmp_path):
+    path, _ = write_run(tmp_path / "bids", ".mefd", unit=b"uV")
     (file,) = path.rglob("A3-*.tdat")
     content = bytearray(file.read_bytes())
     place = 1024 + (len(content) - 1024) * 55 // 80
     content[place : place + 20] = bytes(20)
     file.write_bytes(content)
-    done = mc.run_batch(tmp_path / "bids", tmp_path / "b", **options)
+    done = mc.run_batch(tmp_path / "bids", tmp_path / "b", method="average", report=False)
     assert done["status"].tolist() == ["done", "failed"] and "A3 is damaged" in done["error"][1]

@@ -1,8 +1,10 @@
-"""The two ways of reading MEF3, against what pymef wrote."""
+"""Reading MEF3, against what pymef and mef3io write and read."""
 
+import struct
 import tempfile
 from pathlib import Path
 
+import mef3io
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -16,9 +18,9 @@ DATA = np.random.default_rng(0).integers(-3000, 3000, (2, 6000))
 ROWS = np.arange(2)
 
 
-def opened(folder, sfreq=1000, password="", **options):
+def opened(folder, sfreq=1000, password="", data=DATA, **options):
     path = Path(folder) / "a.mefd"
-    write_mef(path, DATA, ["A1", "A2"], sfreq, password=password, **options)
+    write_mef(path, data, ["A1", "A2"], sfreq, password=password, **options)
     return MefSignal(path, password, lambda _: "seeg")
 
 
@@ -36,13 +38,162 @@ def test_stamps_that_are_a_little_off_cost_no_sample(sfreq, early, spans):
             assert_array_equal(signal.read(ROWS, start, stop), -0.25 * DATA[:, start:stop])
 
 
-def test_pymef_is_needed_only_around_an_uneven_stamp(tmp_path):
-    signal = opened(tmp_path, early=2000, n_segments=2)
-    for span in [(0, 2900), (3100, 6000)]:
-        assert_array_equal(signal.read(ROWS[::-1], *span), DATA[::-1, slice(*span)])
-    assert "_session" not in vars(signal)
-    assert_array_equal(signal.read(ROWS, 2990, 2999), DATA[:, 2990:2999])
-    assert "_session" in vars(signal)
+def signal_of(kind, rng, n):
+    """Signals that take the coder to its ends: one symbol, rare ones, and nothing but escapes."""
+    return {
+        "flat": np.full(n, rng.integers(-(2**30), 2**30)),
+        "ramp": -np.arange(n),
+        "small": rng.integers(-1, 2, n).cumsum(),
+        "edge": rng.choice([-129, -128, -127, -1, 127, 128], n).cumsum(),
+        "even": rng.integers(-127, 128, n).cumsum(),
+        "huge": rng.integers(-(2**31) + 2, 2**31 - 1, n),
+        "pulse": rng.normal(0, 3, n).round() + 10**6 * (rng.random(n) < 0.002),
+    }[kind].astype(np.int32)
+
+
+KINDS = ["flat", "ramp", "small", "edge", "even", "huge", "pulse"]
+
+
+@settings(max_examples=40)
+@given(
+    kinds=st.lists(st.sampled_from(KINDS), min_size=1, max_size=11),
+    block=st.sampled_from([None, 1, 2, 7, 300, 5000]),
+    n=st.integers(2, 3000),
+    seed=st.integers(0, 1000),
+)
+def test_any_samples_come_back_from_either_writer(kinds, block, n, seed):
+    rng, names = np.random.default_rng(seed), [f"A{k + 1}" for k in range(len(kinds))]
+    data = np.array([signal_of(kind, rng, n) for kind in kinds])
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "a.mefd"
+        if block is None:
+            write_mef(path, data, names, 1000)
+        else:
+            with mef3io.Writer(str(path), block_length=block) as writer:
+                for name, samples in zip(names, data):
+                    writer.write_int32(name, samples, 1.0, 10**15, 1000)
+        signal, rows = MefSignal(path, None, lambda _: "seeg"), rng.permutation(len(kinds))
+        for start, stop in [(0, n), *np.sort(rng.integers(0, n + 1, (4, 2)))]:
+            assert_array_equal(signal.read(rows, start, stop), data[rows, start:stop])
+
+
+def test_more_channels_than_are_decoded_at_a_time(tmp_path):
+    data = np.random.default_rng(0).integers(-200, 200, (70, 2500))
+    write_mef(tmp_path / "a.mefd", data, [f"A{k + 1}" for k in range(70)], 1000, n_segments=2)
+    signal = MefSignal(tmp_path / "a.mefd", None, lambda _: "seeg")
+    assert_array_equal(signal.read(np.arange(70), 1000, 2400), data[:, 1000:2400])
+
+
+def test_a_real_session_reads_as_with_mef3io(shared):
+    (path,) = (shared / "ccep_real").rglob("*.mefd")
+    signal = MefSignal(path, None, lambda _: "seeg")
+    expected = mef3io.Reader(str(path), warn_declarations=False).read(signal.ch_names)
+    assert_array_equal(signal.read(np.arange(len(expected)), 0, signal.n_times), expected)
+
+
+def test_samples_that_stand_for_no_number_are_nan(tmp_path):
+    data = DATA.copy()
+    data[0, [0, 50, 51, 2000, 2001]] = -(2**31), -(2**31) + 1, 2**31 - 1, 2**31 - 2, -(2**31) + 2
+    expected = data * 0.5
+    expected[0, [0, 50, 51]] = np.nan
+    assert_array_equal(opened(tmp_path, data=data, factor=0.5).read(ROWS, 0, 6000), expected)
+
+
+def checksum(content):
+    crc = 0xFFFFFFFF
+    for byte in content:
+        crc ^= byte
+        for _ in range(8):
+            crc = (crc >> 1) ^ (0xEB31D82E * (crc & 1))
+    return crc
+
+
+def with_first_block(path, changes, password=None):
+    """Replace bytes of A2's first block, as a writer would that gives it the right checksum."""
+    file = min(path.rglob("A2-*.tdat"))
+    content = bytearray(file.read_bytes())
+    (size,) = struct.unpack_from("<I", content, 1024 + 36)
+    for place, new in changes.items():
+        content[1024 + place : 1024 + place + len(new)] = new
+    struct.pack_into("<I", content, 1024, checksum(content[1028 : 1024 + size]))
+    file.write_bytes(content)
+    return MefSignal(path, password, lambda _: "seeg")
+
+
+@pytest.mark.parametrize(
+    "lossy", [(0, 0, 2.5), (0.37, 0, 1), (0, -100.5, 0.5), (-2.5, 100, 7.3)], ids=str
+)
+def test_lossy_blocks_read_as_with_pymef(tmp_path, lossy):
+    from pymef.mef_session import MefSession
+
+    signal = with_first_block(opened(tmp_path, factor=0.5).path, {16: struct.pack("<3f", *lossy)})
+    expected = MefSession(str(signal.path), "").read_ts_channels_sample("A2", [0, 6000])
+    assert (expected != DATA[1]).sum() > 1000
+    assert_array_equal(
+        signal.read(ROWS, 100, 3000), [DATA[0, 100:3000] / 2, expected[100:3000] / 2]
+    )
+
+
+@pytest.mark.parametrize("early", [0, 2000])
+def test_encrypted_blocks(tmp_path, early):
+    # No byte of these samples is under 16, so the encrypted counts are those of sixteen zeros.
+    data = 0x20202080 - np.random.default_rng(0).integers(20, 40, (2, 2000)).cumsum(axis=1)
+    options = {"password": "secret", "early": early, "n_segments": 2, "factor": 0.5}
+    changes = {4: b"\x03", 48: bytes.fromhex("4e3de58624ce6bd8aef16f212440880b")}
+    signal = with_first_block(opened(tmp_path, data=data, **options).path, changes, "secret")
+    assert_array_equal(signal.read(ROWS, 10, 998), data[:, 10:998] / 2)
+    if early:
+        with pytest.raises(ValueError, match=r"encrypted blocks of A2 overlap near 1\.0 s"):
+            signal.read(ROWS, 10, 1500)
+    else:
+        assert_array_equal(signal.read(ROWS, 10, 1500), data[:, 10:1500] / 2)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {28: struct.pack("<I", 1030)},
+        {32: struct.pack("<I", 1023)},
+        {36: struct.pack("<I", 8)},
+        {48: bytes(256)},
+    ],
+    ids=["symbols", "samples", "bytes", "counts"],
+)
+def test_a_block_at_odds_with_itself_is_an_error(tmp_path, changes):
+    signal = with_first_block(opened(tmp_path).path, changes)
+    with pytest.raises(ValueError, match=r"A2 is damaged near 0\.0 s"):
+        signal.read(ROWS, 0, 1024)
+    assert_array_equal(signal.read(ROWS, 1024, 6000), DATA[:, 1024:])
+
+
+@given(place=st.integers(4, 600), new=st.binary(min_size=1, max_size=300))
+def test_nonsense_with_the_right_checksum_stays_in_its_block(place, new):
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            found = with_first_block(opened(folder).path, {place: new}).read(ROWS, 0, 2000)
+        except ValueError as error:
+            assert "a.mefd" in str(error)
+        else:
+            assert_array_equal(found[0], DATA[0, :2000])
+            assert_array_equal(found[1, 1024:], DATA[1, 1024:2000])
+
+
+def test_an_index_whose_stamp_is_not_the_blocks_is_an_error(tmp_path):
+    (index,) = opened(tmp_path).path.rglob("A2-*.tidx")
+    content = bytearray(index.read_bytes())
+    (stamp,) = struct.unpack_from("<q", content, len(content) - 48)
+    struct.pack_into("<q", content, len(content) - 48, stamp + np.sign(stamp) * 10**5)
+    index.write_bytes(content)
+    with pytest.raises(ValueError, match=r"A2 is damaged near 5\.2 s"):
+        MefSignal(tmp_path / "a.mefd", None, lambda _: "seeg").read(ROWS, 0, 6000)
+
+
+def test_a_file_that_is_cut_after_opening(tmp_path):
+    signal = opened(tmp_path)
+    (file,) = signal.path.rglob("A2-*.tdat")
+    file.write_bytes(file.read_bytes()[:-500])
+    with pytest.raises(ValueError, match=r"A2 is damaged near 5\.1 s"):
+        signal.read(ROWS, 0, 6000)
 
 
 @pytest.mark.parametrize("early", [0, 2000])
@@ -68,10 +219,10 @@ def test_channels_with_gaps_of_their_own(tmp_path):
     assert signal.gaps == []
 
 
-def test_an_uneven_stamp_needs_the_second_password(tmp_path):
-    signal = opened(tmp_path, password="secret", early=2000, n_segments=2)
-    with pytest.raises(ValueError, match="level 2 password"):
-        signal.read(ROWS, 0, 6000)
+@pytest.mark.parametrize("password", ["secret", "secret-2"])
+def test_either_password_reads_around_an_uneven_stamp(tmp_path, password):
+    path = opened(tmp_path, password="secret", early=2000, n_segments=2).path
+    assert_array_equal(MefSignal(path, password, lambda _: "seeg").read(ROWS, 0, 6000), DATA)
 
 
 @pytest.mark.parametrize("early", [0, 2000])
