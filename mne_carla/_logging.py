@@ -43,11 +43,15 @@ def collect_warnings() -> Iterator[list[str]]:
             texts.extend(dict.fromkeys(str(item.message) for item in caught))
 
 
+class _Bar(tqdm):
+    monitor_interval = 0  # no thread of its own, which would keep workers from being forked
+
+
 def progress(items: Iterable[T], total: int, label: str, unit: str = "site") -> Iterable[T]:
     """Show a progress bar over several items at log level INFO."""
     if total < 2 or logger.getEffectiveLevel() > logging.INFO:
         return items
-    return tqdm(items, total=total, desc=label, unit=unit)
+    return _Bar(items, total=total, desc=label, unit=unit, miniters=1)
 
 
 def listing(names: Iterable[Any], limit: int = 8) -> str:

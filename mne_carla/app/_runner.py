@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import TypeVar
 
 import numpy as np
@@ -104,6 +105,8 @@ class Runner:
                 remember_source(plan.target)
         units = [(plan.target, site) for plan in plans for site in plan.todo]
         tasks = [partial(process_site, target, site) for target, site in units]
+        if tasks and self.job.report:
+            import_module("mne_carla.report._site")  # once, for the workers that inherit it
         outcomes = []
         for (target, site), error in zip(units, self._each(tasks, "Re-referencing", "site")):
             reason = None if error is None else self.job.explain(error)

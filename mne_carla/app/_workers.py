@@ -1,4 +1,4 @@
-"""Run tasks here, in joblib's processes, or on a Dask cluster."""
+"""Run tasks here, in other processes, or on a Dask cluster."""
 
 import logging
 import threading
@@ -7,16 +7,18 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import mne
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from mne.utils import logger
 from threadpoolctl import threadpool_limits
 
 from mne_carla._checks import import_optional
 from mne_carla._logging import collect_warnings
+from mne_carla.app._forking import can_fork, on_forks
 
 Task = Callable[[], Any]
 
@@ -49,22 +51,30 @@ def _attempt_on_dask(index: int, task: Task) -> Ended:
         return _attempt(index, task)
 
 
-@contextmanager
-def workers(n_jobs: int, scheduler: str | None) -> Iterator[Mapper]:
-    """Give a `Mapper`. joblib itself divides the BLAS threads among its processes."""
-    if scheduler is None:
-
-        def on_joblib(tasks: Sequence[Task]) -> Iterator[Ended]:
+def _on_this_machine(tasks: Sequence[Task], n_jobs: int, own_process: bool) -> Iterator[Ended]:
+    """Run tasks. A user's own program is not copied, since its libraries may not survive that."""
+    attempts = [partial(_attempt, k, task) for k, task in enumerate(tasks)]
+    n_workers = min(effective_n_jobs(n_jobs), len(tasks))
+    try:
+        if n_workers <= 1:
+            yield from (attempt() for attempt in attempts)
+        elif own_process and can_fork():
+            yield from on_forks(attempts, n_workers)
+        else:  # joblib itself divides the BLAS threads among its processes
             pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-            try:
-                yield from pool(delayed(_attempt)(k, task) for k, task in enumerate(tasks))
-            except BrokenExecutor:
-                raise OSError(
-                    "A worker process was killed, most likely for lack of memory. Run the same "
-                    "command with fewer jobs; finished sites are kept."
-                ) from None
+            yield from pool(delayed(attempt)() for attempt in attempts)
+    except BrokenExecutor:
+        raise OSError(
+            "A worker process was killed, most likely for lack of memory. Run the same command "
+            "with fewer jobs; finished sites are kept."
+        ) from None
 
-        yield on_joblib
+
+@contextmanager
+def workers(n_jobs: int, scheduler: str | None, own_process: bool) -> Iterator[Mapper]:
+    """Give a `Mapper`. ``own_process`` says that this process runs nothing but the command."""
+    if scheduler is None:
+        yield partial(_on_this_machine, n_jobs=n_jobs, own_process=own_process)
         return
 
     distributed = import_optional("distributed", "dask", "Running on a Dask cluster")

@@ -5,10 +5,10 @@ puts each block where its stamp says, so a stamp that is a little off costs samp
 the format's NaN as a number. It therefore reads only the metadata, and blocks that are encrypted.
 """
 
+import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,7 @@ class MefSignal(Signal):
     def __init__(self, path: Path, password: str | None, kind_of: Callable[[str], str]) -> None:
         stored = list_segments(path)
         self.path, self._password = path, password or ""
+        self._readers: dict[int, Any] = {}
         with self._explained():
             channels = {name: self._reader.info(name) for name in stored}
         rates = {name: float(about["sampling_frequency"]) for name, about in channels.items()}
@@ -49,6 +50,7 @@ class MefSignal(Signal):
         self.band = float(np.fmax(low, 0)), float(np.fmax(high, 0))  # -1: not set
         with self._explained():
             self._channels = self._locate(stored, [about["start_time"] for about in kept])
+        self._readers.clear()  # it holds every index, and is seldom needed again
         placements = list(dict.fromkeys(channel.placement for channel in self._channels))
         self._kinds = np.array([placements.index(c.placement) for c in self._channels])
         self.n_times = max(int(placement.stops[-1]) for placement in placements)
@@ -60,9 +62,13 @@ class MefSignal(Signal):
                 "that the late epochs start at a pulse."
             )
 
-    @cached_property
+    @property
     def _reader(self) -> Any:
-        return mef3io.Reader(str(self.path), self._password, warn_declarations=False)
+        if os.getpid() not in self._readers:  # a forked worker must not share the open files
+            self._readers[os.getpid()] = mef3io.Reader(
+                str(self.path), self._password, n_threads=1, warn_declarations=False
+            )
+        return self._readers[os.getpid()]
 
     def _locate(self, stored: dict[str, dict[str, Segment]], onsets: list[int]) -> list[Channel]:
         """Put the channels' segments in order, and place their blocks on one time axis."""
@@ -97,7 +103,7 @@ class MefSignal(Signal):
         return channels
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_reader"}
+        return vars(self) | {"_readers": {}}
 
     @contextmanager
     def _explained(self) -> Iterator[None]:
