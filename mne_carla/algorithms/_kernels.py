@@ -8,7 +8,7 @@ import numpy as np
 
 from mne_carla._typing import Array
 
-LANES = 32  # signals filtered side by side, so that the recursion vectorises across them
+LANES = 16  # signals filtered side by side, so that the recursion vectorises across them
 _BLOCK = 8  # factors multiplied per load and store of a running product
 _MAX_R = 1.0 - 1e-15
 
@@ -68,6 +68,18 @@ def filter_window(
         for lane in range(len(rows)):
             for t in range(begin, min(begin + 32, out.shape[1])):
                 out[lane, np.uint64(t)] = work[np.uint64(pad + start + t), lane]
+
+
+@compiled
+def summed_differences(a: Array, b: Array, order: Array, out: Array) -> None:
+    """Write (x0, x1 - x0, x2 - x0, ...) for the rows x of ``a + b``, in the given order."""
+    a0, b0 = a[order[0]], b[order[0]]
+    for t in range(len(a0)):
+        out[0, t] = a0[t] + b0[t]
+    for row in range(1, len(order)):
+        ak, bk, target = a[order[row]], b[order[row]], out[row]
+        for t in range(len(a0)):
+            target[t] = (ak[t] - a0[t]) + (bk[t] - b0[t])
 
 
 @compiled

@@ -12,7 +12,7 @@ from sklearn.base import clone
 from mne_carla._files import SCRATCH
 from mne_carla.app._disk import bytes_needed
 from mne_carla.app._job import Target, fingerprint, stored_parameters
-from mne_carla.app._records import mean_path, recover_site_records, write_record
+from mne_carla.app._records import Record, mean_path, recover_site_records
 from mne_carla.app._site_task import remove_site
 from mne_carla.app._source import Source, open_source
 from mne_carla.io._assemble import NoPulsesError
@@ -139,6 +139,7 @@ def clear_stale(target: Target, sites: Sequence[str]) -> None:
             remove_site(target, name)
             measures = [extra for extra in record.extras if extra != "report"]
             if name in sites and measures:  # so that they are made again
-                write_record(target, name, [], extras=measures, min_amplitude=record.min_amplitude)
+                smallest = record.min_amplitude
+                Record.of(target, name, extras=measures, min_amplitude=smallest).write(target)
     for folder in target.work.glob(f"{SCRATCH}*"):
         shutil.rmtree(folder, ignore_errors=True)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,16 @@ class Record:
     bads: list[str] = field(default_factory=list)
     min_amplitude: float = 0.0
     step: int = 1
+
+    @classmethod
+    def of(cls, target: Target, site: str | None, **content: Any) -> "Record":
+        """Begin the record of work on a run's present inputs."""
+        return cls(site, target.fingerprint, target.job.parameters, **content)
+
+    def write(self, target: Target, outputs: Sequence[Path] = ()) -> None:
+        """Write the record. That comes after its outputs, and so marks the unit as done."""
+        files = {path.name: _size(path) or 0 for path in outputs}
+        write_json(record_path(target, self.site), asdict(self) | {"files": files})
 
     def is_current(self, target: Target) -> bool:
         """Tell whether it is of these inputs and parameters."""
@@ -66,13 +77,6 @@ def record_path(target: Target, site: str | None) -> Path:
 def mean_path(target: Target, site: str) -> Path:
     """Name a site's mean response, as it waits to be gathered."""
     return record_path(target, site).with_suffix(".mean.fif")
-
-
-def write_record(target: Target, site: str | None, outputs: list[Path], **content: Any) -> None:
-    """Write a record. That comes after its outputs, and so marks the unit as done."""
-    files = {path.name: _size(path) or 0 for path in outputs}
-    record = Record(site, target.fingerprint, target.job.parameters, files, **content)
-    write_json(record_path(target, site), asdict(record))
 
 
 def read_record(path: Path) -> Record | None:

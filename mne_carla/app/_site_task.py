@@ -2,7 +2,7 @@
 
 import contextlib
 import gc
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from mne_carla.algorithms._threads import own_threads
 from mne_carla.app._averages import write_mean
 from mne_carla.app._epochs_file import signature, thinned
 from mne_carla.app._job import Target, source_state
-from mne_carla.app._records import Record, mean_path, read_record, record_path, write_record
+from mne_carla.app._records import Record, mean_path, read_record, record_path
 from mne_carla.app._source import open_source
 from mne_carla.quality._detection import with_responses
 from mne_carla.quality._rows import SitePage, SiteRow
@@ -38,36 +38,42 @@ def remove_site(target: Target, site: str) -> None:
         path.unlink(missing_ok=True)
 
 
+@dataclass(frozen=True, eq=False)
+class _Finished:
+    """A site's re-referenced Epochs, the channels of its reference, and its unwritten record."""
+
+    clean: mne.BaseEpochs
+    used: list[str] | None
+    record: Record
+
+
 def process_site(target: Target, site: str) -> None:
     """Write one site's outputs."""
     earlier = read_record(record_path(target, site))  # its extras stay, if not asked for again
-    # The signals as recorded are freed before the writing, which makes copies of its own.
+    # What the measures needed is freed before the writing, which makes copies of its own.
     per_site = isinstance(target.job.reference, SiteAverage)
     with own_threads() if per_site else contextlib.nullcontext():  # ICA needs those of BLAS
-        clean, used, content = _work_on(target, site, earlier)
-    if clean.get_data(copy=False).nbytes > _LARGE:
+        done = _work_on(target, site, earlier)
+    if target.job.report and done.clean.get_data(copy=False).nbytes > _LARGE:
         gc.collect()  # figures refer to themselves, and would pile up
-    outputs = _write_epochs(
-        target, clean, content["step"], {"Site": site, "ReferenceChannels": used}
-    )
-    write_mean(target, site, clean)
-    write_record(target, site, outputs, bads=[*clean.info["bads"]], **content)
+    about = {"Site": site, "ReferenceChannels": done.used}
+    outputs = _write_epochs(target, done.clean, done.record.step, about)
+    write_mean(target, site, done.clean)
+    done.record.write(target, outputs)
 
 
-def _work_on(
-    target: Target, site: str, earlier: Record | None
-) -> tuple[mne.BaseEpochs, list[str] | None, dict[str, Any]]:
-    """Fit and save the reference. Give the epochs, its channels, and the fields of the record."""
+def _work_on(target: Target, site: str, earlier: Record | None) -> _Finished:
+    """Fit and save the reference, apply it, and measure and draw the site."""
     job, source = target.job, open_source(target)
     extras = sorted({*job.extras, *(earlier.extras if earlier else ())})
     with collect_warnings() as notes:
         prepared = prepare_site(source.reference, source.epochs[source.sites[site].trials])
         reference = clone(source.reference).fit(prepared)
-        clean = reference.transform(prepared.epochs)
-        found = source.inspection.assess(reference, prepared, clean)
+        # The page of detections shows each response as recorded, too.
+        found = source.inspection.assess(reference, prepared, in_place="detect" not in extras)
     own = [text for result in found.results.values() for text in result.warnings]
     others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
-    step = job.storage.step(clean.info["sfreq"])
+    step = job.storage.step(found.clean.info["sfreq"])
     file = target.epochs_path(site).name if step else ""
     warnings = " ".join(filter(None, [found.row.warnings, *others]))
     found = replace(found, row=replace(found.row, warnings=warnings, file=file))
@@ -81,13 +87,22 @@ def _work_on(
     smallest = job.min_amplitude if job.detect or not earlier else earlier.min_amplitude
     if "detect" in extras:
         inspection = replace(source.inspection, min_amplitude=smallest)
-        page = with_responses(page, found, prepared, clean, inspection)
+        page = with_responses(page, found, prepared, inspection)
     channels = found.channel_rows(crp="crp" in extras)
     remove_site(target, site)  # only now, so that a failure above leaves earlier results
     if isinstance(reference, SiteAverage):
         save_reference(reference, record_path(target, site).with_suffix(".npz"), overwrite=True)
-    content = {"extras": extras, "page": page, "channels": channels, "min_amplitude": smallest}
-    return clean, found.used, content | {"step": step}
+    record = Record.of(
+        target,
+        site,
+        extras=extras,
+        page=page,
+        channels=channels,
+        bads=[*found.clean.info["bads"]],
+        min_amplitude=smallest,
+        step=step,
+    )
+    return _Finished(found.clean, found.used, record)
 
 
 def _write_epochs(
@@ -116,4 +131,4 @@ def record_failure(target: Target, site: str, reason: str) -> None:
         return
     with contextlib.suppress(OSError):
         remove_site(target, site)
-        write_record(target, site, [], page=SitePage(SiteRow(site, error=reason)))
+        Record.of(target, site, page=SitePage(SiteRow(site, error=reason))).write(target)

@@ -10,7 +10,7 @@ from mne_carla._logging import collect_warnings
 from mne_carla.app import _tables
 from mne_carla.app._job import Target, fingerprint
 from mne_carla.app._planning import clear_run, is_stimulation
-from mne_carla.app._records import read_record, record_path, write_record
+from mne_carla.app._records import Record, read_record, record_path
 from mne_carla.app._source import read_contacts_of
 from mne_carla.hfs._networks import add_distances
 from mne_carla.hfs._read import read_trains
@@ -97,5 +97,5 @@ def process_trains(target: Target, dry_run: bool) -> TrainsResult | None:
     }
     target.write_sidecar(path, _tables.describe(described) | extras)
     outputs = [path, path.with_suffix(".json"), *[target.path("report.html")] * job.report]
-    write_record(target, None, outputs, extras=job.extras)
+    Record.of(target, None, extras=job.extras).write(target, outputs)
     return TrainsResult("done", notes)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mne_carla._logging import quiet
 from mne_carla._typing import Array
 from mne_carla.algorithms.optimum import share_size
 from mne_carla.analysis.verdict import usual_verdict
@@ -17,6 +18,7 @@ from mne_carla.quality._dependence import R2Result, r2_at_sizes, site_r2
 from mne_carla.quality._rows import ChannelRow, SiteRow
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import CommonReference
+from mne_carla.reference._engine import apply_in_place
 from mne_carla.reference._grouped import Grouped
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._prepared import PreparedSite
@@ -44,11 +46,17 @@ class Stage:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """One site's measures. ``used`` is None if the reference is not a set of channels."""
+    """One site's measures, and its ``clean`` Epochs.
 
+    ``used`` is None if the reference is not a set of channels. ``subtracted`` has the average of
+    each result's channels, as (n_trials, n_times).
+    """
+
+    clean: mne.BaseEpochs
     before: Stage
     after: Stage
     results: dict[str, SiteResult]
+    subtracted: dict[str, Array]
     used: list[str] | None
     contamination: ContaminationResult
     row: SiteRow
@@ -92,15 +100,14 @@ class Inspection:
         return describe(prepared.checked.data, verdict)
 
     def assess(
-        self, reference: BaseReference, prepared: PreparedSite, clean: mne.BaseEpochs
+        self, reference: BaseReference, prepared: PreparedSite, *, in_place: bool = False
     ) -> Assessment:
-        """Measure one site, as recorded and as a fitted reference left it."""
-        site, stages = prepared.checked.data, []
-        for data in (site, prepared.after(clean, list(reference.state_.outputs.values()))):
-            data.require(2, "judging a reference")
-            means = data.mean()
-            stages.append(Stage(data, means, site_r2(data, prepared.window, means)))
-        before, after = stages
+        """Re-reference one site with a fitted reference, and measure it before and after.
+
+        ``in_place`` spares a copy. It uses ``prepared`` up, and leaves ``before`` without trials.
+        """
+        site = prepared.checked.data
+        before = _stage(site, prepared)
         results = _site_results(reference, site.name)
         used = None
         if results:
@@ -112,6 +119,15 @@ class Inspection:
         contamination = self.contamination(prepared)
         whole, quarter, half = (share_size(share, len(site.names)) for share in (1.0, 0.25, 0.5))
         r2 = r2_at_sizes(prepared.checked.notched, site.good, [whole, quarter, half])
+        subtracted = {label: site.average(result.channels) for label, result in results.items()}
+
+        if in_place and type(reference).transform is BaseReference.transform:
+            before = replace(before, site=replace(site, data=np.empty((0, 0, 0))))
+            with quiet():
+                clean = apply_in_place(reference, prepared.epochs)
+        else:
+            clean = reference.transform(prepared.epochs)
+        after = _stage(prepared.after(clean, list(reference.state_.outputs.values())), prepared)
         row = SiteRow(
             site=site.name,
             tissue=site_tissue(site.excluded, self.contacts),
@@ -132,7 +148,13 @@ class Inspection:
             method_reason=_joined(result.reason for result in results.values()),
             warnings=_joined(text for result in results.values() for text in result.warnings),
         )
-        return Assessment(before, after, results, used, contamination, row)
+        return Assessment(clean, before, after, results, subtracted, used, contamination, row)
+
+
+def _stage(site: SiteData, prepared: PreparedSite) -> Stage:
+    site.require(2, "judging a reference")
+    means = site.mean()
+    return Stage(site, means, site_r2(site, prepared.window, means))
 
 
 def _site_results(reference: BaseReference, site: str) -> dict[str, SiteResult]:

@@ -5,7 +5,6 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
-import mne
 import numpy as np
 import pandas as pd
 
@@ -40,14 +39,10 @@ def is_doubtful(site: Any, responses: Iterable[Any]) -> bool:
 
 
 def with_responses(
-    page: SitePage,
-    found: Assessment,
-    prepared: PreparedSite,
-    clean: mne.BaseEpochs,
-    inspection: Inspection,
+    page: SitePage, found: Assessment, prepared: PreparedSite, inspection: Inspection
 ) -> SitePage:
     """Add what `detect_responses` gives on the re-referenced site, and the means to show."""
-    site, by = found.after.site, prepared.rules.by
+    clean, site, by = found.clean, found.after.site, prepared.rules.by
     window = WINDOW[0], min(WINDOW[1], site.times[-1])
     check_times(site.times, window)
     names = [name for name in site.ch_names if name in site.names or name in site.excluded]

@@ -282,7 +282,7 @@ def search(carla: CARLA, site: SiteAnalysis, seed: int | None) -> CARLAResult:
         scores[anchor] = np.inf
     order = np.argsort(scores, kind="stable")
     resamples = draw_resamples(len(signals), carla.n_boot, seed)
-    zeta = compute_zeta(signals.take(order, axis=1), good[:, order], resamples)
+    zeta = compute_zeta(signals, good, resamples, order)
 
     n_first_peak, n_global = first_peak(zeta, floor, carla.alpha), global_optimum(zeta, floor)
     size = n_global if carla.optimum == "global" else n_first_peak

@@ -98,14 +98,13 @@ def _blocks(
         prepared = prepare_site(reference, subset)
         with quiet():
             fitted = fitted_on(reference, prepared)
-            clean = fitted.transform(subset)
-            found = inspection.assess(fitted, prepared, clean)
+            found = inspection.assess(fitted, prepared)
         if whole and not pages:
             stages = {"As recorded": found.before.r2, "Re-referenced": found.after.r2}
             extra.append(_r2_block(name, stages))
         pages.append(render_site(found, fitted))
         if detect and allows_detection(epochs.times):
-            pages[-1] = with_responses(pages[-1], found, prepared, clean, inspection)
+            pages[-1] = with_responses(pages[-1], found, prepared, inspection)
     if whole:
         extra = worst_contamination(pages, reference, epochs, inspection) + extra
     highpass = epochs.info["highpass"]

@@ -16,7 +16,6 @@ from mne_carla.reference._carla import CARLAResult
 from mne_carla.reference._components import site_key
 from mne_carla.reference._consensus import ConsensusAverage
 from mne_carla.reference._prepared import prepare_site
-from mne_carla.reference._results import SiteResult
 from mne_carla.report import _html
 from mne_carla.sites import site_subsets
 from mne_carla.viz import _signals
@@ -55,7 +54,7 @@ def render_site(found: Assessment, reference: Any) -> SitePage:
     _draw_signals(upper, found)
     draw_shared_signal(lower[0], found.contamination)
     if single is not None:
-        _draw_choice(lower[1:], single, found)
+        _draw_choice(lower[1:], "", found)
     else:
         viz.plot_r2(
             {"As recorded": found.before.r2, "Re-referenced": found.after.r2}, axes=lower[1:3]
@@ -65,7 +64,7 @@ def render_site(found: Assessment, reference: Any) -> SitePage:
     for group, result in found.results.items():
         if result is not single:
             (row,) = _grid((3, 1.7))
-            _draw_choice(row, result, found)
+            _draw_choice(row, group, found)
             parts.append(_html.image(row[0].figure, f"The reference of the group {group}."))
     stimulated = [name for name, why in found.before.site.excluded.items() if why == "stimulated"]
     if (ica := getattr(reference, "icas_", {}).get(key := site_key(stimulated))) is not None:
@@ -154,15 +153,15 @@ def _draw_signals(panels: Any, found: Assessment) -> None:
     panels[2].set_title("From quiet to strong", pad=16)
 
 
-def _draw_choice(panels: Any, result: SiteResult, found: Assessment) -> None:
+def _draw_choice(panels: Any, group: str, found: Assessment) -> None:
+    result = found.results[group]
     if isinstance(result, CARLAResult):
         viz.plot_zeta(result, axes=panels[2])
         panels[2].set_title("Search for the optimum")
     else:
         panels[2].set_visible(False)
-    site = found.before.site
     _signals.draw_trials(
-        panels[0], *_signals.for_display(site.average(result.channels), site.times)
+        panels[0], *_signals.for_display(found.subtracted[group], found.before.site.times)
     )
     if legend := panels[0].get_legend():  # the same as that of the shared signal
         legend.remove()

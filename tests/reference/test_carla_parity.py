@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mne_carla import CARLA
+from mne_carla.algorithms import zeta as zeta_module
 from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_size
 from mne_carla.algorithms.zeta import compute_zeta, draw_resamples
 from mne_carla.simulation import simulate_ccep
@@ -87,8 +88,32 @@ def test_zeta_keeps_its_digits(kind):
     good, once = np.ones((1, 150), dtype=bool), np.zeros((1, 1), dtype=int)
     tolerance = 1e-10 if kind == "common noise" else 1e-5  # atanh magnifies the literal's rounding
     assert_allclose(
-        compute_zeta(signals, good, once), literal.zeta(signals, good, once), atol=tolerance
+        compute_zeta(signals, good, once, np.arange(150)),
+        literal.zeta(signals, good, once),
+        atol=tolerance,
     )
+
+
+@pytest.mark.parametrize("kind", ["plain", "common", "one wild trial", "alternating", "anchor"])
+def test_zeta_from_pairs_of_trials_equals_literal(kind, monkeypatch):
+    rng = np.random.default_rng(0)
+    signals, wave = rng.normal(size=(6, 24, 400)), rng.normal(size=400)
+    if kind == "common":
+        signals += 1e4 * rng.normal(size=(6, 1, 400))
+    elif kind == "one wild trial":
+        signals[2, :8] += 1e4 * rng.normal(size=(8, 400))
+    elif kind == "alternating":  # it cancels in some resamples, and not in their pairs
+        signals += 100 * (-1) ** np.arange(6)[:, None, None] * rng.normal(size=(24, 1)) * wave
+    signals -= signals.mean(axis=-1, keepdims=True)
+    good, resamples, order = np.ones((6, 24), bool), draw_resamples(6, 50, 0), rng.permutation(24)
+    if kind == "anchor":
+        signals[:, order[-1]] = 0
+    used, from_pairs = [], zeta_module._from_pairs
+    monkeypatch.setattr(zeta_module, "_from_pairs", lambda *a: used.append(1) or from_pairs(*a))
+    found = compute_zeta(signals, good, resamples, order)
+    assert bool(used) == (kind != "anchor")
+    expected = literal.zeta(signals[:, order[:-1]], good, resamples)
+    assert_allclose(found[:, :-1], expected, rtol=0, atol=1e-7 if kind == "common" else 1e-9)
 
 
 @pytest.mark.parametrize(("noise", "expected"), [(0.001, 4), (1.0, 8)])
