@@ -50,7 +50,7 @@ def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, fl
     first, last = core[0], core[-1]
     # A filter that rings after the pulse has rung as long before it, where no response hides that.
     gap, ringing = max(2, round(0.004 * sfreq)), 0
-    strong = np.pad(np.quantile(np.abs(bends), _STRONG, axis=1).mean(axis=0), lag, "edge")
+    strong = np.pad(_over_channels(np.abs(bends), _STRONG).mean(axis=0), lag, "edge")
     loud = strong > max(2 * np.median(strong), 0.002 * strong[near].max())
     while ringing < first and loud[max(0, first - ringing - gap) : first - ringing].any():
         ringing += 1
@@ -72,9 +72,16 @@ def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, fl
     return max(float(times[start]), WIDEST[0]), min(float(times[stop]), WIDEST[1])
 
 
+def _over_channels(signals: Array, quantile: float = 0.5) -> Array:
+    """Give a quantile of the channels. Sorting so few is several times faster than selecting."""
+    ordered, place = np.sort(signals, axis=1), quantile * (signals.shape[1] - 1)
+    share = place % 1
+    return (1 - share) * ordered[:, int(place)] + share * ordered[:, int(np.ceil(place))]
+
+
 def _typical(signals: Array) -> Array:
     """Give the median channel's size at each time, whatever the polarity of the trials."""
-    return np.median(np.abs(signals), axis=1).mean(axis=0)
+    return _over_channels(np.abs(signals)).mean(axis=0)
 
 
 def _tail_level(signals: Array, pulse: slice) -> Array:
@@ -84,7 +91,7 @@ def _tail_level(signals: Array, pulse: slice) -> Array:
     larger = np.argsort(-np.abs(pattern), axis=1)[:, : (signals.shape[1] + 1) // 2]
     # Each channel counts with the sign of its pulse, so that responses cancel in the median.
     aligned = np.take_along_axis(signals * np.sign(pattern), larger, axis=1)
-    return np.abs(np.median(aligned, axis=1).mean(axis=0))
+    return np.abs(_over_channels(aligned).mean(axis=0))
 
 
 def _tail_end(level: Array, start: int, floor: float, sfreq: float) -> int:

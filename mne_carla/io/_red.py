@@ -17,8 +17,9 @@ from mne_carla.io._mef_files import BLOCK_HEADER
 
 LARGEST = 2**31 - 2  # samples beyond this stand for NaN and the infinities
 
-_COUNTS = 48  # where the counts start, which end the header
-_LANES = 8
+_LANES = 32
+# Where the rows of the decoders' state start. With one array, the compiler sees that none overlap.
+_AT, _END, _AHEAD, _LOW, _SPAN, _UNIT, _TOTAL, _COUNT, _SHARE = range(0, 9 * _LANES, _LANES)
 _ESCAPE = 0x80
 
 
@@ -62,47 +63,81 @@ def find_intact(content: Array, jobs: Array) -> Array:
 
 
 @compiled
-def _decode_symbols(content: Array, starts: Array, stops: Array, symbols: Array, n: int) -> None:
-    """Write the first ``n`` bytes of the strings of _LANES blocks to the rows of ``symbols``.
+def _tabulate(counts: Array, shares: Array, owner: Array) -> None:
+    """Give each byte its share of the range, and each count the byte whose share it lies in.
+
+    A share is its start, plus its size times 2**16, plus the byte times 2**24.
+    """
+    start = 0
+    for byte in range(256):
+        shares[byte] = start | counts[byte] << 16 | byte << 24
+        for count in range(start, start + counts[byte]):
+            owner[uint64(count)] = byte
+        start += counts[byte]
+
+
+@compiled
+def _look_ahead(code: Array, out: Array) -> None:
+    """Write the 24 bits that start at each byte's last bit. Zeros follow the code."""
+    for at in range(len(code) - 3):
+        a, b, c, d = code[at], code[uint64(at + 1)], code[uint64(at + 2)], code[uint64(at + 3)]
+        out[at] = (a & 1) << 23 | b << 15 | c << 7 | d >> 1
+    for at in range(max(len(code) - 3, 0), len(code) + 1):
+        word = 0
+        for k in range(at, at + 4):
+            word = word << 8 | (code[k] if k < len(code) else 0)
+        out[at] = word >> 1 & 0xFFFFFF
+
+
+@compiled
+def _decode_symbols(content: Array, starts: Array, stops: Array, symbols: Array) -> None:
+    """Fill the rows of ``symbols`` with the strings of _LANES blocks.
 
     A block whose string ends earlier gives meaningless bytes from there on.
     """
-    edges = np.zeros((_LANES, 257), np.uint32)  # of each byte's share of the range
+    state, most, longest = np.zeros(9 * _LANES, np.uint32), 1, 0
     for lane in range(_LANES):
-        for byte in range(256):
-            edges[lane, byte + 1] = edges[lane, byte] + content[starts[lane] + _COUNTS + byte]
-        edges[lane, 256] = max(edges[lane, 256], 1)
-    owner = np.zeros((_LANES, edges[:, 256].max()), np.uint8)
-    # The code is read from its second bit on, up to three bytes at a time, with zeros at its end.
-    ahead = np.empty((_LANES, (stops - starts).max() - BLOCK_HEADER + 1), np.uint32)
-    code = np.empty(ahead.shape[1] + 3, np.uint8)
-    state = np.zeros((_LANES, 4), np.uint32)  # position, its limit, offset in the range, the range
+        total, first = 0, starts[lane] + BLOCK_HEADER
+        for at in range(first - 256, first):
+            total += content[uint64(at)]
+        state[_TOTAL + lane], state[_END + lane] = max(total, 1), stops[lane] - first
+        state[_LOW + lane] = content[first] >> 1 if first < stops[lane] else 0
+        state[_SPAN + lane], state[_SHARE + lane] = 128, 255 << 24
+        most, longest = max(most, total), max(longest, stops[lane] - first)
+    shares, owner = np.empty((_LANES, 256), np.uint32), np.zeros((_LANES, most), np.uint8)
+    ahead = np.empty((_LANES, longest + 1), np.uint32)
     for lane in range(_LANES):
-        for byte in range(256):
-            owner[lane, edges[lane, byte] : edges[lane, byte + 1]] = byte
-        length = stops[lane] - starts[lane] - BLOCK_HEADER
-        for at in range(length):
-            code[at] = content[uint64(starts[lane] + BLOCK_HEADER + at)]
-        code[length : length + 4] = 0
-        for at in range(length + 1):
-            a, b, c, d = code[at], code[uint64(at + 1)], code[uint64(at + 2)], code[uint64(at + 3)]
-            ahead[lane, at] = (a & 1) << 23 | b << 15 | c << 7 | d >> 1
-        state[lane, 1], state[lane, 2], state[lane, 3] = length, code[0] >> 1, 128
+        first = starts[lane] + BLOCK_HEADER
+        _tabulate(content[first - 256 : first], shares[lane], owner[lane])
+        _look_ahead(content[first : stops[lane]], ahead[lane])
+        state[_AHEAD + lane] = ahead[lane, 0]
 
-    for step in range(n):
+    for step in range(symbols.shape[1]):
+        for lane in range(_LANES):  # arithmetic alone, which vectorises
+            # Narrow the range to the last byte's share. That of 255 takes what rounding leaves.
+            share, unit = state[_SHARE + lane], state[_UNIT + lane]
+            below = uint32((share & 0xFFFF) * unit)
+            span = uint32((share >> 16 & 255) * unit)
+            span = uint32(state[_SPAN + lane] - below) if share >> 24 == 255 else span
+            # Widen it again, by as many bytes of the code as fit.
+            bits = uint32(
+                24 if span <= 2**7 else 16 if span <= 2**15 else 8 if span <= 2**23 else 0
+            )
+            low = uint32(uint32(state[_LOW + lane] - below) << bits)
+            low, span = (
+                uint32(low | state[_AHEAD + lane] >> uint32(24 - bits)),
+                uint32(span << bits),
+            )
+            state[_AT + lane] = min(uint32(state[_AT + lane] + (bits >> 3)), state[_END + lane])
+            # In doubles, these divisions of whole numbers are exact, and vectorise too.
+            total = float(state[_TOTAL + lane])
+            unit = max(np.floor(span / total), 1.0)
+            state[_COUNT + lane] = int32(min(low / unit, total - 1))
+            state[_LOW + lane], state[_SPAN + lane], state[_UNIT + lane] = low, span, uint32(unit)
         for lane in range(_LANES):
-            at, span = state[lane, 0], uint64(state[lane, 3])
-            taken = uint64(span <= 2**23) + uint64(span <= 2**15) + uint64(span <= 2**7)
-            bits = taken << uint64(3)
-            low = uint32((uint64(state[lane, 2]) << uint64(24) | ahead[lane, at]) >> 24 - bits)
-            wide, total = uint32(span << bits), edges[lane, 256]
-            unit = uint32(wide // total)
-            found = owner[lane, min(uint32(low // unit), uint32(total - 1))]
-            below, above = edges[lane, found] * unit, edges[lane, uint64(found) + uint64(1)] * unit
-            state[lane, 0] = min(at + taken, uint64(state[lane, 1]))
-            state[lane, 2] = low - below
-            state[lane, 3] = (uint64(wide) if found == 255 else above) - below
-            symbols[lane, step] = found
+            byte = owner[lane, state[_COUNT + lane]]
+            symbols[lane, step], state[_SHARE + lane] = byte, shares[lane, byte]
+            state[_AHEAD + lane] = ahead[lane, state[_AT + lane]]
 
 
 @compiled
@@ -139,10 +174,10 @@ def decode(content: Array, jobs: Array, out: Array) -> Array:
             job = group[min(lane, len(group) - 1)]
             starts[lane], stops[lane], n = job.start, job.stop, max(n, job.n_symbols)
         symbols = np.empty((_LANES, n), np.uint8)
-        _decode_symbols(content, starts, stops, symbols, n)
+        _decode_symbols(content, starts, stops, symbols)
         for lane, job in enumerate(group):
             target = out[job.place : job.place + job.length]
             enough = _add_up(symbols[lane, : job.n_symbols], job.skip, job.factor, target)
-            counted = content[job.start + _COUNTS : job.start + BLOCK_HEADER].any()
+            counted = content[job.start + BLOCK_HEADER - 256 : job.start + BLOCK_HEADER].any()
             whole[first + lane] = enough and counted
     return whole
