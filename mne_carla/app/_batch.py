@@ -229,7 +229,7 @@ def run_batch(
             migrate_work(job.output_dir)
             stack.enter_context(locked(job.output_dir, [found.stem for found in runs]))
         outdated = _find_outdated(targets, parameters, overwrite)
-        mapper = stack.enter_context(workers(n_jobs, scheduler, job.from_command))
+        mapper = stack.enter_context(workers(n_jobs, scheduler))
         runner = Runner(job, mapper, outdated, dry_run)
         outcomes, needed = (runner.trains(targets), 0) if trains else runner.pulses(targets, sites)
     table = pd.DataFrame(map(astuple, outcomes), columns=[item.name for item in fields(Outcome)])

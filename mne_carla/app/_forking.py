@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 from mne_carla.algorithms._threads import allowed_threads
+from mne_carla.app._process import OWN_PROCESS
 
 T = TypeVar("T")
 
@@ -19,8 +20,12 @@ _INHERITED: list[Callable[[], Any]] = []  # a worker's copy of the tasks
 
 
 def can_fork() -> bool:
-    """Tell whether a copy is safe: not on macOS, and not while another thread may hold a lock."""
-    return sys.platform == "linux" and threading.active_count() == 1
+    """Tell whether a copy is safe.
+
+    It is not with macOS's libraries, with those that a user's own program may have loaded, or while
+    another thread may hold a lock.
+    """
+    return OWN_PROCESS.get() and sys.platform == "linux" and threading.active_count() == 1
 
 
 def on_forks(tasks: Sequence[Callable[[], T]], n_workers: int) -> Iterator[T]:

@@ -54,7 +54,7 @@ def process_site(target: Target, site: str) -> None:
     per_site = isinstance(target.job.reference, SiteAverage)
     with own_threads() if per_site else contextlib.nullcontext():  # ICA needs those of BLAS
         done = _work_on(target, site, earlier)
-    if target.job.report and done.clean.get_data(copy=False).nbytes > _LARGE:
+    if done.clean.get_data(copy=False).nbytes > _LARGE:
         gc.collect()  # figures refer to themselves, and would pile up
     about = {"Site": site, "ReferenceChannels": done.used}
     outputs = _write_epochs(target, done.clean, done.record.step, about)

@@ -51,14 +51,14 @@ def _attempt_on_dask(index: int, task: Task) -> Ended:
         return _attempt(index, task)
 
 
-def _on_this_machine(tasks: Sequence[Task], n_jobs: int, own_process: bool) -> Iterator[Ended]:
-    """Run tasks. A user's own program is not copied, since its libraries may not survive that."""
+def _on_this_machine(tasks: Sequence[Task], n_jobs: int) -> Iterator[Ended]:
+    """Run tasks. A single one runs here, since a worker would only add its start."""
     attempts = [partial(_attempt, k, task) for k, task in enumerate(tasks)]
     n_workers = min(effective_n_jobs(n_jobs), len(tasks))
     try:
         if n_workers <= 1:
             yield from (attempt() for attempt in attempts)
-        elif own_process and can_fork():
+        elif can_fork():
             yield from on_forks(attempts, n_workers)
         else:  # joblib itself divides the BLAS threads among its processes
             pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
@@ -71,10 +71,10 @@ def _on_this_machine(tasks: Sequence[Task], n_jobs: int, own_process: bool) -> I
 
 
 @contextmanager
-def workers(n_jobs: int, scheduler: str | None, own_process: bool) -> Iterator[Mapper]:
-    """Give a `Mapper`. ``own_process`` says that this process runs nothing but the command."""
+def workers(n_jobs: int, scheduler: str | None) -> Iterator[Mapper]:
+    """Give a `Mapper`."""
     if scheduler is None:
-        yield partial(_on_this_machine, n_jobs=n_jobs, own_process=own_process)
+        yield partial(_on_this_machine, n_jobs=n_jobs)
         return
 
     distributed = import_optional("distributed", "dask", "Running on a Dask cluster")

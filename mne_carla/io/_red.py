@@ -130,10 +130,10 @@ def _decode_symbols(content: Array, starts: Array, stops: Array, symbols: Array)
             )
             state[_AT + lane] = min(uint32(state[_AT + lane] + (bits >> 3)), state[_END + lane])
             # In doubles, these divisions of whole numbers are exact, and vectorise too.
-            total = float(state[_TOTAL + lane])
-            unit = max(np.floor(span / total), 1.0)
-            state[_COUNT + lane] = int32(min(low / unit, total - 1))
-            state[_LOW + lane], state[_SPAN + lane], state[_UNIT + lane] = low, span, uint32(unit)
+            parts = float(state[_TOTAL + lane])
+            part = max(np.floor(span / parts), 1.0)
+            state[_COUNT + lane] = int32(min(low / part, parts - 1))
+            state[_LOW + lane], state[_SPAN + lane], state[_UNIT + lane] = low, span, uint32(part)
         for lane in range(_LANES):
             byte = owner[lane, state[_COUNT + lane]]
             symbols[lane, step], state[_SHARE + lane] = byte, shares[lane, byte]
