@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,9 @@ def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
 
 def plain(value: Any) -> Any:
     """Convert to what strict JSON holds; whatever is missing or not finite becomes None."""
+    if type(value) in (str, int, bool) or value is None:  # most are, so they are spared the rest
+        return value
+    value = vars(value) if is_dataclass(value) else value
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple | np.ndarray):

@@ -12,11 +12,11 @@ import pandas as pd
 from mne_carla._checks import check_number, time_slice, window_slice
 from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.artefact import WIDEST
 from mne_carla.algorithms.cleaning import Cleaning
 from mne_carla.algorithms.interpolation import interpolate_mains
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
-from mne_carla.algorithms.regression import mean_of
 from mne_carla.contacts import Layout
 from mne_carla.labels import TYPES, classify
 from mne_carla.marks import find_blocks, find_marks, note_of
@@ -111,13 +111,19 @@ class SiteData:
 
     def average(self, channels: Sequence[str]) -> Array:
         """Average the good ones of some candidates in each trial; NaN where none is good."""
-        chosen = np.isin(self.names, channels)
+        return self.average_marked(self.good & np.isin(self.names, channels))
+
+    def average_marked(self, marked: Array) -> Array:
+        """Average the candidates that are marked in each trial; NaN where none is."""
         out = np.full((len(self.data), len(self.times)), np.nan)
-        for k, good in enumerate(self.good & chosen):
-            if good.any():
-                out[k] = mean_of(
-                    self.data[k], np.isin(np.arange(len(self.ch_names)), self.rows[good])
-                )
+        with serial_blas(), np.errstate(invalid="ignore"):
+            for k in np.flatnonzero(marked.any(axis=1)):
+                rows = self.rows[marked[k]]
+                out[k] = np.bincount(rows, minlength=len(self.ch_names)) / len(rows) @ self.data[k]
+                if not np.isfinite(
+                    out[k]
+                ).all():  # through another channel, despite its weight of 0
+                    out[k] = self.data[k, rows].mean(axis=0)
         return out
 
     def require(self, n_channels: int, purpose: str) -> None:

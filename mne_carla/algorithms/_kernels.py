@@ -9,6 +9,7 @@ import numpy as np
 from mne_carla._typing import Array
 
 LANES = 16  # signals filtered side by side, so that the recursion vectorises across them
+STEPS = 4  # samples filtered per load and store of a section's state
 _BLOCK = 8  # factors multiplied per load and store of a running product
 _MAX_R = 1.0 - 1e-15
 
@@ -23,22 +24,25 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 
 @compiled
-def _cascade(x: Array, sos: Array, zi: Array, first: int, stop: int, step: int) -> None:
-    """Run second-order sections in place down the rows of ``x`` (time, LANES)."""
-    lanes = x.shape[1]
-    z0, z1 = np.empty((len(sos), lanes)), np.empty((len(sos), lanes))
+def _cascade(x: Array, sos: Array, zi: Array, n_times: int) -> None:
+    """Run second-order sections in place down ``x`` (time, LANES), which has STEPS spare rows."""
+    flat, state = x.reshape(-1), np.empty((len(sos), 2 * LANES))
+    flat[n_times * LANES : (n_times + STEPS) * LANES] = 0.0
     for s in range(len(sos)):
-        for lane in range(lanes):
-            z0[s, lane], z1[s, lane] = zi[s, 0] * x[first, lane], zi[s, 1] * x[first, lane]
-    for t in range(first, stop, step):
+        for lane in range(LANES):
+            state[s, lane], state[s, LANES + lane] = zi[s, 0] * flat[lane], zi[s, 1] * flat[lane]
+    for t in range(0, n_times, STEPS):
         for s in range(len(sos)):
             b0, b1, b2, a1, a2 = sos[s, 0], sos[s, 1], sos[s, 2], sos[s, 4], sos[s, 5]
-            for lane in range(lanes):
-                value = x[t, lane]
-                out = b0 * value + z0[s, lane]
-                z0[s, lane] = b1 * value - a1 * out + z1[s, lane]
-                z1[s, lane] = b2 * value - a2 * out
-                x[t, lane] = out
+            for lane in range(LANES):
+                z0, z1 = state[s, lane], state[s, LANES + lane]
+                for step in range(STEPS):
+                    at = np.uint64(t * LANES + step * LANES + lane)
+                    value = flat[at]
+                    out = b0 * value + z0
+                    z0, z1 = b1 * value - a1 * out + z1, b2 * value - a2 * out
+                    flat[at] = out
+                state[s, lane], state[s, LANES + lane] = z0, z1
 
 
 @compiled
@@ -47,27 +51,32 @@ def filter_window(
 ) -> None:
     """Filter up to LANES rows forward and back; write the samples from ``start`` to ``out``.
 
-    ``work`` is (n_times + 2 * padding, LANES). The padding is odd, as in ``sosfiltfilt``.
+    ``work`` is (n_times + 2 * padding + STEPS, LANES). The padding is odd, as in ``sosfiltfilt``.
     """
-    n_times = trial.shape[1]
-    pad = (len(work) - n_times) // 2
+    n_times, length = trial.shape[1], len(work) - STEPS
+    pad = (length - n_times) // 2
     for begin in range(0, n_times, 32):
-        for lane in range(work.shape[1]):
+        for lane in range(LANES):
             row = rows[min(lane, len(rows) - 1)]
             offset = trial[row, 0]
             for t in range(begin, min(begin + 32, n_times)):
                 work[np.uint64(pad + t), lane] = trial[row, np.uint64(t)] - offset
     last = pad + n_times - 1
     for t in range(1, pad + 1):
-        for lane in range(work.shape[1]):
+        for lane in range(LANES):
             work[pad - t, lane] = -work[pad + t, lane]
             work[last + t, lane] = 2 * work[last, lane] - work[last - t, lane]
-    _cascade(work, sos, zi, 0, len(work), 1)
-    _cascade(work, sos, zi, len(work) - 1, pad + start - 1, -1)
+    _cascade(work, sos, zi, length)
+    back, length = work[pad + start :], length - pad - start
+    for t in range(length // 2):
+        early, late = back[t], back[length - 1 - t]
+        for lane in range(LANES):
+            early[lane], late[lane] = late[lane], early[lane]
+    _cascade(back, sos, zi, length)
     for begin in range(0, out.shape[1], 32):
         for lane in range(len(rows)):
             for t in range(begin, min(begin + 32, out.shape[1])):
-                out[lane, np.uint64(t)] = work[np.uint64(pad + start + t), lane]
+                out[lane, np.uint64(t)] = back[np.uint64(length - 1 - t), lane]
 
 
 @compiled

@@ -77,7 +77,7 @@ def notched_window(data: Array, rows: Array, window: slice, sos: Array) -> Array
             out -= out.mean(axis=-1, keepdims=True)
         return out
 
-    from mne_carla.algorithms._kernels import LANES, filter_window
+    from mne_carla.algorithms._kernels import LANES, STEPS, filter_window
 
     zi = signal.sosfilt_zi(sos)
     n_times = data.shape[-1]
@@ -85,7 +85,7 @@ def notched_window(data: Array, rows: Array, window: slice, sos: Array) -> Array
     rows = np.ascontiguousarray(rows, dtype=np.int64)
 
     def work(tiles: Sequence[tuple[int, int]]) -> None:
-        buffer = np.empty((n_times + 2 * pad, LANES))
+        buffer = np.empty((n_times + 2 * pad + STEPS, LANES))
         for trial, first in tiles:
             tile = out[trial, first : first + LANES]
             source = np.ascontiguousarray(data[trial], dtype=np.float64)

@@ -173,10 +173,7 @@ def _p_locked(analysis: SiteAnalysis, cleaning: Cleaning, members: Array, seed: 
     site, present = analysis.data, analysis.screened.good & members
     # A spike that reaches all members leaves nothing to prefer in its trial.
     present = np.where(present.any(axis=1, keepdims=True), present, site.good & members)
-    averages = [
-        trial[site.rows[use]].mean(axis=0) for trial, use in zip(site.data, present) if use.any()
-    ]
-    trials = cleaning.apply(np.array(averages), analysis.samples)
+    trials = cleaning.apply(site.average_marked(present)[present.any(axis=1)], analysis.samples)
     tails = cleaning.tails(_TAILS, analysis.samples)
     return sign_flip_test(locking_features(trials, tails, site.sfreq), seed)
 

@@ -117,7 +117,7 @@ def _clear_outdated(target: Target, records: Sequence[Record]) -> None:
     made_of = [target.fingerprint, target.job.parameters, [list(r.files) for r in records]]
     states = {
         "signals": digest(made_of),
-        "summaries": digest([asdict(record) for record in records]),
+        "summaries": digest(list(records)),
     }
     marker = target.work / "run.json"
     known = json.loads(marker.read_text(encoding="utf-8")) if marker.exists() else {}

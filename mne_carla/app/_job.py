@@ -4,7 +4,7 @@ import hashlib
 import json
 import re
 from dataclasses import asdict, dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.metadata import version
 from os import PathLike
 from pathlib import Path
@@ -169,13 +169,17 @@ def stored_parameters(sidecar: dict[str, Any]) -> dict[str, Any]:
 
 def provenance(parameters: dict[str, Any]) -> dict[str, Any]:
     """Say how outputs were made."""
-    packages = ("mne", "mne-bids", "numpy", "scipy", "scikit-learn")
     return {
         "FormatVersion": FORMAT_VERSION,
         "Parameters": parameters,
         "Seed": parameters["params"].get("random_state"),
-        "Versions": {"mne-carla": __version__} | {name: version(name) for name in packages},
+        "Versions": {"mne-carla": __version__} | _versions(),
     }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("mne", "mne-bids", "numpy", "scipy", "scikit-learn")}
 
 
 def _inputs(run: Run) -> tuple[list[Any], list[Path]]:

@@ -3,7 +3,7 @@
 import contextlib
 import json
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,7 @@ class Record:
     def write(self, target: Target, outputs: Sequence[Path] = ()) -> None:
         """Write the record. That comes after its outputs, and so marks the unit as done."""
         files = {path.name: _size(path) or 0 for path in outputs}
-        write_json(record_path(target, self.site), asdict(self) | {"files": files})
+        write_json(record_path(target, self.site), replace(self, files=files))
 
     def is_current(self, target: Target) -> bool:
         """Tell whether it is of these inputs and parameters."""

@@ -60,9 +60,12 @@ def for_display(signals: Array, times: Array, span: Window = SPAN) -> tuple[Arra
 
 def response_size(times: Array, values: Array, quantile: float = 1.0) -> float:
     """Measure the signals away from the stimulus artefact, for setting a scale."""
+    return float(np.quantile(_peaks(times, values), quantile)) or 1.0
+
+
+def _peaks(times: Array, values: Array) -> Array:
     late = values[..., np.abs(times) >= 0.015]
-    peaks = np.abs(np.nan_to_num(late if late.size else values)).max(axis=-1)
-    return float(np.quantile(peaks, quantile)) or 1.0
+    return np.abs(np.nan_to_num(late if late.size else values)).max(axis=-1)
 
 
 def round_down(value: float) -> float:
@@ -149,7 +152,7 @@ def draw_before_after(
     sources = {name: name if name in before else members[name][0] for name in after}
     available = [name for name in after if sources[name] in before]
     if channels is None:
-        ranked = sorted(available, key=lambda name: response_size(times, after[name]))
+        ranked = sorted(available, key=lambda name: _peaks(times, after[name]) or 1.0)
         places = np.rint(np.array([0, 0.35, 0.7, 0.9, 0.97]) * (len(ranked) - 1)).astype(int)
         channels = [ranked[place] for place in np.unique(places)] if ranked else []
     if unknown := [name for name in channels if name not in available]:
