@@ -103,7 +103,7 @@ def zeta_curve(gram: Array, out: Array) -> None:
     width = (size + _BLOCK - 1) // _BLOCK * _BLOCK
     gain, own, sums = np.zeros(width), np.zeros(width), np.zeros(width)
     mean, total, scale = np.zeros(width), np.zeros(width), np.zeros(width)
-    plus, minus = np.empty(width), np.empty(width)
+    plus, minus, squares = np.empty(width), np.empty(width), np.zeros(width)
     cross = np.zeros((width, width))  # <difference j, channel i> / |channel i|
     for i in range(size):
         energy = gram[0, 0] + (2 * gram[0, i] + gram[i, i] if i else 0.0)
@@ -112,7 +112,7 @@ def zeta_curve(gram: Array, out: Array) -> None:
     for j in range(1, size):
         for i in range(size):
             cross[j, i] = gain[i] * (gram[j, 0] + (gram[j, i] if i else 0.0))
-        own[j] = cross[j, j]
+        own[j], squares[j] = cross[j, j], gram[j, j]
 
     for n in range(2, size + 1):
         new = n - 1
@@ -125,9 +125,10 @@ def zeta_curve(gram: Array, out: Array) -> None:
             grand += sums[j] / (n * n)
         degenerate = 0
         for j in range(n):
-            variance = (gram[j, j] if j else 0.0) - 2 * sums[j] / n + grand
+            variance = squares[j] - 2 * sums[j] / n + grand
             degenerate += not variance > 1e-13 * grand
             scale[j] = 1 / np.sqrt(variance)
+        for j in range(n):
             cross[j, j] = mean[j]  # makes r(j, j) zero
         if degenerate:  # duplicates that equal their own average: the worst possible subset
             out[n - 2] = np.arctanh(-_MAX_R)

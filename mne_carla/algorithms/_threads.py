@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -28,7 +28,9 @@ def allowed_threads() -> int:
 def serial_blas() -> Iterator[int]:
     """Hold BLAS to one thread, which makes its rounding repeatable; yield the former limit."""
     allowed = allowed_threads()
-    with _blas().limit(limits=1):
+    # Setting any limit in a forked worker would start BLAS's threads there.
+    serial = all(library.num_threads == 1 for library in _blas().lib_controllers)
+    with nullcontext() if serial else _blas().limit(limits=1):
         yield allowed
 
 

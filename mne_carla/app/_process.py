@@ -1,11 +1,15 @@
 """What the command may do to a process that runs nothing else."""
 
+import ctypes
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 OWN_PROCESS = ContextVar("OWN_PROCESS", default=False)
+
+_TRIM_THRESHOLD, _MMAP_MAX = -1, -4  # options of glibc's allocator
 
 
 @contextmanager
@@ -19,3 +23,14 @@ def lasting() -> Iterator[None]:
         if own:
             gc.freeze()
             gc.enable()
+
+
+def reuse_memory() -> None:
+    """Keep one site's freed memory for the next, since the system would clear it all again."""
+    if (
+        OWN_PROCESS.get()
+        and sys.platform == "linux"
+        and hasattr(libc := ctypes.CDLL(None), "mallopt")
+    ):
+        libc.mallopt(_MMAP_MAX, 0)
+        libc.mallopt(_TRIM_THRESHOLD, 2**30)

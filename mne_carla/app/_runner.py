@@ -15,7 +15,7 @@ from mne_carla.app._disk import LESS, require_room
 from mne_carla.app._epochs_file import Storage
 from mne_carla.app._gathering import finish_run, record_run_failure
 from mne_carla.app._job import Job, Target
-from mne_carla.app._process import lasting
+from mne_carla.app._process import lasting, reuse_memory
 from mne_carla.app._rebuilding import remember_source
 from mne_carla.app._site_task import process_site, record_failure
 from mne_carla.app._trains_task import process_trains
@@ -106,6 +106,7 @@ class Runner:
                 remember_source(plan.target)
         units = [(plan.target, site) for plan in plans for site in plan.todo]
         tasks = [partial(process_site, target, site) for target, site in units]
+        reuse_memory()
         with lasting():  # before the workers start, so that they inherit it
             if tasks and self.job.report:
                 import_module("mne_carla.report._site")

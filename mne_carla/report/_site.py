@@ -1,8 +1,11 @@
 """The figures of one site."""
 
+import pickle
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
+import matplotlib
 import mne
 import numpy as np
 import pandas as pd
@@ -23,11 +26,22 @@ from mne_carla.viz._quality import draw_shared_signal
 from mne_carla.viz._style import BLUE, ORANGE, styled
 
 METHOD_NAMES = {"carla": "CARLA", "consensus": "the consensus"}
+_TICKS = 6  # that an axis usually needs
 _N_WORST = 3  # the metrics cost more than the rest of a site's page
 
 
 def _grid(*rows: tuple[int, float]) -> list[Any]:
-    """Make rows of panels, each given as (count, height in inches), with room for all labels."""
+    """Make rows of panels, each given as (count, height in inches), with room for all labels.
+
+    It is a copy of an empty grid, which is quicker than a new one and holds nothing of other sites.
+    """
+    settings = matplotlib.rcParams  # reading its backend would load one
+    style = repr([settings[key] for key in settings if key != "backend"])
+    return pickle.loads(_empty_grid(rows, style))
+
+
+@lru_cache(maxsize=4)
+def _empty_grid(rows: tuple[tuple[int, float], ...], style: str) -> bytes:
     height = sum(inches + 1.0 for _, inches in rows) + 0.05
     figure, top, panels = _html.new_figure((11, height), layout=None), height - 0.52, []
     for count, inches in rows:
@@ -42,8 +56,10 @@ def _grid(*rows: tuple[int, float]) -> list[Any]:
             ax.locator_params(nbins=4)
             if inches < 2:  # its ticks are numbers, so their width is known
                 ax.yaxis.set_label_coords(-0.5 / (step - 1.0), 0.5)
+            for axis in (ax.xaxis, ax.yaxis):
+                axis.get_major_ticks(_TICKS)
         top -= inches + 1.0
-    return panels
+    return pickle.dumps(panels)
 
 
 @styled
