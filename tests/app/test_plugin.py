@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from numpy.testing import assert_array_equal
 
 import mne_carla as mc
 from mne_carla.analysis import site as analysis
@@ -102,3 +103,18 @@ def test_an_installed_package(bids, tmp_path):
         print(*done["status"])
     """
     assert python("-c", on_dask, bids).split() == ["done"] * 4
+
+
+class Doubled(mc.CommonAverage):
+    def transform(self, X):
+        return super().transform(X).apply_function(lambda signal: 2 * signal)
+
+
+def test_a_references_own_transform_is_used(bids, out):
+    mc.run_batch(bids, out, method=Doubled(), participant_label="01", report=False)
+    mc.run_batch(bids, out.parent / "plain", method="average", participant_label="01", report=False)
+    doubled, plain = (
+        mc.read_derivatives(folder).read_epochs("A1-A2").get_data()
+        for folder in (out, out.parent / "plain")
+    )
+    assert_array_equal(doubled, 2 * plain)

@@ -1,5 +1,6 @@
 """Several processes, a cluster, and their loss."""
 
+import gc
 import os
 import signal
 import subprocess
@@ -7,9 +8,12 @@ import sys
 import threading
 import time
 
+import psutil
 import pytest
 
 import mne_carla as mc
+from mne_carla.app._forking import can_fork
+from mne_carla.app._process import lasting, reuse_memory
 from tests.app.helpers import FLAGS, QUICK, assert_same_results, simulate
 from tests.writers import write_run
 
@@ -22,9 +26,9 @@ def many_sites(tmp_path_factory):
     return root / "bids", root / "serial"
 
 
-def wait_for_a_site(out):
+def wait_for_a_site(out, sign="sub-*/ieeg/*_epo.fif"):
     deadline = time.monotonic() + 120
-    while not list(out.glob("sub-*/ieeg/*_epo.fif")) and time.monotonic() < deadline:
+    while not list(out.glob(sign)) and time.monotonic() < deadline:
         time.sleep(0.01)
 
 
@@ -45,6 +49,56 @@ def test_killed_and_restarted(many_sites, out):
 def test_parallel_equals_serial(many_sites, out):
     mc.run_batch(many_sites[0], out, n_jobs=2, **QUICK)
     assert_same_results(out, many_sites[1])
+
+
+def two_jobs(bids, out, *flags):
+    """Start the command, and give it with its workers once they are at work."""
+    words = [sys.executable, "-m", "mne_carla", bids, out, "participant", "--n-jobs", "2", *flags]
+    process = psutil.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    wait_for_a_site(out, ".work/*/site_*.json")
+    return process, process.children()
+
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="workers are forked on Linux only")
+
+
+@on_linux
+@pytest.mark.slow
+def test_the_commands_workers_are_copies_of_it_and_equal_serial(many_sites, out):
+    process, workers = two_jobs(many_sites[0], out, *FLAGS)
+    assert [worker.cmdline() for worker in workers] == [process.cmdline()] * 2
+    process.communicate(timeout=120)
+    assert process.returncode == 0
+    assert_same_results(out, many_sites[1])
+
+
+@on_linux
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("end", "code", "message"),
+    [
+        (lambda process, _: os.killpg(process.pid, signal.SIGINT), 130, "goes on from here"),
+        (lambda process, _: process.kill(), -signal.SIGKILL, ""),
+        (lambda _, workers: workers[0].kill(), 2, "with fewer jobs"),
+    ],
+    ids=["Ctrl-C", "command killed", "worker killed"],
+)
+def test_no_worker_outlives_the_command(many_sites, out, end, code, message):
+    process, workers = two_jobs(many_sites[0], out, *FLAGS)
+    end(process, workers)
+    errors = process.communicate(timeout=30)[1]  # a worker that lived on would keep this open
+    assert (process.returncode, message in errors, "Traceback" in errors) == (code, True, False)
+    assert set(mc.run_batch(many_sites[0], out, **QUICK)["status"]) == {"done", "up to date"}
+    assert_same_results(out, many_sites[1])
+
+
+def test_a_users_program_is_not_forked_or_tuned(monkeypatch):
+    for name in ("gc.freeze", "ctypes.CDLL"):
+        monkeypatch.setattr(name, None)
+    monkeypatch.setattr("threading.active_count", lambda: 1)
+    reuse_memory()
+    with lasting():
+        assert gc.isenabled() and not can_fork()
 
 
 @pytest.mark.slow

@@ -6,7 +6,10 @@ import mne
 import pytest
 
 import mne_carla as mc
+from mne_carla.quality._assessment import Inspection
+from mne_carla.reference._prepared import prepare_site
 from mne_carla.report import add_carla, add_contamination, add_reference_comparison, make_report
+from mne_carla.report._site import _empty_grid, render_site
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
 from tests.report.browser import opened
@@ -132,3 +135,18 @@ def test_in_a_browser(whole, tmp_path):
         link.click()
         page.wait_for_function(f"Math.abs({target}.getBoundingClientRect().top - 150) < 150")
         assert NASTY in page.evaluate(f"{target}.innerText")
+
+
+@pytest.mark.parametrize("method", [mc.CARLA(verbose="error"), mc.Bipolar()])
+def test_a_page_is_the_same_in_place_and_after_another_site(simulated, method):
+    def page(site, in_place):
+        prepared = prepare_site(reference, simulated[0][site])
+        found = Inspection().assess(reference, prepared, in_place=in_place)
+        assert (found.clean is prepared.epochs) == in_place
+        return render_site(found, reference), found.clean.get_data().tobytes()
+
+    reference = method.fit(simulated[0])
+    _empty_grid.cache_clear()
+    first = page("A1-A2", False)
+    assert page("B4-B5", True) != first
+    assert page("A1-A2", True) == first
