@@ -26,6 +26,8 @@ def write_mef(
     early=0,
     band=(-1, -1),
     n_segments=1,
+    rates=None,
+    offset=0,
 ):
     """Write whole numbers. ``gap`` is not recorded, and what follows is ``early`` µs early."""
     session = pytest.importorskip("pymef.mef_session").MefSession(
@@ -41,14 +43,18 @@ def write_mef(
                 10**15 + round(1e6 * sample / sfreq) - segment * early for sample in (start, stop)
             ]
             section_2 = {
-                "sampling_frequency": sfreq,
+                "sampling_frequency": rates[segment] if rates else sfreq,
                 "units_conversion_factor": factor[segment] if np.ndim(factor) else factor,
-                "units_description": unit,
+                "units_description": unit[segment] if isinstance(unit, list) else unit,
                 "start_sample": stored,
                 "low_frequency_filter_setting": band[0],
                 "high_frequency_filter_setting": band[1],
             }
-            section_3 = {"recording_time_offset": 0, "GMT_offset": 0, "subject_name_1": b"Patient"}
+            section_3 = {
+                "recording_time_offset": offset,
+                "GMT_offset": 0,
+                "subject_name_1": b"Patient",
+            }
             session.write_mef_ts_segment_metadata(
                 name, segment, password, second, *times, section_2, section_3
             )

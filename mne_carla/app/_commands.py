@@ -163,11 +163,9 @@ def _summarise(outcomes: pd.DataFrame, output_dir: Path | None) -> int:
             f"failed: {recording}, {listing(rows['site'].fillna('the run'), 4)}: {error}",
             file=sys.stderr,
         )
-    counts = outcomes["status"].value_counts()
-    print(
-        ("Sites: " if outcomes["site"].notna().any() else "Runs: ")
-        + ", ".join(f"{count} {status}" for status, count in counts.items())
-    )
+    for label, rows in (("Sites", outcomes["site"].notna()), ("Runs", outcomes["site"].isna())):
+        if len(counts := outcomes["status"][rows].value_counts()):
+            print(f"{label}: " + ", ".join(f"{count} {status}" for status, count in counts.items()))
     if output_dir is not None:
         print(f"Results: {output_dir.resolve()}")
     return int(len(failed) > 0)

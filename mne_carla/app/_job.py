@@ -72,13 +72,6 @@ class Job:
             {"method": self.method, "params": params, "reader": asdict(self.options), **analysis}
         )
 
-    def reference_for(self, contacts: pd.DataFrame | None) -> BaseReference:
-        """Copy the reference for a run, whose contacts it gets unless it has its own."""
-        reference = clone(self.reference)
-        if reference.get_params().get("contacts", "") is None:
-            reference.set_params(contacts=contacts)
-        return reference
-
     def scrub(self, message: Any) -> str:
         """Take this machine's paths out of a message, and make it one line."""
         text = with_flags(message) if self.from_command else str(message)
@@ -132,6 +125,14 @@ class Target:
         source = (self.run.folder / self.run.stem).relative_to(self.job.bids_dir).as_posix()
         made = {"SourceRun": source, **provenance(self.job.parameters)}
         write_json(path.with_suffix(".json"), content | made, self.work)
+
+
+def with_contacts(reference: BaseReference, contacts: pd.DataFrame | None) -> BaseReference:
+    """Copy an unfitted reference for a run, whose contacts it gets unless it has its own."""
+    reference = clone(reference)
+    if reference.get_params().get("contacts", "") is None:
+        reference.set_params(contacts=contacts)
+    return reference
 
 
 def _is_idle(key: str, value: Any) -> bool:

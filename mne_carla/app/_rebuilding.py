@@ -11,7 +11,7 @@ import mne
 
 from mne_carla._files import write_json
 from mne_carla.app._epochs_file import matches
-from mne_carla.app._job import Job, Target, source_state, stored_parameters
+from mne_carla.app._job import Job, Target, source_state, stored_parameters, with_contacts
 from mne_carla.app._names import run_folder, work_folder
 from mne_carla.app._source import read_contacts_of
 from mne_carla.io._assemble import cut_epochs, read_runs
@@ -84,9 +84,8 @@ def rebuild_site(
                 run_folder(root, recording) / f"{recording}_reference.npz"
             )
         else:
-            reference = _unfitted(parameters)
-            if reference.get_params().get("contacts", "") is None:
-                reference.set_params(contacts=read_contacts_of(run, options, epochs.ch_names))
+            contacts = read_contacts_of(run, options, epochs.ch_names)
+            reference = with_contacts(_unfitted(parameters), contacts)
         ((_, own),) = site_subsets(epochs, reference.site_rules.by, [site])
         own.load_data()
         clean = fitted_on(reference, own).transform(own)

@@ -52,7 +52,7 @@ def process_site(target: Target, site: str) -> None:
     earlier = read_record(record_path(target, site))  # its extras stay, if not asked for again
     # What the measures needed is freed before the writing, which makes copies of its own.
     per_site = isinstance(target.job.reference, SiteAverage)
-    with own_threads() if per_site else contextlib.nullcontext():  # ICA needs those of BLAS
+    with own_threads() if per_site else contextlib.nullcontext():  # others may need those of BLAS
         done = _work_on(target, site, earlier)
     if done.clean.get_data(copy=False).nbytes > _LARGE:
         gc.collect()  # figures refer to themselves, and would pile up

@@ -7,7 +7,7 @@ import mne
 import pandas as pd
 
 from mne_carla._logging import collect_warnings
-from mne_carla.app._job import Target
+from mne_carla.app._job import Target, with_contacts
 from mne_carla.app._names import digest
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._contacts import read_contacts
@@ -52,7 +52,7 @@ def open_source(target: Target) -> Source:
             epochs = cut_epochs(raw, pulses, job.options)
             contacts = read_contacts_of(target.run, job.options, raw.ch_names)
         epochs.set_annotations(None, verbose=False)  # a signal file's notes may name the patient
-        reference = job.reference_for(contacts)
+        reference = with_contacts(job.reference, contacts)
         sites = {site.name: site for site in list_sites(epochs, reference.site_rules.by)}
         _OPEN.clear()
         _OPEN[key] = Source(

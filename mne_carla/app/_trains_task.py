@@ -8,7 +8,7 @@ import mne
 from mne_carla._files import atomic
 from mne_carla._logging import collect_warnings
 from mne_carla.app import _tables
-from mne_carla.app._job import Target, fingerprint
+from mne_carla.app._job import Target, fingerprint, with_contacts
 from mne_carla.app._planning import clear_run, is_stimulation
 from mne_carla.app._records import Record, read_record, record_path
 from mne_carla.app._source import read_contacts_of
@@ -56,7 +56,7 @@ def process_trains(target: Target, dry_run: bool) -> TrainsResult | None:
             trains, (pulses["reason"] == "seizure onset zone").to_numpy(), "seizure onset zone"
         )
         as_it_is = job.method == "bipolar" and recorded_layout(raw.info).bipolar
-        reference = None if as_it_is else job.reference_for(contacts)
+        reference = None if as_it_is else with_contacts(job.reference, contacts)
         responses = compute_responses(raw, trains, stim_freq=job.stim_freq, reference=reference)
     notes = list(map(job.scrub, notes))
     if contacts is not None:

@@ -18,8 +18,9 @@ import numpy as np
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
 from mne_carla.io._mef_blocks import Channel, DamagedBlockError, read_alike
-from mne_carla.io._mef_clock import JITTER, Placement, find_gaps, place_blocks
+from mne_carla.io._mef_clock import JITTER, Placement, find_gaps, largest_offset, place_blocks
 from mne_carla.io._mef_files import Segment, list_segments
+from mne_carla.io._mef_segments import check_segments, common_factors
 from mne_carla.io._signal import Signal
 from mne_carla.names import natural_key
 
@@ -55,6 +56,12 @@ class MefSignal(Signal):
         self._kinds = np.array([placements.index(c.placement) for c in self._channels])
         self.n_times = max(int(placement.stops[-1]) for placement in placements)
         self.gaps = find_gaps(placements)
+        if apart := largest_offset(placements):
+            warn(
+                f"In {path}, some channels have more samples than others before the same stamp. "
+                f"They are up to {apart / self.sfreq * 1e3:.2g} ms late from there on. Check that "
+                "the artefact comes at one time on all channels."
+            )
         if any(placement.drifts for placement in placements):
             warn(
                 f"The segments of {path} are stamped early, by over {JITTER * 1e3:g} ms in all. "
@@ -72,13 +79,16 @@ class MefSignal(Signal):
 
     def _locate(self, stored: dict[str, dict[str, Segment]], onsets: list[int]) -> list[Channel]:
         """Put the channels' segments in order, and place their blocks on one time axis."""
-        listed = [self._reader.segments(name) for name in self.ch_names]
-        segments = []
-        for name, about in zip(self.ch_names, listed):
-            folders = [Path(segment["path"]).name for segment in about]
+        segments, factors = [], []
+        for name in self.ch_names:
+            listed = self._reader.segments(name)
+            folders = [Path(about["path"]).name for about in listed]
             if sorted(folders) != sorted(stored[name]):
                 raise self._damaged(name, 0)
             segments.append([stored[name][folder] for folder in folders])
+            given = [about["units_conversion_factor"] for about in listed]
+            factors.append(common_factors(self.path, name, segments[-1], given))
+        check_segments(self.path, dict(zip(self.ch_names, segments)))
         # A channel's index is small, but there are as many as 256 that are the same.
         kinds = [(onset, *(s.layout for s in own)) for onset, own in zip(onsets, segments)]
         blocks = {
@@ -93,14 +103,10 @@ class MefSignal(Signal):
             )
             for kind, (stamps, n) in blocks.items()
         }
-        channels = []
-        for name, kind, own, about in zip(self.ch_names, kinds, segments, listed):
+        for name, kind, own in zip(self.ch_names, kinds, segments):
             if sum(len(segment.offsets) for segment in own) != len(placements[kind].starts):
                 raise self._damaged(name, 0)
-            factors = np.array([segment["units_conversion_factor"] for segment in about])
-            factors = np.where(np.isfinite(factors) & (factors != 0), factors, 1.0)  # or not set
-            channels.append(Channel(name, own, factors, placements[kind]))
-        return channels
+        return list(map(Channel, self.ch_names, segments, factors, [placements[k] for k in kinds]))
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_readers": {}}
@@ -114,7 +120,7 @@ class MefSignal(Signal):
                 f"{self.path} is encrypted, and the password is "
                 f"{'wrong' if self._password else 'missing'}. Pass it as password."
             ) from None
-        except (mef3io.MefError, IndexError) as error:
+        except (mef3io.MefError, IndexError, OverflowError) as error:
             raise ValueError(f"{self.path} is damaged ({error}). Download it again.") from None
 
     def read(self, rows: Array, start: int, stop: int) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from mne_carla._typing import Array
 from mne_carla.algorithms._threads import run_threaded
-from mne_carla.io._mef_clock import JITTER, Placement
-from mne_carla.io._mef_files import BLOCK_HEADER, Segment
+from mne_carla.io._mef_clock import Placement
+from mne_carla.io._mef_files import BLOCK_HEADER, SAME_STAMP, Segment
 
 _TOGETHER = 32  # channels whose blocks are in memory at a time
 _ENCRYPTED = 0b110
@@ -110,7 +110,7 @@ def _decode(
     jobs["stop"] = np.minimum(jobs["stop"], jobs["start"] + headers["n_bytes"].clip(BLOCK_HEADER))
     require(_red.find_intact(content, jobs.reshape(-1)))
     require(headers["n_samples"] == placement.lengths[blocks, None])
-    require(np.abs(np.abs(headers["stamp"]) - jobs["stamp"]) <= JITTER * 1e6)
+    require(np.abs(np.abs(headers["stamp"]) - jobs["stamp"]) <= SAME_STAMP)
     # Decoding ends early, at the last symbol that the wanted samples can need.
     wanted = jobs["skip"] + jobs["length"]
     needed = wanted + headers["n_symbols"] - headers["n_samples"]

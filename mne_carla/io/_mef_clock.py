@@ -63,3 +63,11 @@ def find_gaps(placements: list[Placement]) -> list[tuple[int, int]]:
             gaps.append((reached, int(start)))
         reached = max(reached, int(start + length))
     return gaps
+
+
+def largest_offset(placements: list[Placement]) -> int:
+    """Give the most samples between blocks with the same stamp; 0 if rounding can explain them."""
+    clock, starts = np.hstack([(p.clock, p.starts) for p in placements])
+    order = np.lexsort([starts, clock])
+    offset = int(np.diff(starts[order])[np.diff(clock[order]) == 0].max(initial=0))
+    return offset if offset > 1 else 0

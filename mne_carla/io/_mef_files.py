@@ -1,5 +1,6 @@
 """Find the blocks in a MEF3 session's files, and name a file that is not whole."""
 
+import struct
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,10 @@ from mne_carla._typing import Array
 from mne_carla.io._text import require_file, visible
 
 BLOCK_HEADER = 304  # bytes
+SAME_STAMP = 10  # µs
 _FILE_HEADER = 1024
 _METADATA = 16384
+_ENCRYPTION, _RATE, _UNIT = 1024, 8720, 8768  # places in the metadata
 _INDEX = np.dtype(
     {
         "names": ["offset", "time", "samples", "bytes"],
@@ -28,6 +31,8 @@ class Segment:
 
     Segments whose blocks have the same stamps and numbers of samples have the same ``layout``.
     The blocks repeat the index's ``stamps`` (µs), apart from a ``shift`` that hides the date.
+    ``rate`` and ``unit`` are unknown if they are encrypted. They are then in ``sealed``, which is
+    the same for the same values.
     """
 
     file: Path
@@ -36,6 +41,10 @@ class Segment:
     layout: int
     stamps: Array
     shift: int
+    number: int
+    rate: float | None
+    unit: str
+    sealed: bytes
 
 
 def list_segments(path: Path) -> dict[str, dict[str, Segment]]:
@@ -79,7 +88,7 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
 
     _require_links(folder)
     metadata, index, data = (folder / f"{folder.stem}.{end}" for end in ("tmet", "tidx", "tdat"))
-    read(metadata, _METADATA)
+    about = read(metadata, _METADATA)
     content = read(index, -1)
     n_blocks = (len(content) - _FILE_HEADER) // _INDEX.itemsize
     require(index, n_blocks >= max(int.from_bytes(content[32:40], "little", signed=True), 1))
@@ -87,9 +96,33 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
     offsets, sizes = np.abs(entries["offset"]), entries["bytes"].copy()
     in_order = offsets >= np.append(_FILE_HEADER, offsets[:-1] + sizes[:-1])
     require(index, (in_order & (sizes >= BLOCK_HEADER)).all())
-    first = read(data, _FILE_HEADER + BLOCK_HEADER)[_FILE_HEADER:]
+    read(data, _FILE_HEADER)
     require(data, data.stat().st_size - int(sizes[-1]) >= offsets.max())
+    # The first and the last block set the recording's span, so they are checked before any is read.
+    repeated = []
+    with data.open("rb", buffering=0) as stream:
+        for block in (0, -1):
+            stream.seek(offsets[block] + 32)
+            n_samples, stamp = struct.unpack("<I4xq", stream.read(16))
+            require(folder, n_samples == entries["samples"][block])
+            repeated.append(abs(stamp))
     layout = entries["time"].tobytes() + entries["samples"].tobytes()
-    number, stamps = layouts.setdefault(layout, (len(layouts), np.abs(entries["time"])))
-    shift = abs(int.from_bytes(first[40:48], "little", signed=True)) - int(stamps[0])
-    return Segment(data, offsets, sizes, number, stamps, shift)
+    kind, stamps = layouts.setdefault(layout, (len(layouts), np.abs(entries["time"])))
+    if repeated[1] < repeated[0]:  # as pymef writes them if the date's offset is the start itself
+        stamps = -stamps
+    shift = repeated[0] - int(stamps[0])
+    require(folder, abs(repeated[1] - int(stamps[-1]) - shift) <= SAME_STAMP)
+    plain = struct.unpack_from("b", about, _ENCRYPTION)[0] <= 0
+    unit, number = about[_UNIT : _UNIT + 128].partition(b"\0")[0], folder.stem.rpartition("-")[2]
+    return Segment(
+        file=data,
+        offsets=offsets,
+        sizes=sizes,
+        layout=kind,
+        stamps=stamps,
+        shift=shift,
+        number=int(number) if number.isdecimal() else 0,
+        rate=struct.unpack_from("<d", about, _RATE)[0] if plain else None,
+        unit=unit.decode(errors="replace") if plain else "",
+        sealed=b"" if plain else about[_RATE : _RATE + 16] + about[_UNIT : _UNIT + 16],
+    )

@@ -14,6 +14,7 @@ from mne_carla._checks import check_int, check_interval, check_number, check_opt
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, Verbose, Window
+from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.regression import calm_part, centre
 from mne_carla.names import site_name
 from mne_carla.reference._base import BaseReference
@@ -237,7 +238,8 @@ class ICAReference(_ComponentReference):
         ica = mne.preprocessing.ICA(
             self.n_components, random_state=self.state_.seed, verbose="error"
         )
-        with warnings.catch_warnings():
+        # ICA magnifies rounding, which would make it depend on the number of threads.
+        with warnings.catch_warnings(), serial_blas():
             warnings.simplefilter("ignore", ConvergenceWarning)
             ica.fit(
                 mne.io.RawArray(data, self._stand_in(members, sfreq), verbose="error"),

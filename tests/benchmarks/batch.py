@@ -3,6 +3,7 @@
 The parts are ``formats``, ``fifty``, ``cohort`` and ``start``; without an argument, all run.
 """
 
+import compileall
 import multiprocessing
 import os
 import shutil
@@ -84,26 +85,36 @@ def formats(root):
         folder = root / extension[1:]
         path = prepare(folder, extension, 6)
         batch(folder, "--site", "A1-A2", "--method", "auto")  # the first fit ever compiles
-        reading = min(measure("-c", READ, path, 6)[0] for _ in range(2))
-        repeats = 2 if extension == ".mefd" else 1
-        print(f"{extension}: MNE reads 6 sites in {reading:.1f} s")
-        for label, flags in RUNS.items():
-            one, two = (
-                min(batch(folder, *flags, "--n-jobs", n)[0] for _ in range(repeats)) for n in (1, 2)
+        # The commands take turns, so that a change in the machine's speed reaches them all.
+        reading, runs = [], {(label, n): [] for label in RUNS for n in (1, 2)}
+        for _ in range(5 if extension == ".mefd" else 1):
+            reading.append(measure("-c", READ, path, 6)[0])
+            for (label, n), own in runs.items():
+                own.append(batch(folder, *RUNS[label], "--n-jobs", n))
+        usual = np.median(reading)
+        print(f"{extension}: MNE reads 6 sites in {usual:.1f} s", np.round(reading, 1))
+        for (label, n), own in runs.items():
+            times, peaks = np.transpose(own)
+            print(
+                f"  {label}, {n} at a time: {np.median(times):.1f} s = "
+                f"{np.median(times) / usual:.2f} x; {peaks.max():.2f} GB",
+                np.round(times, 1),
             )
-            print(f"  {label}: {one:.1f} s, two jobs {two:.1f} s; {min(one, two) / reading:.2f} x")
         shutil.rmtree(folder)
 
 
 def fifty(root):
     path = prepare(root, ".mefd", 50)
     reading, _ = measure("-c", READ, path, 50)
-    total, memory = batch(root)
-    ends = sorted(path.stat().st_mtime for path in (root / "out").rglob("site_*.json"))
-    size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
-    print(f"50 sites with the report: {total:.0f} s = {total / reading:.2f} x MNE's reading")
-    print(f"peak {memory:.2f} GB; {size / 50e6:.0f} MB a site; seconds a site, ten at a time:")
-    print(np.round([part.mean() for part in np.array_split(np.diff(ends), 5)], 2))
+    for flags in ([], ["--n-jobs", 2], ["--n-jobs", 2, "--no-report"]):
+        total, memory = batch(root, *flags)
+        ends = sorted(path.stat().st_mtime for path in (root / "out").rglob("site_*.json"))
+        size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
+        print("50 sites", *flags, f"in {total:.0f} s = {total / reading:.2f} x MNE's reading")
+        print(
+            f"  peak {memory:.2f} GB; {size / 50e6:.0f} MB a site; seconds a site, ten at a time:"
+        )
+        print(" ", np.round([part.mean() for part in np.array_split(np.diff(ends), 5)], 2))
     for flags in (["--epochs-rate", 1000], ["--no-epochs"]):
         batch(root, *flags, "--site", "A1-A2", "A3-A4", "A5-A6", "A7-A8", "--no-report")
         size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
@@ -154,6 +165,8 @@ def start(_):
 
 
 if __name__ == "__main__":
+    # An installation does this, and a checkout may not be allowed to.
+    compileall.compile_dir(Path(__file__).parents[2] / "mne_carla", quiet=1)
     parts = {"formats": formats, "fifty": fifty, "cohort": cohort, "start": start}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as folder:

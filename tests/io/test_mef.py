@@ -1,5 +1,6 @@
 """Reading MEF3, against what pymef and mef3io write and read."""
 
+import shutil
 import struct
 import tempfile
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from mne_carla.io._mef import MefSignal
 from tests.writers import write_mef
@@ -153,11 +154,10 @@ def test_encrypted_blocks(tmp_path, early):
     "changes",
     [
         {28: struct.pack("<I", 1030)},
-        {32: struct.pack("<I", 1023)},
         {36: struct.pack("<I", 8)},
         {48: bytes(256)},
     ],
-    ids=["symbols", "samples", "bytes", "counts"],
+    ids=["symbols", "bytes", "counts"],
 )
 def test_a_block_at_odds_with_itself_is_an_error(tmp_path, changes):
     signal = with_first_block(opened(tmp_path).path, changes)
@@ -178,14 +178,93 @@ def test_nonsense_with_the_right_checksum_stays_in_its_block(place, new):
             assert_array_equal(found[1, 1024:], DATA[1, 1024:2000])
 
 
-def test_an_index_whose_stamp_is_not_the_blocks_is_an_error(tmp_path):
-    (index,) = opened(tmp_path).path.rglob("A2-*.tidx")
+def reopened(path):
+    return MefSignal(path, None, lambda _: "seeg")
+
+
+@pytest.mark.parametrize("block", [0, 2, 5])
+@pytest.mark.parametrize(("field", "form"), [(8, "<q"), (24, "<I")], ids=["stamp", "samples"])
+def test_a_damaged_index_entry_moves_no_other_channel(tmp_path, block, field, form):
+    path = opened(tmp_path).path
+    (index,) = path.rglob("A2-*.tidx")
+    content, place = index.read_bytes(), 1024 + 56 * block + field
+    for bit in (17, 20, 30) if block == 2 else (9, 17, 20, 30):
+        changed = struct.pack(form, struct.unpack_from(form, content, place)[0] ^ 1 << bit)
+        index.write_bytes(content[:place] + changed + content[place + len(changed) :])
+        with pytest.raises(ValueError, match=r"a\.mefd.*ownload"):
+            reopened(path)
+
+
+def test_stamps_that_the_blocks_do_not_repeat_are_an_error(tmp_path):
+    path = opened(tmp_path).path
+    (index,) = path.rglob("A2-*.tidx")
     content = bytearray(index.read_bytes())
-    (stamp,) = struct.unpack_from("<q", content, len(content) - 48)
-    struct.pack_into("<q", content, len(content) - 48, stamp + np.sign(stamp) * 10**5)
+    for place in range(1024 + 8, len(content), 56):
+        struct.pack_into("<q", content, place, struct.unpack_from("<q", content, place)[0] + 10**6)
     index.write_bytes(content)
-    with pytest.raises(ValueError, match=r"A2 is damaged near 5\.2 s"):
-        MefSignal(tmp_path / "a.mefd", None, lambda _: "seeg").read(ROWS, 0, 6000)
+    with pytest.raises(ValueError, match=r"A2-000000\.tidx is damaged"):
+        reopened(path)
+
+
+@pytest.mark.parametrize("changes", [{32: struct.pack("<I", 1023)}, {40: struct.pack("<q", 5)}])
+def test_a_block_that_is_not_the_indexed_one_is_an_error(tmp_path, changes):
+    signal = opened(tmp_path)
+    with pytest.raises(ValueError, match=r"A2-000000\.segd is truncated or damaged"):
+        with_first_block(signal.path, changes)
+    with pytest.raises(ValueError, match=r"A2 is damaged near 0\.0 s"):
+        signal.read(ROWS, 0, 10)
+
+
+@pytest.mark.parametrize("offset", [10**15 - 10**9, 10**15])
+def test_stamps_that_hide_the_date(tmp_path, offset):
+    assert_array_equal(opened(tmp_path, offset=offset).read(ROWS, 0, 6000), DATA)
+
+
+def test_each_segment_has_its_own_unit(tmp_path):
+    signal = opened(tmp_path, unit=[b"uV", b"mV", b"", b"microvolts"], factor=0.5, n_segments=4)
+    assert signal.units == ["uV", "uV"]
+    assert_allclose(signal.read(ROWS, 0, 6000), DATA * np.repeat([0.5, 500, 0.5, 0.5], 1500))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"unit": [b"uV", b"counts"]}, "are in uV, counts"),
+        ({"rates": [1000, 1001]}, "at 1000 Hz in one segment and at 1001 Hz"),
+        ({"factor": [0.1, 0.0]}, "only some segments of A1 have a scale"),
+    ],
+)
+def test_segments_that_make_no_one_signal(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        opened(tmp_path, n_segments=2, **options)
+
+
+@pytest.mark.parametrize("options", [{"unit": [b"uV", b"mV"]}, {"rates": [1000, 999]}])
+def test_encrypted_segments_that_differ_are_warned_of(tmp_path, options):
+    with pytest.warns(RuntimeWarning, match="encrypted segments of A1, A2 differ"):
+        opened(tmp_path, password="secret", n_segments=2, **options)
+
+
+@pytest.mark.parametrize("number", [0, 1, 2])
+def test_a_missing_segment(tmp_path, number):
+    path, expected = opened(tmp_path, n_segments=3).path, DATA.astype(float)
+    shutil.rmtree(path / "A2.timd" / f"A2-{number:06}.segd")
+    expected[1, 2000 * number : 2000 * (number + 1)] = np.nan
+    with pytest.warns(RuntimeWarning, match="segments of A2 are missing"):
+        assert_array_equal(reopened(path).read(ROWS, 0, 6000), expected)
+    if number == 0:
+        shutil.rmtree(path / "A1.timd" / "A1-000000.segd")
+        with pytest.raises(ValueError, match="lacks its first segment"):
+            reopened(path)
+
+
+def test_a_channel_that_falls_behind_the_others_is_warned_of(tmp_path):
+    path = opened(tmp_path, n_segments=2).path
+    longer = np.pad(DATA[:1], ((0, 0), (0, 8)))
+    write_mef(tmp_path / "b.mefd", longer, ["A3"], 1000, n_segments=2, early=4000)
+    (tmp_path / "b.mefd" / "A3.timd").rename(path / "A3.timd")
+    with pytest.warns(RuntimeWarning, match="up to 4 ms late"):
+        reopened(path)
 
 
 def test_a_file_that_is_cut_after_opening(tmp_path):

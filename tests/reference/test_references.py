@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from mne.decoding import SSD
 from numpy.testing import assert_allclose, assert_array_equal
+from threadpoolctl import threadpool_limits
 
 import mne_carla as mc
 from mne_carla.contacts import Layout
@@ -268,3 +269,13 @@ def test_an_unapplied_projector_leaves_the_data():
     with pytest.raises(RuntimeError, match="projectors"):
         epochs.apply_reference("average")
     assert_array_equal(view(epochs), before)
+
+
+@pytest.mark.filterwarnings("ignore:ICA did not converge")
+def test_ica_does_not_depend_on_the_number_of_threads():
+    epochs, _ = simulate_ccep(n_channels=60, sfreq=500, n_trials=8)
+    results = []
+    for n_threads in (1, 2):
+        with threadpool_limits(n_threads):
+            results.append(mc.ICAReference().fit_transform(epochs).get_data())
+    assert_allclose(*results, rtol=0, atol=1e-15)
