@@ -33,8 +33,8 @@ class Ended:
 
 Mapper = Callable[[Sequence[Task]], Iterator[Ended]]  # runs tasks, and yields them as they end
 
-# Warning filters, MNE's log level, matplotlib's settings and pymef all belong to the process, so
-# the threads of one Dask worker take turns.
+# Warning filters, MNE's log level and matplotlib's settings all belong to the process, so the
+# threads of one Dask worker take turns.
 _TURN = threading.Lock()
 
 

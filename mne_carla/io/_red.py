@@ -124,10 +124,8 @@ def _decode_symbols(content: Array, starts: Array, stops: Array, symbols: Array)
                 24 if span <= 2**7 else 16 if span <= 2**15 else 8 if span <= 2**23 else 0
             )
             low = uint32(uint32(state[_LOW + lane] - below) << bits)
-            low, span = (
-                uint32(low | state[_AHEAD + lane] >> uint32(24 - bits)),
-                uint32(span << bits),
-            )
+            low = uint32(low | state[_AHEAD + lane] >> uint32(24 - bits))
+            span = uint32(span << bits)
             state[_AT + lane] = min(uint32(state[_AT + lane] + (bits >> 3)), state[_END + lane])
             # In doubles, these divisions of whole numbers are exact, and vectorise too.
             parts = float(state[_TOTAL + lane])
