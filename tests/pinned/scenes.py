@@ -305,9 +305,7 @@ def tables(rng):
         reference = mc.make_reference(name, **{"line_freq": None} if k < 2 else {})
         prepared = prepare_site(reference, epochs)
         with contextlib.suppress(ValueError):
-            found = Inspection().assess(
-                reference.fit(prepared), prepared, reference.transform(epochs)
-            )
+            found = Inspection().assess(reference.fit(prepared), prepared)
             yield found.row, found.channel_rows(crp=k == 0)
     contacts = pd.DataFrame(rng.normal(0, 0.02, (6, 3)), columns=list("xyz"))
     contacts["name"] = [f"A{k}" for k in range(1, 7)]
