@@ -71,6 +71,7 @@ def _work_on(target: Target, site: str, earlier: Record | None) -> _Finished:
         reference = clone(source.reference).fit(prepared)
         # The page of detections shows each response as recorded, too.
         found = source.inspection.assess(reference, prepared, in_place="detect" not in extras)
+    prepared = replace(prepared)  # frees the signals that were cleaned for those measures
     own = [text for result in found.results.values() for text in result.warnings]
     others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
     step = job.storage.step(found.clean.info["sfreq"])
