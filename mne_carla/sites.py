@@ -114,15 +114,17 @@ class SiteData:
         return self.average_marked(self.good & np.isin(self.names, channels))
 
     def average_marked(self, marked: Array) -> Array:
-        """Average the candidates that are marked in each trial; NaN where none is."""
+        """Average the candidates that are marked in each trial; NaN where none is.
+
+        This is `mean_of` through BLAS, which is faster. It is for measures only, since its
+        rounding may depend on a sample's place in the trial.
+        """
         out = np.full((len(self.data), len(self.times)), np.nan)
         with serial_blas(), np.errstate(invalid="ignore"):
             for k in np.flatnonzero(marked.any(axis=1)):
                 rows = self.rows[marked[k]]
                 out[k] = np.bincount(rows, minlength=len(self.ch_names)) / len(rows) @ self.data[k]
-                if not np.isfinite(
-                    out[k]
-                ).all():  # through another channel, despite its weight of 0
+                if not np.isfinite(out[k]).all():  # a NaN passes through a weight of 0
                     out[k] = self.data[k, rows].mean(axis=0)
         return out
 

@@ -8,18 +8,10 @@ import numpy as np
 from mne_carla._typing import Array
 from mne_carla.algorithms._threads import run_threaded
 from mne_carla.io._mef_clock import Placement
-from mne_carla.io._mef_files import BLOCK_HEADER, SAME_STAMP, Segment
+from mne_carla.io._mef_files import BLOCK_FIELDS, BLOCK_HEADER, SAME_STAMP, Segment
 
 _TOGETHER = 32  # channels whose blocks are in memory at a time
 _ENCRYPTED = 0b110
-_HEADER = np.dtype(
-    [
-        *[("checksum", "<u4"), ("flags", "u1"), ("reserved", "V11")],
-        *[(name, "<f4") for name in ("slope", "intercept", "scale")],
-        *[(name, "<u4") for name in ("n_symbols", "n_samples", "n_bytes")],
-        ("stamp", "<i8"),
-    ]
-)
 _JOB = np.dtype(
     [(name, int) for name in ("start", "stop", "n_symbols", "skip", "place", "length")]
     + [("factor", float), ("stamp", float)]
@@ -106,7 +98,8 @@ def _decode(
             raise DamagedBlockError(channels[row].name, placement.starts[blocks[block]])
 
     placement, content = channels[0].placement, _fetch(channels, blocks, jobs)
-    headers = content[jobs["start"][..., None] + np.arange(_HEADER.itemsize)].view(_HEADER)[..., 0]
+    places = jobs["start"][..., None] + np.arange(BLOCK_FIELDS.itemsize)
+    headers = content[places].view(BLOCK_FIELDS)[..., 0]
     jobs["stop"] = np.minimum(jobs["stop"], jobs["start"] + headers["n_bytes"].clip(BLOCK_HEADER))
     require(_red.find_intact(content, jobs.reshape(-1)))
     require(headers["n_samples"] == placement.lengths[blocks, None])

@@ -11,6 +11,14 @@ from mne_carla._typing import Array
 from mne_carla.io._text import require_file, visible
 
 BLOCK_HEADER = 304  # bytes
+BLOCK_FIELDS = np.dtype(
+    [
+        *[("checksum", "<u4"), ("flags", "u1"), ("reserved", "V11")],
+        *[(name, "<f4") for name in ("slope", "intercept", "scale")],
+        *[(name, "<u4") for name in ("n_symbols", "n_samples", "n_bytes")],
+        ("stamp", "<i8"),
+    ]
+)
 SAME_STAMP = 10  # µs
 _FILE_HEADER = 1024
 _METADATA = 16384
@@ -102,10 +110,10 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
     repeated = []
     with data.open("rb", buffering=0) as stream:
         for block in (0, -1):
-            stream.seek(offsets[block] + 32)
-            n_samples, stamp = struct.unpack("<I4xq", stream.read(16))
-            require(folder, n_samples == entries["samples"][block])
-            repeated.append(abs(stamp))
+            stream.seek(offsets[block])
+            (header,) = np.frombuffer(stream.read(BLOCK_FIELDS.itemsize), BLOCK_FIELDS)
+            require(folder, header["n_samples"] == entries["samples"][block])
+            repeated.append(abs(int(header["stamp"])))
     layout = entries["time"].tobytes() + entries["samples"].tobytes()
     kind, stamps = layouts.setdefault(layout, (len(layouts), np.abs(entries["time"])))
     if repeated[1] < repeated[0]:  # as pymef writes them if the date's offset is the start itself

@@ -10,6 +10,7 @@ import time
 
 import psutil
 import pytest
+from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from mne_carla.app._forking import can_fork
@@ -152,10 +153,16 @@ def test_no_workers_and_then_no_scheduler(many_sites, out):
 
 def test_a_damaged_block_fails_only_its_site(tmp_path):
     path, _ = write_run(tmp_path / "bids", ".mefd", unit=b"uV")
+    options = {"method": "average", "report": False, "interpolate": (0, 0.01), "highpass": 5}
+    mc.run_batch(tmp_path / "bids", tmp_path / "a", **options)
+    expected = mc.read_ccep_bids(path, interpolate=(0, 0.01), highpass=5)["B5-B6"].load_data()
+    found = mc.read_derivatives(tmp_path / "a").read_epochs("B5-B6")
+    assert_allclose(found.get_data(), expected.apply_reference("average").get_data(), atol=1e-10)
+
     (file,) = path.rglob("A3-*.tdat")
     content = bytearray(file.read_bytes())
     place = 1024 + (len(content) - 1024) * 55 // 80
     content[place : place + 20] = bytes(20)
     file.write_bytes(content)
-    done = mc.run_batch(tmp_path / "bids", tmp_path / "b", method="average", report=False)
+    done = mc.run_batch(tmp_path / "bids", tmp_path / "b", **options)
     assert done["status"].tolist() == ["done", "failed"] and "A3 is damaged" in done["error"][1]

@@ -19,10 +19,14 @@ DATA = np.random.default_rng(0).integers(-3000, 3000, (2, 6000))
 ROWS = np.arange(2)
 
 
+def reopened(path, password=None):
+    return MefSignal(path, password, lambda _: "seeg")
+
+
 def opened(folder, sfreq=1000, password="", data=DATA, **options):
     path = Path(folder) / "a.mefd"
     write_mef(path, data, ["A1", "A2"], sfreq, password=password, **options)
-    return MefSignal(path, password, lambda _: "seeg")
+    return reopened(path, password)
 
 
 @settings(max_examples=25, deadline=None)
@@ -73,7 +77,7 @@ def test_any_samples_come_back_from_either_writer(kinds, block, n, seed):
             with mef3io.Writer(str(path), block_length=block) as writer:
                 for name, samples in zip(names, data):
                     writer.write_int32(name, samples, 1.0, 10**15, 1000)
-        signal, rows = MefSignal(path, None, lambda _: "seeg"), rng.permutation(len(kinds))
+        signal, rows = reopened(path), rng.permutation(len(kinds))
         for start, stop in [(0, n), *np.sort(rng.integers(0, n + 1, (4, 2)))]:
             assert_array_equal(signal.read(rows, start, stop), data[rows, start:stop])
 
@@ -81,13 +85,13 @@ def test_any_samples_come_back_from_either_writer(kinds, block, n, seed):
 def test_more_channels_than_are_decoded_at_a_time(tmp_path):
     data = np.random.default_rng(0).integers(-200, 200, (70, 2500))
     write_mef(tmp_path / "a.mefd", data, [f"A{k + 1}" for k in range(70)], 1000, n_segments=2)
-    signal = MefSignal(tmp_path / "a.mefd", None, lambda _: "seeg")
+    signal = reopened(tmp_path / "a.mefd")
     assert_array_equal(signal.read(np.arange(70), 1000, 2400), data[:, 1000:2400])
 
 
 def test_a_real_session_reads_as_with_mef3io(shared):
     (path,) = (shared / "ccep_real").rglob("*.mefd")
-    signal = MefSignal(path, None, lambda _: "seeg")
+    signal = reopened(path)
     expected = mef3io.Reader(str(path), warn_declarations=False).read(signal.ch_names)
     assert_array_equal(signal.read(np.arange(len(expected)), 0, signal.n_times), expected)
 
@@ -118,7 +122,7 @@ def with_first_block(path, changes, password=None):
         content[1024 + place : 1024 + place + len(new)] = new
     struct.pack_into("<I", content, 1024, checksum(content[1028 : 1024 + size]))
     file.write_bytes(content)
-    return MefSignal(path, password, lambda _: "seeg")
+    return reopened(path, password)
 
 
 @pytest.mark.parametrize(
@@ -176,10 +180,6 @@ def test_nonsense_with_the_right_checksum_stays_in_its_block(place, new):
         else:
             assert_array_equal(found[0], DATA[0, :2000])
             assert_array_equal(found[1, 1024:], DATA[1, 1024:2000])
-
-
-def reopened(path):
-    return MefSignal(path, None, lambda _: "seeg")
 
 
 @pytest.mark.parametrize("block", [0, 2, 5])
@@ -292,7 +292,7 @@ def test_channels_with_gaps_of_their_own(tmp_path):
     write_mef(tmp_path / "b.mefd", DATA[:1], ["A3"], 1000, gap=(2000, 2500))
     path = opened(tmp_path).path
     (tmp_path / "b.mefd" / "A3.timd").rename(path / "A3.timd")
-    signal, expected = MefSignal(path, None, lambda _: "seeg"), DATA[[0, 0, 1]].astype(float)
+    signal, expected = reopened(path), DATA[[0, 0, 1]].astype(float)
     expected[1, 2000:2500] = np.nan
     assert_array_equal(signal.read(np.array([0, 2, 1]), 0, 6000), expected)
     assert signal.gaps == []
@@ -301,7 +301,7 @@ def test_channels_with_gaps_of_their_own(tmp_path):
 @pytest.mark.parametrize("password", ["secret", "secret-2"])
 def test_either_password_reads_around_an_uneven_stamp(tmp_path, password):
     path = opened(tmp_path, password="secret", early=2000, n_segments=2).path
-    assert_array_equal(MefSignal(path, password, lambda _: "seeg").read(ROWS, 0, 6000), DATA)
+    assert_array_equal(reopened(path, password).read(ROWS, 0, 6000), DATA)
 
 
 @pytest.mark.parametrize("early", [0, 2000])
@@ -313,7 +313,7 @@ def test_damage_is_an_error_or_harmless(tmp_path, ending, early):
     for place in np.linspace(0, len(content) - 8, 25, dtype=int):
         file.write_bytes(content[:place] + b"\x7f" * 8 + content[place + 8 :])
         try:
-            assert_array_equal(MefSignal(path, None, lambda _: "seeg").read(ROWS, 0, 6000), DATA)
+            assert_array_equal(reopened(path).read(ROWS, 0, 6000), DATA)
         except ValueError as error:
             errors.append(str(error))
     assert errors and all("a.mefd" in text and "ownload" in text for text in errors)
