@@ -1,12 +1,13 @@
 """Write each site's mean response."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from pathlib import Path
 
 import mne
 import numpy as np
 
 from mne_carla._files import atomic
+from mne_carla.app._fif import append_evokeds
 from mne_carla.app._job import Target
 from mne_carla.app._records import Record, mean_path
 from mne_carla.names import split_names
@@ -39,30 +40,23 @@ def write_averages(target: Target, records: Sequence[Record], info: mne.Info) ->
     """Write the means of finished sites to one file. ``info`` is the source's."""
     description = "Each site's mean over its good trials, for mne.read_evokeds."
     target.write_sidecar(target.path("ave.fif"), {"Description": description}, info)
+    paths = _mean_files(target, records)
+    first = mne.read_evokeds(next(paths), 0, verbose="error")
+    first.info["bads"] = list(dict.fromkeys(name for record in records for name in record.bads))
     with atomic(target.path("ave.fif"), target.work) as temporary:
-        mne.write_evokeds(temporary, _Evokeds(target, records), verbose="error")
+        first.save(temporary, verbose="error")
+        append_evokeds(temporary, paths)
 
 
-class _Evokeds(list[Any]):
-    """The sites' records, turned into Evoked one at a time, so that memory does not grow."""
-
-    def __init__(self, target: Target, records: Sequence[Record]) -> None:
-        super().__init__(records)
-        self._target, self._first = target, None
-        self._bads = list(dict.fromkeys(name for record in records for name in record.bads))
-
-    def __iter__(self) -> Iterator[Any]:
-        return (self[index] for index in range(len(self)))
-
-    def __getitem__(self, index: Any) -> Any:
-        if index == 0 and self._first is not None:  # MNE compares each one with the first
-            return self._first
-        site = super().__getitem__(index).site
-        if (path := mean_path(self._target, site)).exists():
-            evoked = mne.read_evokeds(path, 0, verbose="error")
-        else:  # it was gathered before
-            evoked = _mean(mne.read_epochs(self._target.epochs_path(site), verbose="error"), site)
-        evoked.info["bads"] = self._bads
-        if index == 0:
-            self._first = evoked
-        return evoked
+def _mean_files(target: Target, records: Sequence[Record]) -> Iterator[Path]:
+    """Yield each site's file. One that was gathered before is made again, for as long as needed."""
+    for record in records:
+        site = str(record.site)
+        if (path := mean_path(target, site)).exists():
+            yield path
+        elif record.step == 1:
+            write_mean(target, site, mne.read_epochs(target.epochs_path(site), verbose="error"))
+            yield path
+            path.unlink()
+        else:
+            raise ValueError(f"The mean of {site} is gone from {path.parent}. Run that site again.")

@@ -14,6 +14,7 @@ from mne_carla._logging import collect_warnings
 from mne_carla.algorithms._threads import own_threads
 from mne_carla.app._averages import write_mean
 from mne_carla.app._epochs_file import signature, thinned
+from mne_carla.app._fif import save_epochs
 from mne_carla.app._job import Target, source_state
 from mne_carla.app._records import Record, mean_path, read_record, record_path
 from mne_carla.app._source import open_source
@@ -114,7 +115,7 @@ def _write_epochs(
     description = "The re-referenced epochs of one stimulation site, for mne.read_epochs."
     if step:
         with atomic(path, target.work) as temporary:
-            thinned(clean, step).save(temporary, verbose="error")
+            save_epochs(thinned(clean, step), temporary)
     else:
         description = "One stimulation site, whose epochs mne_carla.read_derivatives rebuilds."
     if step != 1:
