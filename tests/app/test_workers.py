@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -68,6 +69,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="workers are forke
 def test_the_commands_workers_are_copies_of_it_and_equal_serial(many_sites, out):
     process, workers = two_jobs(many_sites[0], out, *FLAGS)
     assert [worker.cmdline() for worker in workers] == [process.cmdline()] * 2
+    assert "THP_enabled:\t1" not in Path(f"/proc/{workers[0].pid}/status").read_text()
     process.communicate(timeout=120)
     assert process.returncode == 0
     assert_same_results(out, many_sites[1])
