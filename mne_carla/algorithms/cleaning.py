@@ -11,7 +11,7 @@ import numpy as np
 
 from mne_carla._checks import time_slice
 from mne_carla._typing import Array
-from mne_carla.algorithms._threads import serial_blas
+from mne_carla.algorithms._threads import run_threaded, serial_blas
 from mne_carla.algorithms.artefact import SEARCHED, find_artefact
 from mne_carla.algorithms.mains import MainsFit, fit_mains
 from mne_carla.algorithms.regression import centre, without
@@ -39,7 +39,7 @@ class Cleaning:
         out, piers = np.array(signals[:, start:stop], dtype=float), signals[:, ends]
         with np.errstate(invalid="ignore"):
             if self.mains is not None:
-                sizes = signals @ self.mains.filters
+                sizes = self.mains.sizes(signals)
                 out -= sizes @ self.mains.waves[:, start:stop]
                 piers = piers - sizes @ self.mains.waves[:, ends]
             inside = np.arange(max(start, bridged.start), min(stop, bridged.stop))
@@ -83,17 +83,24 @@ class Cleaning:
     def binned(self, data: Array, rows: Array, periods: Sequence[slice]) -> list[Array]:
         """Do as `window` does for a response period and others of its length, and bin them."""
         bridged = slice(0, 0) if self.artefact is None else time_slice(self.times, *self.artefact)
-        binned = []
-        with serial_blas(), np.errstate(invalid="ignore"):
-            sizes = None if self.mains is None else data @ self.mains.filters
-            for period in periods:
-                if max(period.start, bridged.start) < min(period.stop, bridged.stop):
-                    values = np.array([bin_times(self.apply(trial, period)) for trial in data])
-                else:  # binning is linear too, and leaves far less to clean
-                    values = bin_times(data[..., period])
-                    if self.mains is not None:
-                        values -= sizes @ bin_times(self.mains.waves[:, period])
-                binned.append(values[:, rows] - values[:, rows].mean(axis=2, keepdims=True))
+        waves = np.empty((0, len(self.times))) if self.mains is None else self.mains.waves
+        binned_waves = [bin_times(waves[:, period]) for period in periods]
+        binned = [np.empty((len(data), len(rows), own.shape[1])) for own in binned_waves]
+
+        @np.errstate(invalid="ignore")
+        def work(trials: Sequence[int]) -> None:
+            for k in trials:
+                sizes = None if self.mains is None else self.mains.sizes(data[k])
+                for period, own, out in zip(periods, binned_waves, binned):
+                    if max(period.start, bridged.start) < min(period.stop, bridged.stop):
+                        values = bin_times(self.apply(data[k], period))
+                    else:  # binning is linear too, and leaves far less to clean
+                        values = bin_times(data[k, :, period])
+                        if sizes is not None:
+                            values -= sizes @ own
+                    out[k] = values[rows] - values[rows].mean(axis=1, keepdims=True)
+
+        run_threaded(work, range(len(data)))
         if self.artefact is None or self.artefact[1] < self.times[periods[0].start] - _DECAY:
             return binned
         # The largest artefacts outlast the bridge, by enough to set quiet channels apart.

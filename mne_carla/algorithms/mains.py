@@ -16,10 +16,14 @@ _OFFSETS = np.arange(-20, 21) * 0.05  # Hz from the nominal frequency, for grids
 
 @dataclass(frozen=True, eq=False)
 class MainsFit:
-    """A linear fit: the mains in ``signals`` is ``signals @ filters @ waves``."""
+    """A linear fit: the mains in ``signals`` is ``sizes(signals) @ waves``."""
 
     filters: Array
     waves: Array
+
+    def sizes(self, signals: Array) -> Array:
+        """Give each wave's size in each of ``signals`` (n_signals, n_times)."""
+        return (self.filters.T @ signals.T).T  # BLAS is faster this way round
 
 
 def fit_mains(examples: Array, times: Array, sfreq: float, line_freq: float) -> MainsFit | None:
