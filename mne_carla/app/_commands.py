@@ -13,9 +13,10 @@ from mne_carla.app._arguments import flag
 from mne_carla.app._batch import run_batch
 from mne_carla.app._convert import Conversion, convert, name_run
 from mne_carla.app._dataset import check_output
-from mne_carla.app._disk import describe_need
+from mne_carla.app._disk import Forecast, describe_need
 from mne_carla.app._epochs_file import Storage
 from mne_carla.app._names import run_folder
+from mne_carla.io._options import Options
 from mne_carla.reference._registry import make_reference
 
 _LARGEST_RMS = 0.01  # V
@@ -92,9 +93,20 @@ def _from_recording(settings: dict[str, Any]) -> int:
     if settings.get("min_amplitude") and not settings.get("detect"):
         raise ValueError("--min-amplitude needs --detect.")
     make_reference(settings.get("method", "bipolar"), **settings["params"]).check_params()
-    Storage(settings.get("epochs", True), settings.get("epochs_rate"))
+    results = Forecast(
+        options=Options.among(settings),
+        storage=Storage(settings.get("epochs", True), settings.get("epochs_rate")),
+        report=settings.get("report", True),
+        continuous=settings.get("continuous", False),
+        n_sites=len(settings["site"]) if "site" in settings else None,
+    )
     check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
-    convert(conversion, overwrite=False, dry_run=settings.get("dry_run", False))
+    convert(
+        conversion,
+        overwrite=False,
+        dry_run=settings.get("dry_run", False),
+        results=None if settings.get("trains") else results,
+    )
     if settings.get("dry_run"):
         converted = all(conversion.path(end).exists() for end in ("events.tsv", "ieeg.vhdr"))
         return _participants(settings) if converted else 0

@@ -18,7 +18,7 @@ from mne_bids import BIDSPath
 from mne_carla._files import SCRATCH, atomic, plain
 from mne_carla._logging import listing, log_level, warn
 from mne_carla.app._bids_run import write_events, write_run
-from mne_carla.app._disk import describe_need, require_room
+from mne_carla.app._disk import LESS, Forecast, bytes_of_signal, describe_need, require_room
 from mne_carla.app._tables import write_tsv
 from mne_carla.clinical._events import find_stim_events
 from mne_carla.clinical._read import read_clinical_raw
@@ -81,8 +81,13 @@ def name_run(
     return BIDSPath(sub, ses, task_label, run=number, root=root.absolute(), datatype="ieeg")
 
 
-def convert(job: Conversion, *, overwrite: bool, dry_run: bool) -> None:
-    """Write the run's files that are missing, and the figure of its pulses."""
+def convert(
+    job: Conversion, *, overwrite: bool, dry_run: bool, results: Forecast | None = None
+) -> None:
+    """Write the run's files that are missing, and the figure of its pulses.
+
+    If ``results`` are to follow, a first conversion requires room for them too.
+    """
     _check_target(job)
     raw = read_clinical_raw(
         job.recording,
@@ -103,18 +108,20 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool) -> None:
     missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
     if "channels.tsv" not in missing:
         _follow_channels(raw, job)
-    needed = 4 * len(raw.ch_names) * int(raw.n_times) * bool({*missing} & {*_SIGNAL})
+    needed = bytes_of_signal(raw) * bool({*missing} & {*_SIGNAL})
     if not dry_run:
-        require_room(job.target.root, needed)
+        require_room(job.target.root, needed)  # before the search, which reads the whole recording
     events = _find(raw, job) if "events.tsv" in missing else None
+    what, remedy = "the conversion", ""
+    if needed and results is not None and events is not None:
+        needed += results.bytes_needed(raw, events)
+        what, remedy = "the conversion and its results", LESS * results.storage.epochs
     if dry_run:
         logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
         if needed:
-            logger.info(
-                f"{describe_need(job.target.root, needed)} That is for the conversion. The size of "
-                "the results is known once it is done."
-            )
+            logger.info(f"{describe_need(job.target.root, needed)} That is for {what}.")
         return
+    require_room(job.target.root, needed, remedy)
     if missing:
         job.target.root.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=job.target.root) as scratch:

@@ -1,5 +1,10 @@
 """From a clinic's export to BIDS, and on to a report."""
 
+import re
+import shutil
+from types import SimpleNamespace
+
+import mne
 import mne_bids
 import numpy as np
 import pandas as pd
@@ -63,6 +68,24 @@ def test_one_command(clinic, out, capsys):
     epochs = found.read_epochs(found.sites["site"][0])
     assert_allclose(epochs.metadata["onset"], blocks[0].onsets, atol=1 / 512)
     assert set(epochs.metadata["stim_current"]) == {0.004}
+
+
+@pytest.mark.parametrize(
+    "flags", [["--tmin", -2], ["--no-epochs", "--continuous"], ["--epochs-rate", 100]]
+)
+@pytest.mark.slow
+def test_the_disk_for_a_conversion_and_its_results(clinic, out, flags, monkeypatch, capsys):
+    words = [clinic[0], out, "--method", "average", "--no-detect", "--no-report", *flags]
+    with mne.use_log_level("info"):
+        assert command(*words, "--dry-run") == 0 and not out.exists()
+    estimate = 1e6 * int(re.search(r"about (\d+) MB needed", capsys.readouterr().out)[1])
+    with monkeypatch.context() as patch:  # room for the conversion alone
+        patch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=estimate - 1e6))
+        assert command(*words) == 2 and not out.exists()
+    assert "Nothing was written" in capsys.readouterr().err
+    assert command(*words) == 0
+    written = sum(path.stat().st_size for path in stamps(out))
+    assert written < estimate < 1.1 * written + 2e6
 
 
 def test_corrections_are_kept_and_used(clinic, out):

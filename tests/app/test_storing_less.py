@@ -176,3 +176,16 @@ def test_the_stored_sample_without_epochs_is_rebuilt():
     epochs = stored.read_epochs("A1-A2", bids_dir=sample / "bids")
     assert_allclose(view(epochs).mean(axis=0), stored.read_evokeds()["A1-A2"].data, atol=1e-10)
     assert stored.detections["significant"].sum() == 3
+
+
+def test_a_lost_mean_is_not_made_of_thinned_epochs(bids, out):
+    options = {"epochs_rate": 50, **ONE, **QUICK}
+    first, second = mc.run_batch(bids, out, **options)["site"]
+    (average,) = out.rglob("*_ave.fif")
+    whole = average.read_bytes()
+    for path in [average, max(out.rglob("*.mean.fif"))]:
+        path.unlink()
+    errors = mc.run_batch(bids, out, site=first, **options)["error"].dropna()
+    assert f"The mean of {second} is gone" in errors.item() and not average.exists()
+    mc.run_batch(bids, out, **options)
+    assert average.read_bytes() == whole
