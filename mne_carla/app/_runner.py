@@ -13,6 +13,7 @@ from mne_carla._logging import listing, progress, warn
 from mne_carla.app import _dataset, _planning
 from mne_carla.app._disk import LESS, require_room
 from mne_carla.app._epochs_file import Storage
+from mne_carla.app._forking import can_fork
 from mne_carla.app._gathering import finish_run, record_run_failure
 from mne_carla.app._job import Job, Target
 from mne_carla.app._process import lasting, reuse_memory
@@ -108,7 +109,7 @@ class Runner:
         tasks = [partial(process_site, target, site) for target, site in units]
         reuse_memory()
         with lasting():  # before the workers start, so that they inherit it
-            if tasks and self.job.report:
+            if tasks and self.job.report and can_fork():
                 import_module("mne_carla.report._site")
         outcomes = []
         for (target, site), error in zip(units, self._each(tasks, "Re-referencing", "site")):

@@ -17,7 +17,7 @@ import numpy as np
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.io._mef_blocks import Channel, DamagedBlockError, read_alike
+from mne_carla.io._mef_blocks import Channel, DamagedBlockError, read_channels
 from mne_carla.io._mef_clock import JITTER, Placement, find_gaps, largest_offset, place_blocks
 from mne_carla.io._mef_files import Segment, list_segments
 from mne_carla.io._mef_segments import check_segments, common_factors
@@ -53,7 +53,6 @@ class MefSignal(Signal):
             self._channels = self._locate(stored, [about["start_time"] for about in kept])
         self._readers.clear()  # it holds every index, and is seldom needed again
         placements = list(dict.fromkeys(channel.placement for channel in self._channels))
-        self._kinds = np.array([placements.index(c.placement) for c in self._channels])
         self.n_times = max(int(placement.stops[-1]) for placement in placements)
         self.gaps = find_gaps(placements)
         if apart := largest_offset(placements):
@@ -125,17 +124,8 @@ class MefSignal(Signal):
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
         """Read samples of some channels."""
-        kinds = self._kinds[rows]
-        if len(rows) and (kinds == kinds[0]).all():
-            return self._read_alike(np.asarray(rows), start, stop)
-        out = np.empty((len(rows), stop - start))
-        for kind in np.unique(kinds):
-            out[kinds == kind] = self._read_alike(np.asarray(rows)[kinds == kind], start, stop)
-        return out
-
-    def _read_alike(self, rows: Array, start: int, stop: int) -> Array:
         try:
-            return read_alike([self._channels[row] for row in rows], start, stop, self._decrypt)
+            return read_channels([self._channels[row] for row in rows], start, stop, self._decrypt)
         except DamagedBlockError as error:
             raise self._damaged(error.name, error.sample) from None
 

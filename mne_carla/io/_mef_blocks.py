@@ -1,4 +1,4 @@
-"""Read the samples of MEF3 channels whose blocks lie alike."""
+"""Read the samples of MEF3 channels from their blocks."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ _TOGETHER = 32  # channels whose blocks are in memory at a time
 _ENCRYPTED = 0b110
 _JOB = np.dtype(
     [(name, int) for name in ("start", "stop", "n_symbols", "skip", "place", "length")]
+    + [(name, int) for name in ("row", "block", "n_samples")]
     + [("factor", float), ("stamp", float)]
 )
 
@@ -40,32 +41,48 @@ class DamagedBlockError(ValueError):
 Decrypt = Callable[[Channel, int, slice], Array]
 
 
-def read_alike(channels: Sequence[Channel], start: int, stop: int, decrypt: Decrypt) -> Array:
-    """Read samples of channels that share a placement, with NaN in the gaps."""
-    placement, out = channels[0].placement, np.empty((len(channels), stop - start))
-    blocks = placement.blocks_between(start, stop)
-    firsts = np.maximum(placement.starts[blocks], start)
-    lengths = np.minimum(placement.stops[blocks], stop) - firsts
-    if lengths.sum() < stop - start:
-        out[:] = np.nan
+def read_channels(channels: Sequence[Channel], start: int, stop: int, decrypt: Decrypt) -> Array:
+    """Read samples of some channels, with NaN in the gaps."""
+    out = np.empty((len(channels), stop - start))
 
     def work(rows: Sequence[int]) -> None:
         for row in rows:
             some, part = channels[row : row + _TOGETHER], out[row : row + _TOGETHER]
-            jobs = np.zeros((len(blocks), len(some)), _JOB)
-            jobs["skip"] = (firsts - placement.starts[blocks])[:, None]
-            jobs["place"] = (firsts - start)[:, None] + np.arange(len(some)) * part.shape[1]
-            jobs["length"] = lengths[:, None]
-            _decode(some, blocks, jobs, part.reshape(-1), decrypt)
+            jobs, content = _gather(some, start, stop)
+            if jobs["length"].sum() < part.size:
+                part[:] = np.nan
+            if len(jobs):
+                _decode(some, jobs, content, part.reshape(-1), decrypt)
 
-    if len(blocks):
-        run_threaded(work, range(0, len(channels), _TOGETHER))
+    run_threaded(work, range(0, len(channels), _TOGETHER))
     return out
 
 
-def _fetch(channels: Sequence[Channel], blocks: Array, jobs: Array) -> Array:
-    """Read the bytes of some blocks, and give ``jobs`` their places there, factors and stamps."""
-    parts, size, first = [], 0, 0
+def _gather(channels: Sequence[Channel], start: int, stop: int) -> tuple[Array, Array]:
+    """Make a job of each block that holds any of these samples, and read the blocks' bytes."""
+    alike: dict[Placement, list[int]] = {}
+    for row, channel in enumerate(channels):
+        alike.setdefault(channel.placement, []).append(row)
+    tables, parts = [], list[bytes]()
+    for placement, rows in alike.items():
+        blocks = placement.blocks_between(start, stop)[:, None]
+        firsts = np.maximum(placement.starts[blocks], start)
+        jobs = np.zeros((len(blocks), len(rows)), _JOB)
+        jobs["row"], jobs["block"], jobs["n_samples"] = rows, blocks, placement.lengths[blocks]
+        jobs["skip"] = firsts - placement.starts[blocks]
+        jobs["place"] = firsts - start + jobs["row"] * (stop - start)
+        jobs["length"] = np.minimum(placement.stops[blocks], stop) - firsts
+        _fetch([channels[row] for row in rows], blocks[:, 0], jobs, parts)
+        tables.append(jobs.reshape(-1))
+    return np.concatenate(tables, dtype=_JOB), np.frombuffer(b"".join(parts), np.uint8)
+
+
+def _fetch(channels: Sequence[Channel], blocks: Array, jobs: Array, parts: list[bytes]) -> None:
+    """Add the bytes of some blocks to ``parts``, for channels that share a placement.
+
+    ``jobs`` (n_blocks, n_channels) get their places in those bytes, their factors and their stamps.
+    """
+    size, first = sum(map(len, parts)), 0
     for number, segment in enumerate(channels[0].segments):
         inside = slice(*np.searchsorted(blocks, [first, first + len(segment.offsets)]))
         own, first = blocks[inside] - first, first + len(segment.offsets)
@@ -84,25 +101,24 @@ def _fetch(channels: Sequence[Channel], blocks: Array, jobs: Array) -> Array:
         jobs["factor"][inside] = [channel.factors[number] for channel in channels]
         jobs["stamp"][inside] = segment.stamps[own, None] + [float(file.shift) for file in files]
         size += spans.sum()
-    return np.frombuffer(b"".join(parts), np.uint8)
 
 
 def _decode(
-    channels: Sequence[Channel], blocks: Array, jobs: Array, out: Array, decrypt: Decrypt
+    channels: Sequence[Channel], jobs: Array, content: Array, out: Array, decrypt: Decrypt
 ) -> None:
-    """Carry out ``jobs`` (n_blocks, n_channels), and require that each block is sound."""
+    """Carry out ``jobs``, and require that each block is sound."""
     from mne_carla.io import _red
 
     def require(sound: Array) -> None:
-        for block, row in np.argwhere(~sound.reshape(jobs.shape))[:1]:
-            raise DamagedBlockError(channels[row].name, placement.starts[blocks[block]])
+        for job in jobs[~sound][:1]:
+            channel = channels[job["row"]]
+            raise DamagedBlockError(channel.name, channel.placement.starts[job["block"]])
 
-    placement, content = channels[0].placement, _fetch(channels, blocks, jobs)
     places = jobs["start"][..., None] + np.arange(BLOCK_FIELDS.itemsize)
     headers = content[places].view(BLOCK_FIELDS)[..., 0]
     jobs["stop"] = np.minimum(jobs["stop"], jobs["start"] + headers["n_bytes"].clip(BLOCK_HEADER))
-    require(_red.find_intact(content, jobs.reshape(-1)))
-    require(headers["n_samples"] == placement.lengths[blocks, None])
+    require(_red.find_intact(content, jobs))
+    require(headers["n_samples"] == jobs["n_samples"])
     require(np.abs(np.abs(headers["stamp"]) - jobs["stamp"]) <= SAME_STAMP)
     # Decoding ends early, at the last symbol that the wanted samples can need.
     wanted = jobs["skip"] + jobs["length"]
@@ -111,15 +127,19 @@ def _decode(
     encrypted = headers["flags"] & _ENCRYPTED > 0
     lossy = (headers["scale"] > 1) | (headers["slope"] != 0) | (headers["intercept"] != 0)
     factors, jobs["factor"][lossy] = jobs["factor"].copy(), 1.0
-    require(_red.decode(content, jobs.reshape(-1), out) | encrypted.reshape(-1))
-    for block, row in np.argwhere(encrypted | lossy):
-        skip, place, length = jobs[["skip", "place", "length"]][block, row].item()
-        if encrypted[block, row]:
-            values = decrypt(channels[row], blocks[block], slice(skip, skip + length))
+    # Blocks that are decoded side by side take as long as the longest of them.
+    order = np.argsort(jobs["n_symbols"], kind="stable")
+    require(_red.decode(content, jobs[order], out)[np.argsort(order)] | encrypted)
+    for k in np.flatnonzero(encrypted | lossy):
+        row, block, skip, place, length = jobs[["row", "block", "skip", "place", "length"]][
+            k
+        ].item()
+        if encrypted[k]:
+            values = decrypt(channels[row], block, slice(skip, skip + length))
         else:
-            values = _restored(out[place : place + length], headers[block, row], skip)
+            values = _restored(out[place : place + length], headers[k], skip)
         known = np.abs(values.astype(float)) <= _red.LARGEST
-        out[place : place + length] = np.where(known, values * factors[block, row], np.nan)
+        out[place : place + length] = np.where(known, values * factors[k], np.nan)
 
 
 def _restored(values: Array, header: Array, first: int) -> Array:

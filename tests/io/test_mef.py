@@ -298,6 +298,22 @@ def test_channels_with_gaps_of_their_own(tmp_path):
     assert signal.gaps == []
 
 
+def test_many_channels_whose_blocks_lie_differently(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "a.mefd"
+    data, gaps = rng.integers(-3000, 3000, (40, 4000)), [None, (900, 1500), (1100, 3100), (1, 700)]
+    expected = data * np.arange(1.0, 41)[:, None]
+    path.mkdir()
+    for k, gap in enumerate(gaps * 10):
+        name, own = f"A{k + 1}", tmp_path / f"{k}.mefd"
+        write_mef(own, data[[k]], [name], 1000, gap=gap, factor=k + 1.0, n_segments=2)
+        (own / f"{name}.timd").rename(path / f"{name}.timd")
+        expected[k, slice(*gap or (0, 0))] = np.nan
+    signal = reopened(path)
+    for start, stop in [(0, 4000), (1200, 1300), *np.sort(rng.integers(0, 4001, (20, 2)))]:
+        rows = rng.permutation(40)[: rng.integers(1, 41)]
+        assert_array_equal(signal.read(rows, start, stop), expected[rows, start:stop])
+
+
 @pytest.mark.parametrize("password", ["secret", "secret-2"])
 def test_either_password_reads_around_an_uneven_stamp(tmp_path, password):
     path = opened(tmp_path, password="secret", early=2000, n_segments=2).path
