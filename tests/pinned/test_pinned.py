@@ -10,6 +10,7 @@ import inspect
 import json
 import pkgutil
 import sys
+import threading
 import warnings
 from collections import defaultdict
 from functools import wraps
@@ -52,13 +53,15 @@ def size(value, ordered):
 
 def record(scene, patch):
     """Sum up a scene's results, and what each public function of the algorithms gave on the way."""
-    sums = defaultdict(float)
+    sums, lock = defaultdict(float), threading.Lock()
 
     def watched(function):
         @wraps(function)
         def wrapper(*args, **kwargs):
             result = function(*args, **kwargs)
-            sums[f"{function.__module__.split('.')[-1]}.{function.__name__}"] += size(result, False)
+            name = f"{function.__module__.split('.')[-1]}.{function.__name__}"
+            with lock:  # some are called from several threads
+                sums[name] += size(result, False)
             return result
 
         return wrapper
