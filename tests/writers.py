@@ -28,6 +28,7 @@ def write_mef(
     n_segments=1,
     rates=None,
     offset=0,
+    start_time=10**15,
 ):
     """Write whole numbers. ``gap`` is not recorded, and what follows is ``early`` µs early."""
     session = pytest.importorskip("pymef.mef_session").MefSession(
@@ -40,7 +41,8 @@ def write_mef(
         stored = 0
         for segment, (start, stop) in enumerate(stretches):
             times = [
-                10**15 + round(1e6 * sample / sfreq) - segment * early for sample in (start, stop)
+                start_time + round(1e6 * sample / sfreq) - segment * early
+                for sample in (start, stop)
             ]
             section_2 = {
                 "sampling_frequency": rates[segment] if rates else sfreq,

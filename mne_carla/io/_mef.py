@@ -55,6 +55,14 @@ class MefSignal(Signal):
         placements = list(dict.fromkeys(channel.placement for channel in self._channels))
         self.n_times = max(int(placement.stops[-1]) for placement in placements)
         self.gaps = find_gaps(placements)
+        onsets = np.array([channel.placement.starts[0] for channel in self._channels])
+        if (late := onsets > 1).any():
+            names = np.array(self.ch_names)
+            warn(
+                f"In {path}, {listing(names[late], 4)} start up to "
+                f"{onsets.max() / self.sfreq:.3g} s after {listing(names[~late], 4)}. Onsets count "
+                "from the earliest channel's start. Check that the epochs start at a pulse."
+            )
         if apart := largest_offset(placements):
             warn(
                 f"In {path}, some channels have more samples than others before the same stamp. "

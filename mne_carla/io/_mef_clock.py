@@ -8,6 +8,7 @@ import numpy as np
 from mne_carla._typing import Array
 
 JITTER = 0.005  # s; a block stamped this much early is taken to follow the one before
+_ROUNDING = 1.75  # samples by which rounding and the tolerated jumps can set two channels apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +67,15 @@ def find_gaps(placements: list[Placement]) -> list[tuple[int, int]]:
 
 
 def largest_offset(placements: list[Placement]) -> int:
-    """Give the most samples between blocks with the same stamp; 0 if rounding can explain them."""
-    clock, starts = np.hstack([(p.clock, p.starts) for p in placements])
-    order = np.lexsort([starts, clock])
-    offset = int(np.diff(starts[order])[np.diff(clock[order]) == 0].max(initial=0))
-    return offset if offset > 1 else 0
+    """Give the most samples by which channels lag each other; 0 if rounding can explain them."""
+    finest = max(placements, key=lambda placement: len(placement.clock))
+    times = finest.clock + finest.lengths / 2
+    least, most = np.full((2, len(times)), np.nan)
+    for placement in placements:
+        blocks = (np.searchsorted(placement.clock, times, "right") - 1).clip(0)
+        since = times - placement.clock[blocks]
+        recorded = (since >= 0) & (since < placement.lengths[blocks])
+        lags = np.where(recorded, (placement.starts - placement.clock)[blocks], np.nan)
+        least, most = np.fmin(least, lags), np.fmax(most, lags)
+    offset = float(np.nan_to_num(most - least).max())
+    return round(offset) if offset > _ROUNDING else 0

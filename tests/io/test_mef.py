@@ -250,16 +250,28 @@ def test_a_missing_segment(tmp_path, number):
     path, expected = opened(tmp_path, n_segments=3).path, DATA.astype(float)
     shutil.rmtree(path / "A2.timd" / f"A2-{number:06}.segd")
     expected[1, 2000 * number : 2000 * (number + 1)] = np.nan
-    with pytest.warns(RuntimeWarning, match="segments of A2 are missing"):
+    with pytest.warns(RuntimeWarning) as notes:
         assert_array_equal(reopened(path).read(ROWS, 0, 6000), expected)
+    said = ["segments of A2 are missing", *["A2 start up to 2 s after A1"] * (number == 0)]
+    assert all(text in str(note.message) for text, note in zip(said, notes, strict=True))
     if number == 0:
         shutil.rmtree(path / "A1.timd" / "A1-000000.segd")
         with pytest.raises(ValueError, match="lacks its first segment"):
             reopened(path)
 
 
-def test_a_channel_that_falls_behind_the_others_is_warned_of(tmp_path):
-    path = opened(tmp_path, n_segments=2).path
+def test_channels_that_start_later_are_warned_of(tmp_path):
+    path = opened(tmp_path).path
+    write_mef(tmp_path / "b.mefd", DATA[:1, :5700], ["A3"], 1000, start_time=10**15 + 300_000)
+    (tmp_path / "b.mefd" / "A3.timd").rename(path / "A3.timd")
+    with pytest.warns(RuntimeWarning, match=r"A3 start up to 0\.3 s after A1, A2"):
+        signal = reopened(path)
+    assert_array_equal(signal.read(np.array([2]), 299, 302)[0], [np.nan, *DATA[0, :2]])
+
+
+@pytest.mark.parametrize("gap", [(3000, 3000), (1700, 1700), (1700, 2900)])
+def test_a_channel_that_falls_behind_the_others_is_warned_of(tmp_path, gap):
+    path = opened(tmp_path, gap=gap).path
     longer = np.pad(DATA[:1], ((0, 0), (0, 8)))
     write_mef(tmp_path / "b.mefd", longer, ["A3"], 1000, n_segments=2, early=4000)
     (tmp_path / "b.mefd" / "A3.timd").rename(path / "A3.timd")
