@@ -7,7 +7,7 @@ import mne
 import numpy as np
 
 from mne_carla._files import atomic
-from mne_carla.app._fif import append_evokeds
+from mne_carla.app._fif import append_evokeds, is_whole
 from mne_carla.app._job import Target
 from mne_carla.app._records import Record, mean_path
 from mne_carla.names import split_names
@@ -31,14 +31,14 @@ def _mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
     good = ~np.array([trial.marked | trial.nonfinite for trial in faults])
     with np.errstate(invalid="ignore"):
         mean = data.mean(axis=0)
-    for row in np.flatnonzero(good.any(axis=0) & ~good.all(axis=0)):
-        mean[row] = data[good[:, row], row].mean(axis=0)
+    for row in np.flatnonzero(~good.all(axis=0)):
+        mean[row] = data[good[:, row], row].mean(axis=0) if good[:, row].any() else np.nan
     return mne.EvokedArray(mean, epochs.info, epochs.tmin, site, len(data), verbose="error")
 
 
 def write_averages(target: Target, records: Sequence[Record], info: mne.Info) -> None:
     """Write the means of finished sites to one file. ``info`` is the source's."""
-    description = "Each site's mean over its good trials, for mne.read_evokeds."
+    description = "Each site's mean over its good trials, or NaN without any, for mne.read_evokeds."
     target.write_sidecar(target.path("ave.fif"), {"Description": description}, info)
     paths = _mean_files(target, records)
     first = mne.read_evokeds(next(paths), 0, verbose="error")
@@ -52,7 +52,7 @@ def _mean_files(target: Target, records: Sequence[Record]) -> Iterator[Path]:
     """Yield each site's file. One that was gathered before is made again, for as long as needed."""
     for record in records:
         site = str(record.site)
-        if (path := mean_path(target, site)).exists():
+        if is_whole(path := mean_path(target, site)):
             yield path
         elif record.step == 1:
             write_mean(target, site, mne.read_epochs(target.epochs_path(site), verbose="error"))

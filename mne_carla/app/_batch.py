@@ -242,6 +242,11 @@ def _find_outdated(
 ) -> frozenset[str]:
     """Name the runs whose results have other parameters, and require leave to replace them."""
     outdated = {t.run.stem: stored for t in targets if (stored := other_parameters(t)) is not None}
+    if not overwrite and (names := [p["damaged"] for p in outdated.values() if "damaged" in p]):
+        raise FileExistsError(
+            f"{listing(names, 3)} in {targets[0].job.output_dir} cannot be read. Delete that, and "
+            "run the same command again."
+        )
     if outdated and not overwrite:
         raise FileExistsError(
             f"{targets[0].job.output_dir} has results of {listing(outdated, 3)} that were made "

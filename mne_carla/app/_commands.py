@@ -101,14 +101,13 @@ def _from_recording(settings: dict[str, Any]) -> int:
         n_sites=len(settings["site"]) if "site" in settings else None,
     )
     check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
-    convert(
+    converted = convert(
         conversion,
         overwrite=False,
         dry_run=settings.get("dry_run", False),
         results=None if settings.get("trains") else results,
     )
     if settings.get("dry_run"):
-        converted = all(conversion.path(end).exists() for end in ("events.tsv", "ieeg.vhdr"))
         return _participants(settings) if converted else 0
     code = _participants(settings)
     page = run_folder(settings["output_dir"], conversion.stem) / f"{conversion.stem}_report.html"

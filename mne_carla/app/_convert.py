@@ -83,10 +83,11 @@ def name_run(
 
 def convert(
     job: Conversion, *, overwrite: bool, dry_run: bool, results: Forecast | None = None
-) -> None:
+) -> bool:
     """Write the run's files that are missing, and the figure of its pulses.
 
-    If ``results`` are to follow, a first conversion requires room for them too.
+    Tell whether none is missing then. If ``results`` are to follow, a first conversion requires
+    room for them too.
     """
     _check_target(job)
     raw = read_clinical_raw(
@@ -110,7 +111,8 @@ def convert(
         _follow_channels(raw, job)
     needed = bytes_of_signal(raw) * bool({*missing} & {*_SIGNAL})
     if not dry_run:
-        require_room(job.target.root, needed)  # before the search, which reads the whole recording
+        # The search for the pulses reads the whole recording, so this much is checked first.
+        require_room(job.target.root, needed, ". The results need more" * bool(results))
     events = _find(raw, job) if "events.tsv" in missing else None
     what, remedy = "the conversion", ""
     if needed and results is not None and events is not None:
@@ -120,7 +122,7 @@ def convert(
         logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
         if needed:
             logger.info(f"{describe_need(job.target.root, needed)} That is for {what}.")
-        return
+        return not missing
     require_room(job.target.root, needed, remedy)
     if missing:
         job.target.root.mkdir(parents=True, exist_ok=True)
@@ -143,6 +145,7 @@ def convert(
         f"To correct them or the channels, edit the *_events.tsv or *_channels.tsv in "
         f"{job.target.directory} and run this again."
     )
+    return True
 
 
 def _check_target(job: Conversion) -> None:

@@ -49,6 +49,10 @@ def thinned(epochs: mne.BaseEpochs, step: int) -> mne.BaseEpochs:
         low[filtered] = signal.resample_poly(
             trial[filtered, first:], 1, step, axis=1, window=taps, padtype="edge"
         )
+    for lag in range(1, step):  # a trigger between two kept samples moves to the earlier one
+        later = data[:, ~filtered, first + lag :: step]
+        kept = out[:, ~filtered, : later.shape[2]]
+        out[:, ~filtered, : later.shape[2]] = np.where(kept == 0, later, kept)
     stub = mne.EvokedArray(np.zeros((data.shape[1], step)), epochs.info, verbose="error")
     return mne.EpochsArray(
         out,

@@ -5,6 +5,7 @@ tag's place) and then ``size`` bytes. A matrix ends in its dimensions, last firs
 """
 
 import copy
+import os
 import struct
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -14,6 +15,7 @@ import mne
 import numpy as np
 from mne.io.constants import FIFF
 
+from mne_carla._logging import listing
 from mne_carla._typing import Array
 
 _HEADER = struct.Struct(">4i")
@@ -45,6 +47,24 @@ def _read_tags(path: Path) -> Iterator[_Tag]:
         kind, type_, size, following = _HEADER.unpack_from(content, at)
         start, at = at + _HEADER.size, at + _HEADER.size + max(size, 0)
         yield _Tag(kind, type_, following, content[start:at])
+
+
+def is_whole(path: Path) -> bool:
+    """Tell whether a file is there, and ends in the tag that closes one."""
+    if not path.is_file() or path.stat().st_size < _HEADER.size:
+        return False
+    with path.open("rb") as stream:
+        stream.seek(-_HEADER.size, os.SEEK_END)
+        return _HEADER.unpack(stream.read()) == (FIFF.FIFF_NOP, 0, 0, FIFF.FIFFV_NEXT_NONE)
+
+
+def require_storable(ch_names: Iterable[str]) -> None:
+    """Require names that a FIF file can hold."""
+    if odd := [name for name in ch_names if not name.isascii()]:
+        raise ValueError(
+            f"MNE's files cannot hold the channel names {listing(odd)}, which are not plain ASCII. "
+            "Rename them in channels.tsv and in the signal file; a .vhdr opens in a text editor."
+        )
 
 
 def save_epochs(epochs: mne.BaseEpochs, path: Path) -> None:

@@ -1,19 +1,18 @@
 """After a run's sites are done: the outputs that gather them."""
 
-import json
-import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import mne
 
-from mne_carla._files import atomic, write_json
+from mne_carla._files import atomic
 from mne_carla.app import _tables
 from mne_carla.app._averages import write_averages
 from mne_carla.app._continuous import write_continuous
+from mne_carla.app._gathered import TABLES, clear_outdated, note_sizes, outdate_summaries
 from mne_carla.app._job import Target, fingerprint, preparation
-from mne_carla.app._names import CONTINUOUS, digest, spellings
+from mne_carla.app._names import CONTINUOUS, spellings
 from mne_carla.app._records import Record, mean_path, read_site_records, record_path
 from mne_carla.app._source import Source, open_source
 from mne_carla.quality._rows import SitePage, SiteRow
@@ -32,7 +31,7 @@ def finish_run(target: Target) -> None:
     headers = [target.folder / n for n in spellings(target.run.stem, "ieeg.vhdr", CONTINUOUS)]
     continuous = job.continuous or (any(map(Path.exists, headers)) and not missing)
     report = job.report or (bool(done) and all("report" in record.extras for record in done))
-    _clear_outdated(target, records)
+    clear_outdated(target, records)
 
     def lacks(*endings: str) -> bool:
         return not all(target.path(ending).exists() for ending in endings)
@@ -40,8 +39,10 @@ def finish_run(target: Target) -> None:
     detected = [record for record in done if "detect" in record.extras]
     if lacks("sites.tsv", "sitechannels.tsv", *["detections.tsv"] * bool(detected)):
         _write_tables(target, records, notes=source.notes)
+        note_sizes(target, *TABLES)
     if done and lacks("ave.fif"):
         write_averages(target, done, source.raw.info)
+        note_sizes(target, "ave.fif")
     for record in done:
         if record.step == 1:  # its epochs can give the mean again
             mean_path(target, str(record.site)).unlink(missing_ok=True)
@@ -52,10 +53,12 @@ def finish_run(target: Target) -> None:
         description = "The fitted reference, for mne_carla.read_reference."
         target.write_sidecar(saved, {"Description": description})
         save_reference(merge_references(parts), saved, True, target.work)
+        note_sizes(target, "reference.npz")
     if report and lacks("report.html"):
         smallest = detected[0].min_amplitude if detected else 0.0
         source = replace(source, inspection=replace(source.inspection, min_amplitude=smallest))
         _write_report(target, source, [record.page for record in records if record.page])
+        note_sizes(target, "report.html")
     if continuous and not headers[0].exists():
         if missing:
             raise ValueError(
@@ -69,9 +72,7 @@ def finish_run(target: Target) -> None:
 
 def record_run_failure(target: Target, reason: str) -> None:
     """Put a run's failure in its table, beside whatever was done of it before."""
-    marker = target.work / "run.json"
-    if marker.exists():  # so that the next success writes the tables again
-        write_json(marker, json.loads(marker.read_text(encoding="utf-8")) | {"summaries": None})
+    outdate_summaries(target)
     inputs = fingerprint(target.job, target.run)
     records = [
         record
@@ -110,27 +111,6 @@ def _write_tables(
         }
         write("detections", rows, _tables.DETECTIONS, Detection=how)
     write("sites", sites, _tables.SITES, Methods=asdict(account))
-
-
-def _clear_outdated(target: Target, records: Sequence[Record]) -> None:
-    """Delete the run's outputs that were gathered from other records than these."""
-    made_of = [target.fingerprint, target.job.parameters, [list(r.files) for r in records]]
-    states = {
-        "signals": digest(made_of),
-        "summaries": digest(list(records)),
-    }
-    marker = target.work / "run.json"
-    known = json.loads(marker.read_text(encoding="utf-8")) if marker.exists() else {}
-    for path in target.outputs():
-        kind = (
-            "summaries"
-            if re.search(r"_(sites|sitechannels|detections|report)\.\w+$", path.name)
-            else "signals"
-        )
-        if "_epo" not in path.name and known.get(kind) != states[kind]:
-            path.unlink()
-    if known != states:
-        write_json(marker, states)
 
 
 def _write_report(target: Target, source: Source, pages: Sequence[SitePage]) -> None:

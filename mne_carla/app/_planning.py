@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import zipfile
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,13 +12,15 @@ from sklearn.base import clone
 
 from mne_carla._files import SCRATCH
 from mne_carla.app._disk import bytes_needed
+from mne_carla.app._fif import is_whole, require_storable
 from mne_carla.app._job import Target, fingerprint, stored_parameters
-from mne_carla.app._records import Record, mean_path, recover_site_records
+from mne_carla.app._records import Record, mean_path, record_path, recover_site_records
 from mne_carla.app._site_task import remove_site
 from mne_carla.app._source import Source, open_source
 from mne_carla.io._assemble import NoPulsesError
 from mne_carla.io._pulses import read_stim_events
 from mne_carla.names import site_name
+from mne_carla.reference._per_site import SiteAverage
 from mne_carla.sites import recorded_layout
 
 
@@ -62,7 +65,9 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
                 "The run has results, but no longer any pulse in its events."
             ) from None
         return RunPlan(target)
+    require_storable(source.epochs.ch_names)
     names, matched = list(source.sites), set[str]()
+    damaged = {name for name, record in records.items() if not _can_gather(target, record)}
     if wanted is not None:
         layout = recorded_layout(source.epochs.info)
         chosen = set[str]()
@@ -77,7 +82,7 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
             for name, record in records.items()
             if chosen and not (record.is_current(target) and record.detects_alike(target))
         }
-        names = [name for name in names if name in chosen | stale]
+        names = [name for name in names if name in chosen | stale or (chosen and name in damaged)]
     anew = bool(names) and other_parameters(target) is not None
     if anew:
         _try_reference(source, names)
@@ -85,13 +90,20 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
     done = {
         name
         for name, record in records.items()
-        if record.is_finished(target)
-        and record.step == step
-        and (step == 1 or mean_path(target, name).exists())
+        if not anew and record.is_finished(target) and record.step == step and name not in damaged
     }
     todo = [name for name in names if name not in done]
     size = bytes_needed(target, source, todo, anew) if names else 0
     return RunPlan(target, names, todo, source.notes, frozenset(matched), size)
+
+
+def _can_gather(target: Target, record: Record) -> bool:
+    """Tell whether a site that has outputs still has the work files that the run's are made of."""
+    site = str(record.site)
+    fit = record_path(target, site).with_suffix(".npz")
+    has_fit = not isinstance(target.job.reference, SiteAverage) or zipfile.is_zipfile(fit)
+    has_mean = record.step == 1 or is_whole(mean_path(target, site))
+    return not record.files or (has_fit and has_mean)
 
 
 def _try_reference(source: Source, names: list[str]) -> None:
@@ -111,15 +123,18 @@ def _try_reference(source: Source, names: list[str]) -> None:
 
 
 def other_parameters(target: Target) -> dict[str, Any] | None:
-    """Give the parameters of the run's results, if they are not this job's."""
+    """Give the parameters of the run's results, if they are not this job's.
+
+    If a sidecar cannot be read, they are only its name, under ``damaged``.
+    """
     paths = [
         path for path in target.outputs() if path.name.endswith(("_epo.json", "_responses.json"))
     ]
     for path in paths:
         try:
             stored = stored_parameters(json.loads(path.read_text(encoding="utf-8")))
-        except (ValueError, KeyError):
-            stored = {}
+        except (ValueError, KeyError, TypeError):
+            stored = {"damaged": path.name}
         if stored != target.job.parameters:
             return stored
     return None

@@ -14,8 +14,9 @@ from numpy.testing import assert_allclose
 import mne_carla as mc
 from mne_carla.app import _tables
 from mne_carla.app._job import site_label
+from mne_carla.simulation import simulate_ccep, write_bids
 from tests.app.helpers import FIRST, FLAGS, QUICK, command, stamps, validator_errors
-from tests.helpers import NASTY, view
+from tests.helpers import NASTY, mark_bad, view
 from tests.writers import write_run
 
 
@@ -160,6 +161,27 @@ def test_auto_heeds_the_batchs_floor(bids, out):
     mc.run_batch(bids, out, participant_label="02", method="auto", min_rms=1e-3, **QUICK)
     row = mc.read_derivatives(out).sites.iloc[-1]
     assert (row["contaminated"], "is under 1000 µV" in row["method_reason"]) == (False, True)
+
+
+def test_a_channel_without_a_good_trial_has_no_mean(tmp_path, out):
+    epochs, _ = simulate_ccep(n_channels=30, n_trials=4, sfreq=250, sites=2)
+    for trial in np.flatnonzero(epochs.metadata["stim_site"] == "A1-A2"):
+        mark_bad(epochs, trial, "C3")
+    write_bids(epochs, tmp_path / "bids")
+    mc.run_batch(tmp_path / "bids", out, method="bipolar", report=False)
+    unknown = {
+        site: np.array(evoked.ch_names)[np.isnan(evoked.data).any(axis=1)].tolist()
+        for site, evoked in mc.read_derivatives(out).read_evokeds().items()
+    }
+    assert unknown == {"A1-A2": ["C2-C3", "C3-C4"], "B1-B2": []}
+
+
+def test_a_channel_name_that_cannot_be_stored(tmp_path, out):
+    write_run(
+        tmp_path / "bids", names=[*(f"{lead}{k}" for lead in "BA" for k in range(1, 11)), "Réf"]
+    )
+    (error,) = mc.run_batch(tmp_path / "bids", out, dry_run=True)["error"]
+    assert "Réf" in error and "Rename them" in error
 
 
 def test_odd_site_names(tmp_path, out):

@@ -1,5 +1,7 @@
 """Going on after a change or a fault."""
 
+from pathlib import Path
+
 import mne
 import pytest
 
@@ -115,3 +117,65 @@ def test_a_failing_write(bids, out, tmp_path, monkeypatch):
     mc.run_batch(bids, out, **QUICK)
     mc.run_batch(bids, tmp_path / "unbroken", **QUICK)
     assert_same_results(out, tmp_path / "unbroken")
+
+
+def halve(path):
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+
+
+def contents(folder):
+    return {p: p.read_bytes() for p in stamps(folder / "sub-01") if p.suffix != ".npz"}
+
+
+@pytest.mark.parametrize("damage", [halve, Path.unlink])
+def test_damaged_outputs_of_a_run_are_made_again(bids, out, damage):
+    options = {"participant_label": "01", **QUICK}
+    mc.run_batch(bids, out, **options)
+    whole = contents(out)
+    for pattern in [
+        "*_ave.fif",
+        "*_sitechannels.tsv",
+        "*_sites.json",
+        "*_reference.npz",
+        "run.json",
+    ]:
+        damage(next(out.rglob(pattern)))
+        assert set(mc.run_batch(bids, out, **options)["status"]) == {"up to date"}
+        assert contents(out).keys() == whole.keys(), pattern
+        found = mc.read_derivatives(out)
+        assert len(found.read_reference().results_) == len(found.read_evokeds()) == 2
+        assert all(
+            whole[p] == content for p, content in contents(out).items() if p.suffix != ".fif"
+        )
+
+
+def test_a_table_that_the_user_added_to_stays(bids, out):
+    mc.run_batch(bids, out, participant_label="01", **QUICK)
+    table = next(out.rglob("*_sites.tsv"))
+    table.write_text(text := table.read_text().replace("\n", "\tmine\n"))
+    mc.run_batch(bids, out, participant_label="01", **QUICK)
+    assert table.read_text() == text
+
+
+@pytest.mark.parametrize("damage", [halve, Path.unlink])
+@pytest.mark.parametrize("pattern", ["site_*.npz", "*.mean.fif"])
+def test_a_site_with_damaged_work_files_is_redone(bids, out, pattern, damage):
+    options = {"participant_label": "01", "epochs": False, **QUICK}
+    mc.run_batch(bids, out, site="A1-A2", **options)
+    damage(next(out.rglob(pattern)))
+    assert list(mc.run_batch(bids, out, site="B1-B2", **options)["status"]) == ["done"] * 2
+    found = mc.read_derivatives(out)
+    assert list(found.read_evokeds()) == ["A1-A2", "B1-B2"] and len(found.read_epochs("A1-A2")) == 8
+
+
+def test_a_damaged_sidecar(bids, out):
+    options = {"participant_label": "01", **QUICK}
+    mc.run_batch(bids, out, **options)
+    files, sidecar = contents(out).keys(), min(out.rglob("*_epo.json"))
+    halve(sidecar)
+    with pytest.raises(FileExistsError, match=rf"{sidecar.name}.* cannot be read"):
+        mc.run_batch(bids, out, **options)
+    assert list(mc.run_batch(bids, out, overwrite=True, **options)["status"]) == ["done"] * 2
+    assert contents(out).keys() == files
+    sidecar.unlink()
+    assert list(mc.run_batch(bids, out, **options)["status"]) == ["done", "up to date"]

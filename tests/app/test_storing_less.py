@@ -178,14 +178,12 @@ def test_the_stored_sample_without_epochs_is_rebuilt():
     assert stored.detections["significant"].sum() == 3
 
 
-def test_a_lost_mean_is_not_made_of_thinned_epochs(bids, out):
-    options = {"epochs_rate": 50, **ONE, **QUICK}
-    first, second = mc.run_batch(bids, out, **options)["site"]
-    (average,) = out.rglob("*_ave.fif")
-    whole = average.read_bytes()
-    for path in [average, max(out.rglob("*.mean.fif"))]:
-        path.unlink()
-    errors = mc.run_batch(bids, out, site=first, **options)["error"].dropna()
-    assert f"The mean of {second} is gone" in errors.item() and not average.exists()
-    mc.run_batch(bids, out, **options)
-    assert average.read_bytes() == whole
+@pytest.mark.parametrize("step", [2, 5, 7])
+def test_a_lower_rate_loses_no_trigger(step):
+    data = np.zeros((step, 2, 102))
+    for trial in range(step):
+        data[trial, 1, [50 + trial, 101]] = 3, 8
+    low = thinned(make_epochs(data, 500, tmin=-0.1, types=["seeg", "stim"]), step)
+    expected = np.zeros(len(low.times))
+    expected[[np.abs(low.times).argmin(), -1]] = 3, 8
+    assert_array_equal(view(low)[:, 1], [expected] * step)
