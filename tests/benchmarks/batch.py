@@ -26,6 +26,8 @@ for site in range(int(sys.argv[2])):
     events = np.column_stack([samples, 0 * samples, 1 + 0 * samples])
     mne.Epochs(raw, events, None, -0.5, 1, None, preload=True, verbose="error")
 """
+# The command turns huge pages off, so MNE is timed without them too.
+SMALL_PAGES = "import os; os.environ['NUMPY_MADVISE_HUGEPAGE'] = '0'" + READ
 RUNS = {
     "no report": ["--no-report"],
     "report": [],
@@ -86,13 +88,15 @@ def formats(root):
         path = prepare(folder, extension, 6)
         batch(folder, "--site", "A1-A2", "--method", "auto")  # the first fit ever compiles
         # The commands take turns, so that a change in the machine's speed reaches them all.
-        reading, runs = [], {(label, n): [] for label in RUNS for n in (1, 2)}
+        reading, small, runs = [], [], {(label, n): [] for label in RUNS for n in (1, 2)}
         for _ in range(5 if extension == ".mefd" else 1):
             reading.append(measure("-c", READ, path, 6)[0])
             for (label, n), own in runs.items():
                 own.append(batch(folder, *RUNS[label], "--n-jobs", n))
+            small.append(measure("-c", SMALL_PAGES, path, 6)[0])
         usual = np.median(reading)
         print(f"{extension}: MNE reads 6 sites in {usual:.1f} s", np.round(reading, 1))
+        print(f"  without huge pages: {np.median(small):.1f} s", np.round(small, 1))
         for (label, n), own in runs.items():
             times, peaks = np.transpose(own)
             print(
