@@ -67,7 +67,8 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
         return RunPlan(target)
     require_storable(source.epochs.ch_names)
     names, matched = list(source.sites), set[str]()
-    damaged = {name for name, record in records.items() if not _can_gather(target, record)}
+    other = other_parameters(target) is not None  # all of the run's results are then deleted
+    lost = {name for name, record in records.items() if other or not _can_gather(target, record)}
     if wanted is not None:
         layout = recorded_layout(source.epochs.info)
         chosen = set[str]()
@@ -77,20 +78,20 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
                 chosen |= found
                 matched.add(asked)
         # A run's table of detections has one smallest amplitude.
-        stale = {
+        stale = lost | {
             name
             for name, record in records.items()
-            if chosen and not (record.is_current(target) and record.detects_alike(target))
+            if not (record.is_current(target) and record.detects_alike(target))
         }
-        names = [name for name in names if name in chosen | stale or (chosen and name in damaged)]
-    anew = bool(names) and other_parameters(target) is not None
+        names = [name for name in names if chosen and name in chosen | stale]
+    anew = bool(names) and other
     if anew:
         _try_reference(source, names)
     step = target.job.storage.step(source.epochs.info["sfreq"])
     done = {
         name
         for name, record in records.items()
-        if not anew and record.is_finished(target) and record.step == step and name not in damaged
+        if record.is_finished(target) and record.step == step and name not in lost
     }
     todo = [name for name in names if name not in done]
     size = bytes_needed(target, source, todo, anew) if names else 0

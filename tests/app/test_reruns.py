@@ -175,7 +175,8 @@ def test_a_damaged_sidecar(bids, out):
     halve(sidecar)
     with pytest.raises(FileExistsError, match=rf"{sidecar.name}.* cannot be read"):
         mc.run_batch(bids, out, **options)
-    assert list(mc.run_batch(bids, out, overwrite=True, **options)["status"]) == ["done"] * 2
+    outcomes = mc.run_batch(bids, out, overwrite=True, site="B1-B2", **options)
+    assert list(outcomes["status"]) == ["done"] * 2
     assert contents(out).keys() == files
     sidecar.unlink()
     assert list(mc.run_batch(bids, out, **options)["status"]) == ["done", "up to date"]
