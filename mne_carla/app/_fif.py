@@ -105,14 +105,14 @@ def _write_matrix(stream: BinaryIO, tag: _Tag, data: Array) -> None:
 def append_evokeds(path: Path, others: Iterable[Path]) -> None:
     """Add to the file of one Evoked those of other such files."""
     tags = list(_read_tags(path))
-    end = _find_evoked(tags, path).stop
+    end, expected = _find_evoked(tags, path).stop, _channels_and_rate(tags)
     with path.open("wb") as stream:
         for tag in tags[:end]:
             tag.write(stream)
         for other in others:
             theirs = list(_read_tags(other))
             block = _find_evoked(theirs, other)
-            if _channels_and_rate(theirs) != _channels_and_rate(tags):
+            if _channels_and_rate(theirs) != expected:
                 raise ValueError(
                     f"{other} differs from the other sites in its channels or its rate. Choose "
                     "another output folder."

@@ -31,10 +31,8 @@ def _note(target: Target, **changes: Any) -> None:
 def clear_outdated(target: Target, records: Sequence[Record]) -> None:
     """Delete the outputs that were gathered from other records than these, or were cut since."""
     made_of = [target.fingerprint, target.job.parameters, [list(r.files) for r in records]]
-    known, states = (
-        _read_state(target),
-        {"signals": digest(made_of), "summaries": digest(list(records))},
-    )
+    states = {"signals": digest(made_of), "summaries": digest(list(records))}
+    known = _read_state(target)
     for path in target.outputs():
         summary = re.search(r"_(sites|sitechannels|detections|report)\.\w+$", path.name)
         kind = "summaries" if summary else "signals"

@@ -13,7 +13,7 @@ from mne_carla.app._continuous import write_continuous
 from mne_carla.app._gathered import TABLES, clear_outdated, note_sizes, outdate_summaries
 from mne_carla.app._job import Target, fingerprint, preparation
 from mne_carla.app._names import CONTINUOUS, spellings
-from mne_carla.app._records import Record, mean_path, read_site_records, record_path
+from mne_carla.app._records import Record, fit_path, mean_path, read_site_records
 from mne_carla.app._source import Source, open_source
 from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._account import account_of
@@ -48,7 +48,7 @@ def finish_run(target: Target) -> None:
             mean_path(target, str(record.site)).unlink(missing_ok=True)
     reference, saved = source.reference, target.path("reference.npz")
     if done and isinstance(reference, SiteAverage) and lacks("reference.npz"):
-        paths = [record_path(target, record.site).with_suffix(".npz") for record in done]
+        paths = [fit_path(target, str(record.site)) for record in done]
         parts = [load_reference(path, type(reference)) for path in paths]
         description = "The fitted reference, for mne_carla.read_reference."
         target.write_sidecar(saved, {"Description": description})

@@ -14,7 +14,7 @@ from mne_carla._files import SCRATCH
 from mne_carla.app._disk import bytes_needed
 from mne_carla.app._fif import is_whole, require_storable
 from mne_carla.app._job import Target, fingerprint, stored_parameters
-from mne_carla.app._records import Record, mean_path, record_path, recover_site_records
+from mne_carla.app._records import Record, fit_path, mean_path, recover_site_records
 from mne_carla.app._site_task import remove_site
 from mne_carla.app._source import Source, open_source
 from mne_carla.io._assemble import NoPulsesError
@@ -101,7 +101,7 @@ def plan_run(target: Target, wanted: Sequence[str] | None) -> RunPlan:
 def _can_gather(target: Target, record: Record) -> bool:
     """Tell whether a site that has outputs still has the work files that the run's are made of."""
     site = str(record.site)
-    fit = record_path(target, site).with_suffix(".npz")
+    fit = fit_path(target, site)
     has_fit = not isinstance(target.job.reference, SiteAverage) or zipfile.is_zipfile(fit)
     has_mean = record.step == 1 or is_whole(mean_path(target, site))
     return not record.files or (has_fit and has_mean)

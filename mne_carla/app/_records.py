@@ -74,6 +74,11 @@ def record_path(target: Target, site: str | None) -> Path:
     return target.work / ("trains.json" if site is None else f"site_{site_label(site)}.json")
 
 
+def fit_path(target: Target, site: str) -> Path:
+    """Name a site's saved fit, of which the run's is made."""
+    return record_path(target, site).with_suffix(".npz")
+
+
 def mean_path(target: Target, site: str) -> Path:
     """Name a site's mean response, as it waits to be gathered."""
     return record_path(target, site).with_suffix(".mean.fif")

@@ -16,7 +16,7 @@ from mne_carla.app._averages import write_mean
 from mne_carla.app._epochs_file import signature, thinned
 from mne_carla.app._fif import save_epochs
 from mne_carla.app._job import Target, source_state
-from mne_carla.app._records import Record, mean_path, read_record, record_path
+from mne_carla.app._records import Record, fit_path, mean_path, read_record, record_path
 from mne_carla.app._source import open_source
 from mne_carla.quality._detection import with_responses
 from mne_carla.quality._rows import SitePage, SiteRow
@@ -29,10 +29,9 @@ _LARGE = 50e6  # bytes
 
 def remove_site(target: Target, site: str) -> None:
     """Delete what was made of a site, its record first."""
-    record = record_path(target, site)
     for path in [
-        record,
-        record.with_suffix(".npz"),
+        record_path(target, site),
+        fit_path(target, site),
         mean_path(target, site),
         *target.outputs(site),
     ]:
@@ -93,7 +92,7 @@ def _work_on(target: Target, site: str, earlier: Record | None) -> _Finished:
     channels = found.channel_rows(crp="crp" in extras)
     remove_site(target, site)  # only now, so that a failure above leaves earlier results
     if isinstance(reference, SiteAverage):
-        save_reference(reference, record_path(target, site).with_suffix(".npz"), overwrite=True)
+        save_reference(reference, fit_path(target, site), overwrite=True)
     record = Record.of(
         target,
         site,

@@ -131,11 +131,9 @@ def _decode(
     order = np.argsort(jobs["n_symbols"], kind="stable")
     require(_red.decode(content, jobs[order], out)[np.argsort(order)] | encrypted)
     for k in np.flatnonzero(encrypted | lossy):
-        row, block, skip, place, length = jobs[["row", "block", "skip", "place", "length"]][
-            k
-        ].item()
+        skip, place, length = jobs[["skip", "place", "length"]][k].item()
         if encrypted[k]:
-            values = decrypt(channels[row], block, slice(skip, skip + length))
+            values = decrypt(channels[jobs["row"][k]], jobs["block"][k], slice(skip, skip + length))
         else:
             values = _restored(out[place : place + length], headers[k], skip)
         known = np.abs(values.astype(float)) <= _red.LARGEST
