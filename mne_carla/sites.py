@@ -17,6 +17,7 @@ from mne_carla.algorithms.artefact import WIDEST
 from mne_carla.algorithms.cleaning import Cleaning
 from mne_carla.algorithms.interpolation import interpolate_mains
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
+from mne_carla.algorithms.regression import mean_of_trials
 from mne_carla.contacts import Layout
 from mne_carla.labels import TYPES, classify
 from mne_carla.marks import find_blocks, find_marks, note_of
@@ -101,13 +102,10 @@ class SiteData:
 
     def mean(self, reference: Array | None = None) -> Array:
         """Average each candidate over its good trials, less a reference (n_trials, n_times)."""
-        with np.errstate(invalid="ignore"):
-            weights = self.good / self.good.sum(axis=0)
-            means = self.data.mean(axis=0)[self.rows]
-            for column in np.flatnonzero(~self.good.all(axis=0)):
-                good = self.good[:, column]
-                means[column] = self.data[good, self.rows[column]].sum(axis=0) / good.sum()
-        return means if reference is None else means - weights.T @ np.nan_to_num(reference)
+        means = mean_of_trials(self.data, self.rows, self.good)
+        if reference is None:
+            return means
+        return means - (self.good / self.good.sum(axis=0)).T @ np.nan_to_num(reference)
 
     def average(self, channels: Sequence[str]) -> Array:
         """Average the good ones of some candidates in each trial; NaN where none is good."""

@@ -5,8 +5,9 @@ pulse is over it only falls.
 """
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
-from mne_carla._typing import Array
+from mne_carla._typing import Array, Window
 
 WIDEST = (-0.05, 0.05)  # s; no more than this is ever taken for the artefact
 SEARCHED = (-0.15, 0.06)  # s; the samples to pass, which include some baseline
@@ -17,6 +18,53 @@ _SUDDEN = 0.8  # of its height, which a pulse gains in a millisecond unless a fi
 _TAIL = 0.4  # of its height, under which the tail of a blurred pulse starts
 _HELD = 0.02  # of its height, the most by which a clipped signal moves
 _SLOWEST = 0.03  # s; what falls with a longer time constant is not taken for the artefact's tail
+_SOONEST = 0.09  # s; what is nearer to a pulse than this may be its own sharp response
+_ALIKE = 0.4  # of the marked pulse's sharpness, which another pulse must reach
+_ABOVE_NOISE = 8.0  # times the usual sharpness, which it must reach too
+
+
+def find_other_pulses(signals: Array, times: Array, sfreq: float) -> list[Window]:
+    """Find where the pulses before and after the marked one fall, by their artefacts.
+
+    The events would not do, since they lack the pulses that were dropped or never marked.
+
+    Parameters
+    ----------
+    signals : array, shape (n_trials, n_channels, n_times)
+        Finite whole epochs, without mains.
+    times : array, shape (n_times,)
+        In seconds from the marker.
+    sfreq : float
+        The sampling rate.
+
+    Returns
+    -------
+    list of tuple
+        For each neighbour, its earliest and its latest lag from the marked pulse over the trials.
+    """
+    lag, near = max(1, round(sfreq / 1000)), np.flatnonzero(np.abs(times) <= _MARKER_ERROR)
+    if not len(near) or len(times) < 4 * lag + 4:
+        return []
+    sharpness = _over_channels(np.abs(_bends(signals, lag)))
+    # A pulse on the last sample has only half a bend.
+    ends = _over_channels(np.abs(signals[..., [0, -1]] - signals[..., [lag, -1 - lag]])) * 2
+    sharpness = np.hstack([ends[:, [0] * lag], sharpness, ends[:, [1] * lag]])
+    own = near[sharpness[:, near].argmax(axis=1)]
+    peak, noise = np.median(sharpness[:, near].max(axis=1)), np.median(sharpness[:, ::lag])
+    if not peak > _ABOVE_NOISE * noise:
+        return []
+    highest = maximum_filter1d(sharpness, 2 * round(_SOONEST * sfreq / 2) + 1)
+    least = max(_ALIKE * peak, _ABOVE_NOISE * noise)
+    trials, samples = np.nonzero((sharpness == highest) & (sharpness > least))
+    lags = times[samples] - times[own[trials]]
+    trials, lags = trials[np.abs(lags) >= _SOONEST], lags[np.abs(lags) >= _SOONEST]
+    # A spike or a click comes in one trial, and pulses come in most.
+    if 2 * len(set(trials)) < len(signals):
+        return []
+    lags = np.sort(lags)
+    groups = np.split(lags, np.flatnonzero(np.diff(lags) > _SOONEST / 2) + 1)
+    fewest = max(min(2, len(signals)), len(signals) // 10)
+    return [(float(group[0]), float(group[-1])) for group in groups if len(group) >= fewest]
 
 
 def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, float] | None:
@@ -40,7 +88,7 @@ def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, fl
     near = np.flatnonzero(np.abs(times) <= _MARKER_ERROR)
     if not len(near) or len(times) < 4 * lag + 4:
         return None
-    bends = signals[..., 2 * lag :] - 2 * signals[..., lag:-lag] + signals[..., : -2 * lag]
+    bends = _bends(signals, lag)
     sharpness = np.pad(_typical(bends), lag, "edge")
     noise, peak = np.median(sharpness), sharpness[near].max()
     if not peak > 4 * noise:
@@ -70,6 +118,10 @@ def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, fl
     # A bend is felt one lag beyond the samples that make it.
     stop = min(max(last + ringing - lag, tail), len(times) - 1)
     return max(float(times[start]), WIDEST[0]), min(float(times[stop]), WIDEST[1])
+
+
+def _bends(signals: Array, lag: int) -> Array:
+    return signals[..., 2 * lag :] - 2 * signals[..., lag:-lag] + signals[..., : -2 * lag]
 
 
 def _over_channels(signals: Array, quantile: float = 0.5) -> Array:

@@ -1,4 +1,4 @@
-"""The one step that readies signals for measuring: mains out, and the artefact bridged.
+"""The one step that readies signals for measuring: mains out, and every pulse bridged.
 
 It is linear and the same for every channel, so it gives the same result before and after averaging
 or re-referencing.
@@ -10,40 +10,64 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mne_carla._checks import time_slice
-from mne_carla._typing import Array
+from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded, serial_blas
-from mne_carla.algorithms.artefact import SEARCHED, find_artefact
+from mne_carla.algorithms.artefact import SEARCHED, find_artefact, find_other_pulses
 from mne_carla.algorithms.mains import MainsFit, fit_mains
-from mne_carla.algorithms.regression import centre, without
+from mne_carla.algorithms.regression import centre, mean_of_trials, without
 from mne_carla.algorithms.spikes import bin_times
 
 _DECAY = 0.004  # s; the usual time constant of an artefact's tail
 _EXAMPLES = (16, 64)  # the trials and channels that the artefact and the frequency are taken from
+_USUAL = (-0.015, 0.02)  # s; the artefact, until its length is known
+_WITNESSES = 7  # channels on which other pulses are looked for
 
 
 @dataclass(frozen=True, eq=False)
 class Cleaning:
-    """How to clean the signals of one site. ``artefact`` is the period to bridge, in seconds."""
+    """How to clean the signals of one site.
+
+    ``artefact`` is the period to bridge, in seconds, and ``others`` are those of the pulses before
+    and after it.
+    """
 
     times: Array
     sfreq: float
-    artefact: tuple[float, float] | None
+    artefact: Window | None
     mains: MainsFit | None
+    others: tuple[Window, ...] = ()
+
+    @property
+    def next_pulse(self) -> float:
+        """When the next pulse's artefact starts; infinite if the epoch ends before."""
+        return min((start for start, _ in self.others if start > 0), default=np.inf)
+
+    @property
+    def _bridges(self) -> list[slice]:
+        periods = self.others if self.artefact is None else (self.artefact, *self.others)
+        bridged = np.zeros(len(self.times), dtype=bool)
+        for period in periods:
+            bridged[time_slice(self.times, *period)] = True
+        edges = np.flatnonzero(np.diff(bridged, prepend=False, append=False))
+        return [slice(*ends) for ends in edges.reshape(-1, 2)]
 
     def apply(self, signals: Array, samples: slice = slice(None)) -> Array:
         """Give some samples of ``signals`` (n_signals, n_times), cleaned, as a new array."""
         start, stop, _ = samples.indices(len(self.times))
-        bridged = slice(0, 0) if self.artefact is None else time_slice(self.times, *self.artefact)
-        # At an end of the epoch the bridge is level.
-        ends = [k for k in (bridged.start - 1, bridged.stop) if 0 <= k < len(self.times)]
-        out, piers = np.array(signals[:, start:stop], dtype=float), signals[:, ends]
+        out = np.array(signals[:, start:stop], dtype=float)
         with np.errstate(invalid="ignore"):
             if self.mains is not None:
                 sizes = self.mains.sizes(signals)
                 out -= sizes @ self.mains.waves[:, start:stop]
-                piers = piers - sizes @ self.mains.waves[:, ends]
-            inside = np.arange(max(start, bridged.start), min(stop, bridged.stop))
-            if len(inside) and ends:
+            for bridged in self._bridges:
+                # At an end of the epoch the bridge is level.
+                ends = [k for k in (bridged.start - 1, bridged.stop) if 0 <= k < len(self.times)]
+                inside = np.arange(max(start, bridged.start), min(stop, bridged.stop))
+                if not (len(inside) and ends):
+                    continue
+                piers = signals[:, ends]
+                if self.mains is not None:
+                    piers = piers - sizes @ self.mains.waves[:, ends]
                 share = (inside - ends[0]) / max(ends[-1] - ends[0], 1)
                 out[:, inside - start] = piers[:, :1] * (1 - share) + piers[:, -1:] * share
         return out
@@ -82,7 +106,7 @@ class Cleaning:
 
     def binned(self, data: Array, rows: Array, periods: Sequence[slice]) -> list[Array]:
         """Do as `window` does for a response period and others of its length, and bin them."""
-        bridged = slice(0, 0) if self.artefact is None else time_slice(self.times, *self.artefact)
+        bridges = self._bridges
         waves = np.empty((0, len(self.times))) if self.mains is None else self.mains.waves
         binned_waves = [bin_times(waves[:, period]) for period in periods]
         binned = [np.empty((len(data), len(rows), own.shape[1])) for own in binned_waves]
@@ -92,7 +116,7 @@ class Cleaning:
             for k in trials:
                 sizes = None if self.mains is None else self.mains.sizes(data[k])
                 for period, own, out in zip(periods, binned_waves, binned):
-                    if max(period.start, bridged.start) < min(period.stop, bridged.stop):
+                    if any(max(period.start, b.start) < min(period.stop, b.stop) for b in bridges):
                         values = bin_times(self.apply(data[k], period))
                     else:  # binning is linear too, and leaves far less to clean
                         values = bin_times(data[k, :, period])
@@ -112,7 +136,7 @@ class Cleaning:
 def plan_cleaning(
     data: Array, rows: Array, good: Array, times: Array, sfreq: float, line_freq: float | None
 ) -> Cleaning:
-    """Find the artefact and the mains of one site.
+    """Find the artefact, the neighbouring pulses and the mains of one site.
 
     Parameters
     ----------
@@ -134,21 +158,32 @@ def plan_cleaning(
     Cleaning
         For any signals on these times.
     """
-    return plan_on(examples(data, rows, good), times, sfreq, line_freq)
-
-
-def plan_on(some: Array, times: Array, sfreq: float, line_freq: float | None) -> Cleaning:
-    """Do as `plan_cleaning` does, on the signals that `examples` took."""
-    cleaning = Cleaning(times, sfreq, None, None)
-    if some.ndim < 3 or some.shape[1] < 2:
+    cleaning, some = Cleaning(times, sfreq, None, None), examples(data, rows, good)
+    if some.ndim < 3:
         return cleaning
+    witnesses = examples(data, rows, good, (len(data), _WITNESSES))
+    signals = some.reshape(-1, len(times))
+    signals = signals[:: -(-len(signals) // 100)]
+    means = np.empty(0) if line_freq is None else mean_of_trials(data, rows, good)
+
+    def without_mains(others: Sequence[Window]) -> Cleaning:
+        if line_freq is None:
+            return cleaning
+        return replace(cleaning, mains=fit_mains(signals, means, times, sfreq, line_freq, others))
+
     with serial_blas():
-        if line_freq is not None:
-            signals = some.reshape(-1, len(times))
-            signals = signals[:: -(-len(signals) // 100)]
-            cleaning = replace(cleaning, mains=fit_mains(signals, times, sfreq, line_freq))
+        cleaning = without_mains([])
+        plain = cleaning.apply(witnesses.reshape(-1, len(times))).reshape(witnesses.shape)
+        if lags := find_other_pulses(plain, times, sfreq):
+            cleaning = without_mains(_shifted(lags, _USUAL))
         # Between channels, a response of the hardware reference cannot hide the artefact's tail.
-        return cleaning.covering(some, between=True)
+        cleaning = cleaning.covering(some, between=some.shape[1] > 1)
+    return replace(cleaning, others=_shifted(lags, cleaning.artefact or _USUAL))
+
+
+def _shifted(lags: Sequence[Window], artefact: Window) -> tuple[Window, ...]:
+    """Give the periods of an artefact that repeats within these ranges of lags."""
+    return tuple((first + artefact[0], last + artefact[1]) for first, last in lags)
 
 
 def examples(data: Array, rows: Array, good: Array, counts: tuple[int, int] = _EXAMPLES) -> Array:

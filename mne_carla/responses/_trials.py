@@ -9,7 +9,7 @@ from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import leftovers, whitening
 from mne_carla.algorithms._threads import serial_blas
-from mne_carla.algorithms.cleaning import Cleaning, examples, plan_on
+from mne_carla.algorithms.cleaning import Cleaning, examples, plan_cleaning
 from mne_carla.algorithms.flips import flip_test
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.spikes import bin_times, find_spikes
@@ -43,9 +43,10 @@ class Trials:
     def cleaning(self) -> Cleaning:
         """How to take the mains and the artefact out."""
         site, times = self.site, self.site.times[self._span]
-        some = examples(site.data[..., self._span], site.rows, site.good, _EXAMPLES)
+        data = site.data[..., self._span]
+        cleaning = plan_cleaning(data, site.rows, site.good, times, site.sfreq, site.line_freq)
         # Its plan compares neighbours, which may share their artefact, or be too few.
-        return plan_on(some, times, site.sfreq, site.line_freq).covering(some)
+        return cleaning.covering(examples(data, site.rows, site.good, _EXAMPLES))
 
     @cached_property
     def times(self) -> Array:
