@@ -13,6 +13,7 @@ from mne_carla.notes import Note, read_note
 __all__: list[str] = []
 
 BAD_PULSE = "BAD_pulse"
+CLIPPED = "clipped"  # marks where amplifiers were at their limit, and names them in its extras
 LONGEST_PULSE = 1.0  # s; what lasts this long is a block. Some give a pulse its epoch's length.
 _LONE = 5.0  # s
 

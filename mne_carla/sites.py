@@ -1,8 +1,9 @@
 """The one place that splits data by site, and loads a site's usable signals."""
 
 import zlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any
 
 import mne
@@ -15,20 +16,23 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.artefact import WIDEST
 from mne_carla.algorithms.cleaning import Cleaning
+from mne_carla.algorithms.clipping import PERIOD, find_clipping
 from mne_carla.algorithms.interpolation import interpolate_mains
 from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_window
 from mne_carla.algorithms.regression import mean_of_trials
 from mne_carla.contacts import Layout
 from mne_carla.labels import TYPES, classify
-from mne_carla.marks import find_blocks, find_marks, note_of
+from mne_carla.marks import CLIPPED, find_blocks, find_marks, note_of
 from mne_carla.names import natural_key, site_name, split_names
 from mne_carla.notes import read_note
+from mne_carla.settings import mixed_settings, mixed_warning
 from mne_carla.usability import exclusions, find_faults, marked_bad, spoiled
 
 __all__: list[str] = []
 
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
+CLIPPED_COLUMN = "clipped_channels"  # of the metadata, once the signals no longer show it
 BASELINE = (None, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
 
 
@@ -38,12 +42,18 @@ class TooFewChannelsError(ValueError):
 
 @dataclass(frozen=True, eq=False)
 class Site:
-    """A group of trials: their indices, what was stimulated, and each one's bad channels."""
+    """A group of trials: their indices, what was stimulated, and each one's bad channels.
+
+    ``clipped`` has each trial's channels that are noted as clipped, if any are. ``mixed`` has the
+    metadata columns in which the trials' stimulation differs, with their values.
+    """
 
     name: str
     trials: Array
     stimulated: tuple[str, ...]
     bad_channels: tuple[tuple[str, ...], ...]
+    clipped: tuple[tuple[str, ...], ...] = ()
+    mixed: Mapping[str, Sequence[Any]] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +62,8 @@ class SiteData:
 
     ``names`` are the candidate channels in natural order, ``rows`` their indices in ``data``, and
     ``good`` (n_trials, len(names)) marks their usable trials. ``excluded`` has the other picks,
-    and ``leads`` the lead of every pick.
+    and ``leads`` the lead of every pick. ``clipped`` (n_trials, len(ch_names)) marks the signals
+    whose amplifier reached its limit, and ``mixed`` is that of its `Site`.
     """
 
     name: str
@@ -66,6 +77,8 @@ class SiteData:
     good: Array
     leads: dict[str, str]
     excluded: dict[str, str]
+    clipped: Array
+    mixed: Mapping[str, Sequence[Any]]
 
     @property
     def n_trials(self) -> int:
@@ -84,6 +97,17 @@ class SiteData:
             freq = detect_line_freq(bridged, self.sfreq)
         fits = len(design_notch(self.sfreq, freq or None)) > 0
         return replace(self, line_freq=float(freq) if fits else None)
+
+    def without(self, unwanted: Array, reason: str) -> "SiteData":
+        """Exclude the candidates that are marked."""
+        names = np.array(self.names, dtype=object)
+        return replace(
+            self,
+            names=names[~unwanted].tolist(),
+            rows=self.rows[~unwanted],
+            good=self.good[:, ~unwanted],
+            excluded=self.excluded | dict.fromkeys(names[unwanted], reason),
+        )
 
     def with_mains_interpolated(self) -> "SiteData":
         """Give a copy whose settled mains is taken out by spectrum interpolation."""
@@ -209,6 +233,7 @@ def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Si
     keys = ["/".join(map(text, row)) for row in zip(*(table[column] for column in columns))]
     stimulated = [split_names(value) for value in table["stim_contacts"]]
     bad = [split_names(value) for value in table.get("bad_channels", [None] * len(table))]
+    clipped = [split_names(value) for value in table.get(CLIPPED_COLUMN, [None] * len(table))]
     groups: dict[str, list[int]] = {}
     for index, key in enumerate(keys):
         groups.setdefault(key, []).append(index)
@@ -216,7 +241,9 @@ def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Si
     for key, trials in groups.items():
         contacts = {layout.find(name) or name for k in trials for name in stimulated[k]}
         ordered = tuple(sorted(contacts, key=natural_key))
-        sites.append(Site(key, np.array(trials), ordered, tuple(bad[k] for k in trials)))
+        own_bad, own_clipped = (tuple(names[k] for k in trials) for names in (bad, clipped))
+        mixed = mixed_settings(table, trials)
+        sites.append(Site(key, np.array(trials), ordered, own_bad, own_clipped, mixed))
     return sites
 
 
@@ -241,7 +268,42 @@ def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
             site_name(pair) if label == "-".join(pair) else label
             for label, pair in zip(labels, contacts)
         ]
-    return table.assign(stim_site=labels, stim_contacts=[",".join(pair) for pair in contacts])
+    table = table.assign(stim_site=labels, stim_contacts=[",".join(pair) for pair in contacts])
+    return with_clipped(table, _annotated_clipping(epochs))
+
+
+def _annotated_clipping(epochs: mne.BaseEpochs) -> list[list[str]]:
+    """List for each trial what was noted as clipped in the recording that it was cut from."""
+    if epochs.annotations is None or CLIPPED not in epochs.annotations.description:
+        return []
+    return [
+        [
+            name
+            for onset, duration, text, extras in marks
+            if text == CLIPPED and onset <= PERIOD[1] and onset + duration >= PERIOD[0]
+            for name in split_names(extras.get(CLIPPED_COLUMN))
+        ]
+        for marks in epochs.get_annotations_per_epoch(with_extras=True)
+    ]
+
+
+def with_clipped(table: pd.DataFrame, names: Sequence[Sequence[str]]) -> pd.DataFrame:
+    """Add channels to each trial's clipped ones. Without any, the table is given as it is."""
+    if not any(names):
+        return table
+    cells = zip(table.get(CLIPPED_COLUMN, [None] * len(table)), names)
+    joined = [",".join(dict.fromkeys([*split_names(cell), *more])) for cell, more in cells]
+    return table.assign(**{CLIPPED_COLUMN: joined})
+
+
+def note_clipped(epochs: mne.BaseEpochs, names: Sequence[Sequence[str]]) -> None:
+    """Write each trial's clipped channels into the metadata, if there are any."""
+    if any(names):
+        table = (
+            pd.DataFrame(index=range(len(names))) if epochs.metadata is None else epochs.metadata
+        )
+        with quiet():
+            epochs.metadata = with_clipped(table, names)
 
 
 def split_sites(epochs: mne.BaseEpochs, layout: Layout, by: Any = None) -> list[Site]:
@@ -315,7 +377,7 @@ def load_site(
     window: Window | None = None,
 ) -> SiteData:
     """Read one site, and sort its picked channels into candidates and excluded ones."""
-    bad_channels = site.bad_channels
+    kept = np.ones(len(site.trials), dtype=bool)
     if epochs.preload:
         first, last = site.trials[0], site.trials[-1]
         together = last - first + 1 == len(site.trials)
@@ -327,16 +389,18 @@ def load_site(
         if not kept.any():
             raise ValueError(f"Every trial of site {site.name!r} was rejected; see drop_log.")
         data = subset.get_data(copy=False)
-        bad_channels = tuple(names for names, keep in zip(bad_channels, kept) if keep)
 
     samples = slice(None) if window is None else time_slice(epochs.times, *window)
     faults = [
         find_faults([trial], marked_bad(epochs.ch_names, names, layout), samples)
-        for trial, names in zip(data, bad_channels)
+        for trial, names in zip(data, compress(site.bad_channels, kept))
     ]
     good = np.array([trial.good for trial in faults])
     excluded = spoiled(epochs.ch_names, faults)
     excluded |= exclusions(layout, site.stimulated, n_neighbors, epochs.info["bads"])
+    clipped = find_clipping(data, epochs.times)
+    for marks, noted in zip(clipped, compress(site.clipped, kept)):
+        marks |= marked_bad(epochs.ch_names, noted, layout)
     # A fixed order makes every result independent of the order of the channels.
     names = sorted((name for name in picks if name not in excluded), key=natural_key)
     index = {name: row for row, name in enumerate(epochs.ch_names)}
@@ -353,6 +417,8 @@ def load_site(
         good=good[:, rows],
         leads={name: layout.lead(name) for name in picks},
         excluded={name: excluded[name] for name in picks if name in excluded},
+        clipped=clipped,
+        mixed=site.mixed,
     )
 
 
@@ -385,6 +451,14 @@ def iter_sites(
     layout = recorded_layout(epochs.info, contacts, names)
     for site in split_sites(epochs, layout, by):
         yield load_site(epochs, site, names, layout, n_neighbors, window)
+
+
+def warn_if_mixed(sites: Sequence[Site]) -> None:
+    """Warn of the sites whose trials are about to be averaged, though they were not alike."""
+    for columns in dict.fromkeys(tuple(site.mixed) for site in sites if site.mixed):
+        alike = [site for site in sites if tuple(site.mixed) == columns]
+        values = {key: [value for site in alike for value in site.mixed[key]] for key in columns}
+        warn(f"At {listing(site.name for site in alike)}, {mixed_warning(values)}")
 
 
 def list_sites(epochs: mne.BaseEpochs, by: Any = None) -> list[Site]:

@@ -104,9 +104,11 @@ def _power(signals: Array, times: Array, freqs: Array) -> Array:
 
 
 def _has_line(means: Array, times: Array, freq: float) -> bool:
-    power = _power(means, times, freq + np.append(0, _FLANKS))
+    # What all channels share is one witness, not as many as there are channels.
+    shared = means.mean(axis=0)
+    power = _power(np.vstack([means - shared, shared]), times, freq + np.append(0, _FLANKS))
     ratios = power[:, 0] / np.maximum(np.median(power[:, 1:], axis=1), 1e-300)
-    return bool(np.median(ratios) > _CLEAR[0] or ratios.max() > _CLEAR[1])
+    return bool(np.median(ratios[:-1]) > _CLEAR[0] or ratios.max() > _CLEAR[1])
 
 
 def _sinusoids(freqs: Array, times: Array) -> Array:

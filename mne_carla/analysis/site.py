@@ -11,7 +11,10 @@ from mne_carla.algorithms.artefact import WIDEST
 from mne_carla.algorithms.cleaning import Cleaning, plan_cleaning
 from mne_carla.algorithms.consensus import Consensus, find_consensus
 from mne_carla.algorithms.spikes import Screened, screen
+from mne_carla.marks import CLIPPED
 from mne_carla.sites import SiteData
+
+_ENOUGH = 16  # channels, which make a better reference than more of them with clipped ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +47,22 @@ class SiteAnalysis:
     def good(self) -> Array:
         """Marks each candidate's trials that are usable and have no spike."""
         return self.screened.good
+
+    @cached_property
+    def _unclipped(self) -> "SiteAnalysis | None":
+        site = self.data
+        if CLIPPED in site.excluded.values():
+            return None
+        share = site.clipped[:, site.rows].mean(axis=0)
+        for unwanted in (share > 0, share >= 0.5):
+            if unwanted.any() and (~unwanted).sum() >= min(_ENOUGH, max(len(share) / 2, 3)):
+                return SiteAnalysis(site.without(unwanted, CLIPPED), self.window)
+        return None
+
+    @property
+    def unclipped(self) -> "SiteAnalysis":
+        """The site without its clipped channels, unless that would leave too few."""
+        return self._unclipped or self
 
     @cached_property
     def notched(self) -> Array:

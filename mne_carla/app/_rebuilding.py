@@ -15,6 +15,7 @@ from mne_carla.app._job import Job, Target, source_state, stored_parameters, wit
 from mne_carla.app._names import run_folder, work_folder
 from mne_carla.app._source import read_contacts_of
 from mne_carla.io._assemble import cut_epochs, read_runs
+from mne_carla.io._clipping import with_recorded_clipping
 from mne_carla.io._options import Options
 from mne_carla.io._run import Run
 from mne_carla.reference._base import BaseReference
@@ -77,7 +78,8 @@ def rebuild_site(
         raise changed
     options = Options(**parameters["reader"])
     with mne.use_log_level("error"):  # the warnings were given then, and are in the tables
-        epochs = cut_epochs(*read_runs(run, options, password), options)
+        raw, pulses = read_runs(run, options, password)
+        epochs = cut_epochs(raw, pulses, options)
         epochs.set_annotations(None)
         if check["SavedFit"]:
             reference: Any = read_reference(
@@ -87,7 +89,7 @@ def rebuild_site(
             contacts = read_contacts_of(run, options, epochs.ch_names)
             reference = with_contacts(_unfitted(parameters), contacts)
         ((_, own),) = site_subsets(epochs, reference.site_rules.by, [site])
-        own.load_data()
+        with_recorded_clipping(own, raw, options).load_data()
         clean = fitted_on(reference, own).transform(own)
     if not matches(clean, check):
         if check["SavedFit"]:

@@ -18,6 +18,7 @@ from mne_carla.app._fif import save_epochs
 from mne_carla.app._job import Target, source_state
 from mne_carla.app._records import Record, fit_path, mean_path, read_record, record_path
 from mne_carla.app._source import open_source
+from mne_carla.io._clipping import with_recorded_clipping
 from mne_carla.quality._detection import with_responses
 from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._per_site import SiteAverage
@@ -67,7 +68,9 @@ def _work_on(target: Target, site: str, earlier: Record | None) -> _Finished:
     job, source = target.job, open_source(target)
     extras = sorted({*job.extras, *(earlier.extras if earlier else ())})
     with collect_warnings() as notes:
-        prepared = prepare_site(source.reference, source.epochs[source.sites[site].trials])
+        epochs = source.epochs[source.sites[site].trials]
+        epochs = with_recorded_clipping(epochs, source.raw, job.options)
+        prepared = prepare_site(source.reference, epochs)
         reference = clone(source.reference).fit(prepared)
         # The page of detections shows each response as recorded, too.
         found = source.inspection.assess(reference, prepared, in_place="detect" not in extras)
@@ -76,7 +79,7 @@ def _work_on(target: Target, site: str, earlier: Record | None) -> _Finished:
     others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
     step = job.storage.step(found.clean.info["sfreq"])
     file = target.epochs_path(site).name if step else ""
-    warnings = " ".join(filter(None, [found.row.warnings, *others]))
+    warnings = " ".join(filter(None, [job.scrub(found.row.warnings), *others]))
     found = replace(found, row=replace(found.row, warnings=warnings, file=file))
     page = SitePage(found.row)
     if earlier and earlier.page and "report" in earlier.extras:

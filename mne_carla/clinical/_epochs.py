@@ -14,6 +14,7 @@ from mne_carla._typing import Array, Verbose, Window
 from mne_carla.clinical._blocks import noted_spans
 from mne_carla.clinical._events import tabulate
 from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run
+from mne_carla.io._clipping import with_recorded_clipping
 from mne_carla.io._options import Options
 from mne_carla.io._recording import wrap_raw
 from mne_carla.io._text import Table
@@ -109,9 +110,8 @@ def make_ccep_epochs(
         if events is not None:
             table = Table.from_frame(_with_edits(pd.DataFrame(events), raw), "events")
         recording = replace(wrap_raw(raw), contacts=contacts)
-        return cut_epochs(
-            *join_runs([prepare_run(recording, table, None, settings)], settings), settings
-        )
+        lazy, pulses = join_runs([prepare_run(recording, table, None, settings)], settings)
+        return with_recorded_clipping(cut_epochs(lazy, pulses, settings), lazy, settings)
 
 
 def _from_array(

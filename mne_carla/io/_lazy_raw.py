@@ -1,7 +1,7 @@
 """A Raw that scales, mends and filters only the samples that are asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import mne
@@ -94,7 +94,15 @@ class LazyRaw(mne.io.BaseRaw):
         block = source.read(np.arange(len(source.rows))[idx], start - offset, stop - offset)
         data[:] = block if mult is None else mult @ block
 
-    def read_stretch(self, rows: Sequence[int], start: int, stop: int) -> Array:
+    def as_recorded(self) -> "LazyRaw":
+        """Give a copy that reads the signals without interpolation and filter."""
+        recorded = self.copy()
+        for extras in recorded._raw_extras:  # noqa: SLF001
+            source = extras["source"]
+            extras["source"] = replace(source, artefacts=source.artefacts[:0], highpass=None)
+        return recorded
+
+    def read_stretch(self, rows: Sequence[int] | Array, start: int, stop: int) -> Array:
         """Give what ``get_data`` does without its copy, which takes as long as the reading."""
         if self.preload or self.proj or len(self.filenames) > 1:
             return self.get_data(rows, start, stop)

@@ -9,6 +9,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level
 from mne_carla._typing import Verbose, Window
 from mne_carla.io._assemble import cut_epochs, read_runs
+from mne_carla.io._clipping import with_recorded_clipping
 from mne_carla.io._options import Options
 from mne_carla.io._run import RunPath
 
@@ -74,7 +75,8 @@ def read_ccep_bids(
     """
     options = Options.among(locals())
     with log_level(verbose):
-        return cut_epochs(*read_runs(bids_path, options, password), options)
+        raw, pulses = read_runs(bids_path, options, password)
+        return with_recorded_clipping(cut_epochs(raw, pulses, options), raw, options)
 
 
 @fill_doc

@@ -136,6 +136,7 @@ class AutoReference(SiteAverage):
         )
 
     def choose(self, site: SiteAnalysis) -> SiteResult:
+        site = site.unclipped
         verdict, group = usual_verdict(site, self.min_rms), site.consensus
         trusted = (
             group is not None

@@ -226,6 +226,7 @@ class CARLA(SiteAverage):
         check_size(self.state_)
 
     def choose(self, site: SiteAnalysis) -> CARLAResult:
+        site = site.unclipped if self.clean else site
         result = search(self, site, self.state_.seed)
         chosen = np.isin(site.data.names, result.channels)
         if site.data.n_trials >= FEW_TRIALS and _disagrees(site, chosen):

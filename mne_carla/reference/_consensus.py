@@ -114,6 +114,7 @@ class ConsensusAverage(SiteAverage):
         )
 
     def choose(self, site: SiteAnalysis) -> ConsensusResult:
+        site = site.unclipped
         if (n_trials := site.data.n_trials) < MIN_TRIALS or site.consensus is None:
             raise ValueError(
                 f"The consensus needs at least {MIN_TRIALS} trials to tell response from noise, "

@@ -16,6 +16,7 @@ from mne.io.constants import FIFF
 from mne_carla._checks import time_slice
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
+from mne_carla.reference._clipping import find_clipped, pass_on
 from mne_carla.reference._containers import Instance, Where, empty_like, read_block, write_block
 from mne_carla.reference._pieces import Piece, find_pieces, iter_blocks
 from mne_carla.reference._state import Context, FitState, SiteRules
@@ -26,6 +27,8 @@ from mne_carla.usability import exclusions
 Operator = Callable[[Array], Array | None]
 
 SWITCH = "EDGE reference switch"  # MNE's filters do not cross annotations that start with "edge"
+_RAISED = 3e-3  # V; a usual limit of an amplifier
+_FELT = 0.04  # the weight from which a clipped channel spoils another
 _PROBED = 64  # samples of made-up signal on which an operator is tried
 
 
@@ -92,6 +95,22 @@ class Plan:
                 if not together:
                     block[rows] = picked
                 yield Chunk(where, block)
+
+    def reached_by(self, name: str, place: int) -> list[str]:
+        """Name the outputs that a channel goes into at a trial or sample, beyond what all get.
+
+        Those are the channel itself and, under a local reference, its neighbours.
+        """
+        outputs, names = self.state.outputs, self.state.ch_names
+        if name not in names:
+            return []
+        step = next(step for step in self.steps if step.piece.holds(place))
+        raised = _probe(len(names))
+        raised[names.index(name)] += _RAISED
+        weights = (run(step.operator, raised) - step.probe).mean(axis=1) / _RAISED
+        others = np.delete(weights, names.index(name))
+        reached = np.abs(weights - (np.median(others) if len(others) > 3 else 0.0)) > _FELT
+        return [outputs[n] for n, hit in zip(names, reached) if (hit or n == name) and n in outputs]
 
     def switches(self) -> Array:
         """Find the samples at which the operator of a Raw really changes."""
@@ -303,6 +322,7 @@ def _baseline(reference: Fitted, inst: Instance) -> slice | None:
 
 def _fill(plan: Plan, source: Instance, target: Instance) -> Instance:
     """Fill ``target``, which is ``source`` itself or has its kept channels."""
+    clipping = find_clipped(source, plan.rows)  # which the signals will no longer show
     _flag(target, list(plan.state.outputs))
     keep = plan.state.kept_rows(plan.info)
     for chunk in plan.chunks(source, copy=target is not source):
@@ -310,6 +330,7 @@ def _fill(plan: Plan, source: Instance, target: Instance) -> Instance:
     if isinstance(target, mne.io.BaseRaw) and len(samples := plan.switches()):
         target.annotations.append(samples / target.info["sfreq"] + target.first_time, 0.0, SWITCH)
     plan.relabel(target)
+    pass_on(clipping, target, plan.reached_by)
     return target
 
 

@@ -255,6 +255,11 @@ class SiteAverage(CommonReference):
                 f"with fewer than {FEW_CHANNELS} usable channels an average is a poor reference; "
                 "consider a bipolar one."
             )
+        if site.clipped[:, np.isin(site.ch_names, result.channels)].any():
+            doubts.append(
+                "channels whose amplifier reached its limit are in the reference, and pass their "
+                'recovery on to all others. Mark them bad, or use "auto" if most are unaffected.'
+            )
         gains = None
         if self.fit_gain:
             before = prestimulus(site.times)

@@ -43,6 +43,11 @@ class Piece:
     healthy: Array
     chunks: list[Any]
 
+    def holds(self, place: int) -> bool:
+        """Tell whether a trial of Epochs, or a sample of a Raw, is in this piece."""
+        first, last = self.chunks[0], self.chunks[-1]
+        return first.start <= place < last.stop if isinstance(first, slice) else first == place
+
 
 def find_pieces(
     inst: Instance, layout: Layout, rows: Array, by: Any = None, window: Window | None = None
