@@ -13,11 +13,21 @@ from tqdm.auto import tqdm
 from mne_carla._typing import Verbose
 
 T = TypeVar("T")
+USUAL_LEVEL = 0.05  # for the tests that have no threshold of their own
 
 
 def warn(message: str) -> None:
     """Warn from the caller's line, unless the log level is above WARNING."""
     mne.utils.warn(message, module="mne_carla", ignore_namespaces=("mne", "mne_carla", "sklearn"))
+
+
+def warn_powerless(test: str, smallest: float, level: float, remedy: str) -> None:
+    """Warn if the smallest p-value that a test can give is not under its level."""
+    if smallest >= level:
+        warn(
+            f"{test} cannot succeed: its smallest p-value is {min(smallest, 1):.2g}, and it needs "
+            f"one under {level:g}. Finding nothing then says nothing. {remedy}"
+        )
 
 
 def log_level(verbose: Verbose) -> AbstractContextManager[Any]:

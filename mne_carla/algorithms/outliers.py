@@ -4,7 +4,7 @@ import numpy as np
 
 from mne_carla._typing import Array
 
-_FEWEST = 4
+FEWEST = 4
 _GROSS = 4.0  # times a channel's level, beyond which a size has no part in what is usual
 _HUGE = 20.0
 _MAD = 1.4826
@@ -15,7 +15,7 @@ def find_outliers(sizes: Array, threshold: float) -> Array:
 
     Sizes are skewed, so they are compared by their logarithms. NaN stands for a missing one.
     """
-    found, enough = np.zeros(sizes.shape, dtype=bool), (sizes > 0).sum(axis=0) >= _FEWEST
+    found, enough = np.zeros(sizes.shape, dtype=bool), (sizes > 0).sum(axis=0) >= FEWEST
     if not enough.any():
         return found
     logs = np.log(np.where(sizes > 0, sizes, np.nan))[:, enough]

@@ -10,7 +10,7 @@ from scipy import ndimage, stats
 
 from mne_carla._checks import check_int, check_interval, check_number, time_slice
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, warn
+from mne_carla._logging import listing, warn, warn_powerless
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms import asymmetry, comb
 from mne_carla.hfs._trains import Train, iter_trains
@@ -179,7 +179,7 @@ def compute_responses(
         for name, value in [("window", window), ("baseline", baseline)]
     )
     check_number("subinterval", subinterval, 0, shortest / 1.99)
-    clashes, coarse = set(), []
+    clashes, coarse, counts = set(), [], []
 
     def measure(train: Train) -> tuple[Array, ...]:
         sfreq = raw.info["sfreq"]
@@ -214,6 +214,7 @@ def compute_responses(
         a, b = (comb.running_rms(part, subinterval * sfreq) for part in (during, before))
         with np.errstate(divide="ignore", invalid="ignore"):
             z = (a.mean(axis=1) - b.mean(axis=1)) / b.std(axis=1, ddof=1)
+        counts.append((a.shape[1], b.shape[1]))
         ranked = stats.ranksums(a, b, axis=1).pvalue
         return comb.rms(during) - comb.rms(before), z, ranked, locked, heights, asymmetries
 
@@ -223,6 +224,11 @@ def compute_responses(
     )
     table = table.drop(columns="significant", errors="ignore")
     table.insert(5, "significant", (table["z"] > min_z) & (table["p_value"] < alpha))
+    if counts:
+        n, m = min(counts)
+        smallest = stats.ranksums(np.arange(n), n + np.arange(m)).pvalue
+        test = f"With {n} and {m} sub-intervals, the rank-sum test"
+        warn_powerless(test, smallest, alpha, "Shorten subinterval, or raise alpha.")
     if any(coarse):
         warn(
             f"At {raw.info['sfreq']:g} Hz, the leak of an uneven artefact cannot be told from a "

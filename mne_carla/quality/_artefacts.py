@@ -8,9 +8,10 @@ import pandas as pd
 
 from mne_carla._checks import check_number
 from mne_carla._docs import fill_doc
+from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
 from mne_carla.algorithms.cleaning import plan_cleaning
-from mne_carla.algorithms.outliers import find_outliers
+from mne_carla.algorithms.outliers import FEWEST, find_outliers
 from mne_carla.algorithms.regression import centre
 from mne_carla.sites import SiteData, iter_sites
 
@@ -73,6 +74,12 @@ def find_artefacts(
     for site in iter_sites(epochs, picks=picks, by=by):
         channel, trial = np.nonzero(site.good.T)
         spoiled = site_artefacts(site, threshold)
+        if (few := site.good.sum(axis=0) < FEWEST).any():
+            which = "all channels" if few.all() else listing(np.array(site.names)[few])
+            warn(
+                f"At {site.name}, {which} have under {FEWEST} good trials, among which no artefact "
+                "can be found. Look at those trials yourself."
+            )
         retention = (site.good & ~spoiled).mean(axis=0)[channel]
         columns = {"site": site.name, "channel": np.array(site.names)[channel], "trial": trial}
         columns |= {"artefact": spoiled[trial, channel], "retention": retention}

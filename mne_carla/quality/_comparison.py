@@ -11,7 +11,7 @@ from scipy import stats
 
 from mne_carla._checks import check_option
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, progress, quiet
+from mne_carla._logging import USUAL_LEVEL, listing, progress, quiet, warn_powerless
 from mne_carla._typing import Window
 from mne_carla.algorithms.bands import BANDS
 from mne_carla.contacts import Layout
@@ -192,7 +192,10 @@ def compare_references(
         values.update(_task_values(responses))
         rows += [(who, name, label, m, values[label, m]) for label in references for m in measures]
     table = pd.DataFrame(rows, columns=["participant", "site", "reference", "measure", "value"])
-    return add_tests(table if cohort is epochs else table.drop(columns="participant"), against)
+    table = add_tests(table if cohort is epochs else table.drop(columns="participant"), against)
+    test = f"With {n_sites} sites and {len(references)} references, Wilcoxon's test"
+    warn_powerless(test, table.attrs["smallest_p"], USUAL_LEVEL, "Give it more sites.")
+    return table
 
 
 def _task_values(responses: dict[str, dict[str, pd.DataFrame]]) -> dict[tuple[str, str], float]:
@@ -214,12 +217,15 @@ def _task_values(responses: dict[str, dict[str, pd.DataFrame]]) -> dict[tuple[st
 def add_tests(table: pd.DataFrame, against: str) -> pd.DataFrame:
     """Add the corrected p-value of each reference against one, paired by participant or site."""
     p_values, unit = {}, "participant" if "participant" in table else "site"
+    smallest = 0.0
     for measure, rows in table.groupby("measure"):
         wide = rows.groupby([unit, "reference"])["value"].mean().unstack()
         for label in wide.columns.drop(against):
             differences = (wide[label] - wide[against]).dropna()
             if len(differences) < 2:
                 continue
+            if unit == "site":
+                smallest = max(smallest, 2 * 0.5 ** len(differences) * (wide.shape[1] - 1))
             if not differences.any():
                 p_value = 1.0
             elif unit == "site" or differences.nunique() == 1:
@@ -230,5 +236,5 @@ def add_tests(table: pd.DataFrame, against: str) -> pd.DataFrame:
     table = table.assign(
         p_value=[p_values.get(key, np.nan) for key in zip(table["reference"], table["measure"])]
     )
-    table.attrs["against"] = against
+    table.attrs.update(against=against, smallest_p=smallest)
     return table

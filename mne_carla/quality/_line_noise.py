@@ -8,6 +8,7 @@ from scipy import signal
 
 from mne_carla._checks import check_number
 from mne_carla._docs import fill_doc
+from mne_carla._logging import warn
 from mne_carla._typing import Array
 from mne_carla.sites import as_trials, check_line_freq, iter_sites
 
@@ -78,6 +79,8 @@ def find_line_noise(
             for name, samples in zip(names, line[:, rng.integers(line.shape[1], size=_POOL[0])]):
                 pooled.setdefault(name, []).append(samples)
     power = pd.concat(powers).groupby(level=0).mean().sort_values("line")
+    if len(power) < 3:
+        warn("With under three usable channels, none can stand out by its mains. Pick more.")
     pools = [rng.permutation(np.concatenate(pooled[name]))[: _POOL[1]] for name in power.index]
     for count in range(len(power) // 2 + 1, len(power)):
         samples = np.concatenate(pools[:count])

@@ -8,9 +8,10 @@ import pandas as pd
 
 from mne_carla._checks import check_interval, check_number, time_slice, window_slice
 from mne_carla._docs import fill_doc
-from mne_carla._typing import Window
+from mne_carla._logging import listing, warn_powerless
+from mne_carla._typing import Array, Window
 from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.sites import SiteData, iter_sites
+from mne_carla.sites import SiteData, iter_sites, list_sites, warn_if_mixed
 
 
 @fill_doc
@@ -70,6 +71,7 @@ def compute_phase_consistency(
     """
     check_interval("band", band)
     check_number("alpha", alpha, 0, 1)
+    warn_if_mixed(list_sites(epochs, by))
     sites = iter_sites(epochs, picks=picks, by=by)
     return pd.concat([site_itpc(site, band, window, alpha) for site in sites], ignore_index=True)
 
@@ -92,12 +94,22 @@ def site_itpc(
         slopes -= np.average(slopes, axis=1, weights=taper, keepdims=True)
         total[good] += np.exp(1j * np.angle(np.fft.rfft(slopes * taper)[:, inside]))
     n, length = site.good.sum(axis=0), np.abs(total).max(axis=1)
-    rayleigh = np.exp(
-        np.sqrt(1 + 4 * n + 4 * (n**2 - length**2)) - (1 + 2 * n)
-    )  # Zar's approximation
-    p_value = np.minimum(1, rayleigh * total.shape[1])
+    p_value = np.minimum(1, _rayleigh(n, length) * total.shape[1])
+    if (few := (smallest := _rayleigh(n, n) * total.shape[1]) >= alpha).any():
+        which = "" if few.all() else f" on {listing(np.array(site.names)[few])}"
+        warn_powerless(
+            f"At {site.name}, with {n[few].max()} trials or fewer{which}, the test of the phases",
+            smallest[few].min(),
+            alpha,
+            "Give it more trials, or a narrower band.",
+        )
     columns = {"site": site.name, "channel": site.names, "itpc": length / n}
     best = freqs[inside][np.abs(total).argmax(axis=1)]
     return pd.DataFrame(
         {**columns, "frequency": best, "p_value": p_value, "significant": p_value < alpha}
     )
+
+
+def _rayleigh(n: Array, length: Array) -> Array:
+    """Give the p-value of a sum of n unit vectors, by Zar's approximation."""
+    return np.exp(np.sqrt(1 + 4 * n + 4 * (n**2 - length**2)) - (1 + 2 * n))

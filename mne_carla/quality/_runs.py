@@ -1,5 +1,6 @@
 """Compare two recordings of the same stimulation."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from sklearn.base import clone
 
 from mne_carla._checks import baseline_slice, draw_seed, window_slice
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing
+from mne_carla._logging import USUAL_LEVEL, listing, warn_powerless
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.spikes import bin_times
 from mne_carla.reference._registry import as_reference
@@ -119,6 +120,8 @@ def compare_runs(
             found.append([name, channel, *np.abs(t)[:, samples].mean(axis=1), *t])
             sizes = [np.abs(_welch(bin_times(trials[:, samples]), deals)) for trials in both]
             shuffled += np.nan_to_num(sizes[0] - sizes[1]).mean(axis=1)
+        if found:
+            _check_power(name, len(sides), int(sides.sum()), len(found))
         falls = np.nan_to_num([row[2] - row[3] for row in found])
         by_channel = stats.wilcoxon(falls, alternative="greater").pvalue if falls.any() else 1.0
         rows += [[*row, np.mean(shuffled >= shuffled[0]), by_channel] for row in found]
@@ -131,6 +134,16 @@ def compare_runs(
     table = pd.DataFrame(rows, columns=[*columns, "p_value", "p_channels"])
     table.attrs.update(tmin=float(a.tmin), sfreq=a.info["sfreq"])
     return table
+
+
+def _check_power(site: str, n_trials: int, n_first: int, n_channels: int) -> None:
+    """Warn if either test has too few ways to deal out trials or signs."""
+    # With as many trials in each run, swapping the two runs gives the same result.
+    smallest = (1 + (2 * n_first == n_trials)) / math.comb(n_trials, n_first)
+    test = f"At {site}, with {n_first} and {n_trials - n_first} trials, the test behind p_value"
+    warn_powerless(test, smallest, USUAL_LEVEL, "Give it four trials of each run, or more.")
+    test = f"At {site}, with {n_channels} channels, the test behind p_channels"
+    warn_powerless(test, 0.5**n_channels, USUAL_LEVEL, "Give it five channels, or more.")
 
 
 def _trials(site: SiteData, baseline: slice | None) -> dict[str, Array]:

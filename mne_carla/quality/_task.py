@@ -1,5 +1,6 @@
 """Which channels follow a task (Li et al. 2018, sections 2.6.2 and 2.6.3)."""
 
+import itertools
 from typing import Any
 
 import mne
@@ -9,6 +10,7 @@ from scipy import stats
 
 from mne_carla._checks import check_int, check_number, draw_seed, window_slice
 from mne_carla._docs import fill_doc
+from mne_carla._logging import listing, warn_powerless
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.bands import band_edges, band_signal
 from mne_carla.sites import check_epochs, iter_sites
@@ -44,7 +46,8 @@ def compute_task_response(
     n_permutations : int
         The number of shuffles.
     alpha : float
-        The two-sided level, after Bonferroni correction over the channels.
+        The two-sided level, after Bonferroni correction over the channels. If the trials are too
+        few to reach it, a warning says how many it takes.
     over_time : bool
         Add the columns ``power``, the mean over trials at every sample in V², and ``r2_over_time``,
         which sets each sample against the baseline. ``attrs`` then has ``tmin`` and ``sfreq``.
@@ -98,6 +101,7 @@ def compute_task_response(
                 if over_time:
                     moments[name] = moments.get(name, 0.0) + np.array([course, course**2])
 
+    _check_power({name: len(pairs) for name, pairs in powers.items()}, alpha)
     seed, rows = draw_seed(random_state), []
     for name, pairs in powers.items():
         values, labels = np.ravel(pairs), np.tile([-1.0, 1.0], len(pairs))
@@ -117,6 +121,24 @@ def compute_task_response(
         ]
         table.attrs.update(tmin=float(epochs.tmin), sfreq=sfreq)
     return table
+
+
+def _check_power(counts: dict[str, int], alpha: float) -> None:
+    """Warn of the channels with so few trials that a perfect separation would not pass."""
+
+    def smallest(n_trials: int) -> float:
+        # Then ρ² is 3n² / (4n² − 1), and its variance under shuffles is 1 / (2n − 1).
+        return 2 * stats.norm.sf(n_trials * np.sqrt(3 / (2 * n_trials + 1))) * len(counts)
+
+    needed = next(n for n in itertools.count(2) if smallest(n) < alpha)
+    if few := {name: count for name, count in counts.items() if count < needed}:
+        most, which = max(few.values()), "all" if len(few) == len(counts) else f"{listing(few)} of"
+        warn_powerless(
+            f"With {most} trials or fewer on {which} {len(counts)} channels, the task test",
+            smallest(most),
+            alpha,
+            f"Give it {needed} trials, pick fewer channels, or raise alpha.",
+        )
 
 
 def _r2(mean: Array, mean_square: Array, baseline: Array) -> Array:

@@ -54,7 +54,8 @@ def test_no_asymmetry_without_alternating_pulses():
 def test_significant_needs_both_criteria():
     run = simulate_trains(sfreq=1000)
     found = hfs.compute_responses(*run, stim_freq=F0)
-    assert not hfs.compute_responses(*run, stim_freq=F0, alpha=1e-9)["significant"].any()
+    with pytest.warns(RuntimeWarning, match="19 and 19 sub-intervals.*cannot succeed"):
+        assert not hfs.compute_responses(*run, stim_freq=F0, alpha=1e-9)["significant"].any()
     lenient = hfs.compute_responses(*run, stim_freq=F0, min_z=-100.0, alpha=0.3)
     assert lenient["significant"].equals(found["p_value"] < 0.3)
     assert found["significant"].equals((found["z"] > 3) & (found["p_value"] < 0.05))

@@ -107,9 +107,10 @@ def test_what_is_said_of_a_contaminated_site(name, phrases):
 
 def test_comparison_and_contamination(epochs):
     report = mne.Report()
-    add_reference_comparison(
-        report, epochs, {NASTY: None, "mean": "average"}, measures=["r2", "correlation"]
-    )
+    with pytest.warns(RuntimeWarning, match="3 sites.*cannot succeed"):
+        add_reference_comparison(
+            report, epochs, {NASTY: None, "mean": "average"}, measures=["r2", "correlation"]
+        )
     add_contamination(report, epochs[:12])
     assert titles_of(report) == [
         "Across sites: r2",

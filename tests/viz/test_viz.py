@@ -120,8 +120,10 @@ def test_r2_and_comparison(carla, epochs):
         assert_array_equal(ax.images[0].get_array(), result.matrix)
         assert (ax.images[0].get_clim(), labels(ax.xaxis)) == ((0, 1), ["A", "B", "C"])
     assert SITE in results["after"].plot().axes[0].get_title()
-    table = mc.compare_references(epochs, [None, "average"])
+    with pytest.warns(RuntimeWarning, match="3 sites.*cannot succeed"):
+        table = mc.compare_references(epochs, [None, "average"])
     ax = viz.plot_comparison(table).axes[0]
+    assert "too few sites" in ax.get_xlabel()
     assert_array_equal(ax.lines[1].get_ydata(), table["value"][table["reference"] == "average"])
 
 
