@@ -217,6 +217,14 @@ class Layout:
                     steps[i, j] = steps[j, i] = np.inf
         return steps
 
+    def neighbours(self, names: Sequence[str]) -> Array:
+        """Mark the pairs of channels that lie one step apart on a lead or grid."""
+        leads = np.array([self.lead(name) for name in names])
+        adjacent = np.zeros((len(names), len(names)), dtype=bool)
+        for rows in (np.flatnonzero(leads == lead) for lead in set(leads)):
+            adjacent[np.ix_(rows, rows)] = self.distances([names[k] for k in rows.tolist()]) == 1
+        return adjacent
+
     def find(self, contact: str) -> str | None:
         """Give the recorded spelling of a contact."""
         return self._names.find(contact)

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
+from scipy.special import fdtrc
 
 from mne_carla._typing import Array
 from mne_carla.algorithms.agreement import unit_rows
 
 _EXACT = 12  # up to this many trials, every pattern of signs is tried
 _DRAWS = 2048
+_CAUTION = 2.0  # far in its tail, the F test errs on the low side
 _GROUP = 8  # channels at a time, to stay in cache
 
 
@@ -18,27 +20,41 @@ def smallest_flip_p(n_trials: int) -> float:
     return 0.5 ** (n_trials - 1) if n_trials <= _EXACT else 1 / _DRAWS
 
 
-def flip_test(views: Sequence[Array]) -> Array:
+def flip_test(views: Sequence[Array], rivals: Sequence[Array] = ()) -> Array:
     """Give each channel's p-value for the best of several views (n_channels, n_trials, n_bins).
 
     Trials are scaled to unit length, so that none outweighs the others. The statistic is the
-    largest standardised sum of their products.
+    largest standardised sum of their products. With two ``rivals``, shaped as views, the last view
+    counts only if the first one's mean has more power than the second's. That is asked anew under
+    every pattern of signs, so the test stays exact.
     """
     n_channels, n_trials, _ = views[0].shape
     signs, p_values = _signs(n_trials), np.empty(n_channels)
-    units = [unit_rows(view) for view in views]
-    products = np.stack([unit @ unit.swapaxes(1, 2) for unit in units], axis=1)
+    products = np.stack([_products(unit_rows(view)) for view in views], axis=1)
     products *= 1 - np.eye(n_trials)
+    lead = np.tile(np.eye(n_trials), (n_channels, 1, 1))
+    if rivals:
+        lead = _products(rivals[0]) - _products(rivals[1])
+    products = np.concatenate([products, lead[:, None]], axis=1)
     products /= np.maximum(np.linalg.norm(products, axis=(2, 3), keepdims=True), 1e-30)
     for start in range(0, n_channels, _GROUP):
-        flipped = products[start : start + _GROUP].astype(np.float32) @ signs
-        statistics = np.einsum("cvkb,kb->cvb", flipped, signs).max(axis=1)
-        p_values[start : start + _GROUP] = (statistics >= statistics[:, :1] - 1e-5).mean(axis=1)
+        group = slice(start, start + _GROUP)
+        sums = np.einsum("cvkb,kb->cvb", products[group].astype(np.float32) @ signs, signs)
+        statistics, leads = sums[:, :-1], sums[:, -1]
+        statistics[:, -1][leads <= 0] = -np.inf
+        best = statistics.max(axis=1)
+        p_values[group] = (best >= best[:, :1] - 1e-5).mean(axis=1)
     # Flips alone cannot tell a clear response from a huge one, which among 200 channels matters.
     if (lowest := p_values <= smallest_flip_p(n_trials)).any():
-        bounds = len(views) * np.min([_rotation_bound(view[lowest]) for view in views], axis=0)
-        p_values[lowest] = np.minimum(p_values[lowest], bounds)
+        bounds = np.array([mean_p_values(view[lowest]) for view in views])
+        bounds[-1, lead[lowest].sum(axis=(1, 2)) <= 0] = 1.0
+        p_values[lowest] = np.minimum(p_values[lowest], _CAUTION * len(views) * bounds.min(axis=0))
     return p_values
+
+
+def _products(view: Array) -> Array:
+    """Give the mean product of every two trials, as (n_channels, n_trials, n_trials)."""
+    return view @ view.swapaxes(1, 2) / view.shape[2]
 
 
 @lru_cache(maxsize=16)
@@ -52,14 +68,18 @@ def _signs(n_trials: int) -> Array:
     return (1 - 2 * flips).astype(np.float32)
 
 
-def _rotation_bound(view: Array) -> Array:
-    """Bound the chance that a random mix of the trials has as much energy as their mean.
+def mean_p_values(view: Array, good: Array | None = None) -> Array:
+    """Test each channel's mean for energy, given ``view`` (n_channels, n_trials, n_bins).
 
-    This is Chernoff's bound on a weighted sum of squared normal variables. It takes the noise to be
+    This is an F test with Box's degrees of freedom for correlated bins. It takes the noise to be
     Gaussian, which flipping does not.
     """
-    gram = view @ view.swapaxes(1, 2)
-    excess = np.linalg.eigvalsh(gram) - gram.sum(axis=(1, 2))[:, None] / view.shape[1]
-    excess /= np.maximum(excess[:, -1:], 1e-12 * np.abs(excess).max(axis=1, keepdims=True))
-    tilts = 1 - np.geomspace(0.002, 0.95, 24)
-    return np.exp(-0.5 * np.log1p(-tilts[:, None, None] * excess).sum(axis=2).max(axis=0))
+    good = np.ones(view.shape[:2], dtype=bool) if good is None else good
+    counts = good.sum(axis=1).clip(2)
+    means = np.einsum("ck,ckt->ct", good, view) / counts[:, None]
+    rest = (view - means[:, None]) * good[..., None]
+    gram = rest @ rest.swapaxes(1, 2)
+    noise = np.einsum("ckk->c", gram) + 1e-60
+    freedom = np.maximum(noise**2 / ((gram**2).sum(axis=(1, 2)) + 1e-120), 1)
+    ratios = counts * (counts - 1) * (means**2).sum(axis=1) / noise
+    return fdtrc(freedom, freedom * (counts - 1), ratios)

@@ -1,9 +1,11 @@
 """Test whether a signal is locked to the stimulus."""
 
 import numpy as np
+from scipy.special import stdtrit
 
 from mne_carla._typing import Array
 from mne_carla.algorithms.agreement import unit_rows
+from mne_carla.algorithms.flips import mean_p_values
 from mne_carla.algorithms.regression import centre, without
 from mne_carla.algorithms.spikes import bin_times
 
@@ -56,3 +58,26 @@ def locking_features(trials: Array, ignored: Array, sfreq: float) -> Array:
         usual = 1.5 * np.median(norms) or 1.0
         views.append(unit_rows(view) * (usual / np.maximum(norms, usual)) ** 2)
     return np.hstack(views)
+
+
+def locked_p_values(signals: Array, good: Array) -> Array:
+    """Test whether the means of ``signals`` (n_channels, n_trials, n_times) vary over time.
+
+    Unlike flips, this is not limited by one trial without the signal, such as the first of a block.
+    """
+    levels = centre(bin_times(signals, 18))
+    p_values = [mean_p_values(view, good) for view in (levels, np.diff(levels))]
+    return np.minimum(2 * np.min(p_values, axis=0), 1)
+
+
+def rms_bound(trials: Array) -> float:
+    """Give a 95 % upper bound on the RMS of the response in ``trials``; NaN under two of them.
+
+    Along the response's own waveform, the mean falls short of it by the noise in that direction.
+    The waveform is not known, so the noise is taken to be that of its strongest direction.
+    """
+    if (count := len(trials)) < 2:
+        return np.nan
+    mean = trials.mean(axis=0)
+    error = np.linalg.norm(trials - mean, 2) / np.sqrt(count * (count - 1))
+    return float((np.linalg.norm(mean) + stdtrit(count - 1, 0.95) * error) / np.sqrt(len(mean)))

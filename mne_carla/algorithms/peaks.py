@@ -7,7 +7,8 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import find_peaks
 from scipy.special import stdtrit
 
-from mne_carla._typing import Array
+from mne_carla._checks import time_slice
+from mne_carla._typing import Array, Window
 
 _SMOOTHING = 0.0015  # s; for finding a peak, not for its height
 
@@ -55,6 +56,21 @@ def measure_peaks(trials: Array, times: Array) -> Peaks:
         peak_amplitude=_at_vertex(trials, smooth, largest).mean(),
         peak_latency=times[largest] + step * _vertex(smooth, largest),
     )
+
+
+def largest_peak(mean: Array, times: Array, period: Window) -> tuple[float, float]:
+    """Give the height and time of a mean's largest peak of either sign in a period; NaN if none."""
+    step, inside = times[1] - times[0], time_slice(times, *period)
+    # Only the period and what the smoothing reaches beyond it.
+    smooth = mean[: inside.stop + int(4 * _SMOOTHING / step) + 2]
+    smooth = gaussian_filter1d(smooth, _SMOOTHING / step, mode="nearest")
+    places = np.concatenate([find_peaks(sign * smooth, 0)[0] for sign in (1, -1)])
+    places = places[(places >= inside.start) & (places < inside.stop)]
+    if not len(places):
+        return np.nan, np.nan
+    top = places[np.abs(smooth[places]).argmax()]
+    latency = np.clip(times[top] + step * _vertex(smooth, top), *period)
+    return float(_at_vertex(mean[None], smooth, top)[0]), float(latency)
 
 
 def has_peak(mean: Array, inside: slice, threshold: float) -> bool:

@@ -16,9 +16,16 @@ from mne_carla.quality._assessment import Assessment, Inspection
 from mne_carla.quality._rows import SitePage, Traces
 from mne_carla.reference._prepared import PreparedSite
 from mne_carla.responses._anatomy import Anatomy
-from mne_carla.responses._site import N_NEIGHBORS, WINDOW, can_detect, check_times, site_responses
+from mne_carla.responses._site import (
+    N_NEIGHBORS,
+    WINDOW,
+    Criteria,
+    can_detect,
+    check_times,
+    site_responses,
+)
 from mne_carla.responses._trials import Trials
-from mne_carla.sites import SiteData, iter_sites, list_sites
+from mne_carla.sites import SiteData, iter_sites, list_sites, recorded_layout
 
 _START = -0.04  # s
 _POINTS = 128  # keeps a report of 100 sites and 200 channels under 30 MB
@@ -52,13 +59,18 @@ def with_responses(
             clean, picks=names, by=by, contacts=inspection.contacts, window=window
         )
         site = again.with_line_freq(site.line_freq)
-    trials = Trials(site, window)
-    rows = site_responses(trials, names, min_amplitude=inspection.min_amplitude)
+    layout = recorded_layout(clean.info, inspection.contacts, names)
+    criteria = Criteria(window, min_amplitude=inspection.min_amplitude)
+    own = site_responses(site, names, layout, criteria)
     rows = Anatomy(clean.info, inspection.contacts).locate(
-        rows, list_sites(clean, by)[0].stimulated
+        own.rows, list_sites(clean, by)[0].stimulated
     )
-    traces = _traces(trials, found.before.site) if site.names else None
-    return replace(page, responses=rows, traces=traces)
+    # A clipped channel has no decision, but a reader will want to see it.
+    shown = own.trials if own.trials.site.names == site.names else Trials(site, window)
+    traces = _traces(shown, found.before.site) if site.names else None
+    doubts = [text for text in own.doubts if text not in page.row.warnings]
+    row = replace(page.row, warnings=" ".join([page.row.warnings, *doubts]).strip())
+    return replace(page, row=row, responses=rows, traces=traces)
 
 
 def _traces(trials: Trials, recorded: SiteData) -> Traces:

@@ -13,8 +13,17 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.crp import FIRST_LENGTH, parameterize
+from mne_carla.responses._binning import Binning
 from mne_carla.responses._trials import Trials
-from mne_carla.sites import BASELINE, SiteData, check_epochs, iter_sites, pick_names
+from mne_carla.sites import (
+    BASELINE,
+    SiteData,
+    check_epochs,
+    iter_sites,
+    list_sites,
+    pick_names,
+    warn_if_mixed,
+)
 
 MEASURES = ["duration", "t_value", "p_value", "amplitude", "explained_variance", "p_weights"]
 P_FLIP = "p_permutation"
@@ -88,6 +97,7 @@ def compute_crp(
     window_slice(epochs.times, window, min_samples=FIRST_LENGTH)
     names = pick_names(epochs.info, picks)
     sites = iter_sites(epochs, picks=names, by=by, n_neighbors=0, window=window)
+    warn_if_mixed(list_sites(epochs, by))
     tables, offset = [], []
     for site in sites:
         tables.append(crp_table(site, names, window, baseline, keep_shapes))
@@ -119,6 +129,12 @@ def _has_offsets(site: SiteData) -> bool:
     return bool(clear.mean() >= 0.1)
 
 
+def _flipped(site: SiteData, window: Window) -> Array:
+    if not site.names:
+        return np.empty(0)
+    return Binning(Trials(site, window)).evidence().without_remains().projection_p_values()
+
+
 def crp_table(
     site: SiteData,
     names: Sequence[str],
@@ -132,9 +148,7 @@ def crp_table(
     before = baseline_slice(site.times, baseline)
     rows: dict[str, dict[str, Any]] = {}
     cleaned = site if reference is None else replace(site, data=site.data - reference[:, None])
-    flipped: Any = (
-        Trials(cleaned.with_line_freq("auto"), window).test_projections() if site.names else []
-    )
+    flipped = _flipped(cleaned.with_line_freq("auto"), window)
     patterns, pattern_of = np.unique(site.good, axis=1, return_inverse=True)
     for index, good in enumerate(patterns.T):
         alike = np.flatnonzero(pattern_of.ravel() == index)

@@ -13,13 +13,15 @@ from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._rows import FEW_TRIALS, response_table
 from mne_carla.responses._site import (
     ALPHA,
+    N1_WINDOW,
     N_NEIGHBORS,
     WINDOW,
+    Criteria,
     check_min_amplitude,
+    check_n1_window,
     check_times,
     site_responses,
 )
-from mne_carla.responses._trials import Trials
 from mne_carla.sites import (
     check_epochs,
     check_line_freq,
@@ -27,6 +29,7 @@ from mne_carla.sites import (
     pick_names,
     recorded_layout,
     split_sites,
+    warn_if_mixed,
 )
 
 
@@ -44,6 +47,7 @@ def detect_responses(
     by: Any = None,
     contacts: pd.DataFrame | None = None,
     verbose: Verbose = None,
+    n1_window: Window = N1_WINDOW,
 ) -> pd.DataFrame:
     """Tell which channels respond to each site, and measure their peaks.
 
@@ -70,6 +74,8 @@ def detect_responses(
         The table of `read_contacts`, for grids, distances, tissue and atlas labels. None takes the
         positions from the montage.
     %(verbose)s
+    n1_window : tuple of float
+        The period of ``n1_amplitude`` and ``n1_latency`` in seconds, as far as ``window`` holds it.
 
     Returns
     -------
@@ -79,19 +85,33 @@ def detect_responses(
         ``significant``, ``reason``
             Whether it responds. It is missing, with a reason, for a channel that is not tested or
             has too few trials for any decision: five or fewer.
+        ``local``
+            Whether the response has a source at this contact, since it stands out from the
+            neighbours on the lead or grid. False is a field that has spread from elsewhere, or no
+            response. It is missing without a decision or a usable neighbour.
+        ``clipped``
+            Whether the amplifier reached its limit in any trial, as recorded. A few such trials
+            are left out. If most are, there is a decision only if it is back at rest in the window.
+        ``detectable``
+            The peak of a typical response that would be found here four times in five. Smaller
+            ones may well have been missed.
         ``p_value``, ``p_adjusted``, ``n_trials``
             Before and after Benjamini and Hochberg's correction, and the good trials. Peaks are
             measured without those that have a spike.
+        ``n1_amplitude``, ``n1_latency``
+            The largest peak of either sign in ``n1_window``, for every tested channel that has one
+            there. Use these to compare channels, sites or patients.
         ``amplitude``, ``latency``, ``onset``
-            The first clear peak of either sign (N1), and when it passes a fifth of its height.
-            Peaks are NaN where neither the test nor a customary rule finds a response.
+            The first clear peak of either sign, and when it passes a fifth of its height. In more
+            noise a later peak is the first clear one. These and the next three entries are NaN
+            where neither the test nor a customary rule finds a response.
         ``amplitude_low``, ``amplitude_high``
             The 95 % interval of that amplitude, from its spread over trials.
         ``peak_amplitude``, ``peak_latency``
             The largest peak. Amplitudes are from the mean of the 30 ms before the artefact.
         ``obscured``
-            Whether the stimulus artefact may hide or distort the first peak: it lasts beyond 20 ms,
-            or the mean is higher where the search starts than at that peak.
+            Whether the stimulus artefact may hide or distort the first peak: it clipped, it lasts
+            beyond 20 ms, or the mean is higher where the search starts than at that peak.
         ``erdetect``, ``ftract``
             Two customary rules on the mean, for comparison. The first asks for a peak at 9 to 90 ms
             of 3.4 baseline standard deviations, taken as at least 50 µV. The second asks for five
@@ -107,10 +127,11 @@ def detect_responses(
 
     Notes
     -----
-    Each trial is whitened by a model of the channel's baseline, and scaled to unit length. With u
-    the trials, the statistic is Σ ⟨uᵢ, uⱼ⟩ / √(Σ ⟨uᵢ, uⱼ⟩²) over the pairs i < j. Its largest value
-    over four nested windows is compared with that under random signs of whole trials. The method is
-    this package's own and unpublished; the manual gives each step, and its measured error rates.
+    With u the trials scaled to unit length, the statistic is Σ ⟨uᵢ, uⱼ⟩ / √(Σ ⟨uᵢ, uⱼ⟩²) over the
+    pairs i < j. It is taken of the trials as they are, and of four nested periods after whitening
+    by a model of the channel's baseline. The largest is compared with that under random signs of
+    whole trials. The method is this package's own and unpublished; the manual gives each step, and
+    its measured error rates.
 
     Examples
     --------
@@ -121,6 +142,9 @@ def detect_responses(
     >>> table = detect_responses(clean)
     >>> set(truth["A1-A2"].responsive) <= set(table["channel"][table["significant"]])
     True
+    >>> connections = table.query("significant and local and not clipped")
+    >>> sizes = connections[["channel", "n1_amplitude", "n1_latency"]]
+    >>> could_have_missed = table.query("not significant")["detectable"]
     """
     check_epochs(epochs)
     check_number("alpha", alpha, 0, 1)
@@ -128,6 +152,8 @@ def detect_responses(
     check_int("n_neighbors", n_neighbors, 0)
     check_line_freq(line_freq)
     check_times(epochs.times, window)
+    check_n1_window(n1_window, window)
+    criteria = Criteria(window, alpha, min_amplitude, n1_window)
     names = pick_names(epochs.info, picks)
     layout = recorded_layout(epochs.info, contacts, names)
     with log_level(verbose):
@@ -138,11 +164,16 @@ def detect_responses(
             )
         anatomy, rows = Anatomy(epochs.info, contacts), []
         sites = split_sites(epochs, layout, by)
+        warn_if_mixed(sites)
+        doubts: dict[str, list[str]] = {}
         for site in progress(sites, len(sites), "Detecting"):
             data = load_site(epochs, site, names, layout, n_neighbors, window)
-            trials = Trials(data.with_line_freq(line_freq), window)
-            found = site_responses(trials, names, alpha, min_amplitude)
-            rows += anatomy.locate(found, site.stimulated)
+            found = site_responses(data.with_line_freq(line_freq), names, layout, criteria)
+            rows += anatomy.locate(found.rows, site.stimulated)
+            for doubt in found.doubts:
+                doubts.setdefault(doubt, []).append(site.name)
+        for doubt, places in doubts.items():
+            warn(f"At {listing(places)}, {doubt}")
         if few := dict.fromkeys(row.site for row in rows if row.reason == FEW_TRIALS):
             warn(
                 f"At {listing(few)}, channels have too few trials for a decision, which needs six. "

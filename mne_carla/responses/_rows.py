@@ -36,6 +36,11 @@ class ResponseRow:
     label: str | None = None
     stim_tissue: str | None = None
     stim_label: str | None = None
+    local: bool | None = None
+    clipped: bool | None = None
+    detectable: float | None = None
+    n1_amplitude: float | None = None
+    n1_latency: float | None = None
 
 
 def response_table(rows: Iterable[ResponseRow]) -> pd.DataFrame:

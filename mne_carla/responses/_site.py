@@ -1,23 +1,58 @@
 """Test and measure the responses to one site."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.stats import false_discovery_control
 
-from mne_carla._checks import check_number, time_slice, window_slice
+from mne_carla._checks import check_interval, check_number, time_slice, window_slice
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms.evidence import Evidence
 from mne_carla.algorithms.flips import smallest_flip_p
-from mne_carla.algorithms.peaks import has_peak, measure_peaks
+from mne_carla.algorithms.locking import locked_p_values
+from mne_carla.algorithms.peaks import has_peak, largest_peak, measure_peaks
+from mne_carla.contacts import Layout
+from mne_carla.marks import CLIPPED
+from mne_carla.responses._binning import FEWEST_TRIALS, Binning
 from mne_carla.responses._rows import FEW_TRIALS, TOO_SMALL, ResponseRow
 from mne_carla.responses._trials import Trials
+from mne_carla.sites import SiteData
 
 ALPHA = 0.05
 N_NEIGHBORS = 2
 WINDOW = (0.01, 0.3)  # s
+N1_WINDOW = (0.01, 0.05)  # s
 _USUAL_N1 = 0.02  # s; an artefact that lasts longer hides many a first peak
 LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
+# The response that `detectable` is for: each peak's height, time after the window opens, and width.
+_TYPICAL = ((1.0, 0.015, 0.008), (0.6, 0.13, 0.04))
+_RECOVERED = 0.02  # of its artefact's height, to which a clipped channel must be back
+_AT_REST = -0.3  # s, from which on an earlier response must be over
+_RESTLESS_P = 0.001
+EARLIER = (
+    "the mean before the pulse is not at rest, as when the response to the pulse before still "
+    "runs. The amplitudes' intervals then do not hold. Use pulses that lie further apart."
+)
+
+
+@dataclass(frozen=True)
+class Criteria:
+    """The options of `detect_responses` that decide and measure."""
+
+    window: Window = WINDOW
+    alpha: float = ALPHA
+    min_amplitude: float = 0.0
+    n1_window: Window = N1_WINDOW
+
+
+@dataclass(frozen=True, eq=False)
+class SiteResponses:
+    """A row for each channel, the trials that were tested, and clauses on what to mistrust."""
+
+    rows: list[ResponseRow]
+    trials: Trials
+    doubts: list[str]
 
 
 def can_detect(times: Array, window: Window) -> bool:
@@ -38,49 +73,119 @@ def check_times(times: Array, window: Window) -> None:
         )
 
 
+def check_n1_window(n1_window: Window, window: Window) -> None:
+    """Require a period that the window holds some of. The default need not, and gives no peaks."""
+    start, stop = check_interval("n1_window", n1_window)
+    if (start, stop) != N1_WINDOW and (start >= window[1] or stop <= window[0]):
+        raise ValueError(
+            f"n1_window=({start:g}, {stop:g}) s lies outside window=({window[0]:g}, "
+            f"{window[1]:g}) s. Give both in seconds, or widen window."
+        )
+
+
 def check_min_amplitude(value: float) -> None:
     """Require a size in volts; one in microvolts would silently hide every response."""
     check_number("min_amplitude (in volts)", value, 0, 0.1, closed=True)
 
 
 def site_responses(
-    trials: Trials, names: Sequence[str], alpha: float = ALPHA, min_amplitude: float = 0.0
-) -> list[ResponseRow]:
-    """Give a row for each of ``names``. Those that are no candidates get the reason why not."""
-    site = trials.site
+    site: SiteData, names: Sequence[str], layout: Layout, criteria: Criteria
+) -> SiteResponses:
+    """Give a row for each of ``names``. Those that are not tested get the reason why not."""
+    trials = _unclipped_trials(site, criteria.window)
+    site, clipped = trials.site, dict(zip(site.ch_names, map(bool, np.max(site.clipped, axis=0))))
     rows = {
-        name: ResponseRow(site.name, name, reason=site.excluded.get(name, "")) for name in names
+        name: ResponseRow(
+            site.name, name, clipped=clipped[name], reason=site.excluded.get(name, "")
+        )
+        for name in names
     }
     if not site.names:
-        return list(rows.values())
-    counts = site.good.sum(axis=0)
-    decided = np.array([smallest_flip_p(count) <= max(alpha, ALPHA) for count in counts])
-    p_values, adjusted = np.full((2, len(counts)), np.nan)
+        return SiteResponses(list(rows.values()), trials, [])
+    binning, counts = Binning(trials), site.good.sum(axis=0)
+    decided = np.array([smallest_flip_p(count) <= max(criteria.alpha, ALPHA) for count in counts])
+    p_values, adjusted, detectable = np.full((3, len(counts)), np.nan)
+    local: dict[int, bool] = {}
     if decided.any():
-        p_values[decided] = trials.test()[decided]
+        evidence = binning.evidence()
+        tested = evidence.without_remains()
+        p_values[decided] = tested.p_values()[decided]
         adjusted[decided] = false_discovery_control(p_values[decided])
+        found = adjusted <= criteria.alpha
+        # This is the p-value that one more response would have needed.
+        level = min(criteria.alpha * (found.sum() + 1) / decided.sum(), criteria.alpha, 0.1)
+        sizes = tested.detectable(binning.window(_typical(trials)), level)
+        detectable[decided] = np.maximum(sizes, criteria.min_amplitude)[decided]
+        local = _local(evidence, layout.neighbours(site.names) & decided, decided, found)
     for k, name in enumerate(site.names):
-        erdetect, ftract = _customary(trials, trials.means[k], start := trials.starts[k])
-        row = ResponseRow(
-            site.name,
-            name,
-            significant=bool(adjusted[k] <= alpha) if decided[k] else None,
+        row = replace(
+            rows[name],
+            significant=bool(adjusted[k] <= criteria.alpha) if decided[k] else None,
             p_value=float(p_values[k]),
             p_adjusted=float(adjusted[k]),
             n_trials=int(counts[k]),
-            erdetect=erdetect,
-            ftract=ftract,
+            local=local.get(k),
+            detectable=float(detectable[k]),
             reason="" if decided[k] else FEW_TRIALS,
         )
-        if row.significant or erdetect or ftract or not decided[k]:
-            peaks = measure_peaks(trials.signals[k, trials.calm[k], start:], trials.times[start:])
-            late = trials.times[start] > max(_USUAL_N1, trials.window[0] + 1 / site.sfreq)
-            obscured = late or abs(trials.means[k, start]) > abs(peaks.amplitude)
-            row = replace(row, **vars(peaks), obscured=bool(obscured))
-            if row.significant and abs(peaks.peak_amplitude) < min_amplitude:
-                row = replace(row, significant=False, reason=TOO_SMALL)
-        rows[name] = row
-    return list(rows.values())
+        rows[name] = _measured(row, trials, k, criteria)
+    responds = np.array([bool(rows[name].significant) for name in site.names])
+    return SiteResponses(list(rows.values()), trials, _doubts(trials, responds))
+
+
+def _unclipped_trials(site: SiteData, window: Window) -> Trials:
+    """Leave out the trials that clipped or, if most did, a channel that recovers slowly.
+
+    A channel that is back at rest as the window opens was clipped during the pulse only.
+    """
+    clipped = site.clipped[:, site.rows] & site.good
+    left = (site.good & ~clipped).sum(axis=0)
+    often = clipped.any(axis=0) & (left < np.maximum(clipped.sum(axis=0), FEWEST_TRIALS))
+    trials = Trials(site := replace(site, good=site.good & (often | ~clipped)), window)
+    if not often.any():
+        return trials
+    signals, first = np.abs(trials.signals[often]), trials.after.start
+    hit = np.where(clipped.T[often, :, None], signals, np.nan)
+    heights = np.nanmedian(hit[..., trials.before.stop : first + 1].max(axis=2), axis=1)
+    noise = np.median(trials.signals[often][..., trials.before].std(axis=2), axis=1)
+    slow = np.nanmedian(hit[..., first], axis=1) > _RECOVERED * heights + 2 * noise
+    slow |= np.nanmedian(hit[..., first:].max(axis=2), axis=1) > heights / 2
+    often[often] = slow
+    return Trials(site.without(often, CLIPPED), window) if slow.any() else trials
+
+
+def _typical(trials: Trials) -> Array:
+    """Draw a typical response whose peak is one."""
+    lags = trials.times - trials.window[0]
+    return np.sum([h * np.exp(-0.5 * ((lags - at) / width) ** 2) for h, at, width in _TYPICAL], 0)
+
+
+def _local(evidence: Evidence, neighbours: Array, decided: Array, found: Array) -> dict[int, bool]:
+    """Say of each channel with a decision and a neighbour whether a source lies at it."""
+    known = decided & neighbours.any(axis=1)
+    local, asked = np.zeros(len(known), dtype=bool), np.flatnonzero(known & found)
+    if len(asked):
+        local[asked] = evidence.stand_out(asked, neighbours[asked])
+    return {int(k): bool(local[k]) for k in np.flatnonzero(known)}
+
+
+def _measured(row: ResponseRow, trials: Trials, k: int, criteria: Criteria) -> ResponseRow:
+    """Add the peaks and the customary rules to the row of a candidate."""
+    start, mean = trials.starts[k], trials.means[k]
+    erdetect, ftract = _customary(trials, mean, start)
+    n1, n1_latency = largest_peak(mean[start:], trials.times[start:], criteria.n1_window)
+    row = replace(row, erdetect=erdetect, ftract=ftract, n1_amplitude=n1, n1_latency=n1_latency)
+    if row.significant is False and not (erdetect or ftract):
+        return row
+    peaks = measure_peaks(trials.signals[k, trials.calm[k], start:], trials.times[start:])
+    site = trials.site
+    late = trials.times[start] > max(_USUAL_N1, trials.window[0] + 1 / site.sfreq)
+    clipped = site.clipped[site.good[:, k], site.rows[k]].any()
+    obscured = late or clipped or abs(mean[start]) > abs(peaks.amplitude)
+    row = replace(row, **vars(peaks), obscured=bool(obscured))
+    if row.significant and abs(peaks.peak_amplitude) < criteria.min_amplitude:
+        return replace(row, significant=False, local=row.local and False, reason=TOO_SMALL)
+    return row
 
 
 def _customary(trials: Trials, mean: Array, start: int) -> tuple[bool, bool]:
@@ -92,3 +197,18 @@ def _customary(trials: Trials, mean: Array, start: int) -> tuple[bool, bool]:
         has_peak(mean, early, 3.4 * max(spread, 50e-6)),
         bool(np.abs(mean[start:]).max() > 5 * spread),
     )
+
+
+def _doubts(trials: Trials, responds: Array) -> list[str]:
+    """Say how neighbouring pulses bear on a site's results."""
+    doubts = []
+    if (end := trials.cleaning.next_pulse) < trials.window[1] - 0.02:
+        doubts.append(f"the next pulse comes within the window, which ends at {end:.2f} s instead.")
+    rest = slice(time_slice(trials.times, _AT_REST, None).start, trials.before.stop)
+    # A drift of a few percent of a response is no matter, however clear it is.
+    sizes = np.abs(trials.means[:, trials.after]).max(axis=1)
+    asked = responds & (np.ptp(trials.means[:, rest], axis=1) > 0.05 * sizes)
+    if asked.any():
+        p_values = locked_p_values(trials.signals[asked, :, rest], trials.calm[asked])
+        doubts += [EARLIER] if p_values.min() * asked.sum() < _RESTLESS_P else []
+    return doubts

@@ -1,30 +1,22 @@
-"""One site's trials, cleaned for measuring responses, and the tests on them."""
+"""One site's trials, cleaned for measuring responses."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms import leftovers, whitening
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.cleaning import Cleaning, examples, plan_cleaning
-from mne_carla.algorithms.flips import flip_test
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.spikes import bin_times, find_spikes
 from mne_carla.sites import SiteData
 
-_AROUND = (0.5, 0.4)  # s before the pulse and after the window, beyond which may lie other pulses
-_EXAMPLES = (8, 40)  # the trials and channels that the cleaning is planned on
+_AROUND = (0.5, 0.4)  # s before the pulse and after the window, which is enough to fit the mains
+_EXAMPLES = (8, 40)  # the trials and channels on which a shared artefact is looked for
 _ZERO = 0.03  # s before the artefact, whose mean is a trial's zero
-_BIN = 0.004  # s
-_OWN_DECAYS = (0.003, 0.008, 0.025, 0.1)  # s
 _VISIBLE = 0.1  # of a response's height, under which the artefact must have fallen
-_FEWEST = 6  # trials that a decision needs
-_EARLIEST = 0.008  # s, before which no response is measured
-# The nested periods that are tested, as their length and their bins' width in seconds.
-_VIEWS = ((0.03, 0.004), (0.06, 0.004), (0.12, 0.008), (np.inf, 0.016))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +42,11 @@ class Trials:
 
     @cached_property
     def times(self) -> Array:
-        """The times of `signals`, which end with the window."""
+        """The times of `signals`, which end with the window or at the next pulse."""
         times = self.cleaning.times
-        return times[: window_slice(times, self.window).stop]
+        inside = window_slice(times, self.window)
+        clear = time_slice(times, None, self.cleaning.next_pulse).stop
+        return times[: min(inside.stop, max(clear, inside.start + 10))]
 
     @cached_property
     def before(self) -> slice:
@@ -76,11 +70,12 @@ class Trials:
             for k, trial in enumerate(site.data):
                 out[:, k] = mains.apply(trial[:, self._span], slice(len(self.times)))[site.rows]
         out[~site.good.T] = 0.0
-        out -= out[..., self._zero].mean(axis=2, keepdims=True)
+        out -= out[..., self.zero].mean(axis=2, keepdims=True)
         return out
 
     @property
-    def _zero(self) -> slice:
+    def zero(self) -> slice:
+        """The samples whose mean is taken from each trial."""
         stop, length = self.before.stop, max(round(_ZERO * self.site.sfreq), 2)
         return slice(max(stop - length, 0), stop) if stop else self.after
 
@@ -95,6 +90,11 @@ class Trials:
         unlike = find_spikes(binned.swapaxes(0, 1), good).T[:count]
         usual = np.nanmedian(np.where(self.site.good.T, sizes, np.nan), axis=1, keepdims=True)
         return unlike, unlike & (sizes > 1.2 * usual)
+
+    @property
+    def unlike(self) -> Array:
+        """Marks each candidate's trials that are far from its others, as (n_channels, n_trials)."""
+        return self._outliers[0]
 
     @cached_property
     def calm(self) -> Array:
@@ -141,117 +141,8 @@ class Trials:
             total[calm] += trial[rows[calm], self._span]
         mains = replace(self.cleaning, artefact=None)
         means = mains.apply(total / self.calm.sum(axis=1)[:, None], slice(len(self.times)))
-        return means - means[:, self._zero].mean(axis=1, keepdims=True)
-
-    def test(self) -> Array:
-        """Give each candidate's p-value for a response; NaN with fewer than two trials."""
-        white = self._own(whitened=True)
-        step, views = self._size / self.site.sfreq, []
-        for length, width in _VIEWS:
-            part = white[..., : int(min(np.ceil(length / step), white.shape[2]))]
-            views.append(bin_times(part, max(round(part.shape[2] * step / width), 3)))
-        return self._flip(views)
-
-    def test_projections(self) -> Array:
-        """Do as `test` does for the plain projections of CRP, over durations that double."""
-        signals = self._own(whitened=False)
-        lengths = {max(signals.shape[2] >> k, min(8, signals.shape[2])) for k in range(6)}
-        return self._flip([signals[..., :length] for length in sorted(lengths)])
-
-    @cached_property
-    def _size(self) -> int:
-        """The samples in a bin."""
-        most = (self.after.stop - self.after.start) // 5
-        return max(1, min(round(_BIN * self.site.sfreq), most))
-
-    def _own(self, whitened: bool) -> Array:
-        """Give the binned window without what is no response."""
-        # The bins before the pulse are in step with the window's, and the last few lead into it.
-        gap = -(-(self.after.start - self.before.stop) // self._size)
-        before = slice(self.after.start % self._size, self.after.start - gap * self._size)
-        known, good, gap = whitening.ORDER, self.site.good.T, gap + (self._size > 1)
-
-        def join(signals: Array) -> Array:
-            parts = (
-                _bins(signals[..., before], self._size),
-                _bins(signals[..., self.after], self._size),
-            )
-            return np.concatenate([parts[0][..., -known:], parts[1]], axis=-1)
-
-        binned = join(self.signals)
-        predictors = whitening.fit_predictors(_bins(self.signals[..., before], self._size))
-        typical = partial(whitening.whiten, predictors=np.median(predictors, axis=0)[None], gap=gap)
-        tails, where = self._tails()
-        drift = join(self.times - self.times[self.before.stop])
-        shapes = [join(tails) * where[..., None], np.tile(drift, (len(binned), 1, 1))]
-        shapes += [shape[:, None] for shape in leftovers.find_remains(binned, good, typical)]
-        ringing = np.pad(self._ringing(binned[..., known:]), ((0, 0), (known, 0)))[:, None]
-        parts = [binned, ringing, np.concatenate(shapes, axis=1)]
-        parts = [
-            whitening.whiten(x, predictors, gap) if whitened else x[..., known:] for x in parts
-        ]
-        own, ringing = (leftovers.without_shapes(part, parts[2]) for part in parts[:2])
-        due = leftovers.explains(ringing[:, 0], own, good)
-        return leftovers.without_shapes(own, ringing * due[:, None, None])
-
-    def _ringing(self, binned: Array) -> Array:
-        """Predict what the artefact leaves in each candidate's bins."""
-        if self.cleaning.artefact is None:
-            return np.zeros(binned[:, 0].shape)
-        # Not beyond the earliest responses, which would pass for the artefact.
-        pulse = time_slice(self.times, self.cleaning.artefact[0], _EARLIEST)
-        artefacts = centre(self.means[:, pulse])
-        counts = self.site.good.sum(axis=0)[:, None]
-        times = _bins(self.times[self.after], self._size)
-        return leftovers.predict_ringing(artefacts, binned.sum(axis=1) / counts, times)
-
-    def _tails(self) -> tuple[Array, Array]:
-        """Give the decays that may outlast the bridge, and mark the channels that may have each."""
-        start, stop = self.cleaning.artefact or (0.0, 0.0)
-        # The bridge ends where the typical channel's tail does, after some time constants.
-        decays = [0.003] * (stop > self.window[0] - 0.005) + [stop / 4, stop / 2] * (stop > 0.012)
-        shapes = replace(self.cleaning, artefact=(start, stop)).tails(
-            [*decays, *_OWN_DECAYS], slice(len(self.times))
-        )
-        # A channel may have a longer tail than the others. It is then highest as the window opens.
-        early = slice(self.after.start, self.after.start + round(0.04 * self.site.sfreq) + 1)
-        # With alternating polarity it shows in the trials only, where it must outweigh the noise.
-        mean, single = (
-            np.abs(self.means[:, early]),
-            np.abs(self.signals[..., early.start]).mean(axis=1),
-        )
-        noise = self.signals[..., self.before][..., :: self._size].std(axis=2).mean(axis=1)
-        alternates = single > np.maximum(2 * mean[:, 0], 3 * noise)
-        falls = alternates | (mean[:, 0] >= 0.8 * mean.max(axis=1))
-        return shapes, np.column_stack([falls | True] * len(decays) + [falls] * len(_OWN_DECAYS))
-
-    def _flip(self, views: list[Array]) -> Array:
-        """Test the channels that have the same usual trials together."""
-        p_values = np.full(len(self.site.rows), np.nan)
-        # A pulse that failed would cost a few trials' test most of its range.
-        usual = self.site.good & ~self._outliers[0].T
-        tested = np.where(usual.sum(axis=0) >= _FEWEST, usual, self.site.good)
-        patterns, pattern_of = np.unique(tested, axis=1, return_inverse=True)
-        with serial_blas():
-            for index, good in enumerate(patterns.T):
-                if good.sum() > 1:
-                    alike = pattern_of.ravel() == index
-                    p_values[alike] = flip_test([view[alike][:, good] for view in views])
-        return p_values
+        return means - means[:, self.zero].mean(axis=1, keepdims=True)
 
 
 def _highest_ahead(values: Array) -> Array:
     return np.maximum.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
-
-
-def _bins(signals: Array, size: int) -> Array:
-    """Average under triangles that overlap by half.
-
-    Plain means would fold faint lines of a high frequency down among the responses, and those can
-    be locked to the pulses as the mains is.
-    """
-    if size == 1:
-        return signals
-    count, rising = signals.shape[-1] // size, (np.arange(size) + 0.5) / size**2
-    halves = signals[..., : count * size].reshape(*signals.shape[:-1], count, size)
-    return halves[..., :-1, :] @ rising + halves[..., 1:, :] @ rising[::-1]

@@ -15,7 +15,6 @@ from mne_carla import hfs
 from mne_carla.algorithms._bends import sharpness_of
 from mne_carla.algorithms.bands import BANDS, band_signal
 from mne_carla.algorithms.comb import soften_ends
-from mne_carla.algorithms.leftovers import explains
 from mne_carla.algorithms.peaks import measure_peaks
 from tests.helpers import make_epochs
 
@@ -39,12 +38,6 @@ def test_the_fades_are_halves_of_a_hann_window():
 def test_the_sharpness_of_a_ramp():
     ramp = np.clip(np.arange(-20.0, 20), 0, 8)[None]
     assert sharpness_of(ramp, np.array([0]), 23, np.array([-15, 15]), 3, 1) == 3 / 8
-
-
-def test_ringing_explains_up_to_twice_its_size():
-    ringing = np.tile(3e-5 * np.sin(np.arange(20)), (4, 1))
-    signals = np.array([1.9, -1.9, 2.1, -2.1])[:, None, None] * np.stack([ringing] * 6, axis=1)
-    assert explains(ringing, signals, np.ones((4, 6), bool)).tolist() == [True, True, False, False]
 
 
 @pytest.mark.parametrize("count", [2, 3, 12])

@@ -97,7 +97,7 @@ def null_rates(shared, sfreq, n_trials, artefact, n_sites=40):
         epochs = null_site(shared, seed, sfreq, n_trials, tmax=1, **ARTEFACTS[artefact])
         with mne.use_log_level("error"):
             table = mc.detect_responses(epochs := mc.apply_reference(epochs, "average"))
-            projections = Trials(next(iter_sites(epochs)), (0.009, 0.95)).test_projections()
+            projections = mc.compute_crp(epochs, window=(0.009, 0.95))["p_permutation"]
         rows.append(
             [
                 (table["p_value"] < 0.05).mean(),

@@ -12,7 +12,6 @@ from mne_carla import hfs
 from mne_carla.algorithms import (
     artefact,
     geometry,
-    leftovers,
     outliers,
     peaks,
     series,
@@ -207,11 +206,6 @@ def arrays(rng):
         first = int(rng.integers(50))
         finder.scan(values, first, range(first + 9, first + len(values) * 3 // 4))
         yield finder.onsets()
-
-        ringing = rng.normal(size=(12, 10))
-        signals = noise.swapaxes(0, 1) * 2 + (spread(rng, 1, 6, (12, 1)) * ringing)[:, None]
-        good = rng.random(shape).T > 0.2
-        yield leftovers.explains(ringing, signals * good[..., None], good)
 
 
 def events(rng):
