@@ -41,7 +41,7 @@ Epochs
 [contamination_table]
 DataFrame
     A row for each ``site``, with ``contaminated``, ``p_value``, ``rms`` (V), ``n_trials``, the
-    ``cancelling`` contacts and the ``reason``. If the metrics were computed, ``mean_rho``,
-    ``significant_share``, and the mode sizes and entropies of the peaks and durations follow. Their
-    names end in ``_before`` or ``_after``.
+    ``cancelling`` contacts, the ``reason`` and ``rms_limit`` (V). If the metrics were computed,
+    ``mean_rho``, ``significant_share``, and the mode sizes and entropies of the peaks and durations
+    follow. Their names end in ``_before`` or ``_after``.
 """

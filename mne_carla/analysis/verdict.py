@@ -12,8 +12,9 @@ from mne_carla._logging import listing
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.agreement import MIN_TRIALS
 from mne_carla.algorithms.cleaning import Cleaning
-from mne_carla.algorithms.locking import locking_features, sign_flip_test, smallest_p
+from mne_carla.algorithms.locking import locking_features, rms_bound, sign_flip_test, smallest_p
 from mne_carla.algorithms.ranking import score_channels
+from mne_carla.algorithms.spikes import Screened
 from mne_carla.analysis.site import SiteAnalysis
 from mne_carla.sites import BASELINE, SiteData
 
@@ -25,7 +26,9 @@ _LONGEST_LEAD = 20  # contacts; more under one name are a grid, or leads that we
 _TAILS = (0.004, 0.012)  # s; time constants that together match most artefacts' decay
 _CANCELLED = 0.1  # of the shared signal's power, under which a contact counts as cancelling it
 _NEGLIGIBLE = 0.2  # of the noise in one channel's mean
+_BEYOND_RESPONDERS = 0.5  # of that noise's power; responders with more would not be in the group
 _MIRRORED = 0.5  # of the signal after the pulse; so much before it makes that signal suspect
+_ZERO = 0.03  # s
 _SHORTEST_MIRROR = 0.05  # s
 _BEFORE_THE_PULSE = (
     "the quiet channels share a locked signal before the pulse too, as when a filter has spread "
@@ -54,6 +57,7 @@ class Verdict:
     reason: str
     p_value: float
     rms: float
+    rms_limit: float
     waveform: Array
     trials: Array
     channels: list[str]
@@ -77,6 +81,7 @@ def finding(contaminated: bool | None, reason: str) -> str:
 
 def usual_verdict(analysis: SiteAnalysis, min_rms: float) -> Verdict:
     """Judge a site with the defaults, or give the verdict that it has got before."""
+    analysis = analysis.unclipped
     if min_rms not in analysis.verdicts:
         analysis.verdicts[min_rms] = judge(analysis, min_rms=min_rms)
     return analysis.verdicts[min_rms]
@@ -92,6 +97,7 @@ def judge(
     channels: Sequence[str] | None = None,
 ) -> Verdict:
     """Test the consensus group. The shared signal is measured on ``channels``, or on that group."""
+    whole, analysis = analysis.data, analysis.unclipped
     site, names = analysis.data, np.array(analysis.data.names, dtype=object)
     found = analysis.consensus if site.n_trials >= MIN_TRIALS and len(names) >= 3 else None
     members = np.ones(len(names), dtype=bool) if found is None else found.members
@@ -99,18 +105,22 @@ def judge(
     complete = shared[np.isfinite(shared).all(axis=1)]
     # An artefact that is alike on all channels shows only in their average.
     cleaning = analysis.cleaning.covering(complete[:, None])
-    trials = _from_baseline(cleaning.apply(site.average(channels) if channels else shared), site)
+    trials = _from_baseline(cleaning.apply(whole.average(channels) if channels else shared), site)
     usable = np.isfinite(trials).all(axis=1)
     waveform = trials[usable].mean(axis=0) if usable.any() else trials[0]
     rms_window = rms_window or (_RMS_WINDOW if analysis.window[0] < 0.05 else analysis.window)
     rms = float(np.sqrt(np.mean(waveform[time_slice(site.times, *rms_window)] ** 2)))
+    limit = float(np.maximum(rms, _rms_limit(trials[usable], site.times, cleaning, rms_window)))
 
     p_value, shows = np.nan, False
     if found is not None:
         scores = score_channels(analysis.screened.values, analysis.screened.good)
-        # A response of the reference is in every member. Weak responders are in the louder half.
-        quieter = members & (scores <= np.median(scores[members]))
-        p_value = max(_p_locked(analysis, cleaning, part, seed) for part in (members, quieter))
+        p_value = _p_locked(analysis, cleaning, members, seed)
+        # A signal that is small beside the noise may be that of weak responders in the group. Those
+        # are in its louder half, while a response of the reference is in every member.
+        if _locked_power(analysis.screened, members) < _BEYOND_RESPONDERS * found.noise**2:
+            quieter = members & (scores <= np.median(scores[members]))
+            p_value = max(p_value, _p_locked(analysis, cleaning, quieter, seed))
         # What an earlier re-referencing left is locked too, however small it is.
         size = cleaning.apply(complete, analysis.samples).mean(axis=0).std()
         shows = bool(p_value < alpha and size > _NEGLIGIBLE * found.noise)
@@ -130,12 +140,14 @@ def judge(
     elif lack is None:
         start, stop = 1e3 * np.array(analysis.window)
         reason = f"the quiet channels share no response from {start:g} to {stop:g} ms ({evidence})"
+        reason += f", though one of up to {limit * 1e6:.1f} µV RMS could have been missed"
     return Verdict(
         contaminated=locked if lack is None else None,
         lack=lack,
         reason=reason,
         p_value=p_value,
         rms=rms,
+        rms_limit=limit,
         waveform=waveform,
         trials=trials,
         channels=list(channels or names[members]),
@@ -146,6 +158,14 @@ def judge(
 def _from_baseline(trials: Array, site: SiteData) -> Array:
     before = time_slice(site.times, *BASELINE)
     return trials - trials[:, before if before.stop else slice(None)].mean(axis=1, keepdims=True)
+
+
+def _rms_limit(trials: Array, times: Array, cleaning: Cleaning, window: Window) -> float:
+    """Bound the shared response, from just before the artefact, where its zero is known best."""
+    start = (cleaning.artefact or (0, 0))[0]
+    zero, inside = time_slice(times, start - _ZERO, start), time_slice(times, *window)
+    levels = trials[:, zero if zero.stop > zero.start else inside].mean(axis=1, keepdims=True)
+    return rms_bound(trials[:, inside] - levels)
 
 
 def _precedes(analysis: SiteAnalysis, cleaning: Cleaning, shared: Array, seed: int) -> bool:
@@ -166,6 +186,13 @@ def _precedes(analysis: SiteAnalysis, cleaning: Cleaning, shared: Array, seed: i
     features = locking_features(before, before[:0], analysis.data.sfreq)
     clear = max(0.002, smallest_p(len(before)))
     return bool(early > _MIRRORED * late and sign_flip_test(features, seed) <= clear)
+
+
+def _locked_power(screened: Screened, members: Array) -> float:
+    """Give the covariance between the trials of some candidates' average."""
+    counts = screened.good[:, members].sum(axis=1)
+    average = screened.values[:, members].sum(axis=1) / counts.clip(1)[:, None]
+    return float(score_channels(average[:, None], counts[:, None] > 0)[0])
 
 
 def _p_locked(analysis: SiteAnalysis, cleaning: Cleaning, members: Array, seed: int) -> float:

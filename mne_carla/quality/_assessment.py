@@ -24,6 +24,7 @@ from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._prepared import PreparedSite
 from mne_carla.reference._results import SiteResult
 from mne_carla.responses._crp import crp_table
+from mne_carla.settings import mixed_warning
 from mne_carla.sites import BASELINE, SiteData
 
 # The paper's conditions, as columns of the table of sites.
@@ -61,15 +62,22 @@ class Assessment:
     contamination: ContaminationResult
     row: SiteRow
 
+    @property
+    def excluded(self) -> dict[str, str]:
+        """Why each channel was no candidate, by the usual rules or by the reference's own."""
+        own = {name: why for r in self.results.values() for name, why in r.excluded.items()}
+        return own | self.before.site.excluded
+
     def channel_rows(self, *, crp: bool) -> list[ChannelRow]:
         """Tabulate the channels, with the measures of CRP after re-referencing if asked."""
         site, after = self.before.site, self.after.site
+        excluded = self.excluded
         rows = {
             name: ChannelRow(
                 site.name,
                 name,
                 used=None if self.used is None else name in self.used,
-                excluded=site.excluded.get(name),
+                excluded=excluded.get(name),
             )
             for name in site.ch_names
             if name in site.names or name in site.excluded
@@ -128,6 +136,7 @@ class Inspection:
         else:
             clean = reference.transform(prepared.epochs)
         after = _stage(prepared.after(clean, list(reference.state_.outputs.values())), prepared)
+        doubts = [text for result in results.values() for text in result.warnings]
         row = SiteRow(
             site=site.name,
             tissue=site_tissue(site.excluded, self.contacts),
@@ -143,10 +152,11 @@ class Inspection:
             contaminated=contamination.contaminated,
             contamination_p=contamination.p_value,
             contamination_rms=contamination.rms,
+            contamination_rms_limit=contamination.rms_limit,
             contamination_reason=contamination.reason,
             method=_joined((result.method for result in results.values()), ", "),
             method_reason=_joined(result.reason for result in results.values()),
-            warnings=_joined(text for result in results.values() for text in result.warnings),
+            warnings=_joined([*doubts, mixed_warning(site.mixed) if site.mixed else None]),
         )
         return Assessment(clean, before, after, results, subtracted, used, contamination, row)
 

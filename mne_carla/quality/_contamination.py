@@ -39,6 +39,9 @@ class ContaminationResult:
         The p-value of the sign-flip test on that signal.
     rms : float
         The RMS of ``waveform`` on the metrics' window, in V.
+    rms_limit : float
+        A 95 % upper bound on the RMS of the reference's response on that window, in V. Where none
+        was found, one up to this size could have been missed.
     waveform, times : array, shape (n_times,)
         The shared signal in volts, which is the mean of ``trials``, and its times in seconds.
     trials : array, shape (n_trials, n_times)
@@ -81,11 +84,12 @@ class ContaminationResult:
     before: Similarity | None = field(default=None, repr=False)
     after: Similarity | None = field(default=None, repr=False)
     reason: str = field(default="", repr=False)
+    rms_limit: float = np.nan
 
     def __str__(self) -> str:
         advice = {
             True: 'Re-reference with "auto" or ConsensusAverage before reading any connection.',
-            False: "Nothing needs repair.",
+            False: "If that is small beside your responses, nothing needs repair.",
             None: "Look at the mean responses for a deflection that all channels share.",
         }
         return f"{self.site}: {finding(self.contaminated, self.reason)} {advice[self.contaminated]}"
@@ -101,6 +105,7 @@ class ContaminationResult:
         row.update(
             n_trials=len(self.trials), cancelling=",".join(self.cancelling), reason=self.reason
         )
+        row["rms_limit"] = self.rms_limit
         for stage, metrics in (("before", self.before), ("after", self.after)):
             if metrics is not None:
                 row[f"mean_rho_{stage}"] = metrics.mean_rho
@@ -297,6 +302,7 @@ def describe(site: SiteData, verdict: Verdict) -> ContaminationResult:
         contaminated=verdict.contaminated,
         p_value=verdict.p_value,
         rms=verdict.rms,
+        rms_limit=verdict.rms_limit,
         waveform=verdict.waveform,
         times=site.times,
         trials=verdict.trials,

@@ -32,6 +32,7 @@ class SiteRow:
     warnings: str = ""
     error: str = ""
     file: str = ""
+    contamination_rms_limit: float | None = None
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing
+from mne_carla._logging import USUAL_LEVEL, listing
 from mne_carla.contacts import Layout
 from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._dependence import R2Result
@@ -99,7 +99,7 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
     --------
     >>> from mne_carla import compare_references, viz
     >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, sites=3)
+    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, sites=7)
     >>> table = compare_references(epochs, [None, "average", "bipolar"])
     >>> figure = viz.plot_comparison(table)
     """
@@ -122,7 +122,10 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
     ax.set_ylim(bottom=0)
     if against := table.attrs.get("against"):
         test = "Paired t-tests" if "participant" in rows else "Wilcoxon tests"
-        ax.set_xlabel(f"{test} against {against}, Bonferroni-corrected", parse_math=False)
+        label = f"{test} against {against}, Bonferroni-corrected"
+        if table.attrs.get("smallest_p", 0) >= USUAL_LEVEL:
+            label += f".\nThere are too few sites for any p under {USUAL_LEVEL:g}."
+        ax.set_xlabel(label, parse_math=False)
     return figure_of(ax)
 
 
@@ -132,6 +135,8 @@ def draw_shared_signal(ax: Axes, result: ContaminationResult) -> None:
     verdict = {True: "contaminated", False: "not contaminated", None: "cannot tell"}
     evidence = f"{result.rms * 1e6:.1f} µV RMS"
     evidence += "" if result.contaminated is None else f", p = {result.p_value:.2g}"
+    if result.contaminated is False and result.rms_limit > 0:
+        evidence = f"at most {result.rms_limit * 1e6:.1f} µV RMS, p = {result.p_value:.2g}"
     ax.set_title(f"Shared: {verdict[result.contaminated]}\n{evidence}")
 
 
