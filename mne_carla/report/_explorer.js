@@ -4,7 +4,8 @@
   const part = (name) => root.querySelector(`[data-part="${name}"]`);
   const { channels, leads, sites, reasons, colours } = JSON.parse(part("data").textContent);
   const [matrix, plot, cursor] = ["matrix", "plot", "cursor"].map(part);
-  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON, OBSCURED] = Array(8).keys();
+  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON, OBSCURED, LOCAL, CLIPPED, DETECTABLE, N1, N1_LATENCY] =
+    Array(13).keys();
   const TOP = 46;
   let [row, column, left, cellWidth, cellHeight] = [0, 0, 0, 1, 1];
 
@@ -59,8 +60,12 @@
     sites.forEach((site, r) => {
       const y = TOP + r * cellHeight;
       site.cells.forEach((cell, k) => {
+        const margin = cell?.[STATE] && cell[LOCAL] === 0 ? Math.round(cellHeight / 3) : 0;
         pen.fillStyle = colour(cell);
-        pen.fillRect(x(k), y, x(k + 1) - x(k), cellHeight);
+        pen.fillRect(x(k), y + margin, x(k + 1) - x(k), cellHeight - 2 * margin);
+        if (!cell?.[CLIPPED] || reasons[cell[REASON]] === "stimulated") return;
+        const [a, b, arm] = [(x(k) + x(k + 1)) / 2, y + cellHeight / 2, Math.min(cellWidth, cellHeight, 10) / 2];
+        for (const way of [-1, 1]) line(pen, "#D55E00", 1.5, [[a - arm, b - way * arm], [a + arm, b + way * arm]]);
       });
       if (r % Math.ceil(12 / cellHeight) === 0) {
         write(pen, names[r], left - 4, y + cellHeight / 2, "right", site.doubtful ? "#b00" : "#222", left - 6);
@@ -129,9 +134,17 @@
     if (!cell) return ["Not recorded at this site."];
     const lines = [cell[STATE] === null ? "No decision" : cell[STATE] ? "Responds" : "No response"];
     lines[0] += reasons[cell[REASON]] ? `: ${reasons[cell[REASON]]}.` : ".";
+    if (cell[STATE] && cell[LOCAL] !== null) {
+      lines.push(cell[LOCAL] ? "Local: it stands out from its neighbours." : "Not local: its neighbours share it.");
+    }
+    if (cell[CLIPPED]) lines.push("The amplifier reached its limit.");
     if (cell[AMPLITUDE] !== null && cell[STATE] !== 0) {
+      if (cell[N1] !== null) lines.push(`N1: ${cell[N1]} µV at ${cell[N1_LATENCY]} ms.`);
       lines.push(`First peak: ${cell[AMPLITUDE]} µV at ${cell[LATENCY]} ms.`);
       if (cell[OBSCURED]) lines.push("The artefact may hide or distort it.");
+    }
+    if (cell[STATE] === 0 && cell[DETECTABLE] !== null) {
+      lines.push(`One under ${cell[DETECTABLE]} µV could have been missed.`);
     }
     const p = (value) => (value < 1e-4 ? "< 0.0001" : `= ${value}`);
     if (cell[P] !== null) lines.push(`p ${p(cell[P])}; corrected p ${p(cell[ADJUSTED])}.`);

@@ -12,6 +12,7 @@ from matplotlib.colors import to_hex
 
 from mne_carla._logging import listing
 from mne_carla.contacts import Layout
+from mne_carla.marks import CLIPPED
 from mne_carla.names import pair_key
 from mne_carla.quality._detection import is_doubtful
 from mne_carla.quality._rows import SitePage
@@ -20,6 +21,7 @@ from mne_carla.responses._rows import ResponseRow
 from mne_carla.viz._responses import COLOUR_MAPS
 
 _SWATCH = '<span style="display: inline-block; height: 12px; border: 1px solid #888; {}"{}></span>'
+_BAND = "linear-gradient(#fff 33%, #21918c 0 67%, #fff 0)"
 _PARTS = f"""\
 <div style="position: sticky; top: 56px; z-index: 2; background: #fff">
   <div class="d-flex">
@@ -37,8 +39,10 @@ _PARTS = f"""\
     </select></label>
     <span data-part="low" class="ms-3"></span>
     {_SWATCH.format("width: 120px", ' data-part="bar"')} <span data-part="high" class="me-3"></span>
+    {_SWATCH.format(f"width: 12px; background: {_BAND}", "")} <span class="me-3">not local</span>
     {_SWATCH.format("width: 12px", "")} <span class="me-3">no response</span>
-    {_SWATCH.format("width: 12px; background: #ccc", "")} not tested
+    {_SWATCH.format("width: 12px; background: #ccc", "")} <span class="me-3">not tested</span>
+    <b style="color: #D55E00">×</b> clipped
   </div>
 </div>
 <div style="position: relative">
@@ -49,9 +53,10 @@ _PARTS = f"""\
 </div>
 <noscript>The matrix needs JavaScript.</noscript>"""
 _HELP = (
-    "Each row is a stimulation site, and each column a channel. Point at a cell, or select the "
-    "matrix and use the arrow keys. Enter or a double click opens the site. The means are shown "
-    "without mains, and the shaded stimulus artefact is bridged."
+    "Each row is a stimulation site, and each column a channel. A thin band is a response that "
+    "does not stand out from the neighbouring contacts, and so has likely spread from elsewhere. "
+    "Point at a cell, or select the matrix and use the arrow keys. Enter or a double click opens "
+    "the site. The means are shown without mains, and the shaded stimulus artefact is bridged."
 )
 
 
@@ -98,14 +103,15 @@ def explorer(pages: Sequence[SitePage], links: Sequence[str], min_amplitude: flo
 
 
 def _summary(rows: Sequence[ResponseRow], doubtful: list[str], min_amplitude: float) -> str:
-    decisions = [row.significant for row in rows if row.significant is not None]
     floor = f", and with a peak of at least {min_amplitude * 1e6:g} µV" * bool(min_amplitude)
+    tested = [row for row in rows if row.significant is not None]
     text = (
-        f"{sum(decisions)} of {len(decisions)} tested pairs of a site and a channel respond, at a "
-        f"false discovery rate of 5 % within each site{floor}."
-        if decisions
-        else "No channel has a decision, which needs six good trials."
+        f"{sum(bool(row.significant) for row in tested)} of {len(tested)} tested pairs of a site "
+        f"and a channel respond, at a false discovery rate of 5 % within each site{floor}."
+        if tested
+        else "No channel has a decision, which needs six good trials without clipping."
     )
+    text = " ".join([text, *qualifications(rows, "pairs")])
     warning = (
         f"At {listing(doubtful)}, the hardware reference responds, and so do most channels. Those "
         "connections may be false. Use the reference “auto” (--method auto)."
@@ -113,9 +119,36 @@ def _summary(rows: Sequence[ResponseRow], doubtful: list[str], min_amplitude: fl
     return _html.paragraph(text) + _html.paragraph(warning, "alert alert-danger") * bool(doubtful)
 
 
+def qualifications(rows: Sequence[ResponseRow], unit: str) -> list[str]:
+    """Say how many responses are local, what could have been missed, and how often it clipped."""
+    sentences = []
+    if judged := [row.local for row in rows if row.significant and row.local is not None]:
+        sentences.append(
+            f"Of the {len(judged)} that have a neighbouring contact, {sum(judged)} are local."
+        )
+    limits = [row.detectable for row in rows if row.significant is False and row.detectable]
+    if limits := [limit for limit in limits if math.isfinite(limit)]:
+        usual, most = np.quantile(limits, [0.5, 0.9]) * 1e6
+        sentences.append(
+            f"Where none was found, a response under {usual:.0f} µV could have been missed (the "
+            f"median; over {most:.0f} µV for the noisiest tenth)."
+        )
+    if clipped := [row for row in rows if row.clipped and (row.n_trials or row.reason == CLIPPED)]:
+        untested = sum(not row.n_trials for row in clipped)
+        sentences.append(
+            f"The amplifier reached its limit in {len(clipped)} {unit}, of which {untested} could "
+            "not be tested."
+        )
+    return sentences
+
+
 def _cell(row: ResponseRow, reasons: dict[str, int]) -> list[Any]:
     def short(value: float | None, unit: float = 1.0, digits: int = 3) -> float | None:
-        return None if value is None or math.isnan(value) else float(f"{value * unit:.{digits}g}")
+        return (
+            None
+            if value is None or not math.isfinite(value)
+            else float(f"{value * unit:.{digits}g}")
+        )
 
     return [
         None if row.significant is None else int(row.significant),
@@ -126,4 +159,9 @@ def _cell(row: ResponseRow, reasons: dict[str, int]) -> list[Any]:
         row.n_trials,
         reasons[row.reason],
         int(bool(row.obscured)),
+        None if row.local is None else int(row.local),
+        int(bool(row.clipped)),
+        short(row.detectable, 1e6, digits=2),
+        short(row.n1_amplitude, 1e6),
+        short(row.n1_latency, 1e3),
     ]

@@ -70,13 +70,22 @@ def methods_html(account: Account, sites: pd.DataFrame, min_amplitude: float | N
             f"{tested.sum()} of {len(tested)} sites tested, by mne-carla's sign-flip test on the "
             "mean of the quiet channels (p < 0.01)."
         )
+    neutral = sites[~sites["contaminated"].fillna(True).astype(bool)]
+    if len(limits := neutral["contamination_rms_limit"].dropna()):
+        sentences.append(
+            "Where none was found, the 95 % upper bound on its RMS had a median of "
+            f"{limits.median() * 1e6:.1f} µV (at most {limits.max() * 1e6:.1f} µV)."
+        )
     if min_amplitude is not None:
         size = f", and a peak of at least {min_amplitude * 1e6:g} µV" * bool(min_amplitude)
         sentences.append(
             "Responses were detected up to 300 ms after the pulse by mne-carla's sign-flip test on "
-            "whitened trials, without mains and stimulus artefact. A response needed a false "
-            f"discovery rate of 5 % within its site (Benjamini-Hochberg){size}. Contacts within "
-            "two of a stimulated one were not tested."
+            "plain and whitened trials, without mains and stimulus artefact. A response needed a "
+            f"false discovery rate of 5 % within its site (Benjamini-Hochberg){size}. Contacts "
+            "within two of a stimulated one were not tested, nor were those whose amplifier was "
+            "still recovering from its limit. A response was called local if its difference from "
+            "the neighbouring contacts passed the same test (p ≤ 0.01) and held a fifth of it, or "
+            "two fifths beside a single neighbour."
         )
     body = " ".join(filter(None, sentences))
     cited = [_html.paragraph(full, "small") for short, full in CITATIONS.items() if short in body]

@@ -15,7 +15,7 @@ from mne_carla.quality._comparison import add_tests
 from mne_carla.quality._rows import SitePage, SiteRow
 from mne_carla.reference._account import Account
 from mne_carla.report import _html
-from mne_carla.report._explorer import explorer
+from mne_carla.report._explorer import explorer, qualifications
 from mne_carla.report._methods import methods_html
 from mne_carla.viz._overview import draw_contacts, draw_usage, usage_size
 from mne_carla.viz._style import styled
@@ -51,9 +51,9 @@ def sites_table(
         )
         verdict = None if pd.isna(row["n_trials"]) else "cannot tell"
         if pd.notna(row["contaminated"]):
-            verdict = (
-                f"yes, {row['contamination_rms'] * 1e6:.0f} µV" if row["contaminated"] else "no"
-            )
+            size, limit = row["contamination_rms"] * 1e6, row["contamination_rms_limit"] * 1e6
+            neutral = f"no, or under {np.ceil(limit):.0f} µV" if limit > 0 else "no"
+            verdict = f"yes, {size:.0f} µV" if row["contaminated"] else neutral
         notes = [f"Failed: {row['error']}"] if rank[k] == 0 else [row["warnings"]]
         if row["r2_after"] > row["r2_before"] + _RISE:
             notes.append("R² rose.")
@@ -179,4 +179,5 @@ def _responders(page: SitePage) -> str:
         return ""
     found = sorted((r for r in tested if r.significant), key=lambda r: -abs(r.peak_amplitude or 0))
     names = f", the largest first: {listing((row.channel for row in found), 20)}" * bool(found)
-    return _html.paragraph(f"{len(found)} of {len(tested)} tested channels respond{names}.")
+    text = f"{len(found)} of {len(tested)} tested channels respond{names}."
+    return _html.paragraph(" ".join([text, *qualifications(page.responses, "channels")]))

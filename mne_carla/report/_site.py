@@ -118,7 +118,7 @@ def channel_states(found: Assessment) -> dict[str, str]:
     """Say of each channel whether it is in the reference; nothing if that is not a set of them."""
     if found.used is None:
         return {}
-    states = dict.fromkeys(found.before.site.names, "left out") | found.before.site.excluded
+    states = dict.fromkeys(found.before.site.names, "left out") | found.excluded
     return states | dict.fromkeys(found.used, "in the reference")
 
 

@@ -7,6 +7,7 @@ import matplotlib
 import mne
 import numpy as np
 import pandas as pd
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import Colormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -33,6 +34,8 @@ _MEASURES = {
     "onset": (1e3, "Onset (ms)"),
     "peak_amplitude": (1e6, "Size of the largest peak (µV)"),
     "peak_latency": (1e3, "Latency of the largest peak (ms)"),
+    "n1_amplitude": (1e6, "Size of N1 (µV)"),
+    "n1_latency": (1e3, "Latency of N1 (ms)"),
 }
 COLOUR_MAPS = {"amplitude": "viridis_r", "latency": "plasma"}
 _LEADS_IN_A_ROW = 6
@@ -48,7 +51,9 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
             "The table has a site and channel twice. Take the rows of one recording, as in "
             'table[table["recording"] == name].'
         )
-    return table.astype({"significant": "boolean"})
+    # A table of an earlier version, or a user's own, may lack two of these.
+    flags = table.reindex(columns=["significant", "local", "clipped"]).astype("boolean")
+    return table.assign(**flags)
 
 
 def _of_site(table: pd.DataFrame, site: str | None) -> tuple[str, pd.DataFrame]:
@@ -90,13 +95,15 @@ def plot_response_matrix(
     table : DataFrame
         From `mne_carla.detect_responses`, or one recording's rows of a batch run's ``detections``.
     measure : str
-        ``"amplitude"``, ``"latency"``, ``"onset"``, ``"peak_amplitude"`` or ``"peak_latency"``.
+        ``"n1_amplitude"``, ``"n1_latency"``, ``"amplitude"``, ``"latency"``, ``"onset"``,
+        ``"peak_amplitude"`` or ``"peak_latency"``.
     %(axes)s
 
     Returns
     -------
     Figure
-        Channels that do not respond are white, and those without a decision gray.
+        Channels that do not respond are white, and those without a decision gray. A response that
+        is not local is a thin band, one without that measure is black, and a cross marks clipping.
 
     See Also
     --------
@@ -114,19 +121,44 @@ def plot_response_matrix(
     table = _checked(table)
     values, colours, norm = _colours(table, measure)
     sites, names = (sorted(set(table[key]), key=pair_key) for key in ("site", "channel"))
-    cells = table.assign(value=values, decided=table["significant"].notna().astype(float))
-    matrix, decided = (
-        cells.pivot(index="site", columns="channel", values=key).loc[sites, names].to_numpy(float)
-        for key in ("value", "decided")
+    responds = table["significant"].fillna(False)
+    stimulated = table.reindex(columns=["reason"])["reason"].isin(["stimulated"])
+    cells = table.assign(
+        value=values,
+        shade=np.select([table["significant"].isna(), responds & values.isna()], [0.8, 0.0], 1.0),
+        spread=responds & ~table["local"].fillna(True),
+        crossed=table["clipped"].fillna(False) & ~stimulated,
+    )
+    matrix, shades, spread, crossed = (
+        cells.astype({key: float})
+        .pivot(index="site", columns="channel", values=key)
+        .loc[sites, names]
+        .to_numpy(float)
+        for key in ("value", "shade", "spread", "crossed")
     )
     (ax,) = get_axes(axes, (10, 2.4 + 0.13 * min(len(sites), 60)))
     style: Any = {"aspect": "auto", "interpolation": "nearest"}
-    ax.imshow(np.where(decided[..., None] == 1, 1.0, [0.8] * 3), **style)
+    ax.imshow(np.dstack([np.nan_to_num(shades, nan=0.8)] * 3), **style)
     _add_scale(ax.imshow(matrix, colours, norm, **style), ax, measure)
+    # White strips above and below leave a band of a response that is not local.
+    strip = np.array([[-0.5, 0.17], [0.5, 0.17], [0.5, 0.5], [-0.5, 0.5]])
+    strips = [cell[::-1] + way * strip for cell in np.argwhere(spread == 1) for way in (1, -1)]
+    ax.add_collection(PolyCollection(strips, fc="w", lw=0, antialiased=False), autolim=False)
+    rows, columns = np.nonzero(crossed == 1)
+    crosses = ax.scatter(columns, rows, 14, RED, marker="x", linewidths=1, label="clipped")
     _style.name_ticks(ax.xaxis, names, 70, rotation=90)
     _style.name_ticks(ax.yaxis, sites, 60)
-    keys = [Patch(fc="w", ec=GRAY, label="no response"), Patch(color=LIGHT, label="not tested")]
-    ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    keys: list[Any] = [
+        Patch(fc="w", ec=GRAY, label="no response"),
+        Patch(color=LIGHT, label="not tested"),
+    ]
+    further = [
+        (len(strips), Line2D([], [], color=colours(0.5), lw=2.5, label="thin: not local")),
+        ((shades == 0).any(), Patch(color="k", label="no such peak")),
+        (len(rows), crosses),
+    ]
+    keys = [*(key for needed, key in further if needed), *keys]
+    ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(keys))
     ax.set(xlabel="Channel", ylabel="Stimulation site")
     ax.spines[:].set_visible(True)
     return figure_of(ax)
@@ -263,7 +295,8 @@ def plot_response_contacts(
     site : str | None
         The site. None takes the only one.
     measure : str
-        ``"amplitude"``, ``"latency"``, ``"onset"``, ``"peak_amplitude"`` or ``"peak_latency"``.
+        ``"n1_amplitude"``, ``"n1_latency"``, ``"amplitude"``, ``"latency"``, ``"onset"``,
+        ``"peak_amplitude"`` or ``"peak_latency"``.
     axes : list of Axes | None
         The panels to draw in: three. None makes a new figure.
 
@@ -294,7 +327,7 @@ def plot_response_contacts(
     if np.isnan(points).any(axis=1).all():
         raise ValueError("contacts has no position for any of these channels.")
     values, colours, norm = _colours(rows, measure)
-    responds = values.notna().to_numpy()
+    responds = rows["significant"].fillna(False).to_numpy(bool)
     stimulated = rows["reason"].isin(["stimulated"]).to_numpy()
     untested = rows["significant"].isna().to_numpy() & ~stimulated
     kinds: dict[str, tuple[Any, dict[str, Any]]] = {
@@ -307,7 +340,8 @@ def plot_response_contacts(
         for label, (chosen, look) in kinds.items():
             ax.scatter(points[chosen, a], points[chosen, b], label=label, **look)
         x, y, shade = points[responds, a], points[responds, b], values[responds]
-        dots = ax.scatter(x, y, 36, shade, cmap=colours, norm=norm, edgecolors="k", linewidths=0.3)
+        look = {"cmap": colours.with_extremes(bad="k"), "norm": norm, "plotnonfinite": True}
+        dots = ax.scatter(x, y, 36, shade, edgecolors="k", linewidths=0.3, **look)
     label_views(panels)
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     limits = (low + high)[:, None] / 2 + (0.55 * (high - low).max() + 2) * np.array([-1, 1])
