@@ -278,11 +278,13 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
             else _tables.make_table([], _tables.RUN | columns)
         )
 
-    # Format 1 lacks the columns about the method and the reasons.
+    # Earlier formats lack some columns, which are then missing in every row.
     sites = _tables.make_table(gather("sites", _tables.SITES), _tables.RUN | _tables.SITES)
     channels = gather("sitechannels", _tables.CHANNELS | _tables.CRP)
     responses = gather("responses", _tables.RESPONSES)
     detections = gather("detections", _tables.DETECTIONS)
+    lacking = {k: column for k, column in _tables.DETECTIONS.items() if k not in detections}
+    detections = detections.join(_tables.make_table(detections, lacking))
     found = {entities_of(recording)["sub"] for recording in parameters}
     if missing := sorted(set(wanted or []) - found):
         raise ValueError(f"{root} has no results of the participants {listing(missing)}.")

@@ -23,7 +23,7 @@ from mne_carla.io._run import Run
 from mne_carla.io._text import visible
 from mne_carla.reference._base import BaseReference
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

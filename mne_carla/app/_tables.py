@@ -49,6 +49,9 @@ SITES: Columns = {
     "warnings": Column("string", "Why the result may not be reliable."),
     **ERROR,
     "file": Column("string", "The name of the site's epochs file, if they are stored."),
+    "contamination_rms_limit": Column(
+        "float64", "A 95 % upper bound on the RMS of the hardware reference's response.", "V"
+    ),
 }
 TISSUE_TEST: Columns = {
     "tissue_p": Column("float64", "The participant's ANOVA of the reference's share by tissue.")
@@ -78,9 +81,9 @@ DETECTIONS: Columns = {
     "site": Column("string", "The stimulation site."),
     "channel": Column("string", "The channel, after re-referencing."),
     "significant": Column("boolean", "Whether it responds; n/a if there is no decision."),
-    "p_value": Column("float64", "The p-value from flipping the signs of whitened trials."),
+    "p_value": Column("float64", "The p-value from flipping the signs of whole trials."),
     "p_adjusted": Column("float64", "The same, corrected for false discoveries within the site."),
-    "amplitude": Column("float64", "The first clear peak of either sign (N1).", "V"),
+    "amplitude": Column("float64", "The first clear peak of either sign.", "V"),
     "latency": Column("float64", "Its time after the pulse.", "s"),
     "onset": Column("float64", "When it passes a fifth of its height.", "s"),
     "n_trials": Column("Int64", "The channel's good trials."),
@@ -97,6 +100,11 @@ DETECTIONS: Columns = {
     "label": Column("string", "The channel's atlas label; two are joined by |."),
     "stim_tissue": Column("string", "The tissue of the stimulated contacts."),
     "stim_label": Column("string", "The atlas label of the stimulated contacts."),
+    "local": Column("boolean", "Whether the response stands out from the neighbouring contacts."),
+    "clipped": Column("boolean", "Whether the amplifier reached its limit in any trial."),
+    "detectable": Column("float64", "The peak that would be found four times in five.", "V"),
+    "n1_amplitude": Column("float64", "The largest peak of either sign at 10 to 50 ms.", "V"),
+    "n1_latency": Column("float64", "Its time after the pulse.", "s"),
 }
 _POOLED: Columns = {
     "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
