@@ -6,13 +6,16 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
+import pytest
 from scipy import signal
 
 from mne_carla.simulation._ccep import contact_names
 from mne_carla.simulation._signals import evoked_potential, spike
+from tests.fetch_data import FETCHED
 from tests.helpers import make_epochs, read_background, rows, view
 
 HELD_OUT = 2000  # the methods were developed on seeds below this
+BACKGROUNDS = {"quiet": 14e-6, "loud_1": 67e-6, "loud_2": 111e-6}  # with their noise
 RATE, PULSE = 256, 128  # of the recorded mean responses, and the sample of their pulse
 
 
@@ -45,11 +48,16 @@ def _resample(signals, old, new):
 
 
 @cache
-def _background(shared, sfreq, line_freq):
-    """Give the 88 contacts at a rate. Played more slowly, their 60 Hz mains becomes 50 Hz."""
-    return _resample(
-        read_background(shared).get_data("seeg"), Fraction(1000 * line_freq, 60), sfreq
-    )
+def _background(shared, sfreq, line_freq, name="quiet"):
+    """Give a background's contacts at a rate. Played more slowly, 60 Hz mains becomes 50 Hz."""
+    if name == "quiet":
+        signals, rate = read_background(shared).get_data("seeg"), 1000
+    else:
+        path, rate = shared / "background" / f"{name}.npz", 256
+        if (shared / FETCHED).exists() and not path.exists():
+            pytest.skip("the loud backgrounds are excerpts that cannot be downloaded")
+        signals = np.load(path)["data"].astype(float)
+    return _resample(signals, Fraction(rate * line_freq, 60), sfreq)
 
 
 @dataclass(frozen=True)
@@ -78,10 +86,11 @@ class Recording:
     alternating: bool = False
     gains: float = 0.02
 
-    def simulate(self, shared, seed):
+    def simulate(self, shared, seed, background="quiet"):
         rng = np.random.default_rng([seed, zlib.crc32(repr(self).encode())])
         times = np.arange(-self.sfreq // 2, self.sfreq // 2 + 1) / self.sfreq
-        data = self._noise(_background(shared, self.sfreq, self.line_freq), len(times), rng)
+        noise = _background(shared, self.sfreq, self.line_freq, background)
+        data = self._noise(noise, len(times), rng)
         n_trials, n_channels, _ = data.shape
 
         runs = [_parts(shared)[k] for k in rng.permutation(len(_parts(shared)))[:8]]

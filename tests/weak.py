@@ -23,7 +23,15 @@ def clear_shapes(shared):
 
 
 def null_site(
-    shared, seed, sfreq=1000, n_trials=12, decay=0.0, tmax=0.5, ringing=False, uneven=False
+    shared,
+    seed,
+    sfreq=1000,
+    n_trials=12,
+    decay=0.0,
+    tmax=0.5,
+    ringing=False,
+    uneven=False,
+    background="quiet",
 ):
     """Cut trials with recorded artefacts and locked mains, with pulses one second apart.
 
@@ -34,7 +42,7 @@ def null_site(
     """
     rng = np.random.default_rng([seed, sfreq, n_trials])
     times = np.arange(-sfreq // 2, round(tmax * sfreq) + 1) / sfreq
-    noise = _background(shared, sfreq, 60)
+    noise = _background(shared, sfreq, 60, background)
     noise = noise - noise.mean(axis=1, keepdims=True)
     contacts, rounds = rng.permutation(len(noise)), []
     for shift in range(-(-n_trials // 12)):
@@ -61,20 +69,21 @@ def null_site(
     data += rng.lognormal(np.log(20e-6), 0.8, (len(noise), 1)) * np.sin(
         120 * np.pi * times + phases
     )
-    epochs = make_epochs(data, sfreq, NAMES)
+    epochs = make_epochs(data, sfreq, NAMES[: len(noise)])
     epochs.info["line_freq"] = 60
     return epochs
 
 
-def weak_site(shared, seed, n_responsive=26, reference=0.0, gains=0.0):
-    """Add real waveforms of 4 to 64 µV to a site without any, and give each channel's peak."""
-    epochs, rng = null_site(shared, seed), np.random.default_rng(seed)
-    data, times = view(epochs), epochs.times
-    shapes = _resample(rng.choice(clear_shapes(shared), len(NAMES)), RATE, 1000)[:, : len(times)]
-    peaks = 4e-6 * 16 ** rng.random(len(NAMES)) * (np.arange(len(NAMES)) < n_responsive)
+def weak_site(shared, seed, reference=0.0, gains=0.0, background="quiet", largest=64e-6):
+    """Add real waveforms from 4 µV up to 26 channels of a site without any, and give the peaks."""
+    sfreq = 1000 if background == "quiet" else RATE  # each background's own
+    epochs, rng = null_site(shared, seed, sfreq, background=background), np.random.default_rng(seed)
+    data, times, count = view(epochs), epochs.times, len(epochs.ch_names)
+    shapes = _resample(rng.choice(clear_shapes(shared), count), RATE, sfreq)[:, : len(times)]
+    peaks = 4e-6 * (largest / 4e-6) ** rng.random(count) * (np.arange(count) < 26)
     data += peaks[:, None] * shapes * (times > 0) * rng.normal(1, 0.25, (*data.shape[:2], 1))
     data += evoked_potential(times, reference, rng) * rng.normal(1, 0.25, (len(data), 1, 1))
-    data *= rng.normal(1, gains, (len(NAMES), 1))
+    data *= rng.normal(1, gains, (count, 1))
     return epochs, peaks
 
 

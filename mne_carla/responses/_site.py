@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.stats import false_discovery_control
 
 from mne_carla._checks import check_interval, check_number, time_slice, window_slice
@@ -28,11 +29,14 @@ LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
 # The response that `detectable` is for: each peak's height, time after the window opens, and width.
 _TYPICAL = ((1.0, 0.015, 0.008), (0.6, 0.13, 0.04))
 _RECOVERED = 0.02  # of its artefact's height, to which a clipped channel must be back
-_AT_REST = -0.3  # s, from which on an earlier response must be over
+_RESTS = 0.002  # s, for which it must stay there
+_LOW_LIMIT = 1e-3  # V; few amplifiers have a smaller range
+_AT_REST = -0.3  # s, from which on an earlier response must be over, or from halfway if later
 _RESTLESS_P = 0.001
 EARLIER = (
-    "the mean before the pulse is not at rest, as when the response to the pulse before still "
-    "runs. The amplitudes' intervals then do not hold. Use pulses that lie further apart."
+    "the mean before the pulse is not at rest, so the amplitudes' intervals do not hold. Either "
+    "the response to the pulse before still runs, or a high-pass has spread this one back in "
+    "time. Use pulses that lie further apart, or a lower cutoff."
 )
 
 
@@ -136,7 +140,7 @@ def site_responses(
 def _unclipped_trials(site: SiteData, window: Window) -> Trials:
     """Leave out the trials that clipped or, if most did, a channel that recovers slowly.
 
-    A channel that is back at rest as the window opens was clipped during the pulse only.
+    A channel that comes to rest before the window opens was clipped during the pulse only.
     """
     clipped = site.clipped[:, site.rows] & site.good
     left = (site.good & ~clipped).sum(axis=0)
@@ -144,14 +148,21 @@ def _unclipped_trials(site: SiteData, window: Window) -> Trials:
     trials = Trials(site := replace(site, good=site.good & (often | ~clipped)), window)
     if not often.any():
         return trials
-    signals, first = np.abs(trials.signals[often]), trials.after.start
-    hit = np.where(clipped.T[often, :, None], signals, np.nan)
-    heights = np.nanmedian(hit[..., trials.before.stop : first + 1].max(axis=2), axis=1)
-    noise = np.median(trials.signals[often][..., trials.before].std(axis=2), axis=1)
-    slow = np.nanmedian(hit[..., first], axis=1) > _RECOVERED * heights + 2 * noise
-    slow |= np.nanmedian(hit[..., first:].max(axis=2), axis=1) > heights / 2
-    often[often] = slow
-    return Trials(site.without(often, CLIPPED), window) if slow.any() else trials
+    slow = often.copy()
+    slow[often] = [_recovers_slowly(trials, k, clipped[:, k]) for k in np.flatnonzero(often)]
+    return Trials(site.without(slow, CLIPPED), window) if slow.any() else trials
+
+
+def _recovers_slowly(trials: Trials, k: int, clipped: Array) -> bool:
+    """Tell whether a channel's clipped trials stay high after the pulse, or clip again."""
+    signals, first = trials.signals[k, clipped], trials.after.start
+    sizes, noise = np.median(np.abs(signals), axis=0), np.median(signals[:, trials.before].std(1))
+    start = min(time_slice(trials.times, 0, None).start, first)
+    peak = start + sizes[start : first + 1].argmax()
+    height = max(sizes[peak], _LOW_LIMIT)  # a reference cancels a limit that all channels reached
+    # Passing through zero is no rest.
+    rest = maximum_filter1d(sizes, 2 * round(_RESTS * trials.site.sfreq / 2) + 1)[peak : first + 1]
+    return bool(rest.min() > _RECOVERED * height + 2 * noise or sizes[first:].max() > height / 2)
 
 
 def _typical(trials: Trials) -> Array:
@@ -204,7 +215,8 @@ def _doubts(trials: Trials, responds: Array) -> list[str]:
     doubts = []
     if (end := trials.cleaning.next_pulse) < trials.window[1] - 0.02:
         doubts.append(f"the next pulse comes within the window, which ends at {end:.2f} s instead.")
-    rest = slice(time_slice(trials.times, _AT_REST, None).start, trials.before.stop)
+    start = max([_AT_REST, *(stop / 2 for _, stop in trials.cleaning.others if stop < 0)])
+    rest = slice(time_slice(trials.times, start, None).start, trials.before.stop)
     # A drift of a few percent of a response is no matter, however clear it is.
     sizes = np.abs(trials.means[:, trials.after]).max(axis=1)
     asked = responds & (np.ptp(trials.means[:, rest], axis=1) > 0.05 * sizes)

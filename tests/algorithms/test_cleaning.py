@@ -102,3 +102,25 @@ def test_spikes_do_not_hide_each_other():
     data[planted] += 5e-4 * spike(times - 0.1)
     data[:, 20:] += 3e-4 * spike(times - 0.05)  # the same in every trial, so a response
     assert_array_equal(find_spikes(data - data.mean(axis=-1, keepdims=True), good), planted)
+
+
+@pytest.mark.parametrize(("sfreq", "line_freq"), [(200, 60), (256, 50), (256, 60), (512, 60)])
+def test_harmonics_that_fold_below_the_nyquist_frequency_go(sfreq, line_freq):
+    times, data, rng = noise(sfreq)
+    mains = sum(
+        size * np.sin(2 * np.pi * k * line_freq * times + rng.uniform(0, 7, (20, 1)))
+        for k, size in [(1, 2e-4), (3, 6e-5), (7, 4e-5)]
+    )
+    assert leftover(plan(data + mains, times, line_freq), mains, times) < 3e-6
+
+
+@given(st.floats(0.2, 0.9), st.sampled_from(RATES[:3]))
+def test_other_pulses_are_found_at_any_pace_and_bridged(interval, sfreq):
+    times, data, rng = noise(sfreq, (-0.5, 1))
+    lags = interval * np.arange(-2, 5)
+    artefacts = np.zeros(data.shape[1:])
+    samples = np.searchsorted(times, lags[(lags > -0.49) & (lags < 0.99)])
+    artefacts[:, samples] = rng.normal(0, 3e-3, (20, 1))
+    cleaning = plan(data + artefacts, times)
+    assert cleaning.next_pulse == pytest.approx(interval, abs=0.015)
+    assert np.abs(cleaning.apply(artefacts)).max() < 1e-6

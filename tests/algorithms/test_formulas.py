@@ -15,6 +15,8 @@ from mne_carla import hfs
 from mne_carla.algorithms._bends import sharpness_of
 from mne_carla.algorithms.bands import BANDS, band_signal
 from mne_carla.algorithms.comb import soften_ends
+from mne_carla.algorithms.flips import mean_p_values
+from mne_carla.algorithms.locking import locked_p_values
 from mne_carla.algorithms.peaks import measure_peaks
 from tests.helpers import make_epochs
 
@@ -88,3 +90,18 @@ def test_the_spectrum_of_one_channel():
     x = np.random.default_rng(0).normal(size=(3, 1, 400))
     found = mc.compute_spectra(make_epochs(x, 200, tmin=1), band=(1, 40))
     assert_allclose(found["power"], signal.welch(x, 200, nperseg=400)[1].mean(axis=0)[0, 2:81])
+
+
+@pytest.mark.parametrize("n_trials", [6, 12, 50])
+def test_the_f_tests_under_the_null(n_trials):
+    """The noise is a random walk, so that neighbouring bins are much alike."""
+    walks = np.random.default_rng(0).normal(size=(4000, n_trials, 72)).cumsum(axis=2)
+    good = np.ones(walks.shape[:2], dtype=bool)
+    for p_values in (mean_p_values(walks), locked_p_values(walks, good)):
+        assert 0.015 < (p_values < 0.05).mean() < 0.065
+        assert (p_values < 0.001).mean() < 0.004
+
+
+def test_the_f_test_of_one_bin_is_the_t_test():
+    trials = np.random.default_rng(0).normal(0.5, 1, (20, 9, 1))
+    assert_allclose(mean_p_values(trials), stats.ttest_1samp(trials[..., 0], 0, axis=1).pvalue)
