@@ -5,7 +5,12 @@ import time
 import tracemalloc
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
 from tests.helpers import read_background
+from tests.recorded import BACKGROUNDS
 
 
 def seconds(function, repeat=5):
@@ -25,6 +30,12 @@ def peak_bytes(function):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak
+
+
+def print_by_background(cell, rows):
+    """Print ``cell(*arguments, background)`` for the arguments of each label in ``rows``."""
+    cells = Parallel(-1)(delayed(cell)(*row, name) for row in rows.values() for name in BACKGROUNDS)
+    print(pd.DataFrame(np.reshape(cells, (len(rows), -1)), rows, list(BACKGROUNDS)).to_string())
 
 
 def real_data():

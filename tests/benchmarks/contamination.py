@@ -2,15 +2,14 @@
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 from mne_carla import check_contamination, compute_crp
 from mne_carla.simulation import simulate_ccep
-from tests.benchmarks import real_data, seconds
+from tests.benchmarks import print_by_background, real_data, seconds
 from tests.helpers import make_epochs, view
 from tests.recorded import HELD_OUT, Recording
 
-SIZES = (0, 10, 20, 30, 40, 60, 100)
+SIZES = (0, 10, 20, 30, 40, 60, 100, 200, 400)
 CONDITIONS = {
     "8 trials": {"n_trials": 8},
     "12 trials": {},
@@ -19,20 +18,24 @@ CONDITIONS = {
 }
 
 
-def flagged(shared, scene):
-    """Give the share of 50 runs that are flagged, and the median RMS that is reported."""
-    runs = (scene.simulate(shared, seed)[0] for seed in range(HELD_OUT, HELD_OUT + 50))
+def flagged(shared, scene, background):
+    """Give the share of 50 runs that are flagged, and the medians of the RMS and its limit."""
+    runs = (scene.simulate(shared, seed, background)[0] for seed in range(HELD_OUT, HELD_OUT + 50))
     results = [check_contamination(epochs, metrics=False)["1"] for epochs in runs]
     share = np.mean([bool(result.contaminated) for result in results])
-    return f"{share:.2f} ({np.median([result.rms for result in results]) * 1e6:.0f} µV)"
+    rms, limit = 1e6 * np.median([(result.rms, result.rms_limit) for result in results], axis=0)
+    return f"{share:.2f} ({rms:.0f}, {limit:.0f})"
 
 
 def main():
     shared, background = real_data()
-    print("Share flagged (RMS), by the factor of the reference's response in µV")
-    scenes = [Recording(reference=a, **options) for options in CONDITIONS.values() for a in SIZES]
-    cells = Parallel(-1)(delayed(flagged)(shared, scene) for scene in scenes)
-    print(pd.DataFrame(np.reshape(cells, (-1, len(SIZES))), CONDITIONS, SIZES).to_string())
+    print("Share flagged (median RMS and its limit in µV), by the reference's response in µV")
+    scenes = {
+        f"{label}, {size} µV": (shared, Recording(reference=size, **options))
+        for label, options in CONDITIONS.items()
+        for size in SIZES
+    }
+    print_by_background(flagged, scenes)
 
     print("\nShare of CRP tests with p < 0.05 on noise, 12 trials")
     rng = np.random.default_rng(0)

@@ -16,11 +16,13 @@ from scipy.stats import false_discovery_control
 import mne_carla as mc
 from mne_carla.responses._trials import Trials
 from mne_carla.sites import iter_sites
-from tests.benchmarks import real_data, seconds
+from tests.benchmarks import print_by_background, real_data, seconds
 from tests.benchmarks.carla_speed import site
+from tests.recorded import BACKGROUNDS, RATE
+from tests.volume import Tissue, detections
 from tests.weak import null_site, planted, score, weak_site
 
-FIRST_SEED = 3000  # the method was developed on seeds below this
+SEEDS = range(3000, 3040)  # the method was developed on others
 ARTEFACTS = {
     "sharp": {},
     "decaying": {"decay": 8},
@@ -66,9 +68,6 @@ def rule(epochs, column):
 
 
 def weak(shared):
-    def sites(**options):
-        return [weak_site(shared, FIRST_SEED + k, **options) for k in range(40)]
-
     detectors = {
         "detect_responses": mc.detect_responses,
         "its column erdetect": partial(rule, column="erdetect"),
@@ -78,23 +77,67 @@ def weak(shared):
         "ERDetect, default": partial(erdetect, method="baseline"),
         "ERDetect, cross-projection t > 3.5": partial(erdetect, method="projections"),
     }
-    for label, detect in detectors.items():
-        print("{}: found {:.1%}, false {:.1%}".format(label, *score(detect, "auto", sites())))
+    rows = {label: (detect, "auto", {}) for label, detect in detectors.items()}
     for reference, options in [
         ("consensus", {}),
         ("average", {}),
         ("auto", {"reference": 200e-6, "gains": 0.02}),
         ("auto", {"reference": 400e-6, "gains": 0.04}),
     ]:
-        result = score(mc.detect_responses, reference, sites(**options))
-        print("{} {}: found {:.1%}, false {:.1%}".format(reference, options, *result))
+        rows[f"{reference} {options}"] = mc.detect_responses, reference, options
+
+    def cell(detect, reference, options, background):
+        mne.set_log_level("error")
+        sites = (weak_site(shared, seed, background=background, **options) for seed in SEEDS)
+        return "{:.1%} ({:.1%})".format(*score(detect, reference, sites))
+
+    print("Responses found (false among those called)")
+    print_by_background(cell, rows)
 
 
-def null_rates(shared, sfreq, n_trials, artefact, n_sites=40):
+def detectable(shared):
+    """Print the usual size, and the shares found of responses of about that size and far under."""
+    for background in BACKGROUNDS:
+        rows = []
+        for seed in SEEDS:
+            epochs, sizes = weak_site(shared, seed, background=background, largest=256e-6)
+            table = mc.detect_responses(mc.apply_reference(epochs, "auto"))
+            rows.append(table.assign(share=sizes / table["detectable"]))
+        rows = pd.concat(rows)
+        steps = pd.cut(rows["share"], [0, 0.33, 0.5, 0.8, 1.25, 2, np.inf])
+        found = rows.groupby(steps, observed=False)["significant"].mean().round(2).to_dict()
+        print(f"{background}: {rows['detectable'].median() * 1e6:.0f} µV; found {found}")
+
+
+def fields(shared):
+    def summary(rows):
+        found, large = rows[rows["significant"]], rows[rows["size"] > 100e-6]
+        local, errors = found[found["local"].fillna(False)], rows.groupby("seed")["error"].first()
+        shares = {
+            "over 100": large["significant"],
+            "50 to 100": rows["significant"][rows["size"].between(50e-6, 100e-6)],
+            "under 5": found["size"] < 5e-6,
+            "local": found["local"].fillna(False),
+            "far": found["to_source"] > 10,
+            "far of local": local["to_source"] > 10,
+            "local of near": found["local"][found["to_source"] <= 4],
+        }
+        cells = {key: round(100 * values.mean(), 1) for key, values in shares.items()}
+        return cells | {"n": len(large), "auto": f"{errors.mean():.2f} ({errors.max():.2f})"}
+
+    for kind in ("seeg", "ecog"):
+        scenes = [Tissue(kind, count, jitter=j) for count in (10, 30, 100) for j in (0, 0.005)]
+        for scene in scenes + [Tissue(kind, noise=noise) for noise in BACKGROUNDS.values()]:
+            seeds = SEEDS[: 12 if scene.n_trials > 30 else 24]
+            rows = Parallel(-1)(delayed(detections)(shared, scene, seed) for seed in seeds)
+            print(kind, scene.n_trials, scene.noise, scene.jitter, summary(pd.concat(rows)))
+
+
+def null_rates(shared, sfreq, n_trials, artefact, background):
     """Give the shares of p < 0.05 and of sites with a detection, with pulses a second apart."""
-    rows = []
-    for seed in range(FIRST_SEED, FIRST_SEED + n_sites):
-        epochs = null_site(shared, seed, sfreq, n_trials, tmax=1, **ARTEFACTS[artefact])
+    rows, options = [], {"tmax": 1, "background": background, **ARTEFACTS[artefact]}
+    for seed in SEEDS:
+        epochs = null_site(shared, seed, sfreq, n_trials, **options)
         with mne.use_log_level("error"):
             table = mc.detect_responses(epochs := mc.apply_reference(epochs, "average"))
             projections = mc.compute_crp(epochs, window=(0.009, 0.95))["p_permutation"]
@@ -109,17 +152,20 @@ def null_rates(shared, sfreq, n_trials, artefact, n_sites=40):
 
 
 def null(shared):
-    scenes = list(itertools.product((256, 1000, 2048, 4800), (8, 12, 50), ARTEFACTS))
-    rates = Parallel(-1)(delayed(null_rates)(shared, *scene) for scene in scenes)
-    index = pd.MultiIndex.from_tuples(scenes, names=["Hz", "trials", "artefact"])
-    table = 100 * pd.DataFrame(rates, index, ["p < 0.05", "sites with any", "CRP's p < 0.05"])
-    print(table.unstack().round(1).to_string(), table.mean().round(1).to_string(), sep="\n")
+    for background in BACKGROUNDS:
+        sfreqs = (256, 1000, 2048, 4800) if background == "quiet" else (RATE,)
+        scenes = list(itertools.product(sfreqs, (8, 12, 50), ARTEFACTS))
+        rates = Parallel(-1)(delayed(null_rates)(shared, *scene, background) for scene in scenes)
+        index = pd.MultiIndex.from_tuples(scenes, names=["Hz", "trials", "artefact"])
+        table = 100 * pd.DataFrame(rates, index, ["p < 0.05", "sites with any", "CRP's p < 0.05"])
+        print(background, table.unstack().round(1).to_string(), sep="\n")
+        print(table.agg(["mean", "max"]).round(1).to_string())
 
 
 def peaks(shared):
     for sfreq in (256, 1000, 2048, 4800):
         rows = []
-        for seed in range(FIRST_SEED, FIRST_SEED + 10):
+        for seed in SEEDS[:10]:
             epochs, latencies, sizes = planted(shared, seed, sfreq)
             table = mc.detect_responses(mc.apply_reference(epochs, "auto"))[:30]
             covered = (table["amplitude_low"] < sizes) & (sizes < table["amplitude_high"])
@@ -139,6 +185,6 @@ def cost(_):
 
 if __name__ == "__main__":
     mne.set_log_level("error")
-    parts = {"weak": weak, "null": null, "peaks": peaks, "cost": cost}
+    parts = {f.__name__: f for f in (fields, weak, detectable, null, peaks, cost)}
     for part in sys.argv[1:] or parts:
         parts[part](real_data()[0])

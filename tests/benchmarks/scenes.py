@@ -12,7 +12,7 @@ from joblib import Parallel, delayed
 from mne_carla import check_contamination, make_reference
 from tests.benchmarks import real_data
 from tests.helpers import read_background
-from tests.recorded import HELD_OUT, RECORDINGS, relative_error
+from tests.recorded import BACKGROUNDS, HELD_OUT, RATE, RECORDINGS, relative_error
 from tests.scenes import GRADED, REALISTIC, UNGRADED
 from tests.sweeps import paper_set
 
@@ -28,10 +28,10 @@ def score(label, reference, epochs, truth):
     return row | {"auto used CARLA": result.method == "carla"}
 
 
-def recorded(shared, label, reference):
+def recorded(shared, label, reference, background):
     scene = replace(RECORDINGS[label], reference=reference)
     seeds = range(HELD_OUT, HELD_OUT + (20 if reference else 40))
-    return [score(label, reference, *scene.simulate(shared, seed)) for seed in seeds]
+    return [score(label, reference, *scene.simulate(shared, seed, background)) for seed in seeds]
 
 
 def simulated(shared, scene):
@@ -58,8 +58,16 @@ def summarise(runs):
 def main():
     shared, _ = real_data()
     pool = Parallel(-1)
-    print("Recorded responses and artefacts: mean error (worst run)")
-    summarise(pool(delayed(recorded)(shared, k, r) for k in RECORDINGS for r in (0, 100, 400)))
+    for background in BACKGROUNDS:
+        print(f"\nRecorded responses and artefacts in {background}: mean error (worst run)")
+        # The loud backgrounds are used at their own rate and mains frequency.
+        labels = [
+            label
+            for label, scene in RECORDINGS.items()
+            if background == "quiet" or (scene.sfreq, scene.line_freq) == (RATE, 60)
+        ]
+        scenes = [(label, size, background) for label in labels for size in (0, 100, 400)]
+        summarise(pool(delayed(recorded)(shared, *scene) for scene in scenes))
     print("\nSimulated responses")
     summarise(pool(delayed(simulated)(shared, s) for s in UNGRADED + GRADED + REALISTIC))
 
