@@ -43,7 +43,6 @@ FLAGS = {
     "mark them bad, or read the file with read_clinical_raw": "or mark them bad, in channels.tsv",
     "at stim_freq. Correct it, or pass None": "at --stim-freq. Correct it, or leave it out",
     "Split them with by=": "Split them with --param by=",
-    'or use "auto" if': "or use --method auto if",
     "lower n_neighbors": "pass --param n_neighbors=0",
     "Pass picks, or use Grouped to fit it per headbox": "Choose fewer with --param picks=[...]",
     "or name the channels with Monopolar": "or name the channels with --method monopolar",

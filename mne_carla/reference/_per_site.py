@@ -257,8 +257,8 @@ class SiteAverage(CommonReference):
             )
         if site.clipped[:, np.isin(site.ch_names, result.channels)].any():
             doubts.append(
-                "channels whose amplifier reached its limit are in the reference, and pass their "
-                'recovery on to all others. Mark them bad, or use "auto" if most are unaffected.'
+                "channels whose amplifier reached its limit are in the reference. If they "
+                "recover slowly, they pass that on to all others, so mark those bad."
             )
         gains = None
         if self.fit_gain:

@@ -176,6 +176,8 @@ def test_the_stored_sample_without_epochs_is_rebuilt():
     epochs = stored.read_epochs("A1-A2", bids_dir=sample / "bids")
     assert_allclose(view(epochs).mean(axis=0), stored.read_evokeds()["A1-A2"].data, atol=1e-10)
     assert stored.detections["significant"].sum() == 3
+    assert stored.detections[["local", "clipped", "detectable"]].isna().all(axis=None)
+    assert stored.sites["contamination_rms_limit"].isna().all()
 
 
 @pytest.mark.parametrize("step", [2, 5, 7])

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 
 from mne_carla import ConsensusAverage, check_contamination, make_reference
-from tests.recorded import HELD_OUT, RECORDINGS, Recording, relative_error
+from mne_carla.simulation._signals import evoked_potential
+from tests.helpers import view
+from tests.recorded import BACKGROUNDS, HELD_OUT, RECORDINGS, Recording, relative_error
 from tests.scenes import GRADED, REALISTIC, SITE, UNGRADED, real_waveforms
 from tests.sweeps import paper_set
 
@@ -85,3 +87,21 @@ def test_no_responder_gets_in(n_responsive):
         chosen = ConsensusAverage(verbose="error").fit(epochs).results_["X1-X2"].channels
         clean.append(not set(chosen) & set(truth.responsive))
     assert np.mean(clean) >= 0.95
+
+
+@pytest.mark.parametrize("background", BACKGROUNDS)
+def test_the_limit_holds_what_was_missed(shared, background):
+    """A response of known RMS is added to every channel. The limit must also be of some use."""
+    covered, limits = [], []
+    for seed in range(HELD_OUT, HELD_OUT + 20):
+        epochs = Recording().simulate(shared, seed, background)[0]
+        (neutral,) = check_contamination(epochs, metrics=False).values()
+        limits.append(neutral.rms_limit)
+        wave = evoked_potential(epochs.times, 1.0, np.random.default_rng(seed))
+        size = BACKGROUNDS[background] / 4
+        view(epochs)[:] += size * wave / np.sqrt(np.mean(wave[131:205] ** 2))
+        (result,) = check_contamination(epochs, metrics=False).values()
+        covered.append(result.rms_limit >= size)
+        assert result.contaminated is not False or "could have been missed" in result.reason
+    assert np.mean(covered) >= 0.9
+    assert np.median(limits) < BACKGROUNDS[background] / 2

@@ -12,6 +12,7 @@ from mne_carla.report import _add, make_report
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
 from tests.report.browser import opened
+from tests.responses.test_clipping import overloaded
 
 
 @pytest.fixture(scope="module")
@@ -111,3 +112,15 @@ def test_a_hundred_sites_of_200_channels(tmp_path, monkeypatch):
             page.keyboard.press(key)
         assert page.locator("[data-part=pair]").text_content() == f"S99 → {epochs.ch_names[-1]}"
     assert (tmp_path / "report.html").stat().st_size < 30e6
+
+
+def test_the_sentences_say_what_is_local_clipped_and_could_have_been_missed():
+    epochs, auto = overloaded(500)[0], mc.make_reference("auto")
+    table = mc.detect_responses(auto.fit_transform(epochs))
+    text = "".join(make_report(auto, epochs).html)
+    usual = table.query("not significant")["detectable"].median() * 1e6
+    (verdict,) = mc.check_contamination(epochs).values()
+    assert f"a response under {usual:.0f} µV could have been missed" in text
+    assert f"{table['local'].sum()} are local" in text
+    assert "reached its limit in 3 pairs, of which 3 could not be tested" in text
+    assert f"no, or under {np.ceil(verdict.rms_limit * 1e6):.0f} µV" in text

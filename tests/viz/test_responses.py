@@ -60,3 +60,20 @@ def test_no_responders_and_bad_input(found):
         viz.plot_response_leads(table, clean)
     with pytest.raises(ValueError, match="one recording"):
         viz.plot_response_matrix(pd.concat([table, table]))
+
+
+def test_the_matrix_marks_spread_and_clipping():
+    table = pd.DataFrame({"site": "X1-X2", "channel": ["A1", "A2", "A3", "A4"]}).assign(
+        significant=[True, True, None, True],
+        local=[True, False, None, None],
+        clipped=[False, False, True, False],
+        n1_amplitude=[1e-4, 2e-4, np.nan, np.nan],
+    )
+    ax = viz.plot_response_matrix(table, measure="n1_amplitude").axes[0]
+    strips, crosses = ax.collections
+    assert_allclose([path.vertices[:4, 0].mean() for path in strips.get_paths()], [1, 1])
+    assert_allclose(crosses.get_offsets(), [[2, 0]])
+    assert_allclose(ax.images[0].get_array()[0, :, 0], [1, 1, 0.8, 0])
+    labels = {text.get_text() for text in ax.get_legend().get_texts()}
+    assert {"thin: not local", "clipped", "no such peak"} < labels
+    plt.close("all")
