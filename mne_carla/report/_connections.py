@@ -53,7 +53,7 @@ def connection_blocks(found: Connections) -> list[_html.Block]:
 
 
 def _table(pooled: pd.DataFrame, keys: dict[str, str]) -> str:
-    header = [*keys.values(), "Pairs tested", "Responding", "%", "Median N1 (µV)", "Latency (ms)"]
+    header = [*keys.values(), "Pairs tested", "Responding", "%", "First peak (µV)", "Latency (ms)"]
     numbers = pooled[["n_tested", "n_responding", "share", "amplitude", "latency"]]
     rounded = (numbers.astype(float) * [1, 1, 100, 1e6, 1e3]).round().astype("Int64")
     return _html.table(header, pd.concat([pooled[list(keys)], rounded], axis=1).to_numpy(object))

@@ -12,7 +12,6 @@ from matplotlib.colors import to_hex
 
 from mne_carla._logging import listing
 from mne_carla.contacts import Layout
-from mne_carla.marks import CLIPPED
 from mne_carla.names import pair_key
 from mne_carla.quality._detection import is_doubtful
 from mne_carla.quality._rows import SitePage
@@ -133,7 +132,7 @@ def qualifications(rows: Sequence[ResponseRow], unit: str) -> list[str]:
             f"Where none was found, a response under {usual:.0f} µV could have been missed (the "
             f"median; over {most:.0f} µV for the noisiest tenth)."
         )
-    if clipped := [row for row in rows if row.clipped and (row.n_trials or row.reason == CLIPPED)]:
+    if clipped := [row for row in rows if row.clipped and row.reason != "stimulated"]:
         untested = sum(not row.n_trials for row in clipped)
         sentences.append(
             f"The amplifier reached its limit in {len(clipped)} {unit}, of which {untested} could "

@@ -54,7 +54,8 @@ def sites_table(
             size, limit = row["contamination_rms"] * 1e6, row["contamination_rms_limit"] * 1e6
             neutral = f"no, or under {np.ceil(limit):.0f} µV" if limit > 0 else "no"
             verdict = f"yes, {size:.0f} µV" if row["contaminated"] else neutral
-        notes = [f"Failed: {row['error']}"] if rank[k] == 0 else [row["warnings"]]
+        warnings = row["warnings"][:1].upper() + row["warnings"][1:]
+        notes = [f"Failed: {row['error']}" if rank[k] == 0 else warnings]
         if row["r2_after"] > row["r2_before"] + _RISE:
             notes.append("R² rose.")
         numbers = [

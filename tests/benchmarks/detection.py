@@ -122,7 +122,7 @@ def fields(shared):
             "far of local": local["to_source"] > 10,
             "local of near": found["local"][found["to_source"] <= 4],
         }
-        cells = {key: round(100 * values.mean(), 1) for key, values in shares.items()}
+        cells = {key: round(100 * float(values.mean()), 1) for key, values in shares.items()}
         return cells | {"n": len(large), "auto": f"{errors.mean():.2f} ({errors.max():.2f})"}
 
     for kind in ("seeg", "ecog"):

@@ -91,3 +91,14 @@ def test_format_2():
         assert (result.reason, type(result.artefact)) == (reason, tuple)
         members = stored.read_epochs(site).get_data(result.channels)
         assert_allclose(members.mean(axis=1), 0, atol=1e-9)
+
+
+def test_format_3():
+    stored = mc.read_derivatives(STORED.with_name("format_3") / "derivatives")
+    rows = stored.detections.set_index("channel")
+    assert list(rows.index[rows["clipped"]]) == ["B3"]
+    assert list(rows.query("significant and local").index) == ["B5", "B8", "B10"]
+    assert (stored.sites["contamination_rms_limit"] > stored.sites["contamination_rms"]).all()
+    again = mc.detect_responses(stored.read_epochs("A1-A2")).set_index("channel")
+    assert list(again["clipped"]) == list(rows["clipped"])
+    assert_allclose(again["n1_amplitude"], rows["n1_amplitude"], atol=1e-8)
