@@ -225,6 +225,16 @@ class Layout:
             adjacent[np.ix_(rows, rows)] = self.distances([names[k] for k in rows.tolist()]) == 1
         return adjacent
 
+    def flanking(self, names: Sequence[str], neighbours: Array) -> Array:
+        """Keep those of each channel's marked neighbours that have another opposite to them."""
+        places = [self.place(self.members[name][0]) for name in names]
+        seats = np.array([(place.row, place.column) if place else (0, 0) for place in places])
+        flanking = np.zeros_like(neighbours)
+        for k, around in enumerate(neighbours):
+            steps = seats[around] - seats[k]
+            flanking[k, around] = (steps[:, None] == -steps).all(axis=2).any(axis=1)
+        return flanking
+
     def find(self, contact: str) -> str | None:
         """Give the recorded spelling of a contact."""
         return self._names.find(contact)

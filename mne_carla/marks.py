@@ -13,7 +13,10 @@ from mne_carla.notes import Note, read_note
 __all__: list[str] = []
 
 BAD_PULSE = "BAD_pulse"
-CLIPPED = "clipped"  # marks where amplifiers were at their limit, and names them in its extras
+CLIPPED = "clipped"
+# Names the channels that reached their limit, in metadata and in the extras of an annotation.
+CLIPPED_COLUMN = "clipped_channels"
+CLIPPED_MARK = "~clipped"  # sorts last, so that MNE gives the other annotations their usual codes
 LONGEST_PULSE = 1.0  # s; what lasts this long is a block. Some give a pulse its epoch's length.
 _LONE = 5.0  # s
 
@@ -43,7 +46,8 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
     marks: list[Mark] = []
     notes: dict[str, Note] = {}
     for item in raw.annotations:
-        text, extras, onset = item["description"], item["extras"], item["onset"] - raw.first_time
+        text, onset = item["description"], item["onset"] - raw.first_time
+        extras = item["extras"] if set(item["extras"]) != {CLIPPED_COLUMN} else {}
         if extras or text not in notes:
             notes[text] = note_of(item, layout)
         note = notes.pop(text) if extras else notes[text]

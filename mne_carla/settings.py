@@ -14,9 +14,15 @@ __all__: list[str] = []
 
 # The columns of each setting: ours first, then those that datasets use.
 _SETTINGS = (
-    ("stim_current", "electrical_stimulation_current", "stim_intensity", "stim_amplitude"),
-    ("stim_freq", "electrical_stimulation_frequency", "stim_frequency"),
-    ("pulse_width", "electrical_stimulation_pulsewidth", "stim_pulse_width"),
+    (
+        "stim_current",
+        "electrical_stimulation_current",
+        "stim_intensity",
+        "stim_amplitude",
+        "current",
+    ),
+    ("stim_freq", "electrical_stimulation_frequency", "stim_frequency", "stim_rate"),
+    ("pulse_width", "electrical_stimulation_pulsewidth", "stim_pulse_width", "pulsewidth"),
 )
 _ALIKE = 1.05  # the ratio within which values count as one, since a rate may have been measured
 _NUMBER = re.compile(r"\d*[.,]?\d+(?:e[-+]?\d+)?", re.IGNORECASE)

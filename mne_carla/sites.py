@@ -22,7 +22,7 @@ from mne_carla.algorithms.notch import design_notch, detect_line_freq, notched_w
 from mne_carla.algorithms.regression import mean_of_trials
 from mne_carla.contacts import Layout
 from mne_carla.labels import TYPES, classify
-from mne_carla.marks import CLIPPED, find_blocks, find_marks, note_of
+from mne_carla.marks import CLIPPED_COLUMN, CLIPPED_MARK, find_blocks, find_marks, note_of
 from mne_carla.names import natural_key, site_name, split_names
 from mne_carla.notes import read_note
 from mne_carla.settings import mixed_settings, mixed_warning
@@ -32,7 +32,6 @@ __all__: list[str] = []
 
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
-CLIPPED_COLUMN = "clipped_channels"  # of the metadata, once the signals no longer show it
 BASELINE = (None, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
 
 
@@ -274,13 +273,15 @@ def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
 
 def _annotated_clipping(epochs: mne.BaseEpochs) -> list[list[str]]:
     """List for each trial what was noted as clipped in the recording that it was cut from."""
-    if epochs.annotations is None or CLIPPED not in epochs.annotations.description:
+    if epochs.annotations is None or not any(
+        CLIPPED_COLUMN in e for e in epochs.annotations.extras
+    ):
         return []
     return [
         [
             name
             for onset, duration, text, extras in marks
-            if text == CLIPPED and onset <= PERIOD[1] and onset + duration >= PERIOD[0]
+            if PERIOD[0] - duration * (text == CLIPPED_MARK) <= onset <= PERIOD[1]
             for name in split_names(extras.get(CLIPPED_COLUMN))
         ]
         for marks in epochs.get_annotations_per_epoch(with_extras=True)

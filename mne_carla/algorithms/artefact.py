@@ -23,7 +23,7 @@ _ALIKE = 0.4  # of the marked pulse's sharpness, which another pulse must reach
 _ABOVE_NOISE = 8.0  # times the usual sharpness, which it must reach too
 
 
-def find_other_pulses(signals: Array, times: Array, sfreq: float) -> list[Window]:
+def find_other_pulses(signals: Array, times: Array, sfreq: float) -> tuple[list[Window], float]:
     """Find where the pulses before and after the marked one fall, by their artefacts.
 
     The events would not do, since they lack the pulses that were dropped or never marked.
@@ -39,12 +39,14 @@ def find_other_pulses(signals: Array, times: Array, sfreq: float) -> list[Window
 
     Returns
     -------
-    list of tuple
+    lags : list of tuple
         For each neighbour, its earliest and its latest lag from the marked pulse over the trials.
+    interval : float
+        The usual time between pulses; infinite unless most epochs hold several.
     """
     lag, near = max(1, round(sfreq / 1000)), np.flatnonzero(np.abs(times) <= _MARKER_ERROR)
     if not len(near) or len(times) < 4 * lag + 4:
-        return []
+        return [], np.inf
     sharpness = _over_channels(np.abs(_bends(signals, lag)))
     # A pulse on the last sample has only half a bend.
     ends = _over_channels(np.abs(signals[..., [0, -1]] - signals[..., [lag, -1 - lag]])) * 2
@@ -52,19 +54,22 @@ def find_other_pulses(signals: Array, times: Array, sfreq: float) -> list[Window
     own = near[sharpness[:, near].argmax(axis=1)]
     peak, noise = np.median(sharpness[:, near].max(axis=1)), np.median(sharpness[:, ::lag])
     if not peak > _ABOVE_NOISE * noise:
-        return []
+        return [], np.inf
     highest = maximum_filter1d(sharpness, 2 * round(_SOONEST * sfreq / 2) + 1)
     least = max(_ALIKE * peak, _ABOVE_NOISE * noise)
     trials, samples = np.nonzero((sharpness == highest) & (sharpness > least))
     lags = times[samples] - times[own[trials]]
+    gaps = np.diff(lags)[np.diff(trials) == 0]
+    gaps = gaps[gaps > _SOONEST / 4]  # one artefact may have two equal peaks
+    interval = float(np.median(gaps)) if len(gaps) >= 3 * len(signals) else np.inf
     trials, lags = trials[np.abs(lags) >= _SOONEST], lags[np.abs(lags) >= _SOONEST]
     # A spike or a click comes in one trial, and pulses come in most.
     if 2 * len(set(trials)) < len(signals):
-        return []
+        return [], np.inf
     lags = np.sort(lags)
     groups = np.split(lags, np.flatnonzero(np.diff(lags) > _SOONEST / 2) + 1)
     fewest = max(min(2, len(signals)), len(signals) // 10)
-    return [(float(group[0]), float(group[-1])) for group in groups if len(group) >= fewest]
+    return [(float(own[0]), float(own[-1])) for own in groups if len(own) >= fewest], interval
 
 
 def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, float] | None:

@@ -28,7 +28,7 @@ class Cleaning:
     """How to clean the signals of one site.
 
     ``artefact`` is the period to bridge, in seconds, and ``others`` are those of the pulses before
-    and after it.
+    and after it. ``interval`` is the time between pulses, if an epoch holds several.
     """
 
     times: Array
@@ -36,6 +36,7 @@ class Cleaning:
     artefact: Window | None
     mains: MainsFit | None
     others: tuple[Window, ...] = ()
+    interval: float = np.inf
 
     @property
     def next_pulse(self) -> float:
@@ -174,11 +175,14 @@ def plan_cleaning(
     with serial_blas():
         cleaning = without_mains([])
         plain = cleaning.apply(witnesses.reshape(-1, len(times))).reshape(witnesses.shape)
-        if lags := find_other_pulses(plain, times, sfreq):
+        lags, interval = find_other_pulses(plain, times, sfreq)
+        # A train of artefacts spoils the fit of the mains, which then hides it.
+        interval = min(interval, find_other_pulses(witnesses, times, sfreq)[1])
+        if lags:
             cleaning = without_mains(_shifted(lags, _USUAL))
         # Between channels, a response of the hardware reference cannot hide the artefact's tail.
         cleaning = cleaning.covering(some, between=some.shape[1] > 1)
-    return replace(cleaning, others=_shifted(lags, cleaning.artefact or _USUAL))
+    return replace(cleaning, others=_shifted(lags, cleaning.artefact or _USUAL), interval=interval)
 
 
 def _shifted(lags: Sequence[Window], artefact: Window) -> tuple[Window, ...]:

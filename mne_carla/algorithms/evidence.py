@@ -28,8 +28,8 @@ _STRIKING = 1.5  # times the mean's standard deviation there
 _BLOCKS = 10  # of crowded trials, each of which is flipped as one
 _LOCAL_P = 0.01
 # The share of a contact's response that its neighbours must lack. A smooth field falls to one side
-# and rises to the other, so a lone neighbour must lack more.
-_LACKED, _LACKED_BY_ONE = 0.2, 0.4
+# and rises to the other, so neighbours on one side alone must lack more.
+_LACKED, _LACKED_AT_ONE_SIDE = 0.2, 0.4
 _FOUR_IN_FIVE = 1.3  # calibrated on recorded responses in four backgrounds, with 6 to 100 trials
 
 
@@ -110,11 +110,12 @@ class Evidence:
         freedom = (np.minimum(counts, _BLOCKS) if self.crowded else counts) / 2
         return _FOUR_IN_FIVE * stdtrit(freedom, 1 - level) * np.sqrt(np.min(ratios, axis=0))
 
-    def stand_out(self, channels: Array, neighbours: Array) -> Array:
+    def stand_out(self, channels: Array, neighbours: Array, flanked: Array) -> Array:
         """Tell whether some channels respond more than the neighbours marked in their rows.
 
         A distant source gives adjacent contacts nearly the same potential, and a near one does not.
         So a channel's difference from its neighbours must respond too, and hold a fair share of it.
+        ``flanked`` marks the channels whose neighbours lie on opposite sides.
         """
         present = neighbours[..., None] & self.good  # (n_asked, n_channels, n_trials)
         good = self.good[channels] & present.any(axis=1)
@@ -135,7 +136,7 @@ class Evidence:
         )
         own = self._plain(self.window[channels] * good[..., None], difference.leftovers)
         lacked = _covariance(self._plain(difference.window, difference.leftovers), own)
-        least = np.where(neighbours.sum(axis=1) > 1, _LACKED, _LACKED_BY_ONE)
+        least = np.where(flanked, _LACKED, _LACKED_AT_ONE_SIDE)
         return (difference.p_values() <= _LOCAL_P) & (lacked > least * _covariance(own, own))
 
     @cached_property

@@ -13,9 +13,11 @@ from mne_carla.app._names import CONTINUOUS
 from mne_carla.app._positions import write_positions
 from mne_carla.app._source import Source
 from mne_carla.app._tables import write_tsv
+from mne_carla.io._clipping import recorded_clipping
 from mne_carla.io._periods import FROM_EVENTS
 from mne_carla.io._screening import BLOCK
 from mne_carla.io._signal import BREAKS
+from mne_carla.marks import CLIPPED_COLUMN
 from mne_carla.reference._engine import SWITCH, make_plan
 from mne_carla.reference._registry import fitted_on
 from mne_carla.sites import INTRACRANIAL
@@ -31,13 +33,20 @@ def write_continuous(target: Target, source: Source, reference: Any) -> None:
     keep = plan.state.kept_rows(raw.info)
     described = mne.EvokedArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
     plan.relabel(described)
-    _write_sidecars(target, source, described.info, plan.switches() / sfreq)
+    samples = (source.epochs.events[:, 0] - raw.first_samp).tolist()
+    clipped = {
+        sample: ",".join(dict.fromkeys(out for n in names for out in plan.reached_by(n, sample)))
+        for sample, names in zip(samples, recorded_clipping(source.epochs, raw))
+    }
+    _write_sidecars(target, source, described.info, plan.switches() / sfreq, clipped)
     with atomic(target.path("ieeg.vhdr", CONTINUOUS), target.work) as header:
         chunks = (chunk.signals[keep] for chunk in plan.chunks(raw, copy=False))
         write_brainvision(header, described.info, chunks)
 
 
-def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: Any) -> None:
+def _write_sidecars(
+    target: Target, source: Source, info: mne.Info, switches: Any, clipped: dict[int, str]
+) -> None:
     raw, pulses = source.raw, source.pulses.dropna(subset="time")
     highpass, lowpass = _cutoffs(target, info)
     channels = {
@@ -59,6 +68,7 @@ def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: An
         "bad_channels": pulses["bad_channels"],
         "status": np.where(pulses["good"], "good", "bad"),
         "status_description": pulses["reason"],
+        CLIPPED_COLUMN: [clipped.get(round(time * info["sfreq"]), "") for time in pulses["time"]],
     }
     marks = [{"onset": onset, "duration": 0.0, "trial_type": SWITCH} for onset in switches]
     # The signal file's own notes may name the patient, so of them only the breaks are kept.
@@ -85,6 +95,7 @@ def _write_sidecars(target: Target, source: Source, info: mne.Info, switches: An
         "bad_channels": {"Description": "The channels that are bad in this trial only."},
         "status": {"Description": "Whether the pulse was used."},
         "status_description": {"Description": "Why the pulse was left out."},
+        CLIPPED_COLUMN: {"Description": "The channels that hold an amplifier at its limit."},
     }
     write_json(target.path("events.json", CONTINUOUS), columns, target.work)
 

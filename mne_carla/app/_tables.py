@@ -113,6 +113,9 @@ _POOLED: Columns = {
     "share": Column("float64", "Their share of the tested pairs."),
     "amplitude": Column("float64", "The median size of their first peaks, unless obscured.", "V"),
     "latency": Column("float64", "The median latency of those.", "s"),
+    "n_local": Column("Int64", "The pairs whose response is local."),
+    "n1_amplitude": Column("float64", "The median size of their N1, unless obscured.", "V"),
+    "n1_latency": Column("float64", "The median latency of those.", "s"),
 }
 BY_REGION: Columns = {
     "stim_label": Column("string", "The stimulated region. A pair in two counts for both."),

@@ -11,6 +11,7 @@ from mne.utils import logger
 
 from mne_carla._checks import check_number
 from mne_carla._logging import listing, quiet, warn
+from mne_carla.algorithms.clipping import PERIOD
 from mne_carla.io._clock import on_the_clock
 from mne_carla.io._lazy_raw import LazyRaw, Source
 from mne_carla.io._options import Options
@@ -18,10 +19,10 @@ from mne_carla.io._periods import as_annotations
 from mne_carla.io._pulses import annotation_table, table_pulses
 from mne_carla.io._recording import Recording, open_run, with_band
 from mne_carla.io._run import Run
-from mne_carla.io._screening import BLOCK, SAME_PULSE, add_bad_channels, leave_out, overlapping
+from mne_carla.io._screening import BLOCK, SAME_PULSE, add_channels, leave_out, overlapping
 from mne_carla.io._signal import GAP
 from mne_carla.io._text import Table
-from mne_carla.marks import BAD_PULSE
+from mne_carla.marks import BAD_PULSE, CLIPPED_COLUMN, CLIPPED_MARK
 from mne_carla.names import split_names
 from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, epoch_pulses, marks_pulse, recorded_layout
 
@@ -144,10 +145,14 @@ def _screen_against_signal(
         warn(f"{name} ends before {n_beyond} of its pulses. If it is truncated, download it again.")
     leave_out(pulses, outside, "outside the recording")
     for mark in recording.annotations:
+        # The annotation of a pulse is about to be replaced, and so would be what it notes.
+        if (clipped := mark["extras"].get(CLIPPED_COLUMN)) and mark["description"] != CLIPPED_MARK:
+            hit = overlapping(pulses, PERIOD, mark["onset"], mark["onset"])
+            add_channels(pulses, hit, split_names(clipped), CLIPPED_COLUMN)
         if (label := mark["description"]).lower().startswith("bad") and label != BAD_PULSE:
             hit = overlapping(pulses, options.span, mark["onset"], mark["onset"] + mark["duration"])
             if mark.get("ch_names"):
-                add_bad_channels(pulses, hit, list(mark["ch_names"]))
+                add_channels(pulses, hit, list(mark["ch_names"]))
             else:
                 leave_out(pulses, hit, "recording gap" if label.upper() == GAP else label)
     if options.drop_soz:
@@ -199,7 +204,7 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
                 "one."
             )
         sometimes = [ch for ch in part.info["bads"] if ch not in always_bad]
-        add_bad_channels(pulses, np.ones(len(pulses), dtype=bool), sometimes)
+        add_channels(pulses, np.ones(len(pulses), dtype=bool), sometimes)
         part.info["bads"] = list(always_bad)
         samples = np.rint(pulses["onset"].to_numpy() * sfreq)
         pulses["time"] = (
@@ -217,11 +222,10 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
     blocks = inside["reason"] == BLOCK
     # In a run of nothing but blocks they keep their site, so that a reference can follow it.
     named = inside["good"] if inside["good"].any() else blocks
+    kept = [*SITE_COLUMNS, CLIPPED_COLUMN] if CLIPPED_COLUMN in inside else SITE_COLUMNS
+    inside = inside.fillna({CLIPPED_COLUMN: ""})
     extras = [
-        {
-            key: row[key]
-            for key in (SITE_COLUMNS if ours else ("stim_site", "stim_contacts", "reason"))
-        }
+        {key: row[key] for key in (kept if ours else ("stim_site", "stim_contacts", "reason"))}
         for row, ours in zip(inside.to_dict("records"), named)
     ]
     if len(inside):

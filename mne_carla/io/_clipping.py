@@ -17,15 +17,20 @@ def with_recorded_clipping(epochs: mne.Epochs, raw: LazyRaw, options: Options) -
     """
     if options.highpass is None and options.interpolate is None:
         return epochs
+    note_clipped(epochs, recorded_clipping(epochs, raw))
+    return epochs
+
+
+def recorded_clipping(epochs: mne.Epochs, raw: LazyRaw) -> list[list[str]]:
+    """List the channels that reached a limit at each pulse, in the signals as recorded."""
     recorded, times = raw.as_recorded(), epochs.times[time_slice(epochs.times, *PERIOD)]
     rows = np.flatnonzero(np.isin(raw.get_channel_types(), INTRACRANIAL))
     if not len(rows) or not len(times):
-        return epochs
+        return []
     starts = epochs.events[:, 0] - raw.first_samp + round(times[0] * raw.info["sfreq"])
     names: list[list[str]] = [[] for _ in starts]
     for site in list_sites(epochs):
         data = [recorded.read_stretch(rows, k, k + len(times)) for k in starts[site.trials]]
         for trial, marks in zip(site.trials, find_clipping(np.array(data), times)):
             names[trial] = [raw.ch_names[row] for row in rows[marks]]
-    note_clipped(epochs, names)
-    return epochs
+    return names

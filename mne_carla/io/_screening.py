@@ -1,5 +1,7 @@
 """Decide which pulses are left out and why, and which channels are bad in each."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -22,11 +24,13 @@ def leave_out(pulses: pd.DataFrame, which: Array, reason: str) -> None:
     pulses["good"] = (pulses["reason"] == "").to_numpy(dtype=bool)
 
 
-def add_bad_channels(pulses: pd.DataFrame, which: Array, names: list[str]) -> None:
+def add_channels(
+    pulses: pd.DataFrame, which: Array, names: Sequence[str], column: str = "bad_channels"
+) -> None:
     """Mark channels as bad in some pulses."""
-    pulses["bad_channels"] = [
+    pulses[column] = [
         ",".join(dict.fromkeys([*split_names(cell), *names])) if chosen else cell
-        for cell, chosen in zip(pulses["bad_channels"], which)
+        for cell, chosen in zip(pulses.get(column, [""] * len(pulses)), which)
     ]
 
 
@@ -80,7 +84,7 @@ def screen_periods(pulses: pd.DataFrame, periods: list[Period], span: Window) ->
     for period in periods:
         hit = overlapping(pulses, span, period.start, period.stop)
         if period.disturbs and period.channels:
-            add_bad_channels(pulses, hit, period.channels)
+            add_channels(pulses, hit, period.channels)
         elif period.disturbs:
             reasons = {"seizure": "seizure", "bad_acq_skip": "recording gap"}
             leave_out(pulses, hit, reasons.get(period.kind, "artefact"))
@@ -135,6 +139,6 @@ def _screen_notes(
     for text in sorted(set(texts) - {""}):
         if names := listed_channels(text, layout, ch_names):
             notes.select(notes.text("status_description") == text).names("status_description")
-            add_bad_channels(pulses, texts == text, names)
+            add_channels(pulses, texts == text, names)
         else:
             leave_out(pulses, texts == text, "annotated as bad")

@@ -17,6 +17,7 @@ from mne_carla.quality._rows import SitePage, Traces
 from mne_carla.reference._prepared import PreparedSite
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._site import (
+    MOST,
     N_NEIGHBORS,
     WINDOW,
     Criteria,
@@ -42,7 +43,7 @@ def is_doubtful(site: Any, responses: Iterable[Any]) -> bool:
     unrepaired = (
         pd.notna(site.contaminated) and site.contaminated and str(site.method) != "consensus"
     )
-    return bool(unrepaired and decisions and np.mean(decisions) > 0.75)
+    return bool(unrepaired and decisions and np.mean(decisions) > MOST)
 
 
 def with_responses(

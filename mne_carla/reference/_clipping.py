@@ -1,7 +1,7 @@
 """Carry what was clipped from the signals as recorded to their re-referenced copy.
 
 A reference adds its own signal to a level stretch, after which no limit can be seen. So Epochs get
-the channels' names in their metadata, and a Raw gets annotations, which Epochs inherit.
+the channels' names in their metadata, and a Raw gets them in its annotations, which Epochs inherit.
 """
 
 from collections.abc import Callable
@@ -11,13 +11,14 @@ import mne
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.clipping import clipped_samples, find_clipping
-from mne_carla.marks import CLIPPED
+from mne_carla.algorithms.clipping import PERIOD, clipped_samples, find_clipping
+from mne_carla.marks import CLIPPED_COLUMN, CLIPPED_MARK
 from mne_carla.names import split_names
 from mne_carla.reference._containers import Instance
-from mne_carla.sites import CLIPPED_COLUMN, list_sites, note_clipped
+from mne_carla.sites import list_sites, note_clipped
 
 _JOINED = 0.2  # s; a channel's samples at the limit are one stretch if they are nearer than this
+_AT_A_PULSE = (-0.05, 0.1)  # s after an annotation
 
 
 @dataclass(frozen=True, order=True)
@@ -48,8 +49,9 @@ def find_clipped(inst: Instance, rows: Array) -> list[Clipping]:
             breaks = np.flatnonzero(np.diff(samples) > _JOINED * inst.info["sfreq"]) + 1
             runs = np.split(samples, breaks) if len(samples) else []
             found += [Clipping(run[0], run[-1], inst.ch_names[row]) for run in runs]
-        for mark in inst.annotations[inst.annotations.description == CLIPPED]:
-            ends = np.cumsum([mark["onset"] - inst.first_time, mark["duration"]])
+        for mark in (mark for mark in inst.annotations if CLIPPED_COLUMN in mark["extras"]):
+            length = mark["duration"] if mark["description"] == CLIPPED_MARK else 0.0
+            ends = np.cumsum([mark["onset"] - inst.first_time, length])
             first, last = np.rint(ends * inst.info["sfreq"]).astype(int).clip(0, inst.n_times - 1)
             names = set(split_names(mark["extras"].get(CLIPPED_COLUMN)))
             found += [Clipping(first, last, name) for name in names]
@@ -65,8 +67,22 @@ def pass_on(
         spans.setdefault((item.first, item.last), []).extend(reached_by(item.channel, item.first))
     if isinstance(out, mne.BaseEpochs):
         note_clipped(out, [spans.get((trial, trial), []) for trial in range(len(out.events))])
-    elif spans:
-        ends = np.array(list(spans)) / out.info["sfreq"]
-        extras = [{CLIPPED_COLUMN: ",".join(dict.fromkeys(names))} for names in spans.values()]
-        onsets, durations = ends[:, 0] + out.first_time, ends[:, 1] - ends[:, 0]
-        out.annotations.append(onsets, durations, [CLIPPED] * len(ends), extras=extras)
+    else:
+        for span, names in spans.items():
+            _annotate(out, np.array(span) / out.info["sfreq"] + out.first_time, names)
+
+
+def _annotate(raw: mne.io.BaseRaw, span: Array, names: list[str]) -> None:
+    """Name channels in the annotation of their pulse, or in a new one if there is none.
+
+    A new one at a pulse would be a second event there, which `mne.Epochs` refuses.
+    """
+    marks = raw.annotations
+    hosts = (span[0] - marks.onset > _AT_A_PULSE[0]) & (span[0] - marks.onset < _AT_A_PULSE[1])
+    hosts &= (span[1] - marks.onset < PERIOD[1]) & (marks.description != CLIPPED_MARK)
+    for k in np.flatnonzero(hosts):
+        known = split_names(marks.extras[k].get(CLIPPED_COLUMN))
+        marks.extras[k][CLIPPED_COLUMN] = ",".join(dict.fromkeys([*known, *names]))
+    if names and not hosts.any():
+        extras = [{CLIPPED_COLUMN: ",".join(dict.fromkeys(names))}]
+        marks.append(span[0], span[1] - span[0], CLIPPED_MARK, extras=extras)

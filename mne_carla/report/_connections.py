@@ -53,9 +53,10 @@ def connection_blocks(found: Connections) -> list[_html.Block]:
 
 
 def _table(pooled: pd.DataFrame, keys: dict[str, str]) -> str:
-    header = [*keys.values(), "Pairs tested", "Responding", "%", "First peak (µV)", "Latency (ms)"]
-    numbers = pooled[["n_tested", "n_responding", "share", "amplitude", "latency"]]
-    rounded = (numbers.astype(float) * [1, 1, 100, 1e6, 1e3]).round().astype("Int64")
+    header = [*keys.values(), "Pairs tested", "Responding", "%", "Local"]
+    header += ["Median N1 (µV)", "Latency (ms)"]
+    numbers = pooled[["n_tested", "n_responding", "share", "n_local", "n1_amplitude", "n1_latency"]]
+    rounded = (numbers.astype(float) * [1, 1, 100, 1, 1e6, 1e3]).round().astype("Int64")
     return _html.table(header, pd.concat([pooled[list(keys)], rounded], axis=1).to_numpy(object))
 
 
@@ -64,8 +65,8 @@ def _by_distance(pooled: pd.DataFrame) -> str:
     panels = _html.new_axes((11, 3), columns=3)
     measures = [
         ("share", 100, "Pairs that respond (%)"),
-        ("amplitude", 1e6, "Median size of the first peak (µV)"),
-        ("latency", 1e3, "Its median latency (ms)"),
+        ("n1_amplitude", 1e6, "Median size of N1 (µV)"),
+        ("n1_latency", 1e3, "Its median latency (ms)"),
     ]
     for ax, (key, unit, label) in zip(panels, measures):
         counts = pooled["n_tested" if key == "share" else "n_responding"]

@@ -9,10 +9,12 @@ from mne_carla._checks import check_int, check_number, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, progress, warn
 from mne_carla._typing import Verbose, Window
+from mne_carla.contacts import Layout
 from mne_carla.responses._anatomy import Anatomy
-from mne_carla.responses._rows import FEW_TRIALS, response_table
+from mne_carla.responses._rows import FEW_TRIALS, ResponseRow, response_table
 from mne_carla.responses._site import (
     ALPHA,
+    LOW_LIMIT,
     N1_WINDOW,
     N_NEIGHBORS,
     WINDOW,
@@ -23,6 +25,7 @@ from mne_carla.responses._site import (
     site_responses,
 )
 from mne_carla.sites import (
+    Site,
     check_epochs,
     check_line_freq,
     load_site,
@@ -170,7 +173,7 @@ def detect_responses(
             data = load_site(epochs, site, names, layout, n_neighbors, window)
             found = site_responses(data.with_line_freq(line_freq), names, layout, criteria)
             rows += anatomy.locate(found.rows, site.stimulated)
-            for doubt in found.doubts:
+            for doubt in [*found.doubts, *_lost_marks(site, found.rows, layout)]:
                 doubts.setdefault(doubt, []).append(site.name)
         for doubt, places in doubts.items():
             warn(f"At {listing(places)}, {doubt}")
@@ -183,3 +186,16 @@ def detect_responses(
         if empty := [site.name for site in sites if site.name not in tested]:
             warn(f"At {listing(empty)}, no channel can be tested. The column reason says why.")
     return response_table(rows)
+
+
+def _lost_marks(site: Site, rows: list[ResponseRow], layout: Layout) -> list[str]:
+    """Say if a response is large enough to be a clipped channel that has been renamed since."""
+    noted = {name for names in site.clipped for name in names}
+    gone = sorted(name for name in noted - set(layout.ch_names) if not layout.find(name))
+    large = [r.channel for r in rows if r.significant and abs(r.peak_amplitude or 0) > LOW_LIMIT]
+    if not (gone and large):
+        return []
+    return [
+        f"{listing(gone)} clipped and is no channel now, and {listing(large)} responds with "
+        "millivolts. If that is its new name, rename channels before re-referencing."
+    ]

@@ -37,12 +37,12 @@ def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     table = table.dropna(subset="significant").reset_index(drop=True)
     responds = table["significant"].astype(bool)
     sizes = (
-        table[["amplitude", "latency"]]
+        table[["amplitude", "latency", "n1_amplitude", "n1_latency"]]
         .abs()
         .where(responds & ~table["obscured"].fillna(False), axis=0)
     )
     pooled = (
-        table.assign(significant=responds, **sizes)
+        table.assign(significant=responds, local=table["local"], **sizes)
         .groupby(keys)
         .agg(
             n_participants=("participant", "nunique"),
@@ -51,6 +51,9 @@ def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
             share=("significant", "mean"),
             amplitude=("amplitude", "median"),
             latency=("latency", "median"),
+            n_local=("local", lambda local: local.sum(min_count=1)),
+            n1_amplitude=("n1_amplitude", "median"),
+            n1_latency=("n1_latency", "median"),
         )
     )
     return pooled.reset_index()

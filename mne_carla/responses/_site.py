@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter1d
 from scipy.stats import false_discovery_control
 
 from mne_carla._checks import check_interval, check_number, time_slice, window_slice
+from mne_carla._logging import listing
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.evidence import Evidence
 from mne_carla.algorithms.flips import smallest_flip_p
@@ -16,12 +17,13 @@ from mne_carla.algorithms.peaks import has_peak, largest_peak, measure_peaks
 from mne_carla.contacts import Layout
 from mne_carla.marks import CLIPPED
 from mne_carla.responses._binning import FEWEST_TRIALS, Binning
-from mne_carla.responses._rows import FEW_TRIALS, TOO_SMALL, ResponseRow
+from mne_carla.responses._rows import FEW_TRIALS, TOO_FAST, TOO_SMALL, ResponseRow
 from mne_carla.responses._trials import Trials
 from mne_carla.sites import SiteData
 
 ALPHA = 0.05
 N_NEIGHBORS = 2
+MOST = 0.75  # the share of responding channels that puts the reference in doubt
 WINDOW = (0.01, 0.3)  # s
 N1_WINDOW = (0.01, 0.05)  # s
 _USUAL_N1 = 0.02  # s; an artefact that lasts longer hides many a first peak
@@ -30,9 +32,10 @@ LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
 _TYPICAL = ((1.0, 0.015, 0.008), (0.6, 0.13, 0.04))
 _RECOVERED = 0.02  # of its artefact's height, to which a clipped channel must be back
 _RESTS = 0.002  # s, for which it must stay there
-_LOW_LIMIT = 1e-3  # V; few amplifiers have a smaller range
+LOW_LIMIT = 1e-3  # V; few amplifiers have a smaller range
 _AT_REST = -0.3  # s, from which on an earlier response must be over, or from halfway if later
 _RESTLESS_P = 0.001
+_SHORTEST_INTERVAL = 0.14  # s between pulses; under 0.12 s, artefacts pass for responses
 EARLIER = (
     "the mean before the pulse is not at rest, so the amplitudes' intervals do not hold. Either "
     "the response to the pulse before still runs, or a high-pass has spread this one back in "
@@ -97,6 +100,13 @@ def site_responses(
 ) -> SiteResponses:
     """Give a row for each of ``names``. Those that are not tested get the reason why not."""
     trials = _unclipped_trials(site, criteria.window)
+    doubts = []
+    if trials.site.names and trials.cleaning.interval < _SHORTEST_INTERVAL:
+        trials = Trials(site.without(np.ones(len(site.names), bool), TOO_FAST), criteria.window)
+        doubts.append(
+            f"pulses come under {_SHORTEST_INTERVAL} s apart, which leaves no baseline. For "
+            "trains, use hfs.compute_responses."
+        )
     site, clipped = trials.site, dict(zip(site.ch_names, map(bool, np.max(site.clipped, axis=0))))
     rows = {
         name: ResponseRow(
@@ -105,7 +115,7 @@ def site_responses(
         for name in names
     }
     if not site.names:
-        return SiteResponses(list(rows.values()), trials, [])
+        return SiteResponses(list(rows.values()), trials, doubts)
     binning, counts = Binning(trials), site.good.sum(axis=0)
     decided = np.array([smallest_flip_p(count) <= max(criteria.alpha, ALPHA) for count in counts])
     p_values, adjusted, detectable = np.full((3, len(counts)), np.nan)
@@ -120,7 +130,7 @@ def site_responses(
         level = min(criteria.alpha * (found.sum() + 1) / decided.sum(), criteria.alpha, 0.1)
         sizes = tested.detectable(binning.window(_typical(trials)), level)
         detectable[decided] = np.maximum(sizes, criteria.min_amplitude)[decided]
-        local = _local(evidence, layout.neighbours(site.names) & decided, decided, found)
+        local = _local(evidence, layout, site.names, decided, found)
     for k, name in enumerate(site.names):
         row = replace(
             rows[name],
@@ -134,7 +144,15 @@ def site_responses(
         )
         rows[name] = _measured(row, trials, k, criteria)
     responds = np.array([bool(rows[name].significant) for name in site.names])
-    return SiteResponses(list(rows.values()), trials, _doubts(trials, responds))
+    doubts = _doubts(trials, responds)
+    held = [row.channel for row in rows.values() if row.clipped and row.reason in (CLIPPED, "flat")]
+    if held and responds.mean() > MOST:
+        doubts.append(
+            f"most channels respond, and the amplifier of {listing(held)} reached its limit. If "
+            "that is in the reference, its recovery is the response. Mark it bad, and "
+            "re-reference again."
+        )
+    return SiteResponses(list(rows.values()), trials, doubts)
 
 
 def _unclipped_trials(site: SiteData, window: Window) -> Trials:
@@ -159,7 +177,7 @@ def _recovers_slowly(trials: Trials, k: int, clipped: Array) -> bool:
     sizes, noise = np.median(np.abs(signals), axis=0), np.median(signals[:, trials.before].std(1))
     start = min(time_slice(trials.times, 0, None).start, first)
     peak = start + sizes[start : first + 1].argmax()
-    height = max(sizes[peak], _LOW_LIMIT)  # a reference cancels a limit that all channels reached
+    height = max(sizes[peak], LOW_LIMIT)  # a reference cancels a limit that all channels reached
     # Passing through zero is no rest.
     rest = maximum_filter1d(sizes, 2 * round(_RESTS * trials.site.sfreq / 2) + 1)[peak : first + 1]
     return bool(rest.min() > _RECOVERED * height + 2 * noise or sizes[first:].max() > height / 2)
@@ -171,12 +189,19 @@ def _typical(trials: Trials) -> Array:
     return np.sum([h * np.exp(-0.5 * ((lags - at) / width) ** 2) for h, at, width in _TYPICAL], 0)
 
 
-def _local(evidence: Evidence, neighbours: Array, decided: Array, found: Array) -> dict[int, bool]:
+def _local(
+    evidence: Evidence, layout: Layout, names: list[str], decided: Array, found: Array
+) -> dict[int, bool]:
     """Say of each channel with a decision and a neighbour whether a source lies at it."""
+    neighbours = layout.neighbours(names) & decided
+    # Only neighbours on opposite sides cancel the slope of a field, so others are a last resort.
+    flanking = layout.flanking(names, neighbours)
+    flanked = flanking.any(axis=1)
+    neighbours[flanked] = flanking[flanked]
     known = decided & neighbours.any(axis=1)
     local, asked = np.zeros(len(known), dtype=bool), np.flatnonzero(known & found)
     if len(asked):
-        local[asked] = evidence.stand_out(asked, neighbours[asked])
+        local[asked] = evidence.stand_out(asked, neighbours[asked], flanked[asked])
     return {int(k): bool(local[k]) for k in np.flatnonzero(known)}
 
 

@@ -29,6 +29,7 @@ _STATES = {
     "flat": (_style.SKY, "v"),
     "not finite": (_style.PINK, "^"),
     "too few good trials": ("#F0E442", "P"),
+    "clipped": ("#D55E00", "d"),
 }
 VIEWS = {"From above": (0, 1), "From behind": (0, 2), "From the right": (1, 2)}
 

@@ -89,6 +89,8 @@ def test_group(bids, out):
     found = pairs[pairs["significant"]]
     expected = [2, len(pairs), len(found), len(found) / len(pairs)]
     expected += [found["amplitude"].abs().median(), found["latency"].median()]
+    expected += [found["local"].sum(), found["n1_amplitude"].abs().median()]
+    expected += [found["n1_latency"].median()]
     for stimulated in ("Amygdala", "<b>A"):
         np.testing.assert_allclose(regions.loc[stimulated, "<b>C"], expected)
     distances = read(out / "group_distances.tsv")

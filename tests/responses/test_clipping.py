@@ -145,3 +145,45 @@ def test_any_limit_is_found_with_or_without_a_baseline(limit, excess, sign, base
     if baseline:
         epochs.apply_baseline((None, -0.02))
     assert marked(mc.detect_responses(mc.Monopolar(["f"]).fit_transform(epochs))) == {"a"}
+
+
+def test_a_recording_keeps_its_events_and_their_codes():
+    raw = to_raw(overloaded()[0])
+    clean = mc.Bipolar().fit_transform(raw)
+    (before, codes), (after, codes_after) = map(mne.events_from_annotations, (raw, clean))
+    assert np.array_equal(after, before) and codes_after == codes
+    epochs = mne.Epochs(clean, after, codes, -0.5, 0.9, None, preload=True)
+    assert len(marked(mc.detect_responses(epochs))) == 6
+
+
+def test_marks_survive_where_the_pulses_are_not_annotated():
+    raw = to_raw(overloaded()[0])
+    events, codes = mne.events_from_annotations(raw)
+    raw.set_annotations(mne.Annotations([0.1], [0], ["talks"]))
+    clean = mc.CommonMedian().fit_transform(raw)
+    assert mne.events_from_annotations(clean)[1]["talks"] == 1
+    epochs = mne.Epochs(clean, events, codes, -0.5, 0.9, None, preload=True)
+    assert marked(mc.detect_responses(epochs)) == HELD
+
+
+def test_marks_survive_in_the_continuous_output(tmp_path):
+    path = write_bids(overloaded(500)[0], tmp_path / "bids")
+    options = {"detect": True, "continuous": True, "report": False, "highpass": 0.5}
+    mc.run_batch(path.root, tmp_path / "out", method="bipolar", **options)
+    stored = mc.read_derivatives(tmp_path / "out")
+    table = mc.detect_responses(mc.make_ccep_epochs(stored.read_raw(), tmax=0.9), verbose="error")
+    assert marked(table) == marked(stored.detections) >= {"B2-B3", "B3-B4"}
+
+
+@pytest.mark.parametrize("reference", [mc.CommonAverage(), mc.Monopolar("C7")])
+def test_a_clipped_channel_in_a_plain_reference_warns(reference):
+    clean = reference.fit_transform(overloaded()[0])
+    with pytest.warns(RuntimeWarning, match="most channels respond, .*C7.* reached its limit"):
+        mc.detect_responses(clean)
+
+
+def test_a_clipped_channel_that_was_renamed_warns():
+    clean = mc.CommonMedian().fit_transform(overloaded()[0])
+    assert marked(mc.detect_responses(clean.copy().drop_channels("B3"))) == HELD - {"B3"}
+    with pytest.warns(RuntimeWarning, match="B3 clipped and is no channel now, and H3 responds"):
+        mc.detect_responses(clean.rename_channels({"B3": "H3"}))

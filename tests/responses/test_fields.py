@@ -73,6 +73,14 @@ def test_local_follows_the_rows_and_columns_of_a_grid(known_from):
     assert detect(epochs, contacts=contacts)["local"].tolist() == (row == 1).tolist()
 
 
+def test_a_slope_across_a_grid_has_no_source_at_its_edges():
+    row, column = np.divmod(LEAD, 5)
+    contacts = pd.DataFrame({"name": noise().ch_names, "row": row, "column": column})
+    table = detect(with_field(100e-6 * (row + 1)), contacts=contacts)
+    assert table["significant"].all()
+    assert not table["local"].any()
+
+
 @pytest.mark.slow
 def test_local_under_the_null(shared):
     """All contacts of a lead have the same response in real background, so none stands out."""
@@ -141,6 +149,12 @@ def paced(interval, response, n_pulses=24):
     return make_epochs(trials, 1000, [f"A{k + 1}" for k in range(16)])
 
 
+def test_an_artefact_with_two_equal_peaks_is_one_pulse():
+    epochs = paced(0.333, lambda t: bump(t, 0.03, -1e-4))
+    view(epochs)[:] = view(epochs).clip(-1e-3, 1e-3).round(4)
+    assert "pulses too fast" not in set(detect(epochs, line_freq=None, verbose="error")["reason"])
+
+
 @pytest.mark.parametrize("interval", [0.333, 0.5, 0.65])
 def test_the_next_pulse_is_no_response(interval):
     table = detect(paced(interval, lambda t: bump(t, 0.03, -1e-4)), line_freq=50)
@@ -152,6 +166,14 @@ def test_the_window_ends_at_the_next_pulse():
     with pytest.warns(RuntimeWarning, match=r"next pulse comes within the window.*0.20 s"):
         table = detect(paced(0.2, lambda t: bump(t, 0.03, -1e-4)))
     assert table.index[table["significant"]].tolist() == ["A1"]
+
+
+@pytest.mark.parametrize("interval", [0.11, 0.08, 0.033, 0.02])
+def test_pulses_that_leave_no_baseline_get_no_decision(interval):
+    with pytest.warns(RuntimeWarning, match="leaves no baseline|no channel can be tested"):
+        table = detect(paced(interval, lambda t: 0 * t, n_pulses=120)[30:60])
+    assert set(table["reason"]) == {"pulses too fast"}
+    assert table["significant"].isna().all()
 
 
 def test_an_earlier_response_that_still_runs_warns():
