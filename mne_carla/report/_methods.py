@@ -85,7 +85,7 @@ def methods_html(account: Account, sites: pd.DataFrame, min_amplitude: float | N
             "within two of a stimulated one were not tested, nor were those whose amplifier was "
             "still recovering from its limit. A response was called local if its difference from "
             "the neighbouring contacts passed the same test (p ≤ 0.01) and held a fifth of it, or "
-            "two fifths beside a single neighbour."
+            "two fifths if they lay on one side only."
         )
     body = " ".join(filter(None, sentences))
     cited = [_html.paragraph(full, "small") for short, full in CITATIONS.items() if short in body]
