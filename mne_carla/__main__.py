@@ -2,7 +2,7 @@
 
 import sys
 
-from mne_carla.app._cli import main
+from mne_carla.cli._main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from mne_carla.contacts import Layout
-from mne_carla.notes import read_note
+from mne_carla.core.contacts import Layout
+from mne_carla.core.notes import read_note
 from tests.helpers import make_raw
 
 LEADS = ["A", "B'", "9Ld", "19Ld", "F", "I", "S", "MA", "RB-M"]

@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import mne_carla
-from mne_carla.app._arguments import _make_parser
+from mne_carla.cli._arguments import _make_parser
 
 ROOT = Path(__file__).parent.parent
 PINNED = ROOT / "tests" / "data" / "api.txt"

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.agreement import unit_rows
+from mne_carla.algorithms.referencing.agreement import unit_rows
 
 _EXACT = 12  # up to this many trials, every pattern of signs is tried
 _DRAWS = 2048

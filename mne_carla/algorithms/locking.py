@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.agreement import unit_rows
 from mne_carla.algorithms.flips import mean_p_values
+from mne_carla.algorithms.referencing.agreement import unit_rows
 from mne_carla.algorithms.regression import centre, without
 from mne_carla.algorithms.spikes import bin_times
 

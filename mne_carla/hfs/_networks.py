@@ -9,9 +9,9 @@ from mne_carla._checks import check_number
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Array
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import split_names
 from mne_carla.hfs._read import POSITION
-from mne_carla.names import split_names
 
 
 def require_columns(table: pd.DataFrame, columns: Sequence[str], advice: str) -> None:

@@ -8,11 +8,11 @@ import pandas as pd
 from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
-from mne_carla.io._electrodes import Electrode, read_electrodes
+from mne_carla.core.names import Names, parse_name, split_names
 from mne_carla.io._options import Options
 from mne_carla.io._pulses import sidecar_pulses
-from mne_carla.io._run import Run, RunPath
-from mne_carla.names import Names, parse_name, split_names
+from mne_carla.io.bids._electrodes import Electrode, read_electrodes
+from mne_carla.io.bids._run import Run, RunPath
 
 POSITION = ["stim_x", "stim_y", "stim_z"]
 

@@ -12,7 +12,7 @@ from mne_carla._checks import check_int, check_interval, check_number, time_slic
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn, warn_powerless
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms import asymmetry, comb
+from mne_carla.algorithms.responses import asymmetry, comb
 from mne_carla.hfs._trains import Train, iter_trains
 
 WINDOW, BASELINE = (0.25, 2.25), (-2.25, -0.25)

@@ -12,14 +12,14 @@ import pandas as pd
 from mne_carla._checks import check_interval, check_number, time_slice
 from mne_carla._logging import listing, quiet, warn
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms import comb
-from mne_carla.algorithms.asymmetry import pulse_phases
-from mne_carla.io._signal import safe_to_read
-from mne_carla.marks import BAD_PULSE
-from mne_carla.names import split_names
+from mne_carla.algorithms.responses import comb
+from mne_carla.algorithms.responses.asymmetry import pulse_phases
+from mne_carla.core.marks import BAD_PULSE
+from mne_carla.core.names import split_names
+from mne_carla.core.sites import pick_names, recorded_layout
+from mne_carla.core.usability import signal_faults
+from mne_carla.io.formats._signal import safe_to_read
 from mne_carla.reference._registry import fitted_on
-from mne_carla.sites import pick_names, recorded_layout
-from mne_carla.usability import signal_faults
 
 _MARGIN = 0.75  # s read beyond the baseline and the train, and faded out
 _HITS = 20  # samples at the very top or bottom of a signal that mean clipping

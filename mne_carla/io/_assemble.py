@@ -11,20 +11,26 @@ from mne.utils import logger
 
 from mne_carla._checks import check_number
 from mne_carla._logging import listing, quiet, warn
-from mne_carla.algorithms.clipping import PERIOD
+from mne_carla.algorithms.cleaning.clipping import PERIOD
+from mne_carla.core.marks import BAD_PULSE, CLIPPED_COLUMN, CLIPPED_MARK
+from mne_carla.core.names import split_names
+from mne_carla.core.sites import (
+    INTRACRANIAL,
+    SITE_COLUMNS,
+    epoch_pulses,
+    marks_pulse,
+    recorded_layout,
+)
 from mne_carla.io._clock import on_the_clock
 from mne_carla.io._lazy_raw import LazyRaw, Source
 from mne_carla.io._options import Options
 from mne_carla.io._periods import as_annotations
 from mne_carla.io._pulses import annotation_table, table_pulses
 from mne_carla.io._recording import Recording, open_run, with_band
-from mne_carla.io._run import Run
 from mne_carla.io._screening import BLOCK, SAME_PULSE, add_channels, leave_out, overlapping
-from mne_carla.io._signal import GAP
 from mne_carla.io._text import Table
-from mne_carla.marks import BAD_PULSE, CLIPPED_COLUMN, CLIPPED_MARK
-from mne_carla.names import split_names
-from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, epoch_pulses, marks_pulse, recorded_layout
+from mne_carla.io.bids._run import Run
+from mne_carla.io.formats._signal import GAP
 
 GUESSED = ("inferred", "earlier note")  # the values of site_source that a person should check
 _ADVICE = {

@@ -4,10 +4,10 @@ import mne
 import numpy as np
 
 from mne_carla._checks import time_slice
-from mne_carla.algorithms.clipping import PERIOD, find_clipping
+from mne_carla.algorithms.cleaning.clipping import PERIOD, find_clipping
+from mne_carla.core.sites import INTRACRANIAL, list_sites, note_clipped
 from mne_carla.io._lazy_raw import LazyRaw
 from mne_carla.io._options import Options
-from mne_carla.sites import INTRACRANIAL, list_sites, note_clipped
 
 
 def with_recorded_clipping(epochs: mne.Epochs, raw: LazyRaw, options: Options) -> mne.Epochs:

@@ -7,8 +7,8 @@ from mne.utils import logger
 
 from mne_carla._logging import warn
 from mne_carla._typing import Array
-from mne_carla.io._signal import Signal
 from mne_carla.io._text import Table
+from mne_carla.io.formats._signal import Signal
 
 
 def on_the_clock(table: Table, signal: Signal, duration: float | None, path: Path) -> Table:

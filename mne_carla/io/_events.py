@@ -10,11 +10,11 @@ import pandas as pd
 from mne_carla._checks import check_option
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import site_name, split_names
+from mne_carla.core.notes import read_note, warn_unread
+from mne_carla.core.sites import SITE_COLUMNS, read_site_label
 from mne_carla.io._text import NUMBER, Table, parse_numbers, restore_types
-from mne_carla.names import site_name, split_names
-from mne_carla.notes import read_note, warn_unread
-from mne_carla.sites import SITE_COLUMNS, read_site_label
 
 DISTURBANCES = ("artefact", "artifact", "seizure")
 _SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import signal
 
 from mne_carla._typing import Array
-from mne_carla.io._signal import Signal
+from mne_carla.io.formats._signal import Signal
 
 _BUDGET = 2**21  # values filtered at a time, which bounds the memory of the filter's margins
 _SETTLED = 1e-7  # what is left of the filter's start-up where a margin ends

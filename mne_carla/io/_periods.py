@@ -7,11 +7,11 @@ import mne
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import split_names
+from mne_carla.core.sites import read_site_label
 from mne_carla.io._events import DISTURBANCES, event_kinds
 from mne_carla.io._text import Table
-from mne_carla.names import split_names
-from mne_carla.sites import read_site_label
 
 FROM_EVENTS = {"source": "events"}  # the extras of an annotation that a row was made into
 

@@ -8,17 +8,23 @@ import pandas as pd
 
 from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
-from mne_carla.contacts import Layout
-from mne_carla.io._contacts import read_channels
+from mne_carla.core.contacts import Layout
+from mne_carla.core.marks import find_marks
+from mne_carla.core.notes import warn_unread
+from mne_carla.core.sites import (
+    INTRACRANIAL,
+    SITE_COLUMNS,
+    find_pulses,
+    recorded_layout,
+    warn_of_blocks,
+)
 from mne_carla.io._events import find_stimulations
 from mne_carla.io._options import Options
 from mne_carla.io._periods import Period, find_periods
-from mne_carla.io._run import Run, RunPath
 from mne_carla.io._screening import screen, screen_periods
 from mne_carla.io._text import Table, read_table
-from mne_carla.marks import find_marks
-from mne_carla.notes import warn_unread
-from mne_carla.sites import INTRACRANIAL, SITE_COLUMNS, find_pulses, recorded_layout, warn_of_blocks
+from mne_carla.io.bids._contacts import read_channels
+from mne_carla.io.bids._run import Run, RunPath
 
 
 @fill_doc

@@ -13,13 +13,13 @@ from mne_bids.config import BIDS_TO_MNE_FRAMES
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.io._contacts import describe_channels, read_channels
-from mne_carla.io._formats import open_signal
-from mne_carla.io._run import Run
-from mne_carla.io._signal import RawSignal, Signal, safe_to_read, volts_per
+from mne_carla.core.names import Names
+from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io._text import json_number
-from mne_carla.names import Names
-from mne_carla.sites import INTRACRANIAL
+from mne_carla.io.bids._contacts import describe_channels, read_channels
+from mne_carla.io.bids._run import Run
+from mne_carla.io.formats._open import open_signal
+from mne_carla.io.formats._signal import RawSignal, Signal, safe_to_read, volts_per
 
 _PLAUSIBLE = (1e-8, 0.1)  # V; the spread of a typical channel lies far inside this
 

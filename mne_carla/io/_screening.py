@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.series import FASTEST_PULSES
-from mne_carla.contacts import Layout
+from mne_carla.algorithms.pulses.series import FASTEST_PULSES
+from mne_carla.core.contacts import Layout
+from mne_carla.core.marks import LONGEST_PULSE
+from mne_carla.core.names import split_names
 from mne_carla.io._events import is_judged
 from mne_carla.io._periods import Period, listed_channels
 from mne_carla.io._text import Table
-from mne_carla.marks import LONGEST_PULSE
-from mne_carla.names import split_names
 
 SAME_PULSE = 0.02  # s; rows closer than this cannot be two pulses
 BLOCK = "block of pulses"

@@ -10,10 +10,10 @@ from mne_carla._checks import check_number
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.algorithms.cleaning import plan_cleaning
+from mne_carla.algorithms.cleaning.plan import plan_cleaning
 from mne_carla.algorithms.outliers import FEWEST, find_outliers
 from mne_carla.algorithms.regression import centre
-from mne_carla.sites import SiteData, iter_sites
+from mne_carla.core.sites import SiteData, iter_sites
 
 MIN_RETENTION = 0.4
 

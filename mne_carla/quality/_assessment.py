@@ -10,22 +10,22 @@ from scipy import stats
 
 from mne_carla._logging import quiet
 from mne_carla._typing import Array
-from mne_carla.algorithms.optimum import share_size
-from mne_carla.analysis.verdict import usual_verdict
-from mne_carla.contacts import Layout
+from mne_carla.algorithms.referencing.optimum import share_size
+from mne_carla.core.contacts import Layout
+from mne_carla.core.settings import mixed_warning
+from mne_carla.core.sites import BASELINE, SiteData
+from mne_carla.core.verdict import usual_verdict
 from mne_carla.quality._contamination import ContaminationResult, describe
 from mne_carla.quality._dependence import R2Result, r2_at_sizes, site_r2
 from mne_carla.quality._rows import ChannelRow, SiteRow
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import CommonReference
-from mne_carla.reference._engine import apply_in_place
 from mne_carla.reference._grouped import Grouped
 from mne_carla.reference._per_site import SiteAverage
-from mne_carla.reference._prepared import PreparedSite
 from mne_carla.reference._results import SiteResult
+from mne_carla.reference.engine._plan import apply_in_place
+from mne_carla.reference.engine._prepared import PreparedSite
 from mne_carla.responses._crp import crp_table
-from mne_carla.settings import mixed_warning
-from mne_carla.sites import BASELINE, SiteData
 
 # The paper's conditions, as columns of the table of sites.
 CONDITIONS = {

@@ -14,14 +14,14 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing, progress, quiet, warn_powerless
 from mne_carla._typing import Window
 from mne_carla.algorithms.bands import BANDS
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.sites import SiteData, iter_sites, list_sites, site_subsets
 from mne_carla.quality._artefacts import MIN_RETENTION, site_artefacts
 from mne_carla.quality._dependence import site_correlation, site_r2
 from mne_carla.quality._phase import site_itpc
 from mne_carla.quality._spectra import site_spectrum
 from mne_carla.quality._task import compute_task_response
 from mne_carla.reference._registry import as_reference, fitted_on, make_reference
-from mne_carla.sites import SiteData, iter_sites, list_sites, site_subsets
 
 Measure = Callable[[SiteData, SiteData], float]  # of a site re-referenced, and as recorded
 

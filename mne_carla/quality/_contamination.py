@@ -11,14 +11,14 @@ from mne_carla._checks import check_interval, check_number, draw_seed, time_slic
 from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.crp import FIRST_LENGTH
-from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.analysis.verdict import Verdict, finding, judge
+from mne_carla.algorithms.responses.crp import FIRST_LENGTH
+from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.sites import BASELINE, SiteData, check_line_freq, iter_sites
+from mne_carla.core.verdict import Verdict, finding, judge
 from mne_carla.quality._similarity import Similarity, measure_spread, peak_latencies, spearman
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.responses._crp import crp_table
-from mne_carla.sites import BASELINE, SiteData, check_line_freq, iter_sites
 
 
 @fill_doc

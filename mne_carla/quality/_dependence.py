@@ -13,11 +13,11 @@ from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.bands import band_signal
-from mne_carla.algorithms.notch import design_notch, notched_window
-from mne_carla.algorithms.ranking import score_channels
-from mne_carla.contacts import Layout
+from mne_carla.algorithms.cleaning.notch import design_notch, notched_window
+from mne_carla.algorithms.referencing.ranking import score_channels
+from mne_carla.core.contacts import Layout
+from mne_carla.core.sites import SiteData, as_trials, check_line_freq, iter_sites
 from mne_carla.quality._similarity import correlate_rows, mean_over_pairs
-from mne_carla.sites import SiteData, as_trials, check_line_freq, iter_sites
 
 
 @fill_doc

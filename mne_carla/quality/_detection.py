@@ -11,10 +11,11 @@ import pandas as pd
 from mne_carla._checks import time_slice
 from mne_carla._typing import Array
 from mne_carla.algorithms.spikes import bin_times
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.sites import SiteData, iter_sites, list_sites, recorded_layout
 from mne_carla.quality._assessment import Assessment, Inspection
 from mne_carla.quality._rows import SitePage, Traces
-from mne_carla.reference._prepared import PreparedSite
+from mne_carla.reference.engine._prepared import PreparedSite
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._site import (
     MOST,
@@ -26,7 +27,6 @@ from mne_carla.responses._site import (
     site_responses,
 )
 from mne_carla.responses._trials import Trials
-from mne_carla.sites import SiteData, iter_sites, list_sites, recorded_layout
 
 _START = -0.04  # s
 _POINTS = 128  # keeps a report of 100 sites and 200 channels under 30 MB

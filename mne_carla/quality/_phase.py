@@ -10,8 +10,8 @@ from mne_carla._checks import check_interval, check_number, time_slice, window_s
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn_powerless
 from mne_carla._typing import Array, Window
-from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.sites import SiteData, iter_sites, list_sites, warn_if_mixed
+from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.sites import SiteData, iter_sites, list_sites, warn_if_mixed
 
 
 @fill_doc

@@ -9,8 +9,8 @@ from scipy import signal
 from mne_carla._checks import check_interval, check_number, time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
-from mne_carla.algorithms.cleaning import plan_cleaning
-from mne_carla.sites import SiteData, as_trials, iter_sites
+from mne_carla.algorithms.cleaning.plan import plan_cleaning
+from mne_carla.core.sites import SiteData, as_trials, iter_sites
 
 
 @fill_doc

@@ -10,14 +10,14 @@ import pandas as pd
 from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Verbose, Window
-from mne_carla.algorithms.ranking import RANKINGS
-from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.analysis.verdict import SMALLEST_GROUP, Lack, usual_verdict
+from mne_carla.algorithms.referencing.ranking import RANKINGS
+from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.verdict import SMALLEST_GROUP, Lack, usual_verdict
 from mne_carla.reference._carla import CARLA, CARLAResult, check_size, search
 from mne_carla.reference._consensus import ConsensusResult, consensus_doubts, consensus_result
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._results import SiteResult
-from mne_carla.reference._state import SiteRules
+from mne_carla.reference.engine._state import SiteRules
 
 # Of a typical mean's noise energy. A departure of this size adds about 7 % to the error.
 _DEPARTURE = 0.15

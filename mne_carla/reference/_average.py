@@ -11,10 +11,10 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, FilePath, Verbose
 from mne_carla.reference._common import CommonReference
-from mne_carla.reference._containers import Instance
-from mne_carla.reference._engine import training_blocks
-from mne_carla.reference._state import Context
 from mne_carla.reference._white_matter import find_white_matter
+from mne_carla.reference.engine._containers import Instance
+from mne_carla.reference.engine._plan import training_blocks
+from mne_carla.reference.engine._state import Context
 
 
 class _AllChannels(CommonReference):

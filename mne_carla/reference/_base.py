@@ -13,11 +13,11 @@ from mne_carla._checks import check_int, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level, quiet
 from mne_carla._typing import Verbose
-from mne_carla.reference import _engine
-from mne_carla.reference._containers import Instance, as_instance
-from mne_carla.reference._engine import Operator
-from mne_carla.reference._prepared import PreparedSite
-from mne_carla.reference._state import Context, FitState, SiteRules, survey
+from mne_carla.reference.engine import _plan as _engine
+from mne_carla.reference.engine._containers import Instance, as_instance
+from mne_carla.reference.engine._plan import Operator
+from mne_carla.reference.engine._prepared import PreparedSite
+from mne_carla.reference.engine._state import Context, FitState, SiteRules, survey
 
 InstanceT = TypeVar("InstanceT", mne.BaseEpochs, mne.io.BaseRaw, mne.Evoked)
 

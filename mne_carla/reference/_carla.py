@@ -12,11 +12,10 @@ from mne_carla._checks import check_int, check_number, check_option, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Verbose, Window
-from mne_carla.algorithms.optimum import first_peak, global_optimum, smallest_size
-from mne_carla.algorithms.ranking import RANKINGS, median_anchor, score_channels
-from mne_carla.algorithms.zeta import MAX_CHANNELS, compute_zeta, draw_resamples
-from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.reference._containers import Instance
+from mne_carla.algorithms.referencing.optimum import first_peak, global_optimum, smallest_size
+from mne_carla.algorithms.referencing.ranking import RANKINGS, median_anchor, score_channels
+from mne_carla.algorithms.referencing.zeta import MAX_CHANNELS, compute_zeta, draw_resamples
+from mne_carla.core.analysis import SiteAnalysis
 from mne_carla.reference._per_site import (
     FEW_CHANNELS,
     FEW_TRIALS,
@@ -24,7 +23,8 @@ from mne_carla.reference._per_site import (
     notch_doubts,
 )
 from mne_carla.reference._results import SiteResult
-from mne_carla.reference._state import FitState
+from mne_carla.reference.engine._containers import Instance
+from mne_carla.reference.engine._state import FitState
 
 _OUTNUMBERED = (
     "its channels disagree with a clearly larger group of channels, as happens when the hardware "

@@ -9,15 +9,15 @@ from mne_carla._checks import check_option, time_slice
 from mne_carla._logging import warn
 from mne_carla._typing import Array
 from mne_carla.algorithms.regression import centre, mean_of, regress
-from mne_carla.names import is_bipolar
+from mne_carla.core.names import is_bipolar
+from mne_carla.core.sites import BASELINE, epoch_pulses, find_pulses
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._containers import Instance
-from mne_carla.reference._engine import (
+from mne_carla.reference.engine._containers import Instance
+from mne_carla.reference.engine._plan import (
     Operator,
     training_blocks,
 )
-from mne_carla.reference._state import Context, SiteRules
-from mne_carla.sites import BASELINE, epoch_pulses, find_pulses
+from mne_carla.reference.engine._state import Context, SiteRules
 
 
 def prestimulus(times: Array) -> slice:

@@ -16,19 +16,19 @@ from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.regression import calm_part, centre
-from mne_carla.names import site_name
+from mne_carla.core.names import site_name
+from mne_carla.core.sites import split_sites
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
-from mne_carla.reference._containers import Instance, read_block
-from mne_carla.reference._engine import (
+from mne_carla.reference.engine._containers import Instance, read_block
+from mne_carla.reference.engine._pieces import find_pieces
+from mne_carla.reference.engine._plan import (
     Operator,
     picked_rows,
     piece_context,
     training_blocks,
 )
-from mne_carla.reference._pieces import find_pieces
-from mne_carla.reference._state import Context
-from mne_carla.sites import split_sites
+from mne_carla.reference.engine._state import Context
 
 
 @dataclass(frozen=True, eq=False)

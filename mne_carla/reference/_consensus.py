@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mne_carla._docs import fill_doc
-from mne_carla.algorithms.agreement import MIN_TRIALS
-from mne_carla.algorithms.consensus import Consensus
-from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.analysis.verdict import SMALLEST_GROUP
+from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
+from mne_carla.algorithms.referencing.consensus import Consensus
+from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.verdict import SMALLEST_GROUP
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._results import SiteResult
 

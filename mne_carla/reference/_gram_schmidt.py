@@ -8,12 +8,12 @@ from mne_carla._typing import Array
 from mne_carla.algorithms.regression import calm_part, mean_of, regress
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
-from mne_carla.reference._containers import Instance
-from mne_carla.reference._engine import (
+from mne_carla.reference.engine._containers import Instance
+from mne_carla.reference.engine._plan import (
     Operator,
     training_blocks,
 )
-from mne_carla.reference._state import Context
+from mne_carla.reference.engine._state import Context
 
 
 def _mean_of_others(block: Array, usable: Array) -> Array:

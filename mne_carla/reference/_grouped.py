@@ -11,15 +11,15 @@ from sklearn.base import clone
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Verbose
+from mne_carla.core.sites import TooFewChannelsError
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._containers import Instance
-from mne_carla.reference._engine import (
+from mne_carla.reference.engine._containers import Instance
+from mne_carla.reference.engine._plan import (
     Operator,
     make_context,
     run,
 )
-from mne_carla.reference._state import Context, SiteRules
-from mne_carla.sites import TooFewChannelsError
+from mne_carla.reference.engine._state import Context, SiteRules
 
 
 @fill_doc

@@ -11,15 +11,15 @@ from mne_carla._checks import check_option
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Verbose
-from mne_carla.contacts import Place
-from mne_carla.labels import LONGEST_SHAFT
-from mne_carla.names import is_bipolar
+from mne_carla.core.contacts import Place
+from mne_carla.core.labels import LONGEST_SHAFT
+from mne_carla.core.names import is_bipolar
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._containers import Instance, glimpses
-from mne_carla.reference._engine import (
+from mne_carla.reference.engine._containers import Instance, glimpses
+from mne_carla.reference.engine._plan import (
     Operator,
 )
-from mne_carla.reference._state import Context
+from mne_carla.reference.engine._state import Context
 
 _LONGEST = {"ecog": 16, "eeg": LONGEST_SHAFT}  # contacts in a line, by the type of channel
 

@@ -8,9 +8,9 @@ import pandas as pd
 from mne_carla._checks import check_number, check_option
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Verbose, Window
-from mne_carla.algorithms.optimum import share_size
-from mne_carla.algorithms.ranking import RANKINGS, score_channels
-from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.algorithms.referencing.optimum import share_size
+from mne_carla.algorithms.referencing.ranking import RANKINGS, score_channels
+from mne_carla.core.analysis import SiteAnalysis
 from mne_carla.reference._per_site import SiteAverage, notch_doubts
 from mne_carla.reference._results import SiteResult
 

@@ -44,8 +44,8 @@ def apply_reference(inst: T, reference: Any) -> T:
     import mne
 
     from mne_carla._logging import log_level, quiet
-    from mne_carla.reference._engine import apply_in_place
     from mne_carla.reference._registry import fitted_on
+    from mne_carla.reference.engine._plan import apply_in_place
 
     if not isinstance(inst, mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked):
         raise TypeError(f"Expected Epochs, Raw or Evoked; got {type(inst).__name__}.")

@@ -14,15 +14,10 @@ from mne_carla._checks import check_interval, window_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, FilePath, Verbose, Window
-from mne_carla.algorithms.notch import RING_TIME
+from mne_carla.algorithms.cleaning.notch import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
-from mne_carla.analysis.site import SiteAnalysis
-from mne_carla.reference._common import CommonReference, prestimulus, warn_if_bipolar
-from mne_carla.reference._containers import Instance
-from mne_carla.reference._prepared import PreparedSite
-from mne_carla.reference._results import SiteResult
-from mne_carla.reference._state import Context, SiteRules
-from mne_carla.sites import (
+from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.sites import (
     Site,
     check_line_freq,
     epoch_pulses,
@@ -31,6 +26,11 @@ from mne_carla.sites import (
     split_sites,
     warn_of_blocks,
 )
+from mne_carla.reference._common import CommonReference, prestimulus, warn_if_bipolar
+from mne_carla.reference._results import SiteResult
+from mne_carla.reference.engine._containers import Instance
+from mne_carla.reference.engine._prepared import PreparedSite
+from mne_carla.reference.engine._state import Context, SiteRules
 
 FEW_TRIALS = 5
 FEW_CHANNELS = 8

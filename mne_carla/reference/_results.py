@@ -9,8 +9,8 @@ import numpy as np
 from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.ranking import score_channels
-from mne_carla.analysis.site import SiteAnalysis
+from mne_carla.algorithms.referencing.ranking import score_channels
+from mne_carla.core.analysis import SiteAnalysis
 
 
 @fill_doc

@@ -18,7 +18,7 @@ from mne_carla._version import __version__
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import GROUP, registered
 from mne_carla.reference._results import SiteResult
-from mne_carla.reference._state import FitState
+from mne_carla.reference.engine._state import FitState
 
 FORMAT, FORMAT_VERSION = "mne-carla reference", 2
 _TUPLES_OF_VERSION_1 = ["window", "by", "warnings"]

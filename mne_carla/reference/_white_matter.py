@@ -12,7 +12,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Array, FilePath
 from mne_carla.algorithms.regression import centre
-from mne_carla.sites import as_trials, iter_sites, pick_names, recorded_layout
+from mne_carla.core.sites import as_trials, iter_sites, pick_names, recorded_layout
 
 _LARGE = 4.0  # times a typical channel's own power
 # FreeSurfer's codes. Gray includes the deep nuclei, hippocampus and amygdala.

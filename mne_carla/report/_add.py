@@ -12,6 +12,7 @@ from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, quiet
 from mne_carla._typing import Window
+from mne_carla.core.sites import check_epochs, list_sites, site_subsets
 from mne_carla.quality._assessment import Inspection
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
 from mne_carla.quality._contamination import check_contamination
@@ -21,13 +22,12 @@ from mne_carla.quality._rows import SitePage
 from mne_carla.reference._account import account_of
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._per_site import SiteAverage
-from mne_carla.reference._prepared import prepare_site
 from mne_carla.reference._registry import as_reference, fitted_on
+from mne_carla.reference.engine._prepared import prepare_site
 from mne_carla.report import _html
 from mne_carla.report._sections import R2_CAVEAT, page_blocks
 from mne_carla.report._site import contamination_figure, render_site, worst_contamination
 from mne_carla.responses._site import check_min_amplitude
-from mne_carla.sites import check_epochs, list_sites, site_subsets
 
 
 @fill_doc

@@ -11,8 +11,8 @@ import numpy as np
 from matplotlib.colors import to_hex
 
 from mne_carla._logging import listing
-from mne_carla.contacts import Layout
-from mne_carla.names import pair_key
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import pair_key
 from mne_carla.quality._detection import is_doubtful
 from mne_carla.quality._rows import SitePage
 from mne_carla.report import _html

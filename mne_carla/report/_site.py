@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
-from mne_carla.analysis.verdict import finding
+from mne_carla.core.sites import site_subsets
+from mne_carla.core.verdict import finding
 from mne_carla.quality._assessment import Assessment, Inspection
 from mne_carla.quality._contamination import ContaminationResult, add_metrics
 from mne_carla.quality._rows import SitePage
 from mne_carla.reference._carla import CARLAResult
 from mne_carla.reference._components import site_key
 from mne_carla.reference._consensus import ConsensusAverage
-from mne_carla.reference._prepared import prepare_site
+from mne_carla.reference.engine._prepared import prepare_site
 from mne_carla.report import _html
-from mne_carla.sites import site_subsets
 from mne_carla.viz import _signals
 from mne_carla.viz._quality import draw_shared_signal
 from mne_carla.viz._style import BLUE, ORANGE, styled

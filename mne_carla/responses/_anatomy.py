@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.sites import positions_of, recorded_layout
 from mne_carla.responses._rows import REGIONS_APART, ResponseRow
-from mne_carla.sites import positions_of, recorded_layout
 
 
 class Anatomy:

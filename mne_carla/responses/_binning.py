@@ -7,8 +7,8 @@ import numpy as np
 
 from mne_carla._checks import time_slice
 from mne_carla._typing import Array
-from mne_carla.algorithms.evidence import Evidence, triangular_bins
-from mne_carla.algorithms.whitening import ORDER
+from mne_carla.algorithms.responses.evidence import Evidence, triangular_bins
+from mne_carla.algorithms.responses.whitening import ORDER
 from mne_carla.responses._trials import Trials
 
 FEWEST_TRIALS = 6  # that a decision needs

@@ -12,10 +12,8 @@ from mne_carla._checks import baseline_slice, time_slice, window_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.crp import FIRST_LENGTH, parameterize
-from mne_carla.responses._binning import Binning
-from mne_carla.responses._trials import Trials
-from mne_carla.sites import (
+from mne_carla.algorithms.responses.crp import FIRST_LENGTH, parameterize
+from mne_carla.core.sites import (
     BASELINE,
     SiteData,
     check_epochs,
@@ -24,6 +22,8 @@ from mne_carla.sites import (
     pick_names,
     warn_if_mixed,
 )
+from mne_carla.responses._binning import Binning
+from mne_carla.responses._trials import Trials
 
 MEASURES = ["duration", "t_value", "p_value", "amplitude", "explained_variance", "p_weights"]
 P_FLIP = "p_permutation"

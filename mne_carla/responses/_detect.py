@@ -9,7 +9,17 @@ from mne_carla._checks import check_int, check_number, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, progress, warn
 from mne_carla._typing import Verbose, Window
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.sites import (
+    Site,
+    check_epochs,
+    check_line_freq,
+    load_site,
+    pick_names,
+    recorded_layout,
+    split_sites,
+    warn_if_mixed,
+)
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._rows import FEW_TRIALS, ResponseRow, response_table
 from mne_carla.responses._site import (
@@ -23,16 +33,6 @@ from mne_carla.responses._site import (
     check_n1_window,
     check_times,
     site_responses,
-)
-from mne_carla.sites import (
-    Site,
-    check_epochs,
-    check_line_freq,
-    load_site,
-    pick_names,
-    recorded_layout,
-    split_sites,
-    warn_if_mixed,
 )
 
 

@@ -10,16 +10,16 @@ from scipy.stats import false_discovery_control
 from mne_carla._checks import check_interval, check_number, time_slice, window_slice
 from mne_carla._logging import listing
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.evidence import Evidence
 from mne_carla.algorithms.flips import smallest_flip_p
 from mne_carla.algorithms.locking import locked_p_values
-from mne_carla.algorithms.peaks import has_peak, largest_peak, measure_peaks
-from mne_carla.contacts import Layout
-from mne_carla.marks import CLIPPED
+from mne_carla.algorithms.responses.evidence import Evidence
+from mne_carla.algorithms.responses.peaks import has_peak, largest_peak, measure_peaks
+from mne_carla.core.contacts import Layout
+from mne_carla.core.marks import CLIPPED
+from mne_carla.core.sites import SiteData
 from mne_carla.responses._binning import FEWEST_TRIALS, Binning
 from mne_carla.responses._rows import FEW_TRIALS, TOO_FAST, TOO_SMALL, ResponseRow
 from mne_carla.responses._trials import Trials
-from mne_carla.sites import SiteData
 
 ALPHA = 0.05
 N_NEIGHBORS = 2

@@ -8,10 +8,10 @@ import numpy as np
 from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import serial_blas
-from mne_carla.algorithms.cleaning import Cleaning, examples, plan_cleaning
+from mne_carla.algorithms.cleaning.plan import Cleaning, examples, plan_cleaning
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.spikes import bin_times, find_spikes
-from mne_carla.sites import SiteData
+from mne_carla.core.sites import SiteData
 
 _AROUND = (0.5, 0.4)  # s before the pulse and after the window, which is enough to fit the mains
 _EXAMPLES = (8, 40)  # the trials and channels on which a shared artefact is looked for

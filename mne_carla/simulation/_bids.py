@@ -10,9 +10,9 @@ import pandas as pd
 
 from mne_carla._docs import fill_doc
 from mne_carla._typing import FilePath
-from mne_carla.contacts import Layout
-from mne_carla.names import split_names
-from mne_carla.sites import pick_names, recorded_layout, trial_table
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import split_names
+from mne_carla.core.sites import pick_names, recorded_layout, trial_table
 
 
 @fill_doc

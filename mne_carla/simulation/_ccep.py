@@ -12,11 +12,11 @@ import pandas as pd
 from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
-from mne_carla.contacts import Layout
-from mne_carla.names import site_name
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import site_name
+from mne_carla.core.sites import pick_names
 from mne_carla.simulation import _signals
 from mne_carla.simulation._realism import choose_realism
-from mne_carla.sites import pick_names
 
 _LEAD_SIZE = 10
 

@@ -12,8 +12,8 @@ from scipy import signal
 from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Array, FilePath
-from mne_carla.contacts import Layout
-from mne_carla.names import site_name
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import site_name
 from mne_carla.simulation import _signals
 from mne_carla.simulation._bids import write_run
 from mne_carla.simulation._ccep import choose_sites, recording_of

@@ -25,10 +25,10 @@ from sklearn.preprocessing import FunctionTransformer
 from mne_carla._logging import collect_warnings
 from mne_carla._typing import Array
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._engine import SWITCH
 from mne_carla.reference._methods import apply_reference
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._storage import read_reference
+from mne_carla.reference.engine._plan import SWITCH
 from mne_carla.testing._data import NAMES, SITES, to_raw
 
 Check = Callable[[BaseReference, mne.BaseEpochs], None]

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array
+from mne_carla.core.sites import pick_names
 from mne_carla.simulation import simulate_ccep
-from mne_carla.sites import pick_names
 
 NAMES = [f"{lead}{k}" for lead in "AB" for k in range(1, 11)]
 CONTACTS = pd.DataFrame({"name": NAMES, "tissue": ["gray", "white"] * 10})

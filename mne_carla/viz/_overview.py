@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
-from mne_carla.names import natural_key
+from mne_carla.core.names import natural_key
 from mne_carla.quality._assessment import site_tissue, tissue_p
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style

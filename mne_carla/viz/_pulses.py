@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mne_carla._typing import Array
+from mne_carla.core.sites import pick_names
 from mne_carla.io._assemble import GUESSED
-from mne_carla.sites import pick_names
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, styled
 
 _AROUND = 0.02  # s of each pulse in the close-up

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
 from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._dependence import R2Result
 from mne_carla.viz import _style

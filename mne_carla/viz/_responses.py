@@ -18,11 +18,11 @@ from mne_carla._checks import check_option
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Window
-from mne_carla.contacts import Layout
-from mne_carla.names import pair_key
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import pair_key
+from mne_carla.core.sites import iter_sites
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._trials import Trials
-from mne_carla.sites import iter_sites
 from mne_carla.viz import _style
 from mne_carla.viz._overview import VIEWS, label_views
 from mne_carla.viz._signals import load_subset, round_down

@@ -15,10 +15,10 @@ from mne_carla._checks import baseline_slice, time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, quiet
 from mne_carla._typing import Array, Window
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.sites import BASELINE, SiteData, iter_sites, list_sites
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._results import SiteResult
-from mne_carla.sites import BASELINE, SiteData, iter_sites, list_sites
 from mne_carla.viz import _style
 from mne_carla.viz._style import (
     BLUE,

@@ -14,14 +14,14 @@ from scipy import signal
 
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Array, Window
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import natural_key
 from mne_carla.hfs._networks import (
     compute_matrix,
     positions,
     require_columns,
     strongest_connections,
 )
-from mne_carla.names import natural_key
 from mne_carla.viz import _style
 from mne_carla.viz._overview import VIEWS, label_views
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, figure_of, get_axes, styled

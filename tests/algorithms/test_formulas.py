@@ -12,12 +12,12 @@ from scipy import signal, stats
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.algorithms._bends import sharpness_of
 from mne_carla.algorithms.bands import BANDS, band_signal
-from mne_carla.algorithms.comb import soften_ends
 from mne_carla.algorithms.flips import mean_p_values
 from mne_carla.algorithms.locking import locked_p_values
-from mne_carla.algorithms.peaks import measure_peaks
+from mne_carla.algorithms.pulses._bends import sharpness_of
+from mne_carla.algorithms.responses.comb import soften_ends
+from mne_carla.algorithms.responses.peaks import measure_peaks
 from tests.helpers import make_epochs
 
 

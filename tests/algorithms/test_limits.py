@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.algorithms import geometry, locking, notch
+from mne_carla.algorithms import geometry, locking
 from mne_carla.algorithms.bands import band_edges
-from mne_carla.algorithms.triggers import EdgeFinder
+from mne_carla.algorithms.cleaning import notch
+from mne_carla.algorithms.pulses.triggers import EdgeFinder
 from mne_carla.quality._comparison import add_tests
 from mne_carla.quality._detection import allows_detection, is_doubtful
 from mne_carla.reference._carla import _disagrees

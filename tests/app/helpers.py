@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.testing import assert_array_equal
 
 import mne_carla as mc
-from mne_carla.app._cli import main
+from mne_carla.cli._main import main
 from mne_carla.simulation import simulate_ccep, write_bids
 from tests.helpers import mark_bad, view
 

@@ -15,7 +15,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from mne_carla.app._names import work_folder
+from mne_carla.batch.outputs._names import work_folder
 from tests.app.helpers import command, stamps, validator_errors
 from tests.io.test_formats import NAMES, add_rows, place
 from tests.writers import STEM, write_run

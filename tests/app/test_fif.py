@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mne_carla.app import _fif
+from mne_carla.batch.outputs import _fif
 from tests.helpers import make_epochs
 
 

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from mne_carla.app import _tables
-from mne_carla.app._job import site_label
+from mne_carla.batch import _tables
+from mne_carla.batch._job import site_label
 from mne_carla.simulation import simulate_ccep, write_bids
 from tests.app.helpers import FIRST, FLAGS, QUICK, command, stamps, validator_errors
 from tests.helpers import NASTY, mark_bad, view

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import mne_carla as mc
-from mne_carla.analysis import site as analysis
+from mne_carla.core import analysis
 from tests.app.helpers import FIRST, QUICK
 from tests.data.plugin.mylab import CalmestHalf, TrimmedMean
 

@@ -14,7 +14,7 @@ from mne_bids import find_matching_paths
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_carla as mc
-from mne_carla.app._epochs_file import matches, signature, thinned
+from mne_carla.batch.outputs._epochs import matches, signature, thinned
 from tests.app.helpers import FIRST, FLAGS, QUICK, command, simulate, stamps
 from tests.helpers import make_epochs, view
 

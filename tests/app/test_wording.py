@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import mne_carla as mc
-from mne_carla.app._wording import FLAGS
+from mne_carla.cli._wording import FLAGS
 from tests.app.helpers import command
 
 

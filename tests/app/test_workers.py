@@ -14,8 +14,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from mne_carla.app._forking import can_fork
-from mne_carla.app._process import lasting, reuse_memory
+from mne_carla.batch._forking import can_fork
+from mne_carla.batch._process import lasting, reuse_memory
 from tests.app.helpers import FLAGS, QUICK, assert_same_results, simulate
 from tests.writers import write_run
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from mne_carla.labels import classify, plain_names
+from mne_carla.core.labels import classify, plain_names
 from tests.clinical import exports
 from tests.helpers import make_raw
 from tests.writers import WRITERS, write_edf

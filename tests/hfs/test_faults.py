@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mne_carla import hfs, viz
-from mne_carla.algorithms.comb import line_test
+from mne_carla.algorithms.responses.comb import line_test
 from mne_carla.simulation import simulate_trains
 from tests.hfs.test_hfs import F0, contacts_in_a_row, responds
 from tests.hfs.uneven import uneven_trains

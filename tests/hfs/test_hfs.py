@@ -14,7 +14,7 @@ from scipy import signal, spatial, stats
 
 import mne_carla as mc
 from mne_carla import hfs, viz
-from mne_carla.app._cli import main
+from mne_carla.cli._main import main
 from mne_carla.simulation import simulate_trains, write_trains_bids
 from tests.helpers import NASTY
 from tests.writers import write_edf

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import mne_carla as mc
-from mne_carla.io._run import Run
+from mne_carla.io.bids._run import Run
 from tests.helpers import make_raw
 from tests.writers import STEM, WRITERS, cut, write_mef, write_run, write_table
 

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mne_carla.io._mef import MefSignal
+from mne_carla.io.formats.mef3._session import MefSignal
 from tests.writers import write_mef
 
 DATA = np.random.default_rng(0).integers(-3000, 3000, (2, 6000))

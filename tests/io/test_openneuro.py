@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mne_carla import CARLA, read_ccep_bids, read_contacts, read_stim_events
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
 from tests.writers import WRITERS
 
 MEF3 = {"ds003708", "ds004457", "ds004696", "ds004977", "ds004624"}

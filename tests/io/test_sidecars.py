@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from mne_carla import read_ccep_bids, read_contacts, read_stim_events
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import is_bipolar, parse_name, site_name
 from mne_carla.io._text import parse_numbers, read_table
-from mne_carla.names import is_bipolar, parse_name, site_name
 from tests.writers import write_run, write_table
 
 LEADS = st.sampled_from(["A", "L'", "RB-M", "sOc", "Left Amy ", "É"])

@@ -9,19 +9,13 @@ from scipy import signal
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.algorithms import (
-    artefact,
-    geometry,
-    outliers,
-    peaks,
-    series,
-    spikes,
-    timing,
-    triggers,
-)
-from mne_carla.algorithms.transients import Scanner, Transient
+from mne_carla.algorithms import geometry, outliers, spikes
+from mne_carla.algorithms.cleaning import artefact
+from mne_carla.algorithms.pulses import series, timing, triggers
+from mne_carla.algorithms.pulses.transients import Scanner, Transient
+from mne_carla.algorithms.responses import peaks
 from mne_carla.quality._assessment import Inspection
-from mne_carla.reference._prepared import prepare_site
+from mne_carla.reference.engine._prepared import prepare_site
 from mne_carla.simulation import simulate_ccep, simulate_trains
 from tests import sessions
 from tests.helpers import view

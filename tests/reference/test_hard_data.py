@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import lfilter
 
 import mne_carla as mc
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
 from mne_carla.simulation import simulate_trains, write_trains_bids
 from tests.helpers import make_epochs, make_raw, to_raw, view
 from tests.writers import write_run, write_table

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from threadpoolctl import threadpool_limits
 
 import mne_carla as mc
-from mne_carla.contacts import Layout
+from mne_carla.core.contacts import Layout
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import make_epochs, make_raw, rows, to_raw, view
 

@@ -7,7 +7,7 @@ import pytest
 
 import mne_carla as mc
 from mne_carla.quality._assessment import Inspection
-from mne_carla.reference._prepared import prepare_site
+from mne_carla.reference.engine._prepared import prepare_site
 from mne_carla.report import add_carla, add_contamination, add_reference_comparison, make_report
 from mne_carla.report._site import _empty_grid, render_site
 from mne_carla.simulation import simulate_ccep

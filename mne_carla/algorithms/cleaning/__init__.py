@@ -1,0 +1,1 @@
+"""Find and remove the mains, the stimulus artefact and clipping."""

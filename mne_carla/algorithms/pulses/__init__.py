@@ -1,0 +1,1 @@
+"""Find the pulses in a recording."""

@@ -1,0 +1,1 @@
+"""Choose the channels of a reference."""

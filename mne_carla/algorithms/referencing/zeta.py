@@ -1,0 +1,119 @@
+"""CARLA's anticorrelation statistic ζ, for every subset size and bootstrap."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from mne_carla._typing import Array
+from mne_carla.algorithms._threads import run_threaded
+
+MAX_CHANNELS = 1024  # time grows with the cube of the count
+_BATCH = 10  # resamples that are formed in one pass over memory
+
+# Takes resamples' weights of the trials, and yields the Gram matrices that `zeta_curve` needs.
+Grams = Callable[[Array], Iterator[Array]]
+
+
+def draw_resamples(n_trials: int, n_boot: int, seed: int | None) -> Array:
+    """Draw trial indices with replacement, (n_boot, n_trials); one row for a single trial."""
+    if n_trials == 1:
+        return np.zeros((1, 1), dtype=int)
+    return np.random.default_rng(seed).integers(n_trials, size=(n_boot, n_trials))
+
+
+def compute_zeta(signals: Array, good: Array, resamples: Array, order: Array) -> Array:
+    """Compute ζ on each resample's trial mean.
+
+    For the first n channels, ζ is the lowest, over channels i, of the mean Fisher z between i
+    and the other channels after those are re-referenced to the n channels' average.
+
+    Parameters
+    ----------
+    signals : array, shape (n_trials, n_channels, n_times)
+        Centred, and zero where not good.
+    good : array of bool, shape (n_trials, n_channels)
+        A channel's mean is over its good trials in the resample, or over all its good trials if
+        the resample drew none.
+    resamples : array of int, shape (n_boot, n_trials)
+        Trial indices.
+    order : array of int, shape (n_channels,)
+        The channels in rank order.
+
+    Returns
+    -------
+    array, shape (n_boot, n_channels - 1)
+        For subset sizes 2…n_channels.
+    """
+    from mne_carla.algorithms.referencing._kernels import zeta_curve
+
+    n_trials, signals = len(signals), np.ascontiguousarray(signals)
+    weights = np.array([np.bincount(row, minlength=n_trials) / len(row) for row in resamples])
+    if _pairs_pay(signals, good, len(weights)):
+        grams, size = _from_pairs(signals, order), 2 * _BATCH
+    else:
+        grams, size = _from_means(signals, good, order), _BATCH
+    zeta = np.empty((len(resamples), len(order) - 1))
+
+    def work(starts: Sequence[int]) -> None:
+        for start in starts:
+            for row, gram in enumerate(grams(weights[start : start + size]), start):
+                zeta_curve(gram, zeta[row])
+
+    run_threaded(work, range(0, len(resamples), size))
+    return zeta
+
+
+def _from_means(signals: Array, good: Array, order: Array) -> Grams:
+    from mne_carla.algorithms.referencing._kernels import summed_differences
+
+    partial = np.flatnonzero(~good.all(axis=0))
+    overall = signals[:, partial].sum(axis=0) / good[:, partial].sum(axis=0)[:, None]
+
+    def grams(weights: Array) -> Iterator[Array]:
+        rows = np.empty(signals.shape[1:])
+        for weight, means in zip(weights, np.tensordot(weights, signals, 1)):
+            share = weight @ good[:, partial]
+            means[partial[share > 0]] /= share[share > 0, None]
+            means[partial[share == 0]] = overall[share == 0]
+            summed_differences(means, means, order, rows)  # ζ does not depend on the scale
+            yield rows @ rows.T
+
+    return grams
+
+
+def _from_pairs(signals: Array, order: Array) -> Grams:
+    """Combine the Gram matrices G of the sums of two trials, of which there may be fewer.
+
+    For weights that add up to 1, G(Σ w_k x_k) is the sum of w_k w_l G(x_k + x_l) over k < l, and of
+    w_k (2 w_k - 1) G(x_k + x_k) / 4 over k.
+    """
+    from mne_carla.algorithms.referencing._kernels import summed_differences
+
+    first, second = np.triu_indices(len(signals))
+    pairs = np.empty((len(first), len(order), len(order)))
+
+    def work(some: Sequence[int]) -> None:
+        rows = np.empty(signals.shape[1:])
+        for pair in some:
+            summed_differences(signals[first[pair]], signals[second[pair]], order, rows)
+            np.matmul(rows, rows.T, out=pairs[pair])
+
+    def grams(weights: Array) -> Iterator[Array]:
+        a, b = weights[:, first], weights[:, second]
+        return iter(np.tensordot(np.where(first < second, a * b, a * (2 * a - 1) / 4), pairs, 1))
+
+    run_threaded(work, range(len(pairs)))
+    return grams
+
+
+def _pairs_pay(signals: Array, good: Array, n_resamples: int) -> bool:
+    """Tell whether `_from_pairs` applies, takes less time, and takes little memory."""
+    n_trials, n_channels, n_times = signals.shape
+    n_pairs = n_trials * (n_trials + 1) // 2
+    return bool(
+        good.all()
+        and n_pairs * (n_times + 2 * n_resamples) < n_resamples * n_times
+        and n_pairs * n_channels < 2 * n_trials * n_times
+        # An anchor minus itself is known by its energy of zero, which the sums would blur.
+        and signals[0].any(axis=1).all()
+    )

@@ -1,0 +1,1 @@
+"""Test and measure responses to pulses and trains."""

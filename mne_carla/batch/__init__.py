@@ -1,0 +1,1 @@
+"""Process a dataset: plan, work on each site, and gather the results."""

@@ -1,0 +1,1 @@
+"""Name, write and read the derivatives."""

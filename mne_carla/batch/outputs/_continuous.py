@@ -1,0 +1,139 @@
+"""Write a re-referenced recording as BIDS iEEG, a stretch at a time."""
+
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._files import atomic, write_json
+from mne_carla.batch._job import Target
+from mne_carla.batch._source import Source
+from mne_carla.batch._tables import write_tsv
+from mne_carla.batch.outputs._names import CONTINUOUS
+from mne_carla.batch.outputs._positions import write_positions
+from mne_carla.core.marks import CLIPPED_COLUMN
+from mne_carla.core.sites import INTRACRANIAL
+from mne_carla.io._clipping import recorded_clipping
+from mne_carla.io._periods import FROM_EVENTS
+from mne_carla.io._screening import BLOCK
+from mne_carla.io.formats._brainvision import write_brainvision
+from mne_carla.io.formats._signal import BREAKS
+from mne_carla.reference._registry import fitted_on
+from mne_carla.reference.engine._plan import SWITCH, make_plan
+
+_BIDS_TYPES = {"stim": "TRIG"}
+_LOWEST_LOWPASS = 20.0  # Hz
+
+
+def write_continuous(target: Target, source: Source, reference: Any) -> None:
+    """Write the signal and its sidecars. The header comes last, and marks it as done."""
+    raw, sfreq = source.raw, source.raw.info["sfreq"]
+    plan = make_plan(fitted_on(reference, source.epochs), raw)
+    keep = plan.state.kept_rows(raw.info)
+    described = mne.EvokedArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
+    plan.relabel(described)
+    samples = (source.epochs.events[:, 0] - raw.first_samp).tolist()
+    clipped = {
+        sample: ",".join(dict.fromkeys(out for n in names for out in plan.reached_by(n, sample)))
+        for sample, names in zip(samples, recorded_clipping(source.epochs, raw))
+    }
+    _write_sidecars(target, source, described.info, plan.switches() / sfreq, clipped)
+    with atomic(target.path("ieeg.vhdr", CONTINUOUS), target.work) as header:
+        chunks = (chunk.signals[keep] for chunk in plan.chunks(raw, copy=False))
+        write_brainvision(header, described.info, chunks)
+
+
+def _write_sidecars(
+    target: Target, source: Source, info: mne.Info, switches: Any, clipped: dict[int, str]
+) -> None:
+    raw, pulses = source.raw, source.pulses.dropna(subset="time")
+    highpass, lowpass = _cutoffs(target, info)
+    channels = {
+        "name": info.ch_names,
+        "type": [_BIDS_TYPES.get(kind, kind.upper()) for kind in info.get_channel_types()],
+        "units": "µV",
+        "low_cutoff": highpass,
+        "high_cutoff": lowpass,
+        "status": ["bad" if channel in info["bads"] else "good" for channel in info.ch_names],
+    }
+    write_tsv(target.path("channels.tsv", CONTINUOUS), pd.DataFrame(channels), target.work)
+
+    stimulations = {
+        "onset": pulses["time"],
+        "duration": np.where(pulses["reason"] == BLOCK, pulses.get("duration", 0.0), 0.0),
+        "trial_type": "electrical_stimulation",
+        "electrical_stimulation_site": pulses["stim_contacts"].str.replace(",", "-"),
+        "electrical_stimulation_current": pulses["stim_current"],
+        "bad_channels": pulses["bad_channels"],
+        "status": np.where(pulses["good"], "good", "bad"),
+        "status_description": pulses["reason"],
+        CLIPPED_COLUMN: [clipped.get(round(time * info["sfreq"]), "") for time in pulses["time"]],
+    }
+    marks = [{"onset": onset, "duration": 0.0, "trial_type": SWITCH} for onset in switches]
+    # The signal file's own notes may name the patient, so of them only the breaks are kept.
+    marks += [
+        {
+            "onset": mark["onset"],
+            "duration": mark["duration"],
+            "trial_type": mark["description"],
+            "electrodes_involved_onset": ",".join(mark.get("ch_names", ())),
+        }
+        for mark in raw.annotations
+        if mark["extras"] == FROM_EVENTS or mark["description"] in BREAKS
+    ]
+    rows = pd.DataFrame(pd.DataFrame(stimulations).to_dict("records") + marks)
+    rows = rows.reindex(columns=[*stimulations, "electrodes_involved_onset"])
+    write_tsv(target.path("events.tsv", CONTINUOUS), rows.sort_values("onset"), target.work)
+    columns = {
+        "trial_type": {
+            "Description": "A pulse, a switch of reference, a gap, or as in the source."
+        },
+        "electrodes_involved_onset": {"Description": "An artefact's contacts; n/a is all."},
+        "electrical_stimulation_site": {"Description": "The stimulated contacts."},
+        "electrical_stimulation_current": {"Description": "The current.", "Units": "A"},
+        "bad_channels": {"Description": "The channels that are bad in this trial only."},
+        "status": {"Description": "Whether the pulse was used."},
+        "status_description": {"Description": "Why the pulse was left out."},
+        CLIPPED_COLUMN: {"Description": "The channels that hold an amplifier at its limit."},
+    }
+    write_json(target.path("events.json", CONTINUOUS), columns, target.work)
+
+    stated = target.run.sidecar("ieeg", as_written=True)
+    sidecar = {
+        "Description": (
+            "The recording, with each sample on the reference of the nearest pulse's site."
+        ),
+        "TaskName": target.run.entities.get("task", "n/a"),
+        "iEEGReference": f"mne-carla: {target.job.method}",
+        "SamplingFrequency": info["sfreq"],
+        "PowerLineFrequency": info["line_freq"] or "n/a",
+        "SoftwareFilters": _software_filters(target, stated.get("SoftwareFilters")),
+        "HardwareFilters": stated.get("HardwareFilters", "n/a"),
+        "RecordingDuration": (raw.n_times - 1) / info["sfreq"],
+        "RecordingType": "continuous",
+        "ElectricalStimulation": True,
+    }
+    target.write_sidecar(target.path("ieeg.vhdr", CONTINUOUS), sidecar)
+    write_positions(target, raw.ch_names)
+
+
+def _cutoffs(target: Target, info: mne.Info) -> tuple[float, float]:
+    """Give the high-pass and low-pass of the signal file, or of the contacts in its sidecar."""
+    stated = [np.nan, np.nan]
+    if (table := target.run.table("channels")) is not None:
+        contacts = table.select(table.text("type").str.lower().isin(INTRACRANIAL).to_numpy())
+        for name in ("low_cutoff", "high_cutoff"):
+            # Many datasets swap the two columns, so the value tells which filter is meant.
+            value = pd.to_numeric(contacts.text(name), errors="coerce").median()
+            if value > 0:
+                stated[int(value >= _LOWEST_LOWPASS)] = value
+    lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else np.nan
+    return np.fmax(info["highpass"] or np.nan, stated[0]), np.fmin(lowpass, stated[1])
+
+
+def _software_filters(target: Target, stated: Any) -> Any:
+    filters = dict(stated) if isinstance(stated, dict) else {}
+    if cutoff := target.job.options.highpass:
+        filters["Butterworth high-pass"] = {"Cutoff (Hz)": cutoff, "Order": 2, "Direction": "both"}
+    return filters or "n/a"

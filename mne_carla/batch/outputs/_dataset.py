@@ -1,0 +1,136 @@
+"""The source dataset's runs, and the top level of the output."""
+
+import contextlib
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from mne_carla._files import check_version, write_json, write_text
+from mne_carla._logging import listing
+from mne_carla._version import __version__
+from mne_carla.batch._job import FORMAT_VERSION
+from mne_carla.io._text import read_json, read_text
+from mne_carla.io.bids._run import Run, list_runs, same_label
+
+# BIDS has no names yet for these kinds of file.
+_IGNORED = [
+    "*_epo.*",
+    "*_epo-*.fif",
+    "*_ave.*",
+    "*_sites.*",
+    "*_sitechannels.*",
+    "*_reference.*",
+    "*_responses.*",
+    "*_detections.*",
+    "group_*",
+    "*.html",
+]
+_README = """\
+Re-referenced intracranial EEG, made by mne-carla.
+
+Each run has a report (*_report.html), a table of its stimulation sites (*_sites.tsv) and the
+epochs of each site (*_epo.fif, for mne.read_epochs), unless none were stored. If responses were
+detected, they are in *_detections.tsv. The JSON file beside each output describes it and holds the
+parameters. mne_carla.read_derivatives reads them all.
+"""
+
+
+def as_labels(labels: Any, key: str) -> list[str] | None:
+    """Accept one label or several, with or without their key."""
+    if labels is None:
+        return None
+    given = labels if isinstance(labels, list | tuple) else [labels]
+    return [str(label).removeprefix(f"{key}-") for label in given]
+
+
+def select_runs(bids_dir: Path, filters: dict[str, Sequence[str] | None]) -> list[Run]:
+    """List the runs with the wanted labels, each of which must match one."""
+    if not bids_dir.is_dir():
+        raise FileNotFoundError(f"The BIDS folder {bids_dir} does not exist.")
+    runs = list_runs(bids_dir)
+    if not runs:
+        raise ValueError(
+            f"{bids_dir} has no iEEG runs under sub-*/[ses-*/]ieeg. Give the dataset's root."
+        )
+    for key, labels in filters.items():
+        if labels is not None:
+            present = sorted({run.entities[key] for run in runs if key in run.entities})
+            if unknown := [a for a in labels if not any(same_label(key, a, b) for b in present)]:
+                raise ValueError(
+                    f"No run has {key}-{listing(unknown)}; the labels are: "
+                    f"{listing(present) or 'none'}."
+                )
+            runs = [
+                run
+                for run in runs
+                if any(same_label(key, a, run.entities.get(key, "")) for a in labels)
+            ]
+    return runs
+
+
+def read_description(output_dir: Path) -> dict[str, Any]:
+    """Read an output's description, with its keys in lower case, and require that it is ours."""
+    path = output_dir / "dataset_description.json"
+    description = read_json(path) if path.exists() else {}
+    ours = [made for made in description.get("generatedby", []) if made.get("name") == "mne-carla"]
+    if not ours:
+        raise ValueError(f"{output_dir} does not hold the output of mne-carla.")
+    check_version(ours[0].get("formatversion"), FORMAT_VERSION, path)
+    return description
+
+
+def check_output(bids_dir: Path, output_dir: Path) -> None:
+    """Refuse a folder in which the source, or another program's files, could be changed."""
+    inside = output_dir.is_relative_to(bids_dir)
+    if inside and bids_dir / "derivatives" not in output_dir.parents:
+        raise ValueError(
+            f"The output {output_dir} lies in the source dataset, which is never written to. "
+            f"Choose a folder outside it, or {bids_dir / 'derivatives' / 'mne-carla'}."
+        )
+    if output_dir.is_file():
+        raise ValueError(f"The output {output_dir} is a file. Choose a folder.")
+    names = ("dataset_description.json", "README", ".bidsignore", "sub-*")
+    if any(any(output_dir.glob(name)) for name in names):
+        try:
+            read_description(output_dir)
+        except ValueError as error:
+            raise ValueError(f"{error} Choose an empty or new folder.") from None
+
+
+def write_description(bids_dir: Path, output_dir: Path) -> None:
+    """Write the top-level files that are missing; a user may have added to the others."""
+    source: dict[str, Any] = {}
+    with contextlib.suppress(OSError, ValueError):
+        source = read_json(bids_dir / "dataset_description.json")
+    doi = str(source.get("datasetdoi", "")).removeprefix("doi:").strip()
+    named = {"Name": str(source.get("name") or "unnamed")}
+    description = {
+        "Name": "mne-carla",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [
+            {"Name": "mne-carla", "Version": __version__, "FormatVersion": FORMAT_VERSION}
+        ],
+        "SourceDatasets": [named | ({"DOI": f"doi:{doi}"} if doi.startswith("10.") else {})],
+    }
+    path = output_dir / "dataset_description.json"
+    if not path.exists():
+        write_json(path, description)
+    else:
+        _raise_version(path)
+    for name, text in {".bidsignore": "\n".join(_IGNORED) + "\n", "README": _README}.items():
+        if not (output_dir / name).exists():
+            write_text(output_dir / name, text)
+    ignored = read_text(output_dir / ".bidsignore").splitlines()
+    if missing := [pattern for pattern in _IGNORED if pattern not in ignored]:
+        write_text(output_dir / ".bidsignore", "\n".join(ignored + missing) + "\n")
+
+
+def _raise_version(path: Path) -> None:
+    """Mark an older release's folder as of this format, so that the old release keeps out."""
+    description = json.loads(read_text(path))
+    for made in description.get("GeneratedBy", []):
+        if made.get("Name") == "mne-carla" and made.get("FormatVersion") != FORMAT_VERSION:
+            made.update(Version=__version__, FormatVersion=FORMAT_VERSION)
+            write_json(path, description)

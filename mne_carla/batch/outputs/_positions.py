@@ -1,0 +1,88 @@
+"""Give a continuous derivative its ``electrodes.tsv`` and ``coordsystem.json``."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mne_bids.config import BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS
+
+from mne_carla._files import write_json
+from mne_carla.batch._job import Target
+from mne_carla.batch._tables import write_tsv
+from mne_carla.core.sites import INTRACRANIAL
+from mne_carla.io._text import read_table, read_text
+from mne_carla.io.bids._contacts import read_channels
+from mne_carla.io.bids._electrodes import coordsystem_of, electrode_tables, likely_unit
+from mne_carla.io.bids._run import entities_of, list_runs
+
+_REQUIRED = ["name", "x", "y", "z", "size"]
+_OF_FORMAT_1 = "That of the source dataset:"
+
+
+def write_positions(target: Target, ch_names: list[str]) -> None:
+    """Carry over the source's whole tables, in every space. Each run writes the same ones."""
+    run = target.run
+    session = {key: value for key, value in run.entities.items() if key in ("sub", "ses")}
+    for path in _paths(target, session) if _is_of_format_1(_paths(target, session)[1]) else ():
+        path.unlink(missing_ok=True)
+    tables = electrode_tables(run)
+    for source in tables.values():
+        table = read_table(source)
+        cells = table.cells.drop(columns=[c for name in _REQUIRED if (c := table.find(name))])
+        positions = {axis: table.numbers(axis) for axis in "xyz"}
+        first = {"name": table.text("name"), **positions, "size": table.text("size")}
+        frame = _unknown_frame(likely_unit(np.array(list(positions.values()))))
+        if sidecar := coordsystem_of(run, source):
+            frame = json.loads(read_text(sidecar))
+            frame.pop("IntendedFor", None)  # an image that the derivative does not have
+        labels = session | entities_of(source.name)
+        path = _write(target, labels, pd.DataFrame(first).join(cells), frame)
+        columns = source.with_suffix(".json")
+        about = json.loads(read_text(columns)) if columns.exists() else {}
+        if labels.get("space") not in (None, *BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS):
+            about.setdefault("SpatialReference", "orig")  # which BIDS requires of a derivative
+        if about:
+            write_json(path.with_suffix(".json"), about, target.work)
+    if not tables:
+        names = pd.DataFrame({"name": _session_contacts(target) or ch_names})
+        _write(target, session, names.reindex(columns=_REQUIRED), _unknown_frame("n/a"))
+
+
+def _paths(target: Target, labels: dict[str, str]) -> tuple[Path, Path]:
+    prefix = "_".join(f"{key}-{value}" for key, value in labels.items())
+    return target.folder / f"{prefix}_electrodes.tsv", target.folder / f"{prefix}_coordsystem.json"
+
+
+def _write(target: Target, labels: dict[str, str], table: pd.DataFrame, frame: Any) -> Path:
+    electrodes, coordsystem = _paths(target, labels)
+    write_json(coordsystem, frame, target.work)
+    write_tsv(electrodes, table, target.work)
+    return electrodes
+
+
+def _is_of_format_1(coordsystem: Path) -> bool:
+    """Tell the table that format 1 wrote, which held one run's channels and no frame."""
+    return coordsystem.exists() and _OF_FORMAT_1 in read_text(coordsystem)
+
+
+def _unknown_frame(unit: str) -> dict[str, str]:
+    return {
+        "iEEGCoordinateSystem": "Other",
+        "iEEGCoordinateUnits": unit,
+        "iEEGCoordinateSystemDescription": "The source dataset does not state it.",
+    }
+
+
+def _session_contacts(target: Target) -> list[str]:
+    """List the contacts that any run of the session has."""
+    names: list[str] = []
+    for run in list_runs(target.job.bids_dir, target.run.entities["sub"]):
+        try:
+            channels = read_channels(run) if run.folder == target.run.folder else None
+        except (OSError, ValueError):  # that run's own failure says so
+            continue
+        if channels is not None:
+            names += list(channels["name"][channels["type"].isin(INTRACRANIAL)])
+    return list(dict.fromkeys(names))

@@ -1,0 +1,182 @@
+"""What each form of the command does."""
+
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mne_carla._logging import listing, warn
+from mne_carla.batch._disk import Forecast, describe_need
+from mne_carla.batch._run_batch import run_batch
+from mne_carla.batch.outputs._dataset import check_output
+from mne_carla.batch.outputs._epochs import Storage
+from mne_carla.batch.outputs._names import run_folder
+from mne_carla.cli._advice import advise
+from mne_carla.cli._arguments import flag
+from mne_carla.cli._convert import Conversion, convert, name_run
+from mne_carla.io._options import Options
+from mne_carla.reference._registry import make_reference
+
+_LARGEST_RMS = 0.01  # V
+
+
+def run_demo(folder: Path) -> int:
+    """Simulate a dataset, and process it."""
+    from mne_carla.cli._demo import write_demo
+
+    output = folder / "derivatives"
+    print(f"Simulating a dataset in {folder / 'bids'}")
+    # The folder is the demo's own, and an earlier release may have filled it in another way.
+    settings = {"bids_dir": write_demo(folder), "output_dir": output, "overwrite": True}
+    code = _participants(settings | {"method": "auto", "detect": True})
+    for page in output.rglob("*_report.html"):
+        print(f"Open the report: {page.resolve()}")
+    return code
+
+
+def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
+    """Take the settings of a conversion out of all."""
+    recording = settings["bids_dir"]
+    if recording.is_dir() and any(recording.glob("sub-*")):
+        raise ValueError(
+            f"{recording} is a BIDS dataset, so the command needs a level: mne-carla BIDS_DIR "
+            "OUTPUT_DIR participant. See mne-carla --help."
+        )
+    labels = {"subject": settings.pop("subject", "01")}
+    for key in ("session", "task", "run", "participant_label"):
+        if len(given := settings.pop(key, [])) > 1:
+            raise ValueError(f"A recording is one run, so {flag(key)} takes one label.")
+        labels |= {"subject" if key == "participant_label" else key: label for label in given}
+    trigger = settings.pop("trigger", "auto")
+    return Conversion(
+        recording=recording,
+        target=name_run(root, **labels),
+        types=settings.pop("type", {}),
+        units=settings.pop("units", None),
+        trigger=None if trigger.lower() == "none" else trigger,
+        allow_truncated=settings.pop("allow_truncated", False),
+        password=settings.pop("password", os.environ.get("MNE_CARLA_PASSWORD")),
+    )
+
+
+def run_conversion(settings: dict[str, Any]) -> int:
+    """Convert a recording."""
+    conversion = _take_conversion(settings, settings["output_dir"])
+    known = ("bids_dir", "output_dir", "overwrite", "dry_run")
+    if stray := [flag(k) for k, v in settings.items() if k not in known and v not in (None, {})]:
+        raise ValueError(f"convert takes no {listing(stray)}. See mne-carla --help.")
+    convert(
+        conversion,
+        overwrite=settings.get("overwrite", False),
+        dry_run=settings.get("dry_run", False),
+    )
+    return 0
+
+
+def _from_recording(settings: dict[str, Any]) -> int:
+    """Convert a recording, and process that run."""
+    folder = settings["output_dir"]
+    conversion = _take_conversion(settings, folder / "bids")
+    run = conversion.target
+    labels = {
+        "participant_label": run.subject,
+        "session": run.session,
+        "task": run.task,
+        "run": run.run,
+    }
+    settings |= {key: [label] for key, label in labels.items() if label is not None}
+    settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
+    if not settings.get("trains"):
+        settings = {"method": "auto", "detect": True} | settings
+    if settings.get("min_amplitude") and not settings.get("detect"):
+        raise ValueError("--min-amplitude needs --detect.")
+    make_reference(settings.get("method", "bipolar"), **settings["params"]).check_params()
+    results = Forecast(
+        options=Options.among(settings),
+        storage=Storage(settings.get("epochs", True), settings.get("epochs_rate")),
+        report=settings.get("report", True),
+        continuous=settings.get("continuous", False),
+        n_sites=len(settings["site"]) if "site" in settings else None,
+    )
+    check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
+    converted = convert(
+        conversion,
+        overwrite=False,
+        dry_run=settings.get("dry_run", False),
+        results=None if settings.get("trains") else results,
+    )
+    if settings.get("dry_run"):
+        return _participants(settings) if converted else 0
+    code = _participants(settings)
+    page = run_folder(settings["output_dir"], conversion.stem) / f"{conversion.stem}_report.html"
+    if page.exists():
+        print(f"Open the report: {page.resolve()}")
+    return code
+
+
+def _participants(settings: dict[str, Any]) -> int:
+    if settings.get("min_rms", 0) >= _LARGEST_RMS:
+        warn(
+            f"--min-rms is in volts, so at {settings['min_rms']:g} no site counts as "
+            "contaminated. Write 5 µV as 5e-6."
+        )
+    outcomes = run_batch(**{"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings})
+    if settings.get("dry_run"):
+        code = _summarise(outcomes, None)
+        if "bytes" in outcomes.attrs:
+            print(describe_need(settings["output_dir"], outcomes.attrs["bytes"]))
+        return code
+    code = _summarise(outcomes, settings["output_dir"])
+    for line in advise(outcomes, settings):
+        print(line)
+    return code
+
+
+def run_level(settings: dict[str, Any]) -> int:
+    """Process a recording, or a dataset at one level."""
+    if (level := settings.pop("level")) is None:
+        return _from_recording(settings)
+    if level == "participant":
+        return _participants(settings)
+    bids_dir, output_dir = settings["bids_dir"], settings["output_dir"]
+
+    from mne_carla.batch._group import run_group
+
+    check_output(bids_dir.resolve(), output_dir.resolve())
+    if filters := [f"--{key}" for key in ("session", "task", "run", "site") if key in settings]:
+        raise ValueError(f"The group level takes no {listing(filters)}; only --participant-label.")
+    if settings.get("dry_run"):
+        print(f"Would write {output_dir / 'group_sites.tsv'} and the report beside it.")
+        return 0
+    sites = run_group(
+        output_dir,
+        **{key: settings[key] for key in ("participant_label", "report") if key in settings},
+    )
+    print(
+        f"Sites: {len(sites)}, of which {sites['error'].count()} failed and "
+        f"{sites['contaminated'].sum()} are contaminated."
+    )
+    print(f"Results: {output_dir.resolve()} (group_sites.tsv)")
+    return 0
+
+
+def _summarise(outcomes: pd.DataFrame, output_dir: Path | None) -> int:
+    failed = outcomes[outcomes["status"] == "failed"]
+    if output_dir is None:
+        for (recording, status), rows in outcomes.fillna({"site": "the run"}).groupby(
+            ["recording", "status"]
+        ):
+            print(f"{recording}, {status}: {', '.join(rows['site'])}")
+    for (recording, error), rows in failed.groupby(["recording", "error"], sort=False):
+        print(
+            f"failed: {recording}, {listing(rows['site'].fillna('the run'), 4)}: {error}",
+            file=sys.stderr,
+        )
+    for label, rows in (("Sites", outcomes["site"].notna()), ("Runs", outcomes["site"].isna())):
+        if len(counts := outcomes["status"][rows].value_counts()):
+            print(f"{label}: " + ", ".join(f"{count} {status}" for status, count in counts.items()))
+    if output_dir is not None:
+        print(f"Results: {output_dir.resolve()}")
+    return int(len(failed) > 0)

@@ -1,0 +1,298 @@
+"""Turn a clinical export into a BIDS run, and keep what the user has corrected since."""
+
+import hashlib
+import json
+import re
+import tempfile
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+from mne_bids import BIDSPath
+
+from mne_carla._files import SCRATCH, atomic, plain
+from mne_carla._logging import listing, log_level, warn
+from mne_carla.batch._disk import LESS, Forecast, bytes_of_signal, describe_need, require_room
+from mne_carla.batch._tables import write_tsv
+from mne_carla.io._assemble import read_runs
+from mne_carla.io._options import Options
+from mne_carla.io._text import read_table, read_text, visible
+from mne_carla.io.bids._contacts import read_channels
+from mne_carla.io.bids._run import Run
+from mne_carla.io.bids._write import write_events, write_run
+from mne_carla.io.clinical._events import find_stim_events
+from mne_carla.io.clinical._read import read_clinical_raw
+
+_SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.json", "ieeg.vhdr")
+_SEIZURE = r"(?i)\b(sei[sz]\w*|sz|ictal|crise|anfall)\b"
+_EDITABLE = ("channels.tsv", "events.tsv", "events.json")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Conversion:
+    """A recording, how to read it, and the run that it is to become."""
+
+    recording: Path
+    target: BIDSPath
+    types: dict[str, str]
+    units: str | None
+    trigger: str | None
+    allow_truncated: bool
+    password: str | None = field(repr=False)
+
+    @property
+    def stem(self) -> str:
+        """The run's name without suffix."""
+        return self.target.basename
+
+    def path(self, ending: str) -> Path:
+        """Name a file of the run."""
+        return self.target.directory / f"{self.stem}_{ending}"
+
+    @property
+    def figure(self) -> Path:
+        """The figure of its pulses."""
+        return self.target.root / "sourcedata" / "checks" / f"{self.stem}_pulses.png"
+
+
+def name_run(
+    root: Path,
+    *,
+    subject: str,
+    session: str | None = None,
+    task: str = "ccep",
+    run: str | None = None,
+) -> BIDSPath:
+    """Make a run's BIDS path from labels that may have their key in front."""
+    labels = {"sub": subject, "ses": session, "task": task, "run": run}
+    labels = {key: label and label.removeprefix(f"{key}-") for key, label in labels.items()}
+    for key, label in labels.items():
+        if label is not None and not (
+            label.isascii() and (label.isdigit() if key == "run" else label.isalnum())
+        ):
+            allowed = "digits" if key == "run" else "letters and digits"
+            raise ValueError(f"The {key} label must be {allowed}; got {label!r}.")
+    sub, ses, task_label, number = labels.values()
+    return BIDSPath(sub, ses, task_label, run=number, root=root.absolute(), datatype="ieeg")
+
+
+def convert(
+    job: Conversion, *, overwrite: bool, dry_run: bool, results: Forecast | None = None
+) -> bool:
+    """Write the run's files that are missing, and the figure of its pulses.
+
+    Tell whether none is missing then. If ``results`` are to follow, a first conversion requires
+    room for them too.
+    """
+    _check_target(job)
+    raw = read_clinical_raw(
+        job.recording,
+        types=job.types,
+        units=job.units,
+        allow_truncated=job.allow_truncated,
+        password=job.password,
+    )
+    made = plain(
+        {
+            "Signal": _fingerprint(raw),
+            "Types": job.types,
+            "Units": job.units,
+            "Trigger": job.trigger,
+        }
+    )
+    anew = _starts_anew(job, made, overwrite)
+    missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
+    if "channels.tsv" not in missing:
+        _follow_channels(raw, job)
+    needed = bytes_of_signal(raw) * bool({*missing} & {*_SIGNAL})
+    if not dry_run:
+        # The search for the pulses reads the whole recording, so this much is checked first.
+        require_room(job.target.root, needed, ". The results need more" * bool(results))
+    events = _find(raw, job) if "events.tsv" in missing else None
+    what, remedy = "the conversion", ""
+    if needed and results is not None and events is not None:
+        needed += results.bytes_needed(raw, events)
+        what, remedy = "the conversion and its results", LESS * results.storage.epochs
+    if dry_run:
+        logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
+        if needed:
+            logger.info(f"{describe_need(job.target.root, needed)} That is for {what}.")
+        return not missing
+    require_room(job.target.root, needed, remedy)
+    if missing:
+        job.target.root.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=job.target.root) as scratch:
+            staged = job.target.copy().update(root=scratch)
+            write_run(
+                raw,
+                staged,
+                {"ConvertedBy": "mne-carla", "Conversion": made},
+                signal=bool({*missing} & {*_SIGNAL}),
+            )
+            if events is not None:
+                write_events(events, raw, staged)
+            _move_in(job, Path(scratch), missing)
+    if kept := [end for end in _EDITABLE[:2] if end not in missing]:
+        logger.info(f"Keeping {' and '.join(kept)} of {job.stem}, with any corrections.")
+    _draw(job)
+    logger.info(
+        f"Check the pulses in {job.figure}\n"
+        f"To correct them or the channels, edit the *_events.tsv or *_channels.tsv in "
+        f"{job.target.directory} and run this again."
+    )
+    return True
+
+
+def _check_target(job: Conversion) -> None:
+    """Refuse a folder in which the recording, or something that is no dataset, could be changed."""
+    recording, root = job.recording.resolve(), job.target.root.resolve()
+    if root.is_relative_to(recording) or recording.parent == job.target.directory.resolve():
+        raise ValueError(
+            f"Writing to {root} could change the recording {recording}. Choose another folder."
+        )
+    if files := [path for path in (root, *root.parents) if path.is_file()]:
+        raise ValueError(f"{files[0]} is a file. Choose a folder.")
+    description = root / "dataset_description.json"
+    if description.exists() and '"derivative"' in read_text(description):
+        raise ValueError(
+            f"{root} holds derivatives. Choose the folder of a raw dataset, or a new one."
+        )
+
+
+def _fingerprint(raw: mne.io.BaseRaw) -> str:
+    """Tell recordings apart by their samples, since a name or date may identify the patient."""
+    digest = hashlib.sha256(str((raw.ch_names, int(raw.n_times), raw.info["sfreq"])).encode())
+    for start in np.linspace(0, max(raw.n_times - 256, 0), 5).astype(int):
+        digest.update(raw.get_data(start=start, stop=start + 256).astype("<f4").tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _starts_anew(job: Conversion, made: dict[str, Any], overwrite: bool) -> bool:
+    """Tell whether to write every file, and require leave if that replaces another conversion."""
+    if not visible(job.target.directory.glob(f"{job.stem}_ieeg.*")):
+        return overwrite
+    sidecar = job.path("ieeg.json")
+    stored = json.loads(read_text(sidecar)).get("Conversion") if sidecar.exists() else None
+    if not stored:
+        raise FileExistsError(
+            f"{job.target.root} has a run {job.stem} that this command did not write. Give this "
+            "recording another --subject or --run."
+        )
+    # A rerun need not repeat the options, but must not ask for others in vain.
+    unset = {"Types": {}, "Trigger": "auto", "Units": made["Units"]}
+    other = [
+        key for key in made if made[key] != stored.get(key) and made[key] != unset.get(key, "")
+    ]
+    if other and not overwrite:
+        what = (
+            "another recording, or with other --units"
+            if "Signal" in other
+            else f"other options ({', '.join(other).lower()})"
+        )
+        raise FileExistsError(
+            f"{job.stem} in {job.target.root} was made from {what}. Give this one another "
+            "--subject or --run, or replace it with `mne-carla convert RECORDING "
+            f"{job.target.root} --overwrite`."
+        )
+    return overwrite
+
+
+def _follow_channels(raw: mne.io.BaseRaw, job: Conversion) -> None:
+    """Take the types and the bad channels from a ``channels.tsv`` that may have been corrected."""
+    table = read_channels(Run(job.target.directory, job.stem))
+    if table is not None:
+        table = table[table["name"].isin(raw.ch_names)]
+        raw.set_channel_types(dict(zip(table["name"], table["type"])), on_unit_change="ignore")
+        raw.info["bads"] = list(table["name"][table["bad"]])
+
+
+def _find(raw: mne.io.BaseRaw, job: Conversion) -> pd.DataFrame:
+    events = find_stim_events(raw, trigger=job.trigger)
+    if events.empty:
+        raise ValueError(
+            f"No pulse was found in the {raw.duration:.0f} s and {len(raw.annotations)} notes of "
+            f"{job.recording}. If a channel marks the pulses, name it with --trigger CHANNEL. If "
+            "each note is one pulse, pass --trigger notes. A low-pass filter can hide the "
+            "artefacts, so export the signals unfiltered."
+        )
+    seizures = [m["onset"] for m in raw.annotations if re.search(_SEIZURE, m["description"])]
+    if seizures:
+        warn(
+            f"The notes at {listing(f'{onset:.0f} s' for onset in seizures)} mention a seizure. To "
+            "leave out its pulses, add a row with the trial_type seizure to events.tsv."
+        )
+    return events
+
+
+def _move_in(job: Conversion, scratch: Path, wanted: list[str]) -> None:
+    """Move the staged files into the dataset. Of the files that runs share, none is replaced."""
+    root, own = job.target.root, [job.path(ending) for ending in wanted]
+    for path in own:
+        if path.suffix == ".tsv" and path.exists():  # it may hold hours of corrections
+            names = (root / "sourcedata" / "replaced" / f"{path.name}.{k}" for k in range(1, 10**6))
+            kept = next(name for name in names if not name.exists())
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            path.replace(kept)
+            logger.info(f"The earlier table is kept as {kept}")
+    if job.path("ieeg.vhdr") in own:
+        job.path("ieeg.vhdr").unlink(
+            missing_ok=True
+        )  # it comes back last, and marks the run as whole
+    for file in _in_order(scratch):
+        path = root / file.relative_to(scratch)
+        if path in own or not (path.exists() or _is_covered(path, job)):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            file.replace(path)
+        elif path.name == "participants.tsv" or path.name.endswith("_scans.tsv"):
+            _add_rows(
+                file, path, "participant_id" if path.name == "participants.tsv" else "filename"
+            )
+        elif path.name.endswith("_electrodes.tsv") and path.exists():
+            _add_rows(file, path, "name")
+
+
+def _in_order(scratch: Path) -> Iterator[Path]:
+    files = [path for path in scratch.rglob("*") if path.is_file()]
+    # The sidecar goes first, since it says whose the other files are.
+    yield from sorted(files, key=lambda p: (p.suffix == ".vhdr", not p.name.endswith("_ieeg.json")))
+
+
+def _is_covered(path: Path, job: Conversion) -> bool:
+    """Tell whether the dataset has a file of this kind under another name."""
+    if path.name == "README":
+        return any(job.target.root.glob("README*"))
+    kind = path.name.rpartition("_")[2].partition(".")[0]
+    ours = f"sub-{job.target.subject}" + (
+        f"_ses-{job.target.session}" if job.target.session else ""
+    )
+    others = [
+        p for p in path.parent.glob("sub-*_electrodes.tsv") if p.name != f"{ours}_electrodes.tsv"
+    ]
+    return kind in ("electrodes", "coordsystem") and bool(others)
+
+
+def _add_rows(new: Path, path: Path, key: str) -> None:
+    """Add to a table the rows that it lacks, and leave its own as they are."""
+    table, extra = read_table(path, key), read_table(new, key)
+    rows = extra.cells[~extra.text(key).isin(table.text(key))]
+    if len(rows):
+        merged = pd.concat([table.cells, rows.reindex(columns=table.cells.columns)])
+        write_tsv(path, merged, path.parent)
+
+
+def _draw(job: Conversion) -> None:
+    """Draw the pulses as the batch will read them, unless the figure is newer than the tables."""
+    from mne_carla.viz._pulses import draw_pulses
+
+    changed = max(job.path(ending).stat().st_mtime_ns for ending in (*_EDITABLE, *_SIGNAL))
+    if job.figure.exists() and job.figure.stat().st_mtime_ns > changed:
+        return
+    with log_level("error"):  # the batch gives the reader's warnings
+        raw, pulses = read_runs(job.path("ieeg.vhdr"), Options(), None)
+    with atomic(job.figure) as temporary:
+        draw_pulses(raw, pulses, job.stem).savefig(temporary, dpi=100)

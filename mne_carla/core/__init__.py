@@ -1,0 +1,1 @@
+"""Sites, contacts and names: what every reader, reference and measure shares."""

@@ -1,0 +1,118 @@
+"""One site, cleaned for measuring."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+from mne_carla._checks import time_slice, window_slice
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.cleaning.artefact import WIDEST
+from mne_carla.algorithms.cleaning.plan import Cleaning, plan_cleaning
+from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
+from mne_carla.algorithms.referencing.consensus import Consensus, find_consensus
+from mne_carla.algorithms.spikes import Screened, screen
+from mne_carla.core.marks import CLIPPED
+from mne_carla.core.sites import SiteData
+
+_ENOUGH = 16  # channels, which make a better reference than more of them with clipped ones
+
+
+@dataclass(frozen=True, eq=False)
+class SiteAnalysis:
+    """A site whose mains frequency is settled, and its response period.
+
+    Everything else is computed when it is first asked for, and then kept.
+    """
+
+    data: SiteData
+    window: Window
+    verdicts: dict[float, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def name(self) -> str:
+        """The site's name."""
+        return self.data.name
+
+    @property
+    def ch_names(self) -> list[str]:
+        """The candidates: the usable channels, in natural order."""
+        return self.data.names
+
+    @property
+    def times(self) -> Array:
+        """The times of the response period, in seconds."""
+        return self.data.times[self.samples]
+
+    @property
+    def good(self) -> Array:
+        """Marks each candidate's trials that are usable and have no spike."""
+        return self.screened.good
+
+    @cached_property
+    def _unclipped(self) -> "SiteAnalysis | None":
+        site = self.data
+        if CLIPPED in site.excluded.values():
+            return None
+        share = site.clipped[:, site.rows].mean(axis=0)
+        for unwanted in (share > 0, share >= 0.5):
+            if unwanted.any() and (~unwanted).sum() >= min(_ENOUGH, max(len(share) / 2, 3)):
+                return SiteAnalysis(site.without(unwanted, CLIPPED), self.window)
+        return None
+
+    @property
+    def unclipped(self) -> "SiteAnalysis":
+        """The site without its clipped channels, unless that would leave too few."""
+        return self._unclipped or self
+
+    @cached_property
+    def notched(self) -> Array:
+        """The candidates' response period as published: notched, centred, and zero where bad."""
+        signals = self.data.notched(self.window)
+        signals.flags.writeable = False
+        return signals
+
+    @cached_property
+    def samples(self) -> slice:
+        """The samples of the response period."""
+        return window_slice(self.data.times, self.window)
+
+    @cached_property
+    def cleaning(self) -> Cleaning:
+        """How to take the mains and the stimulus artefact out of the site's signals."""
+        site = self.data
+        return plan_cleaning(
+            site.data, site.rows, site.good, site.times, site.sfreq, site.line_freq
+        )
+
+    @cached_property
+    def _periods(self) -> list[Screened]:
+        """Screen the response period, and as long a period at rest if the epoch holds one."""
+        site, length = self.data, self.samples.stop - self.samples.start
+        before, end = time_slice(site.times, None, WIDEST[0]).stop, len(site.times)
+        periods = [self.samples]
+        if length <= before <= self.samples.start:
+            periods.append(slice(before - length, before))
+        elif end - length >= self.samples.stop:
+            periods.append(slice(end - length, end))
+        binned = self.cleaning.binned(site.data, site.rows, periods)
+        return [screen(values, site.good) for values in binned]
+
+    @property
+    def screened(self) -> Screened:
+        """The candidates' response period, cleaned and binned, without the trials with a spike."""
+        return self._periods[0]
+
+    @cached_property
+    def signals(self) -> Array:
+        """The candidates' response period, cleaned and centred; zero where not ``good``."""
+        signals = self.cleaning.window(self.data.data, self.data.rows, self.samples)
+        signals[~self.good] = 0.0
+        signals.flags.writeable = False
+        return signals
+
+    @cached_property
+    def consensus(self) -> Consensus | None:
+        """The largest group of candidates that agree; None if nothing shows the size of noise."""
+        rest = self._periods[1] if len(self._periods) > 1 else None
+        scarce = self.data.n_trials < MIN_TRIALS and rest is None
+        return None if scarce or len(self.data.names) < 2 else find_consensus(self.screened, rest)

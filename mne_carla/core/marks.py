@@ -1,0 +1,85 @@
+"""The stimulation that a recording's annotations tell of."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import mne
+import numpy as np
+
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import split_names
+from mne_carla.core.notes import Note, read_note
+
+__all__: list[str] = []
+
+BAD_PULSE = "BAD_pulse"
+CLIPPED = "clipped"
+# Names the channels that reached their limit, in metadata and in the extras of an annotation.
+CLIPPED_COLUMN = "clipped_channels"
+CLIPPED_MARK = "~clipped"  # sorts last, so that MNE gives the other annotations their usual codes
+LONGEST_PULSE = 1.0  # s; what lasts this long is a block. Some give a pulse its epoch's length.
+_LONE = 5.0  # s
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A note on stimulation, in seconds from the first sample. ``end`` is NaN if it is not told."""
+
+    onset: float
+    end: float
+    text: str
+    note: Note
+    extras: dict[str, Any]
+
+
+def note_of(annotation: dict[str, Any], layout: Layout) -> Note:
+    """Read an annotation, whose extras outrank its text."""
+    label, extras = annotation["description"], annotation.get("extras", {})
+    contacts = split_names(extras.get("stim_contacts"))
+    if not contacts and label.startswith("electrical_stimulation"):  # as mne-bids reads it
+        contacts = layout.spell(str(extras.get("electrical_stimulation_site")), trusted=True)
+    return Note("site", contacts) if contacts else read_note(label, layout)
+
+
+def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
+    """List the notes that name a site, or try to. Each ends with its duration or at a stop note."""
+    marks: list[Mark] = []
+    notes: dict[str, Note] = {}
+    for item in raw.annotations:
+        text, onset = item["description"], item["onset"] - raw.first_time
+        extras = item["extras"] if set(item["extras"]) != {CLIPPED_COLUMN} else {}
+        if extras or text not in notes:
+            notes[text] = note_of(item, layout)
+        note = notes.pop(text) if extras else notes[text]
+        if note.kind == "stop" and marks and not marks[-1].end < onset:
+            marks[-1] = replace(marks[-1], end=onset)
+        elif note.kind in ("site", "unread") and text != BAD_PULSE:
+            end = onset + item["duration"] if item["duration"] >= LONGEST_PULSE else np.nan
+            marks.append(Mark(onset, end, text, note, dict(extras)))
+    return marks
+
+
+def find_blocks(marks: list[Mark], length: float) -> list[Mark]:
+    """Pick the site notes that may stand for several pulses, in a recording of some seconds.
+
+    They last, or they stand alone with time after them. A reader's own marks are single pulses.
+    """
+    sites = [mark for mark in marks if mark.note.kind == "site"]
+    names = [set(), *(set(mark.note.contacts) for mark in sites), set()]
+    ends = [*(mark.onset for mark in sites[1:]), length]
+    return [
+        mark
+        for k, mark in enumerate(sites, start=1)
+        if (mark.end - mark.onset >= LONGEST_PULSE and not _repeats(sites, k - 1))
+        or (
+            not mark.extras
+            and names[k - 1] != names[k] != names[k + 1]
+            and ends[k - 1] - mark.onset > _LONE
+        )
+    ]
+
+
+def _repeats(marks: list[Mark], index: int) -> bool:
+    """Tell the last of a row of marks, one for each pulse, which a stop note follows."""
+    row = marks[max(index - 2, 0) : index + 1]
+    return len(row) == 3 and all(m.text == row[-1].text and np.isnan(m.end) for m in row[:-1])

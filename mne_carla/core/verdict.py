@@ -1,0 +1,233 @@
+"""Decide whether the hardware reference responds at a site, if the data can tell."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from mne_carla._checks import time_slice
+from mne_carla._logging import listing
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.cleaning.plan import Cleaning
+from mne_carla.algorithms.locking import locking_features, rms_bound, sign_flip_test, smallest_p
+from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
+from mne_carla.algorithms.referencing.ranking import score_channels
+from mne_carla.algorithms.spikes import Screened
+from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.sites import BASELINE, SiteData
+
+ALPHA = 0.01
+_RMS_WINDOW = (0.009, 0.2)  # that of Huang et al. (2025)
+SMALLEST_GROUP = 6  # fewer channels often agree by lying side by side
+_FEWEST_CONTACTS = 16
+_LONGEST_LEAD = 20  # contacts; more under one name are a grid, or leads that were not named apart
+_TAILS = (0.004, 0.012)  # s; time constants that together match most artefacts' decay
+_CANCELLED = 0.1  # of the shared signal's power, under which a contact counts as cancelling it
+_NEGLIGIBLE = 0.2  # of the noise in one channel's mean
+_BEYOND_RESPONDERS = 0.5  # of that noise's power; responders with more would not be in the group
+_MIRRORED = 0.5  # of the signal after the pulse; so much before it makes that signal suspect
+_ZERO = 0.03  # s
+_SHORTEST_MIRROR = 0.05  # s
+_BEFORE_THE_PULSE = (
+    "the quiet channels share a locked signal before the pulse too, as when a filter has spread "
+    "the stimulus artefact or mains is left, so check the data as recorded"
+)
+
+
+class Lack(Enum):
+    """What a site lacks for a verdict."""
+
+    TRIALS = "trials"
+    PLACES = "places"
+    TIMING = "a signal that follows the pulse"
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Whether the quiet channels of a site share a signal that is locked to the pulses.
+
+    ``contaminated`` is None if there is a ``lack``. ``reason`` is a clause for a reader. ``trials``
+    are the cleaned averages of ``channels``, and ``waveform`` is their mean.
+    """
+
+    contaminated: bool | None
+    lack: Lack | None
+    reason: str
+    p_value: float
+    rms: float
+    rms_limit: float
+    waveform: Array
+    trials: Array
+    channels: list[str]
+    cancelling: list[str]
+
+    @property
+    def finding(self) -> str:
+        """The verdict and its reason, as a sentence."""
+        return finding(self.contaminated, self.reason)
+
+
+def finding(contaminated: bool | None, reason: str) -> str:
+    """Put a verdict and its reason in a sentence."""
+    start = {
+        True: "The hardware reference likely responds",
+        False: "The hardware reference seems neutral",
+        None: "Whether the hardware reference responds cannot be told",
+    }
+    return f"{start[contaminated]}: {reason}."
+
+
+def usual_verdict(analysis: SiteAnalysis, min_rms: float) -> Verdict:
+    """Judge a site with the defaults, or give the verdict that it has got before."""
+    analysis = analysis.unclipped
+    if min_rms not in analysis.verdicts:
+        analysis.verdicts[min_rms] = judge(analysis, min_rms=min_rms)
+    return analysis.verdicts[min_rms]
+
+
+def judge(
+    analysis: SiteAnalysis,
+    *,
+    alpha: float = ALPHA,
+    min_rms: float = 0.0,
+    rms_window: Window | None = None,
+    seed: int = 0,
+    channels: Sequence[str] | None = None,
+) -> Verdict:
+    """Test the consensus group. The shared signal is measured on ``channels``, or on that group."""
+    whole, analysis = analysis.data, analysis.unclipped
+    site, names = analysis.data, np.array(analysis.data.names, dtype=object)
+    found = analysis.consensus if site.n_trials >= MIN_TRIALS and len(names) >= 3 else None
+    members = np.ones(len(names), dtype=bool) if found is None else found.members
+    shared = site.average(names[members].tolist())
+    complete = shared[np.isfinite(shared).all(axis=1)]
+    # An artefact that is alike on all channels shows only in their average.
+    cleaning = analysis.cleaning.covering(complete[:, None])
+    trials = _from_baseline(cleaning.apply(whole.average(channels) if channels else shared), site)
+    usable = np.isfinite(trials).all(axis=1)
+    waveform = trials[usable].mean(axis=0) if usable.any() else trials[0]
+    rms_window = rms_window or (_RMS_WINDOW if analysis.window[0] < 0.05 else analysis.window)
+    rms = float(np.sqrt(np.mean(waveform[time_slice(site.times, *rms_window)] ** 2)))
+    limit = float(np.maximum(rms, _rms_limit(trials[usable], site.times, cleaning, rms_window)))
+
+    p_value, shows = np.nan, False
+    if found is not None:
+        scores = score_channels(analysis.screened.values, analysis.screened.good)
+        p_value = _p_locked(analysis, cleaning, members, seed)
+        # A signal that is small beside the noise may be that of weak responders in the group. Those
+        # are in its louder half, while a response of the reference is in every member.
+        if _locked_power(analysis.screened, members) < _BEYOND_RESPONDERS * found.noise**2:
+            quieter = members & (scores <= np.median(scores[members]))
+            p_value = max(p_value, _p_locked(analysis, cleaning, quieter, seed))
+        # What an earlier re-referencing left is locked too, however small it is.
+        size = cleaning.apply(complete, analysis.samples).mean(axis=0).std()
+        shows = bool(p_value < alpha and size > _NEGLIGIBLE * found.noise)
+    locked = shows and rms >= min_rms
+    lack, reason = _lack(analysis, members if locked else None, len(complete), alpha)
+    if lack is None and locked and _precedes(analysis, cleaning, complete, seed):
+        lack, reason = Lack.TIMING, _BEFORE_THE_PULSE
+
+    evidence, cancelling = f"{rms * 1e6:.1f} µV RMS, p = {p_value:.2g}", []
+    if lack is None and locked:
+        cancelling = names[(scores < _CANCELLED * np.median(scores[members])) & ~members].tolist()
+        reason = f"the quiet channels share a response ({evidence})"
+        reason += f", seemingly cancelled at {listing(cancelling)}" if cancelling else ""
+    elif lack is None and p_value < alpha:
+        small = f"under {min_rms * 1e6:g} µV" if shows else "far smaller than their noise"
+        reason = f"what the quiet channels share ({evidence}) is {small}"
+    elif lack is None:
+        start, stop = 1e3 * np.array(analysis.window)
+        reason = f"the quiet channels share no response from {start:g} to {stop:g} ms ({evidence})"
+        reason += f", though one of up to {limit * 1e6:.1f} µV RMS could have been missed"
+    return Verdict(
+        contaminated=locked if lack is None else None,
+        lack=lack,
+        reason=reason,
+        p_value=p_value,
+        rms=rms,
+        rms_limit=limit,
+        waveform=waveform,
+        trials=trials,
+        channels=list(channels or names[members]),
+        cancelling=cancelling,
+    )
+
+
+def _from_baseline(trials: Array, site: SiteData) -> Array:
+    before = time_slice(site.times, *BASELINE)
+    return trials - trials[:, before if before.stop else slice(None)].mean(axis=1, keepdims=True)
+
+
+def _rms_limit(trials: Array, times: Array, cleaning: Cleaning, window: Window) -> float:
+    """Bound the shared response, from just before the artefact, where its zero is known best."""
+    start = (cleaning.artefact or (0, 0))[0]
+    zero, inside = time_slice(times, start - _ZERO, start), time_slice(times, *window)
+    levels = trials[:, zero if zero.stop > zero.start else inside].mean(axis=1, keepdims=True)
+    return rms_bound(trials[:, inside] - levels)
+
+
+def _precedes(analysis: SiteAnalysis, cleaning: Cleaning, shared: Array, seed: int) -> bool:
+    """Tell whether the shared signal is also there before the pulse, as no response can be."""
+    times = analysis.data.times
+    start = max(analysis.window[0], (cleaning.artefact or (0, 0))[1])
+    stop = min(analysis.window[1], -times[0])
+    if stop - start < _SHORTEST_MIRROR:
+        return False
+    unbridged = replace(cleaning, artefact=None)
+    before, after = (
+        unbridged.apply(shared, time_slice(times, *span))
+        for span in [(-stop, -start), (start, stop)]
+    )
+    # Slopes, since the slow end of the last response may still be there before the next pulse.
+    step = max(1, round(0.005 * analysis.data.sfreq))
+    early, late = (np.std((x[:, step:] - x[:, :-step]).mean(axis=0)) for x in (before, after))
+    features = locking_features(before, before[:0], analysis.data.sfreq)
+    clear = max(0.002, smallest_p(len(before)))
+    return bool(early > _MIRRORED * late and sign_flip_test(features, seed) <= clear)
+
+
+def _locked_power(screened: Screened, members: Array) -> float:
+    """Give the covariance between the trials of some candidates' average."""
+    counts = screened.good[:, members].sum(axis=1)
+    average = screened.values[:, members].sum(axis=1) / counts.clip(1)[:, None]
+    return float(score_channels(average[:, None], counts[:, None] > 0)[0])
+
+
+def _p_locked(analysis: SiteAnalysis, cleaning: Cleaning, members: Array, seed: int) -> float:
+    """Test the average of some candidates, each without its trials that have a spike."""
+    site, present = analysis.data, analysis.screened.good & members
+    # A spike that reaches all members leaves nothing to prefer in its trial.
+    present = np.where(present.any(axis=1, keepdims=True), present, site.good & members)
+    trials = cleaning.apply(site.average_marked(present)[present.any(axis=1)], analysis.samples)
+    tails = cleaning.tails(_TAILS, analysis.samples)
+    return sign_flip_test(locking_features(trials, tails, site.sfreq), seed)
+
+
+def _lack(
+    analysis: SiteAnalysis, sharing: Array | None, n_trials: int, alpha: float
+) -> tuple[Lack | None, str]:
+    """Say what is missing for a verdict. ``sharing`` marks the channels with a locked signal."""
+    places = _places(analysis.data)
+    alike = "a response that neighbouring contacts share looks the same as one of the reference"
+    if len(set(places)) == 1 < len(places):
+        return Lack.PLACES, f"all {len(places)} usable contacts lie on one lead, where {alike}"
+    if len(places) < _FEWEST_CONTACTS:
+        few = f"{len(places)} usable contacts are too few ({_FEWEST_CONTACTS} are needed)"
+        return Lack.PLACES, f"{few}, since {alike}"
+    if n_trials < MIN_TRIALS or smallest_p(n_trials) >= alpha:
+        few = "1 trial is" if n_trials == 1 else f"{n_trials} trials are"
+        return Lack.TRIALS, f"{few} too few for a test at p < {alpha:g}"
+    if sharing is not None and len(set(places[sharing])) == 1:
+        return Lack.PLACES, f"the only contacts that agree lie on one lead, where {alike}"
+    if sharing is not None and sharing.sum() < SMALLEST_GROUP:
+        return Lack.PLACES, f"only {sharing.sum()} contacts agree, and {alike}"
+    return None, ""
+
+
+def _places(site: SiteData) -> Array:
+    """Give each candidate's lead, or its own name if too many contacts share that of the lead."""
+    sizes = Counter(site.leads.values())
+    leads = ((name, site.leads[name]) for name in site.names)
+    return np.array([lead if sizes[lead] <= _LONGEST_LEAD else name for name, lead in leads])

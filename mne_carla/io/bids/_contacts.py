@@ -1,0 +1,257 @@
+"""Read what the sidecars say about each channel."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
+from mne_carla._logging import listing, warn
+from mne_carla.core.contacts import Layout, place_contacts
+from mne_carla.core.names import Names, number_repeats, parse_name
+from mne_carla.core.sites import INTRACRANIAL
+from mne_carla.io.bids._electrodes import Electrode, read_electrodes
+from mne_carla.io.bids._run import Run, RunPath
+
+_TYPES = {name: name for name in (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp")}
+_TYPES |= {"trig": "stim", "ekg": "ecg", "heog": "eog", "veog": "eog"}
+_OTHER_TYPES = (
+    "misc",
+    "other",
+    "ref",
+    "adc",
+    "dac",
+    "audio",
+    "pd",
+    "eyegaze",
+    "pupil",
+    "sysclock",
+    "ppg",
+    "gsr",
+    "temp",
+)
+# Some datasets give the kind of electrode as its group.
+_KINDS = re.compile(r"(grid|strip|depth|shaft|seeg|ecog|dbs|other|unknown)s?", re.IGNORECASE)
+_COLUMNS = {
+    "name": str,
+    "type": str,
+    "bad": bool,
+    "lead": object,
+    "number": "Int64",
+    "part": "Int64",
+    "row": "Int64",
+    "column": "Int64",
+    "n_rows": "Int64",
+    "n_columns": "Int64",
+    "bipolar": bool,
+    "headbox": object,
+    "tissue": object,
+    "label": object,
+    "seizure_zone": "boolean",
+    "x": float,
+    "y": float,
+    "z": float,
+}
+
+
+@fill_doc
+@suggests_options
+def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFrame:
+    """Read the table of a run's channels and contacts. No signal file is needed.
+
+    Parameters
+    ----------
+    path : BIDSPath | path-like
+        The run, or any of its files, such as ``channels.tsv`` or ``electrodes.tsv``.
+    space : str | None
+        The ``space-`` label of the ``electrodes.tsv`` to use, if there are several. None prefers
+        the one without a label.
+
+    Returns
+    -------
+    DataFrame
+        A row per channel, in the order of ``channels.tsv``; what is unknown is missing.
+
+        ``name``, ``type``, ``bad``
+            The channel's name, its MNE type such as ``"seeg"``, and whether it is marked bad.
+        ``lead``, ``number``
+            From the name; for a bipolar channel, those of its first contact. The column ``group``
+            gives the lead where it divides the contacts otherwise than their names do.
+        ``part``, ``row``, ``column``, ``n_rows``, ``n_columns``
+            The place on the lead from 0, and the lead's shape. A shaft is one row; ``part``
+            counts the grids that share a name. The shape is that of the column ``dimension`` or of
+            ``iEEGElectrodeGroups``, unless the positions show another.
+        ``bipolar``
+            Whether the channel is the difference of two contacts.
+        ``headbox``, ``label``, ``seizure_zone``
+            The amplifier box, the atlas label, and whether it is in the seizure onset zone.
+        ``tissue``
+            ``"gray"``, ``"white"``, ``"subcortical"`` or ``"other"``.
+        ``x``, ``y``, ``z``
+            In metres; the midpoint for a bipolar channel. ``attrs["space"]`` names their system.
+
+    See Also
+    --------
+    Bipolar : Takes this table for the shapes of grids.
+    detect_responses : Takes it for distances and labels.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_contacts
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    >>> read_contacts(path).loc[11, ["name", "lead", "type"]].tolist()
+    ['B2', 'B', 'seeg']
+    """
+    run = Run.of(path, space)
+    return describe_channels(run, read_channels(run))
+
+
+def read_channels(run: Run) -> pd.DataFrame | None:
+    """Read ``channels.tsv``, if there is one: name, MNE type, bad, units, headbox and group."""
+    table = run.table("channels")
+    if table is None:
+        return None
+    names = list(table.names(table.require("name")))
+    if "" in names:
+        line = table.cells.index[names.index("")]
+        raise ValueError(f"{table.source}, line {line}: the channel has no name. Name it.")
+    status = table.text("status").str.lower()
+    if strange := sorted(set(status) - {"good", "bad", ""}):
+        raise ValueError(
+            f"{table.source}: status must be good, bad or n/a, not {listing(strange)}."
+        )
+    kinds = table.cells[table.require("type")]
+    if strange := sorted({kind for kind in kinds if kind.lower() not in (*_TYPES, *_OTHER_TYPES)}):
+        warn(f"{table.source}: {listing(strange)} is no BIDS channel type; such channels are misc.")
+    return pd.DataFrame(
+        {
+            "name": number_repeats(names),
+            "type": [_TYPES.get(kind.lower(), "misc") for kind in kinds],
+            "bad": (status == "bad").to_numpy(),
+            "units": table.text("units", "unit").to_numpy(),
+            "headbox": [box or None for box in table.text("headbox")],
+            "group": table.text("group").to_numpy(),
+        }
+    )
+
+
+def describe_channels(run: Run, channels: pd.DataFrame | None) -> pd.DataFrame:
+    """Join the channels with ``electrodes.tsv`` and the grid shapes."""
+    electrodes = read_electrodes(run)
+    known = electrodes.contacts
+    if channels is None:
+        if not known:
+            raise FileNotFoundError(
+                f"{run.folder / run.stem} has no channels.tsv or electrodes.tsv."
+            )
+        channels = pd.DataFrame({"name": list(known), "type": "seeg", "bad": False})
+    rows = channels.to_dict("records")
+    intracranial = [row for row in rows if row["type"] in INTRACRANIAL]
+    layout, spelling = Layout([row["name"] for row in intracranial]), Names(known)
+    for row in intracranial:
+        name = row["name"]
+        members = (name,) if name in known else layout.members[name]
+        contacts = [known.get(spelling.find(member) or "", Electrode()) for member in members]
+        row.update(_merge(contacts), dimension=contacts[0].dimension)
+        row.update(lead=layout.lead(name), bipolar=len(layout.members[name]) == 2)
+        row.update(group=contacts[0].group or row.get("group"))
+        if place := layout.place(name):
+            row.update(number=place.column + 1)
+    _check_names(run, layout, list(known))
+    numbered = [row for row in intracranial if "number" in row]
+    _lead_by_group(numbered)
+    _place(numbered, str(run.sidecar("ieeg").get("ieegelectrodegroups", "")))
+    table = pd.DataFrame([{"bipolar": False, **row} for row in rows], columns=list(_COLUMNS))
+    table = table.astype(_COLUMNS)
+    table.attrs["space"] = electrodes.system
+    return table
+
+
+def _merge(contacts: list[Electrode]) -> dict[str, Any]:
+    """Describe a channel by its one or two contacts."""
+    merged: dict[str, Any] = {}
+    for key in ("tissue", "label", "seizure_zone"):
+        values = [getattr(contact, key) for contact in contacts]
+        merged[key] = values[0] if len(set(values)) == 1 else None
+    if any(contact.seizure_zone for contact in contacts):
+        merged["seizure_zone"] = True
+    return merged | dict(zip("xyz", np.mean([contact.position for contact in contacts], axis=0)))
+
+
+def _check_names(run: Run, layout: Layout, electrodes: Sequence[str]) -> None:
+    """Warn if the electrodes are not those of the channels, or are counted from another start."""
+    recorded = [name for pair in layout.members.values() for name in pair]
+    if not electrodes or not recorded:
+        return
+    if not any(map(Names(electrodes).find, [*layout.ch_names, *recorded])):
+        warn(
+            f"The electrodes.tsv of {run.stem} names none of its channels, so they have no "
+            "position or tissue."
+        )
+    ours, theirs = _numbers_by_lead(recorded), _numbers_by_lead(electrodes)
+    shifted = [
+        lead
+        for lead in ours
+        if lead in theirs
+        and (
+            (min(ours[lead]) == 0 and min(theirs[lead]) == 1)
+            or (min(theirs[lead]) == 0 < min(ours[lead]) and max(ours[lead]) > max(theirs[lead]))
+        )
+    ]
+    if shifted:
+        warn(
+            f"{run.stem}: on {listing(lead.upper() or 'its lead' for lead in shifted)}, the "
+            f"channels are numbered from {min(ours[shifted[0]])} and electrodes.tsv from "
+            f"{min(theirs[shifted[0]])}. Each channel may have its neighbour's position and "
+            "tissue. Number both alike."
+        )
+
+
+def _numbers_by_lead(names: Sequence[str]) -> dict[str, list[int]]:
+    leads: dict[str, list[int]] = {}
+    for lead, number in map(parse_name, names):
+        if number is not None:
+            leads.setdefault(lead.casefold(), []).append(number)
+    return leads
+
+
+def _lead_by_group(rows: list[dict[str, Any]]) -> None:
+    """Take the leads from ``group``, unless that is something wider, such as a headbox or side."""
+    grouped = [
+        row
+        for row in rows
+        if isinstance(row["group"], str) and row["group"] and not _KINDS.fullmatch(row["group"])
+    ]
+    if len({(row["group"], row["number"]) for row in grouped}) < len(grouped):
+        return
+    links = {(row["lead"], row["group"]) for row in grouped}
+    for row in grouped:
+        alike = [link for link in links if row["lead"] == link[0] or row["group"] == link[1]]
+        if len(alike) > 1 or not row["lead"]:
+            row["lead"] = row["group"]
+
+
+def _place(rows: list[dict[str, Any]], groups: str) -> None:
+    """Give each contact its row and column. ``groups`` is text such as ``ECoG;PT[6x8];F[2x8]``."""
+    stated = {m[1].strip().casefold(): m[2] for m in re.finditer(r"([^;:,\[\]]+)\[(.*?)\]", groups)}
+    for lead in dict.fromkeys(row["lead"] for row in rows):
+        contacts = [row for row in rows if row["lead"] == lead]
+        points = {row["number"]: np.array([row[axis] for axis in "xyz"]) for row in contacts}
+        shapes = []
+        ordered = sorted(contacts, key=lambda row: row["number"])
+        for text, run in itertools.groupby(ordered, key=lambda row: row["dimension"]):
+            text, numbers = text or stated.get(lead.casefold(), ""), [row["number"] for row in run]
+            own = [(int(a), int(b)) for a, b in re.findall(r"(\d+)\s*[xX×*]\s*(\d+)", text)]
+            size, length = sum(a * b for a, b in own), numbers[-1] - numbers[0] + 1
+            # Twice as many contacts are two such electrodes, unless positions are there to tell.
+            unplaced = all(np.isnan(points[number]).any() for number in numbers)
+            shapes += own * (length // size if size and unplaced and not length % size else 1)
+        seats = place_contacts(points, shapes)
+        for row in contacts:
+            row.update(vars(seats[row["number"]]))

@@ -1,0 +1,99 @@
+"""Write a recording and its pulses as a BIDS run, with nothing that could identify the patient."""
+
+import json
+from typing import Any
+
+import mne
+import mne_bids
+import numpy as np
+import pandas as pd
+from mne.io.constants import FIFF
+
+from mne_carla._files import write_json
+from mne_carla._logging import progress
+from mne_carla.batch import _tables
+from mne_carla.batch._tables import Column
+from mne_carla.io.formats._brainvision import write_brainvision
+from mne_carla.io.formats._signal import BREAKS
+
+_VALUES = 2**22  # in memory at a time
+_COLUMNS = {
+    "trial_type": Column("string", "A pulse or train, an artefact, or a break in the recording."),
+    "electrical_stimulation_site": Column("string", "The stimulated contacts, as in A1-A2."),
+    "electrical_stimulation_current": Column("float64", "The current, from the note.", "A"),
+    "electrical_stimulation_frequency": Column("float64", "The rate of the pulses.", "Hz"),
+    "electrical_stimulation_pulsewidth": Column("float64", "The width, from the note.", "s"),
+    "polarity": Column("float64", "1 or -1, relative to the block's first pulse, if it changes."),
+    "site_source": Column("string", "Whether the site is from a note, or inferred."),
+    "onset_source": Column("string", "The artefact, a note, or the name of a trigger channel."),
+    "status": Column("string", "good; write bad to leave the pulse out."),
+    "electrodes_involved_onset": Column("string", "An artefact's contacts; n/a is all."),
+}
+
+
+def write_run(
+    raw: mne.io.BaseRaw, path: mne_bids.BIDSPath, about: dict[str, Any], *, signal: bool
+) -> None:
+    """Write the sidecars through mne-bids, and then the signal if that is wanted.
+
+    mne-bids would load the whole recording, so it is given a moment of silence with the same
+    channels. That has no annotations and no positions.
+    """
+    info = raw.info.copy()
+    unitless = [
+        channel["ch_name"]
+        for channel, kind in zip(info["chs"], info.get_channel_types())
+        if kind == "stim" or channel["unit"] != FIFF.FIFF_UNIT_V
+    ]
+    for channel in info["chs"]:  # pybv warns of any other unit
+        channel.update(loc=np.full(12, np.nan), unit=FIFF.FIFF_UNIT_V)
+    stub = mne.io.RawArray(np.zeros((len(info.ch_names), 8)), info, verbose="error")
+    written = mne_bids.write_raw_bids(
+        stub, path, format="BrainVision", allow_preload=True, verbose="error"
+    )
+    sidecar = written.fpath.with_suffix(".json")
+    content = json.loads(sidecar.read_text(encoding="utf-8"))
+    content |= {
+        "RecordingDuration": (raw.n_times - 1) / info["sfreq"],
+        "ElectricalStimulation": True,
+        "Manufacturer": "n/a",  # mne-bids names that of the file format
+        **about,
+    }
+    write_json(sidecar, content)
+    table = written.copy().update(suffix="channels", extension=".tsv").fpath
+    channels = pd.read_csv(table, sep="\t", dtype=str, keep_default_na=False).replace("n/a", "")
+    channels["units"] = ["" if name in unitless else "µV" for name in info.ch_names]
+    _tables.write_tsv(table, channels, table.parent)
+    if signal:
+        step = max(1, _VALUES // len(info.ch_names))
+        starts = range(0, raw.n_times, step)
+        chunks = (raw.get_data(start=start, stop=start + step) for start in starts)
+        write_brainvision(
+            written.fpath, info, progress(chunks, len(starts), "Writing", "stretch"), unitless
+        )
+
+
+def write_events(pulses: pd.DataFrame, raw: mne.io.BaseRaw, path: mne_bids.BIDSPath) -> None:
+    """Write the table of `find_stim_events`, and of the annotations only when they are bad."""
+    renamed = {
+        "stim_current": "electrical_stimulation_current",
+        "stim_freq": "electrical_stimulation_frequency",
+        "pulse_width": "electrical_stimulation_pulsewidth",
+    }
+    sites = pulses["stim_contacts"].str.replace(",", "-")
+    rows = pulses.rename(columns=renamed).assign(electrical_stimulation_site=sites, status="good")
+    marks = [
+        {
+            "onset": mark["onset"],
+            "duration": mark["duration"],
+            "trial_type": text if text in BREAKS else "artefact",
+            "electrodes_involved_onset": ",".join(mark.get("ch_names", ())),
+        }
+        for mark in raw.annotations
+        if (text := str(mark["description"])) in BREAKS or text.startswith(("BAD", "bad_"))
+    ]
+    table = pd.DataFrame(rows.to_dict("records") + marks).sort_values("onset", kind="stable")
+    table = table.reindex(columns=["onset", "duration", *_COLUMNS]).replace("n/a", "")
+    file = path.copy().update(suffix="events", extension=".tsv").fpath
+    _tables.write_tsv(file, table.round({"onset": 6, "duration": 6}), file.parent)
+    write_json(file.with_suffix(".json"), _tables.describe(_COLUMNS))

@@ -1,0 +1,186 @@
+"""Cut the pulses of a recording that is not in BIDS."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import suggests_options
+from mne_carla._docs import fill_doc
+from mne_carla._logging import listing, log_level, warn
+from mne_carla._typing import Array, Verbose, Window
+from mne_carla.core.marks import find_marks
+from mne_carla.core.names import site_name, split_names
+from mne_carla.core.notes import read_note, warn_unread
+from mne_carla.core.sites import recorded_layout
+from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run
+from mne_carla.io._clipping import with_recorded_clipping
+from mne_carla.io._options import Options
+from mne_carla.io._recording import wrap_raw
+from mne_carla.io._text import Table
+from mne_carla.io.clinical._blocks import noted_spans
+from mne_carla.io.clinical._events import tabulate
+
+
+@fill_doc
+@suggests_options
+def make_ccep_epochs(
+    raw: mne.io.BaseRaw,
+    events: pd.DataFrame | Array | None = None,
+    *,
+    contacts: pd.DataFrame | None = None,
+    verbose: Verbose = None,
+    tmin: float = -0.5,
+    tmax: float = 1.0,
+    highpass: float | None = None,
+    interpolate: Window | None = None,
+    min_trials: int = 1,
+    drop_soz: bool = False,
+    site_column: str | Sequence[str] | None = None,
+    current_column: str | None = None,
+    current_unit: str | None = None,
+    units: None = None,
+    event_id: Mapping[str, int] | None = None,
+) -> mne.Epochs:
+    """Cut Epochs around the pulses of a recording that is not in BIDS.
+
+    Parameters
+    ----------
+    raw : Raw
+        The recording, with its channel types set. It is not changed.
+    events : DataFrame | array | None
+        The table of `find_stim_events`, MNE's events array, or a table of your own. That has
+        ``onset`` in seconds from the first sample, a site column such as ``stim_site``, and any
+        other column that an ``events.tsv`` may have. Rows whose ``good`` is False are left out.
+        None takes each annotation that names a site as one pulse.
+    contacts : DataFrame | None
+        A table with ``name`` and ``seizure_zone``, for ``drop_soz``.
+    %(verbose)s
+    %(tmin)s
+    %(tmax)s
+    %(highpass)s
+    %(interpolate)s
+    %(min_trials)s
+    %(drop_soz)s
+    %(site_column)s
+    %(current_column)s
+    %(current_unit)s
+    units : None
+        A Raw is taken to be in volts, so any other value is an error.
+    event_id : dict | None
+        For an events array, the code of each site, as in ``{"A1-A2": 1}``. Other events are
+        ignored. None takes all events, with their sites from the notes or the artefacts.
+
+    Returns
+    -------
+    %(pulse_epochs)s
+
+    See Also
+    --------
+    find_stim_events : Finds the pulses.
+    read_ccep_bids : The same from a BIDS run.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> import mne
+    >>> from mne_carla import find_stim_events, make_ccep_epochs, read_clinical_raw
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> simulated, _ = simulate_ccep(n_channels=30, sfreq=1000, realistic=True)
+    >>> path = write_bids(simulated, mkdtemp())
+    >>> raw = read_clinical_raw(path.fpath, verbose=False)
+    >>> raw = raw.set_annotations(mne.Annotations(0.1, 0, "A1-A2 3 mA"))  # a typed note
+    >>> events = find_stim_events(raw, verbose=False)
+    >>> len(make_ccep_epochs(raw, events, tmax=0.9, verbose=False))
+    12
+    """
+    settings = Options.among(locals())
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")
+    if settings.units is not None:
+        raise TypeError("units is only for files. Bring a Raw to volts with its rescale method.")
+    with log_level(verbose):
+        if isinstance(events, np.ndarray) and events.dtype.names is None:
+            events = _from_array(raw, events, event_id)
+        elif event_id is not None:
+            raise TypeError("event_id goes with MNE's events array, not with a table.")
+        table = None
+        if events is not None:
+            table = Table.from_frame(_with_edits(pd.DataFrame(events), raw), "events")
+        recording = replace(wrap_raw(raw), contacts=contacts)
+        lazy, pulses = join_runs([prepare_run(recording, table, None, settings)], settings)
+        return with_recorded_clipping(cut_epochs(lazy, pulses, settings), lazy, settings)
+
+
+def _from_array(
+    raw: mne.io.BaseRaw, events: Array, event_id: Mapping[str, int] | None
+) -> pd.DataFrame:
+    """Make a table of MNE's events, with sites from their names, the notes or the artefacts."""
+    if events.ndim != 2 or events.shape[1] != 3 or events.dtype.kind not in "iu":
+        raise ValueError(
+            "events must be a table, or MNE's array of whole numbers with three columns; got an "
+            f"array of {events.dtype} with the shape {events.shape}."
+        )
+    samples = events[:, 0].astype(int) - raw.first_samp
+    if event_id is None:
+        table = tabulate(raw, None, np.unique(samples))
+        codes = pd.Series(events[:, 2], samples).groupby(level=0).first()
+        found = codes.reindex(np.rint(table["onset"] * raw.info["sfreq"]).astype(int)).to_numpy()
+        counts = table.assign(code=found)[table["good"]].groupby("stim_site")["code"].nunique()
+        if len(mixed := counts.index[counts > 1]):
+            warn(
+                f"Events of several codes were given one site ({listing(mixed)}). If each code is "
+                "a site, name them with event_id."
+            )
+        return table
+    layout = recorded_layout(raw.info)
+    warn_unread(event_id, layout)
+    notes = {code: read_note(str(name), layout) for name, code in event_id.items()}
+    rows = [
+        {
+            "onset": sample / raw.info["sfreq"],
+            "stim_contacts": ",".join(note.contacts),
+            "stim_current": note.current,
+        }
+        for sample, code in zip(samples, events[:, 2])
+        if (note := notes.get(code)) and note.kind == "site"
+    ]
+    if not rows:
+        raise ValueError(
+            f"No event has a name ({listing(event_id)}) that gives its site. Name them as in "
+            "event_id={'A1-A2': 1}, or leave event_id out to take the sites from the notes."
+        )
+    table, marks = pd.DataFrame(rows), find_marks(raw, layout)
+    for mark, span in zip(marks, noted_spans(marks, raw.info["sfreq"], raw.n_times)):
+        inside = table["stim_contacts"][
+            (table["onset"] * raw.info["sfreq"]).between(span.start, span.stop)
+        ]
+        if (
+            mark.note.contacts
+            and len(inside)
+            and set(inside.iloc[0].split(",")) != set(mark.note.contacts)
+        ):
+            warn(
+                f"By event_id, the pulse after the note {str(mark.text)!r} is of "
+                f"{site_name(inside.iloc[0].split(','))}. Check the codes; they are used as given."
+            )
+            break
+    return table
+
+
+def _with_edits(events: pd.DataFrame, raw: mne.io.BaseRaw) -> pd.DataFrame:
+    """Let a site that was typed into ``stim_site`` count, though the table lists contacts too."""
+    if not {"stim_site", "stim_contacts"} <= set(events):
+        return events
+    layout, cells = recorded_layout(raw.info), []
+    for site, cell in zip(events["stim_site"], events["stim_contacts"]):
+        typed, listed = layout.spell(str(site)), split_names(cell)
+        if len(typed) == 2 and listed and set(typed) != {layout.find(n) or n for n in listed}:
+            raise ValueError(
+                f"The events have the stim_site {site!r} beside the stim_contacts "
+                f"{site_name(listed)!r}. Correct both, or drop one of the columns."
+            )
+        cells.append(",".join(listed or typed))
+    return events.assign(stim_contacts=cells)

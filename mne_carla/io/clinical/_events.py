@@ -1,0 +1,302 @@
+"""The table of the pulses in a clinical recording."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from mne_carla._checks import suggestion, suggests_options
+from mne_carla._docs import fill_doc
+from mne_carla._logging import listing, log_level, warn
+from mne_carla._typing import Array, Verbose
+from mne_carla.algorithms.pulses.series import FASTEST_PULSES, Stimulus, find_stimuli
+from mne_carla.algorithms.pulses.timing import polarities
+from mne_carla.core.contacts import Layout
+from mne_carla.core.labels import TYPES, auxiliary_kind, classify
+from mne_carla.core.marks import Mark, find_marks
+from mne_carla.core.names import site_name
+from mne_carla.core.notes import Note, warn_unread
+from mne_carla.core.sites import INTRACRANIAL, recorded_layout
+from mne_carla.io._screening import BLOCK
+from mne_carla.io.clinical._blocks import Block, find_blocks, noted_spans
+from mne_carla.io.clinical._inference import infer_site
+from mne_carla.io.clinical._search import Search, choose_trigger, from_onsets, not_among, search
+from mne_carla.io.formats._signal import safe_to_read
+
+COLUMNS = {
+    "onset": float,
+    "stim_site": str,
+    "stim_contacts": str,
+    "stim_current": float,
+    "bad_channels": str,
+    "good": bool,
+    "reason": str,
+    "duration": float,
+    "trial_type": str,
+    "stim_freq": float,
+    "pulse_width": float,
+    "polarity": float,
+    "site_source": str,
+    "onset_source": str,
+}
+
+
+@fill_doc
+@suggests_options
+def find_stim_events(
+    raw: mne.io.BaseRaw, *, trigger: str | None = "auto", verbose: Verbose = None
+) -> pd.DataFrame:
+    """Find each pulse of a recording, and its site.
+
+    Pulses are found by their artefacts, and on a trigger channel if one goes with those. A pulse's
+    site is that of the note on its block, such as ``A1-A2 3 mA``. Without a note it is inferred
+    from the artefacts, or left unknown if they do not show it clearly. The recording is read a few
+    seconds at a time.
+
+    Parameters
+    ----------
+    raw : Raw
+        The recording, unfiltered and with its channel types set. It is not changed.
+    trigger : str | None
+        ``"auto"`` tries the trigger channels and DC inputs. A channel's name takes the pulses from
+        that channel alone, and None from the artefacts alone. ``"notes"`` takes each note that
+        names a site as one pulse.
+    %(verbose)s
+
+    Returns
+    -------
+    DataFrame
+        A row for each pulse, for `make_ccep_epochs`; empty if there are none.
+
+        ``onset``, ``duration``
+            In seconds from the first sample. A train is one row, and only it has a duration.
+        ``stim_site``, ``stim_contacts``, ``site_source``
+            The site is from a ``"note"``, from the ``"earlier note"`` of a block that looks alike,
+            is ``"inferred"``, or is ``"n/a"``.
+        ``good``, ``reason``
+            Trains, and pulses without a site, are not good.
+        ``stim_current``, ``stim_freq``, ``pulse_width``
+            From the note, in A, Hz and s. A train's rate is measured.
+        ``polarity``
+            1 or -1, relative to its block's first pulse, if that clearly changes; else NaN. At -1,
+            ``stim_contacts`` are in the reverse order.
+        ``onset_source``
+            ``"artefact"``, ``"note"``, or the trigger channel's name.
+
+    See Also
+    --------
+    read_clinical_raw : Reads the recording.
+    make_ccep_epochs : Cuts epochs around these pulses.
+
+    Examples
+    --------
+    >>> from tempfile import mkdtemp
+    >>> import mne
+    >>> from mne_carla import find_stim_events, read_clinical_raw
+    >>> from mne_carla.simulation import simulate_ccep, write_bids
+    >>> simulated, _ = simulate_ccep(n_channels=30, sfreq=1000, realistic=True)
+    >>> path = write_bids(simulated, mkdtemp())
+    >>> raw = read_clinical_raw(path.fpath, verbose=False)
+    >>> raw = raw.set_annotations(mne.Annotations(0.1, 0, "A1-A2 3 mA"))  # a typed note
+    >>> events = find_stim_events(raw, verbose=False)
+    >>> len(events), events["stim_site"][0]
+    (12, 'A1-A2')
+    """
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")
+    if trigger not in (None, "auto", "notes", *raw.ch_names):
+        raise ValueError(
+            f'trigger must be "auto", "notes", None or a channel, and there is no {trigger!r}.'
+            + suggestion(str(trigger), raw.ch_names)
+        )
+    with log_level(verbose):
+        return tabulate(raw, trigger)
+
+
+def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = None) -> pd.DataFrame:
+    """Find the pulses, or take the ``given`` samples as them, and find their sites."""
+    layout, sfreq = recorded_layout(raw.info), raw.info["sfreq"]
+    names, marks = _contacts(raw), find_marks(raw, layout)
+    warn_unread((mark.text for mark in marks if not mark.extras), layout)
+    typed = [name for name, kind in zip(raw.ch_names, raw.get_channel_types()) if kind == "stim"]
+    typed += [
+        name for name in raw.ch_names if auxiliary_kind(name) == "trigger" and name not in typed
+    ]
+    inputs = typed + [n for n in raw.ch_names if auxiliary_kind(n) == "DC input" and n not in typed]
+    watched = inputs if trigger == "auto" else [trigger] if trigger in raw.ch_names else []
+    found = search(safe_to_read(raw), [n for n in names if n not in watched], watched)  # type: ignore[arg-type]
+    names = [name for name in names if name not in watched]
+    if trigger == "notes":
+        given = np.unique([round(mark.onset * sfreq) for mark in marks if mark.note.contacts])
+    if given is not None:
+        stimuli = from_onsets(given, found.events, sfreq, exact=trigger != "notes")
+        sources = dict.fromkeys(map(id, stimuli), "note")
+    else:
+        stimuli, sources = _pulses(
+            found, trigger, typed, noted_spans(marks, sfreq, raw.n_times), sfreq
+        )
+    blocks = find_blocks(stimuli, marks, sfreq, raw.n_times)
+    sites = [infer_site(block.events, names, layout) for block in blocks]
+    # What the artefacts show outranks a note that was written for another block.
+    blocks = [
+        Block(block.stimuli, None) if block.carried and _clashes(block, site, layout) else block
+        for block, site in zip(blocks, sites)
+    ]
+    rows = [row for block, site in zip(blocks, sites) for row in _rows(block, site, sources, sfreq)]
+    table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+    _report(table, blocks, sites, marks, layout, sfreq)
+    return table
+
+
+def _contacts(raw: mne.io.BaseRaw) -> list[str]:
+    """List the good contacts: by their types, or by their names if none is typed as one."""
+    kinds = raw.get_channel_types()
+    if not set(kinds) & set(INTRACRANIAL):
+        named = classify(raw.ch_names)
+        kinds = [TYPES[guess] if kind == "eeg" else kind for kind, guess in zip(kinds, named)]
+    names = [
+        n
+        for n, kind in zip(raw.ch_names, kinds)
+        if kind in INTRACRANIAL and n not in raw.info["bads"]
+    ]
+    if not names:
+        raise ValueError(
+            f"None of the channels ({listing(raw.ch_names)}) is a good intracranial contact. Set "
+            "their types with set_channel_types, or with types= in read_clinical_raw."
+        )
+    return names
+
+
+def _pulses(
+    found: Search, trigger: str | None, typed: Sequence[str], noted: Sequence[range], sfreq: float
+) -> tuple[list[Stimulus], dict[int, str]]:
+    """Join what the artefacts and the trigger show, and say where each pulse is from."""
+    seen = find_stimuli(found.events, sfreq, noted)
+    channel = choose_trigger(found, seen, typed, sfreq) if trigger == "auto" else trigger
+    if channel is None:
+        return seen, {}
+    sharp = [item.event for item in seen if item.event is not None]
+    stimuli = from_onsets(found.onsets[channel], sharp or found.events, sfreq)
+    sources = dict.fromkeys(map(id, stimuli), channel)
+    if trigger == "auto":
+        # One trigger may start a whole train.
+        trains = [item for item in seen if item.count > 1]
+        stimuli = [*(not_among(stimuli, trains, sfreq) if trains else stimuli), *trains]
+        stimuli += not_among(seen, stimuli, sfreq)
+    return sorted(stimuli, key=lambda item: item.sample), sources
+
+
+def _clashes(block: Block, site: tuple[str, ...], layout: Layout) -> bool:
+    """Tell whether the artefacts show another pair than the block's note names."""
+    noted = block.mark.note.contacts if block.mark else ()
+    return len(noted) == len(site) == 2 and set(site) != set(layout.channels_of(noted))
+
+
+def _rows(
+    block: Block, inferred: tuple[str, ...], sources: dict[int, str], sfreq: float
+) -> list[dict[str, Any]]:
+    note = block.mark.note if block.mark else Note()
+    extras = block.mark.extras if block.mark else {}
+    contacts = note.contacts or inferred
+    noted = "earlier note" if block.carried else "note"
+    if block.carried:  # the current is what changes between the runs of a site
+        note, extras = replace(note, current=np.nan), {}
+    whole = len(block.events) == len(block.stimuli)
+    signs = polarities(block.events) if whole else np.full(len(block.stimuli), np.nan)
+    rows = []
+    for item, sign in zip(block.stimuli, signs):
+        rate, duration = note.rate, 0.0
+        if item.count > 1:
+            rate = (item.count - 1) * sfreq / (item.last - item.sample)
+            duration = item.count / rate
+        elif rate > FASTEST_PULSES and len(block.stimuli) == 1:  # only its start was seen
+            duration = float(np.nan_to_num(note.duration, nan=2 / rate))
+        reason = BLOCK if duration else "" if contacts else "no site"
+        rows.append(
+            {
+                "onset": item.sample / sfreq,
+                "stim_site": site_name(contacts) or "n/a",
+                "stim_contacts": ",".join(contacts[::-1] if sign < 0 else contacts),
+                "stim_current": extras.get("stim_current", note.current),
+                "bad_channels": "",
+                "good": not reason,
+                "reason": reason,
+                "duration": duration,
+                "trial_type": "electrical_stimulation",
+                "stim_freq": rate,
+                "pulse_width": note.width,
+                "polarity": sign,
+                "site_source": noted if note.contacts else "inferred" if contacts else "n/a",
+                "onset_source": sources.get(id(item), "artefact"),
+            }
+        )
+    return rows
+
+
+def _report(
+    table: pd.DataFrame,
+    blocks: list[Block],
+    sites: list[tuple[str, ...]],
+    marks: list[Mark],
+    layout: Layout,
+    sfreq: float,
+) -> None:
+    """Say what was found, and warn of what a person should check."""
+    trains = table["duration"] > 0
+    counts = Counter(table["onset_source"])
+    logger.info(
+        f"Pulses: {(~trains).sum()}; trains: {trains.sum()}; sites: "
+        f"{table['stim_site'][table['stim_contacts'] != ''].nunique()}"
+        + "".join(f"; from {source}: {count}" for source, count in counts.items())
+    )
+
+    def when(block: Block) -> str:
+        return f"at {block.stimuli[0].sample / sfreq:.0f} s"
+
+    unnamed = [(b, site) for b, site in zip(blocks, sites) if not (b.mark and b.mark.note.contacts)]
+    if inferred := [f"{site_name(site)} {when(block)}" for block, site in unnamed if site]:
+        warn(
+            f"No note names these sites, so they were inferred from the artefacts: "
+            f"{listing(inferred)}. Check them."
+        )
+    if unknown := [block for block, site in unnamed if not site]:
+        warn(
+            f"The site of {sum(len(block.stimuli) for block in unknown)} pulses is unknown, in the "
+            f"blocks {listing(map(when, unknown))}: no note names it, and the artefacts do not "
+            "show it. They are left out unless you fill in their site."
+        )
+    clashes = [
+        f"{site_name(block.mark.note.contacts)} {when(block)} looks like {site_name(site)}"
+        for block, site in zip(blocks, sites)
+        if block.mark and _clashes(block, site, layout)
+    ]
+    if carried := [
+        f"{site_name(b.mark.note.contacts)} {when(b)}" for b in blocks if b.mark and b.carried
+    ]:
+        warn(
+            "These blocks have no note of their own. Their artefacts look like those of the block "
+            f"before, so they got its site: {listing(carried)}. Check them."
+        )
+    if bare := [when(block) for block in blocks if 0 < len(block.events) < len(block.stimuli)]:
+        warn(
+            f"In the blocks {listing(bare)}, some pulses have an artefact and others have none. "
+            "Check that those were delivered."
+        )
+    if clashes:
+        warn(
+            f"The artefacts do not fit these notes, which are used all the same: "
+            f"{listing(clashes)}."
+        )
+    used = {site_name(block.mark.note.contacts) for block in blocks if block.mark}
+    idle = [m for m in marks if m.note.contacts and site_name(m.note.contacts) not in used]
+    if idle:
+        texts = dict.fromkeys(repr(str(mark.text)) for mark in idle)
+        warn(
+            f"No pulse was found for the notes {listing(texts, 4)}. If a channel marks the pulses, "
+            'name it as the trigger. If each note is one pulse, use the trigger "notes".'
+        )

@@ -1,0 +1,127 @@
+"""Search a recording for pulses, on its contacts and its trigger channels, in one pass."""
+
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+
+import mne
+import numpy as np
+from mne.utils import logger
+
+from mne_carla._logging import progress, quiet, warn
+from mne_carla._typing import Array
+from mne_carla.algorithms.pulses.series import Stimulus, gather_trains
+from mne_carla.algorithms.pulses.transients import MARGIN, Scanner, Transient
+from mne_carla.algorithms.pulses.triggers import EdgeFinder
+from mne_carla.io._lazy_raw import LazyRaw
+
+_STRETCH = 4.0  # s
+_MOST_VALUES = 2**22  # in memory at a time
+_TRIGGER_LAG = 0.05  # s; the most by which a trigger and its artefact may differ
+
+
+@dataclass(frozen=True)
+class Search:
+    """The sharp events on the contacts, and the onsets on each channel that may be a trigger."""
+
+    events: list[Transient]
+    onsets: dict[str, Array]
+
+
+def search(raw: mne.io.BaseRaw, contacts: Sequence[str], triggers: Sequence[str]) -> Search:
+    """Read the recording a stretch at a time."""
+    sfreq, rows = raw.info["sfreq"], [raw.ch_names.index(name) for name in (*contacts, *triggers)]
+    scanner, finders = Scanner(sfreq), {name: EdgeFinder(sfreq) for name in triggers}
+    margin = round(MARGIN * sfreq) + 8
+    length = max(min(round(_STRETCH * sfreq), _MOST_VALUES // len(rows)), 4 * margin)
+    starts = range(0, raw.n_times, length)
+    bar = progress(starts, len(starts), "Finding pulses", "stretch")
+
+    fetch = raw.read_stretch if isinstance(raw, LazyRaw) else raw.get_data
+
+    def read(start: int) -> Array:
+        stop = min(start + length + margin, raw.n_times)
+        return fetch(rows, max(start - margin, 0), stop) if start in starts else np.empty(0)
+
+    with quiet(), ThreadPoolExecutor(1) as reader:  # it reads ahead while a stretch is searched
+        ahead = reader.submit(read, 0)
+        for start in bar:
+            data, ahead = ahead.result(), reader.submit(read, start + length)
+            own, first = range(start, start + length), max(start - margin, 0)
+            scanner.scan(data[: len(contacts)], first, own)
+            for finder, values in zip(finders.values(), data[len(contacts) :]):
+                finder.scan(values, first, own)
+    return Search(scanner.found, {name: finder.onsets() for name, finder in finders.items()})
+
+
+def choose_trigger(
+    found: Search, stimuli: list[Stimulus], typed: Sequence[str], sfreq: float
+) -> str | None:
+    """Name the channel whose onsets go with the artefacts, or without any, a typed trigger."""
+    artefacts = np.array([item.sample for item in stimuli], dtype=int)
+    scores = {}
+    for name, onsets in found.onsets.items():
+        starts = np.array(
+            [item.sample for item in gather_trains(list(map(Stimulus, onsets)), sfreq)]
+        )
+        if len(starts) and len(artefacts):
+            matched = (np.abs(_lags(starts, artefacts)) <= _TRIGGER_LAG * sfreq).sum()
+            # Weak pulses leave no artefact, but a clock or a marker of blocks is no trigger.
+            if matched > 0.6 * len(artefacts) and matched > 0.2 * len(starts):
+                scores[name] = matched**2 / len(starts)
+        elif len(starts) and name in typed:
+            scores[name] = len(starts)
+    best = max(scores, key=scores.__getitem__, default=None)
+    if best is not None and not len(artefacts):
+        warn(
+            f"The contacts show no stimulus artefact, so the {len(found.onsets[best])} onsets on "
+            f"{best} are taken as pulses unchecked. Pass trigger={best!r} to confirm that, or "
+            "trigger=None if they mark something else."
+        )
+    return best
+
+
+def from_onsets(
+    onsets: Array, events: Sequence[Transient], sfreq: float, *, exact: bool = False
+) -> list[Stimulus]:
+    """Make stimuli of onsets, each with its artefact.
+
+    Unless they are ``exact``, onsets that lead or trail their artefacts are moved to those.
+    """
+    stimuli = gather_trains(list(map(Stimulus, onsets)), sfreq)
+    if not (events and stimuli):
+        return stimuli
+    samples = np.array([event.sample for event in events])
+    starts = np.array([item.sample for item in stimuli])
+    lags = _lags(starts, samples)
+    seen = np.abs(lags) <= _TRIGGER_LAG * sfreq
+    delay = round(np.median(lags[seen])) if seen.mean() > 0.2 else 0
+    slack = max(1, 0.001 * sfreq)
+    off = not exact and seen.mean() > 0.2 and np.quantile(np.abs(lags[seen]), 0.8) > slack
+    if off:
+        logger.info(
+            f"The artefacts come {1e3 * delay / sfreq:+.1f} ms from their triggers, and give "
+            "the onsets."
+        )
+    out = []
+    for item, lag, has_artefact in zip(stimuli, lags, seen):
+        event = events[int(np.searchsorted(samples, item.sample + lag))] if has_artefact else None
+        shift = 0 if not off else int(lag) if has_artefact else delay
+        out.append(replace(item, sample=item.sample + shift, last=item.last + shift, event=event))
+    return out
+
+
+def not_among(stimuli: list[Stimulus], others: list[Stimulus], sfreq: float) -> list[Stimulus]:
+    """List the stimuli that none of the others stands for."""
+    firsts, lasts = np.array([(item.sample, item.last) for item in others]).T
+    slack = _TRIGGER_LAG * sfreq
+    return [
+        s for s in stimuli if not ((firsts - slack <= s.last) & (s.sample <= lasts + slack)).any()
+    ]
+
+
+def _lags(samples: Array, others: Array) -> Array:
+    """Give the way from each sample to the nearest of some sorted others."""
+    after = np.searchsorted(others, samples)
+    both = others[np.clip([after - 1, after], 0, len(others) - 1)] - samples
+    return both[np.abs(both).argmin(axis=0), np.arange(len(samples))]

@@ -1,0 +1,1 @@
+"""Signal files, one module or folder for each format."""

@@ -1,0 +1,1 @@
+"""MEF3 sessions."""

@@ -1,0 +1,163 @@
+"""MEF3 signals on their true time axis.
+
+``mne.io.read_raw_mef`` closes up recording gaps and drops the sign of the conversion factor. mef3io
+puts each block where its stamp says, so a stamp that is a little off costs samples, and it gives
+the format's NaN as a number. It therefore reads only the metadata, and blocks that are encrypted.
+"""
+
+import os
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import mef3io
+import numpy as np
+
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array
+from mne_carla.core.names import natural_key
+from mne_carla.io.formats._signal import Signal
+from mne_carla.io.formats.mef3._blocks import Channel, DamagedBlockError, read_channels
+from mne_carla.io.formats.mef3._clock import (
+    JITTER,
+    Placement,
+    find_gaps,
+    largest_offset,
+    place_blocks,
+)
+from mne_carla.io.formats.mef3._files import Segment, list_segments
+from mne_carla.io.formats.mef3._segments import check_segments, common_factors
+
+
+class MefSignal(Signal):
+    """The channels of a MEF3 session, in its own units, with NaN in the gaps."""
+
+    def __init__(self, path: Path, password: str | None, kind_of: Callable[[str], str]) -> None:
+        stored = list_segments(path)
+        self.path, self._password = path, password or ""
+        self._readers: dict[int, Any] = {}
+        with self._explained():
+            channels = {name: self._reader.info(name) for name in stored}
+        rates = {name: float(about["sampling_frequency"]) for name, about in channels.items()}
+        contacts = [rates[name] for name in rates if kind_of(name) in ("seeg", "ecog", "dbs")]
+        self.sfreq = Counter(contacts or rates.values()).most_common(1)[0][0]
+        self.ch_names = sorted(
+            (name for name in rates if rates[name] == self.sfreq), key=natural_key
+        )
+        if others := [name for name in rates if name not in self.ch_names]:
+            warn(
+                f"{path}: {listing(others)} are not sampled at {self.sfreq:g} Hz and are left out."
+            )
+        kept = [channels[name] for name in self.ch_names]
+        self.units = [about["units_description"] for about in kept]
+        self.applied, self.ch_types = np.ones(len(kept)), ["eeg"] * len(kept)
+        low, high = (np.median([a[f"{e}_frequency_filter"] for a in kept]) for e in ("low", "high"))
+        self.band = float(np.fmax(low, 0)), float(np.fmax(high, 0))  # -1: not set
+        with self._explained():
+            self._channels = self._locate(stored, [about["start_time"] for about in kept])
+        self._readers.clear()  # it holds every index, and is seldom needed again
+        placements = list(dict.fromkeys(channel.placement for channel in self._channels))
+        self.n_times = max(int(placement.stops[-1]) for placement in placements)
+        self.gaps = find_gaps(placements)
+        onsets = np.array([channel.placement.starts[0] for channel in self._channels])
+        if (late := onsets > 1).any():
+            names = np.array(self.ch_names)
+            warn(
+                f"In {path}, {listing(names[late], 4)} start up to "
+                f"{onsets.max() / self.sfreq:.3g} s after {listing(names[~late], 4)}. Onsets count "
+                "from the earliest channel's start. Check that the epochs start at a pulse."
+            )
+        if apart := largest_offset(placements):
+            warn(
+                f"In {path}, some channels have more samples than others before the same stamp. "
+                f"They are up to {apart / self.sfreq * 1e3:.2g} ms late from there on. Check that "
+                "the artefact comes at one time on all channels."
+            )
+        if any(placement.drifts for placement in placements):
+            warn(
+                f"The segments of {path} are stamped early, by over {JITTER * 1e3:g} ms in all. "
+                "They are placed by their stamps, and the overlapping samples are dropped. Check "
+                "that the late epochs start at a pulse."
+            )
+
+    @property
+    def _reader(self) -> Any:
+        if os.getpid() not in self._readers:  # a forked worker must not share the open files
+            self._readers[os.getpid()] = mef3io.Reader(
+                str(self.path), self._password, n_threads=1, warn_declarations=False
+            )
+        return self._readers[os.getpid()]
+
+    def _locate(self, stored: dict[str, dict[str, Segment]], onsets: list[int]) -> list[Channel]:
+        """Put the channels' segments in order, and place their blocks on one time axis."""
+        segments, factors = [], []
+        for name in self.ch_names:
+            listed = self._reader.segments(name)
+            folders = [Path(about["path"]).name for about in listed]
+            if sorted(folders) != sorted(stored[name]):
+                raise self._damaged(name, 0)
+            segments.append([stored[name][folder] for folder in folders])
+            given = [about["units_conversion_factor"] for about in listed]
+            factors.append(common_factors(self.path, name, segments[-1], given))
+        check_segments(self.path, dict(zip(self.ch_names, segments)))
+        # A channel's index is small, but there are as many as 256 that are the same.
+        kinds = [(onset, *(s.layout for s in own)) for onset, own in zip(onsets, segments)]
+        blocks = {
+            kind: np.array([(b["start_uutc"], b["number_of_samples"]) for b in toc]).T
+            for kind, name in dict(zip(kinds, self.ch_names)).items()
+            for toc in [self._reader.toc(name)]
+        }
+        self._origin = int(min(stamps[0] for stamps, _ in blocks.values()))
+        placements: dict[Any, Placement] = {
+            kind: place_blocks(
+                (stamps - self._origin) * 1e-6 * self.sfreq, n, self.sfreq, self.path
+            )
+            for kind, (stamps, n) in blocks.items()
+        }
+        for name, kind, own in zip(self.ch_names, kinds, segments):
+            if sum(len(segment.offsets) for segment in own) != len(placements[kind].starts):
+                raise self._damaged(name, 0)
+        return list(map(Channel, self.ch_names, segments, factors, [placements[k] for k in kinds]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_readers": {}}
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        try:
+            yield
+        except mef3io.PasswordError:
+            raise ValueError(
+                f"{self.path} is encrypted, and the password is "
+                f"{'wrong' if self._password else 'missing'}. Pass it as password."
+            ) from None
+        except (mef3io.MefError, IndexError, OverflowError) as error:
+            raise ValueError(f"{self.path} is damaged ({error}). Download it again.") from None
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        """Read samples of some channels."""
+        try:
+            return read_channels([self._channels[row] for row in rows], start, stop, self._decrypt)
+        except DamagedBlockError as error:
+            raise self._damaged(error.name, error.sample) from None
+
+    def _decrypt(self, channel: Channel, block: int, samples: slice) -> Array:
+        clock = channel.placement.clock[block : block + 2]
+        if len(clock) > 1 and clock[1] - clock[0] <= samples.stop - 0.5:
+            raise ValueError(
+                f"{self.path}: the encrypted blocks of {channel.name} overlap near "
+                f"{clock[1] / self.sfreq:.1f} s, so some samples cannot be read. Export the "
+                "recording without encryption."
+            )
+        span = (clock[0] + np.array([0, samples.stop])) * 1e6 / self.sfreq
+        with self._explained():
+            found = self._reader.read_raw(channel.name, *(self._origin + round(t) for t in span))
+        return found["samples"][samples]
+
+    def _damaged(self, name: str, sample: float) -> ValueError:
+        return ValueError(
+            f"{self.path}: channel {name} is damaged near {sample / self.sfreq:.1f} s. "
+            "Download the file again."
+        )

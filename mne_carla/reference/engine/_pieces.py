@@ -1,0 +1,162 @@
+"""Cut data into pieces that each take one reference: trials, or stretches of a recording."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import mne
+import numpy as np
+
+from mne_carla._checks import time_slice
+from mne_carla._logging import quiet
+from mne_carla._typing import Array, Window
+from mne_carla.core.contacts import Layout
+from mne_carla.core.marks import BAD_PULSE, find_blocks, find_marks
+from mne_carla.core.sites import (
+    Site,
+    find_pulses,
+    group_trials,
+    marks_pulse,
+    read_site_label,
+    split_sites,
+)
+from mne_carla.core.usability import find_faults, marked_bad
+from mne_carla.reference.engine._containers import Instance, Where, read_block
+
+Owner = tuple[Site | None, tuple[str, ...]]  # a pulse's site and its bad channels
+
+_CHUNK = 2**19  # values of a Raw held at a time: small enough to stay in cache
+_LAZY_CHUNK = 2**23  # from disk, where each read has a price
+_CLEAR = 2.0  # s; a left-out pulse nearer than this to a good one stays in that one's stretch
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """Data of one site, and two masks over the channels.
+
+    ``intact`` are those not in ``info["bads"]``, flat or non-finite. ``healthy`` are those of them
+    that are not marked bad in this trial or stretch either.
+    """
+
+    site: Site | None
+    intact: Array
+    healthy: Array
+    chunks: list[Any]
+
+    def holds(self, place: int) -> bool:
+        """Tell whether a trial of Epochs, or a sample of a Raw, is in this piece."""
+        first, last = self.chunks[0], self.chunks[-1]
+        return first.start <= place < last.stop if isinstance(first, slice) else first == place
+
+
+def find_pieces(
+    inst: Instance, layout: Layout, rows: Array, by: Any = None, window: Window | None = None
+) -> list[Piece]:
+    """Cut loaded Epochs, Evoked or any Raw, of which ``rows`` are picked.
+
+    Flatness of a trial is judged on ``window``.
+    """
+    not_bad = ~np.isin(inst.ch_names, inst.info["bads"])
+    samples = slice(None)
+    if window is not None and not isinstance(inst, mne.io.BaseRaw):
+        inside = time_slice(inst.times, *window)
+        samples = inside if inside.stop - inside.start > 1 else samples
+    pieces = []
+    for site, bad, chunks in _divide(inst, layout, by):
+        blocks = (read_block(inst, where) for where in chunks)
+        marked = marked_bad(inst.ch_names, bad, layout)
+        faults = find_faults(blocks, marked, samples, gaps_of=rows[not_bad[rows]])
+        pieces.append(Piece(site, not_bad & faults.intact, not_bad & faults.good, chunks))
+    return pieces
+
+
+def iter_blocks(inst: Instance, layout: Layout, rows: Array) -> Iterator[tuple[Piece, Array]]:
+    """Read all the data piece by piece, and lazy Epochs site by site."""
+    if isinstance(inst, mne.BaseEpochs) and not inst.preload:
+        for site in split_sites(inst, layout):
+            with quiet():
+                subset = inst[site.trials].load_data()
+            if len(subset):
+                yield from iter_blocks(subset, layout, rows)
+        return
+    for piece in find_pieces(inst, layout, rows):
+        for where in piece.chunks:
+            yield piece, read_block(inst, where)
+
+
+def _divide(
+    inst: Instance, layout: Layout, by: Any
+) -> Iterator[tuple[Site | None, tuple[str, ...], list[Where]]]:
+    if isinstance(inst, mne.BaseEpochs):
+        for site in split_sites(inst, layout, by):
+            for trial, bad in zip(site.trials, site.bad_channels):
+                yield site, bad, [int(trial)]
+    elif isinstance(inst, mne.Evoked):
+        name = inst.comment or ""
+        yield Site(name, np.zeros(1, int), read_site_label(name, layout), ((),)), (), [slice(None)]
+    else:
+        yield from _divide_raw(inst, layout, by)
+
+
+def _divide_raw(
+    raw: mne.io.BaseRaw, layout: Layout, by: Any
+) -> Iterator[tuple[Site | None, tuple[str, ...], list[Where]]]:
+    """Give each sample to its nearest pulse or block, and merge those that are alike."""
+    step = max(1, (_CHUNK if raw.preload else _LAZY_CHUNK) // len(raw.ch_names))
+
+    marks = [
+        m
+        for m in raw.annotations
+        if m.get("ch_names") and m["description"].lower().startswith("bad")
+    ]
+
+    def stretch(
+        owner: Owner, start: int, stop: int
+    ) -> tuple[Site | None, tuple[str, ...], list[Where]]:
+        first, last = np.array([start, stop]) / raw.info["sfreq"] + raw.first_time
+        during = [m for m in marks if m["onset"] < last and m["onset"] + m["duration"] >= first]
+        bad = (*owner[1], *(name for mark in during for name in mark["ch_names"]))
+        return owner[0], bad, [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
+
+    pulses = find_pulses(raw, layout)
+    if pulses.empty:
+        yield stretch((None, ()), 0, raw.n_times)
+        return
+    by_pulse: dict[int, Owner] = {
+        int(pulse): (site, bad)
+        for site in group_trials(pulses, layout, by)
+        for pulse, bad in zip(site.trials, site.bad_channels)
+    }
+    good = [by_pulse[k] for k in range(len(pulses))]
+    onsets, owners = _with_left_out(raw, layout, pulses["onset"].to_numpy(float), good)
+    samples, start = np.rint(onsets * raw.info["sfreq"]).astype(int), 0
+    # A note with no end holds until shortly before the next one.
+    ends = {m.onset: m.end for m in find_blocks(find_marks(raw, layout), raw.duration)}
+    for k, owner in enumerate(owners):
+        last = k + 1 == len(owners)
+        if last or owner != owners[k + 1]:
+            stop = raw.n_times
+            if not last:
+                end = np.nan_to_num(ends.get(onsets[k], onsets[k]), nan=onsets[k + 1] - _CLEAR)
+                reached = np.clip(round(end * raw.info["sfreq"]), samples[k], samples[k + 1] - 1)
+                stop = min(int(reached + samples[k + 1]) // 2 + 1, stop)
+            if stop > start:
+                yield stretch(owner, start, stop)
+            start = stop
+
+
+def _with_left_out(
+    raw: mne.io.BaseRaw, layout: Layout, onsets: Array, owners: list[Owner]
+) -> tuple[Array, list[Owner]]:
+    """Add the pulses that were left out: each takes the nearest site, without its own contacts."""
+    added = []
+    for mark in raw.annotations:
+        if mark["description"] == BAD_PULSE:
+            distances = np.abs(onsets - (mark["onset"] - raw.first_time))
+            if distances.min() >= _CLEAR:
+                site = owners[int(distances.argmin())][0]
+                start, owner = mark["onset"] - raw.first_time, (site, marks_pulse(mark, layout))
+                end = min([start + mark["duration"], *(onsets[onsets > start] - _CLEAR / 2)])
+                added += [(time, owner) for time in {start, max(start, end)}]
+    merged = sorted([*zip(onsets, owners), *added], key=lambda item: item[0])
+    return np.array([onset for onset, _ in merged]), [owner for _, owner in merged]

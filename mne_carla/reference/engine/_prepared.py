@@ -1,0 +1,68 @@
+"""One site, read and screened once for the fit, the checks and the figures."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import mne
+import pandas as pd
+
+from mne_carla._logging import quiet
+from mne_carla._typing import Window
+from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.sites import SiteData, iter_sites
+from mne_carla.reference.engine._state import SiteRules
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedSite:
+    """The Epochs of one site as a reference sees them. That reference's ``fit`` accepts this."""
+
+    epochs: mne.BaseEpochs
+    picks: Any
+    contacts: pd.DataFrame | None
+    rules: SiteRules
+
+    @property
+    def window(self) -> Window:
+        """The response period: the reference's own, or else the usual one."""
+        return self.rules.window or (0.01, min(0.3, self.epochs.tmax))
+
+    @cached_property
+    def _screened(self) -> SiteData:
+        (site,) = iter_sites(
+            self.epochs,
+            picks=self.picks,
+            by=self.rules.by,
+            contacts=self.contacts,
+            n_neighbors=self.rules.n_neighbors,
+            window=self.window,
+        )
+        return site
+
+    @cached_property
+    def analysis(self) -> SiteAnalysis:
+        """The site, for the reference to choose from."""
+        return SiteAnalysis(self._screened.with_line_freq(self.rules.line_freq), self.window)
+
+    @cached_property
+    def checked(self) -> SiteAnalysis:
+        """The same for the checks, which take out the mains even if the reference does not.
+
+        A reference that tests for contamination itself must not be contradicted, though.
+        """
+        if self.rules.line_freq is not None or self.rules.min_rms is not None:
+            return self.analysis
+        return SiteAnalysis(self._screened.with_line_freq("auto"), self.window)
+
+    def after(self, clean: mne.BaseEpochs, picks: list[str]) -> SiteData:
+        """Screen the re-referenced Epochs by the same rules."""
+        rules = replace(self.rules, line_freq=self.checked.data.line_freq)
+        return replace(self, epochs=clean, picks=picks, rules=rules).analysis.data
+
+
+def prepare_site(reference: Any, epochs: mne.BaseEpochs) -> PreparedSite:
+    """Load the Epochs of one site, in place, for a reference that is fitted or not."""
+    with quiet():
+        epochs.load_data()
+    return PreparedSite(epochs, reference.picks, reference.contacts, reference.site_rules)
