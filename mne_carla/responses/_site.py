@@ -167,7 +167,7 @@ def _unclipped_trials(site: SiteData, window: Window) -> Trials:
     if not often.any():
         return trials
     slow = often.copy()
-    slow[often] = [_recovers_slowly(trials, k, clipped[:, k]) for k in np.flatnonzero(often)]
+    slow[often] = [_recovers_slowly(trials, int(k), clipped[:, k]) for k in np.flatnonzero(often)]
     return Trials(site.without(slow, CLIPPED), window) if slow.any() else trials
 
 
@@ -196,7 +196,7 @@ def _local(
     neighbours = layout.neighbours(names) & decided
     # Only neighbours on opposite sides cancel the slope of a field, so others are a last resort.
     flanking = layout.flanking(names, neighbours)
-    flanked = flanking.any(axis=1)
+    flanked = np.count_nonzero(flanking, axis=1) > 0
     neighbours[flanked] = flanking[flanked]
     known = decided & neighbours.any(axis=1)
     local, asked = np.zeros(len(known), dtype=bool), np.flatnonzero(known & found)
