@@ -36,7 +36,7 @@ class SiteAnalysis:
     @property
     def ch_names(self) -> list[str]:
         """The candidates: the usable channels, in natural order."""
-        return self.data.names
+        return self.data.ch_names
 
     @property
     def times(self) -> Array:
@@ -115,4 +115,6 @@ class SiteAnalysis:
         """The largest group of candidates that agree; None if nothing shows the size of noise."""
         rest = self._periods[1] if len(self._periods) > 1 else None
         scarce = self.data.n_trials < MIN_TRIALS and rest is None
-        return None if scarce or len(self.data.names) < 2 else find_consensus(self.screened, rest)
+        return (
+            None if scarce or len(self.data.ch_names) < 2 else find_consensus(self.screened, rest)
+        )

@@ -59,19 +59,20 @@ class Site:
 class SiteData:
     """One site's epochs, which must not be changed, and which of its signals can be used.
 
-    ``names`` are the candidate channels in natural order, ``rows`` their indices in ``data``, and
-    ``good`` (n_trials, len(names)) marks their usable trials. ``excluded`` has the other picks,
-    and ``leads`` the lead of every pick. ``clipped`` (n_trials, len(ch_names)) marks the signals
-    whose amplifier reached its limit, and ``mixed`` is that of its `Site`.
+    ``data`` (n_trials, len(all_names), n_times) has every channel. ``ch_names`` are the candidates
+    in natural order, ``rows`` their indices in it, and ``good`` (n_trials, len(ch_names)) marks
+    their usable trials. ``excluded`` has the other picks, and ``leads`` the lead of every pick.
+    ``clipped`` (n_trials, len(all_names)) marks the signals whose amplifier reached its limit, and
+    ``mixed`` is that of its `Site`.
     """
 
     name: str
     data: Array
-    ch_names: list[str]
+    all_names: list[str]
     times: Array
     sfreq: float
     line_freq: float | None
-    names: list[str]
+    ch_names: list[str]
     rows: Array
     good: Array
     leads: dict[str, str]
@@ -99,10 +100,10 @@ class SiteData:
 
     def without(self, unwanted: Array, reason: str) -> "SiteData":
         """Exclude the candidates that are marked."""
-        names = np.array(self.names, dtype=object)
+        names = np.array(self.ch_names, dtype=object)
         return replace(
             self,
-            names=names[~unwanted].tolist(),
+            ch_names=names[~unwanted].tolist(),
             rows=self.rows[~unwanted],
             good=self.good[:, ~unwanted],
             excluded=self.excluded | dict.fromkeys(names[unwanted], reason),
@@ -132,7 +133,7 @@ class SiteData:
 
     def average(self, channels: Sequence[str]) -> Array:
         """Average the good ones of some candidates in each trial; NaN where none is good."""
-        return self.average_marked(self.good & np.isin(self.names, channels))
+        return self.average_marked(self.good & np.isin(self.ch_names, channels))
 
     def average_marked(self, marked: Array) -> Array:
         """Average the candidates that are marked in each trial; NaN where none is.
@@ -144,17 +145,17 @@ class SiteData:
         with serial_blas(), np.errstate(invalid="ignore"):
             for k in np.flatnonzero(marked.any(axis=1)):
                 rows = self.rows[marked[k]]
-                out[k] = np.bincount(rows, minlength=len(self.ch_names)) / len(rows) @ self.data[k]
+                out[k] = np.bincount(rows, minlength=len(self.all_names)) / len(rows) @ self.data[k]
                 if not np.isfinite(out[k]).all():  # a NaN passes through a weight of 0
                     out[k] = self.data[k, rows].mean(axis=0)
         return out
 
     def require(self, n_channels: int, purpose: str) -> None:
         """Raise unless there are this many candidates."""
-        if len(self.names) < n_channels:
+        if len(self.ch_names) < n_channels:
             left_out = listing(f"{name} ({why})" for name, why in self.excluded.items())
             raise TooFewChannelsError(
-                f"Site {self.name!r} has {len(self.names)} usable channels and {purpose} needs at "
+                f"Site {self.name!r} has {len(self.ch_names)} usable channels and {purpose} needs at "
                 f"least {n_channels}. Left out: {left_out or 'none'}. Drop any trials that are "
                 "flat or not finite, pick more channels, lower n_neighbors, or drop this site."
             )
@@ -409,11 +410,11 @@ def load_site(
     return SiteData(
         name=site.name,
         data=data,
-        ch_names=list(epochs.ch_names),
+        all_names=list(epochs.ch_names),
         times=epochs.times,
         sfreq=epochs.info["sfreq"],
         line_freq=epochs.info["line_freq"],
-        names=names,
+        ch_names=names,
         rows=rows,
         good=good[:, rows],
         leads={name: layout.lead(name) for name in picks},

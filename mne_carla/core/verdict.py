@@ -98,7 +98,7 @@ def judge(
 ) -> Verdict:
     """Test the consensus group. The shared signal is measured on ``channels``, or on that group."""
     whole, analysis = analysis.data, analysis.unclipped
-    site, names = analysis.data, np.array(analysis.data.names, dtype=object)
+    site, names = analysis.data, np.array(analysis.data.ch_names, dtype=object)
     found = analysis.consensus if site.n_trials >= MIN_TRIALS and len(names) >= 3 else None
     members = np.ones(len(names), dtype=bool) if found is None else found.members
     shared = site.average(names[members].tolist())
@@ -229,5 +229,5 @@ def _lack(
 def _places(site: SiteData) -> Array:
     """Give each candidate's lead, or its own name if too many contacts share that of the lead."""
     sizes = Counter(site.leads.values())
-    leads = ((name, site.leads[name]) for name in site.names)
+    leads = ((name, site.leads[name]) for name in site.ch_names)
     return np.array([lead if sizes[lead] <= _LONGEST_LEAD else name for name, lead in leads])

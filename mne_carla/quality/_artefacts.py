@@ -75,13 +75,13 @@ def find_artefacts(
         channel, trial = np.nonzero(site.good.T)
         spoiled = site_artefacts(site, threshold)
         if (few := site.good.sum(axis=0) < FEWEST).any():
-            which = "all channels" if few.all() else listing(np.array(site.names)[few])
+            which = "all channels" if few.all() else listing(np.array(site.ch_names)[few])
             warn(
                 f"At {site.name}, {which} have under {FEWEST} good trials, among which no artefact "
                 "can be found. Look at those trials yourself."
             )
         retention = (site.good & ~spoiled).mean(axis=0)[channel]
-        columns = {"site": site.name, "channel": np.array(site.names)[channel], "trial": trial}
+        columns = {"site": site.name, "channel": np.array(site.ch_names)[channel], "trial": trial}
         columns |= {"artefact": spoiled[trial, channel], "retention": retention}
         tables.append(pd.DataFrame(columns).assign(retained=retention >= min_retention))
     return pd.concat(tables, ignore_index=True)

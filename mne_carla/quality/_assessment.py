@@ -79,15 +79,15 @@ class Assessment:
                 used=None if self.used is None else name in self.used,
                 excluded=excluded.get(name),
             )
-            for name in site.ch_names
-            if name in site.names or name in site.excluded
+            for name in site.all_names
+            if name in site.ch_names or name in site.excluded
         }
         for result in self.results.values():
             for rank, (name, score) in enumerate(zip(result.order, result.scores), start=1):
                 rows[name] = replace(rows[name], rank=rank, score=score)
         if crp:
             baseline = BASELINE if after.times[0] < BASELINE[1] else None
-            table = crp_table(after, after.names, (0.009, min(1.0, after.times[-1])), baseline)
+            table = crp_table(after, after.ch_names, (0.009, min(1.0, after.times[-1])), baseline)
             for values in table.to_dict("records"):
                 name = values["channel"]
                 rows[name] = replace(rows.get(name, ChannelRow(site.name, name)), **values)
@@ -121,11 +121,11 @@ class Inspection:
         if results:
             used = [name for result in results.values() for name in result.channels]
         elif isinstance(reference, CommonReference):
-            members = getattr(reference, "channels_", site.names)
-            used = [name for name in site.names if name in members]
+            members = getattr(reference, "channels_", site.ch_names)
+            used = [name for name in site.ch_names if name in members]
 
         contamination = self.contamination(prepared)
-        whole, quarter, half = (share_size(share, len(site.names)) for share in (1.0, 0.25, 0.5))
+        whole, quarter, half = (share_size(share, len(site.ch_names)) for share in (1.0, 0.25, 0.5))
         r2 = r2_at_sizes(prepared.checked.notched, site.good, [whole, quarter, half])
         subtracted = {label: site.average(result.channels) for label, result in results.items()}
 
@@ -141,7 +141,7 @@ class Inspection:
             site=site.name,
             tissue=site_tissue(site.excluded, self.contacts),
             n_trials=len(site.data),
-            n_candidates=len(site.names),
+            n_candidates=len(site.ch_names),
             n_reference=None if used is None else len(used),
             line_freq=site.line_freq,
             r2_before=before.r2.mean,

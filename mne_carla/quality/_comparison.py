@@ -28,12 +28,12 @@ Measure = Callable[[SiteData, SiteData], float]  # of a site re-referenced, and 
 
 def _artefact_shares(after: SiteData, before: SiteData) -> tuple[float, float]:
     """Give the share of the recorded artefacts that are gone, and of the rest that are new."""
-    recorded, now = dict(zip(before.names, site_artefacts(before).T)), site_artefacts(after).T
-    members, clear = Layout(after.names).members, np.zeros(len(after.data), dtype=bool)
+    recorded, now = dict(zip(before.ch_names, site_artefacts(before).T)), site_artefacts(after).T
+    members, clear = Layout(after.ch_names).members, np.zeros(len(after.data), dtype=bool)
     then = np.array(
         [
             np.any([recorded.get(c, clear) for c in (name, *members[name])], axis=0)
-            for name in after.names
+            for name in after.ch_names
         ]
     ).reshape(now.shape)
     removed, introduced = (then & ~now).sum(), (now & ~then).sum()

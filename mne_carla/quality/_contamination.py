@@ -286,7 +286,7 @@ def check_contamination(
             channels=channels,
         )
         result = describe(site, verdict)
-        if metrics and len(site.names) > 1:
+        if metrics and len(site.ch_names) > 1:
             site = site.with_mains_interpolated() if interpolate_mains else site
             result = add_metrics(
                 result, site, window, peak_window, min_prominence, duration_window, seed
@@ -308,7 +308,7 @@ def describe(site: SiteData, verdict: Verdict) -> ContaminationResult:
         trials=verdict.trials,
         channels=verdict.channels,
         cancelling=verdict.cancelling,
-        ch_names=site.names,
+        ch_names=site.ch_names,
         reason=verdict.reason,
     )
 
@@ -342,10 +342,10 @@ def _similarity(
     means = site.mean(reference)
     latencies = peak_latencies(means, site.times, site.sfreq, peak_window, min_prominence)
     span = duration_window[0], min(duration_window[1], site.times[-1])
-    durations = np.full(len(site.names), np.nan)
+    durations = np.full(len(site.ch_names), np.nan)
     if len(site.times[time_slice(site.times, *span)]) >= FIRST_LENGTH:
         baseline = BASELINE if time_slice(site.times, *BASELINE).stop else None
-        crp = crp_table(site, site.names, span, baseline, reference=reference)
+        crp = crp_table(site, site.ch_names, span, baseline, reference=reference)
         durations = crp["duration"].where(crp["p_weights"] < 0.05).to_numpy(float)
     positive, negative = (measure_spread(x, 0.001, 0.005, peak_window, seed) for x in latencies)
     return Similarity(

@@ -138,9 +138,9 @@ def notched_means(site: SiteData, window: Window, means: Array | None = None) ->
 
 def site_r2(site: SiteData, window: Window = (0.01, 0.3), means: Array | None = None) -> R2Result:
     """Compute the R² of one site whose mains frequency is settled."""
-    matrix, layout = correlate_rows(notched_means(site, window, means)) ** 2, Layout(site.names)
-    leads = [layout.lead(name) for name in site.names]
-    return R2Result(site.name, mean_over_pairs(matrix), matrix, site.names, leads)
+    matrix, layout = correlate_rows(notched_means(site, window, means)) ** 2, Layout(site.ch_names)
+    leads = [layout.lead(name) for name in site.ch_names]
+    return R2Result(site.name, mean_over_pairs(matrix), matrix, site.ch_names, leads)
 
 
 @fill_doc
@@ -193,7 +193,7 @@ def compute_r2_by_size(
     for site in iter_sites(epochs, picks=picks, by=by, contacts=contacts, n_neighbors=n_neighbors):
         site.require(2, "R²")
         signals = site.with_line_freq(line_freq).notched(window)
-        sizes = range(2, len(site.names) + 1)
+        sizes = range(2, len(site.ch_names) + 1)
         rows += [
             (site.name, size, r2) for size, r2 in r2_at_sizes(signals, site.good, sizes).items()
         ]
@@ -269,7 +269,7 @@ def compute_correlation(
 
 def site_correlation(site: SiteData, band: Any = None, power: bool = False) -> float:
     """Compute the mean absolute correlation of one site."""
-    total = np.zeros((len(site.names),) * 2)
+    total = np.zeros((len(site.ch_names),) * 2)
     for trial, good in zip(site.data, site.good):
         signals = trial[site.rows[good]]
         if band is not None:

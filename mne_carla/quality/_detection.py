@@ -53,7 +53,7 @@ def with_responses(
     clean, site, by = found.clean, found.after.site, prepared.rules.by
     window = WINDOW[0], min(WINDOW[1], site.times[-1])
     check_times(site.times, window)
-    names = [name for name in site.ch_names if name in site.names or name in site.excluded]
+    names = [name for name in site.all_names if name in site.ch_names or name in site.excluded]
     # What a reference may be made of is not what may be tested.
     if (prepared.rules.n_neighbors, prepared.window) != (N_NEIGHBORS, window):
         (again,) = iter_sites(
@@ -67,8 +67,8 @@ def with_responses(
         own.rows, list_sites(clean, by)[0].stimulated
     )
     # A clipped channel has no decision, but a reader will want to see it.
-    shown = own.trials if own.trials.site.names == site.names else Trials(site, window)
-    traces = _traces(shown, found.before.site) if site.names else None
+    shown = own.trials if own.trials.site.ch_names == site.ch_names else Trials(site, window)
+    traces = _traces(shown, found.before.site) if site.ch_names else None
     doubts = [text for text in own.doubts if text not in page.row.warnings]
     row = replace(page.row, warnings=" ".join([page.row.warnings, *doubts]).strip())
     return replace(page, row=row, responses=rows, traces=traces)
@@ -76,8 +76,8 @@ def with_responses(
 
 def _traces(trials: Trials, recorded: SiteData) -> Traces:
     """Shrink the means. A bipolar channel is set against its first contact as recorded."""
-    names, members = trials.site.names, Layout(trials.site.ch_names).members
-    index = {name: row for row, name in enumerate(recorded.ch_names)}
+    names, members = trials.site.ch_names, Layout(trials.site.all_names).members
+    index = {name: row for row, name in enumerate(recorded.all_names)}
     rows = np.array([index.get(name, index.get(members[name][0], -1)) for name in names])
     before = trials.means_of(recorded.data, rows) * (rows >= 0)[:, None]
     shown = time_slice(trials.times, _START, None)

@@ -73,7 +73,7 @@ def find_line_noise(
                 f"Mains cannot be measured at {site.sfreq:g} Hz with line_freq={line_freq!r}."
             )
         for trial, good in zip(site.data, site.good):
-            signals, names = trial[site.rows[good]], np.array(site.names)[good]
+            signals, names = trial[site.rows[good]], np.array(site.ch_names)[good]
             line, flank = (_squared(signals, at, site.sfreq) for at in (freq, freq - _FLANK))
             powers.append(pd.DataFrame({"line": line.mean(1), "flank": flank.mean(1)}, names))
             for name, samples in zip(names, line[:, rng.integers(line.shape[1], size=_POOL[0])]):

@@ -86,7 +86,7 @@ def site_itpc(
     inside = time_slice(freqs, *band)
     if inside.stop == inside.start:
         raise ValueError(f"The window is too short to resolve a frequency in band={band}.")
-    total = np.zeros((len(site.names), len(freqs[inside])), dtype=complex)
+    total = np.zeros((len(site.ch_names), len(freqs[inside])), dtype=complex)
     cleaning = SiteAnalysis(site.with_line_freq("auto"), (0, 0)).cleaning
     for trial, good in zip(site.data, site.good):
         # Slopes have the signal's phases, but for a constant. Slow waves leak far less into them.
@@ -96,14 +96,14 @@ def site_itpc(
     n, length = site.good.sum(axis=0), np.abs(total).max(axis=1)
     p_value = np.minimum(1, _rayleigh(n, length) * total.shape[1])
     if (few := (smallest := _rayleigh(n, n) * total.shape[1]) >= alpha).any():
-        which = "" if few.all() else f" on {listing(np.array(site.names)[few])}"
+        which = "" if few.all() else f" on {listing(np.array(site.ch_names)[few])}"
         warn_powerless(
             f"At {site.name}, with {n[few].max()} trials or fewer{which}, the test of the phases",
             smallest[few].min(),
             alpha,
             "Give it more trials, or a narrower band.",
         )
-    columns = {"site": site.name, "channel": site.names, "itpc": length / n}
+    columns = {"site": site.name, "channel": site.ch_names, "itpc": length / n}
     best = freqs[inside][np.abs(total).argmax(axis=1)]
     return pd.DataFrame(
         {**columns, "frequency": best, "p_value": p_value, "significant": p_value < alpha}

@@ -149,7 +149,7 @@ def _check_power(site: str, n_trials: int, n_first: int, n_channels: int) -> Non
 def _trials(site: SiteData, baseline: slice | None) -> dict[str, Array]:
     """Give the trials of each channel that has two good ones, with NaN in the others."""
     found = {}
-    for name, row, good in zip(site.names, site.rows, site.good.T):
+    for name, row, good in zip(site.ch_names, site.rows, site.good.T):
         trials = np.where(good[:, None], site.data[:, row], np.nan)
         if baseline is not None:
             trials -= trials[:, baseline].mean(axis=1, keepdims=True)

@@ -66,7 +66,7 @@ def site_spectrum(site: SiteData, band: Window = (1.0, 40.0)) -> pd.DataFrame:
     if len(freqs := freqs[inside]) < 3:
         raise ValueError(f"The epochs are too short to resolve three frequencies in band={band}.")
     cleaning = plan_cleaning(site.data, site.rows, site.good, site.times, site.sfreq, None)
-    power = np.zeros((len(site.names), len(freqs)))
+    power = np.zeros((len(site.ch_names), len(freqs)))
     for trial, good in zip(site.data, site.good):
         if good.any():
             signals = cleaning.apply(trial[site.rows[good]])

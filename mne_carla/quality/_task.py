@@ -96,7 +96,7 @@ def compute_task_response(
         for trial, good in zip(site.data, site.good):
             power = band_signal(trial[site.rows[good]], sfreq, band, power=True, mirror=True)
             medians = np.column_stack([np.median(power[:, period], axis=1) for period in periods])
-            for name, pair, course in zip(np.array(site.names)[good].tolist(), medians, power):
+            for name, pair, course in zip(np.array(site.ch_names)[good].tolist(), medians, power):
                 powers.setdefault(name, []).append(pair)
                 if over_time:
                     moments[name] = moments.get(name, 0.0) + np.array([course, course**2])

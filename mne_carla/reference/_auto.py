@@ -150,7 +150,7 @@ class AutoReference(SiteAverage):
         carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
         result = search(carla, site, self.state_.seed)
         departure = (
-            0.0 if group is None else group.departure(np.isin(site.data.names, result.channels))
+            0.0 if group is None else group.departure(np.isin(site.data.ch_names, result.channels))
         )
         if group is not None and trusted:
             if departure < _DEPARTURE:

@@ -228,7 +228,7 @@ class CARLA(SiteAverage):
     def choose(self, site: SiteAnalysis) -> CARLAResult:
         site = site.unclipped if self.clean else site
         result = search(self, site, self.state_.seed)
-        chosen = np.isin(site.data.names, result.channels)
+        chosen = np.isin(site.data.ch_names, result.channels)
         if site.data.n_trials >= FEW_TRIALS and _disagrees(site, chosen):
             return replace(result, warnings=(*result.warnings, _OUTNUMBERED))
         return result
@@ -267,7 +267,7 @@ def check_size(state: FitState) -> None:
 def search(carla: CARLA, site: SiteAnalysis, seed: int | None) -> CARLAResult:
     """Rank a site's candidates, and find how many of them to average."""
     data = site.data
-    floor = smallest_size(carla.min_channels, len(data.names))
+    floor = smallest_size(carla.min_channels, len(data.ch_names))
     data.require(floor, f"CARLA with min_channels={carla.min_channels}")
     if carla.clean:
         signals, good, doubts = site.signals, site.good, []
@@ -294,13 +294,13 @@ def search(carla: CARLA, site: SiteAnalysis, seed: int | None) -> CARLAResult:
         )
     return CARLAResult.of(
         site,
-        [data.names[i] for i in order[:size]],
+        [data.ch_names[i] for i in order[:size]],
         scores,
         zeta=zeta,
         floor=floor,
         n_first_peak=n_first_peak,
         n_global=n_global,
-        anchor=None if anchor is None else data.names[anchor],
+        anchor=None if anchor is None else data.ch_names[anchor],
         artefact=site.cleaning.artefact if carla.clean else None,
         warnings=tuple(doubts),
     )

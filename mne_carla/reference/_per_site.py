@@ -250,12 +250,12 @@ class SiteAverage(CommonReference):
         doubts = []
         if site.n_trials < FEW_TRIALS:
             doubts.append(f"with fewer than {FEW_TRIALS} trials the choice of channels is noisy.")
-        if len(site.names) < FEW_CHANNELS:
+        if len(site.ch_names) < FEW_CHANNELS:
             doubts.append(
                 f"with fewer than {FEW_CHANNELS} usable channels an average is a poor reference; "
                 "consider a bipolar one."
             )
-        if site.clipped[:, np.isin(site.ch_names, result.channels)].any():
+        if site.clipped[:, np.isin(site.all_names, result.channels)].any():
             doubts.append(
                 "channels whose amplifier reached its limit are in the reference. If they "
                 "recover slowly, they pass that on to all others, so mark those bad."
@@ -268,7 +268,7 @@ class SiteAverage(CommonReference):
                 centre(site.average(result.channels)[:, before]),
                 site.good,
             )
-            gains = dict(zip(site.names, regress(blocks, len(site.names)).tolist()))
+            gains = dict(zip(site.ch_names, regress(blocks, len(site.ch_names)).tolist()))
         return replace(result, gains=gains, warnings=(*doubts, *result.warnings))
 
     def _result(self, context: Context) -> SiteResult:

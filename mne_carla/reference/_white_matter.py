@@ -155,7 +155,7 @@ def _by_power(
         for trial, good in zip(site.data, site.good):
             if good.sum() > 2:
                 bands = _own_powers(trial[site.rows[good]], site.sfreq)
-                powers.append(pd.DataFrame(bands, index=np.array(site.names)[good]))
+                powers.append(pd.DataFrame(bands, index=np.array(site.ch_names)[good]))
     if not powers:
         raise ValueError('method="power" needs at least three usable channels to compare.')
     # The median over trials keeps the few sites to which a contact responds from counting.

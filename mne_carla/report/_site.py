@@ -118,7 +118,7 @@ def channel_states(found: Assessment) -> dict[str, str]:
     """Say of each channel whether it is in the reference; nothing if that is not a set of them."""
     if found.used is None:
         return {}
-    states = dict.fromkeys(found.before.site.names, "left out") | found.excluded
+    states = dict.fromkeys(found.before.site.ch_names, "left out") | found.excluded
     return states | dict.fromkeys(found.used, "in the reference")
 
 
@@ -156,8 +156,8 @@ def _draw_signals(panels: Any, found: Assessment) -> None:
         panels, ("As recorded", "Re-referenced"), (found.before, found.after)
     ):
         times, values = _signals.for_display(stage.means, stage.site.times)
-        means = pd.Series(list(values), index=stage.site.names)
-        names = [name for name in ranked if name in means] or stage.site.names
+        means = pd.Series(list(values), index=stage.site.ch_names)
+        names = [name for name in ranked if name in means] or stage.site.ch_names
         values = np.array(list(means[names]))
         size = size or _signals.response_size(times, values, 0.9)
         _signals.draw_responses(

@@ -66,7 +66,7 @@ class Binning:
         start, stop = trials.cleaning.artefact or (0.0, 0.0)
         lags = np.maximum(trials.times - stop, 0)
         tails = self._joined(np.exp(-lags / np.array(_TAILS)[:, None]) * (trials.times > start))
-        baseline = self._baseline(trials.signals)
+        baseline = self._baseline(trials.by_channel)
         drift = self._joined(trials.times - trials.times[trials.zero].mean())
         leftovers = [
             tails * self._has_tail(baseline)[:, None, None],
@@ -77,7 +77,7 @@ class Binning:
         tested = np.where(usual.sum(axis=1, keepdims=True) >= FEWEST_TRIALS, usual, good)
         return Evidence(
             baseline=baseline * tested[..., None],
-            window=self.window(trials.signals) * tested[..., None],
+            window=self.window(trials.by_channel) * tested[..., None],
             good=tested,
             gap=self._gap + (self._size > 1),
             step=self._size / trials.site.sfreq,
@@ -97,7 +97,7 @@ class Binning:
         held = (means[:, halfway : first + 1] * np.sign(means[:, [first]])).min(axis=1)
         falls = (early[:, 0] >= _NEARLY * early.max(axis=1)) & (held >= _NEARLY * early[:, 0])
         # With alternating polarity it shows in the trials only, where it must outweigh the noise.
-        single, noise = np.abs(trials.signals[..., first]).mean(axis=1), baseline.std(axis=2)
+        single, noise = np.abs(trials.by_channel[..., first]).mean(axis=1), baseline.std(axis=2)
         alternates = single > np.maximum(2 * early[:, 0], 3 * noise.mean(axis=1))
         return falls | alternates | (site.clipped[:, site.rows] & site.good).any(axis=0)
 

@@ -130,7 +130,7 @@ def _has_offsets(site: SiteData) -> bool:
 
 
 def _flipped(site: SiteData, window: Window) -> Array:
-    if not site.names:
+    if not site.ch_names:
         return np.empty(0)
     return Binning(Trials(site, window)).evidence().without_remains().projection_p_values()
 
@@ -167,7 +167,7 @@ def crp_table(
                     row["canonical"] = found.shapes[k, : found.lengths[k]].copy()
                     row["weights"] = np.full(len(good), np.nan)
                     row["weights"][good] = found.weights[k]
-                rows[site.names[column]] = row
+                rows[site.ch_names[column]] = row
     columns = [
         "site",
         "channel",

@@ -101,20 +101,20 @@ def site_responses(
     """Give a row for each of ``names``. Those that are not tested get the reason why not."""
     trials = _unclipped_trials(site, criteria.window)
     doubts = []
-    if trials.site.names and trials.cleaning.interval < _SHORTEST_INTERVAL:
-        trials = Trials(site.without(np.ones(len(site.names), bool), TOO_FAST), criteria.window)
+    if trials.site.ch_names and trials.cleaning.interval < _SHORTEST_INTERVAL:
+        trials = Trials(site.without(np.ones(len(site.ch_names), bool), TOO_FAST), criteria.window)
         doubts.append(
             f"pulses come under {_SHORTEST_INTERVAL} s apart, which leaves no baseline. For "
             "trains, use hfs.compute_responses."
         )
-    site, clipped = trials.site, dict(zip(site.ch_names, map(bool, np.max(site.clipped, axis=0))))
+    site, clipped = trials.site, dict(zip(site.all_names, map(bool, np.max(site.clipped, axis=0))))
     rows = {
         name: ResponseRow(
             site.name, name, clipped=clipped[name], reason=site.excluded.get(name, "")
         )
         for name in names
     }
-    if not site.names:
+    if not site.ch_names:
         return SiteResponses(list(rows.values()), trials, doubts)
     binning, counts = Binning(trials), site.good.sum(axis=0)
     decided = np.array([smallest_flip_p(count) <= max(criteria.alpha, ALPHA) for count in counts])
@@ -130,8 +130,8 @@ def site_responses(
         level = min(criteria.alpha * (found.sum() + 1) / decided.sum(), criteria.alpha, 0.1)
         sizes = tested.detectable(binning.window(_typical(trials)), level)
         detectable[decided] = np.maximum(sizes, criteria.min_amplitude)[decided]
-        local = _local(evidence, layout, site.names, decided, found)
-    for k, name in enumerate(site.names):
+        local = _local(evidence, layout, site.ch_names, decided, found)
+    for k, name in enumerate(site.ch_names):
         row = replace(
             rows[name],
             significant=bool(adjusted[k] <= criteria.alpha) if decided[k] else None,
@@ -143,7 +143,7 @@ def site_responses(
             reason="" if decided[k] else FEW_TRIALS,
         )
         rows[name] = _measured(row, trials, k, criteria)
-    responds = np.array([bool(rows[name].significant) for name in site.names])
+    responds = np.array([bool(rows[name].significant) for name in site.ch_names])
     doubts = _doubts(trials, responds)
     held = [row.channel for row in rows.values() if row.clipped and row.reason in (CLIPPED, "flat")]
     if held and responds.mean() > MOST:
@@ -173,7 +173,7 @@ def _unclipped_trials(site: SiteData, window: Window) -> Trials:
 
 def _recovers_slowly(trials: Trials, k: int, clipped: Array) -> bool:
     """Tell whether a channel's clipped trials stay high after the pulse, or clip again."""
-    signals, first = trials.signals[k, clipped], trials.after.start
+    signals, first = trials.by_channel[k, clipped], trials.after.start
     sizes, noise = np.median(np.abs(signals), axis=0), np.median(signals[:, trials.before].std(1))
     start = min(time_slice(trials.times, 0, None).start, first)
     peak = start + sizes[start : first + 1].argmax()
@@ -213,7 +213,7 @@ def _measured(row: ResponseRow, trials: Trials, k: int, criteria: Criteria) -> R
     row = replace(row, erdetect=erdetect, ftract=ftract, n1_amplitude=n1, n1_latency=n1_latency)
     if row.significant is False and not (erdetect or ftract):
         return row
-    peaks = measure_peaks(trials.signals[k, trials.calm[k], start:], trials.times[start:])
+    peaks = measure_peaks(trials.by_channel[k, trials.calm[k], start:], trials.times[start:])
     site = trials.site
     late = trials.times[start] > max(_USUAL_N1, trials.window[0] + 1 / site.sfreq)
     clipped = site.clipped[site.good[:, k], site.rows[k]].any()
@@ -246,6 +246,6 @@ def _doubts(trials: Trials, responds: Array) -> list[str]:
     sizes = np.abs(trials.means[:, trials.after]).max(axis=1)
     asked = responds & (np.ptp(trials.means[:, rest], axis=1) > 0.05 * sizes)
     if asked.any():
-        p_values = locked_p_values(trials.signals[asked, :, rest], trials.calm[asked])
+        p_values = locked_p_values(trials.by_channel[asked, :, rest], trials.calm[asked])
         doubts += [EARLIER] if p_values.min() * asked.sum() < _RESTLESS_P else []
     return doubts

@@ -42,7 +42,7 @@ class Trials:
 
     @cached_property
     def times(self) -> Array:
-        """The times of `signals`, which end with the window or at the next pulse."""
+        """The times of `by_channel`, which end with the window or at the next pulse."""
         times = self.cleaning.times
         inside = window_slice(times, self.window)
         clear = time_slice(times, None, self.cleaning.next_pulse).stop
@@ -62,7 +62,7 @@ class Trials:
         return slice(min(start, len(self.times) - 3), len(self.times))
 
     @cached_property
-    def signals(self) -> Array:
+    def by_channel(self) -> Array:
         """The candidates as (n_channels, n_trials, n_times), without mains and offsets."""
         site, mains = self.site, replace(self.cleaning, artefact=None)
         out = np.empty((len(site.rows), len(site.data), len(self.times)))
@@ -82,7 +82,7 @@ class Trials:
     @cached_property
     def _outliers(self) -> tuple[Array, Array]:
         """Mark the trials unlike a candidate's others, and those of them that are also larger."""
-        good, binned = self.site.good, centre(bin_times(self.signals[..., self.after]))
+        good, binned = self.site.good, centre(bin_times(self.by_channel[..., self.after]))
         count, sizes = len(binned), binned.std(axis=2)
         if count < 4:  # the search takes out what most channels share, so add silent ones
             binned = np.pad(binned, ((0, 4), (0, 0), (0, 0)))
@@ -105,7 +105,7 @@ class Trials:
     def means(self) -> Array:
         """The candidates' means over those trials."""
         weights = self.calm / self.calm.sum(axis=1, keepdims=True)
-        return (weights[:, None] @ self.signals)[:, 0]
+        return (weights[:, None] @ self.by_channel)[:, 0]
 
     @cached_property
     def starts(self) -> Array:

@@ -219,7 +219,7 @@ def plot_response_leads(
     )
     trials = Trials(data.with_line_freq("auto"), window)
     shown = trials.times >= span[0]
-    means = dict(zip(data.names, trials.bridged(trials.means)[:, shown] * 1e6))
+    means = dict(zip(data.ch_names, trials.bridged(trials.means)[:, shown] * 1e6))
     layout, names = Layout(picks, contacts), sorted(picks, key=pair_key)
     leads = {
         lead: list(members)

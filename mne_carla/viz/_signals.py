@@ -215,8 +215,10 @@ def plot_responses(
     >>> figure = viz.plot_responses(result, epochs)
     """
     site = _load(load_subset(epochs, result.site, by), result.order, by)
-    names = [name for name in result.order if name in site.names]
-    times, values = for_display(site.mean()[[site.names.index(n) for n in names]], site.times, span)
+    names = [name for name in result.order if name in site.ch_names]
+    times, values = for_display(
+        site.mean()[[site.ch_names.index(n) for n in names]], site.times, span
+    )
     (ax,) = get_axes(axes, (5, 6))
     draw_responses(ax, times, values, names, result.channels, response_size(times, values, 0.9))
     ax.set_title(result.site, pad=16)
@@ -320,7 +322,7 @@ def plot_before_after(
     ]:
         loaded = _load(data, list(picks), by)
         times, values = for_display(loaded.mean(), loaded.times, span)
-        means.append(dict(zip(loaded.names, values)))
+        means.append(dict(zip(loaded.ch_names, values)))
     (ax,) = get_axes(axes, (5, 4.5))
     draw_before_after(ax, times, means[0], means[1], channels)
     ax.set_title(loaded.name, pad=16)

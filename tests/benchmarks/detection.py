@@ -40,7 +40,9 @@ def erdetect(epochs, method):
     data = next(iter_sites(epochs)).with_line_freq("auto")
     trials, sfreq = Trials(data, (0.01, 0.5)), data.sfreq
     pulse, before = int(np.abs(trials.times).argmin()), trials.times < -0.02
-    signals = 1e6 * np.stack([trials.bridged(trial) for trial in trials.signals.swapaxes(0, 1)], 1)
+    signals = 1e6 * np.stack(
+        [trials.bridged(trial) for trial in trials.by_channel.swapaxes(0, 1)], 1
+    )
     signals -= np.median(signals[..., before], axis=2, keepdims=True)
     config.set((-0.5, 0.5), "trials", "trial_epoch")
     config.set((-0.5, -0.1), "detection", "std_base", "baseline_epoch")
@@ -54,7 +56,7 @@ def erdetect(epochs, method):
 
     means = signals.mean(axis=1)[:, None]
     found = [ieeg_detect_er(means.copy(), pulse, sfreq, evaluate, up)[0] for up in (False, True)]
-    called = pd.Series(np.isfinite(found).any(axis=0)[:, 0], data.names)
+    called = pd.Series(np.isfinite(found).any(axis=0)[:, 0], data.ch_names)
     return {"significant": called[epochs.ch_names]}
 
 
