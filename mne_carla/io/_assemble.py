@@ -222,8 +222,10 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
     blocks = inside["reason"] == BLOCK
     # In a run of nothing but blocks they keep their site, so that a reference can follow it.
     named = inside["good"] if inside["good"].any() else blocks
-    kept = [*SITE_COLUMNS, CLIPPED_COLUMN] if CLIPPED_COLUMN in inside else SITE_COLUMNS
-    inside = inside.fillna({CLIPPED_COLUMN: ""})
+    kept = list(SITE_COLUMNS)
+    if CLIPPED_COLUMN in inside:  # without any name in it, it is a column of numbers
+        kept.append(CLIPPED_COLUMN)
+        inside = inside.astype({CLIPPED_COLUMN: object}).fillna({CLIPPED_COLUMN: ""})
     extras = [
         {key: row[key] for key in (kept if ours else ("stim_site", "stim_contacts", "reason"))}
         for row, ours in zip(inside.to_dict("records"), named)
