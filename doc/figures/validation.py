@@ -37,22 +37,30 @@ def errors():
 
 
 def sensitivity():
-    found, ax = table("sensitivity").set_index("Trials"), axes(2.9)
+    found, ax = table("sensitivity").set_index("Noise and trials").iloc[:, :-1], axes(2.9)
     sizes = [float(column.split()[0]) for column in found]
-    for (label, shares), colour in zip(found.iterrows(), [ORANGE, BLUE, GREEN, GRAY]):
-        ax.plot(sizes, 100 * shares, "o-", color=colour, label=label)
+    for k, (label, shares) in enumerate(found.iterrows()):
+        style, colour = ["o:", "o-"][k % 2], [BLUE, ORANGE, GREEN][k // 2]
+        ax.plot(sizes, 100 * shares, style, color=colour, label=label)
     ax.set(xlabel="Response of the hardware reference (µV)", ylabel="Sites flagged (%)")
-    ax.legend(frameon=False, title="Trials")
+    ax.legend(frameon=False, title="Noise, trials")
 
 
 def detectors():
-    found, ax = table("detectors").set_index("Detector").replace("none called", 0), axes(4.2)
-    found.astype(float).plot.barh(ax=ax, color=[BLUE, RED], width=0.8, legend=False)
-    for bars in ax.containers:
-        ax.bar_label(bars, fmt="%.0f", padding=2, fontsize=8)
+    found = table("detectors").set_index("Detector")
+    figure, panels = plt.subplots(1, 3, figsize=(9, 4.2), sharey=True, layout="constrained")
+    for ax, noise in zip(panels, found):
+        shares = found[noise].str.extract(r"(\d+) \((\d+)\)").astype(float)
+        shares.columns = ["Responses found", "False among those called"]
+        shares.plot.barh(ax=ax, color=[BLUE, RED], width=0.8, legend=False)
+        for bars in ax.containers:
+            ax.bar_label(bars, fmt="%.0f", padding=2, fontsize=8)
+        ax.set(title=noise, xlabel="%", ylabel="", xlim=(0, 112))
+        ax.spines[["top", "right"]].set_visible(False)
     ax.invert_yaxis()
-    ax.set(xlabel="%", ylabel="", xlim=(0, 105))
-    ax.figure.legend(frameon=False, loc="outside upper right", ncols=2)
+    figure.legend(
+        *ax.get_legend_handles_labels(), frameon=False, loc="outside upper right", ncols=2
+    )
 
 
 def null_rates():
