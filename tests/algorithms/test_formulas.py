@@ -14,10 +14,12 @@ import mne_carla as mc
 from mne_carla import hfs
 from mne_carla.algorithms.bands import BANDS, band_signal
 from mne_carla.algorithms.flips import mean_p_values
+from mne_carla.algorithms.geometry import is_too_far
 from mne_carla.algorithms.locking import locked_p_values
 from mne_carla.algorithms.pulses._bends import sharpness_of
 from mne_carla.algorithms.responses.comb import soften_ends
-from mne_carla.algorithms.responses.peaks import measure_peaks
+from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
+from mne_carla.algorithms.spikes import find_spikes
 from tests.helpers import make_epochs
 
 
@@ -105,3 +107,40 @@ def test_the_f_tests_under_the_null(n_trials):
 def test_the_f_test_of_one_bin_is_the_t_test():
     trials = np.random.default_rng(0).normal(0.5, 1, (20, 9, 1))
     assert_allclose(mean_p_values(trials), stats.ttest_1samp(trials[..., 0], 0, axis=1).pvalue)
+
+
+@pytest.mark.parametrize("sfreq", [256, 2048])
+def test_the_peaks_of_two_gaussians(sfreq):
+    times = np.arange(0.01, 0.3, 1 / sfreq)
+    first, second = (np.exp(-0.5 * ((times - at) / 0.01) ** 2) for at in (0.0503, 0.1507))
+    found = measure_peaks(np.array([second * 3 - first] * 2), times)
+    assert_allclose([found.amplitude, found.peak_amplitude], [-1, 3], rtol=0.005)
+    assert_allclose([found.latency, found.peak_latency], [0.0503, 0.1507], atol=1e-4)
+    onset = 0.0503 - np.hypot(0.01, 0.0015) * np.sqrt(2 * np.log(5))  # a fifth, after smoothing
+    assert onset - 1e-4 < found.onset < onset + 1 / sfreq
+    assert measure_peaks(np.array([second * 5 - first] * 2), times).amplitude > 0  # under a quarter
+
+
+def test_a_peak_is_a_turn_inside_the_period():
+    mean = np.array([0, 1, -3, 1, 2, 4, 6, 7, 0.0])
+    periods = [slice(1, 4), slice(3, 7), slice(3, 8)]
+    assert [has_peak(mean, period, 3) for period in periods] == [True, False, True]
+    assert not has_peak(mean, periods[0], 3.1)
+
+
+@pytest.mark.parametrize(("size", "expected"), [(3.9, False), (4.1, True)])
+def test_a_spike_is_four_times_the_usual_trial(size, expected):
+    # Each trial and channel has a bin of its own, so that no median takes anything away.
+    signals = np.eye(35).reshape(7, 5, 35)
+    signals[2, 3] *= size
+    found = find_spikes(signals, np.ones((7, 5), dtype=bool))
+    assert (found[2, 3], found.sum()) == (expected, expected)
+
+
+@pytest.mark.parametrize(
+    ("step", "expected"),
+    [([0, 14, 0], False), ([0, 16, 0], True), ([19, 0, 0], False), ([21, 0, 0], True)],
+)
+def test_neighbours_lie_within_three_pitches_or_a_straight_gap_of_20_mm(step, expected):
+    along = [np.array([0.005, 0, 0])]
+    assert is_too_far(np.zeros(3), np.array(step) / 1e3, 1, 0.005, along) == expected

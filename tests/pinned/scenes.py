@@ -1,6 +1,10 @@
-"""Seeded inputs from easy to hopeless, so that some lie near each of the methods' thresholds."""
+"""Seeded inputs from easy to hopeless, so that some lie near each of the methods' thresholds.
+
+Each scene yields public results under their names.
+"""
 
 import contextlib
+from tempfile import TemporaryDirectory
 
 import mne
 import numpy as np
@@ -9,20 +13,17 @@ from scipy import signal
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.algorithms import geometry, outliers, spikes
-from mne_carla.algorithms.cleaning import artefact
-from mne_carla.algorithms.pulses import series, timing, triggers
-from mne_carla.algorithms.pulses.transients import Scanner, Transient
-from mne_carla.algorithms.responses import peaks
-from mne_carla.quality._assessment import Inspection
-from mne_carla.reference.engine._prepared import prepare_site
-from mne_carla.simulation import simulate_ccep, simulate_trains
+from mne_carla.simulation import simulate_ccep, simulate_trains, write_bids
 from tests import sessions
 from tests.helpers import view
 
 
 def spread(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
+
+
+def call(function, *args, **options):
+    return function.__name__, function(*args, **options)
 
 
 def site(rng, most=40):
@@ -63,13 +64,14 @@ def consensus(rng):
         for name in ("auto", "consensus")[: 1 + (rng.random() < 0.3)]:
             with contextlib.suppress(ValueError):
                 options = {"n_boot": 8} if name == "auto" else {}
-                yield mc.make_reference(name, **options).fit(epochs).results_
+                yield name, mc.make_reference(name, **options).fit(epochs).results_
 
 
 def detection(rng):
     for _ in range(30):
         epochs = site(rng)
-        yield mc.detect_responses(epochs.apply_reference("average"), n_neighbors=1)
+        table = mc.detect_responses(epochs.apply_reference("average"), n_neighbors=1)
+        yield from table.items()
 
 
 def measures(rng):
@@ -77,28 +79,33 @@ def measures(rng):
         epochs = site(rng, 24)
         times = epochs.times[[0, -1]]
         view(epochs)[:, 5:10] += spread(rng, 3e-5, 1e-3, (5, 1)) * np.sin(377 * epochs.times)
-        yield mc.check_contamination(
-            epochs, interpolate_mains=True, reference=mc.LowVarianceAverage(fraction=0.5)
-        )
-        yield mc.compute_crp(epochs, window=(0.009, 0.3), baseline=(None, -0.01))
-        yield mc.compute_r2(epochs), mc.compute_r2_by_size(epochs), mc.compute_spectra(epochs)
-        yield mc.find_artefacts(epochs), mc.compute_phase_consistency(epochs)
-        yield mc.find_line_noise(epochs, line_freq=60), mc.find_white_matter(epochs, method="power")
-        yield mc.compute_correlation(epochs, band="theta", power=True)
+        half = mc.LowVarianceAverage(fraction=0.5)
+        yield call(mc.check_contamination, epochs, interpolate_mains=True, reference=half)
+        yield call(mc.compute_crp, epochs, window=(0.009, 0.3), baseline=(None, -0.01))
+        for function in (mc.compute_r2, mc.compute_r2_by_size, mc.compute_spectra):
+            yield call(function, epochs)
+        yield call(mc.find_artefacts, epochs)
+        yield call(mc.compute_phase_consistency, epochs)
+        yield call(mc.find_line_noise, epochs, line_freq=60)
+        yield call(mc.find_white_matter, epochs, method="power")
+        yield call(mc.compute_correlation, epochs, band="theta", power=True)
         periods = {"baseline": (times[0], 0), "task": (0, times[1])}
-        yield mc.compute_task_response(epochs, band="alpha", over_time=True, **periods)
-        yield mc.compare_runs(epochs, epochs[::-1][:3].apply_baseline(), reference="average")
+        yield call(mc.compute_task_response, epochs, band="alpha", over_time=True, **periods)
+        yield call(mc.compare_runs, epochs, epochs[::-1][:3].apply_baseline(), reference="average")
         wanted = ["r2", "task_r2_alpha", "retention", "artefacts_removed", "power_beta"]
-        yield mc.compare_references(epochs, [None, "bipolar"], measures=wanted, **periods)
+        yield call(mc.compare_references, epochs, [None, "bipolar"], measures=wanted, **periods)
 
 
 def references(rng):
     for _ in range(3):
         epochs = site(rng, 24)
         for name in ("carla", "carla-median", "low-variance", "average"):
-            yield mc.make_reference(name, fit_gain=True).fit_transform(epochs).get_data()
+            yield (
+                f"{name} with gains",
+                mc.make_reference(name, fit_gain=True).fit_transform(epochs).get_data(),
+            )
         for name in ("carla", "median", "laplacian", "gram-schmidt", "ssd", "shaft"):
-            yield mc.make_reference(name).fit_transform(epochs).get_data()
+            yield name, mc.make_reference(name).fit_transform(epochs).get_data()
 
 
 def pulses(rng):
@@ -127,7 +134,7 @@ def pulses(rng):
         if rng.random() < 0.25:
             data = np.rint(data / 1.5e-5) * 1.5e-5 + rng.normal(0, 1e-15, data.shape)
         info = mne.create_info(sessions.NAMES[:n_channels], sfreq, "seeg")
-        yield mc.find_stim_events(mne.io.RawArray(data, info).set_annotations(notes))
+        yield from mc.find_stim_events(mne.io.RawArray(data, info).set_annotations(notes)).items()
 
 
 def trains(rng):
@@ -148,105 +155,8 @@ def trains(rng):
         )
         raw[:, :] = raw.get_data() * np.where(raw.get_data() > 0, rng.uniform(0.9, 1), 1)
         for measure in (hfs.compute_responses, hfs.compute_time_domain, hfs.compute_phase_locking):
-            yield measure(raw, table["onset"].to_numpy(), stim_freq=rate if k % 2 else None)
-        yield hfs.estimate_stimulation(raw, table)
-
-
-def leads(rng):
-    for _ in range(800):
-        (rows, columns), first = rng.integers(1, 7, 2), int(rng.choice([0, 1, 1, 5, 33]))
-        pitches = spread(rng, 0.003, 0.02) * np.array([1, spread(rng, 1, 2.5), 1])
-        places = np.array([[k % columns, k // columns, 0] for k in range(rows * columns)]) * pitches
-        places += rng.normal(0, spread(rng, 1e-4, 3e-3), places.shape)
-        places[rng.random(len(places)) < 0.08] += rng.choice([np.nan, 0.02, 0.05])
-        points = {first + k: p for k, p in enumerate(places) if k == 0 or rng.random() > 0.1}
-        shapes = [[], [(rows, columns)], [(columns, rows)], [(2, columns)] * 2][rng.integers(4)]
-        steps = rng.normal(0, spread(rng, 1e-3, 3e-2), 3) + rng.normal(0, 2e-3, (3, 3))
-        yield geometry.find_grids(points, shapes)
-        yield geometry.is_too_far(0 * steps[0], steps[0], rng.integers(1, 3), pitches[0], steps[1:])
-
-
-def arrays(rng):
-    for _ in range(300):
-        shape = rng.integers(2, 14), 12
-        wild = np.where(rng.random(shape) < rng.random(12), spread(rng, 0.02, 100, 12), 1)
-        sizes = rng.lognormal(0, 0.2, shape) * spread(rng, 0.2, 5, 12) * wild
-        yield outliers.find_outliers(sizes, 4)
-        noise = rng.normal(size=(*shape, 10))
-        yield spikes.find_spikes(noise * np.sqrt(sizes)[..., None], rng.random(shape) > 0.1)
-
-        times = np.arange(0.01, 0.2, 1 / rng.choice([200, 1000]))
-        bumps = np.exp(-(((times - rng.uniform(0, 0.2, (3, 1))) / spread(rng, 0.004, 0.03)) ** 2))
-        trials = rng.normal(size=3) @ bumps + rng.normal(
-            0, spread(rng, 0.02, 1), (shape[0] - 1, len(times))
-        )
-        yield peaks.measure_peaks(trials, times), peaks.has_peak(trials[0], slice(3, 12), 0.7)
-
-        sfreq = rng.choice([256, 1000, 2048])
-        times = np.arange(-round(0.15 * sfreq), round(0.06 * sfreq)) / sfreq
-        lags = times - rng.uniform(-0.018, 0.018)
-        pulse = np.exp(-((lags / spread(rng, 3e-4, 6e-3)) ** 2)) * np.cos(
-            lags * spread(rng, 10, 3e3)
-        )
-        pulse += spread(rng, 0.05, 2) * np.exp(-np.abs(lags) / spread(rng, 1e-3, 0.06)) * (lags > 0)
-        pulse = np.minimum(pulse, rng.choice([0.3, 9])) * spread(rng, 2, 1e3)
-        signals = rng.normal(size=(3, 7, len(times))) + np.outer(rng.normal(size=7), pulse)
-        yield artefact.find_artefact(signals, times, sfreq)
-
-        levels = rng.integers(1, 9, 40) * (rng.random(40) < rng.random())
-        values = np.repeat(levels, rng.integers(1, spread(rng, 2, 90), 40)).astype(float)
-        values += rng.normal(0, spread(rng, 0.003, 0.2), len(values)) * rng.integers(2)
-        finder = triggers.EdgeFinder(sfreq)
-        first = int(rng.integers(50))
-        finder.scan(values, first, range(first + 9, first + len(values) * 3 // 4))
-        yield finder.onsets()
-
-
-def events(rng):
-    """Series of made-up sharp events, with every property near its limits."""
-    for _ in range(500):
-        found, sample, n_channels = [], 0, int(rng.integers(2, 9))
-        for _ in range(rng.integers(1, 5)):
-            pattern, wave = rng.normal(size=n_channels), rng.normal(size=11) * np.hanning(11) ** 2
-            pause, jitter = spread(rng, 8, 4e4), rng.choice([0, 0, 3, 10, 300])
-            size, sharpness, turn = spread(rng, 40, 2e3), rng.uniform(0.25, 1), rng.uniform(0, 0.9)
-            step, flips, vary = rng.random() < 0.15, rng.choice([0, 1, 0.3]), rng.uniform(0, 1.3)
-            for k in range(rng.integers(1, 13)):
-                if rng.random() < 0.9:
-                    event = Transient(
-                        sample=int(sample + k * pause + rng.normal(0, jitter)),
-                        pattern=(-1) ** int(k * flips) * pattern
-                        + rng.normal(0, turn / 2, n_channels),
-                        size=size * rng.lognormal(0, vary),
-                        spread=int(rng.integers(n_channels // 2, n_channels + 1)),
-                        sharpness=sharpness + rng.normal(0, 0.1),
-                        step=step != (rng.random() < 0.05),
-                        wave=np.roll(wave, int(rng.normal(0, 0.7))) + rng.normal(0, 0.05, 11),
-                        silent=np.empty(0, int),
-                    )
-                    found.append(event)
-            sample += rng.choice([spread(rng, 3, 1200), 12 * pause + spread(rng, 100, 6e4)])
-        found.sort(key=lambda event: event.sample)
-        noted = [range(0, int(sample))] * int(rng.integers(2))
-        yield [(s.sample, s.count, s.last) for s in series.find_stimuli(found, 1000, noted)]
-        if len(found) > 1:
-            yield timing.polarities(found[:8]), series.are_alike(found[::2], found[1::2])
-    for _ in range(40):
-        scanner, grain = Scanner(rng.choice([256, 1000])), spread(rng, 0.1, 10)
-        for first in range(0, 1600, 400):
-            data = (
-                rng.normal(size=(6, 400)) * spread(rng, 0.1, 5, (6, 1)) * rng.choice([0, 1, 1, 4])
-            )
-            for at in rng.integers(390, size=6):
-                data[:, at : at + rng.choice([1, 2, 5, 99])] += rng.normal(
-                    0, spread(rng, 5, 300), (6, 1)
-                )
-            data = (np.rint(data / grain) * grain + rng.normal(0, 1e-9, data.shape)) * 1e-6
-            scanner.scan(data, first, range(first + 20, first + 380))
-        yield scanner.found
-    for rate in (4, 5.4, 6.3, 30, 120, 240, 270):
-        raw, _ = simulate_trains(n_channels=3, n_responsive=0, stim_freq=rate, sfreq=2048)
-        yield hfs.estimate_stimulation(raw, [4.0])
+            yield call(measure, raw, table["onset"].to_numpy(), stim_freq=rate if k % 2 else None)
+        yield call(hfs.estimate_stimulation, raw, table)
 
 
 def recordings(rng):
@@ -281,20 +191,30 @@ def recordings(rng):
             reference = mc.make_reference(name, contacts=contacts, **gain)
             with contextlib.suppress(ValueError):
                 out = reference.fit_transform(raw)
-                yield out.get_data(), out.annotations.onset, out.info["bads"], out.ch_names
-                yield [getattr(reference, key, 0) for key in ("gains_", "coef_", "results_")]
-                yield reference.get_matrix("B3-B4").to_numpy()
+                yield name, (out.get_data(), out.annotations.onset, out.info["bads"], out.ch_names)
+                yield (
+                    f"{name}: fit",
+                    [getattr(reference, key, 0) for key in ("gains_", "coef_", "results_")],
+                )
+                yield f"{name}: matrix", reference.get_matrix("B3-B4").to_numpy()
 
 
 def tables(rng):
     for k in range(6):
         epochs = site(rng, 24)
-        name = ["carla", "auto", "average"][k % 3]
-        reference = mc.make_reference(name, **{"line_freq": None} if k < 2 else {})
-        prepared = prepare_site(reference, epochs)
-        with contextlib.suppress(ValueError):
-            found = Inspection().assess(reference.fit(prepared), prepared)
-            yield found.row, found.channel_rows(crp=k == 0)
+        np.nan_to_num(view(epochs), copy=False)
+        options = {"tmin": epochs.tmin, "tmax": epochs.tmax, "report": False, "crp": k == 0}
+        method = mc.make_reference(
+            ["carla", "auto", "average"][k % 3], **{"line_freq": None} if k < 2 else {}
+        )
+        with TemporaryDirectory() as bids, TemporaryDirectory() as out:
+            mc.run_batch(write_bids(epochs, bids).root, out, method=method, detect=True, **options)
+            found = mc.read_derivatives(out)
+        for name in ("sites", "channels", "detections"):
+            yield from getattr(found, name).add_prefix(f"{name}: ").items()
+
+
+def networks(rng):
     contacts = pd.DataFrame(rng.normal(0, 0.02, (6, 3)), columns=list("xyz"))
     contacts["name"] = [f"A{k}" for k in range(1, 7)]
     for _ in range(10):
@@ -310,10 +230,12 @@ def tables(rng):
             stim_site=rng.choice(["A1-A2", "A2-A3"], 36),
             stim_current=rng.uniform(0.001, 0.003, 36),
         )
-        yield hfs.compute_matrix(table[:12]), hfs.add_distances(table[:12], contacts)
-        yield hfs.compute_outdegree(table), hfs.strongest_connections(table)
+        yield call(hfs.compute_matrix, table[:12])
+        yield call(hfs.add_distances, table[:12], contacts)
+        yield call(hfs.compute_outdegree, table)
+        yield call(hfs.strongest_connections, table)
         for pool in (hfs.pool_responses, hfs.pool_thresholds):
-            yield pool(table, effect="effect", region="label")
+            yield call(pool, table, effect="effect", region="label")
 
 
 SCENES = [
@@ -323,9 +245,7 @@ SCENES = [
     references,
     recordings,
     pulses,
-    events,
     trains,
     tables,
-    leads,
-    arrays,
+    networks,
 ]

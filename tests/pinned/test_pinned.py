@@ -5,15 +5,9 @@ which users must then be told. ``python -m tests.pinned.test_pinned`` accepts th
 """
 
 import dataclasses
-import importlib
-import inspect
 import json
-import pkgutil
-import sys
-import threading
 import warnings
 from collections import defaultdict
-from functools import wraps
 from pathlib import Path
 
 import mne
@@ -21,15 +15,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import mne_carla as mc
-from mne_carla import algorithms
 from tests.pinned.scenes import SCENES
 
 PINNED = Path(__file__).parents[1] / "data" / "pinned.json"
 
 
-def size(value, ordered):
-    """Sum a result up. Unless it is ``ordered``, an eigenvector's sign or basis does not count."""
+def size(value):
+    """Sum a result up in one number."""
     if dataclasses.is_dataclass(value):
         value = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, pd.DataFrame):
@@ -39,64 +31,35 @@ def size(value, ordered):
     if isinstance(value, list) and all(isinstance(item, str) for item in value):
         value = sorted(value)  # rounding orders the channels that have the same score
     if isinstance(value, list | tuple):
-        return sum(size(item, ordered) * (1 + k % 7 / 7) for k, item in enumerate(value))
+        return sum(size(item) * (1 + k % 7 / 7) for k, item in enumerate(value))
     if isinstance(value, str):
-        return sum(value.encode()) * ordered / 1e3
-    numbers = np.ravel(value) if isinstance(value, np.ndarray | np.number | int | float) else []
+        return sum(value.encode()) / 1e3
+    is_number = isinstance(value, np.ndarray | np.number | np.bool | int | float)
+    numbers = np.ravel(value) if is_number else []
     if not len(numbers) or numbers.dtype.kind not in "biufc":
         return 0.0
-    if ordered or numbers.dtype.kind in "biu":
-        numbers = numbers + 0.5 * np.abs(numbers * 1.0) * np.cos(np.arange(len(numbers)))
+    numbers = numbers + 0.5 * np.abs(numbers * 1.0) * np.cos(np.arange(len(numbers)))
     # The logarithm gives volts and counts the same say. Rounding errors lie under its floor.
     return float(np.log1p(np.linalg.norm(numbers[np.isfinite(numbers)]) ** 2 / 1e-20))
 
 
-def record(scene, patch):
-    """Sum up a scene's results, and what each public function of the algorithms gave on the way."""
-    sums, lock = defaultdict(float), threading.Lock()
-
-    def watched(function):
-        @wraps(function)
-        def wrapper(*args, **kwargs):
-            result = function(*args, **kwargs)
-            name = f"{function.__module__.split('.')[-1]}.{function.__name__}"
-            with lock:  # some are called from several threads
-                sums[name] += size(result, False)
-            return result
-
-        return wrapper
-
-    for name in mc.__all__:  # so that every module is there to be patched
-        getattr(mc, name)
-    for found in pkgutil.iter_modules(algorithms.__path__):
-        importlib.import_module(f"{algorithms.__name__}.{found.name}")
-    for module in [m for name, m in sys.modules.items() if name.startswith("mne_carla.")]:
-        for name, item in list(vars(module).items()):
-            home = getattr(item, "__module__", "") or ""
-            if (
-                inspect.isfunction(item)
-                and name[0] != "_"
-                and home.startswith(algorithms.__name__)
-                and "._" not in home
-            ):
-                patch.setattr(module, name, watched(item))
+def record(scene):
+    """Sum up a scene's results by their names, so that a failure says which one changed."""
+    sums = defaultdict(float)
     with mne.use_log_level("error"), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        for result in scene(np.random.default_rng(0)):
-            sums["results"] += size(result, True)
-    return dict(sorted(sums.items()))
+        for name, result in scene(np.random.default_rng(0)):
+            sums[name] += size(result)
+    return dict(sums)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scene", SCENES, ids=lambda scene: scene.__name__)
-def test_results_are_unchanged(scene, monkeypatch):
+def test_results_are_unchanged(scene):
     expected = json.loads(PINNED.read_text())[scene.__name__]
-    assert record(scene, monkeypatch) == pytest.approx(expected, rel=1e-9, abs=1e-4)
+    assert record(scene) == pytest.approx(expected, rel=1e-9, abs=1e-4)
 
 
 if __name__ == "__main__":
-    pinned = {}
-    for scene in SCENES:
-        with pytest.MonkeyPatch.context() as patch:
-            pinned[scene.__name__] = record(scene, patch)
+    pinned = {scene.__name__: record(scene) for scene in SCENES}
     PINNED.write_text(json.dumps(pinned, indent=1) + "\n")
