@@ -3,10 +3,10 @@ from . import report as report
 from . import simulation as simulation
 from . import viz as viz
 from ._version import __version__ as __version__
+from .batch._derivatives import Derivatives as Derivatives
+from .batch._derivatives import read_derivatives as read_derivatives
 from .batch._group import run_group as run_group
 from .batch._run_batch import run_batch as run_batch
-from .batch.outputs._derivatives import Derivatives as Derivatives
-from .batch.outputs._derivatives import read_derivatives as read_derivatives
 from .io._pulses import read_stim_events as read_stim_events
 from .io.bids._contacts import read_contacts as read_contacts
 from .io.bids._fetch import fetch_dataset as fetch_dataset

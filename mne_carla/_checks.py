@@ -11,6 +11,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from mne_carla._parameters import ParameterError, advice, spelled
 from mne_carla._typing import Array, Window
 
 P = ParamSpec("P")
@@ -20,25 +21,41 @@ R = TypeVar("R")
 def check_option(name: str, value: Any, options: Collection[Any]) -> None:
     """Require one of a few values."""
     if not any(isinstance(value, type(option)) and value == option for option in options):
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+        allowed = ", ".join(map(repr, options))
+        raise ParameterError.of(name, f"must be one of {allowed}; got {value!r}.")
 
 
 def check_int(name: str, value: Any, minimum: int) -> None:
     """Require a whole number of at least ``minimum``."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+        raise ParameterError.of(
+            name, f"must be a whole number of at least {minimum}; got {value!r}."
+        )
+
+
+def check_jobs(n_jobs: Any) -> None:
+    """Require a number of processes as joblib counts them."""
+    if not isinstance(n_jobs, Integral) or n_jobs == 0:
+        raise ParameterError.of("n_jobs", f"must be a non-zero whole number; got {n_jobs!r}.")
 
 
 def check_number(
-    name: str, value: Any, low: float = -np.inf, high: float = np.inf, *, closed: bool = False
+    name: str,
+    value: Any,
+    low: float = -np.inf,
+    high: float = np.inf,
+    *,
+    closed: bool = False,
+    unit: str = "",
 ) -> None:
     """Require a finite number between two bounds, which ``closed`` includes."""
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)
         if np.isfinite(number) and (low <= number <= high if closed else low < number < high):
             return
+    unit = unit and f"(in {unit}) "
     interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
-    raise ValueError(f"{name} must be a number in {interval}; got {value!r}.")
+    raise ParameterError.of(name, f"{unit}must be a number in {interval}; got {value!r}.")
 
 
 def check_interval(name: str, value: Any) -> Window:
@@ -49,7 +66,7 @@ def check_interval(name: str, value: Any) -> Window:
             return float(start), float(stop)
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"{name} must be (start, stop) with start < stop; got {value!r}.")
+    raise ParameterError.of(name, f"must be (start, stop) with start < stop; got {value!r}.")
 
 
 def time_slice(times: Array, start: float | None, stop: float | None) -> slice:
@@ -67,7 +84,8 @@ def window_slice(times: Array, window: Any, name: str = "window", min_samples: i
     if start < times[0] - step or stop > times[-1] + step:
         raise ValueError(
             f"{name}=({start:g}, {stop:g}) s lies outside the epoch, which runs from "
-            f"{times[0]:g} to {times[-1]:g} s. Give {name} in seconds, or cut longer epochs."
+            f"{times[0]:g} to {times[-1]:g} s. Give {spelled(name)} in seconds, or "
+            + advice("cut longer epochs.", "widen --tmin and --tmax.")
         )
     samples = time_slice(times, start, stop)
     if samples.stop - samples.start < min_samples:

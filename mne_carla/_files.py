@@ -1,10 +1,11 @@
 """Write files so that each appears whole or not at all."""
 
+import hashlib
 import json
 import math
+import secrets
 import shutil
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import is_dataclass
 from pathlib import Path
@@ -17,21 +18,30 @@ SCRATCH = ".partial-"
 
 
 @contextmanager
+def scratch_folder(parent: Path) -> Iterator[Path]:
+    """Yield a new hidden folder, and delete it afterwards.
+
+    One of ``tempfile`` is private to its owner, and on Windows so are the files moved out of it.
+    """
+    folder = parent / f"{SCRATCH}{secrets.token_hex(4)}"
+    try:
+        folder.mkdir(parents=True)
+        yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextmanager
 def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
     """Yield a path of the same name to write to, and move all that was written there into place.
 
     The file itself moves last, after its companions such as the later parts of a split FIF file.
     """
-    scratch = scratch or path.parent
-    for folder in (scratch, path.parent):
-        folder.mkdir(parents=True, exist_ok=True)
-    temporary = Path(tempfile.mkdtemp(prefix=SCRATCH, dir=scratch))
-    try:
-        yield temporary / path.name
-        for file in sorted(temporary.iterdir(), key=lambda file: file.name == path.name):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with scratch_folder(scratch or path.parent) as folder:
+        yield folder / path.name
+        for file in sorted(folder.iterdir(), key=lambda file: file.name == path.name):
             file.replace(path.with_name(file.name))
-    finally:
-        shutil.rmtree(temporary, ignore_errors=True)
 
 
 def plain(value: Any) -> Any:
@@ -47,6 +57,17 @@ def plain(value: Any) -> Any:
     if value is pd.NA or (isinstance(value, float) and not math.isfinite(value)):
         return None
     return value
+
+
+def digest(content: Any) -> str:
+    """Hash anything that JSON holds."""
+    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
+
+
+def remove(paths: Iterable[Path]) -> None:
+    """Delete files, if they exist."""
+    for path in paths:
+        path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str, scratch: Path | None = None) -> None:

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import matplotlib
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 from mne_carla.simulation import simulate_ccep
+from tests.batch.helpers import simulate
 from tests.helpers import read_background
 
 matplotlib.use("agg")
@@ -43,3 +45,22 @@ def simulated():
 @pytest.fixture
 def epochs(simulated):
     return simulated[0]
+
+
+@pytest.fixture(scope="module")
+def dataset(tmp_path_factory):
+    root = tmp_path_factory.mktemp("dataset")
+    simulate(root, "01")
+    simulate(root, "02", global_amplitude=[0, 4e-4])
+    (root / "sub-01" / "ieeg" / "sub-01_task-rest_events.tsv").write_text("onset\tduration\n1\t1\n")
+    return root
+
+
+@pytest.fixture
+def bids(dataset, tmp_path):
+    return Path(shutil.copytree(dataset, tmp_path / "bids"))
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"

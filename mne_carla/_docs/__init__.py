@@ -6,7 +6,7 @@ import textwrap
 from typing import Any, TypeVar
 
 from mne_carla._citations import CITATIONS
-from mne_carla._docs import analysis, reading, results
+from mne_carla._docs import analysis, examples, reading, results
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ def _entries(text: str) -> dict[str, str]:
     return {key: entry.strip() for key, entry in zip(parts[::2], parts[1::2])}
 
 
-SHARED = _entries(analysis.TEXT + reading.TEXT + results.TEXT) | {
+SHARED = _entries(analysis.TEXT + examples.TEXT + reading.TEXT + results.TEXT) | {
     re.sub(r" et al\., ", "", cited).lower(): textwrap.fill(
         f"- {source}", 92, subsequent_indent="  ", break_on_hyphens=False
     )
@@ -32,13 +32,10 @@ def fill_doc(item: T) -> T:
     """
     subject: Any = item
     if subject.__doc__:  # python -OO drops them
-        text = re.sub(
-            r"(?m)^%\((\w+)\)s$", lambda m: SHARED[m[1]], inspect.cleandoc(subject.__doc__)
-        )
         subject.__doc__ = re.sub(
             r"(?s)(?<=\nParameters\n----------\n).*?(?=\n\n\w[\w ]*\n---|\Z)",
             lambda section: _with_defaults(section[0], subject),
-            text,
+            _filled(inspect.cleandoc(subject.__doc__)),
         )
     if inspect.isclass(subject):
         for base in [kind for kind in subject.__mro__ if kind.__module__.startswith("mne_carla")]:
@@ -47,6 +44,10 @@ def fill_doc(item: T) -> T:
                     member.__doc__ = _inherited(base, name)
                     fill_doc(member)
     return item
+
+
+def _filled(text: str) -> str:
+    return re.sub(r"(?m)^%\((\w+)\)s$", lambda line: _filled(SHARED[line[1]]), text)
 
 
 def _inherited(kind: type, name: str) -> str | None:

@@ -1,5 +1,6 @@
 """Spread work over the threads that BLAS was allowed to use."""
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -7,6 +8,7 @@ from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
+from joblib import cpu_count
 from threadpoolctl import ThreadpoolController
 
 _OWN = threading.local()
@@ -21,7 +23,11 @@ def allowed_threads() -> int:
     """Give BLAS's limit, which joblib and Dask set so that their workers do not compete."""
     if hasattr(_OWN, "limit"):
         return _OWN.limit
-    return min((library["num_threads"] for library in _blas().info()), default=1)
+    if limits := [library["num_threads"] for library in _blas().info()]:
+        return min(limits)
+    # Apple's Accelerate cannot be asked, but joblib and Dask set this variable too.
+    stated = os.environ.get("OMP_NUM_THREADS", "")
+    return int(stated) if stated.isdigit() and int(stated) else cpu_count()
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """The group level: one table and report across participants."""
 
-import json
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
@@ -8,22 +7,25 @@ from urllib.parse import quote
 import pandas as pd
 
 from mne_carla._docs import fill_doc
-from mne_carla._files import atomic, write_json
-from mne_carla._logging import listing, warn
+from mne_carla._files import remove, write_json
+from mne_carla._logging import listing
+from mne_carla._parameters import flag
 from mne_carla._typing import FilePath
-from mne_carla.batch import _tables
-from mne_carla.batch._job import preparation, provenance
-from mne_carla.batch.outputs._derivatives import Derivatives, finished, read_derivatives
-from mne_carla.batch.outputs._names import run_folder
-from mne_carla.io._options import Options
-from mne_carla.quality._assessment import tissue_p
-from mne_carla.quality._detection import is_doubtful
-from mne_carla.reference._account import Account, account_of
-from mne_carla.reference._registry import make_reference
-from mne_carla.report._connections import Connections
-from mne_carla.report._group import group_report
-from mne_carla.report._sections import as_table, doubt
-from mne_carla.responses import _pooling
+from mne_carla.batch._derivatives import finished, read_derivatives
+from mne_carla.batch.outputs._dataset import provenance
+from mne_carla.batch.outputs._names import RunOutputs, group_path
+from mne_carla.batch.outputs._older_formats import read_sidecar, stored_methods
+from mne_carla.core.columns import RUN, Column, Columns
+from mne_carla.io._tables import describe, make_table, write_tsv
+from mne_carla.measures import MEASURES
+from mne_carla.measures._base import Measure
+from mne_carla.measures._results import columns_of
+from mne_carla.pages._html import save_report
+from mne_carla.pages._sites import doubt, with_plain_types
+from mne_carla.quality._tissue import tissue_p
+from mne_carla.report._group import group_blocks
+
+_TISSUE_P = Column("float64", "The participant's ANOVA of the reference's share by tissue.")
 
 
 @fill_doc
@@ -59,12 +61,8 @@ def run_group(
 
     Examples
     --------
-    >>> from tempfile import mkdtemp
-    >>> from mne_carla import run_batch, run_group
-    >>> from mne_carla.simulation import simulate_ccep, write_bids
-    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
-    >>> out = mkdtemp()
-    >>> done = run_batch(path.root, out, report=False, verbose=False)
+    >>> from mne_carla import run_group
+    %(example_batch)s
     >>> run_group(out, report=False)["participant"].tolist()
     ['01']
     """
@@ -85,84 +83,55 @@ def run_group(
             f"{first} and {unlike[0]} were made with different parameters, so they cannot be "
             "pooled. Run one again with --overwrite, or choose participants."
         )
-    connections = _connections(derivatives)
+    runs = {name: RunOutputs.of(root, name) for name in derivatives.parameters}
+    measures = _measures({name: runs[name] for name in finished(sites)["recording"]})
+    tables = {
+        name: getattr(derivatives, name, derivatives.channels) for name in columns_of(measures)
+    }
+    pooled = [own for m in measures if (own := m.pool(tables | {"sites": finished(sites)}))]
     tests = {label: tissue_p(own) for label, own in sites.groupby("participant")}
     sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))
-    sites = sites.iloc[doubt(as_table(sites)).argsort(kind="stable")].reset_index(drop=True)
+    sites = sites.iloc[doubt(with_plain_types(sites)).argsort(kind="stable")].reset_index(drop=True)
 
-    def write(name: str, table: pd.DataFrame | None, columns: _tables.Columns, **more: Any) -> None:
-        path = root / f"group_{name}.tsv"
-        if table is None:  # an earlier one would be of other participants
-            path.unlink(missing_ok=True)
-            path.with_suffix(".json").unlink(missing_ok=True)
-        else:
-            sidecar = _tables.describe(columns) | more | provenance(parameters)
-            write_json(path.with_suffix(".json"), sidecar)
-            _tables.write_tsv(path, _tables.make_table(table, columns), root)
+    def write(name: str, table: pd.DataFrame, columns: Columns, about: dict[str, Any]) -> None:
+        path = group_path(root, name)
+        write_json(path.with_suffix(".json"), describe(columns) | about | provenance(parameters))
+        write_tsv(path, make_table(table, columns), root)
 
-    write("sites", sites, _tables.RUN | _tables.SITES | _tables.TISSUE_TEST)
-    if connections is None:
-        write("regions", None, {})
-        write("distances", None, {})
-    else:
-        left_out = connections.doubtful + connections.lacking
-        about = {"MinAmplitude": connections.min_amplitude, "SitesLeftOut": left_out}
-        write("regions", connections.regions, _tables.BY_REGION, **about)
-        write("distances", connections.distances, _tables.BY_DISTANCE, **about)
+    write("sites", sites, RUN | columns_of(measures)["sites"] | {"tissue_p": _TISSUE_P}, {})
+    columns = {name: own for kind in MEASURES for name, own in kind.group_tables.items()}
+    for summary in pooled:
+        for name, table in summary.tables.items():
+            write(name, table, columns.pop(name), summary.about)
+    for name in columns:  # an earlier one would be of other participants
+        remove([group_path(root, name), group_path(root, name).with_suffix(".json")])
     if report:
-        paths = {
-            name: run_folder(root, name) / f"{name}_report.html" for name in derivatives.parameters
-        }
-        pages = {
-            name: quote(path.relative_to(root).as_posix())
-            for name, path in paths.items()
-            if path.exists()
-        }
-        with atomic(root / "group_report.html") as temporary:
-            page = group_report(sites, pages, _account(root, first, parameters), connections)
-            page.save(temporary, open_browser=False, verbose="error")
+        paths = {name: run.path("report") for name, run in runs.items()}
+        pages = {n: quote(p.relative_to(root).as_posix()) for n, p in paths.items() if p.exists()}
+        text = stored_methods(read_sidecar(runs[first].sidecar("sites")))
+        drawn = [block for summary in pooled for block in summary.draw()]
+        blocks = group_blocks(sites, pages, text, measures, drawn)
+        save_report("Re-referencing: all participants", blocks, group_path(root, "report"))
     return sites
 
 
-def _connections(derivatives: Derivatives) -> Connections | None:
-    """Pool the detections, without the sites whose responses may be the hardware reference's."""
-    if derivatives.detections.empty:
-        return None
-    smallest = {}
-    for name in derivatives.detections["recording"].unique():
-        path = run_folder(derivatives.root, name) / f"{name}_detections.json"
-        smallest[json.loads(path.read_text(encoding="utf-8"))["Detection"]["MinAmplitude"]] = name
-    if len(smallest) > 1:
-        raise ValueError(
-            f"{listing(smallest.values())} were made with different --min-amplitude, so they "
-            "cannot be pooled. Run them again with --detect and the same one."
-        )
-    tables = dict(iter(derivatives.detections.groupby(["recording", "site"])))
-    kept, doubtful, lacking = [derivatives.detections[:0]], [], []
-    for site in finished(derivatives.sites).itertuples():
-        if (table := tables.get((site.recording, site.site))) is None:
-            lacking.append(f"{site.recording} {site.site}")
-        elif is_doubtful(site, table.itertuples()):
-            doubtful.append(f"{site.recording} {site.site}")
-        else:
-            kept.append(table)
-    if doubtful or lacking:
-        warn(f"The connections leave out {listing(doubtful + lacking, 4)}; the report says why.")
-    pooled = pd.concat(kept, ignore_index=True)
-    return Connections(
-        participants=_pooling.by_participant(pooled),
-        regions=_pooling.by_region(pooled),
-        distances=_pooling.by_distance(pooled),
-        doubtful=doubtful,
-        lacking=lacking,
-        min_amplitude=next(iter(smallest)),
-    )
-
-
-def _account(root: Path, recording: str, parameters: dict[str, Any]) -> Account:
-    """Read how a run was made, so that the package of its reference need not be installed."""
-    path = run_folder(root, recording) / f"{recording}_sites.json"
-    if stored := json.loads(path.read_text(encoding="utf-8")).get("Methods"):
-        return Account(**stored)
-    reference = make_reference(parameters["method"], **parameters["params"])  # format 1
-    return account_of(reference, preparation(Options(**parameters["reader"])))
+def _measures(runs: dict[str, RunOutputs]) -> list[Measure]:
+    """Give the measures that any of the runs has, which must have the same options in all."""
+    measures = []
+    for kind in MEASURES:
+        paths = {name: run.sidecar(next(iter(kind.tables))) for name, run in runs.items()}
+        sidecars = {name: read_sidecar(path) for name, path in paths.items() if path.exists()}
+        made = {
+            name: kind.from_settings(sidecar[kind.title])
+            for name, sidecar in sidecars.items()
+            if kind.title in sidecar
+        }
+        first = next(iter(made.values()), kind() if kind.always else None)
+        if unlike := [name for name in made if made[name] != first]:
+            odd = [flag(k) for k, v in vars(made[unlike[0]]).items() if v != getattr(first, k)]
+            raise ValueError(
+                f"{next(iter(made))} and {unlike[0]} were made with different {listing(odd)}, so "
+                f"they cannot be pooled. Run them again with {flag(kind.name)} and the same one."
+            )
+        measures += [first] if first else []
+    return measures

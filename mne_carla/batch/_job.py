@@ -1,42 +1,45 @@
-"""What a batch run is to do, and where its files go."""
+"""What a batch run is to do."""
 
-import hashlib
 import json
 import re
-from dataclasses import asdict, dataclass, field
-from functools import cache, cached_property
-from importlib.metadata import version
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from sklearn.base import clone
 
-from mne_carla._files import plain, write_json
+from mne_carla._checks import check_jobs, check_number
+from mne_carla._files import digest, plain, write_json
+from mne_carla._parameters import FLAGS, ParameterError, flag, spelled, using_flags
 from mne_carla._version import __version__
+from mne_carla.batch._cache import Cache
+from mne_carla.batch._inputs import fingerprint
+from mne_carla.batch.outputs._dataset import provenance
 from mne_carla.batch.outputs._epochs import Storage
-from mne_carla.batch.outputs._names import (
-    digest,
-    output_pattern,
-    site_label,
-    spellings,
-    work_folder,
-)
-from mne_carla.cli._wording import FROM_COMMAND, with_flags
+from mne_carla.batch.outputs._names import OUTPUTS, RunOutputs
+from mne_carla.batch.outputs._older_formats import FORMAT_VERSION, read_sidecar
 from mne_carla.io._options import Options
-from mne_carla.io._text import visible
 from mne_carla.io.bids._run import Run
+from mne_carla.measures import MEASURES
+from mne_carla.measures._base import Measure, RunMeasure
+from mne_carla.measures._page import Page
+from mne_carla.measures._results import columns_of
 from mne_carla.reference._base import BaseReference
+from mne_carla.reference._registry import as_reference, name_of, with_params
 
-FORMAT_VERSION = 3
+_SWITCHES = ("continuous", "report", "overwrite", "dry_run", "epochs")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Job:
     """The settings of a batch run. It is all that a worker is sent, beside a run's path.
 
-    ``reference`` is unfitted, and ``method`` is its name.
+    ``reference`` is unfitted, and ``method`` is its name. ``measures`` are those to make, and
+    ``kinds`` all that there are. The others are as in `run_batch`.
     """
 
     bids_dir: Path
@@ -44,43 +47,51 @@ class Job:
     method: str
     reference: BaseReference
     options: Options
-    min_rms: float
-    detect: bool
-    min_amplitude: float
-    crp: bool
-    report: bool
-    continuous: bool
-    trains: bool
-    stim_freq: float | None
     storage: Storage
-    password: str | None = field(repr=False)
-    from_command: bool = field(default_factory=FROM_COMMAND.get)
+    measures: list[Measure]
+    kinds: list[type[Measure]]
+    site: list[str] | None = None
+    min_rms: float = 0.0
+    continuous: bool = False
+    report: bool = True
+    overwrite: bool = False
+    dry_run: bool = False
+    n_jobs: int = 1
+    scheduler: str | None = None
+    password: str | None = field(default=None, repr=False)
+
+    @cached_property
+    def run_measure(self) -> RunMeasure | None:
+        """The measure of whole runs, if one takes the place of the sites."""
+        return next((m for m in self.measures if isinstance(m, RunMeasure)), None)
 
     @property
-    def extras(self) -> list[str]:
-        """The outputs of a unit of work that can be added later, as far as they are wanted."""
-        return [name for name in ("crp", "detect", "report") if getattr(self, name)]
+    def tables(self) -> list[str]:
+        """The names of all tables that a run may have."""
+        return list(columns_of(self.kinds))
+
+    @property
+    def is_random(self) -> bool:
+        """Whether the reference has no seed, so that each fit differs."""
+        params = self.reference.get_params()
+        return any(key.endswith("random_state") and params[key] is None for key in params)
 
     @cached_property
     def parameters(self) -> dict[str, Any]:
-        """Everything that decides the results, with the defaults filled in."""
+        """Everything that decides the results, but for the options of the sites' measures."""
         params = {
             key: _recordable(key, value)
             for key, value in self.reference.get_params().items()
             if not isinstance(value, BaseReference) and not _is_idle(key, value)
         }
-        analysis = (
-            {"trains": True, "stim_freq": self.stim_freq}
-            if self.trains
-            else {"min_rms": self.min_rms}
-        )
-        return plain(
-            {"method": self.method, "params": params, "reader": asdict(self.options), **analysis}
-        )
+        whole = self.run_measure
+        analysis = {whole.name: True, **asdict(whole)} if whole else {"min_rms": self.min_rms}
+        reader = asdict(self.options)
+        return plain({"method": self.method, "params": params, "reader": reader, **analysis})
 
     def scrub(self, message: Any) -> str:
         """Take this machine's paths out of a message, and make it one line."""
-        text = with_flags(message) if self.from_command else str(message)
+        text = str(message)
         for folder in sorted({self.bids_dir, self.output_dir}, key=lambda path: -len(str(path))):
             text = re.sub(re.escape(str(folder)) + r"[/\\]?", "", text)
         return " ".join(
@@ -93,36 +104,98 @@ class Job:
         return self.scrub(error if expected and str(error) else f"{type(error).__name__}: {error}")
 
 
+def make_job(settings: dict[str, Any]) -> Job:
+    """Check the keywords of `run_batch`, and those of any measure. No file is read."""
+    for name in (*_SWITCHES, *(kind.name for kind in MEASURES)):
+        if isinstance(settings.get(name), str):  # "no" would count as yes
+            raise ParameterError.of(name, f"must be True or False; got {settings[name]!r}.")
+    check_jobs(settings.get("n_jobs", 1))
+    check_number("min_rms", min_rms := settings.get("min_rms", 0.0), 0, closed=True)
+    options = Options.among(settings)
+    storage = Storage(settings.get("epochs", True), settings.get("epochs_rate"))
+    measures, default = _measures(settings, options), "carla"
+    for whole in [measure for measure in measures if isinstance(measure, RunMeasure)]:
+        others = [m.name for m in measures if m is not whole and not m.always]
+        others += [key for key in ("site", "continuous", "epochs_rate") if settings.get(key)]
+        if others or not storage.epochs:
+            raise ValueError(f"{flag(whole.name)} takes no {flag([*others, 'no_epochs'][0])}.")
+        default = whole.default_method
+    method, site = settings.get("method") or default, settings.get("site")
+    reference = clone(as_reference(method))
+    name = method if isinstance(method, str) else name_of(reference)
+    with using_flags(FLAGS.get() and frozenset()):  # no flag stands for the reference's parameters
+        with_params(reference, name, settings.get("params") or {}).check_params()
+    if reference.get_params().get("min_rms") == 0:  # so that it agrees with the table's verdicts
+        reference.set_params(min_rms=min_rms)
+    made: dict[str, Any] = {
+        key: Path(settings[key]).resolve() for key in ("bids_dir", "output_dir")
+    } | {
+        "method": name,
+        "reference": reference,
+        "options": options,
+        "storage": storage,
+        "measures": measures,
+        "kinds": list(MEASURES),
+        "site": [site] if isinstance(site, str) else site if site is None else list(site),
+    }
+    stated = {item.name: settings[item.name] for item in fields(Job) if item.name in settings}
+    job = Job(**stated | made)
+    job.parameters  # noqa: B018 (raises here if one cannot be recorded)
+    return job
+
+
+def _measures(settings: dict[str, Any], reader: Options) -> list[Measure]:
+    measures = []
+    for kind in MEASURES:
+        stated = {item.name: settings[item.name] for item in fields(kind) if item.name in settings}
+        if kind.always or settings.get(kind.name):
+            measures.append(kind(**stated))
+            measures[-1].check(reader)
+        elif idle := [name for name in stated if stated[name] != getattr(kind(), name)]:
+            raise ParameterError.of(idle[0], f"needs {spelled(kind.name)}.")
+    return measures
+
+
 @dataclass(frozen=True)
-class Target:
-    """The outputs of one run. ``fingerprint`` stands for the state of its inputs."""
+class RunJob:
+    """A job on one run.
+
+    `surveyed` fills in ``inputs``, the state of the run's files, and ``measures``: the job's, those
+    that the run had before, and the page.
+    """
 
     job: Job
     run: Run
-    fingerprint: str = ""
+    inputs: str = ""
+    measures: tuple[Measure, ...] = ()
 
     @property
-    def folder(self) -> Path:
-        """The run's output folder."""
-        return self.job.output_dir / self.run.folder.relative_to(self.job.bids_dir)
+    def outputs(self) -> RunOutputs:
+        """The names of its outputs."""
+        folder = self.job.output_dir / self.run.folder.relative_to(self.job.bids_dir)
+        return RunOutputs(self.job.output_dir, self.run.stem, folder)
 
     @property
-    def work(self) -> Path:
-        """A hidden folder for what lets a rerun go on, and for files being written."""
-        return work_folder(self.job.output_dir, self.run.stem)
+    def cache(self) -> Cache:
+        """What was made of it."""
+        return Cache(self.outputs, self.inputs)
 
-    def path(self, ending: str, label: str | None = None) -> Path:
-        """Name an output of the run; ``label`` is its own ``desc`` label."""
-        return self.folder / spellings(self.run.stem, ending, label)[0]
+    def files(self) -> list[Path]:
+        """List all of its outputs."""
+        return self.outputs.files(*OUTPUTS, *self.job.tables)
 
-    def epochs_path(self, site: str) -> Path:
-        """Name a site's epochs."""
-        return self.path("epo.fif", site_label(site))
-
-    def outputs(self, site: str | None = None) -> list[Path]:
-        """List the files of the run, or of one site."""
-        own = output_pattern(self.run.stem, site)
-        return [path for path in self.folder.glob("sub-*") if own.fullmatch(path.name)]
+    def surveyed(self, *, keep: bool = True) -> Self:
+        """Look at the run's files and, to ``keep`` them, at the measures of its tables."""
+        job, stored = self.job, dict[str, Any]()
+        for name in job.tables if keep else ():
+            with suppress(OSError, ValueError, TypeError, KeyError):
+                stored |= read_sidecar(self.outputs.sidecar(name))
+        measures = {k: k.from_settings(stored[k.title]) for k in job.kinds if k.title in stored}
+        measures |= {type(measure): measure for measure in job.measures}
+        ordered = [measures[kind] for kind in job.kinds if kind in measures and kind.per_site]
+        paths = [Path(v) for key, v in job.reference.get_params().items() if _is_path(key, v)]
+        state = __version__, FORMAT_VERSION, job.parameters, fingerprint(self.run, paths)
+        return replace(self, inputs=digest(state), measures=(*ordered, Page()))
 
     def write_sidecar(self, path: Path, content: dict[str, Any], info: Any = None) -> None:
         """Write an output's JSON sidecar, with how it was made and the frame of ``info``."""
@@ -130,15 +203,11 @@ class Target:
             content = content | {"CoordinateFrame": int(info["dig"][0]["coord_frame"])}
         source = (self.run.folder / self.run.stem).relative_to(self.job.bids_dir).as_posix()
         made = {"SourceRun": source, **provenance(self.job.parameters)}
-        write_json(path.with_suffix(".json"), content | made, self.work)
+        write_json(path.with_suffix(".json"), content | made, self.outputs.work)
 
 
-def with_contacts(reference: BaseReference, contacts: pd.DataFrame | None) -> BaseReference:
-    """Copy an unfitted reference for a run, whose contacts it gets unless it has its own."""
-    reference = clone(reference)
-    if reference.get_params().get("contacts", "") is None:
-        reference.set_params(contacts=contacts)
-    return reference
+def _is_path(key: str, value: Any) -> bool:
+    return isinstance(value, PathLike) or bool(key.endswith("segmentation") and value)
 
 
 def _is_idle(key: str, value: Any) -> bool:
@@ -151,7 +220,7 @@ def _recordable(key: str, value: Any) -> Any:
     """Give a parameter as a sidecar holds it, so that a rerun can tell whether it changed."""
     if isinstance(value, pd.DataFrame):
         return f"a table with the hash {digest(value.to_csv())[:16]}"
-    if isinstance(value, PathLike) or (key.endswith("segmentation") and value):
+    if _is_path(key, value):
         return Path(value).name
     if isinstance(value, slice):
         return str(value)
@@ -163,93 +232,3 @@ def _recordable(key: str, value: Any) -> Any:
             "Give it as a number, as text, or as a list or dict of those."
         ) from None
     return value
-
-
-def stored_parameters(sidecar: dict[str, Any]) -> dict[str, Any]:
-    """Give a sidecar's parameters as the present format would have written them."""
-    parameters = sidecar["Parameters"]
-    parameters = parameters | {"reader": {"space": None} | parameters["reader"]}
-    if sidecar.get("FormatVersion") == 1 and parameters["method"] in ("carla", "carla-median"):
-        return parameters | {"params": parameters["params"] | {"clean": False}}
-    return parameters
-
-
-def provenance(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Say how outputs were made."""
-    return {
-        "FormatVersion": FORMAT_VERSION,
-        "Parameters": parameters,
-        "Seed": parameters["params"].get("random_state"),
-        "Versions": {"mne-carla": __version__} | _versions(),
-    }
-
-
-@cache
-def _versions() -> dict[str, str]:
-    return {name: version(name) for name in ("mne", "mne-bids", "numpy", "scipy", "scikit-learn")}
-
-
-def _inputs(run: Run) -> tuple[list[Any], list[Path]]:
-    """Give the names and hashes of a run's sidecars, and the paths of its signal files."""
-    endings = (
-        "events.tsv",
-        "events.json",
-        "channels.tsv",
-        "ieeg.json",
-        "electrodes.tsv",
-        "coordsystem.json",
-    )
-    sidecars = [path for ending in endings for path in run.candidates(ending, free=("space",))]
-    signals = [path for path in run.folder.glob(f"{run.stem}_ieeg.*") if path.suffix != ".json"]
-    for header in [path for path in signals if path.suffix == ".vhdr" and path.is_file()]:
-        named = re.findall(rb"(?m)^DataFile=(.+?)\s*$", header.read_bytes())
-        signals += [header.with_name(name.decode(errors="replace")) for name in named]
-    signals += [file for path in signals if path.is_dir() for file in visible(path.rglob("*"))]
-    hashes = [
-        [path.name, path.exists() and hashlib.sha256(path.read_bytes()).hexdigest()]
-        for path in sorted(sidecars + run.trial_notes())
-    ]
-    return hashes, signals
-
-
-def source_state(run: Run) -> str:
-    """Hash a run's sidecars by content and its signal files by size, which a copy keeps."""
-    hashes, signals = _inputs(run)
-    sizes = [[path.name, path.stat().st_size] for path in set(signals) if path.is_file()]
-    return digest([hashes, sorted(sizes)])
-
-
-def fingerprint(job: Job, run: Run) -> str:
-    """Hash a run's sidecars by content and its signal files by size and time, with the release."""
-    hashes, signals = _inputs(run)
-    signals += [
-        Path(value)
-        for key, value in job.reference.get_params().items()
-        if isinstance(value, PathLike) or (key.endswith("segmentation") and value)
-    ]
-    state: list[Any] = [__version__, FORMAT_VERSION, *hashes]
-    for path in sorted(filter(Path.is_file, set(signals))):
-        state.append([path.name, path.stat().st_size, path.stat().st_mtime_ns])
-    return digest(state)
-
-
-def preparation(reader: Options) -> str:
-    """Describe the reader's options for a methods paragraph."""
-    steps = [
-        f"Epochs ran from {reader.tmin * 1e3:g} to {reader.tmax * 1e3:g} ms around each pulse."
-    ]
-    if span := reader.interpolate:
-        steps.append(
-            f"The artefact was interpolated linearly from {span[0] * 1e3:g} to {span[1] * 1e3:g} "
-            "ms."
-        )
-    if reader.highpass:
-        steps.append(
-            f"The signals were high-pass filtered at {reader.highpass:g} Hz (second-order "
-            "Butterworth, forward and back)."
-        )
-    if reader.drop_soz:
-        steps.append("Sites in the seizure onset zone were left out.")
-    if reader.min_trials > 1:
-        steps.append(f"Sites with fewer than {reader.min_trials} good pulses were left out.")
-    return " ".join(steps)

@@ -9,7 +9,8 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 from mne.utils import logger
 
-from mne_carla.batch.outputs._names import work_folder
+from mne_carla._files import SCRATCH
+from mne_carla.batch.outputs._names import RunOutputs
 
 
 @contextlib.contextmanager
@@ -23,13 +24,16 @@ def locked(root: Path, recordings: Sequence[str]) -> Iterator[None]:
         try:
             yield
         finally:
+            for name in recordings:  # what a process that was killed left half written
+                for folder in RunOutputs.of(root, name).work.glob(f"{SCRATCH}*"):
+                    shutil.rmtree(folder, ignore_errors=True)
             ours = {root / ".work", *(_lock_path(root, name) for name in recordings)}
             if was_new and all(path in ours for path in root.rglob("*")):
                 shutil.rmtree(root, ignore_errors=True)  # nothing was written, so leave no folder
 
 
 def _lock_path(root: Path, recording: str) -> Path:
-    return work_folder(root, recording).with_suffix(".lock")
+    return RunOutputs.of(root, recording).work.with_suffix(".lock")
 
 
 @contextlib.contextmanager
@@ -57,14 +61,3 @@ def _allow_open_files(count: int) -> None:
         if 0 < soft < count + 256:
             with contextlib.suppress(OSError, ValueError):
                 resource.setrlimit(resource.RLIMIT_NOFILE, (count + 256, hard))
-
-
-def migrate_work(root: Path) -> None:
-    """Rename what format 1 kept under the runs' own names, on which mne-bids raises."""
-    for old in sorted(root.glob(".work/sub-*")):
-        with _lock(root, old.name):
-            for path in old.glob("site-*"):
-                path.replace(path.with_name(path.name.replace("site-", "site_", 1)))
-            if old.exists() and not work_folder(root, old.name).exists():
-                old.replace(work_folder(root, old.name))
-            shutil.rmtree(old, ignore_errors=True)

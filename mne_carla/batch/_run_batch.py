@@ -1,34 +1,18 @@
 """The participant level: every site of every run."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
-from dataclasses import astuple, fields
-from numbers import Integral
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from sklearn.base import clone
 
-from mne_carla._checks import check_number, suggests_options
+from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, log_level
+from mne_carla._logging import log_level
 from mne_carla._typing import FilePath, Verbose, Window
-from mne_carla.batch._job import Job, Target
-from mne_carla.batch._locking import locked, migrate_work
-from mne_carla.batch._planning import other_parameters
-from mne_carla.batch._runner import Outcome, Runner
-from mne_carla.batch._workers import workers
-from mne_carla.batch.outputs import _dataset
-from mne_carla.batch.outputs._epochs import Storage
-from mne_carla.batch.outputs._rebuilding import require_rebuildable
-from mne_carla.io._options import Options
+from mne_carla.batch._runner import process
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._registry import as_reference, name_of, with_params
-from mne_carla.responses._site import LATEST_START, check_min_amplitude
 
 Labels = str | Sequence[str] | None
-_EARLIEST_END = 0.1  # s
 
 
 @fill_doc
@@ -150,121 +134,9 @@ def run_batch(
 
     Examples
     --------
-    >>> from tempfile import mkdtemp
-    >>> from mne_carla import run_batch
-    >>> from mne_carla.simulation import simulate_ccep, write_bids
-    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
-    >>> out = mkdtemp()
-    >>> done = run_batch(path.root, out, report=False, verbose=False)
+    %(example_batch)s
     >>> done[["site", "status"]].values.tolist()
     [['A1-A2', 'done']]
     """
-    check_number("min_rms", min_rms, 0, closed=True)
-    if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise ValueError(f"n_jobs must be a non-zero whole number; got {n_jobs!r}.")
-    if stim_freq is not None:
-        check_number("stim_freq", stim_freq, 0)
-    for switch in (
-        "detect",
-        "crp",
-        "continuous",
-        "trains",
-        "report",
-        "overwrite",
-        "dry_run",
-        "epochs",
-    ):
-        if isinstance(value := locals()[switch], str):  # "no" would count as yes
-            raise ValueError(f"{switch} must be True or False; got {value!r}.")
-    if trains and (site or detect or crp or continuous):
-        raise ValueError("--trains takes no --site, --detect, --crp or --continuous.")
-    storage = Storage(epochs, epochs_rate)
-    if trains and storage != Storage():
-        raise ValueError("--trains stores no epochs, so it takes no --no-epochs or --epochs-rate.")
-    check_min_amplitude(min_amplitude)
-    if min_amplitude and not detect:
-        raise ValueError("--min-amplitude needs --detect.")
-    if stim_freq and not trains:
-        raise ValueError("--stim-freq needs --trains.")
-    method = method or ("bipolar" if trains else "carla")
-    reference = clone(as_reference(method))
-    name = method if isinstance(method, str) else name_of(reference)
-    with_params(reference, name, params or {}).check_params()
-    if reference.get_params().get("min_rms") == 0:  # so that it agrees with the table's verdicts
-        reference.set_params(min_rms=min_rms)
-    job = Job(
-        bids_dir=Path(bids_dir).resolve(),
-        output_dir=Path(output_dir).resolve(),
-        method=name,
-        reference=reference,
-        options=Options.among(locals()),
-        min_rms=min_rms,
-        detect=detect,
-        min_amplitude=min_amplitude,
-        crp=crp,
-        report=report,
-        continuous=continuous,
-        trains=trains,
-        stim_freq=stim_freq,
-        storage=storage,
-        password=password,
-    )
-    if detect and (tmin > LATEST_START or tmax < _EARLIEST_END):
-        raise ValueError(
-            f"Detecting responses needs epochs from {LATEST_START:g} to {_EARLIEST_END:g} s or "
-            "longer. Change --tmin and --tmax, or use --no-detect."
-        )
-    parameters = job.parameters  # raises here if one cannot be recorded
-    if not epochs:
-        require_rebuildable(job)
-    filters = {"sub": participant_label, "ses": session, "task": task, "run": run}
-    runs = _dataset.select_runs(
-        job.bids_dir, {key: _dataset.as_labels(v, key) for key, v in filters.items()}
-    )
-    _dataset.check_output(job.bids_dir, job.output_dir)
-    targets = [Target(job, found) for found in runs]
-    sites = None if site is None else [site] if isinstance(site, str) else list(site)
-    with log_level(verbose), ExitStack() as stack:
-        if not dry_run:
-            migrate_work(job.output_dir)
-            stack.enter_context(locked(job.output_dir, [found.stem for found in runs]))
-        outdated = _find_outdated(targets, parameters, overwrite)
-        mapper = stack.enter_context(workers(n_jobs, scheduler))
-        runner = Runner(job, mapper, outdated, dry_run)
-        outcomes, needed = (runner.trains(targets), 0) if trains else runner.pulses(targets, sites)
-    table = pd.DataFrame(map(astuple, outcomes), columns=[item.name for item in fields(Outcome)])
-    table.attrs.update({} if trains else {"bytes": needed})
-    return table
-
-
-def _find_outdated(
-    targets: list[Target], parameters: dict[str, Any], overwrite: bool
-) -> frozenset[str]:
-    """Name the runs whose results have other parameters, and require leave to replace them."""
-    outdated = {t.run.stem: stored for t in targets if (stored := other_parameters(t)) is not None}
-    if not overwrite and (names := [p["damaged"] for p in outdated.values() if "damaged" in p]):
-        raise FileExistsError(
-            f"{listing(names, 3)} in {targets[0].job.output_dir} cannot be read. Delete that, and "
-            "run the same command again."
-        )
-    if outdated and not overwrite:
-        raise FileExistsError(
-            f"{targets[0].job.output_dir} has results of {listing(outdated, 3)} that were made "
-            f"with other parameters ({_differences(next(iter(outdated.values())), parameters)}). "
-            "Choose another output folder, or replace them with --overwrite."
-        )
-    return frozenset(outdated)
-
-
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> str:
-    if old.get("method") != new["method"]:
-        return f"method was {old.get('method')!r}"
-    before, now = (
-        {k: v for k, v in p.items() if not isinstance(v, dict)}
-        | p.get("params", {})
-        | p.get("reader", {})
-        for p in (old, new)
-    )
-    return listing(
-        (f"{key} was {before.get(key)!r}" for key in now if before.get(key) != now[key]), 3
-    )
+    with log_level(verbose):
+        return process(dict(locals()))

@@ -1,33 +1,33 @@
 """Carry a batch run out: send its units of work to the workers, and collect how each ended."""
 
-import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
 from functools import partial
-from importlib import import_module
-from typing import TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from mne_carla._logging import listing, progress, warn
 from mne_carla.batch import _planning
 from mne_carla.batch._disk import LESS, require_room
-from mne_carla.batch._forking import can_fork
 from mne_carla.batch._gathering import finish_run, record_run_failure
-from mne_carla.batch._job import Job, Target
-from mne_carla.batch._process import lasting, reuse_memory
+from mne_carla.batch._job import Job, RunJob, make_job
+from mne_carla.batch._locking import locked
+from mne_carla.batch._rebuilding import remember_source, require_rebuildable
 from mne_carla.batch._site import process_site, record_failure
-from mne_carla.batch._trains import process_trains
-from mne_carla.batch._workers import Mapper
-from mne_carla.batch.outputs import _dataset
+from mne_carla.batch._whole_run import process_run
+from mne_carla.batch._workers import Mapper, workers
+from mne_carla.batch.outputs._dataset import as_labels, check_output, select_runs, write_description
 from mne_carla.batch.outputs._epochs import Storage
-from mne_carla.batch.outputs._rebuilding import remember_source
+from mne_carla.batch.outputs._older_formats import remove_old_work
+from mne_carla.measures._base import RunMeasure
 
 T = TypeVar("T")
+_FILTERS = {"sub": "participant_label", "ses": "session", "task": "task", "run": "run"}
 
 
-@dataclass(frozen=True)
-class Outcome:
+class Outcome(NamedTuple):
     """A row of the table that `run_batch` returns."""
 
     recording: str
@@ -36,106 +36,116 @@ class Outcome:
     error: str | None = None
 
 
-@dataclass(frozen=True)
-class Runner:
-    """Works on runs. ``outdated`` are the stems of those with results of other parameters."""
+def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame:
+    """Do what `run_batch` describes. Only the command's own process ``may_fork``."""
+    job = make_job(settings)
+    if not job.storage.epochs:
+        require_rebuildable(job)
+    filters = {key: as_labels(settings.get(name), key) for key, name in _FILTERS.items()}
+    runs = [RunJob(job, run) for run in select_runs(job.bids_dir, filters)]
+    check_output(job.bids_dir, job.output_dir)
+    with ExitStack() as stack:
+        if not job.dry_run:
+            stack.enter_context(locked(job.output_dir, [run.run.stem for run in runs]))
+        if not job.overwrite:
+            _planning.refuse_other_parameters(runs)
+        mapper = stack.enter_context(workers(job.n_jobs, job.scheduler, may_fork))
+        if job.run_measure:
+            return pd.DataFrame(_whole_runs(job, runs, mapper, job.run_measure))
+        outcomes, needed = _sites(job, runs, mapper)
+    table = pd.DataFrame(sorted(outcomes, key=lambda row: row.recording))
+    table.attrs["bytes"] = needed
+    return table
 
-    job: Job
-    mapper: Mapper
-    outdated: frozenset[str]
-    dry_run: bool
 
-    def trains(self, targets: list[Target]) -> list[Outcome]:
-        """Analyse each run's trains."""
-        if not self.dry_run:
-            _dataset.write_description(self.job.bids_dir, self.job.output_dir)
-        tasks = [partial(process_trains, target, self.dry_run) for target in targets]
-        outcomes, notes = [], []
-        for target, result in zip(targets, self._each(tasks, "Trains", "run")):
-            if isinstance(result, Exception):
-                outcomes.append(self._failed(target, result))
-            elif result is not None:
-                outcomes.append(Outcome(target.run.stem, None, result.status))
-                notes += [f"{target.run.stem}: {note}" for note in result.notes]
-        if not outcomes:
-            raise ValueError(f"None of the {len(targets)} runs has a train in its events.tsv.")
-        _warn_of(notes)
-        return outcomes
+def _whole_runs(job: Job, runs: list[RunJob], mapper: Mapper, measure: RunMeasure) -> list[Outcome]:
+    _begin(job)
+    tasks, outcomes, notes = [partial(process_run, run, measure) for run in runs], [], []
+    for run, result in zip(runs, _each(mapper, tasks, measure.title, "run")):
+        if isinstance(result, Exception):
+            outcomes.append(_failed(run, result))
+        elif result is not None:
+            outcomes.append(Outcome(run.run.stem, None, result[0]))
+            notes += [f"{run.run.stem}: {note}" for note in result[1]]
+    if not outcomes:
+        raise ValueError(f"None of the {len(runs)} runs has a train in its events.tsv.")
+    _warn_of(notes)
+    return outcomes
 
-    def pulses(self, targets: list[Target], sites: list[str] | None) -> tuple[list[Outcome], int]:
-        """Re-reference each run's sites, or only some. Also give the bytes that this needs."""
-        tasks = [partial(_planning.plan_run, target, sites) for target in targets]
-        read = self._each(tasks, "Reading", "run")
-        plans = [plan for plan in read if not isinstance(plan, Exception) and plan.sites]
-        unknown = [site for site in sites or () if not any(site in plan.matched for plan in plans)]
-        absent = f"No run has the site {listing(unknown)}. List the sites with --dry-run."
-        if not plans and not any(isinstance(plan, Exception) for plan in read):
-            column = self.job.options.site_column
-            advice = (
-                f"Check that their events have the column {listing(np.ravel(column))}."
-                if column
-                else "If their events name the site in an unusual column, give it with "
-                "--site-column."
-            )
-            none = f"None of the {len(targets)} runs has stimulation pulses. {advice}"
-            raise ValueError(absent if sites and not column else none)
-        if plans and unknown:
-            warn(absent)
-        _warn_of([note for plan in plans for note in plan.notes])
-        outcomes = {
-            (plan.target.run.stem, site): Outcome(
-                plan.target.run.stem, site, "to do" if site in plan.todo else "up to date"
-            )
-            for plan in plans
-            for site in plan.sites
-        }
-        failures, needed = [], sum(plan.n_bytes for plan in plans)
-        if not self.dry_run:
-            require_room(self.job.output_dir, needed, LESS * self.job.storage.epochs)
-            outcomes |= {(done.recording, done.site or ""): done for done in self._sites(plans)}
-            failures = self._gather([plan.target for plan in plans])
-        failures += [self._failed(t, e) for t, e in zip(targets, read) if isinstance(e, Exception)]
-        return sorted([*outcomes.values(), *failures], key=lambda row: row.recording), needed
 
-    def _sites(self, plans: list[_planning.RunPlan]) -> list[Outcome]:
-        _dataset.write_description(self.job.bids_dir, self.job.output_dir)
-        for plan in plans:
-            if plan.target.run.stem in self.outdated:
-                _planning.clear_run(plan.target)
-            else:
-                _planning.clear_stale(plan.target, plan.sites)
-            if self.job.storage != Storage():
-                remember_source(plan.target)
-        units = [(plan.target, site) for plan in plans for site in plan.todo]
-        tasks = [partial(process_site, target, site) for target, site in units]
-        reuse_memory()
-        with lasting():  # before the workers start, so that they inherit it
-            if tasks and self.job.report and can_fork():
-                import_module("mne_carla.report._site")
-        outcomes = []
-        for (target, site), error in zip(units, self._each(tasks, "Re-referencing", "site")):
-            reason = None if error is None else self.job.explain(error)
-            if reason is not None:
-                record_failure(target, site, reason)
-            outcomes.append(Outcome(target.run.stem, site, "failed" if reason else "done", reason))
-        return outcomes
+def _sites(job: Job, runs: list[RunJob], mapper: Mapper) -> tuple[list[Outcome], int]:
+    """Re-reference and measure each run's sites. Also give the bytes that this needs."""
+    read = _each(mapper, [partial(_planning.plan_run, run) for run in runs], "Reading", "run")
+    failures = [(run, error) for run, error in zip(runs, read) if isinstance(error, Exception)]
+    plans = [plan for plan in read if not isinstance(plan, Exception) and plan.sites]
+    unknown = [site for site in job.site or () if not any(site in plan.matched for plan in plans)]
+    absent = f"No run has the site {listing(unknown)}. List the sites with --dry-run."
+    if not plans and not failures:
+        column = job.options.site_column
+        advice = "If their events name the site in an unusual column, give it with --site-column."
+        if column:
+            advice = f"Check that their events have the column {listing(np.ravel(column))}."
+        none = f"None of the {len(runs)} runs has stimulation pulses. {advice}"
+        raise ValueError(absent if job.site and not column else none)
+    if plans and unknown:
+        warn(absent)
+    _warn_of([note for plan in plans for note in plan.notes])
+    needed, ended = sum(plan.n_bytes for plan in plans), {}
+    if not job.dry_run:
+        require_room(job.output_dir, needed, LESS if job.storage.epochs else "")
+        _begin(job)
+        ended = _process_sites(plans, mapper)
+        errors = _each(
+            mapper, [partial(finish_run, plan.run) for plan in plans], "Gathering", "run"
+        )
+        failures += [(plan.run, error) for plan, error in zip(plans, errors) if error is not None]
+    outcomes = []
+    for plan in plans:
+        for site in plan.sites:
+            status = "to do" if site in plan.todo else "up to date"
+            key = plan.run.run.stem, site
+            outcomes.append(ended.get(key, Outcome(*key, status)))
+    return outcomes + [_failed(run, error) for run, error in failures], needed
 
-    def _gather(self, targets: list[Target]) -> list[Outcome]:
-        errors = self._each([partial(finish_run, t) for t in targets], "Gathering", "run")
-        return [self._failed(t, error) for t, error in zip(targets, errors) if error is not None]
 
-    def _failed(self, target: Target, error: Exception) -> Outcome:
-        """Note a run's failure, unless that would change results of other parameters."""
-        reason = self.job.explain(error)
-        if not self.dry_run and _planning.other_parameters(target) is None:
-            with contextlib.suppress(OSError):
-                record_run_failure(target, reason)
-        return Outcome(target.run.stem, None, "failed", reason)
+def _begin(job: Job) -> None:
+    if not job.dry_run:
+        remove_old_work(job.output_dir)
+        write_description(job.bids_dir, job.output_dir, job.tables)
 
-    def _each(self, tasks: Sequence[Callable[[], T]], label: str, unit: str) -> list[T | Exception]:
-        """Run tasks, and give each one's result or exception in their order."""
-        ended = progress(self.mapper(tasks), len(tasks), label, unit)
-        return [task.result for task in sorted(ended, key=lambda task: task.index)]
+
+def _process_sites(plans: list[_planning.RunPlan], mapper: Mapper) -> dict[Any, Outcome]:
+    for plan in plans:
+        if plan.anew:
+            _planning.clear_run(plan.run)
+        _planning.clear_stale(plan.run, plan.current)
+        if plan.run.job.storage != Storage():
+            remember_source(plan.run)
+    units, ended = [(plan.run, site) for plan in plans for site in plan.todo], {}
+    tasks = [partial(process_site, run, site) for run, site in units]
+    for (run, site), error in zip(units, _each(mapper, tasks, "Re-referencing", "site")):
+        if reason := None if error is None else run.job.explain(error):
+            record_failure(run, site, reason)
+        status = "failed" if reason else "done"
+        ended[run.run.stem, site] = Outcome(run.run.stem, site, status, reason)
+    return ended
+
+
+def _failed(run: RunJob, error: Exception) -> Outcome:
+    """Note a run's failure, unless that would change results of other parameters."""
+    reason = run.job.explain(error)
+    if not run.job.dry_run and _planning.other_parameters(run) is None:
+        with suppress(OSError):
+            record_run_failure(run, reason)
+    return Outcome(run.run.stem, None, "failed", reason)
+
+
+def _each(
+    mapper: Mapper, tasks: Sequence[Callable[[], T]], label: str, unit: str
+) -> list[T | Exception]:
+    """Run tasks, and give each one's result or exception in their order."""
+    ended = dict(progress(mapper(tasks), len(tasks), label, unit))
+    return [ended[k] for k in range(len(tasks))]
 
 
 def _warn_of(notes: list[str]) -> None:

@@ -1,138 +1,150 @@
-"""Re-reference one site, and keep a record of it."""
+"""Make what one site lacks: its fit, its epochs, its measures and its page."""
 
-import contextlib
 import gc
-from dataclasses import dataclass, replace
+from contextlib import nullcontext, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import mne
-from sklearn.base import clone
 
-from mne_carla._files import atomic
+from mne_carla._files import atomic, remove
 from mne_carla._logging import collect_warnings
 from mne_carla.algorithms._threads import own_threads
-from mne_carla.batch._job import Target, source_state
-from mne_carla.batch._records import Record, fit_path, mean_path, read_record, record_path
+from mne_carla.batch._inputs import source_state
+from mne_carla.batch._job import RunJob
 from mne_carla.batch._source import open_source
-from mne_carla.batch.outputs._averages import write_mean
+from mne_carla.batch.outputs._averages import site_mean
 from mne_carla.batch.outputs._epochs import signature, thinned
-from mne_carla.batch.outputs._fif import save_epochs
 from mne_carla.io._clipping import with_recorded_clipping
-from mne_carla.quality._detection import with_responses
-from mne_carla.quality._rows import SitePage, SiteRow
-from mne_carla.reference._per_site import SiteAverage
-from mne_carla.reference._storage import save_reference
+from mne_carla.measures._base import Result
+from mne_carla.measures._page import Page
+from mne_carla.measures._results import measured
+from mne_carla.quality._referenced import ReferencedSite, rereference
+from mne_carla.reference._grouped import is_per_site
+from mne_carla.reference._registry import fitted_on
+from mne_carla.reference._storage import load_reference, save_reference
 from mne_carla.reference.engine._prepared import prepare_site
 
+FIT, EPOCHS, ERROR = "fit", "epochs", "error"  # the entries that are no measure
 _LARGE = 50e6  # bytes
 
 
-def remove_site(target: Target, site: str) -> None:
-    """Delete what was made of a site, its record first."""
-    for path in [
-        record_path(target, site),
-        fit_path(target, site),
-        mean_path(target, site),
-        *target.outputs(site),
-    ]:
-        path.unlink(missing_ok=True)
+def fit_path(run: RunJob, site: str) -> Path:
+    """Name a site's saved fit, of which the run's is made."""
+    return run.cache.path(FIT, site, ".npz")
 
 
-@dataclass(frozen=True, eq=False)
-class _Finished:
-    """A site's re-referenced Epochs, the channels of its reference, and its unwritten record."""
-
-    clean: mne.BaseEpochs
-    used: list[str] | None
-    record: Record
+def mean_path(run: RunJob, site: str) -> Path:
+    """Name a site's mean response, of which the run's averages are made."""
+    return run.cache.path("mean", site, ".fif")
 
 
-def process_site(target: Target, site: str) -> None:
-    """Write one site's outputs."""
-    earlier = read_record(record_path(target, site))  # its extras stay, if not asked for again
-    # What the measures needed is freed before the writing, which makes copies of its own.
-    per_site = isinstance(target.job.reference, SiteAverage)
-    with own_threads() if per_site else contextlib.nullcontext():  # others may need those of BLAS
-        done = _work_on(target, site, earlier)
-    if done.clean.get_data(copy=False).nbytes > _LARGE:
+def stored_results(run: RunJob, site: str) -> dict[str, Result]:
+    """Read the entries of a site that hold; none without its fit and the measures of all sites."""
+    always = {measure.name: measure for measure in run.measures if measure.always}
+    entries = always | {FIT: None, EPOCHS: None} | {m.name: m for m in run.measures}
+    found = {name: r for name, m in entries.items() if (r := run.cache.get(name, site, m))}
+    return found if found.keys() >= {FIT, *always} else {}
+
+
+def lacking(run: RunJob, site: str, step: int | None = None, *, anew: bool = False) -> set[str]:
+    """Name the entries that a site is to have and has not.
+
+    With the ``step`` of its epochs, it is to have what the job asks for, and else what it had.
+    """
+    found = {} if anew else stored_results(run, site)
+    if not found:
+        return {FIT, EPOCHS, *(m.name for m in run.measures if run.job.report or m != Page())}
+    wanted = {m.name for m in run.measures if run.cache.path(m.name, site).exists()} | {EPOCHS}
+    if step is not None:
+        wanted |= {m.name for m in run.job.measures} | ({Page.name} if run.job.report else set())
+        if EPOCHS in found and found[EPOCHS].extra["step"] != step:
+            del found[EPOCHS]
+    return wanted - set(found)
+
+
+def load_site(run: RunJob, site: str, *, refit: bool = False) -> ReferencedSite:
+    """Read a site, and re-reference it with its saved fit if there is one."""
+    source = open_source(run)
+    epochs = source.epochs[source.sites[site].trials]
+    epochs = with_recorded_clipping(epochs, source.raw, run.job.options)
+    prepared, reference = prepare_site(source.reference, epochs), source.reference
+    if is_per_site(reference) and not refit:
+        reference = load_reference(fit_path(run, site), reference)
+    return rereference(fitted_on(reference, prepared), prepared, source.contacts, run.job.min_rms)
+
+
+def process_site(run: RunJob, site: str) -> None:
+    """Compute all that a site lacks, and only then write, so that a failure leaves what it had."""
+    job, cache = run.job, run.cache
+    step = job.storage.step(open_source(run).epochs.info["sfreq"])
+    # A random fit that is not saved would differ from that of the site's other entries.
+    todo = lacking(run, site, step, anew=job.is_random and not is_per_site(job.reference))
+    # Other references may need the threads of BLAS.
+    with own_threads() if is_per_site(job.reference) else nullcontext():
+        with collect_warnings() as notes:
+            loaded = load_site(run, site, refit=FIT in todo)
+        results = [(m, measured(m, loaded)) for m in run.measures if m.name in todo]
+    own = [text for choice in loaded.choices.values() for text in choice.warnings]
+    notes = [job.scrub(note) for note in notes if not any(text in note for text in own)]
+    reference, clean, used = loaded.reference, loaded.clean, loaded.used
+    del loaded  # the writing makes copies of its own
+    if clean.get_data(copy=False).nbytes > _LARGE:
         gc.collect()  # figures refer to themselves, and would pile up
-    about = {"Site": site, "ReferenceChannels": done.used}
-    outputs = _write_epochs(target, done.clean, done.record.step, about)
-    write_mean(target, site, done.clean)
-    done.record.write(target, outputs)
 
-
-def _work_on(target: Target, site: str, earlier: Record | None) -> _Finished:
-    """Fit and save the reference, apply it, and measure and draw the site."""
-    job, source = target.job, open_source(target)
-    extras = sorted({*job.extras, *(earlier.extras if earlier else ())})
-    with collect_warnings() as notes:
-        epochs = source.epochs[source.sites[site].trials]
-        epochs = with_recorded_clipping(epochs, source.raw, job.options)
-        prepared = prepare_site(source.reference, epochs)
-        reference = clone(source.reference).fit(prepared)
-        # The page of detections shows each response as recorded, too.
-        found = source.inspection.assess(reference, prepared, in_place="detect" not in extras)
-    prepared = replace(prepared)  # frees the signals that were cleaned for those measures
-    own = [text for result in found.results.values() for text in result.warnings]
-    others = [job.scrub(note) for note in notes if not any(text in note for text in own)]
-    step = job.storage.step(found.clean.info["sfreq"])
-    file = target.epochs_path(site).name if step else ""
-    warnings = " ".join(filter(None, [job.scrub(found.row.warnings), *others]))
-    found = replace(found, row=replace(found.row, warnings=warnings, file=file))
-    page = SitePage(found.row)
-    if earlier and earlier.page and "report" in earlier.extras:
-        page = replace(earlier.page, row=replace(earlier.page.row, file=file))
-    elif job.report:
-        from mne_carla.report._site import render_site
-
-        page = render_site(found, reference)
-    smallest = job.min_amplitude if job.detect or not earlier else earlier.min_amplitude
-    if "detect" in extras:
-        inspection = replace(source.inspection, min_amplitude=smallest)
-        page = with_responses(page, found, prepared, inspection)
-    channels = found.channel_rows(crp="crp" in extras)
-    remove_site(target, site)  # only now, so that a failure above leaves earlier results
-    if isinstance(reference, SiteAverage):
-        save_reference(reference, fit_path(target, site), overwrite=True)
-    record = Record.of(
-        target,
-        site,
-        extras=extras,
-        page=page,
-        channels=channels,
-        bads=[*found.clean.info["bads"]],
-        min_amplitude=smallest,
-        step=step,
-    )
-    return _Finished(found.clean, found.used, record)
+    if FIT in todo:
+        remove_site(run, site)
+    if EPOCHS in todo:
+        _write_epochs(run, site, clean, step, used)
+    for measure, result in results:
+        scrubbed = replace(result, warnings=list(map(job.scrub, result.warnings)))
+        cache.put(measure.name, site, measure, scrubbed)
+    if FIT in todo:  # last, since nothing of a site counts without it
+        files, mean = [mean_path(run, site)], site_mean(clean, site)
+        with atomic(files[0]) as temporary:
+            mean.save(temporary, verbose="error")
+        if is_per_site(reference):
+            files.append(fit_path(run, site))
+            save_reference(reference, files[1], overwrite=True)
+        about = {"bads": clean.info["bads"], "sums": mean.data.sum(axis=1)}
+        cache.put(FIT, site, None, Result(warnings=notes, extra=about), files)
 
 
 def _write_epochs(
-    target: Target, clean: mne.BaseEpochs, step: int, about: dict[str, Any]
-) -> list[Path]:
-    """Write a site's epochs as far as they are stored, and their sidecar; list those files."""
-    path = target.epochs_path(about["Site"])
-    description = "The re-referenced epochs of one stimulation site, for mne.read_epochs."
+    run: RunJob, site: str, clean: mne.BaseEpochs, step: int, used: list[str] | None
+) -> None:
+    """Write every ``step``-th sample of a site's epochs, or none if that is 0, and a sidecar."""
+    path = run.outputs.path("epochs", site)
+    remove([run.cache.path(EPOCHS, site), *run.outputs.files("epochs", site=site)])
+    description = "One stimulation site, whose epochs mne_carla.read_derivatives rebuilds."
     if step:
-        with atomic(path, target.work) as temporary:
-            save_epochs(thinned(clean, step), temporary)
-    else:
-        description = "One stimulation site, whose epochs mne_carla.read_derivatives rebuilds."
+        description = "The re-referenced epochs of one stimulation site, for mne.read_epochs."
+        with atomic(path, run.outputs.work) as temporary:
+            thinned(clean, step).save(temporary, verbose="error")
+    about: dict[str, Any] = {"Description": description, "Site": site, "ReferenceChannels": used}
     if step != 1:
-        saved = isinstance(target.job.reference, SiteAverage)
-        check = {"Source": source_state(target.run), "SavedFit": saved, **signature(clean)}
-        about = about | {"Decimation": step or None, "Rebuilding": check}
-    target.write_sidecar(path, {"Description": description} | about, clean.info)
-    return [*[path] * bool(step), path.with_suffix(".json")]
+        check = {"Source": source_state(run.run), "SavedFit": is_per_site(run.job.reference)}
+        about |= {"Decimation": step or None, "Rebuilding": check | signature(clean)}
+    run.write_sidecar(path, about, clean.info)
+    result = Result({"sites": [{"file": path.name if step else None}]}, extra={"step": step})
+    run.cache.put(EPOCHS, site, None, result, run.outputs.files("epochs", site=site))
 
 
-def record_failure(target: Target, site: str, reason: str) -> None:
+def remove_site(run: RunJob, site: str) -> None:
+    """Delete all that was made of a site."""
+    remove([run.cache.path(FIT, site), *run.cache.files(site)])
+    remove(run.outputs.files("epochs", site=site))
+
+
+def failure(reason: str) -> Result:
+    """Give the result of a site, or of a run, that failed."""
+    return Result({"sites": [{"error": reason}]})
+
+
+def record_failure(run: RunJob, site: str, reason: str) -> None:
     """Note why a site failed, as far as the disk allows. Results that still hold are kept."""
-    earlier = read_record(record_path(target, site))
-    if earlier is not None and earlier.is_whole(target):
-        return
-    with contextlib.suppress(OSError):
-        remove_site(target, site)
-        Record.of(target, site, page=SitePage(SiteRow(site, error=reason))).write(target)
+    if EPOCHS not in stored_results(run, site):
+        with suppress(OSError):
+            remove_site(run, site)
+            run.cache.put(ERROR, site, None, failure(reason))

@@ -1,146 +1,95 @@
-"""Run tasks here, in other processes, or on a Dask cluster."""
+"""Run tasks here, in other processes, or on a cluster."""
 
-import logging
+import multiprocessing
+import os
+import signal
+import sys
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, CancelledError
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Iterator, Sequence
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
 from typing import Any
 
 import mne
-import numpy as np
-from joblib import Parallel, delayed, effective_n_jobs
-from mne.utils import logger
+from joblib import effective_n_jobs
+from joblib.externals import loky
 from threadpoolctl import threadpool_limits
 
-from mne_carla._checks import import_optional
 from mne_carla._logging import collect_warnings
-from mne_carla.batch._forking import can_fork, on_forks
+from mne_carla._parameters import FLAGS, using_flags
+from mne_carla.algorithms._threads import allowed_threads
+from mne_carla.batch._cluster import Ended, Mapper, Task, cluster
 
-Task = Callable[[], Any]
-
-
-@dataclass(frozen=True)
-class Ended:
-    """A task's place among the tasks, and what it returned or raised."""
-
-    index: int
-    result: Any
-
-
-Mapper = Callable[[Sequence[Task]], Iterator[Ended]]  # runs tasks, and yields them as they end
-
+_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Warning filters, MNE's log level and matplotlib's settings all belong to the process, so the
 # threads of one Dask worker take turns.
 _TURN = threading.Lock()
 
 
-def _attempt(index: int, task: Task) -> Ended:
-    with _TURN, collect_warnings(), mne.use_log_level("warning"):
+@contextmanager
+def workers(n_jobs: int, scheduler: str | None, may_fork: bool) -> Iterator[Mapper]:
+    """Give a `Mapper`, which yields a task's exception as its result. No worker outlives it.
+
+    Forked workers start at once. That is not safe with macOS's libraries, with those that a user's
+    own program may have loaded, or while another thread may hold a lock.
+    """
+    with ExitStack() as stack:
+
+        @cache
+        def pool() -> Any:
+            fork = may_fork and sys.platform == "linux" and threading.active_count() == 1
+            return stack.enter_context(_processes(effective_n_jobs(n_jobs), fork))
+
+        def here(tasks: Sequence[Task]) -> Ended:
+            if min(effective_n_jobs(n_jobs), len(tasks)) <= 1:  # a worker would only add its start
+                yield from enumerate(task() for task in tasks)
+                return
+            try:
+                futures = {pool().submit(task): k for k, task in enumerate(tasks)}
+                yield from ((futures[done], done.result()) for done in as_completed(futures))
+            except BrokenExecutor:
+                raise OSError(
+                    "A worker process was killed, most likely for lack of memory. Run the same "
+                    "command with fewer jobs; finished sites are kept."
+                ) from None
+
+        mapper = here if scheduler is None else stack.enter_context(cluster(scheduler))
+        yield lambda tasks: mapper([partial(_attempt, task, FLAGS.get()) for task in tasks])
+
+
+def _attempt(task: Task, flags: frozenset[str] | None) -> Any:
+    with _TURN, collect_warnings(), mne.use_log_level("warning"), using_flags(flags):
         try:
-            return Ended(index, task())
+            return task()
         except Exception as error:  # one task's failure must not stop the others
-            return Ended(index, error.with_traceback(None))
-
-
-def _attempt_on_dask(index: int, task: Task) -> Ended:
-    with threadpool_limits(1):
-        return _attempt(index, task)
-
-
-def _on_this_machine(tasks: Sequence[Task], n_jobs: int) -> Iterator[Ended]:
-    """Run tasks. A single one runs here, since a worker would only add its start."""
-    attempts = [partial(_attempt, k, task) for k, task in enumerate(tasks)]
-    n_workers = min(effective_n_jobs(n_jobs), len(tasks))
-    try:
-        if n_workers <= 1:
-            yield from (attempt() for attempt in attempts)
-        elif can_fork():
-            yield from on_forks(attempts, n_workers)
-        else:  # joblib itself divides the BLAS threads among its processes
-            pool = Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-            yield from pool(delayed(attempt)() for attempt in attempts)
-    except BrokenExecutor:
-        raise OSError(
-            "A worker process was killed, most likely for lack of memory. Run the same command "
-            "with fewer jobs; finished sites are kept."
-        ) from None
+            return error.with_traceback(None)
 
 
 @contextmanager
-def workers(n_jobs: int, scheduler: str | None) -> Iterator[Mapper]:
-    """Give a `Mapper`."""
-    if scheduler is None:
-        yield partial(_on_this_machine, n_jobs=n_jobs)
-        return
-
-    distributed = import_optional("distributed", "dask", "Running on a Dask cluster")
-    try:
-        client = distributed.Client(scheduler, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise OSError(
-            f"No Dask scheduler answers at {scheduler} ({error}). Check its address."
-        ) from None
-
-    def on_dask(tasks: Sequence[Task]) -> Iterator[Ended]:
+def _processes(count: int, fork: bool) -> Iterator[Any]:
+    """Start workers that share the cores, and that end when this process closes a pipe or dies."""
+    threads = max(1, allowed_threads() // count)
+    start: Any = {"initializer": _start, "initargs": multiprocessing.Pipe(duplex=False)}
+    if fork:
+        pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), **start)
+    else:
+        pool = loky.ProcessPoolExecutor(count, env=dict.fromkeys(_LIMITS, str(threads)), **start)
+    watched, held = start["initargs"]
+    with watched, held, threadpool_limits(threads), pool:
         try:
-            yield from _on_cluster(client, tasks, scheduler)
-        except Exception as error:  # a task's own error comes back as its result
-            if isinstance(error, CancelledError | OSError) or client.status != "running":
-                raise OSError(
-                    f"The connection to the Dask scheduler at {scheduler} was lost. Start the "
-                    "cluster again and run the same command; finished sites are kept."
-                ) from None
+            yield pool
+        except BaseException:
+            held.close()
             raise
 
-    with _without_tracebacks(), client:
-        yield on_dask
 
+def _start(watched: Any, held: Any) -> None:
+    def end_with_parent() -> None:
+        with suppress(EOFError, OSError):
+            watched.recv()
+        os._exit(1)  # it must not write on, since the runs' locks are gone
 
-@contextmanager
-def _without_tracebacks() -> Iterator[None]:
-    """Keep Dask from logging the tracebacks of a lost connection, of which the error tells."""
-    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
-
-    def plain(record: logging.LogRecord) -> bool:
-        return not record.exc_info
-
-    for log in loggers:
-        log.addFilter(plain)
-    try:
-        yield
-    finally:
-        for log in loggers:
-            log.removeFilter(plain)
-
-
-def _on_cluster(client: Any, tasks: Sequence[Task], address: str) -> Iterator[Ended]:
-    """Submit tasks and watch the cluster, since Dask waits for ever without saying why."""
-    from distributed import KilledWorker
-
-    pending = {
-        # Earlier tasks first, so that a worker stays on the run that it has open.
-        client.submit(_attempt_on_dask, k, task, pure=False, priority=-k): k
-        for k, task in enumerate(tasks)
-    }
-    checked, waiting = -np.inf, False
-    while pending:
-        for future in [future for future in pending if future.done()]:
-            index = pending.pop(future)
-            try:
-                yield future.result()
-            except KilledWorker:
-                reason = "Every worker that took it up died, most likely for lack of memory."
-                yield Ended(index, OSError(reason))
-            future.release()
-        if client.status != "running":
-            raise CancelledError
-        if pending and time.monotonic() - checked > 2:
-            idle, checked = not client.nthreads(), time.monotonic()
-            if idle and not waiting:
-                logger.warning(f"The Dask scheduler at {address} has no workers. Waiting for one.")
-            waiting = idle
-        time.sleep(0.02)
+    held.close()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent answers Ctrl-C
+    threading.Thread(target=end_with_parent, daemon=True).start()

@@ -1,56 +1,49 @@
-"""What the command says about contaminated sites when it ends."""
+"""What the command says about doubtful sites when it ends."""
 
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from mne_carla._logging import listing
-from mne_carla.batch import _tables
-from mne_carla.batch.outputs._names import run_folder
+from mne_carla.batch.outputs._names import RunOutputs
 from mne_carla.cli._arguments import as_command
+from mne_carla.io._tables import read_tsv
+from mne_carla.measures import MEASURES
+from mne_carla.measures._results import columns_of
 from mne_carla.reference._registry import make_reference
 
 
 def advise(outcomes: pd.DataFrame, settings: dict[str, Any]) -> list[str]:
-    """Name the contaminated sites of a batch run, and the command that repairs them if needed."""
-    sites = _read_sites(settings["output_dir"], outcomes)
-    flagged = sites[sites["contaminated"].fillna(False)]
-    if flagged.empty:
+    """Name the sites with a warning, the contaminated ones, and the command that repairs those."""
+    recordings = outcomes.dropna(subset="site")["recording"].unique()
+    paths = {name: RunOutputs.of(settings["output_dir"], name).path("sites") for name in recordings}
+    columns = columns_of(MEASURES)["sites"]
+    tables = [
+        read_tsv(p, columns).assign(recording=name) for name, p in paths.items() if p.exists()
+    ]
+    if not tables:
         return []
-    several = sites["recording"].nunique() > 1
-    names = flagged["recording"] + " " + flagged["site"] if several else flagged["site"]
-    found = f"The hardware reference responds at {len(flagged)} of {len(sites)} sites"
-    lines = [f"{found}: {listing(names, 4)}."]
+    sites, lines = pd.concat(tables, ignore_index=True).dropna(subset="site"), []
+    names = sites["recording"] + " " + sites["site"] if len(tables) > 1 else sites["site"]
+    if len(warned := names[sites["warnings"].notna()]):
+        lines.append(f"The table of sites and the report have warnings at {listing(warned, 4)}.")
+    if not (flagged := sites["contaminated"].fillna(False)).any():
+        return lines
+    found = f"The hardware reference responds at {flagged.sum()} of {len(sites)} sites"
+    lines.append(f"{found}: {listing(names[flagged], 4)}.")
     method, params = settings.get("method", "carla"), settings.get("params", {})
-    if flagged["method"].eq("consensus").fillna(False).all():
-        lines.append("The consensus was used there, which repairs that.")
-    elif method == "low-variance" or (method == "carla" and not params.get("anchor")):
-        known = make_reference("auto").get_params()
-        repair = settings | {
-            "method": "auto",
-            "params": {
-                key: value for key, value in params.items() if key in known and value is not None
-            },
-            "overwrite": True,
-        }
-        if len(sites) > outcomes["site"].count():  # it replaces whole runs, so it must redo them
-            repair.pop("site", None)
-        lines += [
-            f"{method} can leave that response in every channel. To replace these results with "
-            "repaired ones, run:",
-            f"  {as_command(repair)}",
-        ]
-        if "password" in settings:
-            lines.append("Add your --password to it.")
-    return lines
-
-
-def _read_sites(root: Path, outcomes: pd.DataFrame) -> pd.DataFrame:
-    """Read the tables of sites of the runs that were worked on."""
-    rows = []
-    for recording in outcomes.dropna(subset="site")["recording"].unique():
-        if (path := run_folder(root, recording) / f"{recording}_sites.tsv").exists():
-            table = _tables.read_tsv(path, _tables.SITES).dropna(subset="site")
-            rows += table.assign(recording=recording).to_dict("records")
-    return _tables.make_table(rows, _tables.RUN | _tables.SITES)
+    if method == "consensus" or sites["method"][flagged].eq("consensus").fillna(False).all():
+        return [*lines, "The consensus was used there, which repairs that."]
+    if method in ("bipolar", "laplacian"):
+        return [*lines, f"{method} cancels it, as far as neighbouring contacts have equal gains."]
+    known = make_reference("auto").get_params()
+    kept = {key: value for key, value in params.items() if key in known and value is not None}
+    repair = settings | {"method": "auto", "params": kept, "overwrite": True}
+    if len(sites) > outcomes["site"].count():  # it replaces whole runs, so it must redo them
+        repair.pop("site", None)
+    lines += [
+        f"{method} can leave that response, or another, in every channel. To replace these results "
+        "with repaired ones, run:",
+        f"  {as_command(repair)}",
+    ]
+    return [*lines, "Add your --password to it."] if "password" in settings else lines

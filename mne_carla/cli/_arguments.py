@@ -2,14 +2,18 @@
 
 import argparse
 import json
+import re
 import shlex
 import tomllib
 from collections.abc import Sequence
+from dataclasses import fields
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, NoReturn
 
+from mne_carla._parameters import flag
 from mne_carla._version import __version__
+from mne_carla.measures import MEASURES
 from mne_carla.reference._listing import list_references
 
 _OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated")
@@ -151,19 +155,17 @@ def _make_parser() -> argparse.ArgumentParser:
         "--password", help="for encrypted MEF3; MNE_CARLA_PASSWORD keeps it out of the process list"
     )
 
+    add = parser.add_argument_group("measures").add_argument
+    for kind in [kind for kind in MEASURES if not kind.always]:
+        if kind.for_recordings:
+            text = f"{kind.help} (default: only for a recording)"
+            add(flag(kind.name), action=argparse.BooleanOptionalAction, help=text)
+        else:
+            add(flag(kind.name), action="store_true", help=kind.help)
+        for item in fields(kind):
+            add(flag(item.name), **item.metadata)
+
     add = parser.add_argument_group("outputs").add_argument
-    add(
-        "--detect",
-        action=argparse.BooleanOptionalAction,
-        help="tell which channels responded (default: only for a recording)",
-    )
-    add(
-        "--min-amplitude",
-        type=float,
-        metavar="V",
-        help="in volts, such as 20e-6; a smaller response does not count (default: 0)",
-    )
-    add("--crp", action="store_true", help="measure each response's duration and size")
     add("--continuous", action="store_true", help="also write the whole recording as BIDS iEEG")
     add(
         "--min-rms",
@@ -191,14 +193,6 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     add("--dry-run", action="store_true", help="list the work and its disk space; write nothing")
 
-    add = parser.add_argument_group("high-frequency trains").add_argument
-    add(
-        "--trains",
-        action="store_true",
-        help="measure responses during trains instead (default method: bipolar)",
-    )
-    add("--stim-freq", type=float, metavar="HZ", help="their pulse rate (default: estimated)")
-
     add = parser.add_argument_group("computing").add_argument
     add(
         "--n-jobs",
@@ -223,9 +217,10 @@ def _value(text: str) -> Any:
     return value if isinstance(value, int | float | str | list | dict) else text
 
 
-def flag(key: str) -> str:
-    """Spell a setting as its flag."""
-    return f"--{key.replace('_', '-')}"
+def flags() -> frozenset[str]:
+    """Name the settings that have a flag."""
+    found = re.findall(r"(?m)^  --([\w-]+)", _make_parser().format_help())
+    return frozenset(name.replace("-", "_") for name in found)
 
 
 def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
@@ -246,8 +241,8 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
         option = flag(key)
         if option in ("--report", "--epochs") and isinstance(value, bool):
             option, value = flag(f"no_{key}"), not value
-        elif option == "--detect" and value is False:
-            option, value = "--no-detect", True
+        elif value is False and any(k.name == key and k.for_recordings for k in MEASURES):
+            option, value = flag(f"no_{key}"), True
         if isinstance(value, list):
             words += [
                 option,

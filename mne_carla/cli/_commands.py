@@ -8,16 +8,15 @@ from typing import Any
 import pandas as pd
 
 from mne_carla._logging import listing, warn
-from mne_carla.batch._disk import Forecast, describe_need
-from mne_carla.batch._run_batch import run_batch
+from mne_carla._parameters import flag
+from mne_carla.batch._disk import describe_need
+from mne_carla.batch._job import make_job
+from mne_carla.batch._runner import process
 from mne_carla.batch.outputs._dataset import check_output
-from mne_carla.batch.outputs._epochs import Storage
-from mne_carla.batch.outputs._names import run_folder
+from mne_carla.batch.outputs._names import RunOutputs, find_tables, group_path
 from mne_carla.cli._advice import advise
-from mne_carla.cli._arguments import flag
 from mne_carla.cli._convert import Conversion, convert, name_run
-from mne_carla.io._options import Options
-from mne_carla.reference._registry import make_reference
+from mne_carla.measures import MEASURES
 
 _LARGEST_RMS = 0.01  # V
 
@@ -31,8 +30,8 @@ def run_demo(folder: Path) -> int:
     # The folder is the demo's own, and an earlier release may have filled it in another way.
     settings = {"bids_dir": write_demo(folder), "output_dir": output, "overwrite": True}
     code = _participants(settings | {"method": "auto", "detect": True})
-    for page in output.rglob("*_report.html"):
-        print(f"Open the report: {page.resolve()}")
+    for recording in find_tables(output, "sites"):
+        print(f"Open the report: {RunOutputs.of(output, recording).path('report').resolve()}")
     return code
 
 
@@ -75,7 +74,7 @@ def run_conversion(settings: dict[str, Any]) -> int:
     return 0
 
 
-def _from_recording(settings: dict[str, Any]) -> int:
+def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
     """Convert a recording, and process that run."""
     folder = settings["output_dir"]
     conversion = _take_conversion(settings, folder / "bids")
@@ -88,41 +87,31 @@ def _from_recording(settings: dict[str, Any]) -> int:
     }
     settings |= {key: [label] for key, label in labels.items() if label is not None}
     settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
-    if not settings.get("trains"):
-        settings = {"method": "auto", "detect": True} | settings
-    if settings.get("min_amplitude") and not settings.get("detect"):
-        raise ValueError("--min-amplitude needs --detect.")
-    make_reference(settings.get("method", "bipolar"), **settings["params"]).check_params()
-    results = Forecast(
-        options=Options.among(settings),
-        storage=Storage(settings.get("epochs", True), settings.get("epochs_rate")),
-        report=settings.get("report", True),
-        continuous=settings.get("continuous", False),
-        n_sites=len(settings["site"]) if "site" in settings else None,
-    )
-    check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
-    converted = convert(
-        conversion,
-        overwrite=False,
-        dry_run=settings.get("dry_run", False),
-        results=None if settings.get("trains") else results,
-    )
-    if settings.get("dry_run"):
-        return _participants(settings) if converted else 0
-    code = _participants(settings)
-    page = run_folder(settings["output_dir"], conversion.stem) / f"{conversion.stem}_report.html"
+    if not any(settings.get(kind.name) for kind in MEASURES if not kind.per_site):
+        usual = {kind.name: True for kind in MEASURES if kind.for_recordings}
+        settings = {"method": "auto", **usual} | settings
+    job = make_job(settings)  # so that a wrong setting is told before the conversion
+    check_output(job.bids_dir, job.output_dir)
+    results = None if job.run_measure else job
+    converted = convert(conversion, overwrite=False, dry_run=job.dry_run, results=results)
+    if job.dry_run:
+        return _participants(settings, may_fork) if converted else 0
+    code = _participants(settings, may_fork)
+    page = RunOutputs.of(job.output_dir, conversion.stem).path("report")
     if page.exists():
         print(f"Open the report: {page.resolve()}")
     return code
 
 
-def _participants(settings: dict[str, Any]) -> int:
+def _participants(settings: dict[str, Any], may_fork: bool = False) -> int:
     if settings.get("min_rms", 0) >= _LARGEST_RMS:
         warn(
             f"--min-rms is in volts, so at {settings['min_rms']:g} no site counts as "
             "contaminated. Write 5 µV as 5e-6."
         )
-    outcomes = run_batch(**{"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings})
+    outcomes = process(
+        {"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings}, may_fork=may_fork
+    )
     if settings.get("dry_run"):
         code = _summarise(outcomes, None)
         if "bytes" in outcomes.attrs:
@@ -134,12 +123,12 @@ def _participants(settings: dict[str, Any]) -> int:
     return code
 
 
-def run_level(settings: dict[str, Any]) -> int:
+def run_level(settings: dict[str, Any], may_fork: bool) -> int:
     """Process a recording, or a dataset at one level."""
     if (level := settings.pop("level")) is None:
-        return _from_recording(settings)
+        return _from_recording(settings, may_fork)
     if level == "participant":
-        return _participants(settings)
+        return _participants(settings, may_fork)
     bids_dir, output_dir = settings["bids_dir"], settings["output_dir"]
 
     from mne_carla.batch._group import run_group
@@ -148,7 +137,7 @@ def run_level(settings: dict[str, Any]) -> int:
     if filters := [f"--{key}" for key in ("session", "task", "run", "site") if key in settings]:
         raise ValueError(f"The group level takes no {listing(filters)}; only --participant-label.")
     if settings.get("dry_run"):
-        print(f"Would write {output_dir / 'group_sites.tsv'} and the report beside it.")
+        print(f"Would write {group_path(output_dir, 'sites')} and the report beside it.")
         return 0
     sites = run_group(
         output_dir,
@@ -158,7 +147,7 @@ def run_level(settings: dict[str, Any]) -> int:
         f"Sites: {len(sites)}, of which {sites['error'].count()} failed and "
         f"{sites['contaminated'].sum()} are contaminated."
     )
-    print(f"Results: {output_dir.resolve()} (group_sites.tsv)")
+    print(f"Results: {output_dir.resolve()} ({group_path(output_dir, 'sites').name})")
     return 0
 
 

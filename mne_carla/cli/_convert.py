@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-import tempfile
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,12 +14,19 @@ import pandas as pd
 from mne.utils import logger
 from mne_bids import BIDSPath
 
-from mne_carla._files import SCRATCH, atomic, plain
+from mne_carla._files import atomic, plain, scratch_folder
 from mne_carla._logging import listing, log_level, warn
-from mne_carla.batch._disk import LESS, Forecast, bytes_of_signal, describe_need, require_room
-from mne_carla.batch._tables import write_tsv
+from mne_carla.batch._disk import (
+    LESS,
+    bytes_of_results,
+    bytes_of_signal,
+    describe_need,
+    require_room,
+)
+from mne_carla.batch._job import Job
 from mne_carla.io._assemble import read_runs
 from mne_carla.io._options import Options
+from mne_carla.io._tables import write_tsv
 from mne_carla.io._text import read_table, read_text, visible
 from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.bids._run import Run
@@ -81,9 +87,7 @@ def name_run(
     return BIDSPath(sub, ses, task_label, run=number, root=root.absolute(), datatype="ieeg")
 
 
-def convert(
-    job: Conversion, *, overwrite: bool, dry_run: bool, results: Forecast | None = None
-) -> bool:
+def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | None = None) -> bool:
     """Write the run's files that are missing, and the figure of its pulses.
 
     Tell whether none is missing then. If ``results`` are to follow, a first conversion requires
@@ -109,15 +113,15 @@ def convert(
     missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
     if "channels.tsv" not in missing:
         _follow_channels(raw, job)
-    needed = bytes_of_signal(raw) * bool({*missing} & {*_SIGNAL})
+    needed = bytes_of_signal(raw) if {*missing} & {*_SIGNAL} else 0
     if not dry_run:
         # The search for the pulses reads the whole recording, so this much is checked first.
-        require_room(job.target.root, needed, ". The results need more" * bool(results))
+        require_room(job.target.root, needed, ". The results need more" if results else "")
     events = _find(raw, job) if "events.tsv" in missing else None
     what, remedy = "the conversion", ""
     if needed and results is not None and events is not None:
-        needed += results.bytes_needed(raw, events)
-        what, remedy = "the conversion and its results", LESS * results.storage.epochs
+        needed += bytes_of_results(results, raw, events)
+        what, remedy = "the conversion and its results", LESS if results.storage.epochs else ""
     if dry_run:
         logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
         if needed:
@@ -125,18 +129,13 @@ def convert(
         return not missing
     require_room(job.target.root, needed, remedy)
     if missing:
-        job.target.root.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=SCRATCH, dir=job.target.root) as scratch:
+        with scratch_folder(job.target.root) as scratch:
             staged = job.target.copy().update(root=scratch)
-            write_run(
-                raw,
-                staged,
-                {"ConvertedBy": "mne-carla", "Conversion": made},
-                signal=bool({*missing} & {*_SIGNAL}),
-            )
+            about = {"ConvertedBy": "mne-carla", "Conversion": made}
+            write_run(raw, staged, about, signal=bool({*missing} & {*_SIGNAL}))
             if events is not None:
                 write_events(events, raw, staged)
-            _move_in(job, Path(scratch), missing)
+            _move_in(job, scratch, missing)
     if kept := [end for end in _EDITABLE[:2] if end not in missing]:
         logger.info(f"Keeping {' and '.join(kept)} of {job.stem}, with any corrections.")
     _draw(job)
@@ -240,9 +239,7 @@ def _move_in(job: Conversion, scratch: Path, wanted: list[str]) -> None:
             path.replace(kept)
             logger.info(f"The earlier table is kept as {kept}")
     if job.path("ieeg.vhdr") in own:
-        job.path("ieeg.vhdr").unlink(
-            missing_ok=True
-        )  # it comes back last, and marks the run as whole
+        job.path("ieeg.vhdr").unlink(missing_ok=True)  # it comes back last, to mark a whole run
     for file in _in_order(scratch):
         path = root / file.relative_to(scratch)
         if path in own or not (path.exists() or _is_covered(path, job)):

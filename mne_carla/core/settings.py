@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing
+from mne_carla._parameters import spelled
 
 __all__: list[str] = []
 
@@ -54,4 +55,5 @@ def mixed_warning(mixed: Mapping[str, Sequence[Any]]) -> str:
 
     what = " and ".join(f"{column} ({shown(values)})" for column, values in mixed.items())
     columns = json.dumps(["stim_site", *mixed], separators=(",", ":"))
-    return f"the trials differ in {what}, but are averaged as one. Split them with by={columns}."
+    remedy = f"Split them with {spelled('by')}={columns}."
+    return f"the trials differ in {what}, but are averaged as one. {remedy}"

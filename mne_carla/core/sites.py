@@ -12,6 +12,7 @@ import pandas as pd
 
 from mne_carla._checks import check_number, time_slice, window_slice
 from mne_carla._logging import listing, quiet, warn
+from mne_carla._parameters import advice, spelled
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.cleaning.artefact import WIDEST
@@ -85,6 +86,11 @@ class SiteData:
         """The number of trials in which a candidate is usable."""
         return int(self.good.any(axis=1).sum())
 
+    @property
+    def described(self) -> list[str]:
+        """The picked channels, candidates or not, in the order of the data."""
+        return [name for name in self.all_names if name in self.ch_names or name in self.excluded]
+
     def with_line_freq(self, line_freq: float | str | None) -> "SiteData":
         """Settle the mains frequency to notch; it becomes None if it does not fit under Nyquist."""
         freq: Any = self.line_freq if line_freq == "auto" else line_freq
@@ -155,9 +161,9 @@ class SiteData:
         if len(self.ch_names) < n_channels:
             left_out = listing(f"{name} ({why})" for name, why in self.excluded.items())
             raise TooFewChannelsError(
-                f"Site {self.name!r} has {len(self.ch_names)} usable channels and {purpose} needs at "
-                f"least {n_channels}. Left out: {left_out or 'none'}. Drop any trials that are "
-                "flat or not finite, pick more channels, lower n_neighbors, or drop this site."
+                f"Site {self.name!r} has {len(self.ch_names)} usable channels and {purpose} needs "
+                f"at least {n_channels}. Left out: {left_out or 'none'}. Drop this site or its "
+                f"flat or non-finite trials, pick more channels, or lower {spelled('n_neighbors')}."
             )
 
 
@@ -169,7 +175,8 @@ def pick_names(info: mne.Info, picks: Any = None) -> list[str]:
         if not names:
             raise ValueError(
                 "There are no intracranial (sEEG, ECoG or DBS) channels, only "
-                f"{listing(set(types))}. Set the types with set_channel_types, or pass picks."
+                f"{listing(set(types))}. Set the types "
+                + advice("with set_channel_types, or pass picks.", "in channels.tsv.")
             )
         return names
     if isinstance(picks, list | tuple) and set(map(type, picks)) == {str}:

@@ -104,10 +104,7 @@ def compute_outdegree(responses: pd.DataFrame) -> pd.Series:
 
     Examples
     --------
-    >>> from mne_carla import hfs
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
-    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    %(example_train_responses)s
     >>> hfs.compute_outdegree(responses).round(2).tolist()
     [0.22]
     """
@@ -175,13 +172,8 @@ def add_distances(
 
     Examples
     --------
-    >>> from mne_carla import hfs
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
-    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
-    >>> import pandas as pd
-    >>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
-    >>> contacts["x"] = 0.005 * contacts.index
+    %(example_train_responses)s
+    %(example_train_contacts)s
     >>> hfs.add_distances(responses, contacts)["range"].iloc[-1]
     'long'
     """
@@ -220,10 +212,7 @@ def strongest_connections(responses: pd.DataFrame, *, quantile: float = 0.75) ->
 
     Examples
     --------
-    >>> from mne_carla import hfs
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
-    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    %(example_train_responses)s
     >>> len(hfs.strongest_connections(responses))
     1
     """

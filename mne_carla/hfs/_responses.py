@@ -11,6 +11,7 @@ from scipy import ndimage, stats
 from mne_carla._checks import check_int, check_interval, check_number, time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn, warn_powerless
+from mne_carla._parameters import spelled
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.responses import asymmetry, comb
 from mne_carla.hfs._trains import Train, iter_trains
@@ -66,8 +67,8 @@ def _tabulate(
         )
     if off_rate:
         warn(
-            f"The pulses of {listing(off_rate)} do not come at stim_freq. Correct it, or pass None "
-            "to estimate it."
+            f"The pulses of {listing(off_rate)} do not come at {spelled('stim_freq')}. Correct it, "
+            "or leave it out to have it estimated."
         )
     return pd.concat(tables, ignore_index=True)
 
@@ -291,9 +292,7 @@ def compute_time_domain(
 
     Examples
     --------
-    >>> from mne_carla import hfs
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
+    %(example_trains)s
     >>> table = hfs.compute_time_domain(raw, trains, stim_freq=43.2)
     """
     check_interval("blanking", blanking)
@@ -371,9 +370,7 @@ def compute_phase_locking(
 
     Examples
     --------
-    >>> from mne_carla import hfs
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
+    %(example_trains)s
     >>> table = hfs.compute_phase_locking(raw, trains, stim_freq=43.2)
     """
     check_number("bandwidth", bandwidth, 0)
@@ -417,9 +414,7 @@ def estimate_stimulation(
 
     Examples
     --------
-    >>> from mne_carla import hfs
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
+    %(example_trains)s
     >>> hfs.estimate_stimulation(raw, trains)["stim_freq"].round(1).tolist()
     [43.2]
     """

@@ -11,6 +11,7 @@ from mne.utils import logger
 
 from mne_carla._checks import check_number
 from mne_carla._logging import listing, quiet, warn
+from mne_carla._parameters import advice, spelled
 from mne_carla.algorithms.cleaning.clipping import PERIOD
 from mne_carla.core.marks import BAD_PULSE, CLIPPED_COLUMN, CLIPPED_MARK
 from mne_carla.core.names import split_names
@@ -183,8 +184,8 @@ def _in_seizure_zone(pulses: pd.DataFrame, recording: Recording, name: str) -> A
     contacts = recording.contacts
     if contacts is None or "seizure_zone" not in contacts or contacts["seizure_zone"].isna().all():
         raise ValueError(
-            f"{name}: drop_soz needs a seizure_zone or soz column in electrodes.tsv, and there is "
-            "none."
+            f"{name}: {spelled('drop_soz')} needs a seizure_zone or soz column in electrodes.tsv, "
+            "and there is none."
         )
     layout = recorded_layout(recording.info, contacts)
     return [
@@ -255,11 +256,11 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
         if not len(pulses):
             raise NoPulsesError(
                 f"{name} has no pulse in its events or annotations. If it is a stimulation run, "
-                "name the column of its sites with site_column, or find its pulses with "
-                "find_stim_events or `mne-carla convert`."
+                f"name the column of its sites with {spelled('site_column')}, or find its pulses "
+                f"with {advice('find_stim_events', '`mne-carla convert`')}."
             )
-        advice = "".join(f" {text}" for reason, text in _ADVICE.items() if reason in reasons)
-        raise ValueError(f"{name} has no good pulse: {summary}.{advice}")
+        remedies = "".join(f" {text}" for reason, text in _ADVICE.items() if reason in reasons)
+        raise ValueError(f"{name} has no good pulse: {summary}.{remedies}")
     good = pulses[pulses["good"]]
     times = np.append(np.sort(pulses["time"].dropna()), np.inf)
     pause = times[np.searchsorted(times, good["time"] + SAME_PULSE)] - good["time"]
@@ -267,7 +268,7 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
         warn(
             "The next pulse falls inside the epoch at "
             f"{listing(good['stim_site'][crowded].unique())}, as early as {pause.min():.3f} s. End "
-            "tmax and any analysis window before that."
+            f"{spelled('tmax')} and any analysis window before that."
         )
     metadata = good.drop(columns=["good", "reason", "time"])
     epochs = epoch_pulses(

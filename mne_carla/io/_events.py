@@ -9,6 +9,7 @@ import pandas as pd
 
 from mne_carla._checks import check_option
 from mne_carla._logging import listing, warn
+from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import site_name, split_names
@@ -94,8 +95,8 @@ def _read_sites(
         columns = [column for name in _POLES if (column := table.find(name))]
     if columns:
         cells = list(zip(*(table.names(column) for column in columns)))
-        spelled = {key: sum((_read_cell(cell, layout) for cell in key), ()) for key in set(cells)}
-        contacts = [spelled[key] for key in cells]
+        parsed = {key: sum((_read_cell(cell, layout) for cell in key), ()) for key in set(cells)}
+        contacts = [parsed[key] for key in cells]
     else:
         notes = {label: read_note(label, layout) for label in set(table.text("trial_type"))}
         sites = {label: note.contacts for label, note in notes.items() if note.kind == "site"}
@@ -107,7 +108,7 @@ def _read_sites(
     if is_pulse.any() and not columns:
         raise ValueError(
             f"{table.source} has pulses, but none of its columns ({listing(table.cells, 20)}) is "
-            "known to hold their site. Name it with site_column."
+            f"known to hold their site. Name it with {spelled('site_column')}."
         )
     if not is_pulse.any():
         named = np.array([bool(pair) for pair in contacts], dtype=bool)
@@ -167,7 +168,7 @@ def _read_currents(
         warn(
             f"{table.source}: the unit of {column} is unknown or impossible, as in "
             f"{table.cells[column].to_numpy()[doubtful][0]!r}, so such currents are left unknown. "
-            "Pass current_unit."
+            f"Pass {spelled('current_unit')}."
         )
     return np.where(doubtful, np.nan, amperes)
 

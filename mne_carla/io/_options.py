@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Self
 
 from mne_carla._checks import check_int, check_interval, check_number, check_option
+from mne_carla._parameters import ParameterError, advice
 from mne_carla._typing import Window
 
 
@@ -25,7 +26,7 @@ class Options:
     space: str | None = None
 
     def __post_init__(self) -> None:
-        check_interval("(tmin, tmax)", self.span)
+        check_interval(advice("(tmin, tmax)", "--tmin and --tmax"), self.span)
         check_int("min_trials", self.min_trials, 1)
         check_option("drop_soz", self.drop_soz, (False, True))
         if self.highpass is not None:
@@ -33,9 +34,10 @@ class Options:
         if self.interpolate is not None:
             start, stop = check_interval("interpolate", self.interpolate)
             if stop - start >= 1:
-                raise ValueError(
-                    f"interpolate=({start:g}, {stop:g}) would replace {stop - start:g} s of signal "
-                    "at every pulse. Give it in seconds, such as (-0.002, 0.008)."
+                raise ParameterError.of(
+                    "interpolate",
+                    f"({start:g}, {stop:g}) would replace {stop - start:g} s of signal at every "
+                    "pulse. Give it in seconds, such as -0.002 and 0.008.",
                 )
 
     @classmethod
@@ -47,3 +49,24 @@ class Options:
     def span(self) -> Window:
         """The epoch's ends."""
         return self.tmin, self.tmax
+
+    def describe(self) -> str:
+        """Describe them for a methods paragraph."""
+        steps = [
+            f"Epochs ran from {self.tmin * 1e3:g} to {self.tmax * 1e3:g} ms around each pulse."
+        ]
+        if span := self.interpolate:
+            steps.append(
+                f"The artefact was interpolated linearly from {span[0] * 1e3:g} to "
+                f"{span[1] * 1e3:g} ms."
+            )
+        if self.highpass:
+            steps.append(
+                f"The signals were high-pass filtered at {self.highpass:g} Hz (second-order "
+                "Butterworth, forward and back)."
+            )
+        if self.drop_soz:
+            steps.append("Sites in the seizure onset zone were left out.")
+        if self.min_trials > 1:
+            steps.append(f"Sites with fewer than {self.min_trials} good pulses were left out.")
+        return " ".join(steps)

@@ -66,10 +66,8 @@ def read_stim_events(
 
     Examples
     --------
-    >>> from tempfile import mkdtemp
     >>> from mne_carla import read_stim_events
-    >>> from mne_carla.simulation import simulate_ccep, write_bids
-    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    %(example_bids)s
     >>> int(read_stim_events(path)["good"].sum())
     12
     """

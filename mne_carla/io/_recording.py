@@ -12,6 +12,7 @@ from mne.utils import logger
 from mne_bids.config import BIDS_TO_MNE_FRAMES
 
 from mne_carla._logging import listing, warn
+from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import Names
 from mne_carla.core.sites import INTRACRANIAL
@@ -188,12 +189,12 @@ def _scales(
     if unknown:
         raise ValueError(
             f"Neither {path} nor a channels.tsv gives a unit of voltage for {listing(unknown)}. "
-            'State it, for example with units="uV" or --units uV.'
+            f"State it, for example with {spelled('units', 'uV')}."
         )
     if conflicts:
         warn(
             f"{path} and its channels.tsv give different units for {listing(conflicts)}. Using the "
-            "signal file's; pass units to overrule it."
+            f"signal file's; pass {spelled('units')} to overrule it."
         )
     if borrowed:
         logger.info(
@@ -215,5 +216,5 @@ def _check_amplitude(signal: Signal, rows: Array, scales: Array, channels: Any, 
     if len(spread) and not _PLAUSIBLE[0] < np.median(spread) < _PLAUSIBLE[1]:
         warn(
             f"The channels of {path} vary by about {np.median(spread):.1g} V, which no brain does. "
-            "If its unit is wrong, pass the right one as units."
+            f"If its unit is wrong, pass the right one as {spelled('units')}."
         )

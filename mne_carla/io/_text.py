@@ -39,7 +39,7 @@ def require_file(path: Path) -> None:
     if pointer:
         raise FileNotFoundError(
             f"{path} is a link to content that was not downloaded. Fetch it with `datalad get`, "
-            "or download the dataset with fetch_dataset."
+            "or download the whole dataset."
         )
 
 

@@ -62,8 +62,7 @@ def find_artefacts(
     Examples
     --------
     >>> from mne_carla import find_artefacts
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> epochs.get_data(copy=False)[3, 10, 200:205] += 5e-3
     >>> find_artefacts(epochs).query("artefact and channel == 'B1'")["trial"].tolist()
     [3]

@@ -152,8 +152,7 @@ def compare_references(
     Examples
     --------
     >>> from mne_carla import compare_references
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> compare_references(epochs, [None, "average", "bipolar"])["reference"].tolist()
     ['none', 'average', 'bipolar']
     """

@@ -43,8 +43,7 @@ class R2Result:
     Examples
     --------
     >>> from mne_carla import compute_r2
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> compute_r2(epochs)["A1-A2"].matrix.shape
     (26, 26)
     """
@@ -119,8 +118,7 @@ def compute_r2(
     Examples
     --------
     >>> from mne_carla import compute_r2
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> 0 < compute_r2(epochs)["A1-A2"].mean < 1
     True
     """
@@ -183,8 +181,7 @@ def compute_r2_by_size(
     Examples
     --------
     >>> from mne_carla import compute_r2_by_size
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> table = compute_r2_by_size(epochs)
     >>> best = table.loc[table["r2"].idxmin(), "size"]
     """
@@ -255,8 +252,7 @@ def compute_correlation(
     Examples
     --------
     >>> from mne_carla import compute_correlation
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> compute_correlation(epochs, band="beta").index.tolist()
     ['A1-A2']
     """

@@ -57,8 +57,7 @@ def find_line_noise(
     --------
     >>> import numpy as np
     >>> from mne_carla import find_line_noise
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> epochs.get_data(copy=False)[:, 10] += 1e-3 * np.sin(2 * np.pi * 60 * epochs.times)
     >>> find_line_noise(epochs)
     ['B1']

@@ -64,8 +64,7 @@ def compute_phase_consistency(
     Examples
     --------
     >>> from mne_carla import compute_phase_consistency
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> table = compute_phase_consistency(epochs)
     >>> locked = table["channel"][table["significant"]]
     """

@@ -80,8 +80,7 @@ def compare_runs(
     Examples
     --------
     >>> from mne_carla import compare_runs
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> table = compare_runs(epochs[:6], epochs[6:], reference="average")
     >>> change = table["mean_abs_t_after"] - table["mean_abs_t_before"]
     """

@@ -47,8 +47,7 @@ def compute_spectra(
     Examples
     --------
     >>> from mne_carla import compute_spectra
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> table = compute_spectra(epochs)
     >>> peak = table.loc[table["corrected"].idxmax(), "frequency"]
     """

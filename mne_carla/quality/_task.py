@@ -72,8 +72,7 @@ def compute_task_response(
     Examples
     --------
     >>> from mne_carla import compute_task_response
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> table = compute_task_response(epochs, band="alpha", baseline=(-0.5, 0), task=(0, 0.5))
     >>> share = table["significant"].mean()
     """

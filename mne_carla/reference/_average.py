@@ -9,6 +9,7 @@ import pandas as pd
 
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
+from mne_carla._parameters import spelled
 from mne_carla._typing import Array, FilePath, Verbose
 from mne_carla.reference._common import CommonReference
 from mne_carla.reference._white_matter import find_white_matter
@@ -71,8 +72,7 @@ class CommonAverage(_AllChannels):
     Examples
     --------
     >>> from mne_carla import CommonAverage
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> clean = CommonAverage().fit_transform(epochs)
     >>> clean.get_data().shape
     (12, 30, 376)
@@ -118,8 +118,7 @@ class CommonMedian(_AllChannels):
     Examples
     --------
     >>> from mne_carla import CommonMedian
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> clean = CommonMedian().fit_transform(epochs)
     >>> clean.get_data().shape
     (12, 30, 376)
@@ -206,8 +205,7 @@ class Monopolar(_SomeChannels):
     Examples
     --------
     >>> from mne_carla import Monopolar
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> clean = Monopolar("C10").fit_transform(epochs)
     >>> float(abs(clean.get_data("C10")).max())
     0.0
@@ -233,7 +231,10 @@ class Monopolar(_SomeChannels):
     def check_params(self) -> None:
         super().check_params()
         if self.channels is None or not np.size(self.channels):
-            raise ValueError("Monopolar needs the parameter channels: the contacts to refer to.")
+            raise ValueError(
+                "Monopolar needs the parameter channels: the contacts to refer to, as in "
+                f"{spelled('channels', 'A1')}."
+            )
 
     def learn(self, inst: Instance) -> None:
         channels = np.ravel(np.array(self.channels)).tolist()
@@ -288,8 +289,7 @@ class WhiteMatter(_SomeChannels):
     Examples
     --------
     >>> from mne_carla import WhiteMatter
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> import pandas as pd
     >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": ["gray", "white", "white"]})
     >>> WhiteMatter(contacts=contacts).fit(epochs).channels_
@@ -324,7 +324,7 @@ class WhiteMatter(_SomeChannels):
         if not channels:
             raise ValueError(
                 f"method={self.method!r} finds no good channel in white matter. Try another method "
-                "or threshold, or name the channels with Monopolar."
+                "or threshold, or name the channels with the reference monopolar."
             )
         self._use(channels, inst)
 

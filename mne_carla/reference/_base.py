@@ -6,19 +6,20 @@ from typing import Any, Self, TypeVar, overload
 
 import mne
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from mne_carla._checks import check_int, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level, quiet
 from mne_carla._typing import Verbose
-from mne_carla.reference.engine import _plan as _engine
+from mne_carla.reference.engine import _plan
 from mne_carla.reference.engine._containers import Instance, as_instance
 from mne_carla.reference.engine._plan import Operator
 from mne_carla.reference.engine._prepared import PreparedSite
 from mne_carla.reference.engine._state import Context, FitState, SiteRules, survey
 
+COMMON = frozenset({"picks", "contacts", "verbose"})
 InstanceT = TypeVar("InstanceT", mne.BaseEpochs, mne.io.BaseRaw, mne.Evoked)
 
 
@@ -27,9 +28,9 @@ class BaseReference(TransformerMixin, BaseEstimator):
     """The base of all references. Subclass it to add your own.
 
     Write `make_operator`. The other hooks are optional: `learn`, `check_params` and `describe`. A
-    subclass with parameters of its own lists them in its ``__init__`` beside those below, and only
-    stores them, as in scikit-learn. To choose the channels of an average anew for each stimulation
-    site, subclass `SiteAverage` instead. `check_reference` tests either.
+    subclass with parameters of its own lists them in its ``__init__``, with any of those below, and
+    only stores them, as in scikit-learn. To choose the channels of an average anew for each
+    stimulation site, subclass `SiteAverage` instead. `check_reference` tests either.
 
     Parameters
     ----------
@@ -59,8 +60,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
     Examples
     --------
     >>> from mne_carla import BaseReference
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> class Lowest(BaseReference):
     ...     def make_operator(self, context):
     ...         return lambda signals: signals - signals[context.usable].min(axis=0)
@@ -88,6 +88,13 @@ class BaseReference(TransformerMixin, BaseEstimator):
         self.contacts = contacts
         self.verbose = verbose
 
+    def __sklearn_clone__(self) -> Self:
+        """Copy `COMMON` too, which a subclass need not list among its parameters."""
+        copy = super().__sklearn_clone__()
+        for name in COMMON.difference(self.get_params(deep=False)):
+            setattr(copy, name, getattr(self, name))
+        return copy
+
     def make_operator(self, context: Context) -> Operator:
         """Build the function that re-references some trials, or a stretch of a recording (hook).
 
@@ -95,7 +102,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
 
         Parameters
         ----------
-        context : object
+        context : Context
             ``context.usable`` is a mask over ``ch_names_`` of the channels to draw on: those that
             are not bad, flat, non-finite, stimulated or near the stimulation. ``context.site`` is
             the site's name or None, and ``context.stimulated`` are its contacts.
@@ -199,7 +206,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
         check_is_fitted(self, "state_")
         with log_level(self.verbose), quiet():
             inst = as_instance(X)
-            return (_engine.apply_to_copy if inst is X else _engine.apply_in_place)(self, inst)
+            return (_plan.apply_to_copy if inst is X else _plan.apply_in_place)(self, inst)
 
     @overload
     def fit_transform(self, X: Sequence[mne.BaseEpochs], y: object = None) -> mne.BaseEpochs: ...
@@ -238,7 +245,15 @@ class BaseReference(TransformerMixin, BaseEstimator):
             only unusable channels are those in ``info["bads"]`` at the time of ``fit``.
         """
         check_is_fitted(self, "state_")
-        return _engine.get_matrix(self, site)
+        return _plan.get_matrix(self, site)
+
+
+def with_contacts(reference: BaseReference, contacts: pd.DataFrame | None) -> BaseReference:
+    """Copy a reference without its fit, and give it contacts unless it has its own."""
+    reference = clone(reference)
+    if reference.contacts is None:
+        reference.contacts = contacts
+    return reference
 
 
 def check_signature(reference: BaseReference) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from mne_carla._checks import check_int, check_number, check_option, draw_seed
 from mne_carla._docs import fill_doc
+from mne_carla._parameters import spelled
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.referencing.optimum import first_peak, global_optimum, smallest_size
@@ -57,10 +58,7 @@ class CARLAResult(SiteResult):
 
     Examples
     --------
-    >>> from mne_carla import CARLA
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
-    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    %(example_result)s
     >>> len(result.channels) == result.n_first_peak
     True
     """
@@ -260,7 +258,7 @@ def check_size(state: FitState) -> None:
     if (n_channels := len(set(state.ch_names) - set(state.bads))) > MAX_CHANNELS:
         raise ValueError(
             f"CARLA takes at most {MAX_CHANNELS} channels, since its time grows with their cube; "
-            f"got {n_channels}. Pass picks, or use Grouped to fit it per headbox."
+            f"got {n_channels}. Choose fewer with {spelled('picks')} or Grouped."
         )
 
 

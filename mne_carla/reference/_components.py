@@ -13,6 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from mne_carla._checks import check_int, check_interval, check_number, check_option
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, warn
+from mne_carla._parameters import advice, spelled
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.regression import calm_part, centre
@@ -171,8 +172,7 @@ class ICAReference(_ComponentReference):
     Examples
     --------
     >>> from mne_carla import ICAReference
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> ica = ICAReference(n_components=5, verbose="error").fit(epochs)
     >>> len(ica.breadth_["A1-A2"])
     5
@@ -223,13 +223,14 @@ class ICAReference(_ComponentReference):
         if self._unsettled:
             warn(
                 f"ICA did not converge for {listing(map(repr, self._unsettled))}. Lower "
-                "n_components, or look at icas_."
+                f"{spelled('n_components')}{advice(', or look at icas_', '')}."
             )
         empty = [key for key, ica in self.icas_.items() if not ica.exclude]
         if empty and self.exclude is None and self.whole_components:
             warn(
                 f"No component reaches a breadth of {self.threshold} at {listing(empty)}, so the "
-                "data keeps its hardware reference there. Look at breadth_."
+                "data keeps its hardware reference there. Look at "
+                + advice("breadth_.", "the breadths in the report.")
             )
 
     def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
@@ -332,8 +333,7 @@ class SSDFilter(_ComponentReference):
     Examples
     --------
     >>> from mne_carla import SSDFilter
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> clean = SSDFilter(band=(8, 12), verbose="error").fit_transform(epochs)
     >>> clean.get_data().shape
     (12, 30, 376)

@@ -36,8 +36,7 @@ class ConsensusResult(SiteResult):
     Examples
     --------
     >>> from mne_carla import ConsensusAverage
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> result = ConsensusAverage(verbose=False).fit(epochs).results_["A1-A2"]
     >>> result.rival < 0.75
     True

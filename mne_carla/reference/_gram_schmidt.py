@@ -58,8 +58,7 @@ class GramSchmidt(BaseReference):
     Examples
     --------
     >>> from mne_carla import GramSchmidt
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> clean = GramSchmidt().fit_transform(epochs)
     >>> clean.get_data().shape
     (12, 30, 376)

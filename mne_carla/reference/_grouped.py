@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
 
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
-from mne_carla._typing import Array, Verbose
+from mne_carla._parameters import advice
+from mne_carla._typing import Array, FilePath, Verbose
 from mne_carla.core.sites import TooFewChannelsError
-from mne_carla.reference._base import BaseReference
+from mne_carla.reference._base import BaseReference, with_contacts
+from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._plan import (
     Operator,
@@ -68,8 +69,7 @@ class Grouped(BaseReference):
     Examples
     --------
     >>> from mne_carla import CommonAverage, Grouped
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> sorted(Grouped(CommonAverage(), by="lead").fit(epochs).estimators_)
     ['A', 'B', 'C']
     """
@@ -110,6 +110,20 @@ class Grouped(BaseReference):
         group = self.by if isinstance(self.by, str) else "group of channels"
         return f"{self.reference.describe()} This was done within each {group}."
 
+    def save(self, fname: FilePath, *, overwrite: bool = False) -> None:
+        """Write the fit for `read_reference`, if the groups' reference chooses channels per site.
+
+        Parameters
+        ----------
+        fname : path-like
+            The file, by convention ``*.npz``. It holds arrays and JSON, and no pickle.
+        overwrite : bool
+            Replace the file if it exists.
+        """
+        from mne_carla.reference._storage import save_reference
+
+        save_reference(self, fname, overwrite)
+
     def _labels(self, inst: Instance) -> list[Any]:
         if isinstance(self.by, Mapping):
             return [self.by.get(name) for name in self.ch_names_]
@@ -135,8 +149,8 @@ class Grouped(BaseReference):
         if not any(len(names) > 1 for names in good.values()):
             what = self.by if isinstance(self.by, str) else "group"
             raise ValueError(
-                f"No two good channels are known to share a {what}. Pass "
-                "contacts=read_contacts(...) of a dataset that has it, or a dict as by."
+                f"No two good channels are known to share a {what}. Use a dataset that has it"
+                + advice(", and pass contacts=read_contacts(...); or pass a dict as by.", ".")
             )
         alone = [names[0] for names in good.values() if len(names) == 1]
         if unknown:
@@ -149,9 +163,8 @@ class Grouped(BaseReference):
         self.estimators_ = {}
         for label, names in groups.items():
             if len(good[label]) > 1:
-                estimator = clone(self.reference).set_params(picks=names)
-                if estimator.contacts is None:
-                    estimator.set_params(contacts=self.contacts)
+                estimator = with_contacts(self.reference, self.contacts)
+                estimator.picks = names
                 try:
                     self.estimators_[label] = estimator.fit(inst)
                 except ValueError as error:
@@ -179,3 +192,15 @@ class Grouped(BaseReference):
                 block[rows] = run(inner, block[rows])
 
         return operator
+
+
+def is_per_site(reference: BaseReference) -> bool:
+    """Tell whether a reference chooses channels at each site, and so has a fit to save."""
+    inner = reference.reference if isinstance(reference, Grouped) else reference
+    return isinstance(inner, SiteAverage)
+
+
+def site_averages(reference: BaseReference) -> dict[Any, SiteAverage]:
+    """Give the parts of a fit that choose per site: itself under "", or those of its groups."""
+    parts = reference.estimators_ if isinstance(reference, Grouped) else {"": reference}
+    return {label: part for label, part in parts.items() if isinstance(part, SiteAverage)}

@@ -10,6 +10,7 @@ from scipy import sparse
 from mne_carla._checks import check_option
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
+from mne_carla._parameters import advice
 from mne_carla._typing import Array, Verbose
 from mne_carla.core.contacts import Place
 from mne_carla.core.labels import LONGEST_SHAFT
@@ -52,7 +53,8 @@ class _LocalReference(BaseReference):
         if unshaped:
             warn(
                 f"{listing(sorted(unshaped))} look like grids, but their shape is unknown, so the "
-                "ends of their rows count as adjacent. Pass contacts with row and column."
+                "ends of their rows count as adjacent. "
+                + advice("Pass contacts with row and column.", "Give it in electrodes.tsv.")
             )
         self._find_zero(inst)
         return rows
@@ -69,8 +71,8 @@ class _LocalReference(BaseReference):
         else:
             warn(
                 f"{names[0]} is all zeros, and is treated as broken. If it is the contact that the "
-                f"others were recorded against, say so with set_eeg_reference([{names[0]!r}], "
-                "ch_type=...), and it is used like any other. If not, mark it bad."
+                f"others were recorded against, say so in Python with set_eeg_reference("
+                f"[{names[0]!r}], ch_type=...), and it is used like any other. If not, mark it bad."
             )
 
     def _measure(self, rows: dict[Place, int]) -> Array:
@@ -137,8 +139,7 @@ class Bipolar(_LocalReference):
     Examples
     --------
     >>> from mne_carla import Bipolar
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> clean = Bipolar().fit_transform(epochs)
     >>> clean.ch_names[:2]
     ['A1-A2', 'A2-A3']
@@ -179,7 +180,7 @@ class Bipolar(_LocalReference):
         if not self.pairs_:
             raise ValueError(
                 f"No two of the channels {listing(names)} are adjacent on a lead. Name them by "
-                "lead and number, as in A1, or pass contacts."
+                f"lead and number, as in A1{advice(', or pass contacts', '')}."
             )
         paired = {name for pair in self.pairs_.values() for name in pair}
         if alone := [name for name in names if name not in paired]:
@@ -241,8 +242,7 @@ class Laplacian(_LocalReference):
     Examples
     --------
     >>> from mne_carla import Laplacian
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> matrix = Laplacian().fit(epochs).get_matrix()
     >>> matrix.loc["B2", ["B1", "B2", "B3"]].tolist()
     [-0.5, 1.0, -0.5]

@@ -2,8 +2,9 @@
 
 from typing import Any, TypeVar
 
+import mne
+
 from mne_carla._docs import fill_doc
-from mne_carla._importing import when_imported
 
 T = TypeVar("T")
 
@@ -35,14 +36,11 @@ def apply_reference(inst: T, reference: Any) -> T:
     Examples
     --------
     >>> from mne_carla import apply_reference
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> apply_reference(epochs, "average") is epochs
     True
     """
-    # Imported here, so that importing the package loads no scientific library.
-    import mne
-
+    # Imported here, so that importing the package loads no more than MNE's containers.
     from mne_carla._logging import log_level, quiet
     from mne_carla.reference._registry import fitted_on
     from mne_carla.reference.engine._plan import apply_in_place
@@ -93,8 +91,7 @@ def apply_reference_carla(inst: T, **params: Any) -> T:
     Examples
     --------
     >>> from mne_carla import apply_reference_carla
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> epochs = apply_reference_carla(epochs, n_boot=50, verbose=False)
     """
     from mne_carla._checks import check_keywords
@@ -106,11 +103,7 @@ def apply_reference_carla(inst: T, **params: Any) -> T:
 
 def add_methods() -> None:
     """Give Epochs and Raw the two functions as methods, unless the names are taken."""
-    when_imported("mne.epochs", lambda module: _add_to(module.BaseEpochs))
-    when_imported("mne.io.base", lambda module: _add_to(module.BaseRaw))
-
-
-def _add_to(cls: type) -> None:
-    for function in (apply_reference, apply_reference_carla):
-        if not hasattr(cls, function.__name__):
-            setattr(cls, function.__name__, function)
+    for cls in (mne.BaseEpochs, mne.io.BaseRaw):
+        for function in (apply_reference, apply_reference_carla):
+            if not hasattr(cls, function.__name__):
+                setattr(cls, function.__name__, function)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from numbers import Integral
 from typing import Any, ClassVar
 
 import mne
@@ -10,7 +9,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 
-from mne_carla._checks import check_interval, window_slice
+from mne_carla._checks import check_interval, check_jobs, window_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, warn
 from mne_carla._typing import Array, FilePath, Verbose, Window
@@ -73,8 +72,7 @@ class SiteAverage(CommonReference):
     Examples
     --------
     >>> from mne_carla import SiteAverage
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> class TenCalmest(SiteAverage):
     ...     def choose(self, site):
     ...         order = site.signals.mean(axis=0).var(axis=1).argsort()
@@ -151,10 +149,8 @@ class SiteAverage(CommonReference):
         super().check_params()
         check_interval("window", self.window)
         check_line_freq(self.line_freq)
-        if self.n_jobs is not None and not (isinstance(self.n_jobs, Integral) and self.n_jobs):
-            raise ValueError(
-                f"n_jobs must be None or a non-zero whole number; got {self.n_jobs!r}."
-            )
+        if self.n_jobs is not None:
+            check_jobs(self.n_jobs)
 
     def learn(self, inst: Instance) -> None:
         """Learn from the data of `fit`, before `choose` sees each site (hook). This is not saved.

@@ -29,8 +29,7 @@ class SiteResult:
     Examples
     --------
     >>> from mne_carla import LowVarianceAverage
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> result = LowVarianceAverage(verbose=False).fit(epochs).results_["A1-A2"]
     >>> result.excluded["A1"]
     'stimulated'

@@ -1,5 +1,6 @@
 """Save and load references that were fitted per site. ``doc/batch.rst`` describes the format."""
 
+import inspect
 import json
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -9,60 +10,72 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import clone
 from sklearn.utils.validation import check_is_fitted
 
 from mne_carla._docs import fill_doc
 from mne_carla._files import atomic, check_version, plain
 from mne_carla._typing import FilePath
 from mne_carla._version import __version__
+from mne_carla.reference._base import COMMON, BaseReference
+from mne_carla.reference._grouped import Grouped, is_per_site
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import GROUP, registered
 from mne_carla.reference._results import SiteResult
 from mne_carla.reference.engine._state import FitState
 
-FORMAT, FORMAT_VERSION = "mne-carla reference", 2
+FORMAT, FORMAT_VERSION = "mne-carla reference", 3  # 3 adds Grouped, and is written only for that
 _TUPLES_OF_VERSION_1 = ["window", "by", "warnings"]
+_STATE = ("ch_names", "recorded", "bads", "positions")
 
 
 def save_reference(
-    reference: SiteAverage, fname: FilePath, overwrite: bool, scratch: Path | None = None
+    reference: BaseReference, fname: FilePath, overwrite: bool, scratch: Path | None = None
 ) -> None:
     """Write a fitted reference."""
+    if not is_per_site(reference):
+        raise TypeError(
+            f"{reference!r} chooses no channels per site, so it has no fit to save. Fit it again "
+            "where you need it."
+        )
     check_is_fitted(reference, "state_")
-    path, state, kind = Path(fname), reference.state_, type(reference)
-    if path.exists() and not overwrite:
+    if (path := Path(fname)).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
-    params = reference.get_params(deep=False)
+    arrays: dict[str, Any] = {}
+    version = FORMAT_VERSION if isinstance(reference, Grouped) else 2
+    header = {"format": FORMAT, "format_version": version, "mne_carla": __version__}
+    text = json.dumps(plain(header | _described(reference, arrays, ""))).encode()
+    with atomic(path, scratch) as temporary, temporary.open("wb") as stream:
+        np.savez(stream, header=np.frombuffer(text, np.uint8), allow_pickle=False, **arrays)
+
+
+def _described(reference: Any, arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
+    """Describe a fit, and add its arrays to ``arrays`` under names that start with ``prefix``."""
+    state, kind = reference.state_, type(reference)
+    given = {name: value for name in COMMON if (value := getattr(reference, name)) is not None}
+    params = reference.get_params(deep=False) | given
     if (table := params.get("contacts")) is not None:
         params["contacts"] = (table if "name" in table else table.reset_index()).to_dict("list")
     if isinstance(params.get("picks"), slice):
         params["picks"] = state.ch_names
     if "random_state" in params:
         params["random_state"] = state.seed  # a generator is stored as the seed that it gave
-    arrays: dict[str, Any] = {}
-    results = []
-    for index, result in enumerate(reference.results_.values()):
-        values = {item.name: getattr(result, item.name) for item in fields(result)}
-        for key in [key for key, value in values.items() if isinstance(value, np.ndarray)]:
-            arrays[f"{key}_{index}"] = values.pop(key)
-        about = {"type": type(result).__name__, "stimulated": state.stimulated[result.site]}
-        results.append(_storable(values, f"field of {type(result).__name__}") | about)
-    header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "mne_carla": __version__,
-        "class": kind.__name__,
-        "package": _package(kind),
-        "params": _storable(params, f"parameter of {kind.__name__}"),
-        "ch_names": state.ch_names,
-        "recorded": state.recorded,
-        "bads": state.bads,
-        "positions": state.positions,
-        "results": results,
-    }
-    text = np.frombuffer(json.dumps(plain(header)).encode(), np.uint8)
-    with atomic(path, scratch) as temporary, temporary.open("wb") as stream:
-        np.savez(stream, header=text, allow_pickle=False, **arrays)
+    header = {"class": kind.__name__, "package": _package(kind)}
+    header |= {name: getattr(state, name) for name in _STATE}
+    if isinstance(reference, Grouped):
+        del params["reference"]
+        parts = enumerate(reference.estimators_.items())
+        groups = [[label, _described(part, arrays, f"{k}_")] for k, (label, part) in parts]
+        content: dict[str, Any] = {"groups": groups, "marked_bad": state.marked_bad}
+    else:
+        content = {"results": []}
+        for index, result in enumerate(reference.results_.values()):
+            values = {item.name: getattr(result, item.name) for item in fields(result)}
+            for key in [key for key, value in values.items() if isinstance(value, np.ndarray)]:
+                arrays[f"{prefix}{key}_{index}"] = values.pop(key)
+            about = {"type": type(result).__name__, "stimulated": state.stimulated[result.site]}
+            content["results"].append(_storable(values, f"field of {about['type']}") | about)
+    return header | {"params": _storable(params, f"parameter of {kind.__name__}")} | content
 
 
 def _storable(values: dict[str, Any], what: str) -> dict[str, Any]:
@@ -89,8 +102,8 @@ def _restored(values: dict[str, Any]) -> dict[str, Any]:
 
 
 @fill_doc
-def read_reference(fname: FilePath) -> SiteAverage:
-    """Read a fitted reference that chooses channels per site, such as `CARLA`.
+def read_reference(fname: FilePath) -> Any:
+    """Read a fitted reference that chooses channels per site, such as `CARLA`, or `Grouped` of one.
 
     A class from another package must be imported already, or registered by that package. Nothing
     that the file names is imported or run.
@@ -113,8 +126,7 @@ def read_reference(fname: FilePath) -> SiteAverage:
     --------
     >>> from tempfile import mkdtemp
     >>> from mne_carla import CARLA, read_reference
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> path = mkdtemp() + "/fit.npz"
     >>> CARLA(verbose=False).fit(epochs).save(path)
     >>> clean = read_reference(path).transform(epochs)
@@ -122,8 +134,8 @@ def read_reference(fname: FilePath) -> SiteAverage:
     return load_reference(Path(fname))
 
 
-def load_reference(path: Path, kind: type[SiteAverage] | None = None) -> SiteAverage:
-    """Read a fitted reference, as an instance of ``kind`` if the caller knows its class."""
+def load_reference(path: Path, like: BaseReference | None = None) -> Any:
+    """Read a fitted reference; as an instance of the classes of ``like``, if that is given."""
     try:
         with path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
             arrays = dict(file)
@@ -133,40 +145,47 @@ def load_reference(path: Path, kind: type[SiteAverage] | None = None) -> SiteAve
     except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile):
         raise ValueError(f"{path} is damaged, or is not a reference saved by mne-carla.") from None
     check_version(header["format_version"], FORMAT_VERSION, path)
-    kind = kind or _find_class(header["class"], header.get("package", "mne_carla"), path)
     try:
-        return _rebuild(kind, header, arrays)
+        return _rebuild(header, arrays, "", path, like)
     except (KeyError, TypeError) as error:
         raise ValueError(
-            f"{path} does not fit the class {kind.__name__} as it is now ({error}). Use the "
+            f"{path} does not fit the class {header.get('class')} as it is now ({error}). Use the "
             "version of its package that saved the file."
         ) from None
 
 
-def _rebuild(
-    kind: type[SiteAverage], header: dict[str, Any], arrays: dict[str, Any]
-) -> SiteAverage:
+def _rebuild(header: Any, arrays: dict[str, Any], prefix: str, path: Path, like: Any) -> Any:
+    kind: Any = type(like) if like else _find_class(header, path)
     params = _restored(header["params"])
     if params.get("contacts") is not None:
         params["contacts"] = pd.DataFrame(params["contacts"])
-    reference = kind(**params)
-    types = {result.__name__: result for result in (*kind.result_types, SiteResult)}
-    stimulated, reference.results_ = {}, {}
-    for index, stored in enumerate(header["results"]):
-        values = _restored(stored)
-        stimulated[values["site"]] = tuple(values.pop("stimulated"))
-        result = types[values.pop("type", next(iter(types)))]  # version 1 has one type a class
-        keys = {item.name: f"{item.name}_{index}" for item in fields(result)}
-        values |= {name: arrays[key] for name, key in keys.items() if key in arrays}
-        reference.results_[values["site"]] = result(**values)
+    unlisted = COMMON.difference(inspect.signature(kind).parameters).intersection(params)
+    common = {name: params.pop(name) for name in unlisted}
+    if "groups" in header:
+        parts = {
+            label: _rebuild(part, arrays, f"{k}_", path, like and like.reference)
+            for k, (label, part) in enumerate(header["groups"])
+        }
+        first = next(iter(parts.values()))
+        reference, stimulated = kind(clone(first), **params), first.state_.stimulated
+        reference.estimators_, reference.reference.picks = parts, None
+    else:
+        reference, stimulated = kind(**params), {}
+        reference.results_ = {}
+        types = {result.__name__: result for result in (*kind.result_types, SiteResult)}
+        for index, values in enumerate(map(_restored, header["results"])):
+            stimulated[values["site"]] = tuple(values.pop("stimulated"))
+            result = types[values.pop("type", next(iter(types)))]  # version 1 has one type a class
+            keys = {item.name: f"{prefix}{item.name}_{index}" for item in fields(result)}
+            values |= {name: arrays[key] for name, key in keys.items() if key in arrays}
+            reference.results_[values["site"]] = result(**values)
+    vars(reference).update(common)
     reference.state_ = FitState(
-        ch_names=header["ch_names"],
-        recorded=header["recorded"],
-        bads=header["bads"],
-        contacts=params.get("contacts"),
+        **{name: header[name] for name in _STATE if name in header},
+        contacts=reference.contacts,
         stimulated=stimulated,
         seed=params.get("random_state"),
-        positions=header.get("positions", {}),
+        marked_bad=tuple(header.get("marked_bad", ())),
     )
     return reference
 
@@ -175,19 +194,19 @@ def _package(kind: type) -> str:
     return kind.__module__.partition(".")[0]
 
 
-def _descendants(kind: type[SiteAverage]) -> Iterator[type[SiteAverage]]:
+def _descendants(kind: type[BaseReference]) -> Iterator[type[BaseReference]]:
     for child in kind.__subclasses__():
         yield child
         yield from _descendants(child)
 
 
-def _find_class(name: str, package: str, path: Path) -> type[SiteAverage]:
+def _find_class(header: dict[str, Any], path: Path) -> type[BaseReference]:
     """Look among the classes that are loaded, and then among those that packages register."""
+    name, package = header["class"], header.get("package", "mne_carla")
 
-    def loaded() -> list[type[SiteAverage]]:
-        return [
-            k for k in _descendants(SiteAverage) if (k.__name__, _package(k)) == (name, package)
-        ]
+    def loaded() -> list[type[BaseReference]]:
+        kinds: list[Any] = [Grouped, *_descendants(Grouped), *_descendants(SiteAverage)]
+        return [kind for kind in kinds if (kind.__name__, _package(kind)) == (name, package)]
 
     if not loaded():
         registered()
@@ -200,10 +219,14 @@ def _find_class(name: str, package: str, path: Path) -> type[SiteAverage]:
     return found[-1]  # the newest, if a notebook's cell was run again
 
 
-def merge_references(parts: Sequence[SiteAverage]) -> SiteAverage:
+def merge_references(fits: Sequence[Any]) -> Any:
     """Add to the first of several fits of one reference the sites of the others."""
-    first = parts[0]
-    stimulated = {site: pair for part in parts for site, pair in part.state_.stimulated.items()}
-    first.results_ = {site: result for part in parts for site, result in part.results_.items()}
+    first = fits[0]
+    stimulated = {site: pair for fit in fits for site, pair in fit.state_.stimulated.items()}
     first.state_ = replace(first.state_, stimulated=stimulated)
+    if isinstance(first, Grouped):
+        for label in first.estimators_:
+            merge_references([fit.estimators_[label] for fit in fits])
+    else:
+        first.results_ = {site: result for fit in fits for site, result in fit.results_.items()}
     return first

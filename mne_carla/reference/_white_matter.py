@@ -10,6 +10,7 @@ from scipy import signal
 from mne_carla._checks import check_number, check_option, import_optional
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
+from mne_carla._parameters import advice
 from mne_carla._typing import Array, FilePath
 from mne_carla.algorithms.regression import centre
 from mne_carla.core.sites import as_trials, iter_sites, pick_names, recorded_layout
@@ -66,8 +67,7 @@ def find_white_matter(
     Examples
     --------
     >>> from mne_carla import find_white_matter
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> import pandas as pd
     >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": ["gray", "white", "white"]})
     >>> find_white_matter(epochs, contacts=contacts)
@@ -89,8 +89,10 @@ def find_white_matter(
     layout = recorded_layout(inst.info, contacts)
     if not any(layout.value(name, "tissue") for name in names):
         raise ValueError(
-            "No channel's tissue is known. Pass contacts=read_contacts(...) of a dataset whose "
-            'electrodes.tsv has anatomical labels, or use method="power".'
+            "No channel's tissue is known. Use a dataset whose electrodes.tsv has anatomical labels"
+            + advice(
+                ' as contacts=read_contacts(...), or method="power".', ", or --param method=power."
+            )
         )
     return [name for name in names if layout.value(name, "tissue") == "white"]
 

@@ -1,7 +1,6 @@
 """The public functions, which go from data to sections."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import mne
@@ -13,21 +12,26 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, progress, quiet
 from mne_carla._typing import Window
 from mne_carla.core.sites import check_epochs, list_sites, site_subsets
-from mne_carla.quality._assessment import Inspection
+from mne_carla.measures import MEASURES
+from mne_carla.measures._base import Measure
+from mne_carla.measures._detection import Detection
+from mne_carla.measures._page import Page
+from mne_carla.measures._results import RunResults, measured
+from mne_carla.pages import _html
+from mne_carla.pages._site import contamination_figure
+from mne_carla.pages._sites import R2_CAVEAT
+from mne_carla.pages._trains import train_blocks
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
 from mne_carla.quality._contamination import check_contamination
 from mne_carla.quality._dependence import R2Result, compute_r2
-from mne_carla.quality._detection import allows_detection, with_responses
-from mne_carla.quality._rows import SitePage
-from mne_carla.reference._account import account_of
+from mne_carla.quality._referenced import ReferencedSite, rereference
 from mne_carla.reference._base import BaseReference
+from mne_carla.reference._methods_text import methods_text
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.reference.engine._prepared import prepare_site
-from mne_carla.report import _html
-from mne_carla.report._sections import R2_CAVEAT, page_blocks
-from mne_carla.report._site import contamination_figure, render_site, worst_contamination
-from mne_carla.responses._site import check_min_amplitude
+from mne_carla.report._run import run_blocks
+from mne_carla.responses._site import can_detect, check_min_amplitude, usual_window
 
 
 @fill_doc
@@ -65,51 +69,56 @@ def add_carla(
     --------
     >>> import mne
     >>> from mne_carla import report
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> page = mne.Report(verbose=False)
     >>> report.add_carla(page, "average", epochs, detect=False)
     """
-    inspection = Inspection(contacts, min_rms, min_amplitude)
-    blocks = _blocks(report, reference, epochs, inspection, whole=False, detect=detect)
+    measures = _measures(epochs, detect, min_amplitude)
+    blocks = _blocks(report, reference, epochs, contacts, min_rms, measures, whole=False)
     _html.add_blocks(report, blocks, section)
+
+
+def _measures(epochs: mne.BaseEpochs, detect: bool, min_amplitude: float) -> list[Measure]:
+    check_epochs(epochs)
+    check_min_amplitude(min_amplitude)
+    measures = [kind() for kind in MEASURES if kind.always]
+    if detect and can_detect(epochs.times, usual_window(epochs.times[-1])):
+        measures.append(Detection(min_amplitude))
+    return [*measures, Page()]
 
 
 def _blocks(
     report: mne.Report,
     reference: BaseReference | str,
     epochs: mne.BaseEpochs,
-    inspection: Inspection,
-    *,
+    contacts: pd.DataFrame | None,
+    min_rms: float,
+    measures: list[Measure],
     whole: bool,
-    detect: bool,
 ) -> list[_html.Block]:
-    check_epochs(epochs)
-    check_min_amplitude(inspection.min_amplitude)
-    reference = as_reference(reference)
-    # A reference that is fitted per site can share each site with the checks.
-    if not isinstance(reference, SiteAverage):
-        reference = fitted_on(reference, epochs)
-    reference.check_params()
-    if inspection.contacts is None:
-        inspection = replace(inspection, contacts=reference.contacts)
-    by, pages, extra = reference.site_rules.by, list[SitePage](), []
-    for name, subset in progress(site_subsets(epochs, by), len(list_sites(epochs, by)), "Report"):
-        prepared = prepare_site(reference, subset)
+    given = as_reference(reference)
+    # A reference that is fitted per site can share each site with the measures.
+    chosen = given if isinstance(given, SiteAverage) else fitted_on(given, epochs)
+    chosen.check_params()
+    contacts = chosen.contacts if contacts is None else contacts
+    sites = {site.name: site for site in list_sites(epochs, chosen.site_rules.by)}
+
+    def load(name: str) -> ReferencedSite:
+        prepared = prepare_site(chosen, epochs[sites[name].trials])
         with quiet():
-            fitted = fitted_on(reference, prepared)
-            found = inspection.assess(fitted, prepared)
-        if whole and not pages:
-            stages = {"As recorded": found.before.r2, "Re-referenced": found.after.r2}
-            extra.append(_r2_block(name, stages))
-        pages.append(render_site(found, fitted))
-        if detect and allows_detection(epochs.times):
-            pages[-1] = with_responses(pages[-1], found, prepared, inspection)
-    if whole:
-        extra = worst_contamination(pages, reference, epochs, inspection) + extra
+            return rereference(fitted_on(chosen, prepared), prepared, contacts, min_rms)
+
+    results, extra = {}, list[_html.Block]()
+    for name in progress(sites, len(sites), "Report"):
+        site = load(name)
+        results[name] = {measure.name: measured(measure, site) for measure in measures}
+        if whole and not extra:
+            extra.append(_r2_block(name, site.r2))
+        del site  # before the next is read
     highpass = epochs.info["highpass"]
     preparation = f"The signals had been high-pass filtered at {highpass:g} Hz." if highpass else ""
-    return page_blocks(report, pages, account_of(reference, preparation), inspection, extra=extra)
+    run = RunResults(measures, results, contacts, load if whole else None, f"carla-{len(report)}")
+    return run_blocks(run, methods_text(chosen, preparation), extra=extra)
 
 
 @fill_doc
@@ -152,15 +161,13 @@ def make_report(
     Examples
     --------
     >>> from mne_carla import CARLA, report
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> page = report.make_report(CARLA(verbose=False), epochs)
     """
     report = mne.Report(title=title, verbose=False)
-    inspection = Inspection(contacts, min_rms, min_amplitude)
-    _html.add_blocks(
-        report, _blocks(report, reference, epochs, inspection, whole=True, detect=detect)
-    )
+    measures = _measures(epochs, detect, min_amplitude)
+    blocks = _blocks(report, reference, epochs, contacts, min_rms, measures, whole=True)
+    _html.add_blocks(report, blocks)
     return report
 
 
@@ -208,8 +215,7 @@ def add_reference_comparison(
     --------
     >>> import mne
     >>> from mne_carla import report
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> page = mne.Report(verbose=False)
     >>> report.add_reference_comparison(page, epochs, [None, "average"])
     """
@@ -273,8 +279,7 @@ def add_contamination(report: mne.Report, results: Any, *, section: str = "Conta
     --------
     >>> import mne
     >>> from mne_carla import check_contamination, report
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> page = mne.Report(verbose=False)
     >>> report.add_contamination(page, check_contamination(epochs, metrics=False))
     """
@@ -300,3 +305,42 @@ def add_contamination(report: mne.Report, results: Any, *, section: str = "Conta
             section=section,
             tags=_html.TAGS,
         )
+
+
+@fill_doc
+def add_trains(
+    report: mne.Report,
+    responses: pd.DataFrame,
+    *,
+    raw: mne.io.BaseRaw | None = None,
+    contacts: pd.DataFrame | None = None,
+    section: str = "Stimulation trains",
+) -> None:
+    """Add a table of trains, their network, and the signals of the strongest response.
+
+    Parameters
+    ----------
+    report : Report
+        The report to add to.
+    responses : DataFrame
+        From `mne_carla.hfs.compute_responses`, for one run.
+    raw : Raw | None
+        The recording, for the spectrum and the time-frequency map.
+    contacts : DataFrame | None
+        The table of `read_contacts`, for the contacts in space.
+    section : str
+        The section's title.
+
+    See Also
+    --------
+    mne_carla.hfs.compute_responses : Makes the table.
+
+    Examples
+    --------
+    >>> import mne
+    >>> from mne_carla import report
+    %(example_train_responses)s
+    >>> page = mne.Report(verbose=False)
+    >>> report.add_trains(page, responses)
+    """
+    _html.add_blocks(report, train_blocks(responses, raw, contacts), section)

@@ -1,22 +1,33 @@
 """The report across participants."""
 
-import mne
+from collections.abc import Sequence
+
 import pandas as pd
 
 from mne_carla import viz
-from mne_carla.quality._assessment import tissue_p
-from mne_carla.reference._account import Account
-from mne_carla.report import _html
-from mne_carla.report._connections import Connections, connection_blocks
-from mne_carla.report._methods import methods_html
-from mne_carla.report._sections import as_table, comparison_figure, doubt, sites_table, with_tissue
+from mne_carla.measures._base import Measure
+from mne_carla.pages import _html
+from mne_carla.pages._sites import (
+    comparison_figure,
+    doubt,
+    sites_table,
+    with_plain_types,
+    with_tissue,
+)
+from mne_carla.quality._tissue import tissue_p
+from mne_carla.reference._methods_text import MethodsText
+from mne_carla.report._run import methods_blocks
 
 
-def group_report(
-    sites: pd.DataFrame, pages: dict[str, str], account: Account, connections: Connections | None
-) -> mne.Report:
-    """Build it from the table of all sites; ``pages`` has the address of each run's report."""
-    sites = as_table(sites)
+def group_blocks(
+    sites: pd.DataFrame,
+    pages: dict[str, str],
+    text: MethodsText,
+    measures: Sequence[Measure],
+    pooled: Sequence[_html.Block],
+) -> list[_html.Block]:
+    """Build it from all sites, the address of each run's report, and what the measures drew."""
+    sites = with_plain_types(sites)
     names = []
     for run, site in zip(sites["recording"], sites["site"]):
         label = run if pd.isna(site) else f"{run}: {site}"
@@ -28,18 +39,11 @@ def group_report(
 
     rows = []
     for participant, group in sites.groupby("participant"):
-        share = 100 * group["n_reference"].astype(float) / group["n_candidates"].astype(float)
+        share = 100 * group["n_reference"] / group["n_candidates"]
         runs = [_html.link(run, pages[run]) for run in group["recording"].unique() if run in pages]
         counts = [int((rank[group.index] == level).sum()) for level in (0, 1)]
         medians = group[["r2_before", "r2_after"]].dropna().median()
-        row = [
-            participant,
-            len(group),
-            *counts,
-            share.mean(),
-            tissue_p(group),
-            *medians,
-        ]
+        row = [participant, len(group), *counts, share.mean(), tissue_p(group), *medians]
         rows.append([*row, _html.Markup("<br>".join(runs))])
     header = ["Participant", "Sites", "Failed", "Contaminated", "Channels used (%)", "p, tissue"]
     note = (
@@ -53,20 +57,14 @@ def group_report(
         )
     )
 
-    if connections is not None:
-        blocks += connection_blocks(connections)
+    blocks += pooled
     done = sites.dropna(subset="n_trials")
     if len(known := with_tissue(done)):
         blocks.append(_html.Block("Size of the reference", _shares(known)))
     if len(done) > 1:
         paired = done.assign(site=done["recording"] + done["site"])
-        blocks.append(_html.Block("R² by reference", comparison_figure(paired, account.label)))
-    if len(done):
-        smallest = None if connections is None else connections.min_amplitude
-        blocks.append(_html.Block("Methods", methods_html(account, done, smallest)))
-    report = mne.Report(title="Re-referencing: all participants", verbose=False)
-    _html.add_blocks(report, blocks)
-    return report
+        blocks.append(_html.Block("R² by reference", comparison_figure(paired, text.label)))
+    return blocks + methods_blocks(text, measures, done)
 
 
 def _shares(sites: pd.DataFrame) -> str:

@@ -1,19 +1,57 @@
 """Sum up the detections of many sites and participants."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from mne_carla._logging import listing, warn
 from mne_carla.responses._rows import REGIONS_APART
+from mne_carla.responses._site import MOST
 
 _STEP = 0.01  # m
 
 
-def by_participant(detections: pd.DataFrame) -> pd.DataFrame:
-    """Give a row for each participant."""
-    return _pool(detections, ["participant"])
+@dataclass(frozen=True, eq=False)
+class Connections:
+    """The pooled detections, and the sites that were left out."""
+
+    participants: pd.DataFrame
+    regions: pd.DataFrame
+    distances: pd.DataFrame
+    doubtful: list[str]
+    lacking: list[str]
 
 
-def by_region(detections: pd.DataFrame) -> pd.DataFrame:
+def is_doubtful(site: dict[str, Any], significant: Iterable[Any]) -> bool:
+    """Tell from a site's row and its decisions whether they may be the hardware reference's."""
+    decisions = [bool(found) for found in significant if not pd.isna(found)]
+    unrepaired = site["contaminated"] and site["method"] != "consensus"
+    return bool(unrepaired and decisions and np.mean(decisions) > MOST)
+
+
+def pool_detections(detections: pd.DataFrame, sites: pd.DataFrame) -> Connections:
+    """Pool them, without the sites whose responses may be the hardware reference's."""
+    tables = dict(iter(detections.groupby(["recording", "site"])))
+    kept, doubtful, lacking = [detections[:0]], [], []
+    for site in sites.to_dict("records"):
+        name = f"{site['recording']} {site['site']}"
+        if (table := tables.get((site["recording"], site["site"]))) is None:
+            lacking.append(name)
+        elif is_doubtful(site, table["significant"]):
+            doubtful.append(name)
+        else:
+            kept.append(table)
+    if doubtful or lacking:
+        warn(f"The connections leave out {listing(doubtful + lacking, 4)}; the report says why.")
+    table = pd.concat(kept, ignore_index=True)
+    pooled = _pool(table, ["participant"]), _by_region(table), _by_distance(table)
+    return Connections(*pooled, doubtful, lacking)
+
+
+def _by_region(detections: pd.DataFrame) -> pd.DataFrame:
     """Give a row for each stimulated and recorded region. A pair in two counts for both."""
     keys, table = ["stim_label", "label"], detections
     for key in keys:
@@ -24,7 +62,7 @@ def by_region(detections: pd.DataFrame) -> pd.DataFrame:
     return _pool(table, keys)
 
 
-def by_distance(detections: pd.DataFrame) -> pd.DataFrame:
+def _by_distance(detections: pd.DataFrame) -> pd.DataFrame:
     """Give a row for each centimetre of distance from the site."""
     steps = np.floor((detections["distance"] / _STEP).round(6))
     table = detections.assign(distance_from=steps * _STEP, distance_to=(steps + 1) * _STEP)

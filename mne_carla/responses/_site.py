@@ -62,11 +62,16 @@ class SiteResponses:
     doubts: list[str]
 
 
+def usual_window(end: float) -> Window:
+    """Give the default window, as far as epochs that end at this time hold it."""
+    return WINDOW[0], min(WINDOW[1], end)
+
+
 def can_detect(times: Array, window: Window) -> bool:
     """Tell whether epochs hold enough before the pulse and in the window."""
     inside = time_slice(times, *window)
     early = times[0] <= LATEST_START + (times[1] - times[0]) / 2 and (times < -0.05).sum() >= 10
-    return bool(early and window[0] >= 0 and inside.stop - inside.start >= 10)
+    return bool(early and 0 <= window[0] < window[1] and inside.stop - inside.start >= 10)
 
 
 def check_times(times: Array, window: Window) -> None:
@@ -92,7 +97,7 @@ def check_n1_window(n1_window: Window, window: Window) -> None:
 
 def check_min_amplitude(value: float) -> None:
     """Require a size in volts; one in microvolts would silently hide every response."""
-    check_number("min_amplitude (in volts)", value, 0, 0.1, closed=True)
+    check_number("min_amplitude", value, 0, 0.1, closed=True, unit="volts")
 
 
 def site_responses(

@@ -3,10 +3,9 @@
 import warnings
 
 import mne
-from sklearn.base import clone
 
 from mne_carla._docs import fill_doc
-from mne_carla.reference._base import BaseReference
+from mne_carla.reference._base import BaseReference, with_contacts
 from mne_carla.reference._registry import as_reference
 from mne_carla.testing._checks import CHECKS, Check
 from mne_carla.testing._data import CONTACTS, make_epochs
@@ -68,9 +67,7 @@ def check_reference(
 
 def run_check(check: Check, reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """Run one check on a copy of a reference, and on a copy of the data."""
-    reference = clone(reference)
-    if reference.get_params().get("contacts", "") is None:
-        reference.set_params(contacts=CONTACTS)
+    reference = with_contacts(reference, CONTACTS)
     # Such thin data makes some methods warn, as they should.
     with mne.use_log_level("error"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=RuntimeWarning, module="mne_carla")

@@ -25,8 +25,8 @@ from sklearn.preprocessing import FunctionTransformer
 from mne_carla._logging import collect_warnings
 from mne_carla._typing import Array
 from mne_carla.reference._base import BaseReference
+from mne_carla.reference._grouped import is_per_site, site_averages
 from mne_carla.reference._methods import apply_reference
-from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._storage import read_reference
 from mne_carla.reference.engine._plan import SWITCH
 from mne_carla.testing._data import NAMES, SITES, to_raw
@@ -72,9 +72,8 @@ def _touching(out: mne.BaseEpochs, contact: str) -> list[int]:
 
 @_check
 def parameters(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
-    """__init__ takes picks, contacts and verbose, and only stores its parameters."""
+    """__init__ only stores its parameters."""
     names = inspect.signature(type(reference)).parameters
-    _require({"picks", "contacts", "verbose"} <= set(names), f"it takes {', '.join(names)}")
     stored = type(reference)(**dict.fromkeys(names, ...)).get_params(deep=False)  # type: ignore[arg-type]
     _require(all(value is ... for value in stored.values()), "it changes a parameter")
     _require(_raises(NotFittedError, "", lambda: reference.transform(epochs)), "it needs no fit")
@@ -82,7 +81,8 @@ def parameters(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     _require(reference.fit(epochs) is reference, "fit does not return self")
     after = reference.get_params()
     _require(all(after[key] is value for key, value in before.items()), "fit changes a parameter")
-    wrong = clone(reference).set_params(contacts=3)
+    wrong = clone(reference)
+    wrong.contacts = 3
     _require(_raises(ValueError, "contacts", lambda: wrong.fit(epochs)), "it takes contacts=3")
 
 
@@ -143,14 +143,15 @@ def files(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
 @_check
 def saved_fit(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """A fit per site is the same after save and read_reference."""
-    if not isinstance(reference, SiteAverage):
+    if not is_per_site(reference):
         return
     with TemporaryDirectory() as folder:
         reference.fit(epochs).save(Path(folder, "fit.npz"))
         back = read_reference(Path(folder, "fit.npz"))
-    for site, result in reference.results_.items():
-        _require(type(back.results_[site]) is type(result), "a result has another type")
-        assert_equal(vars(back.results_[site]), vars(result))
+    for part, read in zip(site_averages(reference).values(), site_averages(back).values()):
+        for site, result in part.results_.items():
+            _require(type(read.results_[site]) is type(result), "a result has another type")
+            assert_equal(vars(read.results_[site]), vars(result))
     _assert_same(back.transform(epochs), reference.transform(epochs))
 
 
@@ -331,6 +332,8 @@ def pipeline(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
         expected[test] = model.predict(_features(fitted.transform(epochs[test])))
     steps = make_pipeline(reference, FunctionTransformer(_features), Ridge())
     assert_allclose(cross_val_predict(steps, epochs, y, cv=folds), expected, atol=1e-9)
+    if "picks" not in reference.get_params():
+        return
     grid = {f"{steps.steps[0][0]}__picks": [None, NAMES[:19]]}
     search = GridSearchCV(steps, grid, cv=folds, error_score="raise", refit=False).fit(epochs, y)
     _require(np.ptp(search.cv_results_["mean_test_score"]) > 0, "picks has no effect")

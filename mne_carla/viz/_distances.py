@@ -40,13 +40,9 @@ def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure
 
     Examples
     --------
-    >>> from mne_carla import hfs, viz
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
-    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
-    >>> import pandas as pd
-    >>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
-    >>> contacts["x"] = 0.005 * contacts.index
+    >>> from mne_carla import viz
+    %(example_train_responses)s
+    %(example_train_contacts)s
     >>> figure = viz.plot_train_distances(hfs.add_distances(responses, contacts))
     """
     require_columns(responses, ["distance"], "Pass it through hfs.add_distances first.")

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Array
 from mne_carla.core.names import natural_key
-from mne_carla.quality._assessment import site_tissue, tissue_p
+from mne_carla.quality._tissue import site_tissue, tissue_p
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style
 from mne_carla.viz._quality import draw_groups
@@ -217,10 +217,8 @@ def plot_contacts(result: SiteResult, contacts: pd.DataFrame, *, axes: Any = Non
 
     Examples
     --------
-    >>> from mne_carla import CARLA, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
-    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> from mne_carla import viz
+    %(example_result)s
     >>> import pandas as pd
     >>> contacts = pd.DataFrame({"name": epochs.ch_names, "y": 0.0, "z": 0.0})
     >>> contacts["x"] = 0.005 * contacts.index

@@ -43,8 +43,7 @@ def plot_r2(results: R2Result | Mapping[str, R2Result], *, axes: Any = None) -> 
     Examples
     --------
     >>> from mne_carla import compute_r2, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> figure = viz.plot_r2(compute_r2(epochs)["A1-A2"])
     """
     titled = results if isinstance(results, Mapping) else {results.site: results}
@@ -248,8 +247,7 @@ def plot_run_difference(
     Examples
     --------
     >>> from mne_carla import compare_runs, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> table = compare_runs(epochs[:6], epochs[6:], reference="average")
     >>> figure = viz.plot_run_difference(table)
     """

@@ -111,11 +111,8 @@ def plot_response_matrix(
 
     Examples
     --------
-    >>> from mne_carla import CARLA, detect_responses, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
-    >>> clean = CARLA(verbose=False).fit_transform(epochs)
-    >>> table = detect_responses(clean)
+    >>> from mne_carla import viz
+    %(example_detections)s
     >>> figure = viz.plot_response_matrix(table, measure="latency")
     """
     table = _checked(table)
@@ -205,11 +202,8 @@ def plot_response_leads(
 
     Examples
     --------
-    >>> from mne_carla import CARLA, detect_responses, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
-    >>> clean = CARLA(verbose=False).fit_transform(epochs)
-    >>> table = detect_responses(clean)
+    >>> from mne_carla import viz
+    %(example_detections)s
     >>> figure = viz.plot_response_leads(table, clean)
     """
     site, rows = _of_site(table, site)
@@ -311,11 +305,8 @@ def plot_response_contacts(
 
     Examples
     --------
-    >>> from mne_carla import CARLA, detect_responses, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
-    >>> clean = CARLA(verbose=False).fit_transform(epochs)
-    >>> table = detect_responses(clean)
+    >>> from mne_carla import viz
+    %(example_detections)s
     >>> import pandas as pd
     >>> contacts = pd.DataFrame({"name": clean.ch_names, "y": 0.0, "z": 0.0})
     >>> contacts["x"] = 0.005 * contacts.index

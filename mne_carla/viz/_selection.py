@@ -39,10 +39,8 @@ def plot_zeta(result: CARLAResult, *, axes: Any = None) -> Figure:
 
     Examples
     --------
-    >>> from mne_carla import CARLA, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
-    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> from mne_carla import viz
+    %(example_result)s
     >>> figure = viz.plot_zeta(result)
     """
     (ax,) = get_axes(axes, (5, 3.5))
@@ -88,10 +86,8 @@ def plot_scores(result: SiteResult, *, axes: Any = None) -> Figure:
 
     Examples
     --------
-    >>> from mne_carla import CARLA, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
-    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> from mne_carla import viz
+    %(example_result)s
     >>> figure = viz.plot_scores(result)
     """
     (ax,) = get_axes(axes, (5, 3.5))

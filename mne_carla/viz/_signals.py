@@ -208,10 +208,8 @@ def plot_responses(
 
     Examples
     --------
-    >>> from mne_carla import CARLA, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
-    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> from mne_carla import viz
+    %(example_result)s
     >>> figure = viz.plot_responses(result, epochs)
     """
     site = _load(load_subset(epochs, result.site, by), result.order, by)
@@ -258,10 +256,8 @@ def plot_reference(
 
     Examples
     --------
-    >>> from mne_carla import CARLA, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
-    >>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> from mne_carla import viz
+    %(example_result)s
     >>> figure = viz.plot_reference(result, epochs)
     """
     site = _load(load_subset(epochs, result.site, by), result.channels, by)
@@ -309,8 +305,7 @@ def plot_before_after(
     Examples
     --------
     >>> from mne_carla import viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> figure = viz.plot_before_after("average", epochs)
     """
     by = None if isinstance(reference, str) else reference.site_rules.by
@@ -369,8 +364,7 @@ def plot_crp(
     Examples
     --------
     >>> from mne_carla import compute_crp, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> table = compute_crp(epochs, baseline=(None, -0.01), keep_shapes=True)
     >>> figure = viz.plot_crp(table, epochs, site="A1-A2", channel="B1")
     """

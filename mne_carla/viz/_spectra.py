@@ -57,8 +57,7 @@ def plot_spectra(spectra: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: An
     Examples
     --------
     >>> from mne_carla import compute_spectra, viz
-    >>> from mne_carla.simulation import simulate_ccep
-    >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    %(example_epochs)s
     >>> figure = viz.plot_spectra(compute_spectra(epochs))
     """
     tables = spectra if isinstance(spectra, Mapping) else {"": spectra}

@@ -75,8 +75,7 @@ def plot_train_spectrum(
     Examples
     --------
     >>> from mne_carla import viz
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
+    %(example_trains)s
     >>> figure = viz.plot_train_spectrum(raw, trains["onset"][0], "B5", stim_freq=43.2)
     """
     (ax,) = get_axes(axes, (7, 3.5))
@@ -147,8 +146,7 @@ def plot_train_tfr(
     Examples
     --------
     >>> from mne_carla import viz
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
+    %(example_trains)s
     >>> figure = viz.plot_train_tfr(raw, trains["onset"][0], "B5", stim_freq=43.2)
     """
     (samples, start), size = _cut(raw, onset, channel, (-2.5, 6.5)), round(0.5 * raw.info["sfreq"])
@@ -199,10 +197,8 @@ def plot_train_matrix(responses: pd.DataFrame, *, axes: Any = None) -> Figure:
 
     Examples
     --------
-    >>> from mne_carla import hfs, viz
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
-    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> from mne_carla import viz
+    %(example_train_responses)s
     >>> figure = viz.plot_train_matrix(responses)
     """
     matrix = compute_matrix(responses) * 1e6
@@ -261,10 +257,8 @@ def plot_train_circle(
 
     Examples
     --------
-    >>> from mne_carla import hfs, viz
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
-    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+    >>> from mne_carla import viz
+    %(example_train_responses)s
     >>> figure = viz.plot_train_circle(responses)
     """
     strong, style = _connections(responses, quantile)
@@ -333,13 +327,9 @@ def plot_train_contacts(
 
     Examples
     --------
-    >>> from mne_carla import hfs, viz
-    >>> from mne_carla.simulation import simulate_trains
-    >>> raw, trains = simulate_trains(sfreq=1024)
-    >>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
-    >>> import pandas as pd
-    >>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
-    >>> contacts["x"] = 0.005 * contacts.index
+    >>> from mne_carla import viz
+    %(example_train_responses)s
+    %(example_train_contacts)s
     >>> figure = viz.plot_train_contacts(responses, contacts)
     """
     strong, style = _connections(responses, quantile)

@@ -15,8 +15,9 @@ from mne_carla.algorithms.bands import band_edges
 from mne_carla.algorithms.cleaning import notch
 from mne_carla.algorithms.pulses.triggers import EdgeFinder
 from mne_carla.quality._comparison import add_tests
-from mne_carla.quality._detection import allows_detection, is_doubtful
 from mne_carla.reference._carla import _disagrees
+from mne_carla.responses._pooling import is_doubtful
+from mne_carla.responses._site import can_detect, usual_window
 from mne_carla.simulation import simulate_trains
 from tests.helpers import make_raw
 
@@ -55,17 +56,17 @@ def test_carla_warns_of_a_group_that_is_half_as_large_again(inside, outside, gro
         (True, None, 6, False),
         (True, "consensus", 8, False),
         (False, None, 8, False),
-        (pd.NA, "carla", 8, False),
+        (None, "carla", 8, False),
     ],
 )
 def test_a_site_is_doubtful_if_unrepaired_and_most_respond(contaminated, method, count, expected):
-    rows = [SimpleNamespace(significant=k < count) for k in range(8)]
-    assert is_doubtful(SimpleNamespace(contaminated=contaminated, method=method), rows) == expected
+    site = {"contaminated": contaminated, "method": method}
+    assert is_doubtful(site, np.arange(8) < count) == expected
 
 
 def test_detection_needs_time_before_and_after_the_pulse():
     spans = [(-500, 300), (-200, 150), (-50, 300), (-500, 5)]
-    allowed = [bool(allows_detection(np.arange(*span) / 1000)) for span in spans]
+    allowed = [can_detect(np.arange(*span) / 1000, usual_window(span[1] / 1000)) for span in spans]
     assert allowed == [True, True, False, False]
 
 

@@ -14,7 +14,7 @@ import mne_carla as mc
 from mne_carla import viz
 from mne_carla.algorithms.cleaning.interpolation import interpolate_mains
 from mne_carla.algorithms.outliers import find_outliers
-from mne_carla.quality._assessment import tissue_p
+from mne_carla.quality._tissue import tissue_p
 from mne_carla.simulation import simulate_ccep
 from mne_carla.simulation._signals import spike
 from tests.helpers import make_epochs, mark_bad, view

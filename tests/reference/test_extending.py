@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_carla as mc
-from mne_carla.reference._account import account_of
+from mne_carla.reference._methods_text import methods_text
 from tests.data.plugin.mylab import CalmestHalf, TrimmedMean
 from tests.helpers import rows, view
 
@@ -134,10 +134,10 @@ def test_entry_points(monkeypatch):
 def test_methods_sentences():
     assert "at least 5 channels" in mc.CARLA(min_channels=np.int64(5)).describe()
     assert "at least 20% of the channels" in mc.CARLA(min_channels=0.2).describe()
-    assert "modified, as SmallCARLA" in account_of(SmallCARLA()).text
-    assert "re-referenced with Clipped" in account_of(Clipped()).text
+    assert "modified, as SmallCARLA" in methods_text(SmallCARLA()).text
+    assert "re-referenced with Clipped" in methods_text(Clipped()).text
     assert not [
-        n for n in mc.list_references() if "modified" in account_of(mc.make_reference(n)).text
+        n for n in mc.list_references() if "modified" in methods_text(mc.make_reference(n)).text
     ]
 
 

@@ -102,3 +102,48 @@ def test_format_3():
     again = mc.detect_responses(stored.read_epochs("A1-A2")).set_index("channel")
     assert list(again["clipped"]) == list(rows["clipped"])
     assert_allclose(again["n1_amplitude"], rows["n1_amplitude"], atol=1e-8)
+
+
+@pytest.mark.parametrize("by", ["lead", {f"{x}{k}": k % 2 for x in "ABC" for k in range(1, 11)}])
+def test_a_grouped_fit(epochs, tmp_path, by):
+    epochs.info["bads"] = [f"C{k}" for k in range(2, 11)] if by == "lead" else []
+    inner = mc.CARLA(n_boot=10, n_neighbors=0, fit_gain=True)
+    grouped = mc.Grouped(inner, by=by, verbose="error").fit(epochs)
+    grouped.save(tmp_path / "fit.npz")
+    back, expected = mc.read_reference(tmp_path / "fit.npz"), grouped.transform(epochs)
+    assert list(back.estimators_) == list(grouped.estimators_)
+    for found in (back.transform(epochs), back.fit_transform(epochs)):
+        assert_array_equal(view(found), view(expected))
+        assert found.info["bads"] == expected.info["bads"]
+    with pytest.raises(TypeError, match="no fit to save"):
+        mc.make_reference("shaft", verbose="error").fit(epochs).save(tmp_path / "other.npz")
+    assert not (tmp_path / "other.npz").exists()
+
+
+def test_format_3_of_a_fit():
+    grouped = mc.read_reference(STORED.with_name("format_3") / "grouped.npz")
+    matrix = grouped.get_matrix("A1-A2")
+    for lead, part in grouped.estimators_.items():
+        chosen = part.results_["A1-A2"].channels
+        assert {name[0] for name in chosen} == {lead}
+        expected = (matrix.columns == f"{lead}9") - matrix.columns.isin(chosen) / len(chosen)
+        assert_allclose(matrix.loc[f"{lead}9"], expected, atol=1e-9)
+    assert list(grouped.estimators_) == ["A", "B"]
+
+
+@pytest.mark.parametrize(
+    "sample", ["format_1_rerun/out", "format_2_no_epochs/derivatives"], ids=["1", "2"]
+)
+def test_a_rerun_on_a_released_format(sample, tmp_path):
+    out = Path(
+        shutil.copytree(STORED.parent / Path(sample).parent, tmp_path / "a"), Path(sample).name
+    )
+    old = mc.read_derivatives(out)
+    (stored,) = old.parameters.values()
+    options = {"method": stored["method"], "params": stored["params"], **stored["reader"]}
+    for status in ("done", "up to date"):
+        done = mc.run_batch(out.parent / "bids", out, report=False, **options)
+        assert set(done["status"]) == {status}
+    new = mc.read_derivatives(out)
+    assert (list(new.channels), len(new.detections)) == (list(old.channels), len(old.detections))
+    assert_allclose(new.read_evokeds()["A1-A2"].data, old.read_evokeds()["A1-A2"].data, atol=1e-10)

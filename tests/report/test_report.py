@@ -6,10 +6,7 @@ import mne
 import pytest
 
 import mne_carla as mc
-from mne_carla.quality._assessment import Inspection
-from mne_carla.reference.engine._prepared import prepare_site
 from mne_carla.report import add_carla, add_contamination, add_reference_comparison, make_report
-from mne_carla.report._site import _empty_grid, render_site
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
 from tests.report.browser import opened
@@ -139,15 +136,12 @@ def test_in_a_browser(whole, tmp_path):
 
 
 @pytest.mark.parametrize("method", [mc.CARLA(verbose="error"), mc.Bipolar()])
-def test_a_page_is_the_same_in_place_and_after_another_site(simulated, method):
-    def page(site, in_place):
-        prepared = prepare_site(reference, simulated[0][site])
-        found = Inspection().assess(reference, prepared, in_place=in_place)
-        assert (found.clean is prepared.epochs) == in_place
-        return render_site(found, reference), found.clean.get_data().tobytes()
+def test_a_page_is_the_same_after_another_site(simulated, method):
+    def page(site):
+        report = mne.Report()
+        add_carla(report, method, simulated[0][site], detect=False)
+        return re.findall(r'src="data:image[^"]*"', "".join(report.html))
 
-    reference = method.fit(simulated[0])
-    _empty_grid.cache_clear()
-    first = page("A1-A2", False)
-    assert page("B4-B5", True) != first
-    assert page("A1-A2", True) == first
+    first = page("A1-A2")
+    assert page("B4-B5") != first
+    assert page("A1-A2") == first

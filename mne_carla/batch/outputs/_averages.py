@@ -2,26 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import mne
 import numpy as np
 
 from mne_carla._files import atomic
-from mne_carla.batch._job import Target
-from mne_carla.batch._records import Record, mean_path
-from mne_carla.batch.outputs._fif import append_evokeds, is_whole
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import recorded_layout
 from mne_carla.core.usability import find_faults, marked_bad
 
-
-def write_mean(target: Target, site: str, epochs: mne.BaseEpochs) -> None:
-    """Keep a site's mean for `write_averages`, which then need not read its epochs."""
-    with atomic(mean_path(target, site)) as temporary:
-        _mean(epochs, site).save(temporary, verbose="error")
+_LARGEST = 2**31  # bytes
 
 
-def _mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
+def site_mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
+    """Average a site's good trials."""
     layout, data = recorded_layout(epochs.info), epochs.get_data(copy=False)
     faults = [
         find_faults([trial], marked_bad(epochs.ch_names, split_names(cell), layout))
@@ -36,27 +31,29 @@ def _mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
     return mne.EvokedArray(mean, epochs.info, epochs.tmin, site, len(data), verbose="error")
 
 
-def write_averages(target: Target, records: Sequence[Record], info: mne.Info) -> None:
-    """Write the means of finished sites to one file. ``info`` is the source's."""
-    description = "Each site's mean over its good trials, or NaN without any, for mne.read_evokeds."
-    target.write_sidecar(target.path("ave.fif"), {"Description": description}, info)
-    paths = _mean_files(target, records)
-    first = mne.read_evokeds(next(paths), 0, verbose="error")
-    first.info["bads"] = list(dict.fromkeys(name for record in records for name in record.bads))
-    with atomic(target.path("ave.fif"), target.work) as temporary:
-        first.save(temporary, verbose="error")
-        append_evokeds(temporary, paths)
+class _MeansOnDisk(list[Any]):
+    """Paths that MNE takes for Evokeds, since those of 100 sites would need 1.5 GB at once."""
+
+    def __init__(self, paths: Sequence[Path], bads: list[str]) -> None:
+        super().__init__(paths)
+        self.bads = bads
+        self.first = self.read(paths[0])
+
+    def read(self, path: Path) -> mne.Evoked:
+        evoked = mne.read_evokeds(path, 0, verbose="error")
+        evoked.info["bads"] = self.bads
+        return evoked
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.read(super().__getitem__(index)) if index else self.first
+
+    def __iter__(self) -> Iterator[mne.Evoked]:
+        return map(self.__getitem__, range(len(self)))
 
 
-def _mean_files(target: Target, records: Sequence[Record]) -> Iterator[Path]:
-    """Yield each site's file. One that was gathered before is made again, for as long as needed."""
-    for record in records:
-        site = str(record.site)
-        if is_whole(path := mean_path(target, site)):
-            yield path
-        elif record.step == 1:
-            write_mean(target, site, mne.read_epochs(target.epochs_path(site), verbose="error"))
-            yield path
-            path.unlink()
-        else:
-            raise ValueError(f"The mean of {site} is gone from {path.parent}. Run that site again.")
+def write_averages(path: Path, means: Sequence[Path], bads: list[str], scratch: Path) -> None:
+    """Write the sites' means to one file, which has one list of bad channels."""
+    if sum(mean.stat().st_size for mean in means) > _LARGEST:
+        raise OSError(f"{path.name} would exceed the 2 GB of a FIF file. Cut shorter epochs.")
+    with atomic(path, scratch) as temporary:
+        mne.write_evokeds(temporary, _MeansOnDisk(means, bads), verbose="error")

@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._files import atomic, write_json
-from mne_carla.batch._job import Target
+from mne_carla.batch._job import RunJob
 from mne_carla.batch._source import Source
-from mne_carla.batch._tables import write_tsv
-from mne_carla.batch.outputs._names import CONTINUOUS
 from mne_carla.batch.outputs._positions import write_positions
 from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io._clipping import recorded_clipping
 from mne_carla.io._periods import FROM_EVENTS
 from mne_carla.io._screening import BLOCK
+from mne_carla.io._tables import write_tsv
 from mne_carla.io.formats._brainvision import write_brainvision
 from mne_carla.io.formats._signal import BREAKS
 from mne_carla.reference._registry import fitted_on
@@ -26,7 +25,7 @@ _BIDS_TYPES = {"stim": "TRIG"}
 _LOWEST_LOWPASS = 20.0  # Hz
 
 
-def write_continuous(target: Target, source: Source, reference: Any) -> None:
+def write_continuous(task: RunJob, source: Source, reference: Any) -> None:
     """Write the signal and its sidecars. The header comes last, and marks it as done."""
     raw, sfreq = source.raw, source.raw.info["sfreq"]
     plan = make_plan(fitted_on(reference, source.epochs), raw)
@@ -38,17 +37,17 @@ def write_continuous(target: Target, source: Source, reference: Any) -> None:
         sample: ",".join(dict.fromkeys(out for n in names for out in plan.reached_by(n, sample)))
         for sample, names in zip(samples, recorded_clipping(source.epochs, raw))
     }
-    _write_sidecars(target, source, described.info, plan.switches() / sfreq, clipped)
-    with atomic(target.path("ieeg.vhdr", CONTINUOUS), target.work) as header:
+    _write_sidecars(task, source, described.info, plan.switches() / sfreq, clipped)
+    with atomic(task.outputs.path("signal"), task.outputs.work) as header:
         chunks = (chunk.signals[keep] for chunk in plan.chunks(raw, copy=False))
         write_brainvision(header, described.info, chunks)
 
 
 def _write_sidecars(
-    target: Target, source: Source, info: mne.Info, switches: Any, clipped: dict[int, str]
+    task: RunJob, source: Source, info: mne.Info, switches: Any, clipped: dict[int, str]
 ) -> None:
     raw, pulses = source.raw, source.pulses.dropna(subset="time")
-    highpass, lowpass = _cutoffs(target, info)
+    highpass, lowpass = _cutoffs(task, info)
     channels = {
         "name": info.ch_names,
         "type": [_BIDS_TYPES.get(kind, kind.upper()) for kind in info.get_channel_types()],
@@ -57,7 +56,7 @@ def _write_sidecars(
         "high_cutoff": lowpass,
         "status": ["bad" if channel in info["bads"] else "good" for channel in info.ch_names],
     }
-    write_tsv(target.path("channels.tsv", CONTINUOUS), pd.DataFrame(channels), target.work)
+    write_tsv(task.outputs.path("channels"), pd.DataFrame(channels), task.outputs.work)
 
     stimulations = {
         "onset": pulses["time"],
@@ -84,7 +83,7 @@ def _write_sidecars(
     ]
     rows = pd.DataFrame(pd.DataFrame(stimulations).to_dict("records") + marks)
     rows = rows.reindex(columns=[*stimulations, "electrodes_involved_onset"])
-    write_tsv(target.path("events.tsv", CONTINUOUS), rows.sort_values("onset"), target.work)
+    write_tsv(task.outputs.path("events"), rows.sort_values("onset"), task.outputs.work)
     columns = {
         "trial_type": {
             "Description": "A pulse, a switch of reference, a gap, or as in the source."
@@ -97,31 +96,31 @@ def _write_sidecars(
         "status_description": {"Description": "Why the pulse was left out."},
         CLIPPED_COLUMN: {"Description": "The channels that hold an amplifier at its limit."},
     }
-    write_json(target.path("events.json", CONTINUOUS), columns, target.work)
+    write_json(task.outputs.sidecar("events"), columns, task.outputs.work)
 
-    stated = target.run.sidecar("ieeg", as_written=True)
+    stated = task.run.sidecar("ieeg", as_written=True)
     sidecar = {
         "Description": (
             "The recording, with each sample on the reference of the nearest pulse's site."
         ),
-        "TaskName": target.run.entities.get("task", "n/a"),
-        "iEEGReference": f"mne-carla: {target.job.method}",
+        "TaskName": task.run.entities.get("task", "n/a"),
+        "iEEGReference": f"mne-carla: {task.job.method}",
         "SamplingFrequency": info["sfreq"],
         "PowerLineFrequency": info["line_freq"] or "n/a",
-        "SoftwareFilters": _software_filters(target, stated.get("SoftwareFilters")),
+        "SoftwareFilters": _software_filters(task, stated.get("SoftwareFilters")),
         "HardwareFilters": stated.get("HardwareFilters", "n/a"),
         "RecordingDuration": (raw.n_times - 1) / info["sfreq"],
         "RecordingType": "continuous",
         "ElectricalStimulation": True,
     }
-    target.write_sidecar(target.path("ieeg.vhdr", CONTINUOUS), sidecar)
-    write_positions(target, raw.ch_names)
+    task.write_sidecar(task.outputs.path("signal"), sidecar)
+    write_positions(task, raw.ch_names)
 
 
-def _cutoffs(target: Target, info: mne.Info) -> tuple[float, float]:
+def _cutoffs(task: RunJob, info: mne.Info) -> tuple[float, float]:
     """Give the high-pass and low-pass of the signal file, or of the contacts in its sidecar."""
     stated = [np.nan, np.nan]
-    if (table := target.run.table("channels")) is not None:
+    if (table := task.run.table("channels")) is not None:
         contacts = table.select(table.text("type").str.lower().isin(INTRACRANIAL).to_numpy())
         for name in ("low_cutoff", "high_cutoff"):
             # Many datasets swap the two columns, so the value tells which filter is meant.
@@ -132,8 +131,8 @@ def _cutoffs(target: Target, info: mne.Info) -> tuple[float, float]:
     return np.fmax(info["highpass"] or np.nan, stated[0]), np.fmin(lowpass, stated[1])
 
 
-def _software_filters(target: Target, stated: Any) -> Any:
+def _software_filters(task: RunJob, stated: Any) -> Any:
     filters = dict(stated) if isinstance(stated, dict) else {}
-    if cutoff := target.job.options.highpass:
+    if cutoff := task.job.options.highpass:
         filters["Butterworth high-pass"] = {"Cutoff (Hz)": cutoff, "Order": 2, "Direction": "both"}
     return filters or "n/a"

@@ -1,31 +1,20 @@
 """The source dataset's runs, and the top level of the output."""
 
 import contextlib
-import json
 from collections.abc import Sequence
+from functools import cache
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from mne_carla._files import check_version, write_json, write_text
 from mne_carla._logging import listing
 from mne_carla._version import __version__
-from mne_carla.batch._job import FORMAT_VERSION
+from mne_carla.batch.outputs._names import not_in_bids
+from mne_carla.batch.outputs._older_formats import FORMAT_VERSION, raise_version
 from mne_carla.io._text import read_json, read_text
 from mne_carla.io.bids._run import Run, list_runs, same_label
 
-# BIDS has no names yet for these kinds of file.
-_IGNORED = [
-    "*_epo.*",
-    "*_epo-*.fif",
-    "*_ave.*",
-    "*_sites.*",
-    "*_sitechannels.*",
-    "*_reference.*",
-    "*_responses.*",
-    "*_detections.*",
-    "group_*",
-    "*.html",
-]
 _README = """\
 Re-referenced intracranial EEG, made by mne-carla.
 
@@ -44,7 +33,7 @@ def as_labels(labels: Any, key: str) -> list[str] | None:
     return [str(label).removeprefix(f"{key}-") for label in given]
 
 
-def select_runs(bids_dir: Path, filters: dict[str, Sequence[str] | None]) -> list[Run]:
+def select_runs(bids_dir: Path, filters: dict[str, list[str] | None]) -> list[Run]:
     """List the runs with the wanted labels, each of which must match one."""
     if not bids_dir.is_dir():
         raise FileNotFoundError(f"The BIDS folder {bids_dir} does not exist.")
@@ -98,7 +87,7 @@ def check_output(bids_dir: Path, output_dir: Path) -> None:
             raise ValueError(f"{error} Choose an empty or new folder.") from None
 
 
-def write_description(bids_dir: Path, output_dir: Path) -> None:
+def write_description(bids_dir: Path, output_dir: Path, tables: Sequence[str]) -> None:
     """Write the top-level files that are missing; a user may have added to the others."""
     source: dict[str, Any] = {}
     with contextlib.suppress(OSError, ValueError):
@@ -118,19 +107,25 @@ def write_description(bids_dir: Path, output_dir: Path) -> None:
     if not path.exists():
         write_json(path, description)
     else:
-        _raise_version(path)
-    for name, text in {".bidsignore": "\n".join(_IGNORED) + "\n", "README": _README}.items():
-        if not (output_dir / name).exists():
-            write_text(output_dir / name, text)
-    ignored = read_text(output_dir / ".bidsignore").splitlines()
-    if missing := [pattern for pattern in _IGNORED if pattern not in ignored]:
-        write_text(output_dir / ".bidsignore", "\n".join(ignored + missing) + "\n")
+        raise_version(path)
+    if not (output_dir / "README").exists():
+        write_text(output_dir / "README", _README)
+    path = output_dir / ".bidsignore"
+    ignored = read_text(path).splitlines() if path.exists() else []
+    if missing := [pattern for pattern in not_in_bids(tables) if pattern not in ignored]:
+        write_text(path, "\n".join(ignored + missing) + "\n")
 
 
-def _raise_version(path: Path) -> None:
-    """Mark an older release's folder as of this format, so that the old release keeps out."""
-    description = json.loads(read_text(path))
-    for made in description.get("GeneratedBy", []):
-        if made.get("Name") == "mne-carla" and made.get("FormatVersion") != FORMAT_VERSION:
-            made.update(Version=__version__, FormatVersion=FORMAT_VERSION)
-            write_json(path, description)
+def provenance(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Say how outputs were made."""
+    return {
+        "FormatVersion": FORMAT_VERSION,
+        "Parameters": parameters,
+        "Seed": parameters["params"].get("random_state"),
+        "Versions": {"mne-carla": __version__} | _versions(),
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {name: version(name) for name in ("mne", "mne-bids", "numpy", "scipy", "scikit-learn")}

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import signal
 
 from mne_carla._checks import check_number
+from mne_carla._logging import listing
 from mne_carla._typing import Array
 from mne_carla.io._recording import with_band
 
@@ -25,7 +26,7 @@ class Storage:
 
     def __post_init__(self) -> None:
         if self.rate is not None:
-            check_number("epochs_rate (in Hz)", self.rate, _LOWEST, closed=True)
+            check_number("epochs_rate", self.rate, _LOWEST, closed=True, unit="Hz")
             if not self.epochs:
                 raise ValueError("--no-epochs takes no --epochs-rate.")
 
@@ -87,3 +88,12 @@ def matches(epochs: mne.BaseEpochs, stored: dict[str, Any]) -> bool:
         return False
     limit: Array = _TOLERANCE * np.maximum(sizes, np.median(sizes))
     return all((np.abs(np.subtract(found[key], stored[key])) <= limit).all() for key in found)
+
+
+def require_storable(ch_names: list[str]) -> None:
+    """Require names that a FIF file can hold."""
+    if odd := [name for name in ch_names if not name.isascii()]:
+        raise ValueError(
+            f"MNE's files cannot hold the channel names {listing(odd)}, which are not plain ASCII. "
+            "Rename them in channels.tsv and in the signal file; a .vhdr opens in a text editor."
+        )

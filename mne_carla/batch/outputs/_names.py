@@ -1,23 +1,29 @@
-"""The names of a run's outputs. A BIDS entity appears once in each."""
+"""The names of all outputs. A BIDS entity appears once in each."""
 
-import hashlib
-import json
 import re
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Self
 
-from mne_carla._files import plain
+from mne_carla._files import digest
+from mne_carla.batch.outputs._older_formats import old_stem
 from mne_carla.io.bids._run import entities_of
 
-CONTINUOUS = "reref"
-_PLAIN = "ave|reference|sites|sitechannels|detections|responses|report"
-_EXTENSIONS = "fif|json|tsv|npz|html|vhdr|vmrk|eeg"
+# Each output's own ``desc`` label, suffix and extension. A table is ``*_<its name>.tsv``, and each
+# file's sidecar has its name with ``.json``.
+OUTPUTS = {
+    "epochs": ("site", "epo", ".fif"),
+    "averages": (None, "ave", ".fif"),
+    "fit": (None, "reference", ".npz"),
+    "report": (None, "report", ".html"),
+    "signal": ("reref", "ieeg", ".vhdr"),
+    "channels": ("reref", "channels", ".tsv"),
+    "events": ("reref", "events", ".tsv"),
+}
+CONTINUOUS = ("signal", "channels", "events")
+_EXTENSIONS = r"(-\d+)?\.(fif|json|tsv|npz|html|vhdr|vmrk|eeg)"  # a large FIF file has parts
 _DESCRIPTION = re.compile(r"_desc-([^_]+)")
-
-
-def digest(content: Any) -> str:
-    """Hash anything that JSON holds."""
-    return hashlib.sha256(json.dumps(plain(content), sort_keys=True).encode()).hexdigest()
 
 
 def site_label(site: str) -> str:
@@ -25,41 +31,68 @@ def site_label(site: str) -> str:
     return f"{re.sub('[^A-Za-z0-9]', '', site)[:40]}x{digest(site)[:8]}"
 
 
-def spellings(stem: str, ending: str, label: str | None = None) -> list[str]:
-    """Name an output as it is written now, and then as format 1 did, if that differs.
-
-    The output's ``label`` goes before any ``desc`` label that the source has.
-    """
-    if label is None:
-        return [f"{stem}_{ending}"]
-    own = "".join(_DESCRIPTION.findall(stem))
-    names = f"{_DESCRIPTION.sub('', stem)}_desc-{label}{own}", f"{stem}_desc-{label}"
-    return [f"{name}_{ending}" for name in dict.fromkeys(names)]
+def group_path(root: Path, name: str) -> Path:
+    """Name a table of the group level, or its report."""
+    _, suffix, extension = _parts(name)
+    return root / f"group_{suffix}{extension}"
 
 
-def output_pattern(stem: str, site: str | None = None) -> re.Pattern[str]:
-    """Match the outputs of a run, or of one site: not a user's files, nor another run's."""
-    label = "[A-Za-z0-9]*x[0-9a-f]{8}" if site is None else site_label(site)
-    kinds = {label: r"epo(-\d+)?"} | (
-        {CONTINUOUS: "(ieeg|channels|events)"} if site is None else {}
-    )
-    names = [
-        re.escape(name).replace("\0", label) + ending
-        for label, ending in kinds.items()
-        for name in spellings(stem, "", "\0")
-    ]
-    names += [f"{re.escape(stem)}_({_PLAIN})"] if site is None else []
-    return re.compile(rf"({'|'.join(names)})\.({_EXTENSIONS})")
+def not_in_bids(tables: Iterable[str]) -> list[str]:
+    """Give the patterns of the outputs that BIDS has no names for yet."""
+    suffixes = [_parts(name)[1] for name in ("epochs", "averages", "fit", *tables)]
+    return [*(f"*_{suffix}.*" for suffix in suffixes), "*_epo-*.fif", "group_*", "*.html"]
 
 
-def run_folder(root: Path, recording: str) -> Path:
-    """Give the folder of a run's outputs."""
-    labels = entities_of(recording)
-    return root.joinpath(
-        *(f"{key}-{labels[key]}" for key in ("sub", "ses") if key in labels), "ieeg"
-    )
+def find_tables(root: Path, name: str) -> dict[str, Path]:
+    """Find one of the tables of every run, by the runs' names."""
+    paths = sorted(root.glob(f"sub-*/**/sub-*_{name}.tsv"))
+    return {path.name.removesuffix(f"_{name}.tsv"): path for path in paths}
 
 
-def work_folder(root: Path, recording: str) -> Path:
-    """Give a run's hidden folder. No name in it is BIDS-like, which mne-bids would parse."""
-    return root / ".work" / digest(recording)[:16]
+def _parts(name: str) -> tuple[str | None, str, str]:
+    return OUTPUTS.get(name, (None, name, ".tsv"))
+
+
+@dataclass(frozen=True)
+class RunOutputs:
+    """Where the outputs of one run lie. Each is asked for by a key of `OUTPUTS`, or as a table."""
+
+    root: Path
+    recording: str
+    folder: Path
+
+    @classmethod
+    def of(cls, root: Path, recording: str) -> Self:
+        """Locate them by the run's name."""
+        labels = entities_of(recording)
+        folders = [f"{key}-{labels[key]}" for key in ("sub", "ses") if key in labels]
+        return cls(root, recording, root.joinpath(*folders, "ieeg"))
+
+    @property
+    def work(self) -> Path:
+        """The run's hidden folder. No name in it is BIDS-like, which mne-bids would parse."""
+        return self.root / ".work" / digest(self.recording)[:16]
+
+    def path(self, name: str, site: str | None = None) -> Path:
+        """Name an output, as it is written now."""
+        return self.folder / (self._stems(name, site and site_label(site))[0] + _parts(name)[2])
+
+    def sidecar(self, name: str, site: str | None = None) -> Path:
+        """Name an output's sidecar."""
+        return self.path(name, site).with_suffix(".json")
+
+    def files(self, *names: str, site: str | None = None) -> list[Path]:
+        """List all that exists of some outputs: not a user's files, nor another run's."""
+        label = "[A-Za-z0-9]*x[0-9a-f]{8}" if site is None else site_label(site)
+        stems = [re.escape(stem) for name in names for stem in self._stems(name, "\0")]
+        own = re.compile(f"({'|'.join(stems)}){_EXTENSIONS}".replace("\0", label))
+        return sorted(path for path in self.folder.glob("sub-*") if own.fullmatch(path.name))
+
+    def _stems(self, name: str, site: str | None) -> list[str]:
+        """Spell an output as it is written now, and as an older format may have."""
+        label, suffix, _ = _parts(name)
+        if label is None:
+            return [f"{self.recording}_{suffix}"]
+        label, own = site if label == "site" else label, _DESCRIPTION.findall(self.recording)
+        present = f"{_DESCRIPTION.sub('', self.recording)}_desc-{label}{''.join(own)}"
+        return [f"{stem}_{suffix}" for stem in (present, old_stem(self.recording, label))]

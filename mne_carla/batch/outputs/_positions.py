@@ -9,24 +9,23 @@ import pandas as pd
 from mne_bids.config import BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS
 
 from mne_carla._files import write_json
-from mne_carla.batch._job import Target
-from mne_carla.batch._tables import write_tsv
+from mne_carla.batch._job import RunJob
+from mne_carla.batch.outputs._older_formats import remove_old_positions
 from mne_carla.core.sites import INTRACRANIAL
+from mne_carla.io._tables import write_tsv
 from mne_carla.io._text import read_table, read_text
 from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.bids._electrodes import coordsystem_of, electrode_tables, likely_unit
 from mne_carla.io.bids._run import entities_of, list_runs
 
 _REQUIRED = ["name", "x", "y", "z", "size"]
-_OF_FORMAT_1 = "That of the source dataset:"
 
 
-def write_positions(target: Target, ch_names: list[str]) -> None:
+def write_positions(task: RunJob, ch_names: list[str]) -> None:
     """Carry over the source's whole tables, in every space. Each run writes the same ones."""
-    run = target.run
+    run = task.run
     session = {key: value for key, value in run.entities.items() if key in ("sub", "ses")}
-    for path in _paths(target, session) if _is_of_format_1(_paths(target, session)[1]) else ():
-        path.unlink(missing_ok=True)
+    remove_old_positions(*_paths(task, session))
     tables = electrode_tables(run)
     for source in tables.values():
         table = read_table(source)
@@ -38,33 +37,31 @@ def write_positions(target: Target, ch_names: list[str]) -> None:
             frame = json.loads(read_text(sidecar))
             frame.pop("IntendedFor", None)  # an image that the derivative does not have
         labels = session | entities_of(source.name)
-        path = _write(target, labels, pd.DataFrame(first).join(cells), frame)
+        path = _write(task, labels, pd.DataFrame(first).join(cells), frame)
         columns = source.with_suffix(".json")
         about = json.loads(read_text(columns)) if columns.exists() else {}
         if labels.get("space") not in (None, *BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS):
             about.setdefault("SpatialReference", "orig")  # which BIDS requires of a derivative
         if about:
-            write_json(path.with_suffix(".json"), about, target.work)
+            write_json(path.with_suffix(".json"), about, task.outputs.work)
     if not tables:
-        names = pd.DataFrame({"name": _session_contacts(target) or ch_names})
-        _write(target, session, names.reindex(columns=_REQUIRED), _unknown_frame("n/a"))
+        names = pd.DataFrame({"name": _session_contacts(task) or ch_names})
+        _write(task, session, names.reindex(columns=_REQUIRED), _unknown_frame("n/a"))
 
 
-def _paths(target: Target, labels: dict[str, str]) -> tuple[Path, Path]:
+def _paths(task: RunJob, labels: dict[str, str]) -> tuple[Path, Path]:
     prefix = "_".join(f"{key}-{value}" for key, value in labels.items())
-    return target.folder / f"{prefix}_electrodes.tsv", target.folder / f"{prefix}_coordsystem.json"
+    return (
+        task.outputs.folder / f"{prefix}_electrodes.tsv",
+        task.outputs.folder / f"{prefix}_coordsystem.json",
+    )
 
 
-def _write(target: Target, labels: dict[str, str], table: pd.DataFrame, frame: Any) -> Path:
-    electrodes, coordsystem = _paths(target, labels)
-    write_json(coordsystem, frame, target.work)
-    write_tsv(electrodes, table, target.work)
+def _write(task: RunJob, labels: dict[str, str], table: pd.DataFrame, frame: Any) -> Path:
+    electrodes, coordsystem = _paths(task, labels)
+    write_json(coordsystem, frame, task.outputs.work)
+    write_tsv(electrodes, table, task.outputs.work)
     return electrodes
-
-
-def _is_of_format_1(coordsystem: Path) -> bool:
-    """Tell the table that format 1 wrote, which held one run's channels and no frame."""
-    return coordsystem.exists() and _OF_FORMAT_1 in read_text(coordsystem)
 
 
 def _unknown_frame(unit: str) -> dict[str, str]:
@@ -75,12 +72,12 @@ def _unknown_frame(unit: str) -> dict[str, str]:
     }
 
 
-def _session_contacts(target: Target) -> list[str]:
+def _session_contacts(task: RunJob) -> list[str]:
     """List the contacts that any run of the session has."""
     names: list[str] = []
-    for run in list_runs(target.job.bids_dir, target.run.entities["sub"]):
+    for run in list_runs(task.job.bids_dir, task.run.entities["sub"]):
         try:
-            channels = read_channels(run) if run.folder == target.run.folder else None
+            channels = read_channels(run) if run.folder == task.run.folder else None
         except (OSError, ValueError):  # that run's own failure says so
             continue
         if channels is not None:

@@ -101,15 +101,22 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
 
     Examples
     --------
-    >>> from tempfile import mkdtemp
     >>> from mne_carla import read_contacts
-    >>> from mne_carla.simulation import simulate_ccep, write_bids
-    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    %(example_bids)s
     >>> read_contacts(path).loc[11, ["name", "lead", "type"]].tolist()
     ['B2', 'B', 'seeg']
     """
     run = Run.of(path, space)
     return describe_channels(run, read_channels(run))
+
+
+def contacts_for(run: Run, space: str | None, ch_names: list[str]) -> pd.DataFrame | None:
+    """Read a run's contacts, if its sidecars describe these channels."""
+    try:
+        contacts = read_contacts(run, space=space)
+    except FileNotFoundError:
+        return None
+    return contacts if any(map(Names(contacts["name"]).find, ch_names)) else None
 
 
 def read_channels(run: Run) -> pd.DataFrame | None:

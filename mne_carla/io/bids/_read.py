@@ -133,10 +133,8 @@ def read_ccep_raw(
 
     Examples
     --------
-    >>> from tempfile import mkdtemp
     >>> from mne_carla import read_ccep_raw
-    >>> from mne_carla.simulation import simulate_ccep, write_bids
-    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    %(example_bids)s
     >>> print(read_ccep_raw(path).annotations.description[0])
     A1-A2
     """

@@ -10,6 +10,7 @@ from mne_bids import BIDSPath, get_entities_from_fname
 from mne_bids.config import ALLOWED_PATH_ENTITIES_SHORT
 
 from mne_carla._logging import listing
+from mne_carla._parameters import advice
 from mne_carla._typing import FilePath
 from mne_carla.io._text import Table, read_json, read_table, read_text
 
@@ -120,7 +121,7 @@ class Run:
                 return files[extension]
         raise FileNotFoundError(
             f"The signal file {self.folder / self.stem}_ieeg.* is missing. Download it, for "
-            "example with fetch_dataset or `datalad get`."
+            f"example with {advice('fetch_dataset or ', '')}`datalad get`."
         )
 
 

@@ -11,8 +11,8 @@ from mne.io.constants import FIFF
 
 from mne_carla._files import write_json
 from mne_carla._logging import progress
-from mne_carla.batch import _tables
-from mne_carla.batch._tables import Column
+from mne_carla.core.columns import Column
+from mne_carla.io import _tables
 from mne_carla.io.formats._brainvision import write_brainvision
 from mne_carla.io.formats._signal import BREAKS
 

@@ -13,6 +13,7 @@ from mne.utils import logger
 from mne_carla._checks import suggestion, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, warn
+from mne_carla._parameters import ParameterError, advice, spelled
 from mne_carla._typing import Array, Verbose
 from mne_carla.algorithms.pulses.series import FASTEST_PULSES, Stimulus, find_stimuli
 from mne_carla.algorithms.pulses.timing import polarities
@@ -110,9 +111,10 @@ def find_stim_events(
     if not isinstance(raw, mne.io.BaseRaw):
         raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")
     if trigger not in (None, "auto", "notes", *raw.ch_names):
-        raise ValueError(
-            f'trigger must be "auto", "notes", None or a channel, and there is no {trigger!r}.'
-            + suggestion(str(trigger), raw.ch_names)
+        raise ParameterError.of(
+            "trigger",
+            f'must be "auto", "notes", None or a channel, and there is no {trigger!r}.'
+            + suggestion(str(trigger), raw.ch_names),
         )
     with log_level(verbose):
         return tabulate(raw, trigger)
@@ -167,7 +169,7 @@ def _contacts(raw: mne.io.BaseRaw) -> list[str]:
     if not names:
         raise ValueError(
             f"None of the channels ({listing(raw.ch_names)}) is a good intracranial contact. Set "
-            "their types with set_channel_types, or with types= in read_clinical_raw."
+            f"their types with {advice('set_channel_types', '--type, as in A=seeg')}."
         )
     return names
 
@@ -298,5 +300,6 @@ def _report(
         texts = dict.fromkeys(repr(str(mark.text)) for mark in idle)
         warn(
             f"No pulse was found for the notes {listing(texts, 4)}. If a channel marks the pulses, "
-            'name it as the trigger. If each note is one pulse, use the trigger "notes".'
+            f"name it as {spelled('trigger')}. If each note is one pulse, pass "
+            f"{spelled('trigger', 'notes')}."
         )

@@ -13,6 +13,7 @@ from mne.utils import logger
 from mne_carla._checks import suggestion, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, warn
+from mne_carla._parameters import advice
 from mne_carla._typing import FilePath, Verbose
 from mne_carla.core.contacts import Layout
 from mne_carla.core.labels import TYPES, classify, plain_names
@@ -77,10 +78,8 @@ def read_clinical_raw(
 
     Examples
     --------
-    >>> from tempfile import mkdtemp
     >>> from mne_carla import read_clinical_raw
-    >>> from mne_carla.simulation import simulate_ccep, write_bids
-    >>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+    %(example_bids)s
     >>> raw = read_clinical_raw(path.fpath, types={"C": "ecog"}, verbose=False)
     >>> raw.get_channel_types(["B1", "C1"])
     ['seeg', 'ecog']
@@ -154,8 +153,9 @@ def _describe(signal: Signal, types: Mapping[str, str], path: Path) -> pd.DataFr
     if not any(kind in INTRACRANIAL for _, kind in decided):
         raise ValueError(
             f"{path} has no channel that is named like a contact, as A1 is. It has {summary}. Name "
-            f"the contacts or their leads with types={{{names[0]!r}: 'seeg'}}, or "
-            f"--type {names[0]}=seeg."
+            "the contacts or their leads with "
+            + advice(f"types={{{names[0]!r}: 'seeg'}}, or ", "")
+            + f"--type {names[0]}=seeg."
         )
     logger.info(f"The channels of {path.name}:\n  " + summary.replace("; ", "\n  "))
     if is_bipolar([name for name, (_, kind) in zip(names, decided) if kind in INTRACRANIAL]):

@@ -9,6 +9,7 @@ import numpy as np
 from mne.utils import logger
 
 from mne_carla._logging import progress, quiet, warn
+from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.algorithms.pulses.series import Stimulus, gather_trains
 from mne_carla.algorithms.pulses.transients import MARGIN, Scanner, Transient
@@ -75,8 +76,8 @@ def choose_trigger(
     if best is not None and not len(artefacts):
         warn(
             f"The contacts show no stimulus artefact, so the {len(found.onsets[best])} onsets on "
-            f"{best} are taken as pulses unchecked. Pass trigger={best!r} to confirm that, or "
-            "trigger=None if they mark something else."
+            f"{best} are taken as pulses unchecked. Pass {spelled('trigger', best)} to confirm "
+            f"that, or {spelled('trigger', None)} if they mark something else."
         )
     return best
 

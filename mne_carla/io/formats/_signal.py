@@ -9,6 +9,7 @@ import numpy as np
 from mne.utils import logger
 
 from mne_carla._logging import collect_warnings, quiet, warn
+from mne_carla._parameters import advice
 from mne_carla._typing import Array
 
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9}
@@ -33,10 +34,8 @@ def volts_per(unit: str) -> float | None:
 
 def truncated(path: Path, expected: str, *, partly: bool = False) -> ValueError:
     """Make the error for a file that is shorter than it says, and can ``partly`` be read."""
-    remedy = (
-        " To read what there is of a clinical export, pass allow_truncated=True to "
-        "read_clinical_raw, or --allow-truncated to the command."
-    )
+    leave = advice("allow_truncated=True to read_clinical_raw, or ", "") + "--allow-truncated"
+    remedy = f" To read what there is of a clinical export, pass {leave}."
     return ValueError(
         f"{path} is truncated: it has {path.stat().st_size} bytes, not {expected}. Download or "
         f"export it again.{remedy * partly}"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing, warn
+from mne_carla._parameters import advice, spelled
 from mne_carla._typing import Array, Window
 from mne_carla.core.contacts import Layout
 from mne_carla.core.labels import auxiliary_kind
@@ -112,8 +113,8 @@ def survey(
     if others := [name for name in names if name not in bads and auxiliary_kind(name)]:
         warn(
             f"By their names, {listing(others)} are not in the brain, but they are among the "
-            "channels to re-reference and may enter the reference. Give them another type, mark "
-            "them bad, or read the file with read_clinical_raw."
+            "channels to re-reference and may enter the reference. Give them another type or mark "
+            f"them bad{advice(', or read the file with read_clinical_raw', ' in channels.tsv')}."
         )
     if isinstance(inst, mne.BaseEpochs):
         sites = split_sites(inst, layout, by)
@@ -169,8 +170,8 @@ class Context:
             raise TooFewChannelsError(
                 f"{self.reference} has {count} usable channels{where} and needs {minimum}. The "
                 "others are bad, flat, not finite, stimulated or within n_neighbors of a "
-                "stimulated contact. Choose other channels, lower n_neighbors, or drop those "
-                "trials."
+                f"stimulated contact. Choose other channels, lower {spelled('n_neighbors')}, or "
+                "drop those trials."
             )
 
     def warn_unreferenced(self, left: Array | bool = True) -> None:

@@ -16,6 +16,7 @@ import mef3io
 import numpy as np
 
 from mne_carla._logging import listing, warn
+from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import natural_key
 from mne_carla.io.formats._signal import Signal
@@ -131,7 +132,7 @@ class MefSignal(Signal):
         except mef3io.PasswordError:
             raise ValueError(
                 f"{self.path} is encrypted, and the password is "
-                f"{'wrong' if self._password else 'missing'}. Pass it as password."
+                f"{'wrong' if self._password else 'missing'}. Pass it as {spelled('password')}."
             ) from None
         except (mef3io.MefError, IndexError, OverflowError) as error:
             raise ValueError(f"{self.path} is damaged ({error}). Download it again.") from None

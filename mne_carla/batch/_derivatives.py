@@ -1,0 +1,272 @@
+"""Read the output of a batch run."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import mne
+import pandas as pd
+
+from mne_carla._docs import fill_doc
+from mne_carla._logging import listing
+from mne_carla._typing import FilePath
+from mne_carla.batch._rebuilding import rebuild_site
+from mne_carla.batch.outputs._dataset import as_labels, read_description
+from mne_carla.batch.outputs._names import OUTPUTS, RunOutputs, find_tables
+from mne_carla.batch.outputs._older_formats import read_sidecar
+from mne_carla.core.columns import RUN, Column, Columns
+from mne_carla.io._tables import make_table, read_tsv
+from mne_carla.io._text import read_json
+from mne_carla.io.bids._read import read_ccep_raw
+from mne_carla.io.bids._run import entities_of
+from mne_carla.measures import MEASURES
+from mne_carla.measures._results import columns_of
+from mne_carla.reference._storage import read_reference
+
+
+@fill_doc
+@dataclass(frozen=True, eq=False)
+class Derivatives:
+    """The output of a batch run. Its tables are loaded; its signals are read on request.
+
+    A ``recording`` is a run's name without suffix, such as ``"sub-01_task-ccep_run-01"``. It can
+    be left out where only one fits.
+
+    Attributes
+    ----------
+    root : Path
+        The folder.
+    sites : DataFrame
+        A row for each ``participant``, ``recording`` and ``site``. It has the site's ``tissue``;
+        ``n_trials``, ``n_candidates`` and ``n_reference``; ``line_freq``; the R² under several
+        references (``r2_*``); ``contaminated`` with its evidence (``contamination_*``); the
+        ``method`` that ``"auto"`` used and the ``method_reason``; ``warnings``, ``error``, and the
+        ``file`` of its epochs.
+    channels : DataFrame
+        A row for each site and ``channel``: its ``rank`` and ``score``, whether it was ``used`` in
+        the reference, and why it was ``excluded``. ``--crp`` adds the columns of `compute_crp`.
+    responses : DataFrame
+        All runs' tables of `mne_carla.hfs.compute_responses`; empty without ``--trains``.
+    parameters : dict
+        The parameters of each recording.
+    detections : DataFrame
+        All runs' tables of `detect_responses`; empty without ``--detect``.
+
+    See Also
+    --------
+    read_derivatives : Makes this object.
+
+    Examples
+    --------
+    >>> from mne_carla import read_derivatives
+    %(example_batch)s
+    >>> results = read_derivatives(out)
+    >>> len(results.read_epochs("A1-A2"))
+    12
+    """
+
+    root: Path
+    sites: pd.DataFrame = field(repr=False)
+    channels: pd.DataFrame = field(repr=False)
+    responses: pd.DataFrame = field(repr=False)
+    parameters: dict[str, dict[str, Any]] = field(repr=False)
+    detections: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+
+    def _path(self, name: str, recording: str | None, site: str | None = None) -> Path:
+        """Find an output of a recording, or of the only one that has it."""
+        runs = [
+            RunOutputs.of(self.root, run) for run in self.parameters if recording in (None, run)
+        ]
+        ending = "".join(OUTPUTS[name][1:])
+        paths = [p for run in runs for p in run.files(name, site=site) if p.name.endswith(ending)]
+        if len(paths) != 1:
+            problem = "Several recordings have" if paths else "No recording has"
+            remedy = f"The recordings are {listing(self.parameters)}; name one."
+            if not paths and name == "signal":
+                remedy = "A batch run writes it with --continuous."
+            raise ValueError(f"{problem} the file *_{ending}. {remedy}")
+        return paths[0]
+
+    def read_epochs(
+        self,
+        site: str,
+        recording: str | None = None,
+        *,
+        full_rate: bool = False,
+        bids_dir: FilePath | None = None,
+        password: str | None = None,
+    ) -> mne.BaseEpochs:
+        """Read a site's re-referenced epochs.
+
+        If the batch run stored none, they are rebuilt from the dataset and the saved fit. That is
+        refused if the run's files have changed, or if the result is not what it was then.
+
+        Parameters
+        ----------
+        site : str
+            The site's name.
+        recording : str | None
+            The run.
+        full_rate : bool
+            If the epochs were stored at a lower rate, rebuild them at the recording's.
+        bids_dir : path-like | None
+            The dataset to rebuild from. None looks where it was, as seen from the output folder.
+        password : str | None
+            The password of an encrypted MEF3 file to rebuild from.
+
+        Returns
+        -------
+        Epochs
+            Loaded.
+        """
+        rows = finished(self.sites)
+        rows = rows[rows["recording"] == recording] if recording else rows
+        names, turned = set(rows["site"]), "-".join(str(site).split("-")[::-1])
+        site = turned if site not in names and turned in names else site  # A2-A1 is A1-A2
+        own = rows[rows["site"] == site]
+        if own.empty:
+            raise ValueError(
+                f"There are no epochs of {site!r}; the sites are {listing(rows['site'].unique())}."
+            )
+        if len(own) > 1:
+            raise ValueError(
+                f"Several recordings have the site {site}: {listing(own['recording'])}. Name one."
+            )
+        outputs = RunOutputs.of(self.root, str(own["recording"].iloc[0]))
+        if (full_rate or own["file"].isna().all()) and outputs.sidecar("epochs", site).exists():
+            sidecar = read_sidecar(outputs.sidecar("epochs", site))
+            if "Rebuilding" in sidecar:
+                source = None if bids_dir is None else Path(bids_dir)
+                return rebuild_site(outputs, sidecar, source, password)
+        path = self._path("epochs", outputs.recording, site)
+        return _in_frame(mne.read_epochs(path, verbose=False), path)
+
+    def read_evokeds(self, recording: str | None = None) -> dict[str, mne.Evoked]:
+        """Read a run's mean responses.
+
+        Parameters
+        ----------
+        recording : str | None
+            The run.
+
+        Returns
+        -------
+        dict of Evoked
+            By site.
+        """
+        path = self._path("averages", recording)
+        return {e.comment: _in_frame(e, path) for e in mne.read_evokeds(path, verbose=False)}
+
+    def read_reference(self, recording: str | None = None) -> Any:
+        """Read a run's fitted reference, for the methods that choose channels per site.
+
+        Parameters
+        ----------
+        recording : str | None
+            The run.
+
+        Returns
+        -------
+        reference
+            As from `read_reference`.
+        """
+        return read_reference(self._path("fit", recording))
+
+    def read_raw(self, recording: str | None = None) -> mne.io.BaseRaw:
+        """Read a run's continuous recording, if it was written.
+
+        Parameters
+        ----------
+        recording : str | None
+            The run.
+
+        Returns
+        -------
+        Raw
+            Lazy, with its pulses, other events, gaps and switches of reference annotated.
+        """
+        path = self._path("signal", recording)
+        reader = self.parameters[recording or next(iter(self.parameters))]["reader"]
+        kept = {key: reader[key] for key in ("tmin", "tmax", "space")}
+        # The reader's warnings about this run were given when it was made, and are in its sidecars.
+        return read_ccep_raw(path, **kept, verbose="error")
+
+
+def finished(sites: pd.DataFrame) -> pd.DataFrame:
+    """Keep the rows of the sites that did not fail."""
+    return sites[sites["site"].notna() & sites["error"].isna()]
+
+
+def _in_frame(inst: Any, path: Path) -> Any:
+    """Restore the frame of the positions, which a FIF file loses."""
+    sidecar = path.with_suffix(".json")
+    frame = read_json(sidecar).get("coordinateframe") if sidecar.exists() else None
+    if frame is not None:
+        for item in (*inst.info["chs"], *inst.info["dig"]):
+            item["coord_frame"] = frame
+    return inst
+
+
+@fill_doc
+def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> Derivatives:
+    """Read what `run_batch` or the command line wrote.
+
+    Parameters
+    ----------
+    output_dir : path-like
+        The output folder.
+    participant_label : str | list of str | None
+        Take only these participants.
+
+    Returns
+    -------
+    Derivatives
+        Its tables, and methods that read its signals.
+
+    See Also
+    --------
+    Derivatives : What it returns.
+    run_batch : Makes the results.
+
+    Examples
+    --------
+    >>> from mne_carla import read_derivatives
+    %(example_batch)s
+    >>> results = read_derivatives(out)
+    >>> len(results.read_epochs("A1-A2"))
+    12
+    """
+    root, wanted = Path(output_dir), as_labels(participant_label, "sub")
+    if not (root / "README").exists() and (root / "derivatives" / "README").exists():
+        raise ValueError(
+            f"{root} does not hold the output of mne-carla; {root / 'derivatives'} does."
+        )
+    read_description(root)
+    parameters: dict[str, dict[str, Any]] = {}
+
+    def gather(name: str, columns: Columns) -> pd.DataFrame:
+        tables = []
+        for recording, path in find_tables(root, name).items():
+            participant = entities_of(recording)["sub"]
+            if wanted is None or participant in wanted:
+                sidecar = read_sidecar(path.with_suffix(".json"))
+                parameters[recording] = sidecar["Parameters"]
+                numeric = {k: Column("float64", "") for k in sidecar.get("NumericEventColumns", [])}
+                table = read_tsv(path, columns | numeric)
+                tables.append(table.assign(participant=participant, recording=recording))
+        if not (filled := [table for table in tables if len(table)]):
+            return make_table([], RUN | columns)
+        # An older format lacks some columns of a measure, which are then missing in every row.
+        table = pd.concat(filled, ignore_index=True)
+        made = [kind for kind in MEASURES if kind.tables.get(name, {}).keys() & set(table)]
+        known = RUN | columns_of(made)[name]
+        return make_table(table, known).join(table.drop(columns=list(known), errors="ignore"))
+
+    tables = {name: gather(name, columns) for name, columns in columns_of(MEASURES).items()}
+    found = {entities_of(recording)["sub"] for recording in parameters}
+    if missing := sorted(set(wanted or []) - found):
+        raise ValueError(f"{root} has no results of the participants {listing(missing)}.")
+    own = tables.pop("sites"), tables.pop("sitechannels"), tables.pop("responses")
+    derivatives = Derivatives(root, *own, parameters)
+    vars(derivatives).update(tables)  # each other table is the attribute of its name
+    return derivatives

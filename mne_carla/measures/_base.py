@@ -1,0 +1,129 @@
+"""How a measure declares itself. Its flags, tables, cache entry and report section follow.
+
+``mne-carla --help`` loads every measure, so their files import what is slow inside the hooks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, fields
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from mne_carla.core.columns import Columns
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mne_carla.io._options import Options
+    from mne_carla.io.bids._run import Run
+    from mne_carla.measures._results import RunResults
+    from mne_carla.pages._html import Block
+    from mne_carla.quality._referenced import ReferencedSite
+
+
+@dataclass(frozen=True)
+class Result:
+    """What was found at one site, as plain data that JSON holds.
+
+    ``tables`` has rows by the name of their table, without the column ``site``. ``extra`` is
+    whatever else the report needs. ``warnings`` go into the table of sites.
+    """
+
+    tables: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    extra: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What a measure makes of a whole run or group: tables, notes for their sidecars, and HTML."""
+
+    tables: dict[str, pd.DataFrame]
+    about: dict[str, Any]
+    draw: Callable[[], list[Block]]
+
+
+def option(default: Any, **argument: Any) -> Any:
+    """Declare a field of a measure as a flag; ``argument`` goes to argparse."""
+    return field(default=default, metadata=argument)
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A measure, whose fields are its options. Of its hooks, only `compute` is needed.
+
+    Attributes
+    ----------
+    name, help : str
+        Its flag, and the flag's help.
+    always : bool
+        Whether every site has it. It then has no flag.
+    title : str
+        The key of its settings in the sidecars.
+    tables, group_tables : dict
+        The columns that it writes to ``*_<name>.tsv`` and ``group_<name>.tsv``. It may add to the
+        tables ``sites`` and ``sitechannels``, whose rows are joined by site and channel.
+    leads : bool
+        Whether its section opens the report.
+    for_recordings : bool
+        Whether it is made by default when the command starts from a clinical export.
+    """
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    help: ClassVar[str] = ""
+    tables: ClassVar[dict[str, Columns]] = {}
+    group_tables: ClassVar[dict[str, Columns]] = {}
+    always: ClassVar[bool] = False
+    leads: ClassVar[bool] = False
+    for_recordings: ClassVar[bool] = False
+    per_site: ClassVar[bool] = True
+
+    def check(self, reader: Options) -> None:
+        """Refuse wrong options, or epochs that cannot serve, before anything is read."""
+
+    def compute(self, site: ReferencedSite) -> Result:
+        """Measure one site."""
+        raise NotImplementedError
+
+    def section(self, run: RunResults) -> list[Block]:
+        """Draw its part of a run's report."""
+        return []
+
+    def at_site(self, run: RunResults, site: str) -> str:
+        """Give the HTML that it adds to a site's part of the report."""
+        return ""
+
+    def methods(self, sites: pd.DataFrame) -> list[str]:
+        """Give its sentences of the methods paragraph, from the table of finished sites."""
+        return []
+
+    def pool(self, tables: dict[str, pd.DataFrame]) -> Summary | None:
+        """Sum up the tables of all participants; that of the sites has the finished ones."""
+        return None
+
+    def settings(self, reader: Options) -> dict[str, Any]:
+        """Say in the sidecars how it was made. A later run reads its options back from there."""
+        return {_key(name): value for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_settings(cls, settings: dict[str, Any]) -> Self:
+        """Make it as a sidecar describes it."""
+        names = [item.name for item in fields(cls) if _key(item.name) in settings]
+        return cls(**{name: settings[_key(name)] for name in names})
+
+
+@dataclass(frozen=True)
+class RunMeasure(Measure):
+    """A measure of a whole run, which takes the place of epochs and of all that is made of them."""
+
+    per_site = False
+    default_method: ClassVar[str]
+
+    def analyse(self, run: Run, reader: Options, password: str | None, reference: Any) -> Summary:
+        """Read and measure a run. ``reference`` is unfitted."""
+        raise NotImplementedError
+
+
+def _key(name: str) -> str:
+    return name.title().replace("_", "")

@@ -1,0 +1,99 @@
+"""Whether the hardware reference responds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mne_carla.core.columns import Column, Columns
+from mne_carla.measures._base import Measure, Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mne_carla.measures._results import RunResults
+    from mne_carla.pages._html import Block
+    from mne_carla.quality._referenced import ReferencedSite
+
+_SITES: Columns = {
+    "contaminated": Column("boolean", "Whether the hardware reference responds; n/a if unknown."),
+    "contamination_p": Column("float64", "The p-value of that test."),
+    "contamination_rms": Column("float64", "The RMS of the signal that quiet channels share.", "V"),
+    "contamination_reason": Column("string", "The evidence for the verdict, or why there is none."),
+    "contamination_rms_limit": Column(
+        "float64", "A 95 % upper bound on the RMS of the hardware reference's response.", "V"
+    ),
+}
+_N_WORST = 3  # the paper's metrics cost more than the rest of a site's page
+
+
+@dataclass(frozen=True)
+class Contamination(Measure):
+    """The verdict of `check_contamination`, and what to do about it."""
+
+    name = "contamination"
+    title = "Contamination"
+    always = True
+    tables = {"sites": _SITES}
+
+    def compute(self, site: ReferencedSite) -> Result:
+        from mne_carla.reference._consensus import ConsensusAverage
+
+        found = site.contamination
+        values = found.contaminated, found.p_value, found.rms, found.reason, found.rms_limit
+        repairs = isinstance(site.reference, ConsensusAverage)
+        return Result({"sites": [dict(zip(_SITES, values))]}, extra={"repairs": repairs})
+
+    def at_site(self, run: RunResults, site: str) -> str:
+        from mne_carla.core.verdict import finding
+        from mne_carla.pages._html import paragraph
+
+        row = run.row(site)
+        contaminated, method = row["contaminated"], row["method"]
+        text = finding(contaminated, row["contamination_reason"])
+        repaired = method == "consensus" or run.results[site][self.name].extra["repairs"]
+        if method:
+            names = method.replace("carla", "CARLA").replace("consensus", "the consensus")
+            text = f"{row['method_reason']} So {names.replace(', ', ' and ')} was used."
+        elif contaminated and repaired:
+            text += " The consensus removes it."
+        elif contaminated:
+            text += (
+                " If the re-referenced channels below still share it, use the reference “auto” "
+                "(--method auto) before reading any connection."
+            )
+        if contaminated is None:
+            text += " Look at the responses for a deflection that all channels share."
+        style = "alert alert-info" if repaired else "alert alert-danger"
+        return paragraph(text, style if contaminated else "")
+
+    def section(self, run: RunResults) -> list[Block]:
+        """Draw the metrics of the worst sites. Which they are is known only now."""
+        from mne_carla.pages._html import Block
+        from mne_carla.pages._site import contamination_figure
+        from mne_carla.quality._contamination import add_metrics
+
+        if run.reload is None:
+            return []
+        flagged, blocks = run.sites[run.sites["contaminated"].fillna(False)], []
+        for name in flagged["contamination_rms"].nlargest(_N_WORST).index:
+            site = run.reload(name)
+            figure = contamination_figure(add_metrics(site.contamination, site.before))
+            blocks.append(Block(f"Contamination at {name}", figure))
+        return blocks
+
+    def methods(self, sites: pd.DataFrame) -> list[str]:
+        sentences = []
+        if len(tested := sites["contaminated"].dropna()):
+            sentences.append(
+                "A response of the hardware reference (Huang et al., 2025) was found at "
+                f"{tested.sum()} of {len(tested)} sites tested, by mne-carla's sign-flip test on "
+                "the mean of the quiet channels (p < 0.01)."
+            )
+        neutral = sites[~sites["contaminated"].fillna(True).astype(bool)]
+        if len(limits := neutral["contamination_rms_limit"].dropna()):
+            sentences.append(
+                "Where none was found, the 95 % upper bound on its RMS had a median of "
+                f"{limits.median() * 1e6:.1f} µV (at most {limits.max() * 1e6:.1f} µV)."
+            )
+        return sentences

@@ -1,0 +1,43 @@
+"""Each response's duration and size, by canonical response parameterization."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mne_carla.core.columns import Column, Columns
+from mne_carla.measures._base import Measure, Result
+
+if TYPE_CHECKING:
+    from mne_carla.quality._referenced import ReferencedSite
+
+_CHANNELS: Columns = {
+    "duration": Column("float64", "The response's duration after re-referencing, by CRP.", "s"),
+    "t_value": Column("float64", "The t-statistic of the projections between trials."),
+    "p_value": Column("float64", "Its one-sided p-value, which is too small on noise."),
+    "amplitude": Column(
+        "float64", "The mean weight over the root of the duration in samples.", "V"
+    ),
+    "explained_variance": Column("float64", "The share of a trial that the response explains."),
+    "p_weights": Column("float64", "The p-value of the weights, which is too small on noise."),
+    "p_permutation": Column("float64", "The p-value from sign flips, which is right on noise."),
+}
+
+
+@dataclass(frozen=True)
+class CRP(Measure):
+    """The measures of `compute_crp`, after re-referencing."""
+
+    name = "crp"
+    title = "CRP"
+    help = "measure each response's duration and size"
+    tables = {"sitechannels": _CHANNELS}
+
+    def compute(self, site: ReferencedSite) -> Result:
+        from mne_carla.core.sites import BASELINE
+        from mne_carla.responses._crp import crp_table
+
+        after = site.after
+        baseline = BASELINE if after.times[0] < BASELINE[1] else None
+        table = crp_table(after, after.ch_names, (0.009, min(1.0, after.times[-1])), baseline)
+        return Result({"sitechannels": table.to_dict("records")})

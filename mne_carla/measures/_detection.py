@@ -1,0 +1,169 @@
+"""Which channels responded."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mne_carla.core.columns import Column, Columns
+from mne_carla.measures._base import Measure, Result, Summary, option
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mne_carla.io._options import Options
+    from mne_carla.measures._results import RunResults
+    from mne_carla.pages._html import Block
+    from mne_carla.quality._referenced import ReferencedSite
+    from mne_carla.responses._rows import ResponseRow
+
+_DETECTIONS: Columns = {
+    "site": Column("string", "The stimulation site."),
+    "channel": Column("string", "The channel, after re-referencing."),
+    "significant": Column("boolean", "Whether it responds; n/a if there is no decision."),
+    "p_value": Column("float64", "The p-value from flipping the signs of whole trials."),
+    "p_adjusted": Column("float64", "The same, corrected for false discoveries within the site."),
+    "amplitude": Column("float64", "The first clear peak of either sign.", "V"),
+    "latency": Column("float64", "Its time after the pulse.", "s"),
+    "onset": Column("float64", "When it passes a fifth of its height.", "s"),
+    "n_trials": Column("Int64", "The channel's good trials."),
+    "amplitude_low": Column("float64", "The lower end of the amplitude's 95 % interval.", "V"),
+    "amplitude_high": Column("float64", "Its upper end.", "V"),
+    "peak_amplitude": Column("float64", "The largest peak.", "V"),
+    "peak_latency": Column("float64", "Its time after the pulse.", "s"),
+    "obscured": Column("boolean", "Whether the artefact may hide or distort the first peak."),
+    "erdetect": Column("boolean", "A peak at 9 to 90 ms of 3.4 baseline SD, at least 170 µV."),
+    "ftract": Column("boolean", "Whether the mean exceeds five baseline SD in the window."),
+    "reason": Column("string", "Why there is no decision, or why a response does not count."),
+    "distance": Column("float64", "From the middle of the site to the channel.", "m"),
+    "tissue": Column("string", "The channel's tissue; two are joined by |."),
+    "label": Column("string", "The channel's atlas label; two are joined by |."),
+    "stim_tissue": Column("string", "The tissue of the stimulated contacts."),
+    "stim_label": Column("string", "The atlas label of the stimulated contacts."),
+    "local": Column("boolean", "Whether the response stands out from the neighbouring contacts."),
+    "clipped": Column("boolean", "Whether the amplifier reached its limit in any trial."),
+    "detectable": Column("float64", "The peak that would be found four times in five.", "V"),
+    "n1_amplitude": Column("float64", "The largest peak of either sign at 10 to 50 ms.", "V"),
+    "n1_latency": Column("float64", "Its time after the pulse.", "s"),
+}
+_POOLED: Columns = {
+    "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
+    "n_tested": Column("Int64", "The pairs with a decision."),
+    "n_responding": Column("Int64", "Those that respond."),
+    "share": Column("float64", "Their share of the tested pairs."),
+    "amplitude": Column("float64", "The median size of their first peaks, unless obscured.", "V"),
+    "latency": Column("float64", "The median latency of those.", "s"),
+    "n_local": Column("Int64", "The pairs whose response is local."),
+    "n1_amplitude": Column("float64", "The median size of their N1, unless obscured.", "V"),
+    "n1_latency": Column("float64", "The median latency of those.", "s"),
+}
+_BY_REGION: Columns = {
+    "stim_label": Column("string", "The stimulated region. A pair in two counts for both."),
+    "label": Column("string", "The recorded region."),
+    **_POOLED,
+}
+_BY_DISTANCE: Columns = {
+    "distance_from": Column("float64", "The shortest distance from the site in this row.", "m"),
+    "distance_to": Column("float64", "The distance at which the next row starts.", "m"),
+    **_POOLED,
+}
+_EARLIEST_END = 0.1  # s
+
+
+@dataclass(frozen=True)
+class Detection(Measure):
+    """The table of `detect_responses`, and the matrix that shows it."""
+
+    name = "detect"
+    title = "Detection"
+    help = "tell which channels responded"
+    tables = {"detections": _DETECTIONS}
+    group_tables = {"regions": _BY_REGION, "distances": _BY_DISTANCE}
+    leads = for_recordings = True
+
+    min_amplitude: float = option(
+        0.0,
+        type=float,
+        metavar="V",
+        help="in volts, such as 20e-6; a smaller response does not count (default: 0)",
+    )
+
+    def check(self, reader: Options) -> None:
+        from mne_carla.responses._site import LATEST_START, check_min_amplitude
+
+        check_min_amplitude(self.min_amplitude)
+        if reader.tmin > LATEST_START or reader.tmax < _EARLIEST_END:
+            raise ValueError(
+                f"Detecting responses needs epochs from {LATEST_START:g} to {_EARLIEST_END:g} s or "
+                "longer. Change --tmin and --tmax, or use --no-detect."
+            )
+
+    def settings(self, reader: Options) -> dict[str, Any]:
+        from mne_carla.responses._site import ALPHA, usual_window
+
+        fixed = {"Window": usual_window(reader.tmax), "FalseDiscoveryRate": ALPHA}
+        return fixed | super().settings(reader)
+
+    def compute(self, site: ReferencedSite) -> Result:
+        from mne_carla.core.sites import iter_sites, list_sites, recorded_layout
+        from mne_carla.responses import _anatomy, _site, _traces
+
+        data, names, rules = site.after, site.after.described, site.prepared.rules
+        window = _site.usual_window(data.times[-1])
+        _site.check_times(data.times, window)
+        # What a reference may be made of is not what may be tested.
+        if (rules.n_neighbors, site.prepared.window) != (_site.N_NEIGHBORS, window):
+            (again,) = iter_sites(
+                site.clean, picks=names, by=rules.by, contacts=site.contacts, window=window
+            )
+            data = again.with_line_freq(data.line_freq)
+        layout = recorded_layout(site.clean.info, site.contacts, names)
+        criteria = _site.Criteria(window, min_amplitude=self.min_amplitude)
+        found = _site.site_responses(data, names, layout, criteria)
+        stimulated = list_sites(site.clean, rules.by)[0].stimulated
+        rows = _anatomy.Anatomy(site.clean.info, site.contacts).locate(found.rows, stimulated)
+        traces = _traces.small_means(found.trials, data, site.before)
+        return Result({"detections": list(map(vars, rows))}, found.doubts, {"traces": traces})
+
+    def section(self, run: RunResults) -> list[Block]:
+        from mne_carla.pages._explorer import MatrixRow, explorer
+        from mne_carla.pages._html import Block
+
+        sites = [
+            MatrixRow(run.row(site), run.target(site), _rows(result), result.extra["traces"])
+            for site, result in run.of(self).items()
+        ]
+        return [Block("Responses", explorer(sites, self.min_amplitude))]
+
+    def at_site(self, run: RunResults, site: str) -> str:
+        from mne_carla.pages._explorer import responders
+
+        return responders(_rows(run.results[site][self.name]))
+
+    def methods(self, sites: pd.DataFrame) -> list[str]:
+        floor = self.min_amplitude * 1e6
+        size = f", and a peak of at least {floor:g} µV" if floor else ""
+        return [
+            "Responses were detected up to 300 ms after the pulse by mne-carla's sign-flip test on "
+            "plain and whitened trials, without mains and stimulus artefact. A response needed a "
+            f"false discovery rate of 5 % within its site (Benjamini-Hochberg){size}. Contacts "
+            "within two of a stimulated one were not tested, nor were those whose amplifier was "
+            "still recovering from its limit. A response was called local if its difference from "
+            "the neighbouring contacts passed the same test (p ≤ 0.01) and held a fifth of it, or "
+            "two fifths if they lay on one side only."
+        ]
+
+    def pool(self, tables: dict[str, pd.DataFrame]) -> Summary:
+        from mne_carla.pages._connections import connection_blocks
+        from mne_carla.responses._pooling import pool_detections
+
+        found = pool_detections(tables["detections"], tables["sites"])
+        about = {"MinAmplitude": self.min_amplitude, "SitesLeftOut": found.doubtful + found.lacking}
+        pooled = {"regions": found.regions, "distances": found.distances}
+        return Summary(pooled, about, lambda: connection_blocks(found))
+
+
+def _rows(result: Result) -> list[ResponseRow]:
+    from mne_carla.responses._rows import ResponseRow
+
+    return [ResponseRow(**row) for row in result.tables["detections"]]

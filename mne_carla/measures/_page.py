@@ -1,0 +1,34 @@
+"""A site's figures. They are drawn while its signals are at hand, and kept like a measure."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from mne_carla.measures._base import Measure, Result
+
+if TYPE_CHECKING:
+    from mne_carla.measures._results import RunResults
+    from mne_carla.quality._referenced import ReferencedSite
+
+
+@dataclass(frozen=True)
+class Page(Measure):
+    """What a report shows of a site's signals and of its reference."""
+
+    name = "page"
+    title = "Page"
+
+    def compute(self, site: ReferencedSite) -> Result:
+        from mne_carla.pages._site import site_figures
+
+        return Result(extra={"html": site_figures(site)})
+
+    def at_site(self, run: RunResults, site: str) -> str:
+        from mne_carla.pages._html import alerts
+
+        warnings = run.row(site)["warnings"]
+        return (
+            alerts([f"Warning: {warnings}"] if warnings else [])
+            + run.results[site][self.name].extra["html"]
+        )

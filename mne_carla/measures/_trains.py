@@ -1,0 +1,99 @@
+"""The responses during trains of high-frequency stimulation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mne_carla.core.columns import Column, Columns
+from mne_carla.measures._base import RunMeasure, Summary, option
+
+if TYPE_CHECKING:
+    from mne_carla.io._options import Options
+    from mne_carla.io.bids._run import Run
+    from mne_carla.pages._html import Block
+
+_RESPONSES: Columns = {
+    "onset": Column("float64", "The train's start.", "s"),
+    "channel": Column("string", "The channel, after re-referencing."),
+    "amplitude": Column("float64", "The comb-filtered RMS, less that of the baseline.", "V"),
+    "z": Column("float64", "The rise of the sub-intervals' RMS, in baseline deviations."),
+    "p_value": Column("float64", "Of the rank-sum test on the sub-intervals; too small on noise."),
+    "significant": Column("boolean", "Whether z > 3 and p < 0.05."),
+    "p_locked": Column("float64", "Of the test for lines at the pulse rate; right on noise."),
+    "artefact": Column("float64", "The height of the stimulus artefact.", "V"),
+    "asymmetry": Column("float64", "The share by which one polarity's artefact is smaller."),
+    "reason": Column("string", "Why it was not scored."),
+    "clipped": Column("boolean", "Whether the amplifier saturated, which fakes a response."),
+    "stim_freq": Column("float64", "The pulse rate.", "Hz"),
+    "stim_site": Column("string", "The stimulation site."),
+    "stim_contacts": Column("string", "Its contacts in the order delivered."),
+    "stim_current": Column("float64", "The current.", "A"),
+    **{f"stim_{axis}": Column("float64", "The site's position.", "m") for axis in "xyz"},
+    "stim_label": Column("string", "The atlas label of the site's first contact."),
+    "bad_channels": Column("string", "The channels that are bad in this train only."),
+    "duration": Column("float64", "The train's length; 5 s if the events give none.", "s"),
+    "distance": Column("float64", "From the site to the channel.", "m"),
+    "range": Column("string", "Short under 30 mm, else long."),
+}
+
+
+@dataclass(frozen=True)
+class Trains(RunMeasure):
+    """The table of `mne_carla.hfs.compute_responses`."""
+
+    name = "trains"
+    title = "Trains"
+    help = "measure responses during trains instead (default method: bipolar)"
+    tables = {"responses": _RESPONSES}
+    default_method = "bipolar"
+
+    stim_freq: float | None = option(
+        None, type=float, metavar="HZ", help="their pulse rate (default: estimated)"
+    )
+
+    def check(self, reader: Options) -> None:
+        from mne_carla._checks import check_number
+
+        if self.stim_freq is not None:
+            check_number("stim_freq", self.stim_freq, 0)
+
+    def analyse(self, run: Run, reader: Options, password: str | None, reference: Any) -> Summary:
+        from mne_carla import hfs
+        from mne_carla._logging import listing
+        from mne_carla.core.sites import recorded_layout
+        from mne_carla.io._assemble import read_runs
+        from mne_carla.io._screening import leave_out
+        from mne_carla.io.bids._contacts import contacts_for
+        from mne_carla.reference._base import with_contacts
+        from mne_carla.reference._local import Bipolar
+
+        raw, pulses = read_runs(run, reader, password, trains=True)
+        contacts = contacts_for(run, reader.space, raw.ch_names)
+        trains = hfs.read_trains(
+            run.of(run, reader.space),
+            site_column=reader.site_column,
+            current_column=reader.current_column,
+            current_unit=reader.current_unit,
+        )
+        in_zone = (pulses["reason"] == "seizure onset zone").to_numpy()
+        leave_out(trains, in_zone, "seizure onset zone")
+        as_it_is = type(reference) is Bipolar and recorded_layout(raw.info).bipolar
+        reference = None if as_it_is else with_contacts(reference, contacts)
+        responses = hfs.compute_responses(
+            raw, trains, stim_freq=self.stim_freq, reference=reference
+        )
+        if responses["amplitude"].isna().all():
+            raise ValueError(
+                f"No train could be measured: {listing(responses['reason'].unique(), 3)}. For "
+                "single pulses, leave out --trains."
+            )
+        if contacts is not None:
+            responses = hfs.add_distances(responses, contacts)
+
+        def draw() -> list[Block]:
+            from mne_carla.pages._trains import train_blocks
+
+            return train_blocks(responses, raw, contacts)
+
+        return Summary({"responses": responses.drop(columns="participant")}, {}, draw)

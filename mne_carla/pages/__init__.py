@@ -1,0 +1,1 @@
+"""The HTML and the figures of which reports are made."""

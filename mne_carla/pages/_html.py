@@ -1,0 +1,124 @@
+"""Pieces of HTML. ``Report.add_html`` escapes nothing, so all text passes through here."""
+
+import base64
+import io
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from mne_carla._files import atomic
+from mne_carla.viz._style import styled
+
+TAGS = ("mne-carla",)
+
+
+@dataclass(frozen=True)
+class Block:
+    """A titled part of a report."""
+
+    title: str
+    html: str
+
+
+def add_blocks(report: mne.Report, blocks: Iterable[Block], section: str | None = None) -> None:
+    """Add parts to a report."""
+    for block in blocks:
+        report.add_html(block.html, block.title, section=section, tags=TAGS)
+
+
+def save_report(
+    title: str, blocks: Iterable[Block], path: Path, scratch: Path | None = None
+) -> None:
+    """Write a whole report."""
+    report = mne.Report(title=title, verbose=False)
+    add_blocks(report, blocks)
+    with atomic(path, scratch) as temporary:
+        report.save(temporary, open_browser=False, verbose="error")
+
+
+class Markup(str):
+    """Text that is already HTML."""
+
+
+def text(value: Any) -> Markup:
+    """Escape a value; what is missing becomes a dash."""
+    if isinstance(value, Markup):
+        return value
+    if value is None or pd.isna(value):
+        return Markup("–")
+    return Markup(escape(f"{value:.3g}" if isinstance(value, float) else str(value)))
+
+
+def paragraph(value: Any, style: str = "") -> Markup:
+    """Make a paragraph."""
+    return Markup(f'<p class="{style}">{text(value)}</p>')
+
+
+def alerts(notes: Iterable[str]) -> str:
+    """Make a box for each warning."""
+    return "".join(paragraph(note, "alert alert-warning") for note in notes)
+
+
+def link(label: Any, target: str) -> Markup:
+    """Make a link."""
+    return Markup(f'<a href="{escape(target)}">{text(label)}</a>')
+
+
+def table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], styles: Sequence[str] = ()
+) -> Markup:
+    """Make a table; ``styles`` are the Bootstrap classes of its first rows."""
+    head = "".join(f"<th>{text(name)}</th>" for name in header)
+    body = "".join(
+        f'<tr class="{styles[k] if k < len(styles) else ""}">'
+        + "".join(f"<td>{text(cell)}</td>" for cell in row)
+        + "</tr>"
+        for k, row in enumerate(rows)
+    )
+    return Markup(
+        '<div class="table-responsive"><table class="table table-sm small">'
+        f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
+    )
+
+
+def new_figure(size: tuple[float, float], layout: Any = "constrained") -> Figure:
+    """Make a figure that pyplot does not know, so that nothing stays open or needs a display."""
+    return Figure(size, dpi=96, layout=layout)
+
+
+@styled
+def new_axes(size: tuple[float, float], rows: int = 1, columns: int = 1) -> Any:
+    """Make a grid of axes on a `new_figure`."""
+    return new_figure(size).subplots(rows, columns)
+
+
+def anchored(html: str, name: str) -> Markup:
+    """Make a link's target, which stops below the report's fixed header."""
+    return Markup(f'<div id="{name}" style="scroll-margin-top: 130px">{html}</div>')
+
+
+@styled
+def image(figure: Figure, caption: str) -> Markup:
+    """Embed a figure as WebP, as MNE does, and empty it."""
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    buffer = io.BytesIO()
+    picture.save(buffer, "webp", quality=85, method=0)
+    for axes in figure.axes:  # clear() would first build each one anew
+        figure.delaxes(axes)
+    source = base64.b64encode(buffer.getvalue()).decode()
+    return Markup(
+        f'<figure><img class="img-fluid" alt="{text(caption)}" '
+        f'src="data:image/webp;base64,{source}">'
+        f'<figcaption class="figure-caption">{text(caption)}</figcaption></figure>'
+    )

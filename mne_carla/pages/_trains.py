@@ -1,0 +1,85 @@
+"""The section on trains of high-frequency stimulation."""
+
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from mne_carla import viz
+from mne_carla.hfs._networks import compute_outdegree, positions, sound_rows
+from mne_carla.pages import _html
+from mne_carla.viz._trains import train_names
+
+_SOURCE = (
+    "The method is that of Barborica et al. (2022), Human Brain Mapping 43(5), 1657–1675. This "
+    "implementation was validated on simulated trains only."
+)
+
+
+def train_blocks(
+    responses: pd.DataFrame, raw: mne.io.BaseRaw | None, contacts: pd.DataFrame | None
+) -> list[_html.Block]:
+    """Draw a table of trains, their network, and the signals of the strongest response."""
+    rows: list[list[Any]] = []
+    names = train_names(responses)
+    for onset, train in responses.groupby("onset"):
+        scored = train[sound_rows(train)]
+        best = scored.loc[scored["amplitude"].idxmax()] if scored["significant"].any() else None
+        strongest = None if best is None else f"{best['channel']}, {best['amplitude'] * 1e6:.1f} µV"
+        count = (
+            f"{scored['significant'].sum()} of {len(scored)}"
+            if len(scored)
+            else f"not scored: {train['reason'].iloc[0] or 'clipped'}"
+        )
+        rows.append(
+            [
+                names[onset],
+                train["stim_freq"].iloc[0],
+                count,
+                compute_outdegree(train).iloc[0],
+                strongest,
+            ]
+        )
+    rows.sort(key=lambda row: not np.isnan(row[3]))
+    header = ["Train", "Rate (Hz)", "Channels that respond", "Normalised outdegree", "Strongest"]
+    styles = ["table-warning" for row in rows if np.isnan(row[3])]
+    blocks = [
+        _html.Block("Trains", _html.table(header, rows, styles) + _html.paragraph(_SOURCE, "small"))
+    ]
+
+    figure = viz.plot_train_matrix(
+        responses, axes=_html.new_axes((11, 2.2 + 0.15 * min(len(rows), 50)))
+    )
+    network = [_html.image(figure, "The significant responses.")]
+    caption = "The upper quartile of the significant responses; stars are stimulation sites."
+    if "stim_site" in responses and (responses["significant"] & sound_rows(responses)).any():
+        network.append(
+            _html.image(viz.plot_train_circle(responses, axes=_html.new_axes((7, 6))), caption)
+        )
+        if contacts is not None and np.isfinite(positions(responses, contacts)[1]).any():
+            figure = viz.plot_train_contacts(
+                responses, contacts, axes=_html.new_axes((11, 3.4), columns=3)
+            )
+            network.append(_html.image(figure, caption))
+    if "distance" in responses and responses["distance"][sound_rows(responses)].count() > 1:
+        figure = viz.plot_train_distances(responses, axes=_html.new_axes((11, 3), columns=3))
+        network.append(_html.image(figure, "The responses by distance, in steps of 5 mm."))
+    blocks.append(_html.Block("Network", "".join(network)))
+
+    if raw is not None and sound_rows(responses).any():
+        best, panels = (
+            responses.iloc[np.nanargmax(responses["amplitude"].where(sound_rows(responses)))],
+            _html.new_axes((11, 3.4), columns=2),
+        )
+        for draw, ax in zip((viz.plot_train_spectrum, viz.plot_train_tfr), panels):
+            figure = draw(raw, best["onset"], best["channel"], stim_freq=best["stim_freq"], axes=ax)
+        blocks.append(
+            _html.Block(
+                "The strongest response",
+                _html.image(
+                    figure, "The artefact's lines should lie between those of the response."
+                ),
+            )
+        )
+    return blocks

@@ -1,0 +1,82 @@
+"""One site under one reference, as every measure gets it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import mne
+import pandas as pd
+
+from mne_carla._typing import Array
+from mne_carla.core.sites import SiteData
+from mne_carla.core.verdict import usual_verdict
+from mne_carla.quality._contamination import ContaminationResult, describe
+from mne_carla.quality._dependence import R2Result, site_r2
+from mne_carla.reference._base import BaseReference
+from mne_carla.reference._common import CommonReference
+from mne_carla.reference._grouped import site_averages
+from mne_carla.reference._results import SiteResult
+from mne_carla.reference.engine._prepared import PreparedSite
+
+
+@dataclass(frozen=True, eq=False)
+class ReferencedSite:
+    """A site's trials ``before`` and ``after`` a fitted reference, and its ``clean`` Epochs.
+
+    What several measures need is computed when it is first asked for. ``min_rms`` is the smallest
+    shared signal that counts as contamination.
+    """
+
+    reference: BaseReference
+    prepared: PreparedSite
+    clean: mne.BaseEpochs
+    before: SiteData
+    after: SiteData
+    contacts: pd.DataFrame | None
+    min_rms: float
+
+    @cached_property
+    def choices(self) -> dict[str, SiteResult]:
+        """What the reference chose: under an empty label, or for each group, or nothing."""
+        parts = site_averages(self.reference)
+        return {str(label): part.results_[self.before.name] for label, part in parts.items()}
+
+    @cached_property
+    def used(self) -> list[str] | None:
+        """The channels of the reference; None if it is not a set of channels."""
+        if self.choices:
+            return [name for choice in self.choices.values() for name in choice.channels]
+        if not isinstance(self.reference, CommonReference):
+            return None
+        members = getattr(self.reference, "channels_", self.before.ch_names)
+        return [name for name in self.before.ch_names if name in members]
+
+    @cached_property
+    def means(self) -> tuple[Array, Array]:
+        """The candidates' mean responses, before and after."""
+        return self.before.mean(), self.after.mean()
+
+    @cached_property
+    def r2(self) -> dict[str, R2Result]:
+        """The R² between those, before and after, under the titles of their figures."""
+        stages = zip(("As recorded", "Re-referenced"), (self.before, self.after), self.means)
+        return {title: site_r2(site, self.prepared.window, means) for title, site, means in stages}
+
+    @cached_property
+    def contamination(self) -> ContaminationResult:
+        """The test of the hardware reference. A reference that makes it too sets the floor."""
+        checked, floor = self.prepared.checked, self.prepared.rules.min_rms or self.min_rms
+        return describe(checked.data, usual_verdict(checked, floor))
+
+
+def rereference(
+    reference: BaseReference, prepared: PreparedSite, contacts: pd.DataFrame | None, min_rms: float
+) -> ReferencedSite:
+    """Apply a fitted reference to one site."""
+    before = prepared.checked.data
+    before.require(2, "judging a reference")
+    if any(before.name not in part.results_ for part in site_averages(reference).values()):
+        raise reference.state_.unseen(type(reference).__name__, before.name)
+    clean = reference.transform(prepared.epochs)
+    after = prepared.after(clean, list(reference.state_.outputs.values()))
+    after.require(2, "judging a reference")
+    return ReferencedSite(reference, prepared, clean, before, after, contacts, min_rms)

@@ -1,0 +1,42 @@
+"""What was done, in words."""
+
+from dataclasses import dataclass
+
+import mne
+
+from mne_carla._version import __version__
+from mne_carla.reference._auto import AutoReference
+from mne_carla.reference._base import BaseReference
+from mne_carla.reference._grouped import Grouped
+from mne_carla.reference._per_site import SiteAverage
+
+
+@dataclass(frozen=True)
+class MethodsText:
+    """How a recording was prepared and re-referenced, in words that need no estimator.
+
+    ``label`` names the reference in figures. ``uses_mains`` says whether it took out the mains.
+    """
+
+    label: str
+    text: str
+    uses_mains: bool
+
+
+def methods_text(reference: BaseReference, preparation: str = "") -> MethodsText:
+    """Add to a reference's own description what all references have in common."""
+    inner = reference.reference if isinstance(reference, Grouped) else reference
+    sentences, params, kind = [preparation, reference.describe()], inner.get_params(), type(inner)
+    if "describe" not in vars(kind) and kind.describe is not BaseReference.describe:
+        sentences.append(f"The method was modified, as {kind.__name__}.")
+    if "n_neighbors" in params:
+        near = f", those within {inner.n_neighbors} contacts of them" * bool(inner.n_neighbors)
+        sentences.append(f"Stimulated contacts{near} and bad channels never entered a reference.")
+    if params.get("fit_gain"):
+        sentences.append(
+            "The reference was scaled for each channel by regression on the time before the pulse."
+        )
+    sentences.append(f"The software was mne-carla {__version__} and MNE-Python {mne.__version__}.")
+    uses_mains = isinstance(inner, SiteAverage) and inner.line_freq is not None
+    label = "auto" if type(reference) is AutoReference else type(reference).__name__
+    return MethodsText(label, " ".join(filter(None, sentences)), uses_mains)
