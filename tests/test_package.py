@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tarfile
+import textwrap
 import zipfile
 from pathlib import Path
 
@@ -76,6 +77,19 @@ def test_the_manual_lists_every_public_name():
 def test_a_mistyped_option(function, arguments, typed, meant):
     with pytest.raises(TypeError, match=rf"{function.__name__}\(\) .*'{typed}'.* mean '{meant}'"):
         function(*arguments, **{typed: 1})
+
+
+@pytest.mark.parametrize(
+    ("page", "file"),
+    [
+        ("extending", "data/plugin/mylab.py"),
+        ("extending", "data/plugin/pyproject.toml"),
+        ("contributing", "measures/spread.py"),
+    ],
+)
+def test_the_manual_shows_the_examples_that_are_tested(page, file):
+    example = textwrap.indent((ROOT / "tests" / file).read_text(encoding="utf-8"), "    ")
+    assert example in (ROOT / "doc" / f"{page}.rst").read_text(encoding="utf-8")
 
 
 def test_import_is_light():

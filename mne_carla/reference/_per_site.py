@@ -41,7 +41,7 @@ class SiteAverage(CommonReference):
 
     Write `choose`; `check_params` and `describe` are optional. The subclass then works on Epochs
     and Raw, saves, and runs in a batch. A subclass with parameters of its own lists them in its
-    ``__init__`` beside those below, and only stores them, as in scikit-learn.
+    ``__init__``, with any of those below, and only stores them, as in scikit-learn.
 
     Parameters
     ----------
@@ -120,13 +120,14 @@ class SiteAverage(CommonReference):
 
         Parameters
         ----------
-        site : object
+        site : SiteAnalysis
             ``site.name`` is its name, and ``site.ch_names`` are the candidates: the picked channels
             that are not bad, stimulated or near the stimulation. ``site.signals`` are their
             response periods in volts, of shape (n_trials, n_candidates, n_times), on
             ``site.times``. They are read-only, centred, and free of the mains and the stimulus
             artefact. ``site.good``, of shape (n_trials, n_candidates), is False for a trial that
-            is unusable or has a spike; the signal is zero there.
+            is unusable or has a spike; the signal is zero there. ``site.window`` is that period's
+            start and end in seconds.
 
         Returns
         -------

@@ -63,7 +63,7 @@ class SiteResult:
 
         Parameters
         ----------
-        site : object
+        site : SiteAnalysis
             What ``choose`` was given.
         channels : list of str
             The channels that form the reference.

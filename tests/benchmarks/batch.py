@@ -1,6 +1,6 @@
 """Batch runs on 256 channels at 4800 Hz, beside reading the same epochs with MNE.
 
-The parts are ``formats``, ``fifty``, ``cohort`` and ``start``; without an argument, all run.
+The parts are ``formats``, ``later``, ``fifty``, ``cohort`` and ``start``. Without one, all run.
 """
 
 import compileall
@@ -26,8 +26,6 @@ for site in range(int(sys.argv[2])):
     events = np.column_stack([samples, 0 * samples, 1 + 0 * samples])
     mne.Epochs(raw, events, None, -0.5, 1, None, preload=True, verbose="error")
 """
-# The command turns huge pages off, so MNE is timed without them too.
-SMALL_PAGES = "import os; os.environ['NUMPY_MADVISE_HUGEPAGE'] = '0'" + READ
 RUNS = {
     "no report": ["--no-report"],
     "report": [],
@@ -88,15 +86,13 @@ def formats(root):
         path = prepare(folder, extension, 6)
         batch(folder, "--site", "A1-A2", "--method", "auto")  # the first fit ever compiles
         # The commands take turns, so that a change in the machine's speed reaches them all.
-        reading, small, runs = [], [], {(label, n): [] for label in RUNS for n in (1, 2)}
+        reading, runs = [], {(label, n): [] for label in RUNS for n in (1, 2)}
         for _ in range(5 if extension == ".mefd" else 1):
             reading.append(measure("-c", READ, path, 6)[0])
             for (label, n), own in runs.items():
                 own.append(batch(folder, *RUNS[label], "--n-jobs", n))
-            small.append(measure("-c", SMALL_PAGES, path, 6)[0])
         usual = np.median(reading)
         print(f"{extension}: MNE reads 6 sites in {usual:.1f} s", np.round(reading, 1))
-        print(f"  without huge pages: {np.median(small):.1f} s", np.round(small, 1))
         for (label, n), own in runs.items():
             times, peaks = np.transpose(own)
             print(
@@ -107,12 +103,26 @@ def formats(root):
         shutil.rmtree(folder)
 
 
+def later(root):
+    """Time the adding of a measure to a finished run, against that run."""
+    for extension in (".mefd", ".edf"):
+        prepare(folder := root / extension[1:], extension, 6)
+        words = "-m", "mne_carla", folder / "bids", folder / "out", "participant"
+        first = batch(folder)[0]
+        print(f"{extension}: the first run takes {first:.1f} s")
+        for flags in ([], ["--crp"], ["--detect"], ["--detect", "--min-amplitude", 2e-5]):
+            print(
+                "  then", *flags or ["nothing new"], f"{measure(*words, *flags)[0] / first:.2f} x"
+            )
+        shutil.rmtree(folder)
+
+
 def fifty(root):
     path = prepare(root, ".mefd", 50)
     reading, _ = measure("-c", READ, path, 50)
     for flags in ([], ["--n-jobs", 2], ["--n-jobs", 2, "--no-report"]):
         total, memory = batch(root, *flags)
-        ends = sorted(path.stat().st_mtime for path in (root / "out").rglob("site_*.json"))
+        ends = sorted(path.stat().st_mtime for path in (root / "out").rglob("site_*.fit.json"))
         size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
         print("50 sites", *flags, f"in {total:.0f} s = {total / reading:.2f} x MNE's reading")
         print(
@@ -171,7 +181,7 @@ def start(_):
 if __name__ == "__main__":
     # An installation does this, and a checkout may not be allowed to.
     compileall.compile_dir(Path(__file__).parents[2] / "mne_carla", quiet=1)
-    parts = {"formats": formats, "fifty": fifty, "cohort": cohort, "start": start}
+    parts = {"formats": formats, "later": later, "fifty": fifty, "cohort": cohort, "start": start}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as folder:
             parts[part](Path(folder))
