@@ -35,20 +35,9 @@ def screen(binned: Array, good: Array) -> Screened:
 def find_spikes(signals: Array, good: Array) -> Array:
     """Mark interictal spikes and other outliers among each channel's trials.
 
-    What all channels share in a trial does not count. At least three good trials of a channel
-    stay.
-
-    Parameters
-    ----------
-    signals : array, shape (n_trials, n_channels, n_bins)
-        Centred.
-    good : array of bool, shape (n_trials, n_channels)
-        The signals to look at.
-
-    Returns
-    -------
-    array of bool, shape (n_trials, n_channels)
-        The outliers.
+    ``signals`` (n_trials, n_channels, n_bins) are centred. Only those that are ``good`` (n_trials,
+    n_channels) are looked at, and the result is such a mask too. What all channels share in a trial
+    does not count. At least three good trials of a channel stay.
     """
     if len(signals) < _FEWEST_TRIALS:
         return np.zeros_like(good)

@@ -28,21 +28,10 @@ def find_other_pulses(signals: Array, times: Array, sfreq: float) -> tuple[list[
 
     The events would not do, since they lack the pulses that were dropped or never marked.
 
-    Parameters
-    ----------
-    signals : array, shape (n_trials, n_channels, n_times)
-        Finite whole epochs, without mains.
-    times : array, shape (n_times,)
-        In seconds from the marker.
-    sfreq : float
-        The sampling rate.
-
-    Returns
-    -------
-    lags : list of tuple
-        For each neighbour, its earliest and its latest lag from the marked pulse over the trials.
-    interval : float
-        The usual time between pulses; infinite unless most epochs hold several.
+    ``signals`` (n_trials, n_channels, n_times) are finite whole epochs without mains, on ``times``
+    in seconds from the marker. This gives each neighbour's earliest and latest lag from the marked
+    pulse over the trials, and the usual time between pulses, which is infinite unless most epochs
+    hold several.
     """
     lag, near = max(1, round(sfreq / 1000)), np.flatnonzero(np.abs(times) <= _MARKER_ERROR)
     if not len(near) or len(times) < 4 * lag + 4:
@@ -73,21 +62,10 @@ def find_other_pulses(signals: Array, times: Array, sfreq: float) -> tuple[list[
 
 
 def find_artefact(signals: Array, times: Array, sfreq: float) -> tuple[float, float] | None:
-    """Find the first and the last time that the artefact affects.
+    """Find the first and the last time that the artefact affects, for all trials and channels.
 
-    Parameters
-    ----------
-    signals : array, shape (n_trials, n_channels, n_times)
-        Finite, without mains, and cut to ``SEARCHED``.
-    times : array, shape (n_times,)
-        In seconds from the marker.
-    sfreq : float
-        The sampling rate.
-
-    Returns
-    -------
-    tuple of float | None
-        One period for all trials and channels; None if nothing stands out near the marker.
+    ``signals`` (n_trials, n_channels, n_times) are finite, without mains, and cut to ``SEARCHED``,
+    on ``times`` in seconds from the marker. None means that nothing stands out near the marker.
     """
     lag = max(1, round(sfreq / 1000))
     near = np.flatnonzero(np.abs(times) <= _MARKER_ERROR)

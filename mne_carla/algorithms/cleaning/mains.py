@@ -41,23 +41,11 @@ def fit_mains(
 ) -> MainsFit | None:
     """Prepare the least-squares fit of the mains and its harmonics.
 
-    Parameters
-    ----------
-    examples : array, shape (n_signals, n_times)
-        Finite signals, from which the exact frequency is taken.
-    means : array, shape (n_channels, n_times)
-        The finite mean responses, in which folded harmonics are looked for.
-    times : array, shape (n_times,)
-        In seconds from the pulse.
-    sfreq, line_freq : float
-        The sampling rate and the nominal mains frequency.
-    others : sequence of tuple
-        The periods of other pulses' artefacts, which the fit stays away from too.
-
-    Returns
-    -------
-    MainsFit | None
-        None if there is nothing to fit, or too few samples away from the pulses.
+    The exact frequency, near ``line_freq``, is taken from ``examples`` (n_signals, n_times), and
+    folded harmonics are looked for in the mean responses ``means`` (n_channels, n_times). Both are
+    finite, and on ``times`` in seconds from the pulse. The fit also stays away from ``others``, the
+    periods of other pulses' artefacts. It is None if there is nothing to fit, or too few samples
+    away from the pulses.
     """
     if not (stretches := _stretches(times, others, _CYCLES * sfreq / line_freq)):
         return None

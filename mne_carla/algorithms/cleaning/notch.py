@@ -54,21 +54,8 @@ def detect_line_freq(signals: Array, sfreq: float) -> float | None:
 def notched_window(data: Array, rows: Array, window: slice, sos: Array) -> Array:
     """Notch whole epochs with zero phase, cut the window and centre it.
 
-    Parameters
-    ----------
-    data : array, shape (n_trials, n_channels, n_times)
-        The epochs.
-    rows : array of int
-        The channels to take.
-    window : slice
-        The samples to keep.
-    sos : array, shape (n_sections, 6)
-        From `design_notch`; may be empty.
-
-    Returns
-    -------
-    array, shape (n_trials, len(rows), n_window)
-        NaN for a signal that is not finite.
+    ``data`` is (n_trials, n_channels, n_times), and ``sos`` is from `design_notch` and may be
+    empty. The result is (n_trials, len(rows), n_window), and NaN for a signal that is not finite.
     """
     out = np.empty((len(data), len(rows), window.stop - window.start))
     if not len(sos):

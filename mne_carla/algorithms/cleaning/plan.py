@@ -139,25 +139,9 @@ def plan_cleaning(
 ) -> Cleaning:
     """Find the artefact, the neighbouring pulses and the mains of one site.
 
-    Parameters
-    ----------
-    data : array, shape (n_trials, n_channels, n_times)
-        The epochs.
-    rows : array of int
-        The channels to look at.
-    good : array of bool, shape (n_trials, len(rows))
-        Their usable trials.
-    times : array, shape (n_times,)
-        In seconds from the marker.
-    sfreq : float
-        The sampling rate.
-    line_freq : float | None
-        The nominal mains frequency; None leaves the mains in.
-
-    Returns
-    -------
-    Cleaning
-        For any signals on these times.
+    It looks at some ``rows`` of ``data`` (n_trials, n_channels, n_times), in the trials that are
+    ``good`` (n_trials, len(rows)). The result suits any signals on these ``times``, which are in
+    seconds from the marker. ``line_freq`` is the nominal frequency; None leaves the mains in.
     """
     cleaning, some = Cleaning(times, sfreq, None, None), examples(data, rows, good)
     if some.ndim < 3:

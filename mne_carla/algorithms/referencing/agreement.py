@@ -40,12 +40,8 @@ class Agreement:
     A responder varies from trial to trial, so its own trials overstate the background, and would
     let responders of unlike size seem to agree. The background therefore comes from ``rest``.
 
-    Parameters
-    ----------
-    window : Screened
-        The response period. Each channel has a good trial, and two if there are several.
-    rest : Screened | None
-        As long a period without a response. Under three trials it is required.
+    ``window`` is the response period, in which each channel has a good trial, and two if there are
+    several. ``rest`` is as long a period without a response, and is required under three trials.
 
     Attributes
     ----------

@@ -82,15 +82,8 @@ class _Support:
 def find_consensus(window: Screened, rest: Screened | None) -> Consensus:
     """Find the channels that share one evoked response.
 
-    Parameters
-    ----------
-    window, rest : Screened
-        The response period of two or more channels, and a period at rest; see `Agreement`.
-
-    Returns
-    -------
-    Consensus
-        The distances are cross-trial covariances of the difference from the group's mean.
+    ``window`` is the response period of two or more channels, and ``rest`` a period at rest; see
+    `Agreement`. The distances are cross-trial covariances of the difference from the group's mean.
     """
     with serial_blas():
         site = Agreement(window, rest)

@@ -12,21 +12,11 @@ RANKINGS = {
 
 
 def score_channels(signals: Array, good: Array, rank_by: str = "covariance") -> Array:
-    """Score each channel over its good trials.
+    """Score each channel over its good trials, in the square of the signals' unit.
 
-    Parameters
-    ----------
-    signals : array, shape (n_trials, n_channels, n_times)
-        Centred, and zero where not good.
-    good : array of bool, shape (n_trials, n_channels)
-        With several trials, each channel has at least two good ones.
-    rank_by : str
-        One of ``RANKINGS``. A single trial is always scored by its variance.
-
-    Returns
-    -------
-    array, shape (n_channels,)
-        In the square of the signals' unit.
+    ``signals`` (n_trials, n_channels, n_times) are centred, and zero where not ``good`` (n_trials,
+    n_channels). With several trials, each channel has at least two good ones. A single trial is
+    scored by its variance, whichever of ``RANKINGS`` is asked for.
     """
     divisor = signals.shape[-1] - 1
     energy = np.einsum("knt,knt->kn", signals, signals)

@@ -22,27 +22,15 @@ def draw_resamples(n_trials: int, n_boot: int, seed: int | None) -> Array:
 
 
 def compute_zeta(signals: Array, good: Array, resamples: Array, order: Array) -> Array:
-    """Compute ζ on each resample's trial mean.
+    """Compute ζ on each resample's trial mean, for sizes 2…n_channels: (n_boot, n_channels - 1).
 
     For the first n channels, ζ is the lowest, over channels i, of the mean Fisher z between i
     and the other channels after those are re-referenced to the n channels' average.
 
-    Parameters
-    ----------
-    signals : array, shape (n_trials, n_channels, n_times)
-        Centred, and zero where not good.
-    good : array of bool, shape (n_trials, n_channels)
-        A channel's mean is over its good trials in the resample, or over all its good trials if
-        the resample drew none.
-    resamples : array of int, shape (n_boot, n_trials)
-        Trial indices.
-    order : array of int, shape (n_channels,)
-        The channels in rank order.
-
-    Returns
-    -------
-    array, shape (n_boot, n_channels - 1)
-        For subset sizes 2…n_channels.
+    ``signals`` (n_trials, n_channels, n_times) are centred, and zero where not ``good`` (n_trials,
+    n_channels). ``resamples`` (n_boot, n_trials) are trial indices, and ``order`` ranks the
+    channels. A channel's mean is over its good trials in the resample, or over all its good trials
+    if the resample drew none.
     """
     from mne_carla.algorithms.referencing._kernels import zeta_curve
 

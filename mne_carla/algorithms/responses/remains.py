@@ -18,17 +18,9 @@ _LARGEST_COMMON, _LARGEST_SPREAD = 50e-6, 20e-6  # V; anything beyond is taken f
 def find_remains(signals: Array, white: Array, good: Array) -> Array:
     """Find the waveforms, and the channels that have no more of them than the others do.
 
-    Parameters
-    ----------
-    signals, white : array, shape (n_channels, n_trials, n_bins)
-        The trials, and the same under one whitening for all channels. Zero where not good.
-    good : array of bool, shape (n_channels, n_trials)
-        The usable trials.
-
-    Returns
-    -------
-    array, shape (n_channels, n_waveforms, n_bins)
-        Each waveform of ``signals``, or zeros for a channel that has far more of it.
+    ``signals`` (n_channels, n_trials, n_bins) are the trials, and ``white`` the same under one
+    whitening for all channels. Both are zero where not ``good`` (n_channels, n_trials). The result
+    (n_channels, n_waveforms, n_bins) has each waveform, or zeros if a channel has far more of it.
     """
     counts = good.sum(axis=1).clip(2)
     means, found = signals.sum(axis=1) / counts[:, None], [signals[:, :0]]
