@@ -114,7 +114,6 @@ class SiteAnalysis:
     def consensus(self) -> Consensus | None:
         """The largest group of candidates that agree; None if nothing shows the size of noise."""
         rest = self._periods[1] if len(self._periods) > 1 else None
-        scarce = self.data.n_trials < MIN_TRIALS and rest is None
-        return (
-            None if scarce or len(self.data.ch_names) < 2 else find_consensus(self.screened, rest)
-        )
+        if len(self.ch_names) < 2 or (self.data.n_trials < MIN_TRIALS and rest is None):
+            return None
+        return find_consensus(self.screened, rest)

@@ -25,8 +25,6 @@ from mne_carla.core.names import (
     repeated_names,
 )
 
-__all__: list[str] = []
-
 
 class Place(NamedTuple):
     """Where a contact sits. A shaft or strip is one row; ``part`` counts a lead's grids."""
@@ -94,12 +92,10 @@ class Layout:
         # A lone "D2-3" is contact 3 of the lead D2, and "A1-G2" is A1 if others are against G2 too.
         pairs = {name: bipolar_contacts(name, short=self.bipolar) for name in self.ch_names}
         cathodes = Counter(pair[1] for pair in pairs.values() if pair)
-        self.members = {
-            name: (pair if self.bipolar or cathodes[pair[1]] == 1 else pair[:1])
-            if pair
-            else (name,)
-            for name, pair in pairs.items()
-        }
+        self.members: dict[str, tuple[str, ...]] = {}
+        for name, pair in pairs.items():
+            shares_cathode = pair and not self.bipolar and cathodes[pair[1]] > 1
+            self.members[name] = pair[:1] if shares_cathode else pair or (name,)
         self.repeated = repeated_names(self.ch_names)
         self.members |= {name: (base,) for name, base in self.repeated.items()}
         known = [contact for pair in self.members.values() for contact in pair]
@@ -146,9 +142,7 @@ class Layout:
     def number(self, contact: str) -> int | None:
         """Give the number of a contact, or of a bipolar channel's first one."""
         number = self.value(contact, "number")
-        if number is None:
-            return self._parse(contact)[1]
-        return int(number)
+        return self._parse(contact)[1] if number is None else int(number)
 
     def place(self, contact: str) -> Place | None:
         """Locate a contact on its lead; None if it has no number."""
@@ -187,7 +181,9 @@ class Layout:
         """The positions in metres by lead and number; none if they cannot be those of leads."""
         leads: dict[str, dict[int, Array]] = {}
         in_table = any(self.value(name, "x") is not None for name in self.ch_names)
-        for name, pair in self.members.items() if in_table or self._given_positions else ():
+        if not in_table and not self._given_positions:
+            return {}
+        for name, pair in self.members.items():
             if len(pair) == 1 and (number := self.number(name)) is not None:
                 listed = [self.value(name, axis) for axis in "xyz"]
                 point = listed if in_table else self._given_positions.get(name, [None] * 3)
@@ -271,9 +267,8 @@ class Layout:
         def alike(other: str) -> bool:
             return any(s in other for s in spellings if s) or lead == re.sub(r"\W", "p", other)
 
-        return next(
-            (n for n in recorded if loose_key(n)[1] == number and alike(loose_key(n)[0])), None
-        )
+        same_number = (name for name in recorded if loose_key(name)[1] == number)
+        return next((name for name in same_number if alike(loose_key(name)[0])), None)
 
     def channels_of(self, names: Iterable[str]) -> list[str]:
         """List the channels that are, or are derived from, one of the named contacts."""

@@ -6,8 +6,6 @@ from collections.abc import Sequence
 
 from mne_carla.core.names import bipolar_contacts, is_bipolar, parse_name
 
-__all__: list[str] = []
-
 # What each kind is called in messages, and its type in MNE.
 TYPES = {
     "contact": "seeg",
@@ -52,10 +50,8 @@ def plain_names(labels: Sequence[str]) -> list[str]:
     names = [re.sub(r"(?<=[^\d\s]) +(?=\d+(-|$))|(?<=\d)\+(?=-)", "", name) for name in names]
     cathodes = Counter(pair[1] for name in names if (pair := bipolar_contacts(name, short=False)))
     shared = {cathode for cathode, count in cathodes.items() if count > 2}
-    return [
-        head if (head := name.rpartition("-")[0]) and name.rpartition("-")[2] in shared else name
-        for name in names
-    ]
+    parts = [name.rpartition("-") for name in names]
+    return [head if head and end in shared else name for name, (head, _, end) in zip(names, parts)]
 
 
 def auxiliary_kind(label: str) -> str | None:
@@ -92,16 +88,15 @@ def classify(labels: Sequence[str]) -> list[str]:
 
 def _is_grid(numbers: set[int]) -> bool:
     """Tell a lead with more contacts in a row than any shaft has."""
-    return any(numbers >= set(range(first, first + LONGEST_SHAFT + 1)) for first in numbers) or (
-        len(numbers) > LONGEST_SHAFT and max(numbers) - min(numbers) < 1.2 * len(numbers)
-    )
+    unbroken = any(numbers >= set(range(first, first + LONGEST_SHAFT + 1)) for first in numbers)
+    dense = max(numbers) - min(numbers) < 1.2 * len(numbers)
+    return unbroken or (dense and len(numbers) > LONGEST_SHAFT)
 
 
 def _unused(parsed: list[tuple[str, int | None]], kinds: list[str]) -> list[int]:
     """Find the inputs that nobody named, which keep a label such as ``C146`` or ``el025``."""
-    if not any(
-        k == "contact" and n is not None and a not in _BY_INPUT for (a, n), k in zip(parsed, kinds)
-    ):
+    contacts = [name for name, kind in zip(parsed, kinds) if kind == "contact"]
+    if all(number is None or lead in _BY_INPUT for lead, number in contacts):
         return []
     present, unused, in_run = set(parsed), list[int](), False
     for index, (lead, number) in enumerate(parsed):

@@ -10,8 +10,6 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.names import split_names
 from mne_carla.core.notes import Note, read_note
 
-__all__: list[str] = []
-
 BAD_PULSE = "BAD_pulse"
 CLIPPED = "clipped"
 # Names the channels that reached their limit, in metadata and in the extras of an annotation.

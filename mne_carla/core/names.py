@@ -9,8 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-__all__: list[str] = []
-
 _NUMBERED = re.compile(r"(.*?)[\s_-]*(\d+)", re.ASCII | re.DOTALL)
 # What EDF exporters put around a contact's name: "EEG A1-Ref", "POL A1", "A1+".
 _DECORATED = re.compile(r"(?:(?:S?EEG|POL|ECOG) +)?(.+?)\+?(?:-REF)?", re.IGNORECASE | re.DOTALL)
@@ -88,9 +86,8 @@ def split_names(value: Any) -> tuple[str, ...]:
         return tuple(map(str, value))
     if value is None or pd.isna(value):
         return ()
-    return tuple(
-        name for part in str(value).split(",") if (name := part.strip()) not in ("", "n/a")
-    )
+    names = (part.strip() for part in str(value).split(","))
+    return tuple(name for name in names if name not in ("", "n/a"))
 
 
 def repeated_names(names: Sequence[str]) -> dict[str, str]:
@@ -108,20 +105,17 @@ def repeated_names(names: Sequence[str]) -> dict[str, str]:
 
 def digit_leads(names: Iterable[str]) -> set[str]:
     """Find the letters under which a digit names the lead: T101 to T108 beside T201 to T208."""
-    numbers: dict[str, list[str]] = {}
+    leads: dict[str, dict[str, list[int]]] = {}
     for lead, number in map(parse_name, set(names)):
         if lead and number is not None:
-            numbers.setdefault(lead, []).append(str(number))
-    found = set()
-    for lead, texts in numbers.items():
-        parts: dict[str, list[int]] = {}
-        for text in texts:
-            parts.setdefault(text[0], []).append(int(text[1:] or 0))
-        if len(parts) > 1 and all(
-            len(p) > 2 and min(p) == 1 and max(p) < 65 for p in parts.values()
-        ):
-            found.add(lead)
-    return found
+            digit, rest = str(number)[0], str(number)[1:]
+            leads.setdefault(lead, {}).setdefault(digit, []).append(int(rest or 0))
+    return {
+        lead
+        for lead, parts in leads.items()
+        if len(parts) > 1
+        and all(len(p) > 2 and min(p) == 1 and max(p) < 65 for p in parts.values())
+    }
 
 
 def loose_key(name: str) -> tuple[str, int]:

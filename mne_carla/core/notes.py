@@ -9,8 +9,6 @@ import numpy as np
 from mne_carla._logging import listing, warn
 from mne_carla.core.contacts import Layout
 
-__all__: list[str] = []
-
 _UNITS = {
     "ma": ("current", 1e-3),
     "ua": ("current", 1e-6),
@@ -74,9 +72,8 @@ def read_note(text: str, layout: Layout) -> Note:
         return Note()
     rest, values = _take_quantities(text.translate(_LOOKALIKES))
     note = Note("other", (), False, **values)
-    hinted = bool({"current", "rate"} & set(values)) or any(
-        map(_STIMULATION.fullmatch, _words(rest))
-    )
+    worded = any(map(_STIMULATION.fullmatch, _words(rest)))
+    hinted = worded or "current" in values or "rate" in values
     contacts, before, after = _take_contacts(rest, layout, hinted)
     first, last = _words(before), _words(after)
     # "Spikes at A1-A2 after 3 mA" is a remark, and "A1-A2 3 mA, no AD" is a stimulation.

@@ -11,8 +11,6 @@ import pandas as pd
 from mne_carla._logging import listing
 from mne_carla._parameters import spelled
 
-__all__: list[str] = []
-
 # The columns of each setting: ours first, then those that datasets use.
 _SETTINGS = (
     (

@@ -29,8 +29,6 @@ from mne_carla.core.notes import read_note
 from mne_carla.core.settings import mixed_settings, mixed_warning
 from mne_carla.core.usability import exclusions, find_faults, marked_bad, spoiled
 
-__all__: list[str] = []
-
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
 BASELINE = (None, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
@@ -181,11 +179,11 @@ def pick_names(info: mne.Info, picks: Any = None) -> list[str]:
         return names
     if isinstance(picks, list | tuple) and set(map(type, picks)) == {str}:
         known = set(info.ch_names)
-        if missing := [name for name in picks if name not in known]:
-            if len(missing) < len(picks):
-                raise ValueError(f"picks names channels that are not recorded: {listing(missing)}.")
-        else:
+        missing = [name for name in picks if name not in known]
+        if not missing:
             return [name for name in info.ch_names if name in picks]
+        if len(missing) < len(picks):
+            raise ValueError(f"picks names channels that are not recorded: {listing(missing)}.")
     # MNE resolves picks only on objects with data, so give it a one-sample stand-in.
     stand_in = mne.EvokedArray(
         np.zeros((len(types), 1)), mne.create_info(info.ch_names, info["sfreq"], types)
@@ -222,6 +220,11 @@ def read_site_label(label: str, layout: Layout) -> tuple[str, ...]:
     return read_note(label, layout).contacts
 
 
+def _names_in(table: pd.DataFrame, column: str) -> list[tuple[str, ...]]:
+    """Give each row's names in a column, which the table may lack."""
+    return [split_names(cell) for cell in table.get(column, [None] * len(table))]
+
+
 def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Site]:
     """Group the rows of a table with a ``stim_site`` column, in order of first appearance."""
     columns = ["stim_site"] if by is None else [by] if isinstance(by, str) else by
@@ -239,8 +242,7 @@ def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Si
 
     keys = ["/".join(map(text, row)) for row in zip(*(table[column] for column in columns))]
     stimulated = [split_names(value) for value in table["stim_contacts"]]
-    bad = [split_names(value) for value in table.get("bad_channels", [None] * len(table))]
-    clipped = [split_names(value) for value in table.get(CLIPPED_COLUMN, [None] * len(table))]
+    bad, clipped = _names_in(table, "bad_channels"), _names_in(table, CLIPPED_COLUMN)
     groups: dict[str, list[int]] = {}
     for index, key in enumerate(keys):
         groups.setdefault(key, []).append(index)
@@ -254,11 +256,14 @@ def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Si
     return sites
 
 
+def _metadata(epochs: mne.BaseEpochs) -> pd.DataFrame:
+    empty = pd.DataFrame(index=range(len(epochs.events)))
+    return empty if epochs.metadata is None else epochs.metadata
+
+
 def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
     """Give the metadata with ``stim_site`` and ``stim_contacts`` filled in for every trial."""
-    n_trials = len(epochs.events)
-    table = pd.DataFrame(index=range(n_trials)) if epochs.metadata is None else epochs.metadata
-    table = table.reset_index(drop=True)
+    table = _metadata(epochs).reset_index(drop=True)
     named = "stim_site" in table
     if named and table["stim_site"].isna().any():
         raise ValueError(
@@ -268,8 +273,8 @@ def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
     names = {code: name for name, code in epochs.event_id.items()}
     labels = table["stim_site"].map(str) if named else [names[c] for c in epochs.events[:, 2]]
     spelled = {label: read_site_label(label, layout) for label in set(labels)}
-    given = table.get("stim_contacts", [None] * n_trials)
-    contacts = [split_names(cell) or spelled[label] for cell, label in zip(given, labels)]
+    given = _names_in(table, "stim_contacts")
+    contacts = [pair or spelled[label] for pair, label in zip(given, labels)]
     if named:  # B2-B1 and B1-B2 are one site
         labels = [
             site_name(pair) if label == "-".join(pair) else label
@@ -281,15 +286,14 @@ def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
 
 def _annotated_clipping(epochs: mne.BaseEpochs) -> list[list[str]]:
     """List for each trial what was noted as clipped in the recording that it was cut from."""
-    if epochs.annotations is None or not any(
-        CLIPPED_COLUMN in e for e in epochs.annotations.extras
-    ):
+    noted = [] if epochs.annotations is None else epochs.annotations.extras
+    if not any(CLIPPED_COLUMN in extras for extras in noted):
         return []
     return [
         [
             name
             for onset, duration, text, extras in marks
-            if PERIOD[0] - duration * (text == CLIPPED_MARK) <= onset <= PERIOD[1]
+            if PERIOD[0] - (duration if text == CLIPPED_MARK else 0) <= onset <= PERIOD[1]
             for name in split_names(extras.get(CLIPPED_COLUMN))
         ]
         for marks in epochs.get_annotations_per_epoch(with_extras=True)
@@ -300,19 +304,16 @@ def with_clipped(table: pd.DataFrame, names: Sequence[Sequence[str]]) -> pd.Data
     """Add channels to each trial's clipped ones. Without any, the table is given as it is."""
     if not any(names):
         return table
-    cells = zip(table.get(CLIPPED_COLUMN, [None] * len(table)), names)
-    joined = [",".join(dict.fromkeys([*split_names(cell), *more])) for cell, more in cells]
+    cells = zip(_names_in(table, CLIPPED_COLUMN), names)
+    joined = [",".join(dict.fromkeys([*known, *more])) for known, more in cells]
     return table.assign(**{CLIPPED_COLUMN: joined})
 
 
 def note_clipped(epochs: mne.BaseEpochs, names: Sequence[Sequence[str]]) -> None:
     """Write each trial's clipped channels into the metadata, if there are any."""
     if any(names):
-        table = (
-            pd.DataFrame(index=range(len(names))) if epochs.metadata is None else epochs.metadata
-        )
         with quiet():
-            epochs.metadata = with_clipped(table, names)
+            epochs.metadata = with_clipped(_metadata(epochs), names)
 
 
 def split_sites(epochs: mne.BaseEpochs, layout: Layout, by: Any = None) -> list[Site]:

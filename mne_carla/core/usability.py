@@ -8,8 +8,6 @@ import numpy as np
 from mne_carla._typing import Array
 from mne_carla.core.contacts import Layout
 
-__all__: list[str] = []
-
 
 @dataclass(frozen=True, eq=False)
 class Faults:

@@ -176,10 +176,8 @@ def _precedes(analysis: SiteAnalysis, cleaning: Cleaning, shared: Array, seed: i
     if stop - start < _SHORTEST_MIRROR:
         return False
     unbridged = replace(cleaning, artefact=None)
-    before, after = (
-        unbridged.apply(shared, time_slice(times, *span))
-        for span in [(-stop, -start), (start, stop)]
-    )
+    before = unbridged.apply(shared, time_slice(times, -stop, -start))
+    after = unbridged.apply(shared, time_slice(times, start, stop))
     # Slopes, since the slow end of the last response may still be there before the next pulse.
     step = max(1, round(0.005 * analysis.data.sfreq))
     early, late = (np.std((x[:, step:] - x[:, :-step]).mean(axis=0)) for x in (before, after))
