@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
@@ -16,27 +15,19 @@ from scipy.signal import resample_poly
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
 from mne_carla.core.names import number_repeats
+from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io.formats._signal import RawSignal, Signal, open_with_mne, truncated
 
 _SCALED = ("uV", "µV", "μV", "mV")
 _REACH = 12  # samples of the lower rate; a little more than SciPy's resampling filter spans
 
 
-@dataclass(frozen=True)
-class _Header:
-    """The signals without the annotations: their names, units and samples in each record."""
-
-    names: list[str]
-    units: list[str]
-    counts: list[int]
-
-
 def open_edf(path: Path, kind_of: Callable[[str], str], allow_truncated: bool) -> Signal:
     """Open a file at the rate of its contacts. ``kind_of`` gives a channel's type by its name."""
-    header = _read_header(path, allow_truncated)
-    if len(set(header.counts)) == 1:
-        return RawSignal(_open(path), header.units, _SCALED)
-    return _MixedRates(path, header, [kind_of(name) for name in header.names])
+    names, units, counts = _read_header(path, allow_truncated)
+    if len(set(counts)) == 1:
+        return RawSignal(_open(path), units, _SCALED)
+    return _MixedRates(path, names, units, counts, [kind_of(name) for name in names])
 
 
 def _open(path: Path, **options: Any) -> mne.io.BaseRaw:
@@ -46,15 +37,16 @@ def _open(path: Path, **options: Any) -> mne.io.BaseRaw:
 class _MixedRates(Signal):
     """Reads the signals of each rate apart, since MNE resamples every stretch on its own."""
 
-    def __init__(self, path: Path, header: _Header, kinds: list[str]) -> None:
-        self.ch_names, self.units = header.names, header.units
-        self._counts = np.array(header.counts)
-        contacts = np.isin(kinds, ("seeg", "ecog", "dbs"))
+    def __init__(
+        self, path: Path, names: list[str], units: list[str], counts: list[int], kinds: list[str]
+    ) -> None:
+        self.ch_names, self.units, self._counts = names, units, np.array(counts)
+        contacts = np.isin(kinds, INTRACRANIAL)
         votes = Counter(self._counts[contacts] if contacts.any() else self._counts)
         self._count = max(votes, key=lambda count: (votes[count], count))
         self._parts, self._places = {}, np.empty(len(kinds), int)
         self.ch_types, self.applied = list(kinds), np.empty(len(kinds))
-        for count in set(header.counts):
+        for count in set(counts):
             rows = np.flatnonzero(self._counts == count)
             raw = _open(path, include=[self.ch_names[k] for k in rows], exclude_after_unique=True)
             self._parts[count] = part = RawSignal(raw, [self.units[k] for k in rows], _SCALED)
@@ -79,13 +71,11 @@ class _MixedRates(Signal):
             ratio = Fraction(int(self._count), count)
             for coded, convert in ((False, _resampled), (True, _held)):
                 chosen = (self._counts[rows] == count) & (self._coded[rows] == coded)
-                if chosen.any():
-                    places = self._places[rows[chosen]]
-                    out[chosen] = (
-                        part.read(places, start, stop)
-                        if ratio == 1
-                        else convert(part, places, start, stop, ratio)
-                    )
+                places = self._places[rows[chosen]]
+                if len(places) and ratio == 1:
+                    out[chosen] = part.read(places, start, stop)
+                elif len(places):
+                    out[chosen] = convert(part, places, start, stop, ratio)
         return out
 
 
@@ -107,8 +97,11 @@ def _held(part: Signal, rows: Array, start: int, stop: int, ratio: Fraction) -> 
     return np.maximum.reduceat(data, edges[:-1] - edges[0], axis=1)
 
 
-def _read_header(path: Path, allow_truncated: bool) -> _Header:
-    """Read the header, and require that the file is as long and unbroken as that says."""
+def _read_header(path: Path, allow_truncated: bool) -> tuple[list[str], list[str], list[int]]:
+    """Give the names, units and samples in each record of the signals, without the annotations.
+
+    The file must be as long and unbroken as its header says.
+    """
     with path.open("rb") as stream:
         head = stream.read(256).decode("latin-1")
         try:
@@ -133,7 +126,7 @@ def _read_header(path: Path, allow_truncated: bool) -> _Header:
     if not kept:
         raise ValueError(f"{path} holds annotations and no signal. Give the recording's own file.")
     names = number_repeats([labels[k] for k in kept])
-    return _Header(names, [units[k] for k in kept], [counts[k] for k in kept])
+    return names, [units[k] for k in kept], [counts[k] for k in kept]
 
 
 def _check_unbroken(

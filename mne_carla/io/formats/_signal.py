@@ -35,10 +35,10 @@ def volts_per(unit: str) -> float | None:
 def truncated(path: Path, expected: str, *, partly: bool = False) -> ValueError:
     """Make the error for a file that is shorter than it says, and can ``partly`` be read."""
     leave = advice("allow_truncated=True to read_clinical_raw, or ", "") + "--allow-truncated"
-    remedy = f" To read what there is of a clinical export, pass {leave}."
+    remedy = f" To read what there is of a clinical export, pass {leave}." if partly else ""
     return ValueError(
         f"{path} is truncated: it has {path.stat().st_size} bytes, not {expected}. Download or "
-        f"export it again.{remedy * partly}"
+        f"export it again.{remedy}"
     )
 
 

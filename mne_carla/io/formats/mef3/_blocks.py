@@ -110,7 +110,8 @@ def _decode(
     from mne_carla.io.formats.mef3 import _red
 
     def require(sound: Array) -> None:
-        for job in jobs[~sound][:1]:
+        if not sound.all():
+            job = jobs[~sound][0]
             channel = channels[job["row"]]
             raise DamagedBlockError(channel.name, channel.placement.starts[job["block"]])
 

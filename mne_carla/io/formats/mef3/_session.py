@@ -19,15 +19,10 @@ from mne_carla._logging import listing, warn
 from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import natural_key
+from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io.formats._signal import Signal
 from mne_carla.io.formats.mef3._blocks import Channel, DamagedBlockError, read_channels
-from mne_carla.io.formats.mef3._clock import (
-    JITTER,
-    Placement,
-    find_gaps,
-    largest_offset,
-    place_blocks,
-)
+from mne_carla.io.formats.mef3._clock import JITTER, find_gaps, largest_offset, place_blocks
 from mne_carla.io.formats.mef3._files import Segment, list_segments
 from mne_carla.io.formats.mef3._segments import check_segments, common_factors
 
@@ -42,11 +37,10 @@ class MefSignal(Signal):
         with self._explained():
             channels = {name: self._reader.info(name) for name in stored}
         rates = {name: float(about["sampling_frequency"]) for name, about in channels.items()}
-        contacts = [rates[name] for name in rates if kind_of(name) in ("seeg", "ecog", "dbs")]
+        contacts = [rates[name] for name in rates if kind_of(name) in INTRACRANIAL]
         self.sfreq = Counter(contacts or rates.values()).most_common(1)[0][0]
-        self.ch_names = sorted(
-            (name for name in rates if rates[name] == self.sfreq), key=natural_key
-        )
+        at_rate = [name for name, rate in rates.items() if rate == self.sfreq]
+        self.ch_names = sorted(at_rate, key=natural_key)
         if others := [name for name in rates if name not in self.ch_names]:
             warn(
                 f"{path}: {listing(others)} are not sampled at {self.sfreq:g} Hz and are left out."
@@ -105,18 +99,14 @@ class MefSignal(Signal):
         check_segments(self.path, dict(zip(self.ch_names, segments)))
         # A channel's index is small, but there are as many as 256 that are the same.
         kinds = [(onset, *(s.layout for s in own)) for onset, own in zip(onsets, segments)]
-        blocks = {
-            kind: np.array([(b["start_uutc"], b["number_of_samples"]) for b in toc]).T
-            for kind, name in dict(zip(kinds, self.ch_names)).items()
-            for toc in [self._reader.toc(name)]
-        }
+        blocks, placements = {}, {}
+        for kind, name in dict(zip(kinds, self.ch_names)).items():
+            toc = self._reader.toc(name)
+            blocks[kind] = np.array([(b["start_uutc"], b["number_of_samples"]) for b in toc]).T
         self._origin = int(min(stamps[0] for stamps, _ in blocks.values()))
-        placements: dict[Any, Placement] = {
-            kind: place_blocks(
-                (stamps - self._origin) * 1e-6 * self.sfreq, n, self.sfreq, self.path
-            )
-            for kind, (stamps, n) in blocks.items()
-        }
+        for kind, (stamps, lengths) in blocks.items():
+            clock = (stamps - self._origin) * 1e-6 * self.sfreq
+            placements[kind] = place_blocks(clock, lengths, self.sfreq, self.path)
         for name, kind, own in zip(self.ch_names, kinds, segments):
             if sum(len(segment.offsets) for segment in own) != len(placements[kind].starts):
                 raise self._damaged(name, 0)
