@@ -63,15 +63,10 @@ def read_runs(
         table = run.table("events")
         recording = open_run(run, password, options.units)
         raw, pulses = prepare_run(recording, table, run, options, trains=trains)
-        label = run.entities.get("run", run.stem)
-        parts.append(
-            (
-                raw,
-                pulses.rename(columns={"run": "events_run"}).assign(run=label)
-                if len(runs) > 1
-                else pulses,
-            )
-        )
+        if len(runs) > 1:
+            label = run.entities.get("run", run.stem)
+            pulses = pulses.rename(columns={"run": "events_run"}).assign(run=label)
+        parts.append((raw, pulses))
     return join_runs(parts, options)
 
 
@@ -87,7 +82,7 @@ def prepare_run(
     info, signal, layout = recording.info, recording.signal, recorded_layout(recording.info)
     name = str(recording.path or "The recording")
     prepare = np.isin(info.get_channel_types(), (*INTRACRANIAL, "eeg"))
-    source = Source(signal, recording.rows, recording.scales, prepare, np.empty((0, 2), int), None)
+    source = Source(signal, recording.rows, recording.scales, prepare)
     if table is None:
         annotated = LazyRaw(source, info.copy(), recording.path).set_meas_date(None)
         annotated.set_annotations(recording.annotations, emit_warning=False, on_missing="ignore")
@@ -188,13 +183,8 @@ def _in_seizure_zone(pulses: pd.DataFrame, recording: Recording, name: str) -> A
             "and there is none."
         )
     layout = recorded_layout(recording.info, contacts)
-    return [
-        any(
-            layout.value(channel, "seizure_zone")
-            for channel in layout.channels_of(split_names(cell))
-        )
-        for cell in pulses["stim_contacts"]
-    ]
+    channels = [layout.channels_of(split_names(cell)) for cell in pulses["stim_contacts"]]
+    return [any(layout.value(channel, "seizure_zone") for channel in own) for own in channels]
 
 
 def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[Any, pd.DataFrame]:
@@ -214,9 +204,8 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
         add_channels(pulses, np.ones(len(pulses), dtype=bool), sometimes)
         part.info["bads"] = list(always_bad)
         samples = np.rint(pulses["onset"].to_numpy() * sfreq)
-        pulses["time"] = (
-            np.where((samples >= 0) & (samples < part.n_times), samples + start, np.nan) / sfreq
-        )
+        recorded = (samples >= 0) & (samples < part.n_times)
+        pulses["time"] = np.where(recorded, samples + start, np.nan) / sfreq
         start += part.n_times
     if len(parts) > 1:
         with quiet():
@@ -252,13 +241,13 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
     name = raw.filenames[0] or "The recording"
     reasons = Counter(pulses["reason"][~pulses["good"]])
     summary = ", ".join(f"{count} {reason}" for reason, count in reasons.items())
+    if not len(pulses):
+        raise NoPulsesError(
+            f"{name} has no pulse in its events or annotations. If it is a stimulation run, "
+            f"name the column of its sites with {spelled('site_column')}, or find its pulses "
+            f"with {advice('find_stim_events', '`mne-carla convert`')}."
+        )
     if not pulses["good"].any():
-        if not len(pulses):
-            raise NoPulsesError(
-                f"{name} has no pulse in its events or annotations. If it is a stimulation run, "
-                f"name the column of its sites with {spelled('site_column')}, or find its pulses "
-                f"with {advice('find_stim_events', '`mne-carla convert`')}."
-            )
         remedies = "".join(f" {text}" for reason, text in _ADVICE.items() if reason in reasons)
         raise ValueError(f"{name} has no good pulse: {summary}.{remedies}")
     good = pulses[pulses["good"]]
@@ -271,16 +260,13 @@ def cut_epochs(raw: mne.io.BaseRaw, pulses: pd.DataFrame, options: Options) -> m
             f"{spelled('tmax')} and any analysis window before that."
         )
     metadata = good.drop(columns=["good", "reason", "time"])
-    epochs = epoch_pulses(
-        raw, metadata.assign(onset=good["time"]), options.span, reject_by_annotation=False
-    )
+    timed = metadata.assign(onset=good["time"])
+    epochs = epoch_pulses(raw, timed, options.span, reject_by_annotation=False)
     with quiet():
         epochs.drop_bad()  # reads only two epochs, and makes len() work
         epochs.selection = good.index.to_numpy()
         epochs.drop_log = tuple((reason,) if reason else () for reason in pulses["reason"])
         epochs.metadata = metadata
-    logger.info(
-        f"{len(good)} pulses at {len(epochs.event_id)} sites"
-        + (f"; left out: {summary}" if summary else "")
-    )
+    left_out = f"; left out: {summary}" if summary else ""
+    logger.info(f"{len(good)} pulses at {len(epochs.event_id)} sites{left_out}")
     return epochs

@@ -15,9 +15,8 @@ def with_recorded_clipping(epochs: mne.Epochs, raw: LazyRaw, options: Options) -
 
     This reads the time around each pulse, but only if the options change the signals.
     """
-    if options.highpass is None and options.interpolate is None:
-        return epochs
-    note_clipped(epochs, recorded_clipping(epochs, raw))
+    if options.highpass is not None or options.interpolate is not None:
+        note_clipped(epochs, recorded_clipping(epochs, raw))
     return epochs
 
 

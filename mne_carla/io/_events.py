@@ -17,7 +17,6 @@ from mne_carla.core.notes import read_note, warn_unread
 from mne_carla.core.sites import SITE_COLUMNS, read_site_label
 from mne_carla.io._text import NUMBER, Table, parse_numbers, restore_types
 
-DISTURBANCES = ("artefact", "artifact", "seizure")
 _SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")
 _POLES = ("stim_anodes", "stim_cathodes")
 # The unit of a bare number in each column, unless events.json gives another.
@@ -36,10 +35,9 @@ def event_kinds(table: Table) -> pd.Series:
     return table.text("trial_type").str.lower().str.replace(" ", "_")
 
 
-def disturbances(table: Table) -> Array:
-    """Mark the rows of artefacts, seizures, and what MNE calls bad."""
-    kinds = event_kinds(table)
-    return (kinds.isin(DISTURBANCES) | kinds.str.startswith("bad")).to_numpy(dtype=bool)
+def disturbs(kind: str) -> bool:
+    """Tell the kinds of row that spoil trials: artefacts, seizures, and what MNE calls bad."""
+    return kind in ("artefact", "artifact", "seizure") or kind.startswith("bad")
 
 
 def is_judged(table: Table) -> bool:
@@ -98,12 +96,13 @@ def _read_sites(
         parsed = {key: sum((_read_cell(cell, layout) for cell in key), ()) for key in set(cells)}
         contacts = [parsed[key] for key in cells]
     else:
-        notes = {label: read_note(label, layout) for label in set(table.text("trial_type"))}
+        labels = table.text("trial_type")
+        notes = {label: read_note(label, layout) for label in set(labels)}
         sites = {label: note.contacts for label, note in notes.items() if note.kind == "site"}
-        contacts = [sites.get(label, ()) for label in table.text("trial_type")]
+        contacts = [sites.get(label, ()) for label in labels]
         warn_unread(notes, layout)
-        pairs = table.text("trial_type").str.contains(r"\d\s*-.*\d$").to_numpy(bool)
-        table.select(pairs).names("trial_type")
+        pairs = labels.str.contains(r"\d\s*-.*\d$").to_numpy(bool)
+        table.select(pairs).names("trial_type")  # refuses names whose letters are in doubt
     is_pulse = (kinds == "electrical_stimulation").to_numpy()
     if is_pulse.any() and not columns:
         raise ValueError(
@@ -111,8 +110,8 @@ def _read_sites(
             f"known to hold their site. Name it with {spelled('site_column')}."
         )
     if not is_pulse.any():
-        named = np.array([bool(pair) for pair in contacts], dtype=bool)
-        is_pulse = named & ~disturbances(table)
+        named = [bool(pair) and not disturbs(kind) for pair, kind in zip(contacts, kinds)]
+        is_pulse = np.array(named, dtype=bool)
         # Rows of type "stimulation" are blocks, if they last or anything else names a site.
         blocks = (kinds == "stimulation").to_numpy()
         if not (is_pulse & ~blocks).any():
@@ -158,16 +157,15 @@ def _read_currents(
             f"{table.source}, line {unread.index[0]}: {column} is {unread.iloc[0]!r}, which is no "
             f"clear current, so that of {len(unread)} pulses is left unknown. Write it like 6.0 mA."
         )
-    unit = (
-        unit or _declared_unit(sidecar.get(column.lower())) or _CURRENT_COLUMNS.get(column.lower())
-    )
+    key = column.lower()
+    unit = unit or _declared_unit(sidecar.get(key)) or _CURRENT_COLUMNS.get(key)
     units = parts["unit"].fillna(unit or "").str.lower()
     amperes = np.round(values * np.array([_AMPERES.get(u, np.nan) for u in units]), 12)
     doubtful = np.isfinite(values) & ~(np.abs(amperes) <= _LARGEST_CURRENT)
     if doubtful.any():
         warn(
             f"{table.source}: the unit of {column} is unknown or impossible, as in "
-            f"{table.cells[column].to_numpy()[doubtful][0]!r}, so such currents are left unknown. "
+            f"{cells.to_numpy()[doubtful][0]!r}, so such currents are left unknown. "
             f"Pass {spelled('current_unit')}."
         )
     return np.where(doubtful, np.nan, amperes)

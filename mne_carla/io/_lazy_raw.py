@@ -1,7 +1,7 @@
 """A Raw that scales, mends and filters only the samples that are asked for."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import mne
@@ -23,8 +23,9 @@ class Source:
     rows: Array
     scales: Array
     prepare: Array  # marks the channels to interpolate and filter
-    artefacts: Array  # (n, 2): the samples that each interpolation joins
-    highpass: float | None
+    # (n, 2): the samples that each interpolation joins
+    artefacts: Array = field(default_factory=lambda: np.empty((0, 2), int))
+    highpass: float | None = None
     breaks: tuple[int, ...] = ()  # the samples at which a joined recording starts anew
 
     def __deepcopy__(self, memo: Any) -> "Source":
@@ -38,15 +39,14 @@ class Source:
         slowest = np.abs(signal.sos2zpk(sos)[1]).max()
         margin = int(np.ceil(np.log(_SETTLED) / np.log(slowest)))
         first, last = max(0, start - margin), min(self.signal.n_times, stop + margin)
+        breaks = [k - first for k in self.breaks if first < k < last]
         out = np.empty((len(picks), stop - start))
         size = max(1, _BUDGET // (last - first))
         for group in range(0, len(picks), size):
             chosen = picks[group : group + size]
             data = self._mended(chosen, first, last)
             for row in np.flatnonzero(self.prepare[chosen]):
-                for part in np.split(
-                    data[row], [k - first for k in self.breaks if first < k < last]
-                ):
+                for part in np.split(data[row], breaks):
                     _filter_stretches(part, sos)
             out[group : group + size] = data[:, start - first : stop - first]
             del data

@@ -52,14 +52,11 @@ class Options:
 
     def describe(self) -> str:
         """Describe them for a methods paragraph."""
-        steps = [
-            f"Epochs ran from {self.tmin * 1e3:g} to {self.tmax * 1e3:g} ms around each pulse."
-        ]
+        start, stop = self.tmin * 1e3, self.tmax * 1e3
+        steps = [f"Epochs ran from {start:g} to {stop:g} ms around each pulse."]
         if span := self.interpolate:
-            steps.append(
-                f"The artefact was interpolated linearly from {span[0] * 1e3:g} to "
-                f"{span[1] * 1e3:g} ms."
-            )
+            start, stop = span[0] * 1e3, span[1] * 1e3
+            steps.append(f"The artefact was interpolated linearly from {start:g} to {stop:g} ms.")
         if self.highpass:
             steps.append(
                 f"The signals were high-pass filtered at {self.highpass:g} Hz (second-order "

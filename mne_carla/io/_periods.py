@@ -10,7 +10,7 @@ from mne_carla._typing import Array
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import read_site_label
-from mne_carla.io._events import DISTURBANCES, event_kinds
+from mne_carla.io._events import disturbs, event_kinds
 from mne_carla.io._text import Table
 
 FROM_EVENTS = {"source": "events"}  # the extras of an annotation that a row was made into
@@ -25,11 +25,6 @@ class Period:
     start: float
     stop: float
     channels: list[str]
-
-    @property
-    def disturbs(self) -> bool:
-        """Whether it spoils the trials that it touches."""
-        return self.kind in DISTURBANCES or self.kind.startswith("bad")
 
 
 def find_periods(table: Table, pulses: Array, layout: Layout, ch_names: list[str]) -> list[Period]:
@@ -49,7 +44,7 @@ def find_periods(table: Table, pulses: Array, layout: Layout, ch_names: list[str
             if channels:
                 rows.select(np.arange(len(rows)) == k).names("electrodes_involved_onset")
             detail = rows.text("sub_type").iloc[k]
-            if detail and kind not in (*DISTURBANCES, "stimulation") and not kind.startswith("bad"):
+            if detail and kind != "stimulation" and not disturbs(kind):
                 label = f"{label}/{detail}"
             periods.append(Period(label, kind, starts[k], np.fmax(starts[k], stops[k]), channels))
     return periods

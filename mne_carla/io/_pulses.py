@@ -11,13 +11,7 @@ from mne_carla._docs import fill_doc
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import find_marks
 from mne_carla.core.notes import warn_unread
-from mne_carla.core.sites import (
-    INTRACRANIAL,
-    SITE_COLUMNS,
-    find_pulses,
-    recorded_layout,
-    warn_of_blocks,
-)
+from mne_carla.core.sites import INTRACRANIAL, find_pulses, recorded_layout, warn_of_blocks
 from mne_carla.io._events import find_stimulations
 from mne_carla.io._options import Options
 from mne_carla.io._periods import Period, find_periods
@@ -115,7 +109,6 @@ def annotation_table(raw: mne.io.BaseRaw, source: str) -> Table:
     warn_unread((mark.text for mark in find_marks(raw, layout) if not mark.extras), layout)
     warn_of_blocks(raw, layout)
     pulses = find_pulses(raw, layout)
-    pulses = pulses[["onset", *(name for name in pulses if name not in ("onset", SITE_COLUMNS[0]))]]
-    return Table.from_frame(
-        pulses.assign(onset=np.round(pulses["onset"].to_numpy(float), 9)), source
-    )
+    pulses = pulses[["onset", *(name for name in pulses if name not in ("onset", "stim_site"))]]
+    onsets = np.round(pulses["onset"].to_numpy(float), 9)
+    return Table.from_frame(pulses.assign(onset=onsets), source)

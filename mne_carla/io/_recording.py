@@ -79,26 +79,20 @@ def make_recording(
     info = mne.create_info(list(channels["name"]), signal.sfreq, list(channels["type"]))
     info["bads"] = list(channels["name"][channels["bad"]])
     annotations = signal.annotations()
-    annotations.ch_names[:] = _renamed(
-        annotations, dict(zip(np.array(signal.ch_names)[rows], info.ch_names))
-    )
+    renamed = dict(zip(np.array(signal.ch_names)[rows], info.ch_names))
+    for index, names in enumerate(annotations.ch_names):
+        annotations.ch_names[index] = tuple(renamed.get(name, name) for name in names)
     _check_amplitude(signal, rows, scales, channels, path)
     return Recording(signal, rows, scales, with_band(info, *signal.band), annotations, path=path)
-
-
-def _renamed(annotations: mne.Annotations, names: dict[str, str]) -> Array:
-    out = np.empty(len(annotations), dtype=object)
-    for index, group in enumerate(annotations.ch_names):
-        out[index] = tuple(names.get(name, name) for name in group)
-    return out
 
 
 def _set_positions(info: mne.Info, positions: dict[str, Array], frame: str) -> None:
     """Set the montage. MNE calls a frame that it does not know "head", which it is not."""
     montage = mne.channels.make_dig_montage(positions, coord_frame=frame)
     info.set_montage(montage, on_missing="ignore", verbose="error")  # it misses the nasion
-    for item in (*info["chs"], *info["dig"]) if frame == "unknown" else ():
-        item["coord_frame"] = FIFF.FIFFV_COORD_UNKNOWN
+    if frame == "unknown":
+        for item in (*info["chs"], *info["dig"]):
+            item["coord_frame"] = FIFF.FIFFV_COORD_UNKNOWN
 
 
 def with_band(info: mne.Info, highpass: float, lowpass: float = 0.0) -> mne.Info:
@@ -183,8 +177,10 @@ def _scales(
         if volts is not None and channel.type != "stim":  # a trigger's codes have no unit
             scales[k] = volts / signal.applied[row]
         if intracranial and not units:
-            unknown += [channel.name] * (volts is None)
-            conflicts += [channel.name] * bool(in_file and in_sidecar and in_file != in_sidecar)
+            if volts is None:
+                unknown.append(channel.name)
+            if in_file and in_sidecar and in_file != in_sidecar:
+                conflicts.append(channel.name)
             borrowed += in_file is None
     if unknown:
         raise ValueError(

@@ -10,7 +10,7 @@ from mne_carla.algorithms.pulses.series import FASTEST_PULSES
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import LONGEST_PULSE
 from mne_carla.core.names import split_names
-from mne_carla.io._events import is_judged
+from mne_carla.io._events import disturbs, is_judged
 from mne_carla.io._periods import Period, listed_channels
 from mne_carla.io._text import Table
 
@@ -62,9 +62,8 @@ def screen(
         # A missing site is judged anew below, since it may have been filled in.
         reasons = table.text("reason").replace("", "marked as not good").to_numpy()[pulses.index]
         refused = (table.text("good").str.lower() == "false").to_numpy()[pulses.index]
-        for reason in sorted(
-            set(reasons[refused]) - {"no site", BLOCK if table.find("duration") else ""}
-        ):
+        judged_anew = {"no site", BLOCK} if table.find("duration") else {"no site"}
+        for reason in sorted(set(reasons[refused]) - judged_anew):
             leave_out(pulses, refused & (reasons == reason), reason)
     pairs = [split_names(cell) for cell in pulses["stim_contacts"]]
     leave_out(pulses, pulses["onset"].isna().to_numpy(), "no onset")
@@ -83,9 +82,9 @@ def screen_periods(pulses: pd.DataFrame, periods: list[Period], span: Window) ->
     labels: list[list[str]] = [[] for _ in range(len(pulses))]
     for period in periods:
         hit = overlapping(pulses, span, period.start, period.stop)
-        if period.disturbs and period.channels:
+        if disturbs(period.kind) and period.channels:
             add_channels(pulses, hit, period.channels)
-        elif period.disturbs:
+        elif disturbs(period.kind):
             reasons = {"seizure": "seizure", "bad_acq_skip": "recording gap"}
             leave_out(pulses, hit, reasons.get(period.kind, "artefact"))
         elif period.stop > period.start and period.kind != "stimulation":

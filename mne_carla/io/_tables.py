@@ -58,13 +58,8 @@ def read_tsv(path: Path, columns: Columns) -> pd.DataFrame:
         elif kind == "boolean":
             table[name] = table[name].eq("true")
         else:
-            table[name] = (
-                table[name]
-                .astype(object)
-                .map(float, na_action="ignore")
-                .astype("Float64")
-                .astype(kind)
-            )
+            numbers = table[name].astype(object).map(float, na_action="ignore")
+            table[name] = numbers.astype("Float64").astype(kind)
     return table
 
 

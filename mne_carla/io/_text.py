@@ -126,9 +126,8 @@ class Table:
 
     def find(self, *names: str) -> str | None:
         """Give the spelling of the first of these columns that the table has."""
-        return next(
-            (self._columns[key] for key in map(_column_key, names) if key in self._columns), None
-        )
+        keys = map(_column_key, names)
+        return next((self._columns[key] for key in keys if key in self._columns), None)
 
     def require(self, name: str) -> str:
         """Give the spelling of a column that must be there."""
@@ -149,8 +148,9 @@ class Table:
     def names(self, *names: str) -> pd.Series:
         """Give a column of names to match on, which must be spelled beyond doubt."""
         cells = self.text(*names)
-        for line, cell in cells.items() if self.legacy else ():
-            require_certain(cell, f"{self.source}, line {line}")
+        if self.legacy:
+            for line, cell in cells.items():
+                require_certain(cell, f"{self.source}, line {line}")
         return cells
 
     def select(self, rows: Any) -> "Table":
@@ -184,9 +184,8 @@ def read_table(path: Path, key: str = "name") -> Table:
 
     def split(line: str) -> tuple[str, list[str]]:
         delimiter = next((mark for mark in "\t;," if mark in line), "\t")
-        return delimiter, [
-            cell.strip() for cell in _cells(line, delimiter) or line.split(delimiter)
-        ]
+        cells = _cells(line, delimiter) or line.split(delimiter)
+        return delimiter, [cell.strip() for cell in cells]
 
     heads = (k for k in filled[:20] if key in map(_column_key, split(lines[k])[1]))
     top = next(heads, filled[0])
@@ -225,14 +224,16 @@ def _records(
     """
     while k < len(lines):
         cells, span = _cells(lines[k], delimiter), 1
-        for count in range(2, _LONGEST_CELL + 1) if cells is None else ():
-            block = lines[k : k + count]
-            if (joined := _cells("\n".join(block), delimiter)) is not None:
-                whole = all(line.count(delimiter) >= width - 1 for line in block if line.strip())
-                if len(joined) >= width and not whole:
-                    cells, span = joined, count
-                break
-        cells = lines[k].split(delimiter) if cells is None else cells
+        if cells is None:
+            cells = lines[k].split(delimiter)
+            for count in range(2, _LONGEST_CELL + 1):
+                block = lines[k : k + count]
+                if (joined := _cells("\n".join(block), delimiter)) is not None:
+                    filled = [line for line in block if line.strip()]
+                    whole = all(line.count(delimiter) >= width - 1 for line in filled)
+                    if len(joined) >= width and not whole:
+                        cells, span = joined, count
+                    break
         if any(cell.strip() for cell in cells):
             yield k + 1, cells
         k += span

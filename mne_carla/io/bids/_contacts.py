@@ -19,21 +19,8 @@ from mne_carla.io.bids._run import Run, RunPath
 
 _TYPES = {name: name for name in (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp")}
 _TYPES |= {"trig": "stim", "ekg": "ecg", "heog": "eog", "veog": "eog"}
-_OTHER_TYPES = (
-    "misc",
-    "other",
-    "ref",
-    "adc",
-    "dac",
-    "audio",
-    "pd",
-    "eyegaze",
-    "pupil",
-    "sysclock",
-    "ppg",
-    "gsr",
-    "temp",
-)
+_TYPES |= dict.fromkeys(("misc", "other", "ref", "adc", "dac", "audio", "pd", "sysclock"), "misc")
+_TYPES |= dict.fromkeys(("eyegaze", "pupil", "ppg", "gsr", "temp"), "misc")
 # Some datasets give the kind of electrode as its group.
 _KINDS = re.compile(r"(grid|strip|depth|shaft|seeg|ecog|dbs|other|unknown)s?", re.IGNORECASE)
 _COLUMNS = {
@@ -134,7 +121,7 @@ def read_channels(run: Run) -> pd.DataFrame | None:
             f"{table.source}: status must be good, bad or n/a, not {listing(strange)}."
         )
     kinds = table.cells[table.require("type")]
-    if strange := sorted({kind for kind in kinds if kind.lower() not in (*_TYPES, *_OTHER_TYPES)}):
+    if strange := sorted({kind for kind in kinds if kind.lower() not in _TYPES}):
         warn(f"{table.source}: {listing(strange)} is no BIDS channel type; such channels are misc.")
     return pd.DataFrame(
         {
@@ -230,11 +217,8 @@ def _numbers_by_lead(names: Sequence[str]) -> dict[str, list[int]]:
 
 def _lead_by_group(rows: list[dict[str, Any]]) -> None:
     """Take the leads from ``group``, unless that is something wider, such as a headbox or side."""
-    grouped = [
-        row
-        for row in rows
-        if isinstance(row["group"], str) and row["group"] and not _KINDS.fullmatch(row["group"])
-    ]
+    named = [row for row in rows if isinstance(row["group"], str) and row["group"]]
+    grouped = [row for row in named if not _KINDS.fullmatch(row["group"])]
     if len({(row["group"], row["number"]) for row in grouped}) < len(grouped):
         return
     links = {(row["lead"], row["group"]) for row in grouped}

@@ -85,9 +85,8 @@ class Run:
                 labels = entities_of(prefix)
                 shared = {key: value for key, value in labels.items() if key not in free}
                 spelled = "".join(f"{key}-{value}_" for key, value in labels.items())
-                if prefix == f"{self.stem}_" or (
-                    prefix == spelled and shared.items() <= own.items()
-                ):
+                inherited = prefix == spelled and shared.items() <= own.items()
+                if inherited or prefix == f"{self.stem}_":
                     found.append((depth, -len(shared), len(labels), path))
         return [item[-1] for item in sorted(found)]
 

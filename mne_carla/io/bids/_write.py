@@ -68,9 +68,8 @@ def write_run(
         step = max(1, _VALUES // len(info.ch_names))
         starts = range(0, raw.n_times, step)
         chunks = (raw.get_data(start=start, stop=start + step) for start in starts)
-        write_brainvision(
-            written.fpath, info, progress(chunks, len(starts), "Writing", "stretch"), unitless
-        )
+        shown = progress(chunks, len(starts), "Writing", "stretch")
+        write_brainvision(written.fpath, info, shown, unitless)
 
 
 def write_events(pulses: pd.DataFrame, raw: mne.io.BaseRaw, path: mne_bids.BIDSPath) -> None:

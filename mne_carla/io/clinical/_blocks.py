@@ -26,6 +26,11 @@ class Block:
     carried: bool = False
 
     @property
+    def noted(self) -> tuple[str, ...]:
+        """The contacts that the note names."""
+        return self.mark.note.contacts if self.mark else ()
+
+    @property
     def events(self) -> list[Transient]:
         """The artefacts that were seen."""
         return _events(self.stimuli)

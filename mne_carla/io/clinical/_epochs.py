@@ -123,11 +123,11 @@ def _from_array(
             "events must be a table, or MNE's array of whole numbers with three columns; got an "
             f"array of {events.dtype} with the shape {events.shape}."
         )
-    samples = events[:, 0].astype(int) - raw.first_samp
+    samples, sfreq = events[:, 0].astype(int) - raw.first_samp, raw.info["sfreq"]
     if event_id is None:
         table = tabulate(raw, None, np.unique(samples))
         codes = pd.Series(events[:, 2], samples).groupby(level=0).first()
-        found = codes.reindex(np.rint(table["onset"] * raw.info["sfreq"]).astype(int)).to_numpy()
+        found = codes.reindex(np.rint(table["onset"] * sfreq).astype(int)).to_numpy()
         counts = table.assign(code=found)[table["good"]].groupby("stim_site")["code"].nunique()
         if len(mixed := counts.index[counts > 1]):
             warn(
@@ -139,11 +139,7 @@ def _from_array(
     warn_unread(event_id, layout)
     notes = {code: read_note(str(name), layout) for name, code in event_id.items()}
     rows = [
-        {
-            "onset": sample / raw.info["sfreq"],
-            "stim_contacts": ",".join(note.contacts),
-            "stim_current": note.current,
-        }
+        (sample / sfreq, ",".join(note.contacts), note.current)
         for sample, code in zip(samples, events[:, 2])
         if (note := notes.get(code)) and note.kind == "site"
     ]
@@ -152,19 +148,15 @@ def _from_array(
             f"No event has a name ({listing(event_id)}) that gives its site. Name them as in "
             "event_id={'A1-A2': 1}, or leave event_id out to take the sites from the notes."
         )
-    table, marks = pd.DataFrame(rows), find_marks(raw, layout)
-    for mark, span in zip(marks, noted_spans(marks, raw.info["sfreq"], raw.n_times)):
-        inside = table["stim_contacts"][
-            (table["onset"] * raw.info["sfreq"]).between(span.start, span.stop)
-        ]
-        if (
-            mark.note.contacts
-            and len(inside)
-            and set(inside.iloc[0].split(",")) != set(mark.note.contacts)
-        ):
+    table = pd.DataFrame(rows, columns=["onset", "stim_contacts", "stim_current"])
+    marks, places = find_marks(raw, layout), table["onset"] * sfreq
+    for mark, span in zip(marks, noted_spans(marks, sfreq, raw.n_times)):
+        noted = mark.note.contacts
+        inside = table["stim_contacts"][places.between(span.start, span.stop)]
+        if noted and len(inside) and set(first := inside.iloc[0].split(",")) != set(noted):
             warn(
                 f"By event_id, the pulse after the note {str(mark.text)!r} is of "
-                f"{site_name(inside.iloc[0].split(','))}. Check the codes; they are used as given."
+                f"{site_name(first)}. Check the codes; they are used as given."
             )
             break
     return table

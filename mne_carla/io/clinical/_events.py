@@ -126,22 +126,20 @@ def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = Non
     names, marks = _contacts(raw), find_marks(raw, layout)
     warn_unread((mark.text for mark in marks if not mark.extras), layout)
     typed = [name for name, kind in zip(raw.ch_names, raw.get_channel_types()) if kind == "stim"]
-    typed += [
-        name for name in raw.ch_names if auxiliary_kind(name) == "trigger" and name not in typed
-    ]
-    inputs = typed + [n for n in raw.ch_names if auxiliary_kind(n) == "DC input" and n not in typed]
-    watched = inputs if trigger == "auto" else [trigger] if trigger in raw.ch_names else []
-    found = search(safe_to_read(raw), [n for n in names if n not in watched], watched)  # type: ignore[arg-type]
+    others = {name: auxiliary_kind(name) for name in raw.ch_names if name not in typed}
+    typed += [name for name, kind in others.items() if kind == "trigger"]
+    inputs = typed + [name for name, kind in others.items() if kind == "DC input"]
+    watched = inputs if trigger == "auto" else [name for name in raw.ch_names if name == trigger]
     names = [name for name in names if name not in watched]
+    found = search(safe_to_read(raw), names, watched)
     if trigger == "notes":
         given = np.unique([round(mark.onset * sfreq) for mark in marks if mark.note.contacts])
     if given is not None:
         stimuli = from_onsets(given, found.events, sfreq, exact=trigger != "notes")
         sources = dict.fromkeys(map(id, stimuli), "note")
     else:
-        stimuli, sources = _pulses(
-            found, trigger, typed, noted_spans(marks, sfreq, raw.n_times), sfreq
-        )
+        noted = noted_spans(marks, sfreq, raw.n_times)
+        stimuli, sources = _pulses(found, trigger, typed, noted, sfreq)
     blocks = find_blocks(stimuli, marks, sfreq, raw.n_times)
     sites = [infer_site(block.events, names, layout) for block in blocks]
     # What the artefacts show outranks a note that was written for another block.
@@ -161,11 +159,8 @@ def _contacts(raw: mne.io.BaseRaw) -> list[str]:
     if not set(kinds) & set(INTRACRANIAL):
         named = classify(raw.ch_names)
         kinds = [TYPES[guess] if kind == "eeg" else kind for kind, guess in zip(kinds, named)]
-    names = [
-        n
-        for n, kind in zip(raw.ch_names, kinds)
-        if kind in INTRACRANIAL and n not in raw.info["bads"]
-    ]
+    contacts = [name for name, kind in zip(raw.ch_names, kinds) if kind in INTRACRANIAL]
+    names = [name for name in contacts if name not in raw.info["bads"]]
     if not names:
         raise ValueError(
             f"None of the channels ({listing(raw.ch_names)}) is a good intracranial contact. Set "
@@ -195,8 +190,7 @@ def _pulses(
 
 def _clashes(block: Block, site: tuple[str, ...], layout: Layout) -> bool:
     """Tell whether the artefacts show another pair than the block's note names."""
-    noted = block.mark.note.contacts if block.mark else ()
-    return len(noted) == len(site) == 2 and set(site) != set(layout.channels_of(noted))
+    return len(block.noted) == len(site) == 2 and set(site) != set(layout.channels_of(block.noted))
 
 
 def _rows(
@@ -260,7 +254,7 @@ def _report(
     def when(block: Block) -> str:
         return f"at {block.stimuli[0].sample / sfreq:.0f} s"
 
-    unnamed = [(b, site) for b, site in zip(blocks, sites) if not (b.mark and b.mark.note.contacts)]
+    unnamed = [(block, site) for block, site in zip(blocks, sites) if not block.noted]
     if inferred := [f"{site_name(site)} {when(block)}" for block, site in unnamed if site]:
         warn(
             f"No note names these sites, so they were inferred from the artefacts: "
@@ -272,14 +266,7 @@ def _report(
             f"blocks {listing(map(when, unknown))}: no note names it, and the artefacts do not "
             "show it. They are left out unless you fill in their site."
         )
-    clashes = [
-        f"{site_name(block.mark.note.contacts)} {when(block)} looks like {site_name(site)}"
-        for block, site in zip(blocks, sites)
-        if block.mark and _clashes(block, site, layout)
-    ]
-    if carried := [
-        f"{site_name(b.mark.note.contacts)} {when(b)}" for b in blocks if b.mark and b.carried
-    ]:
+    if carried := [f"{site_name(b.noted)} {when(b)}" for b in blocks if b.carried]:
         warn(
             "These blocks have no note of their own. Their artefacts look like those of the block "
             f"before, so they got its site: {listing(carried)}. Check them."
@@ -289,12 +276,17 @@ def _report(
             f"In the blocks {listing(bare)}, some pulses have an artefact and others have none. "
             "Check that those were delivered."
         )
+    clashes = [
+        f"{site_name(block.noted)} {when(block)} looks like {site_name(site)}"
+        for block, site in zip(blocks, sites)
+        if _clashes(block, site, layout)
+    ]
     if clashes:
         warn(
             f"The artefacts do not fit these notes, which are used all the same: "
             f"{listing(clashes)}."
         )
-    used = {site_name(block.mark.note.contacts) for block in blocks if block.mark}
+    used = {site_name(block.noted) for block in blocks}
     idle = [m for m in marks if m.note.contacts and site_name(m.note.contacts) not in used]
     if idle:
         texts = dict.fromkeys(repr(str(mark.text)) for mark in idle)

@@ -26,9 +26,8 @@ def infer_site(
     signs = np.sign(np.mean([np.sign(e.pattern * e.pattern[top]) for e in events], axis=0))
     silent = np.mean([np.isin(np.arange(len(names)), e.silent) for e in events], axis=0) > 0.5
     lead = layout.lead(names[top])
-    places = {
-        k: p for k, n in enumerate(names) if layout.lead(n) == lead and (p := layout.place(n))
-    }
+    on_lead = [k for k, name in enumerate(names) if layout.lead(name) == lead]
+    places = {k: place for k in on_lead if (place := layout.place(names[k]))}
     near = [k for k, place in places.items() if top in places and place.distance(places[top]) <= 4]
     beside = {k: [j for j in near if places[k].distance(places[j]) == 1] for k in near}
     pairs = [(a, b) for a in near for b in beside[a] if a < b]

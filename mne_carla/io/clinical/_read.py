@@ -94,9 +94,7 @@ def read_clinical_raw(
             channel["unit"] = FIFF.FIFF_UNIT_V
     _keep_positions(recording.info, signal)
     untouched = np.zeros(len(channels), dtype=bool)
-    source = Source(
-        signal, recording.rows, recording.scales, untouched, np.empty((0, 2), int), None
-    )
+    source = Source(signal, recording.rows, recording.scales, untouched)
     raw = LazyRaw(source, recording.info, path)
     return raw.set_annotations(recording.annotations, emit_warning=False, on_missing="ignore")
 
@@ -112,11 +110,10 @@ def _open(path: Path, password: str | None, allow_truncated: bool) -> Signal:
         return RawSignal(open_with_mne(path, lambda: mne.io.read_raw_nsx(path)))
     if extension == ".ncs" or (path.is_dir() and visible(path.glob("*.ncs"))):
         folder = path if path.is_dir() else path.parent
-        return RawSignal(
-            open_with_mne(
-                folder, lambda: mne.io.read_raw_neuralynx(folder, exclude_fname_patterns=["._*"])
-            )
+        raw = open_with_mne(
+            folder, lambda: mne.io.read_raw_neuralynx(folder, exclude_fname_patterns=["._*"])
         )
+        return RawSignal(raw)
     return open_signal(path, password, lambda name: TYPES[classify([name])[0]], allow_truncated)
 
 
@@ -124,15 +121,15 @@ def _describe(signal: Signal, types: Mapping[str, str], path: Path) -> pd.DataFr
     """Name and type the channels, and say what was decided."""
     plain = plain_names(signal.ch_names)
     names, kinds = number_repeats(plain), classify(signal.ch_names)
-    if twice := sorted(
-        {name for name, other in zip(plain, names) if name != other and name.strip("._-")}
-    ):
+    repeated = {name for name, numbered in zip(plain, names) if name != numbered}
+    if twice := sorted(name for name in repeated if name.strip("._-")):
         warn(f"{path} has several channels named {listing(twice)}. They get -0, -1 and so on.")
     # Only these formats store types. MNE guesses those of the others, and takes Nihon Kohden's
     # RZ1 for a DC input. A stored "eeg" means scalp only if there are typed contacts too.
     trusted = set(_CHOICES) if re.search(r"(?i)\.(fif(\.gz)?|set)$", path.name) else {"stim"}
     stated = set(signal.ch_types)
-    trusted -= set() if stated & set(INTRACRANIAL) and len(stated) > 1 else {"eeg", "seeg"}
+    if len(stated) == 1 or not stated & set(INTRACRANIAL):
+        trusted -= {"eeg", "seeg"}
     decided = []
     for kind, own, unit in zip(kinds, signal.ch_types, signal.units):
         if own in trusted:
@@ -144,13 +141,14 @@ def _describe(signal: Signal, types: Mapping[str, str], path: Path) -> pd.DataFr
     for key, kind in _check_types(types).items():
         for row in _rows_of(key, names, signal.ch_names, path):
             decided[row] = ("as you asked", kind)
-    groups = {
-        key: [n for n, d in zip(names, decided) if d == key] for key in dict.fromkeys(decided)
-    }
+    groups: dict[tuple[str, str], list[str]] = {}
+    for name, decision in zip(names, decided):
+        groups.setdefault(decision, []).append(name)
     summary = "; ".join(
         f"{len(ns)} {kind} ({why}): {_brief(ns)}" for (why, kind), ns in groups.items()
     )
-    if not any(kind in INTRACRANIAL for _, kind in decided):
+    contacts = [name for name, (_, kind) in zip(names, decided) if kind in INTRACRANIAL]
+    if not contacts:
         raise ValueError(
             f"{path} has no channel that is named like a contact, as A1 is. It has {summary}. Name "
             "the contacts or their leads with "
@@ -158,7 +156,7 @@ def _describe(signal: Signal, types: Mapping[str, str], path: Path) -> pd.DataFr
             + f"--type {names[0]}=seeg."
         )
     logger.info(f"The channels of {path.name}:\n  " + summary.replace("; ", "\n  "))
-    if is_bipolar([name for name, (_, kind) in zip(names, decided) if kind in INTRACRANIAL]):
+    if is_bipolar(contacts):
         warn(f"{path} is bipolar already. To choose a reference, export it as it was recorded.")
     bad = np.isin(signal.ch_names, signal.bads)
     columns = {"name": names, "type": [kind for _, kind in decided], "bad": bad, "units": ""}
@@ -179,13 +177,11 @@ def _check_types(types: Mapping[str, str]) -> dict[str, str]:
 
 def _rows_of(key: str, names: list[str], labels: list[str], path: Path) -> list[int]:
     """Find a channel by its plain name or its label, or else the channels of a lead."""
-    layout, spelled = Layout(names), Names(names).find(key)
+    leads, spelled = list(map(Layout(names).lead, names)), Names(names).find(key)
     rows = [k for k, name in enumerate(names) if key == labels[k] or name == spelled]
-    rows = rows or [
-        k for k, name in enumerate(names) if layout.lead(name).casefold() == key.casefold()
-    ]
+    rows = rows or [k for k, lead in enumerate(leads) if lead.casefold() == key.casefold()]
     if not rows:
-        known = [*dict.fromkeys(map(layout.lead, names))]
+        known = list(dict.fromkeys(leads))
         raise ValueError(
             f"{path} has no channel or lead {key!r}; its leads are {listing(known, 30)}."
             + suggestion(key, [*names, *known])

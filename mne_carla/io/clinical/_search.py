@@ -62,9 +62,8 @@ def choose_trigger(
     artefacts = np.array([item.sample for item in stimuli], dtype=int)
     scores = {}
     for name, onsets in found.onsets.items():
-        starts = np.array(
-            [item.sample for item in gather_trains(list(map(Stimulus, onsets)), sfreq)]
-        )
+        gathered = gather_trains(list(map(Stimulus, onsets)), sfreq)
+        starts = np.array([item.sample for item in gathered])
         if len(starts) and len(artefacts):
             matched = (np.abs(_lags(starts, artefacts)) <= _TRIGGER_LAG * sfreq).sum()
             # Weak pulses leave no artefact, but a clock or a marker of blocks is no trigger.
@@ -115,10 +114,8 @@ def from_onsets(
 def not_among(stimuli: list[Stimulus], others: list[Stimulus], sfreq: float) -> list[Stimulus]:
     """List the stimuli that none of the others stands for."""
     firsts, lasts = np.array([(item.sample, item.last) for item in others]).T
-    slack = _TRIGGER_LAG * sfreq
-    return [
-        s for s in stimuli if not ((firsts - slack <= s.last) & (s.sample <= lasts + slack)).any()
-    ]
+    starts, stops = firsts - _TRIGGER_LAG * sfreq, lasts + _TRIGGER_LAG * sfreq
+    return [item for item in stimuli if not ((starts <= item.last) & (item.sample <= stops)).any()]
 
 
 def _lags(samples: Array, others: Array) -> Array:
