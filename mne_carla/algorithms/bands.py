@@ -22,7 +22,8 @@ def band_edges(band: Any, sfreq: float) -> tuple[float, float]:
     """Give the ends of a band in Hz, given them or its name."""
     if isinstance(band, str):
         check_option("band", band, BANDS)
-    low, high = BANDS[band] if isinstance(band, str) else check_interval("band", band)
+        band = BANDS[band]
+    low, high = check_interval("band", band)
     if low <= 0 or high >= sfreq / 2:
         raise ValueError(f"The band {low:g}–{high:g} Hz does not fit data sampled at {sfreq:g} Hz.")
     return low, high
@@ -39,7 +40,7 @@ def band_signal(
     if not signals.size:
         return signals
     n_times = signals.shape[-1]
-    margin = round(4 * sfreq / min(high - low, low)) * mirror
+    margin = round(4 * sfreq / min(high - low, low)) if mirror else 0
     widths = [(0, 0)] * (signals.ndim - 1) + [(margin, margin)]
     sos = signal.butter(3, [low, high], "bandpass", fs=sfreq, output="sos")
     filtered = signal.sosfiltfilt(sos, np.pad(signals, widths, "reflect"))

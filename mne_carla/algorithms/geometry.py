@@ -130,9 +130,11 @@ def _infer(points: Points) -> list[Grid]:
         for n in range(2, min(_LONGEST_ROW, len(points)) + 1)
         if (_lengths(points, [(k, k + n) for k in points]) < reach).sum() >= max(2, n // 2)
     ]
+    if not widths:
+        return []
     grids: list[Grid] = []
     free = min(min(points), 1)  # the lowest number that no grid or line has taken
-    for number in sorted(points) if widths else ():
+    for number in sorted(points):
         if number < free:
             continue
         # A grid's first contacts may not have been recorded.
@@ -167,10 +169,8 @@ def _extend(points: Points, grid: Grid, reach: float) -> Grid:
         row = Grid(grid.numbers.stop, 1, grid.n_columns)
         across = _lengths(points, [(k - grid.n_columns, k) for k in row.numbers])
         along = _lengths(points, _along(row))
-        if not any(k in points for k in row.numbers) or any(
-            len(steps) and steps.mean() > reach for steps in (across, along)
-        ):
-            return grid
-        if len(along) and along.max() > FARTHEST:
+        recorded = any(k in points for k in row.numbers)
+        apart = any(len(steps) and steps.mean() > reach for steps in (across, along))
+        if not recorded or apart or along.max(initial=0) > FARTHEST:
             return grid
         grid = Grid(grid.first, grid.n_rows + 1, grid.n_columns)

@@ -50,9 +50,8 @@ def find_spikes(signals: Array, good: Array) -> Array:
     usual = np.maximum(usual, np.median(usual, axis=2, keepdims=True))
     excess = np.where(good, (sizes / np.maximum(usual, 1e-300)).max(axis=0), 0.0)
     # Where a spike reaches many channels, it is in the others too, if too small to be marked.
-    widespread = 3 * (excess > _TIMES_USUAL).sum(axis=1, keepdims=True) > good.sum(
-        axis=1, keepdims=True
-    )
+    n_marked = (excess > _TIMES_USUAL).sum(axis=1, keepdims=True)
+    widespread = 3 * n_marked > good.sum(axis=1, keepdims=True)
     excess += _TIMES_USUAL * (widespread & good)
     rank = (-excess).argsort(axis=0).argsort(axis=0)
     return (excess > _TIMES_USUAL) & (rank < good.sum(axis=0) - 3)

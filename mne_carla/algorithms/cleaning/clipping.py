@@ -26,7 +26,8 @@ def find_clipping(data: Array, times: Array) -> Array:
     artefact touches for a single sample shows only as the same extreme in several trials.
     """
     clipped = np.zeros(data.shape[:2], dtype=bool)
-    around, times = data[..., (period := time_slice(times, *PERIOD))], times[period]
+    period = time_slice(times, *PERIOD)
+    around, times = data[..., period], times[period]
     if around.shape[2] < 8:
         return clipped
     with np.errstate(invalid="ignore"):

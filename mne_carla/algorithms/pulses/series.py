@@ -3,7 +3,8 @@
 import bisect
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from operator import attrgetter
 from statistics import median
 
 import numpy as np
@@ -18,6 +19,7 @@ _DOUBTFUL = 0.4  # a blunter event counts only if it has the pattern of the puls
 _ALIKE = 0.85  # the cosine between the patterns of one site's pulses
 _SLOWEST = 30.0  # s between the pulses of a series
 _SHORTEST = 3  # pulses in a series
+_BY_TIME = attrgetter("sample")
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +38,13 @@ def find_stimuli(
     """Pick the pulses and trains. ``noted`` are the samples in which notes tell of stimulation."""
     events = _without_ringing(events, sfreq)
     series = _without_echoes(_group([e for e in events if e.sharpness >= _DOUBTFUL], sfreq), sfreq)
-    kept = [
-        event for group in series if _is_stimulation(group, sfreq) for event in _trim(group, sfreq)
-    ]
+    stimulation = [group for group in series if _is_stimulation(group, sfreq)]
+    kept = [event for group in stimulation for event in _trim(group, sfreq)]
     taken = {id(event) for group in series if len(group) >= _SHORTEST for event in group}
     loose = [e for group in series for e in group if id(e) not in taken and _is_impulse(e)]
-    kept += _vouched_for(sorted(loose, key=lambda event: event.sample), kept, sfreq, noted)
-    kept.sort(key=lambda event: event.sample)
-    kept = sorted([*kept, *_hidden(events, kept, sfreq)], key=lambda event: event.sample)
+    kept += _vouched_for(sorted(loose, key=_BY_TIME), kept, sfreq, noted)
+    kept.sort(key=_BY_TIME)
+    kept = sorted([*kept, *_hidden(events, kept, sfreq)], key=_BY_TIME)
     kept = _without_intruders(kept, sfreq)
     found = gather_trains(list(map(Stimulus, onsets(kept), kept)), sfreq)
     return [item for item in found if item.count == 1 or _is_train(item, kept)]
@@ -53,16 +54,14 @@ def gather_trains(pulses: Sequence[Stimulus], sfreq: float) -> list[Stimulus]:
     """Join the pulses that follow each other too fast to be single ones."""
     out: list[Stimulus] = []
     for pulse in pulses:
-        if out and pulse.sample - out[-1].last <= max(0.003 * sfreq, 1):
+        lag = pulse.sample - out[-1].last if out else np.inf
+        if lag <= max(0.003 * sfreq, 1):
             continue  # another part of the same pulse
-        if out and pulse.sample - out[-1].last < 0.99 * sfreq / FASTEST_PULSES:
-            first = out[-1]
-            last = max(pulse.last, pulse.sample)
-            out[-1] = Stimulus(first.sample, first.event, first.count + pulse.count, last)
+        last = max(pulse.last, pulse.sample)
+        if lag < 0.99 * sfreq / FASTEST_PULSES:
+            out[-1] = replace(out[-1], count=out[-1].count + pulse.count, last=last)
         else:
-            out.append(
-                Stimulus(pulse.sample, pulse.event, pulse.count, max(pulse.last, pulse.sample))
-            )
+            out.append(replace(pulse, last=last))
     return out
 
 
@@ -80,7 +79,9 @@ def shape_of(events: Sequence[Transient], *, local: bool = False) -> Array:
 
 def are_alike(a: Sequence[Transient], b: Sequence[Transient]) -> bool:
     """Tell whether two sets of events could be of one site."""
-    for local in (False, True) if len(a) and len(b) else ():
+    if not (len(a) and len(b)):
+        return True
+    for local in (False, True):
         x, y = shape_of(a, local=local), shape_of(b, local=local)
         lengths = np.linalg.norm([x, y], axis=1)
         if lengths.min() > 0.12 and x @ y < _ALIKE * lengths.prod():
@@ -133,13 +134,11 @@ def _of_a_size(others: Sequence[Transient], event: Transient, factor: float = 8)
 
 def _without_echoes(series: list[list[Transient]], sfreq: float) -> list[list[Transient]]:
     """Drop the series that trail a wider one: sharp responses, and amplifiers that recover."""
-    events = sorted((e for group in series for e in group), key=lambda event: event.sample)
+    events = sorted((e for group in series for e in group), key=_BY_TIME)
     samples = np.array([event.sample for event in events])
 
     def trails(event: Transient, own: set[int]) -> bool:
-        earlier = events[
-            slice(*np.searchsorted(samples, [event.sample - 0.95 * sfreq, event.sample]))
-        ]
+        first, last = np.searchsorted(samples, [event.sample - 0.95 * sfreq, event.sample])
         return any(
             id(e) not in own
             and e.sharpness >= SHARP
@@ -148,7 +147,7 @@ def _without_echoes(series: list[list[Transient]], sfreq: float) -> list[list[Tr
                 e.size > 3 * event.size
                 or (e.spread > event.spread and event.sample - e.sample < 0.45 * sfreq)
             )
-            for e in earlier
+            for e in events[first:last]
         )
 
     def is_echo(group: list[Transient]) -> bool:
@@ -186,17 +185,14 @@ def _is_stimulation(group: list[Transient], sfreq: float) -> bool:
         return False
     samples = np.array([event.sample for event in group])
     fast = np.diff(samples)[np.diff(samples) < sfreq / FASTEST_PULSES]
-    if (
-        len(fast) > 0.3 * len(group)
-        and np.mean(np.abs(fast - np.median(fast)) <= 1.5 + 0.05 * fast) < 0.6
-    ):
+    dense = len(fast) > 0.3 * len(group)
+    if dense and np.mean(np.abs(fast - np.median(fast)) <= 1.5 + 0.05 * fast) < 0.6:
         return False  # too dense for pulses and too uneven for a train: muscle, or a faulty input
     period = _period(samples)
     steady = period is not None and len(group) >= 5 and 0.4 * sfreq <= period <= 10 * sfreq
     sharpness = np.median([event.sharpness for event in group])
-    if group[0].step or np.median([event.spread for event in group]) < min(
-        3, len(group[0].pattern)
-    ):
+    spread = np.median([event.spread for event in group])
+    if group[0].step or spread < min(3, len(group[0].pattern)):
         return steady and bool(sharpness >= SHARP)  # else a relay, or a loose contact
     return steady or bool(sharpness >= SHARP and np.median([e.size for e in group]) > _FAINT)
 
@@ -207,16 +203,12 @@ def _trim(group: list[Transient], sfreq: float) -> list[Transient]:
     period = _period(samples)
     if period is None or period < sfreq / FASTEST_PULSES:
         return group
-    fits = np.array(
-        [
-            any(_on_beat(s - other, period) for other in samples[max(k - 3, 0) : k + 4])
-            for k, s in enumerate(samples)
-        ]
-    )
+
+    def fits(k: int) -> bool:
+        return any(_on_beat(samples[k] - other, period) for other in samples[max(k - 3, 0) : k + 4])
+
     # Several in a row are pulses in another rhythm.
-    runs = [
-        list(run) for fit, run in itertools.groupby(range(len(group)), fits.__getitem__) if not fit
-    ]
+    runs = [list(run) for fit, run in itertools.groupby(range(len(group)), fits) if not fit]
     off = {k for run in runs if len(run) < _SHORTEST for k in run}
     return [event for k, event in enumerate(group) if k not in off]
 
@@ -241,17 +233,18 @@ def _vouched_for(
                 event.sample in span and np.ptp(np.searchsorted(sure, [span.start, span.stop])) == 0
                 for span in noted
             )
-            out += [event] if beat or alone or (len(events) > 4 and period is None) else []
+            if beat or alone or (len(events) > 4 and period is None):
+                out.append(event)
     return out
 
 
 def _hidden(events: list[Transient], kept: list[Transient], sfreq: float) -> list[Transient]:
     """Find the pulses that a spike has blunted or changed, in the gaps that the others leave."""
-    samples, found = (
-        np.array([event.sample for event in kept]),
-        dict[int, tuple[float, Transient]](),
-    )
-    for event in events if len(kept) >= _SHORTEST else ():
+    if len(kept) < _SHORTEST:
+        return []
+    samples = np.array([event.sample for event in kept])
+    found: dict[int, tuple[float, Transient]] = {}
+    for event in events:
         k = int(np.searchsorted(samples, event.sample))
         around = slice(max(k - 4, 0), k + 4)
         gaps = np.abs(samples[around] - event.sample)
@@ -266,14 +259,10 @@ def _hidden(events: list[Transient], kept: list[Transient], sfreq: float) -> lis
         fits = (_on_beat(gap, period) if period else match > 0.7) and (amid or not event.step)
         slot = round(event.sample / sfreq * FASTEST_PULSES)
         rivals = [found[s][0] for s in (slot - 1, slot, slot + 1) if s in found]
-        if (
-            fits
-            and _of_a_size(kept[around], event, 20 if match > 0.7 else 8)
-            and match > max(rivals, default=0)
-        ):
-            found = {s: item for s, item in found.items() if abs(s - slot) > 1} | {
-                slot: (match, event)
-            }
+        factor = 20 if match > 0.7 else 8
+        if fits and _of_a_size(kept[around], event, factor) and match > max(rivals, default=0):
+            found = {s: item for s, item in found.items() if abs(s - slot) > 1}
+            found[slot] = match, event
     return [event for _, event in found.values()]
 
 
@@ -293,9 +282,7 @@ def _without_intruders(events: list[Transient], sfreq: float) -> list[Transient]
 
 def _is_train(item: Stimulus, events: list[Transient]) -> bool:
     """Tell a train, whose pulses have one pattern of signs, from a burst of noise."""
-    first = bisect.bisect(
-        events, item.event.sample - 1 if item.event else 0, key=lambda e: e.sample
-    )
+    first = bisect.bisect(events, item.event.sample - 1 if item.event else 0, key=_BY_TIME)
     inside = events[first : first + item.count]
     matches = [a.match(b) for a, b in itertools.pairwise(inside[:50])]
     return bool(matches) and bool(np.median(matches) > 0.7)

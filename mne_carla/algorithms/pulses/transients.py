@@ -125,9 +125,8 @@ class Scanner:
         z = np.abs(bends[:, 2]) / noise
         rows = np.argsort(-z)[: min(_JUDGES, int(spread))]
         span = np.array([-self._samples(0.02, 4), self._samples(0.008, 3)])
-        shares = _bends.sharpness_of(
-            data, rows, peak, span, self._samples(0.003), self._samples(0.004)
-        )
+        short, long = self._samples(0.003), self._samples(0.004)
+        shares = _bends.sharpness_of(data, rows, peak, span, short, long)
         if not (sharpness := median(shares.tolist())) >= _BLUNTEST:
             return None
         reach = self._samples(0.005, 4)

@@ -46,6 +46,5 @@ class EdgeFinder:
         if len(down) and (not len(up) or np.median(down) > 1.5 * np.median(up)):
             leading = ~leading
         samples = samples[leading]
-        return samples[np.diff(samples, prepend=-np.inf) > max(_SETTLE * self._sfreq, 1)].astype(
-            int
-        )
+        settled = np.diff(samples, prepend=-np.inf) > max(_SETTLE * self._sfreq, 1)
+        return samples[settled].astype(int)

@@ -42,10 +42,8 @@ def running_rms(signals: Array, length: float) -> Array:
 
 def pulse_rate(artefact: Array, sfreq: float) -> float:
     """Find the rate of the pulses in one signal, whatever their polarity; NaN if there is none."""
-    energy = np.diff(artefact) ** 2
-    energy = signal.detrend(
-        np.convolve(energy, signal.windows.hann(int(0.004 * sfreq) + 3), "valid")
-    )
+    kernel = signal.windows.hann(int(0.004 * sfreq) + 3)
+    energy = signal.detrend(np.convolve(np.diff(artefact) ** 2, kernel, "valid"))
     correlation = signal.correlate(energy, energy)[len(energy) - 1 :]
     shortest, longest = (int(sfreq / rate) for rate in _RATES[::-1])
     peaks = signal.find_peaks(correlation[: longest + 2], height=0.3 * correlation[0])[0]
@@ -91,9 +89,8 @@ def line_test(
 
     def spectrum(signals: Array) -> Array:
         taper = np.hanning(signals.shape[1])
-        waves = (
-            np.exp(-2j * np.pi * np.outer(np.arange(len(taper)) / sfreq, freqs)) * taper[:, None]
-        )
+        times = np.arange(len(taper)) / sfreq
+        waves = np.exp(-2j * np.pi * np.outer(times, freqs)) * taper[:, None]
         return (signal.detrend(signals) @ waves).reshape(-1, *freqs.shape) / np.linalg.norm(taper)
 
     lines = spectrum(during)

@@ -149,16 +149,12 @@ class Evidence:
         return self._views(self._joined)
 
     def _views(self, joined: Array) -> list[Array]:
-        white, shapes = (
-            whiten(x, self._predictors, self.gap) for x in (joined, self._all_leftovers)
-        )
-        white = _without(white, shapes)
-        nested = [
-            self._coarser(
-                white[..., : int(min(np.ceil(length / self.step), white.shape[2]))], width
-            )
-            for length, width in _NESTED
-        ]
+        shapes = whiten(self._all_leftovers, self._predictors, self.gap)
+        white = _without(whiten(joined, self._predictors, self.gap), shapes)
+        nested = []
+        for length, width in _NESTED:
+            n_bins = int(min(np.ceil(length / self.step), white.shape[2]))
+            nested.append(self._coarser(white[..., :n_bins], width))
         return [*nested, self._plain(joined[..., ORDER:], self.leftovers)]
 
     def _plain(self, window: Array, leftovers: Array) -> Array:

@@ -40,7 +40,8 @@ def find_remains(signals: Array, white: Array, good: Array) -> Array:
             break
         height, middle = np.abs(waveform).max(), np.median(sizes)
         reach = min(_REACH * np.median(np.abs(sizes - middle)), _LARGEST_SPREAD / height)
-        middle *= abs(middle) * height < _LARGEST_COMMON
+        if abs(middle) * height >= _LARGEST_COMMON:
+            middle = 0.0
         within = (min(middle, 0) - reach <= sizes) & (sizes <= max(middle, 0) + reach)
         found.append(np.outer(within, waveform)[:, None])
         shares = white @ whitened / (whitened @ whitened)
