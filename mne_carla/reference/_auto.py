@@ -144,22 +144,21 @@ class AutoReference(SiteAverage):
             and group.members.sum() >= SMALLEST_GROUP
         )
         if group is not None and trusted and verdict.contaminated is not False:
-            either = " The consensus suits either case." * (verdict.contaminated is None)
+            either = " The consensus suits either case." if verdict.contaminated is None else ""
             return _explained(consensus_result(site, group), "consensus", verdict.finding + either)
 
         carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
         result = search(carla, site, self.state_.seed)
-        departure = (
-            0.0 if group is None else group.departure(np.isin(site.data.ch_names, result.channels))
-        )
+        chosen = np.isin(site.data.ch_names, result.channels)
+        departure = 0.0 if group is None else group.departure(chosen)
         if group is not None and trusted:
             if departure < _DEPARTURE:
                 return _explained(result, "carla", verdict.finding, *consensus_doubts(group))
             differs = " But CARLA's average differed from that of the quiet channels."
             return _explained(consensus_result(site, group), "consensus", verdict.finding + differs)
-        none = " No consensus stands out." * (verdict.lack in (Lack.TRIALS, Lack.TIMING))
-        at_odds = verdict.contaminated is None and departure > _AT_ODDS
-        return _explained(result, "carla", verdict.finding + none, *[_UNSETTLED] * at_odds)
+        none = " No consensus stands out." if verdict.lack in (Lack.TRIALS, Lack.TIMING) else ""
+        doubts = [_UNSETTLED] if verdict.contaminated is None and departure > _AT_ODDS else []
+        return _explained(result, "carla", verdict.finding + none, *doubts)
 
 
 def _explained(result: SiteResult, method: str, reason: str, *doubts: str) -> SiteResult:

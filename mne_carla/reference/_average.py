@@ -148,9 +148,8 @@ def _offsets_dominate(signals: Array) -> bool:
     if signals.shape[1] < 10:
         return False
     offsets = signals.mean(axis=1)
-    return bool(
-        np.median(np.abs(offsets - np.median(offsets))) > 5 * np.median(signals.std(axis=1))
-    )
+    spread = np.median(np.abs(offsets - np.median(offsets)))
+    return bool(spread > 5 * np.median(signals.std(axis=1)))
 
 
 class _SomeChannels(CommonReference):

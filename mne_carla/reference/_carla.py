@@ -17,12 +17,7 @@ from mne_carla.algorithms.referencing.optimum import first_peak, global_optimum,
 from mne_carla.algorithms.referencing.ranking import RANKINGS, median_anchor, score_channels
 from mne_carla.algorithms.referencing.zeta import MAX_CHANNELS, compute_zeta, draw_resamples
 from mne_carla.core.analysis import SiteAnalysis
-from mne_carla.reference._per_site import (
-    FEW_CHANNELS,
-    FEW_TRIALS,
-    SiteAverage,
-    notch_doubts,
-)
+from mne_carla.reference._per_site import FEW_CHANNELS, FEW_TRIALS, SiteAverage, notch_doubts
 from mne_carla.reference._results import SiteResult
 from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._state import FitState

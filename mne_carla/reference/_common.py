@@ -13,10 +13,7 @@ from mne_carla.core.names import is_bipolar
 from mne_carla.core.sites import BASELINE, epoch_pulses, find_pulses
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference.engine._containers import Instance
-from mne_carla.reference.engine._plan import (
-    Operator,
-    training_blocks,
-)
+from mne_carla.reference.engine._plan import Operator, training_blocks
 from mne_carla.reference.engine._state import Context, SiteRules
 
 
@@ -70,10 +67,10 @@ class CommonReference(BaseReference):
         self.gains_ = pd.Series(gains, index=self.ch_names_, name="gain")
 
     def _regress_gains(self, inst: Instance) -> Array:
-        if isinstance(inst, mne.io.BaseRaw) and len(
-            pulses := find_pulses(inst, self.state_.layout)
-        ):
-            inst = epoch_pulses(inst, pulses, (-0.5, BASELINE[1]), reject_by_annotation=True)
+        if isinstance(inst, mne.io.BaseRaw):
+            pulses = find_pulses(inst, self.state_.layout)
+            if len(pulses):
+                inst = epoch_pulses(inst, pulses, (-0.5, BASELINE[1]), reject_by_annotation=True)
         samples = slice(None) if isinstance(inst, mne.io.BaseRaw) else prestimulus(inst.times)
 
         def blocks() -> Any:

@@ -23,12 +23,7 @@ from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
 from mne_carla.reference.engine._containers import Instance, read_block
 from mne_carla.reference.engine._pieces import find_pieces
-from mne_carla.reference.engine._plan import (
-    Operator,
-    picked_rows,
-    piece_context,
-    training_blocks,
-)
+from mne_carla.reference.engine._plan import Operator, picked_rows, piece_context, training_blocks
 from mne_carla.reference.engine._state import Context
 
 
@@ -100,10 +95,8 @@ class _ComponentReference(BaseReference):
         filters = model.filters[:, present]
         if not present.all():  # predict the unusable members from the others
             known = np.linalg.pinv(model.covariance[np.ix_(present, present)], hermitian=True)
-            filters = (
-                filters
-                + model.filters[:, ~present] @ model.covariance[np.ix_(~present, present)] @ known
-            )
+            cross = model.covariance[np.ix_(~present, present)]
+            filters = filters + model.filters[:, ~present] @ cross @ known
         rows = model.members & context.usable
 
         def operator(block: Array) -> None:
@@ -236,25 +229,22 @@ class ICAReference(_ComponentReference):
     def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
         step = -(-sum(trial.shape[1] for trial in trials) // self.max_samples)
         data = np.hstack([trial[:, ::step] for trial in trials])
-        ica = mne.preprocessing.ICA(
-            self.n_components, random_state=self.state_.seed, verbose="error"
-        )
+        raw = mne.io.RawArray(data, self._stand_in(members, sfreq), verbose="error")
+        seed = self.state_.seed
+        ica = mne.preprocessing.ICA(self.n_components, random_state=seed, verbose="error")
         # ICA magnifies rounding, which would make it depend on the number of threads.
         with warnings.catch_warnings(), serial_blas():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            ica.fit(
-                mne.io.RawArray(data, self._stand_in(members, sfreq), verbose="error"),
-                verbose="error",
-            )
+            ica.fit(raw, verbose="error")
         if ica.n_iter_ >= ica.max_iter:
             self._unsettled.append(key)
         mixing = ica.get_components() * ica.pre_whitener_
-        unmixing = (
-            ica.unmixing_matrix_ @ ica.pca_components_[: ica.n_components_] / ica.pre_whitener_.T
-        )
+        principal = ica.pca_components_[: ica.n_components_]
+        unmixing = ica.unmixing_matrix_ @ principal / ica.pre_whitener_.T
         breadth = mixing.sum(axis=0) ** 2 / (len(mixing) * (mixing**2).sum(axis=0))
+        broad = breadth >= self.threshold
         chosen = self.exclude.get(key) if isinstance(self.exclude, Mapping) else self.exclude
-        removed = np.flatnonzero(breadth >= self.threshold) if chosen is None else np.unique(chosen)
+        removed = np.flatnonzero(broad) if chosen is None else np.unique(chosen)
         if not set(removed.tolist()) <= set(range(len(breadth))):
             raise ValueError(
                 f"exclude is {chosen!r}, but {key!r} has components 0 to {len(breadth) - 1}."
@@ -262,10 +252,7 @@ class ICAReference(_ComponentReference):
         ica.exclude = removed.astype(int).tolist()
         self.icas_[key], self.breadth_[key] = ica, breadth
         if chosen is None and not self.whole_components:
-            shared = np.where(
-                breadth >= self.threshold, mixing.mean(axis=0), np.median(mixing, axis=0)
-            )
-            weights = shared @ unmixing
+            weights = np.where(broad, mixing.mean(axis=0), np.median(mixing, axis=0)) @ unmixing
             # What these miss of a signal that is the same everywhere, the plain mean takes.
             weights += (1 - weights.sum()) / len(weights)
             return weights[None], np.ones((len(members), 1))
@@ -374,31 +361,25 @@ class SSDFilter(_ComponentReference):
     def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
         from mne.decoding import SSD
 
-        def band_pass(margin: float) -> dict[str, Any]:
-            # An IIR filter also fits epochs that are shorter than MNE's default FIR filter.
-            return {
-                "l_freq": self.band[0] - margin,
-                "h_freq": self.band[1] + margin,
-                "method": "iir",
-            }
-
+        low, high = self.band
+        # An IIR filter also fits epochs that are shorter than MNE's default FIR filter.
+        band = {"l_freq": low, "h_freq": high, "method": "iir"}
+        flanked = band | {"l_freq": low - self.flank, "h_freq": high + self.flank}
         alike = len({trial.shape for trial in trials}) == 1
         data = np.array(trials) if alike else np.hstack(trials)[None]
         with mne.use_log_level("error"):
             info = self._stand_in(members, sfreq)
             n_fft = min(int(sfreq), data.shape[-1])
-            ssd = self.ssds_[key] = SSD(info, band_pass(0), band_pass(self.flank), n_fft=n_fft).fit(
-                data
-            )
+            ssd = self.ssds_[key] = SSD(info, band, flanked, n_fft=n_fft).fit(data)
         if self.n_components > len(ssd.filters_):
             raise ValueError(
                 f"n_components is {self.n_components}, but {key!r} has only {len(ssd.filters_)}."
             )
-        kept = ssd.patterns_[: self.n_components].T @ ssd.filters_[: self.n_components]
+        filters = ssd.filters_[: self.n_components]
+        kept = ssd.patterns_[: self.n_components].T @ filters
         # The patterns suit the band alone. Where they would amplify the rest, fit new ones to all.
         calm = np.hstack([calm_part(trial, np.ones(len(trial), dtype=bool)) for trial in trials])
         if np.linalg.norm(kept @ calm) > np.linalg.norm(calm):
-            filters = ssd.filters_[: self.n_components]
             kept = calm @ np.linalg.pinv(filters @ calm) @ filters
         return np.eye(len(kept)) - kept, np.eye(len(members))[:, members]
 

@@ -9,10 +9,7 @@ from mne_carla.algorithms.regression import calm_part, mean_of, regress
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
 from mne_carla.reference.engine._containers import Instance
-from mne_carla.reference.engine._plan import (
-    Operator,
-    training_blocks,
-)
+from mne_carla.reference.engine._plan import Operator, training_blocks
 from mne_carla.reference.engine._state import Context
 
 
@@ -73,9 +70,8 @@ class GramSchmidt(BaseReference):
             for signals in [calm_part(block, context.usable)]
         )
         with np.errstate(invalid="ignore"):
-            self.coef_ = pd.Series(
-                regress(blocks, len(self.ch_names_)), self.ch_names_, name="coef"
-            )
+            slopes = regress(blocks, len(self.ch_names_))
+        self.coef_ = pd.Series(slopes, self.ch_names_, name="coef")
 
     def make_operator(self, context: Context) -> Operator:
         context.require(2)

@@ -15,11 +15,7 @@ from mne_carla.core.sites import TooFewChannelsError
 from mne_carla.reference._base import BaseReference, with_contacts
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference.engine._containers import Instance
-from mne_carla.reference.engine._plan import (
-    Operator,
-    make_context,
-    run,
-)
+from mne_carla.reference.engine._plan import Operator, make_context, run
 from mne_carla.reference.engine._state import Context, SiteRules
 
 
@@ -139,13 +135,11 @@ class Grouped(BaseReference):
         groups: dict[Any, list[str]] = {}
         for name, label in zip(self.ch_names_, self._labels(inst)):
             groups.setdefault(label, []).append(name)
-        unknown = [name for name in groups.pop(None, []) if name not in self.state_.bads]
+        bads = self.state_.bads
+        unknown = [name for name in groups.pop(None, []) if name not in bads]
         if self.by == "tissue":
             groups = {label: names for label, names in groups.items() if label in ("gray", "white")}
-        good = {
-            label: [n for n in names if n not in self.state_.bads]
-            for label, names in groups.items()
-        }
+        good = {label: [n for n in names if n not in bads] for label, names in groups.items()}
         if not any(len(names) > 1 for names in good.values()):
             what = self.by if isinstance(self.by, str) else "group"
             raise ValueError(

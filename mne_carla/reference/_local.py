@@ -17,12 +17,15 @@ from mne_carla.core.labels import LONGEST_SHAFT
 from mne_carla.core.names import is_bipolar
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference.engine._containers import Instance, glimpses
-from mne_carla.reference.engine._plan import (
-    Operator,
-)
+from mne_carla.reference.engine._plan import Operator
 from mne_carla.reference.engine._state import Context
 
 _LONGEST = {"ecog": 16, "eeg": LONGEST_SHAFT}  # contacts in a line, by the type of channel
+
+
+def _next(place: Place, *, down: bool) -> Place:
+    """Give the place after another in its row, or else the one below it."""
+    return place._replace(row=place.row + 1) if down else place._replace(column=place.column + 1)
 
 
 class _LocalReference(BaseReference):
@@ -81,10 +84,7 @@ class _LocalReference(BaseReference):
         apart = [
             f"{names[row]} and {names[rows[other]]}"
             for place, row in rows.items()
-            for other in (
-                place._replace(column=place.column + 1),
-                place._replace(row=place.row + 1),
-            )
+            for other in (_next(place, down=False), _next(place, down=True))
             if other in rows and np.isinf(steps[row, rows[other]])
         ]
         if apart:
@@ -169,14 +169,12 @@ class Bipolar(_LocalReference):
         # In this order a cathode is still as recorded when it is subtracted.
         self._steps = []
         for place in sorted(rows):
-            down = int(self.direction == "columns" and place[:2] in grids)
-            after = place._replace(row=place.row + down, column=place.column + 1 - down)
+            after = _next(place, down=self.direction == "columns" and place[:2] in grids)
             if after in rows and steps[rows[place], rows[after]] == 1:
                 self._steps.append((rows[place], rows[after]))
         names = self.ch_names_
-        self.pairs_ = {
-            f"{names[a]}-{names[b]}": (names[a], names[b]) for a, b in sorted(self._steps)
-        }
+        pairs = [(names[anode], names[cathode]) for anode, cathode in sorted(self._steps)]
+        self.pairs_ = {"-".join(pair): pair for pair in pairs}
         if not self.pairs_:
             raise ValueError(
                 f"No two of the channels {listing(names)} are adjacent on a lead. Name them by "

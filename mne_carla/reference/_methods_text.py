@@ -30,7 +30,7 @@ def methods_text(reference: BaseReference, preparation: str = "") -> MethodsText
     if "describe" not in vars(kind) and kind.describe is not BaseReference.describe:
         sentences.append(f"The method was modified, as {kind.__name__}.")
     if "n_neighbors" in params:
-        near = f", those within {inner.n_neighbors} contacts of them" * bool(inner.n_neighbors)
+        near = f", those within {inner.n_neighbors} contacts of them" if inner.n_neighbors else ""
         sentences.append(f"Stimulated contacts{near} and bad channels never entered a reference.")
     if params.get("fit_gain"):
         sentences.append(

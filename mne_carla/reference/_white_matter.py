@@ -83,9 +83,8 @@ def find_white_matter(
         if contacts is None or segmentation is None:
             raise ValueError('method="density" needs both contacts and segmentation.')
         density = compute_tissue_density(contacts, segmentation).to_numpy()
-        contacts = contacts.assign(
-            tissue=np.where(density <= (-0.9 if threshold is None else threshold), "white", "other")
-        )
+        white = density <= (-0.9 if threshold is None else threshold)
+        contacts = contacts.assign(tissue=np.where(white, "white", "other"))
     layout = recorded_layout(inst.info, contacts)
     if not any(layout.value(name, "tissue") for name in names):
         raise ValueError(
@@ -187,9 +186,8 @@ def _own_powers(signals: Array, sfreq: float) -> dict[str, Array]:
         band = spectra[:, (freqs >= low) & (freqs <= high) & clear].reshape(len(spectra), -1)
         band, common = band[:-1], band[-1]
         # Gains that differ by a few percent leave that much of a large common signal.
-        if (energy := np.vdot(common, common).real) > _LARGE * np.median(
-            (np.abs(band) ** 2).sum(axis=1)
-        ):
+        energy = np.vdot(common, common).real
+        if energy > _LARGE * np.median((np.abs(band) ** 2).sum(axis=1)):
             band = band - np.outer((band @ common.conj()).real / energy, common)
         # The median has noise of its own. The others' mean, led by the quiet ones, has less.
         weights = 1 / np.maximum((np.abs(band) ** 2).sum(axis=1, keepdims=True), 1e-100)

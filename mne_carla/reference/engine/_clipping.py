@@ -38,9 +38,8 @@ def find_clipped(inst: Instance, rows: Array) -> list[Clipping]:
         for site in list_sites(inst):
             together = site.trials[-1] - site.trials[0] + 1 == len(site.trials)
             own = data[site.trials[0] : site.trials[-1] + 1] if together else data[site.trials]
-            for trial, marks, noted in zip(
-                site.trials, find_clipping(own, inst.times), site.clipped
-            ):
+            clipped = find_clipping(own, inst.times)
+            for trial, marks, noted in zip(site.trials, clipped, site.clipped):
                 names = {*noted, *(inst.ch_names[row] for row in rows[marks[rows]])}
                 found += [Clipping(trial, trial, name) for name in names]
     elif isinstance(inst, mne.io.BaseRaw):

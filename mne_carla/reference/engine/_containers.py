@@ -106,7 +106,7 @@ def read_block(inst: Instance, where: Where) -> Array:
     """Get all channels of a trial or stretch: a view of Epochs or Evoked, a copy of Raw."""
     if isinstance(inst, mne.io.BaseRaw):
         return inst[:, where][0]
-    return inst.data[:, where] if isinstance(inst, mne.Evoked) else _trials(inst)[where]
+    return inst.data[:, where] if isinstance(inst, mne.Evoked) else inst.get_data(copy=False)[where]
 
 
 def write_block(inst: Instance, where: Where, block: Array) -> None:
@@ -115,10 +115,6 @@ def write_block(inst: Instance, where: Where, block: Array) -> None:
         inst[:, where] = block
     elif not np.may_share_memory(view := read_block(inst, where), block):
         view[:] = block
-
-
-def _trials(epochs: mne.BaseEpochs) -> Array:
-    return epochs.get_data(copy=False)
 
 
 def glimpses(inst: Instance) -> Iterator[Array]:

@@ -24,6 +24,7 @@ from mne_carla.core.usability import find_faults, marked_bad
 from mne_carla.reference.engine._containers import Instance, Where, read_block
 
 Owner = tuple[Site | None, tuple[str, ...]]  # a pulse's site and its bad channels
+Stretch = tuple[Site | None, tuple[str, ...], list[Where]]  # the same, and where its data lies
 
 _CHUNK = 2**19  # values of a Raw held at a time: small enough to stay in cache
 _LAZY_CHUNK = 2**23  # from disk, where each read has a price
@@ -84,9 +85,7 @@ def iter_blocks(inst: Instance, layout: Layout, rows: Array) -> Iterator[tuple[P
             yield piece, read_block(inst, where)
 
 
-def _divide(
-    inst: Instance, layout: Layout, by: Any
-) -> Iterator[tuple[Site | None, tuple[str, ...], list[Where]]]:
+def _divide(inst: Instance, layout: Layout, by: Any) -> Iterator[Stretch]:
     if isinstance(inst, mne.BaseEpochs):
         for site in split_sites(inst, layout, by):
             for trial, bad in zip(site.trials, site.bad_channels):
@@ -98,21 +97,13 @@ def _divide(
         yield from _divide_raw(inst, layout, by)
 
 
-def _divide_raw(
-    raw: mne.io.BaseRaw, layout: Layout, by: Any
-) -> Iterator[tuple[Site | None, tuple[str, ...], list[Where]]]:
+def _divide_raw(raw: mne.io.BaseRaw, layout: Layout, by: Any) -> Iterator[Stretch]:
     """Give each sample to its nearest pulse or block, and merge those that are alike."""
     step = max(1, (_CHUNK if raw.preload else _LAZY_CHUNK) // len(raw.ch_names))
+    marks = [m for m in raw.annotations if m.get("ch_names")]
+    marks = [m for m in marks if m["description"].lower().startswith("bad")]
 
-    marks = [
-        m
-        for m in raw.annotations
-        if m.get("ch_names") and m["description"].lower().startswith("bad")
-    ]
-
-    def stretch(
-        owner: Owner, start: int, stop: int
-    ) -> tuple[Site | None, tuple[str, ...], list[Where]]:
+    def stretch(owner: Owner, start: int, stop: int) -> Stretch:
         first, last = np.array([start, stop]) / raw.info["sfreq"] + raw.first_time
         during = [m for m in marks if m["onset"] < last and m["onset"] + m["duration"] >= first]
         bad = (*owner[1], *(name for mark in during for name in mark["ch_names"]))
