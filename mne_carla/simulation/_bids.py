@@ -61,14 +61,13 @@ def write_bids(
     sfreq, n_times = epochs.info["sfreq"], len(epochs.times)
     table = trial_table(epochs, recorded_layout(epochs.info))
     onsets = (np.arange(len(table)) * n_times - round(epochs.tmin * sfreq)) / sfreq
+    sites = ["-".join(split_names(contacts)) for contacts in table["stim_contacts"]]
     events = pd.DataFrame(
         {
             "onset": onsets,
             "duration": 0.0002,
             "trial_type": "electrical_stimulation",
-            "electrical_stimulation_site": [
-                "-".join(split_names(c)) for c in table["stim_contacts"]
-            ],
+            "electrical_stimulation_site": sites,
             "electrical_stimulation_current": table.get("stim_current", np.nan),
         }
     )

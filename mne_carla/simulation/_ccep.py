@@ -278,12 +278,8 @@ def recording_of(
     if background is None:
         return contact_names(n_channels), ["seeg"] * n_channels, sfreq, None
     names = [ch for ch in pick_names(background.info) if ch not in background.info["bads"]]
-    return (
-        names,
-        background.get_channel_types(names),
-        background.info["sfreq"],
-        background.get_data(names),
-    )
+    types = background.get_channel_types(names)
+    return names, types, background.info["sfreq"], background.get_data(names)
 
 
 def choose_sites(sites: int | Sequence[str], layout: Layout) -> list[tuple[str, ...]]:

@@ -49,7 +49,7 @@ class Realism:
 
     def signs(self, n_trials: int) -> Array:
         """Give the polarity of each pulse."""
-        return (-1.0) ** (np.arange(n_trials) * self.alternating)
+        return (-1.0) ** np.arange(n_trials) if self.alternating else np.ones(n_trials)
 
     def disturb(
         self,

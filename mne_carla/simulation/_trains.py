@@ -101,8 +101,8 @@ def simulate_trains(
     2
     """
     check_int("n_responsive", n_responsive, 0)
-    for name, value in {"duration": duration, "width": width}.items():
-        check_number(name, value, 0)
+    check_number("duration", duration, 0)
+    check_number("width", width, 0)
     rng = np.random.default_rng(draw_seed(random_state))
     names, types, sfreq, recorded = recording_of(n_channels, sfreq, background)
     check_number("stim_freq", stim_freq, 0, min(sfreq / 2, 500))
@@ -136,15 +136,14 @@ def simulate_trains(
             "stim_site": site_name(pair),
             "stim_contacts": ",".join(pair),
             "stim_current": 1e-3,
+            "duration": duration,
+            "responsive": ",".join(names[k] for k in responsive),
         }
-        rows.append(
-            row | {"duration": duration, "responsive": ",".join(names[k] for k in responsive)}
-        )
+        rows.append(row)
     info = mne.create_info(names, sfreq, types)
     info["line_freq"] = line_freq
-    return mne.io.RawArray(
-        data if clip is None else data.clip(*clip), info, verbose=False
-    ), pd.DataFrame(rows)
+    raw = mne.io.RawArray(data if clip is None else data.clip(*clip), info, verbose=False)
+    return raw, pd.DataFrame(rows)
 
 
 def _pulses(pulses: Array, alternating: bool, n_times: int, sfreq: float) -> Array:
@@ -153,10 +152,8 @@ def _pulses(pulses: Array, alternating: bool, n_times: int, sfreq: float) -> Arr
     corners = (pulses[:, None] + [-1e-3, 0, 1e-3]).ravel()
     charge = (signs[:, None] * [0, -1e-3, 0]).ravel()
     rate = sfreq * _OVERSAMPLING
-    fine = (
-        np.diff(np.interp((np.arange(n_times * _OVERSAMPLING + 1) - 0.5) / rate, corners, charge))
-        * rate
-    )
+    edges = (np.arange(n_times * _OVERSAMPLING + 1) - 0.5) / rate
+    fine = np.diff(np.interp(edges, corners, charge)) * rate
     taps = signal.firwin(40 * _OVERSAMPLING + 1, 0.42 * sfreq, window=("kaiser", 8), fs=rate)
     return signal.resample_poly(fine, 1, _OVERSAMPLING, window=taps)
 
@@ -219,8 +216,7 @@ def write_trains_bids(
         stim_contacts=trains["stim_contacts"].str.replace(",", "-"),
         electrical_stimulation_current=trains["stim_current"],
     )
-    events = events.join(
-        trains.drop(columns=["onset", "duration", "stim_site", "stim_contacts", "stim_current"])
-    )
+    standard = ["onset", "duration", "stim_site", "stim_contacts", "stim_current"]
+    events = events.join(trains.drop(columns=standard))
     path = mne_bids.BIDSPath(subject, session, task, run=run, root=Path(root), datatype="ieeg")
     return write_run(raw.copy(), events.replace("", np.nan), path, overwrite)

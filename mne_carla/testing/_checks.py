@@ -213,9 +213,8 @@ def _harden(epochs: mne.BaseEpochs) -> Array:
     common *= 3 * np.median(data.std(axis=2)) / common.std()
     data += common + rng.normal(0, 5e-3, (data.shape[1], 1))
     pulse = np.flatnonzero(times >= 0)[0]
-    data[..., pulse : pulse + 2] += np.outer(
-        rng.lognormal(np.log(2e-3), 1, data.shape[1]), [1, -0.4]
-    )
+    heights = rng.lognormal(np.log(2e-3), 1, data.shape[1])
+    data[..., pulse : pulse + 2] += np.outer(heights, [1, -0.4])
     noisy, humming, flat = (epochs.ch_names.index(name) for name in ("A7", "B4", "B6"))
     data[:, noisy] += rng.normal(0, 2e-3, data[:, noisy].shape)
     data[:, humming] += 3e-3 * np.sin(2 * np.pi * 60 * times)

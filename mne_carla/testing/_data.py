@@ -41,11 +41,8 @@ def _trials_of(background: mne.io.BaseRaw, n_trials: int, n_times: int) -> Array
     names = [name for name in pick_names(background.info) if name not in background.info["bads"]]
     if len(names) < 21 or background.duration < 10:
         raise ValueError("background must have 21 good intracranial channels, and last 10 s.")
-    part = (
-        background.copy()
-        .pick(names[:: len(names) // 21][:21])
-        .crop(0, min(60, background.times[-1]))
-    )
+    chosen = names[:: len(names) // 21][:21]
+    part = background.copy().pick(chosen).crop(0, min(60, background.times[-1]))
     data = part.load_data(verbose=False).resample(200, verbose=False).get_data()
     starts = np.linspace(0, data.shape[1] - n_times, n_trials).astype(int)
     return np.array([data[:, start : start + n_times] for start in starts])
