@@ -5,9 +5,10 @@ import json
 import re
 import shlex
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from decimal import Decimal
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,6 +18,8 @@ from mne_carla.measures import MEASURES
 from mne_carla.reference._listing import list_references
 
 _OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated")
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
+_SWITCH: dict[str, Any] = {"action": "store_true"}
 _USAGE = """mne-carla RECORDING OUTPUT_DIR [options]
        mne-carla convert RECORDING BIDS_DIR [options]
        mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
@@ -38,6 +41,13 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message}. See mne-carla --help.")
 
 
+def _add(group: Any, usage: str, help: str, **more: Any) -> None:
+    """Add an argument as the help shows it: its names, and then its values in capitals."""
+    if values := tuple(filter(str.isupper, usage.split())):
+        more["metavar"] = values if len(values) > 1 else values[0]
+    group.add_argument(*(word for word in usage.split() if word not in values), help=help, **more)
+
+
 def _make_parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="mne-carla",
@@ -49,159 +59,77 @@ def _make_parser() -> argparse.ArgumentParser:
         argument_default=argparse.SUPPRESS,  # the defaults are those of run_batch
         allow_abbrev=False,
     )
-    add = parser.add_argument
-    add(
-        "bids_dir",
-        type=Path,
-        metavar="BIDS_DIR",
-        help="the dataset, or a recording; it is never written to",
-    )
-    add("output_dir", type=Path, metavar="OUTPUT_DIR", help="the folder of the derivatives")
-    add(
-        "level",
-        nargs="?",
-        default=None,
-        choices=["participant", "group"],
-        help="for a dataset: process the runs, or sum up what was processed",
-    )
-    add("--version", action="version", version=f"mne-carla {__version__}")
-    add(
-        "--config",
-        type=Path,
-        metavar="FILE",
-        help="a TOML file of these options, with a [params] table",
-    )
+    add: Callable[..., None] = partial(_add, parser)
+    add("bids_dir BIDS_DIR", "the dataset, or a recording; it is never written to", type=Path)
+    add("output_dir OUTPUT_DIR", "the folder of the derivatives", type=Path)
+    levels = "for a dataset: process the runs, or sum up what was processed"
+    add("level", levels, nargs="?", default=None, choices=["participant", "group"])
+    parser.add_argument("--version", action="version", version=f"mne-carla {__version__}")
+    add("--config FILE", "a TOML file of these options, with a [params] table", type=Path)
 
-    add = parser.add_argument_group("what to process (default: every stimulation run)").add_argument
-    several: Any = {"nargs": "+", "action": "extend", "metavar": "LABEL"}
-    add("--participant-label", "--participant_label", **several, help="participants")
+    def group(*title: str) -> Callable[..., None]:
+        return partial(_add, parser.add_argument_group(*title))
+
+    add = group("what to process (default: every stimulation run)")
+    add("--participant-label --participant_label LABEL", "participants", **_SEVERAL)
     for name in ("session", "task", "run"):
-        add(f"--{name}", **several, help=f"{name}s")
-    add("--site", **several, help="stimulation sites, such as A1-A2")
+        add(f"--{name} LABEL", f"{name}s", **_SEVERAL)
+    add("--site LABEL", "stimulation sites, such as A1-A2", **_SEVERAL)
 
-    add = parser.add_argument_group(
-        "converting a recording", "--session, --task and --run give its other labels"
-    ).add_argument
-    add("--subject", metavar="LABEL", help="the participant's label (default: 01)")
+    add = group("converting a recording", "--session, --task and --run give its other labels")
+    add("--subject LABEL", "the participant's label (default: 01)")
+    add("--type NAME=TYPE", "overrule a channel's or lead's type, as in G=ecog X1=ecg", **_SEVERAL)
     add(
-        "--type",
-        nargs="+",
-        action="extend",
-        metavar="NAME=TYPE",
-        help="overrule the type of a channel or lead, as in G=ecog X1=ecg",
+        "--trigger CHANNEL",
+        "the channel that marks the pulses; none for the artefacts alone; notes if each note is "
+        "one pulse (default: auto)",
     )
-    add(
-        "--trigger",
-        metavar="CHANNEL",
-        help="the channel that marks the pulses; none for the artefacts alone; notes if each note "
-        "is one pulse (default: auto)",
-    )
-    add("--allow-truncated", action="store_true", help="read a file whose end is missing")
+    add("--allow-truncated", "read a file whose end is missing", **_SWITCH)
 
-    add = parser.add_argument_group("the reference").add_argument
-    add(
-        "--method",
-        choices=list_references(),
-        metavar="NAME",
-        help="one of %(choices)s (default: carla, or auto for a recording; auto also repairs "
-        "contaminated sites)",
-    )
-    add(
-        "--param",
-        nargs="+",
-        action="extend",
-        metavar="KEY=VALUE",
-        help="its parameters; a value is TOML, none, or text",
-    )
+    add = group("the reference")
+    default = "default: carla, or auto for a recording; auto also repairs contaminated sites"
+    add("--method NAME", f"one of %(choices)s ({default})", choices=list_references())
+    add("--param KEY=VALUE", "its parameters; a value is TOML, none, or text", **_SEVERAL)
 
-    add = parser.add_argument_group("reading").add_argument
-    add("--tmin", type=float, metavar="S", help="the epoch's start in seconds (default: -0.5)")
-    add("--tmax", type=float, metavar="S", help="the epoch's end in seconds (default: 1)")
-    add(
-        "--highpass",
-        type=float,
-        metavar="HZ",
-        help="a zero-phase high-pass; the CARLA paper uses 0.5",
-    )
-    add(
-        "--interpolate",
-        type=float,
-        nargs=2,
-        metavar=("START", "STOP"),
-        help="replace the artefact between these times, in s",
-    )
-    add(
-        "--min-trials",
-        type=int,
-        metavar="N",
-        help="leave out sites with fewer good pulses (default: 1)",
-    )
-    add("--drop-soz", action="store_true", help="leave out sites in the seizure onset zone")
-    add(
-        "--site-column",
-        nargs="+",
-        metavar="COLUMN",
-        help="the events' column of sites, or one per contact",
-    )
-    add("--current-column", metavar="COLUMN", help="the events' column of currents")
-    add("--current-unit", choices=["A", "mA", "uA"], help="the unit of bare currents")
-    add(
-        "--units",
-        choices=["V", "mV", "uV", "nV"],
-        help="the signal's unit, if the files lack it or are wrong",
-    )
-    add("--space", metavar="LABEL", help="the space- label of the electrodes.tsv to use")
-    add(
-        "--password", help="for encrypted MEF3; MNE_CARLA_PASSWORD keeps it out of the process list"
-    )
+    add = group("reading")
+    add("--tmin S", "the epoch's start in seconds (default: -0.5)", type=float)
+    add("--tmax S", "the epoch's end in seconds (default: 1)", type=float)
+    add("--highpass HZ", "a zero-phase high-pass; the CARLA paper uses 0.5", type=float)
+    add("--interpolate START STOP", "replace the artefact in between, in s", type=float, nargs=2)
+    add("--min-trials N", "leave out sites with fewer good pulses (default: 1)", type=int)
+    add("--drop-soz", "leave out sites in the seizure onset zone", **_SWITCH)
+    add("--site-column COLUMN", "the events' column of sites, or one per contact", nargs="+")
+    add("--current-column COLUMN", "the events' column of currents")
+    add("--current-unit", "the unit of bare currents", choices=["A", "mA", "uA"])
+    units = ["V", "mV", "uV", "nV"]
+    add("--units", "the signal's unit, if the files lack it or are wrong", choices=units)
+    add("--space LABEL", "the space- label of the electrodes.tsv to use")
+    add("--password", "for encrypted MEF3; MNE_CARLA_PASSWORD keeps it out of the process list")
 
-    add = parser.add_argument_group("measures").add_argument
+    add = group("measures")
     for kind in [kind for kind in MEASURES if not kind.always]:
         if kind.for_recordings:
             text = f"{kind.help} (default: only for a recording)"
-            add(flag(kind.name), action=argparse.BooleanOptionalAction, help=text)
+            add(flag(kind.name), text, action=argparse.BooleanOptionalAction)
         else:
-            add(flag(kind.name), action="store_true", help=kind.help)
+            add(flag(kind.name), kind.help, **_SWITCH)
         for item in fields(kind):
             add(flag(item.name), **item.metadata)
+    floor = "in volts, such as 5e-6; a smaller shared signal is no contamination (default: 0)"
+    add("--min-rms V", floor, type=float)
 
-    add = parser.add_argument_group("outputs").add_argument
-    add("--continuous", action="store_true", help="also write the whole recording as BIDS iEEG")
-    add(
-        "--min-rms",
-        type=float,
-        metavar="V",
-        help="in volts, such as 5e-6; a smaller shared signal is no contamination (default: 0)",
-    )
-    add(
-        "--epochs-rate",
-        type=float,
-        metavar="HZ",
-        help="a lower sampling rate that is enough for the stored epochs, such as 1000",
-    )
-    add(
-        "--no-epochs",
-        dest="epochs",
-        action="store_false",
-        help="store only averages, fits and tables; epochs are rebuilt when they are read",
-    )
-    add("--no-report", dest="report", action="store_false", help="write no HTML report")
-    add(
-        "--overwrite",
-        action="store_true",
-        help="replace results made with other parameters, or an earlier conversion",
-    )
-    add("--dry-run", action="store_true", help="list the work and its disk space; write nothing")
+    add = group("outputs")
+    add("--continuous", "also write the whole recording as BIDS iEEG", **_SWITCH)
+    add("--epochs-rate HZ", "a rate that is enough for the stored epochs, such as 1000", type=float)
+    lean = "store only averages, fits and tables; epochs are rebuilt when they are read"
+    add("--no-epochs", lean, dest="epochs", action="store_false")
+    add("--no-report", "write no HTML report", dest="report", action="store_false")
+    add("--overwrite", "replace results of other parameters, or an earlier conversion", **_SWITCH)
+    add("--dry-run", "list the work and its disk space; write nothing", **_SWITCH)
 
-    add = parser.add_argument_group("computing").add_argument
-    add(
-        "--n-jobs",
-        "--n_jobs",
-        type=int,
-        metavar="N",
-        help="processes; -1 is one for each core (default: 1)",
-    )
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler instead")
+    add = group("computing")
+    add("--n-jobs --n_jobs N", "processes; -1 is one for each core (default: 1)", type=int)
+    add("--scheduler ADDRESS", "run on this Dask scheduler instead")
     return parser
 
 
@@ -209,9 +137,7 @@ def _value(text: str) -> Any:
     if text.lower() == "none":
         return None
     try:
-        value = tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
-            "value"
-        ]
+        value = tomllib.loads(f"v = {text.lower() if text in ('True', 'False') else text}")["v"]
     except tomllib.TOMLDecodeError:
         return text
     return value if isinstance(value, int | float | str | list | dict) else text
@@ -244,10 +170,7 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
         elif value is False and any(k.name == key and k.for_recordings for k in MEASURES):
             option, value = flag(f"no_{key}"), True
         if isinstance(value, list):
-            words += [
-                option,
-                *(f"{item:.12f}" if isinstance(item, float) else str(item) for item in value),
-            ]
+            words += [option, *map(_word, value)]
         elif value is not False:
             words.append(option if value is True else f"{option}={value}")
     try:

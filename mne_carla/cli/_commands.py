@@ -66,11 +66,7 @@ def run_conversion(settings: dict[str, Any]) -> int:
     known = ("bids_dir", "output_dir", "overwrite", "dry_run")
     if stray := [flag(k) for k, v in settings.items() if k not in known and v not in (None, {})]:
         raise ValueError(f"convert takes no {listing(stray)}. See mne-carla --help.")
-    convert(
-        conversion,
-        overwrite=settings.get("overwrite", False),
-        dry_run=settings.get("dry_run", False),
-    )
+    convert(conversion, overwrite="overwrite" in settings, dry_run="dry_run" in settings)
     return 0
 
 
@@ -79,12 +75,8 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
     folder = settings["output_dir"]
     conversion = _take_conversion(settings, folder / "bids")
     run = conversion.target
-    labels = {
-        "participant_label": run.subject,
-        "session": run.session,
-        "task": run.task,
-        "run": run.run,
-    }
+    labels = {key: getattr(run, key) for key in ("session", "task", "run")}
+    labels["participant_label"] = run.subject
     settings |= {key: [label] for key, label in labels.items() if label is not None}
     settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
     if not any(settings.get(kind.name) for kind in MEASURES if not kind.per_site):
@@ -109,9 +101,8 @@ def _participants(settings: dict[str, Any], may_fork: bool = False) -> int:
             f"--min-rms is in volts, so at {settings['min_rms']:g} no site counts as "
             "contaminated. Write 5 µV as 5e-6."
         )
-    outcomes = process(
-        {"password": os.environ.get("MNE_CARLA_PASSWORD"), **settings}, may_fork=may_fork
-    )
+    password = {"password": os.environ.get("MNE_CARLA_PASSWORD")}
+    outcomes = process(password | settings, may_fork=may_fork)
     if settings.get("dry_run"):
         code = _summarise(outcomes, None)
         if "bytes" in outcomes.attrs:
@@ -139,30 +130,22 @@ def run_level(settings: dict[str, Any], may_fork: bool) -> int:
     if settings.get("dry_run"):
         print(f"Would write {group_path(output_dir, 'sites')} and the report beside it.")
         return 0
-    sites = run_group(
-        output_dir,
-        **{key: settings[key] for key in ("participant_label", "report") if key in settings},
-    )
-    print(
-        f"Sites: {len(sites)}, of which {sites['error'].count()} failed and "
-        f"{sites['contaminated'].sum()} are contaminated."
-    )
+    options = {key: settings[key] for key in ("participant_label", "report") if key in settings}
+    sites = run_group(output_dir, **options)
+    failed, contaminated = sites["error"].count(), sites["contaminated"].sum()
+    print(f"Sites: {len(sites)}, of which {failed} failed and {contaminated} are contaminated.")
     print(f"Results: {output_dir.resolve()} ({group_path(output_dir, 'sites').name})")
     return 0
 
 
 def _summarise(outcomes: pd.DataFrame, output_dir: Path | None) -> int:
-    failed = outcomes[outcomes["status"] == "failed"]
+    named = outcomes.astype({"site": object}).fillna({"site": "the run"})
+    failed = named[named["status"] == "failed"]
     if output_dir is None:
-        for (recording, status), rows in outcomes.fillna({"site": "the run"}).groupby(
-            ["recording", "status"]
-        ):
+        for (recording, status), rows in named.groupby(["recording", "status"]):
             print(f"{recording}, {status}: {', '.join(rows['site'])}")
     for (recording, error), rows in failed.groupby(["recording", "error"], sort=False):
-        print(
-            f"failed: {recording}, {listing(rows['site'].fillna('the run'), 4)}: {error}",
-            file=sys.stderr,
-        )
+        print(f"failed: {recording}, {listing(rows['site'], 4)}: {error}", file=sys.stderr)
     for label, rows in (("Sites", outcomes["site"].notna()), ("Runs", outcomes["site"].isna())):
         if len(counts := outcomes["status"][rows].value_counts()):
             print(f"{label}: " + ", ".join(f"{count} {status}" for status, count in counts.items()))
