@@ -15,7 +15,7 @@ from mne_carla._files import digest, write_json
 from mne_carla.batch.outputs._names import RunOutputs, site_label
 from mne_carla.measures._base import Result
 
-_TEXT = (".json", ".tsv", ".html", ".vhdr")  # which may grow, since users add to them
+_TEXT = (".json", ".tsv", ".html", ".vhdr", ".vmrk")  # which may grow, since users add to them
 
 
 @dataclass(frozen=True)

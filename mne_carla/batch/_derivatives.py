@@ -192,6 +192,11 @@ class Derivatives:
         return read_ccep_raw(path, **kept, verbose="error")
 
 
+def attribute(table: str) -> str:
+    """Name the attribute of `Derivatives` that holds a table."""
+    return "channels" if table == "sitechannels" else table
+
+
 def finished(sites: pd.DataFrame) -> pd.DataFrame:
     """Keep the rows of the sites that did not fail."""
     return sites[sites["site"].notna() & sites["error"].isna()]
@@ -262,11 +267,11 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
         known = RUN | columns_of(made)[name]
         return make_table(table, known).join(table.drop(columns=list(known), errors="ignore"))
 
-    tables = {name: gather(name, columns) for name, columns in columns_of(MEASURES).items()}
+    tables = {attribute(name): gather(name, own) for name, own in columns_of(MEASURES).items()}
     found = {entities_of(recording)["sub"] for recording in parameters}
     if missing := sorted(set(wanted or []) - found):
         raise ValueError(f"{root} has no results of the participants {listing(missing)}.")
-    own = tables.pop("sites"), tables.pop("sitechannels"), tables.pop("responses")
+    own = tables["sites"], tables["channels"], tables["responses"]
     derivatives = Derivatives(root, *own, parameters)
-    vars(derivatives).update(tables)  # each other table is the attribute of its name
+    vars(derivatives).update(tables)  # so that a new measure's table needs no field
     return derivatives

@@ -1,6 +1,6 @@
 """After a run's sites are done: the outputs that gather them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -37,30 +37,29 @@ def finish_run(run: RunJob) -> None:
     found = RunResults(run.measures, results, source.contacts, partial(load_site, run))
     fits = {site: own[FIT].extra for site, own in results.items() if FIT in own}
     missing = len(source.sites) - len(fits)
-    report = job.report or 0 < len(fits) == len(found.of(Page()))
-    continuous = job.continuous or (run.outputs.files("signal") and not missing)
-
-    # Each output, what it is made of, and how to write it if it is wanted.
-    outputs: dict[str, tuple[Any, Callable[[], None] | None]] = {
-        "averages": (fits, partial(_write_averages, run, fits) if fits else None),
-        "fit": (
-            fits,
-            partial(_write_fit, run, fits) if fits and is_per_site(job.reference) else None,
-        ),
-        "report": (results, partial(_write_report, run, found) if report else None),
-        "signal": (fits, partial(_write_signal, run, missing) if continuous else None),
+    wanted = {
+        "averages": fits,
+        "fit": fits and is_per_site(job.reference),
+        "report": job.report or 0 < len(fits) == len(found.of(Page())),
+        "signal": job.continuous or (run.outputs.files("signal") and not missing),
     }
-    outdated = {name: own for name, own in outputs.items() if not cache.get(name, None, own[0])}
+    made_of = {name: [results, run.measures] if name == "report" else fits for name in wanted}
+    outdated = [name for name in wanted if not cache.get(name, None, made_of[name])]
     for name in outdated:  # all at first, so that a failure leaves none that no longer holds
-        remove(run.outputs.files(*CONTINUOUS if name == "signal" else [name]))
+        remove(run.outputs.files(*CONTINUOUS) if name == "signal" else run.outputs.files(name))
     rows = {site: {n: r for n, r in own.items() if n != Page.name} for site, own in results.items()}
     if not cache.get("tables", None, [rows, run.measures]):
         _write_tables(run, found, source.notes)
         cache.put("tables", None, [rows, run.measures], files=run.outputs.files(*job.tables))
-    for name, (made_of, write) in outdated.items():
-        if write:
-            write()
-            cache.put(name, None, made_of, files=run.outputs.files(name))
+    write = {
+        "averages": partial(_write_averages, run, fits),
+        "fit": partial(_write_fit, run, fits),
+        "report": partial(_write_report, run, found),
+        "signal": partial(_write_signal, run, missing),
+    }
+    for name in filter(wanted.get, outdated):
+        write[name]()
+        cache.put(name, None, made_of[name], files=run.outputs.files(name))
 
 
 def record_run_failure(run: RunJob, reason: str) -> None:
@@ -90,10 +89,8 @@ def _write_tables(run: RunJob, found: RunResults, notes: Sequence[str] = ()) -> 
         path = run.outputs.path(name)
         run.write_sidecar(path, describe(columns) | about | (methods if name == "sites" else {}))
         write_tsv(path, found.table(name), run.outputs.work)
-    if others := [
-        name for name in columns_of(k for k in job.kinds if k.per_site) if name not in tables
-    ]:
-        remove(run.outputs.files(*others))
+    possible = columns_of(kind for kind in job.kinds if kind.per_site)
+    remove(run.outputs.files(*possible.keys() - tables.keys()))
 
 
 def _write_averages(run: RunJob, fits: dict[str, Any]) -> None:

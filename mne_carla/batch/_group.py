@@ -11,7 +11,7 @@ from mne_carla._files import remove, write_json
 from mne_carla._logging import listing
 from mne_carla._parameters import flag
 from mne_carla._typing import FilePath
-from mne_carla.batch._derivatives import finished, read_derivatives
+from mne_carla.batch._derivatives import attribute, finished, read_derivatives
 from mne_carla.batch.outputs._dataset import provenance
 from mne_carla.batch.outputs._names import RunOutputs, group_path
 from mne_carla.batch.outputs._older_formats import read_sidecar, stored_methods
@@ -34,9 +34,8 @@ def run_group(
 ) -> pd.DataFrame:
     """Write a table and a report across participants.
 
-    This is the group level of the command. The files are
-    ``group_sites.tsv`` and ``group_report.html``.
-    Detected responses are summed up in ``group_regions.tsv`` and ``group_distances.tsv``.
+    This is the group level of the command. The files are ``group_sites.tsv`` and
+    ``group_report.html``, and for detections ``group_regions.tsv`` and ``group_distances.tsv``.
 
     Parameters
     ----------
@@ -85,9 +84,7 @@ def run_group(
         )
     runs = {name: RunOutputs.of(root, name) for name in derivatives.parameters}
     measures = _measures({name: runs[name] for name in finished(sites)["recording"]})
-    tables = {
-        name: getattr(derivatives, name, derivatives.channels) for name in columns_of(measures)
-    }
+    tables = {name: getattr(derivatives, attribute(name)) for name in columns_of(measures)}
     pooled = [own for m in measures if (own := m.pool(tables | {"sites": finished(sites)}))]
     tests = {label: tissue_p(own) for label, own in sites.groupby("participant")}
     sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))

@@ -11,7 +11,7 @@ from mne_carla._files import remove
 from mne_carla._logging import listing
 from mne_carla.batch._disk import bytes_needed
 from mne_carla.batch._job import RunJob
-from mne_carla.batch._site import lacking, stored_results
+from mne_carla.batch._site import ERROR, FIT, lacking, stored_results
 from mne_carla.batch._source import Source, open_source
 from mne_carla.batch.outputs._epochs import require_storable
 from mne_carla.batch.outputs._older_formats import read_sidecar
@@ -70,7 +70,7 @@ def plan_run(run: RunJob) -> RunPlan:
                 chosen |= found
                 matched.add(asked)
         earlier = {
-            *run.cache.sites("fit"),
+            *run.cache.sites(FIT),
             *(n for n in names if run.outputs.files("epochs", site=n)),
         }
         stale = {name for name in earlier if lacking(run, name, anew=anew)}
@@ -80,7 +80,7 @@ def plan_run(run: RunJob) -> RunPlan:
     step = job.storage.step(source.epochs.info["sfreq"])
     todo = [name for name in names if lacking(run, name, step, anew=anew)]
     size = bytes_needed(run, source, todo, anew) if names else 0
-    current = [n for n in source.sites if stored_results(run, n) or run.cache.get("error", n)]
+    current = [n for n in source.sites if stored_results(run, n) or run.cache.get(ERROR, n)]
     return RunPlan(run, names, todo, source.notes, frozenset(matched), size, anew, current)
 
 

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, partial
 from typing import Any
 
@@ -37,17 +37,18 @@ def workers(n_jobs: int, scheduler: str | None, may_fork: bool) -> Iterator[Mapp
     with ExitStack() as stack:
 
         @cache
-        def pool() -> Any:
-            fork = may_fork and sys.platform == "linux" and threading.active_count() == 1
-            return stack.enter_context(_processes(effective_n_jobs(n_jobs), fork))
+        def spawned() -> Any:
+            return stack.enter_context(_processes(effective_n_jobs(n_jobs), fork=False))
 
         def here(tasks: Sequence[Task]) -> Ended:
-            if min(effective_n_jobs(n_jobs), len(tasks)) <= 1:  # a worker would only add its start
-                yield from enumerate(task() for task in tasks)
+            if (count := min(effective_n_jobs(n_jobs), len(tasks))) <= 1:
+                yield from enumerate(task() for task in tasks)  # a worker would only add its start
                 return
+            fork = may_fork and sys.platform == "linux" and threading.active_count() == 1
             try:
-                futures = {pool().submit(task): k for k, task in enumerate(tasks)}
-                yield from ((futures[done], done.result()) for done in as_completed(futures))
+                with _processes(count, fork) if fork else nullcontext(spawned()) as pool:
+                    futures = {pool.submit(task): k for k, task in enumerate(tasks)}
+                    yield from ((futures[done], done.result()) for done in as_completed(futures))
             except BrokenExecutor:
                 raise OSError(
                     "A worker process was killed, most likely for lack of memory. Run the same "

@@ -283,7 +283,7 @@ class SiteAverage(CommonReference):
     def _how_measured(self, measure: str, *, clean: bool) -> str:
         """Say on what the channels were judged, for `describe`."""
         if clean:
-            mains = "subtracting the fitted mains, " * (self.line_freq is not None)
+            mains = "" if self.line_freq is None else "subtracting the fitted mains, "
             prepared = (
                 f"after {mains}bridging the stimulus artefact and leaving out interictal spikes"
             )

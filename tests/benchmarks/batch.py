@@ -111,9 +111,8 @@ def later(root):
         first = batch(folder)[0]
         print(f"{extension}: the first run takes {first:.1f} s")
         for flags in ([], ["--crp"], ["--detect"], ["--detect", "--min-amplitude", 2e-5]):
-            print(
-                "  then", *flags or ["nothing new"], f"{measure(*words, *flags)[0] / first:.2f} x"
-            )
+            share = measure(*words, *flags)[0] / first
+            print("  then", *flags or ["nothing new"], f"{share:.2f} x")
         shutil.rmtree(folder)
 
 
