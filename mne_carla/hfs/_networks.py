@@ -13,6 +13,8 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.names import split_names
 from mne_carla.hfs._read import POSITION
 
+NEEDS_TRAINS = "Give compute_responses the table of read_trains."
+
 
 def require_columns(table: pd.DataFrame, columns: Sequence[str], advice: str) -> None:
     """Require some columns of a user's table."""
@@ -29,7 +31,8 @@ def train_keys(table: pd.DataFrame) -> list[pd.Series]:
     # Runs that agree in all of these still show, by having a channel twice.
     if "channel" in table:
         repeats = table.groupby([*keys, table["channel"]], dropna=False).cumcount()
-        keys += [repeats.rename("repeat")] * bool(repeats.any())
+        if repeats.any():
+            keys.append(repeats.rename("repeat"))
     return keys
 
 
@@ -75,9 +78,8 @@ def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) ->
     hidden = significant_only & ~responses["significant"] & responses["amplitude"].notna()
     amplitudes = responses["amplitude"].mask(hidden, 0.0).where(sound_rows(responses))
     values = responses.assign(amplitude=amplitudes)
-    return values.pivot(index="onset", columns="channel", values="amplitude")[
-        responses["channel"].unique()
-    ]
+    matrix = values.pivot(index="onset", columns="channel", values="amplitude")
+    return matrix[responses["channel"].unique()]
 
 
 @fill_doc
@@ -131,9 +133,7 @@ def locate(contacts: pd.DataFrame, groups: Sequence[Sequence[str]]) -> Array:
 
 def positions(responses: pd.DataFrame, contacts: pd.DataFrame) -> tuple[Array, Array]:
     """Locate each row's stimulated pair, and its channel."""
-    require_columns(
-        responses, ["stim_contacts"], "Give compute_responses the table of read_trains."
-    )
+    require_columns(responses, ["stim_contacts"], NEEDS_TRAINS)
     sites = locate(contacts, [split_names(cell) for cell in responses["stim_contacts"]])
     if set(POSITION) <= set(responses):
         sites = np.where(np.isfinite(sites), sites, responses[POSITION].to_numpy(float))

@@ -33,9 +33,8 @@ def _summarise(
     check_int("min_stimulations", min_stimulations, 1)
     check_int("min_participants", min_participants, 1)
     counts = rows.groupby("effect")[["train", "participant"]].nunique()
-    rare = counts.index[
-        (counts["train"] < min_stimulations) | (counts["participant"] < min_participants)
-    ]
+    too_few = (counts["train"] < min_stimulations) | (counts["participant"] < min_participants)
+    rare = counts.index[too_few]
     if len(rare):
         warn(
             f"Left out, for having fewer than {min_stimulations} stimulations or "
@@ -149,7 +148,6 @@ def pool_thresholds(
     known = trains.dropna(subset="stim_current").reset_index(drop=True)
     # Trains of different runs can share an onset, so here each row counts as one.
     rows = _by_effect(known.assign(onset=known.index), effect, region)
-    lowest = rows.sort_values("stim_current").drop_duplicates(
-        ["effect", "participant", "stim_site"]
-    )
+    rows = rows.sort_values("stim_current")
+    lowest = rows.drop_duplicates(["effect", "participant", "stim_site"])
     return _summarise(lowest, "threshold", "stim_current", min_stimulations, min_participants)

@@ -84,14 +84,13 @@ def read_trains(
 def _position(name: str, electrodes: dict[str, Electrode]) -> Array:
     """Look up a contact, or place it between the others of its lead if they lie on a line."""
     lead, number = parse_name(name)
-    points = {other: row.position for other, row in electrodes.items()}
     known = {
-        parse_name(other)[1]: p
-        for other, p in points.items()
-        if parse_name(other)[0] == lead and np.isfinite(p).all()
+        parse_name(other)[1]: row.position
+        for other, row in electrodes.items()
+        if parse_name(other)[0] == lead and np.isfinite(row.position).all()
     }
     if number in known:
-        return points.get(name, known[number])
+        return electrodes[name].position if name in electrodes else known[number]
     numbers = [other for other in known if other is not None]
     if number is not None and len(numbers) > 2 and min(numbers) < number < max(numbers):
         along = np.array([known[other] for other in numbers])

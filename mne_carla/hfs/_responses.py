@@ -1,6 +1,6 @@
 """Measure each channel's response to each train."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import mne
@@ -19,42 +19,32 @@ from mne_carla.hfs._trains import Train, iter_trains
 WINDOW, BASELINE = (0.25, 2.25), (-2.25, -0.25)
 _SAMPLES_A_PULSE = 18
 _MOST_ASYMMETRY = 0.03
+_RATE_TOLERANCE = 0.4  # Hz between the stated and the found pulse rate
 
 
 def _tabulate(
-    trains: Iterator[Train], columns: Sequence[str], measure: Callable[[Train], Any]
+    trains: Iterator[Train], columns: list[str], measure: Callable[[Train], Any]
 ) -> pd.DataFrame:
     """Make a row per train and channel, with the train's own columns after the measures."""
     tables, constant, off_rate, clipped = [], [], [], []
     for train in trains:
         values = np.full((len(train.reasons), len(columns)), np.nan)
         if train.data is not None:
-            values[[not reason for reason in train.reasons.values()]] = np.column_stack(
-                measure(train)
-            )
+            usable = [not reason for reason in train.reasons.values()]
+            values[usable] = np.column_stack(measure(train))
             if hit := [name for name in train.clipped if train.reasons.get(name) == ""]:
                 clipped.append(f"{train.name} ({listing(hit, 4)})")
-            constant += [train.name] * bool(train.polarity > 0)
-            if abs(train.found_freq - train.stim_freq) > 0.4:
+            if train.polarity > 0:
+                constant.append(train.name)
+            if abs(train.found_freq - train.stim_freq) > _RATE_TOLERANCE:
                 off_rate.append(f"{train.name} ({train.found_freq:.1f} Hz)")
-        table = pd.DataFrame(
-            {
-                "onset": train.row["onset"],
-                "channel": list(train.reasons),
-                **dict(zip(columns, values.T)),
-            }
-        )
-        table = table.assign(
-            reason=list(train.reasons.values()),
-            stim_freq=train.stim_freq,
-            clipped=table["channel"].isin(train.clipped),
-        )
-        own = {
-            key: [value] * len(table)
-            for key, value in train.row.items()
-            if key not in (*table, "good")
-        }
-        tables.append(table.join(pd.DataFrame(own)))
+        table = pd.DataFrame({"onset": train.row["onset"], "channel": list(train.reasons)})
+        table[columns] = values
+        table["reason"] = list(train.reasons.values())
+        table["stim_freq"] = train.stim_freq
+        table["clipped"] = table["channel"].isin(train.clipped)
+        own = [key for key in train.row if key not in (*table, "good")]
+        tables.append(table.join(pd.DataFrame({key: [train.row[key]] * len(table) for key in own})))
     if constant:
         warn(
             f"The pulses of {listing(constant)} do not alternate in polarity, so what is measured "
@@ -175,10 +165,8 @@ def compute_responses(
     check_number("bandwidth", bandwidth, 0)
     check_number("min_z", min_z)
     check_number("alpha", alpha, 0, 1)
-    shortest = min(
-        np.ptp(check_interval(name, value))
-        for name, value in [("window", window), ("baseline", baseline)]
-    )
+    periods = check_interval("window", window), check_interval("baseline", baseline)
+    shortest = np.ptp(periods, axis=1).min()
     check_number("subinterval", subinterval, 0, shortest / 1.99)
     clashes, coarse, counts = set(), [], []
 
@@ -198,9 +186,8 @@ def compute_responses(
         data, heights, asymmetries = _discounted(train, *parts)
         data = data if discount_leak else train.data
         # A stated rate is seldom exact enough for lines this narrow.
-        rate = (
-            train.found_freq if abs(train.found_freq - train.stim_freq) < 0.4 else train.stim_freq
-        )
+        agrees = abs(train.found_freq - train.stim_freq) < _RATE_TOLERANCE
+        rate = train.found_freq if agrees else train.stim_freq
         lines = centres * rate / train.stim_freq
         # This test is keen enough to find what the estimate of the leak has missed.
         leak = None
@@ -220,10 +207,8 @@ def compute_responses(
         return comb.rms(during) - comb.rms(before), z, ranked, locked, heights, asymmetries
 
     trains = iter_trains(raw, onsets, stim_freq, window, baseline, duration, reference, picks)
-    table = _tabulate(
-        trains, ["amplitude", "z", "p_value", "p_locked", "artefact", "asymmetry"], measure
-    )
-    table = table.drop(columns="significant", errors="ignore")
+    columns = ["amplitude", "z", "p_value", "p_locked", "artefact", "asymmetry"]
+    table = _tabulate(trains, columns, measure).drop(columns="significant", errors="ignore")
     table.insert(5, "significant", (table["z"] > min_z) & (table["p_value"] < alpha))
     if counts:
         n, m = min(counts)
@@ -300,9 +285,8 @@ def compute_time_domain(
     def measure(train: Train) -> tuple[Array, ...]:
         sfreq, period, phase = raw.info["sfreq"], 1 / train.stim_freq, 0.0
         if train.artefact is not None:
-            phase = comb.pulse_phase(
-                train.artefact, train.times[time_slice(train.times, *window)], train.stim_freq
-            )
+            times = train.times[time_slice(train.times, *window)]
+            phase = comb.pulse_phase(train.artefact, times, train.stim_freq)
         lags = np.linspace(0, period, round(period * sfreq), endpoint=False)
         kept = lags >= blanking[1] - blanking[0]
         if not kept.any():
@@ -312,12 +296,8 @@ def compute_time_domain(
             first = np.ceil((start - phase - blanking[0]) / period) * period + phase + blanking[0]
             starts = first + period * np.arange(int((stop - first) / period) // 2 * 2)
             places = (starts[:, None] + lags - train.times[0]) * sfreq
-            means = np.array(
-                [
-                    ndimage.map_coordinates(x, places[None], mode="nearest").mean(axis=0)
-                    for x in train.data
-                ]
-            )
+            pulses = (ndimage.map_coordinates(x, places[None], mode="nearest") for x in train.data)
+            means = np.array([channel.mean(axis=0) for channel in pulses])
             sizes.append(comb.rms((means - means[:, kept].mean(axis=1, keepdims=True)) * kept))
         return (sizes[0] - sizes[1],)
 
@@ -379,10 +359,8 @@ def compute_phase_locking(
         centre = np.array([train.stim_freq])
         analytic = comb.comb_filter(train.data, raw.info["sfreq"], centre, bandwidth, analytic=True)
         phasors = np.exp(1j * (np.angle(analytic) - 2 * np.pi * train.stim_freq * train.times))
-        return tuple(
-            np.abs(phasors[:, time_slice(train.times, *part)].mean(axis=1))
-            for part in (window, baseline)
-        )
+        parts = [time_slice(train.times, *part) for part in (window, baseline)]
+        return tuple(np.abs(phasors[:, part].mean(axis=1)) for part in parts)
 
     trains = iter_trains(raw, onsets, stim_freq, window, baseline, duration, reference, picks)
     return _tabulate(trains, ["plv", "plv_baseline"], measure)

@@ -46,9 +46,9 @@ class Train:
 def train_table(onsets: Any, duration: float) -> pd.DataFrame:
     """Accept onsets or a table of trains. An unknown or zero duration becomes ``duration``."""
     check_number("duration", duration, 0)
-    table = (
-        onsets if isinstance(onsets, pd.DataFrame) else pd.DataFrame({"onset": np.ravel(onsets)})
-    )
+    table = onsets
+    if not isinstance(table, pd.DataFrame):
+        table = pd.DataFrame({"onset": np.ravel(onsets)})
     if "onset" not in table or table.empty or not pd.api.types.is_numeric_dtype(table["onset"]):
         raise ValueError(
             "onsets must be one or more times in seconds, or a table with the column onset."
@@ -57,9 +57,8 @@ def train_table(onsets: Any, duration: float) -> pd.DataFrame:
         raise ValueError("onsets holds a time twice. Give each train once.")
     lengths = pd.to_numeric(table["duration"], errors="coerce") if "duration" in table else np.nan
     # A value under 50 ms is the width of one pulse.
-    return table.assign(
-        duration=np.where(np.greater(lengths, 0.05), lengths, duration)
-    ).reset_index(drop=True)
+    durations = np.where(np.greater(lengths, 0.05), lengths, duration)
+    return table.assign(duration=durations).reset_index(drop=True)
 
 
 def iter_trains(
@@ -129,12 +128,9 @@ def _ruled_out(
         return "cut short"
     others = others[(others["onset"] - row["onset"]).abs() > 0.02]  # not a second row of this one
     near = others[(others["onset"] < stop) & (others["onset"] + others["duration"] > start)]
-    if len(near):
-        return (
-            "another train in its "
-            f"{'baseline' if (near['onset'] < row['onset']).any() else 'response'}"
-        )
-    return ""
+    if (near["onset"] < row["onset"]).any():
+        return "another train in its baseline"
+    return "another train in its response" if len(near) else ""
 
 
 def _read(
@@ -217,22 +213,17 @@ def _examine(
     if np.isnan(train.stim_freq):
         return "no pulses found; give stim_freq"
 
-    marked = [
-        *stretch.info["bads"],
-        *layout.channels_of(split_names(train.row.get("bad_channels"))),
-    ]
+    spoiled = layout.channels_of(split_names(train.row.get("bad_channels")))
     for reason, chosen in [
         ("flat", np.array(names)[flat].tolist()),
         ("not finite", np.array(names)[nonfinite].tolist()),
-        ("bad", marked),
+        ("bad", [*stretch.info["bads"], *spoiled]),
         ("stimulated", layout.channels_of(split_names(train.row.get("stim_contacts")))),
     ]:
         train.reasons.update({name: reason for name in names if name in chosen})
     usable = data[[not reason for reason in train.reasons.values()]]
     if not len(usable):
         return "no usable channel"
-    after = len(train.times) - during.stop
-    train.data = comb.soften_ends(
-        usable, min(before.start, round(_MARGIN * sfreq)), min(after, round(_MARGIN * sfreq))
-    )
+    margin, after = round(_MARGIN * sfreq), len(train.times) - during.stop
+    train.data = comb.soften_ends(usable, min(before.start, margin), min(after, margin))
     return ""
