@@ -29,17 +29,15 @@ _STATES = {
     "flat": (_style.SKY, "v"),
     "not finite": (_style.PINK, "^"),
     "too few good trials": ("#F0E442", "P"),
-    "clipped": ("#D55E00", "d"),
+    "clipped": (_style.RED, "d"),
 }
 VIEWS = {"From above": (0, 1), "From behind": (0, 2), "From the right": (1, 2)}
 
 
 def channel_states(result: SiteResult) -> dict[str, str]:
     """Say of each channel whether it is in the reference, left out, or why it was excluded."""
-    states = dict.fromkeys(result.order, "left out") | dict.fromkeys(
-        result.channels, "in the reference"
-    )
-    return states | result.excluded
+    candidates = dict.fromkeys(result.order, "left out")
+    return candidates | dict.fromkeys(result.channels, "in the reference") | result.excluded
 
 
 def _results(source: Any) -> Mapping[str, SiteResult]:
@@ -91,20 +89,13 @@ def draw_usage(ax: Axes, states: Mapping[str, Mapping[str, str]]) -> None:
     """Draw the states of the channels at each site."""
     names = sorted({name for row in states.values() for name in row}, key=natural_key)
     codes = {state: code for code, state in enumerate(_STATES)}
-    matrix = np.array(
-        [[codes.get(row.get(name, ""), np.nan) for name in names] for row in states.values()]
-    )
-    colours = ListedColormap([colour for colour, _ in _STATES.values()])
-    ax.imshow(
-        matrix, colours, aspect="auto", interpolation="nearest", vmin=-0.5, vmax=len(codes) - 0.5
-    )
+    cells = [[codes.get(row.get(name, ""), np.nan) for name in names] for row in states.values()]
+    matrix = np.array(cells)
+    colours = [colour for colour, _ in _STATES.values()]
+    ax.imshow(matrix, ListedColormap(colours), vmin=-0.5, vmax=len(codes) - 0.5, **_style.CELLS)
     _style.name_ticks(ax.xaxis, names, 70, rotation=90)
     _style.name_ticks(ax.yaxis, list(states), 80)
-    keys = [
-        Patch(color=_STATES[state][0], label=state)
-        for state, code in codes.items()
-        if code in matrix
-    ]
+    keys = [Patch(color=colours[k], label=state) for state, k in codes.items() if k in matrix]
     ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
     ax.set(xlabel="Channel", ylabel="Stimulation site")
 
@@ -155,11 +146,8 @@ def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: An
     groups = shares.groupby(table["tissue"].astype(object).fillna("unknown"))
     (ax,) = get_axes(axes, (5, 3.5))
     draw_groups(ax, {f"{tissue}\nn = {values.count()}": values for tissue, values in groups})
-    ax.set(
-        xlabel="Tissue of the stimulation site",
-        ylabel="Channels in the reference (%)",
-        ylim=(0, 104),
-    )
+    ax.set_xlabel("Tissue of the stimulation site")
+    ax.set(ylabel="Channels in the reference (%)", ylim=(0, 104))
     if np.isfinite(p_value := tissue_p(table)):
         ax.set_title(f"One-way ANOVA: p = {p_value:.2g}")
     return figure_of(ax)
@@ -227,13 +215,11 @@ def plot_contacts(result: SiteResult, contacts: pd.DataFrame, *, axes: Any = Non
     states = pd.Series(channel_states(result))
     points = positions_mm(contacts, list(states.index))
     panels = get_axes(axes, (11, 3.6), columns=3)
-    for ax, (a, b) in zip(panels, VIEWS.values()):
-        for state, (colour, marker) in _STATES.items():
-            if (chosen := (states == state).to_numpy()).any():
-                size = 90 if state == "stimulated" else 16
-                ax.scatter(
-                    points[chosen, a], points[chosen, b], size, colour, marker=marker, label=state
-                )
+    for state, (colour, marker) in _STATES.items():
+        chosen, size = points[states == state], 90 if state == "stimulated" else 16
+        if len(chosen):
+            for ax, (a, b) in zip(panels, VIEWS.values()):
+                ax.scatter(chosen[:, a], chosen[:, b], size, colour, marker=marker, label=state)
     label_views(panels)
     panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), title=result.site)
     return figure_of(panels[0])

@@ -1,6 +1,7 @@
 """The figure in which to check a recording's pulses."""
 
 import itertools
+from typing import Any
 
 import mne
 import numpy as np
@@ -41,13 +42,12 @@ def draw_pulses(raw: mne.io.BaseRaw, pulses: pd.DataFrame, title: str) -> Figure
     overview.set(xlim=(0, raw.duration), yticks=[], xlabel="Time (s)")
     overview.spines["left"].set_visible(False)
     overview.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
-    more = f", of which the first {len(shown)} are drawn" * (len(blocks) > len(shown))
+    more = f", of which the first {len(shown)} are drawn" if len(blocks) > len(shown) else ""
     overview.set_title(f"{title}: {len(blocks)} blocks{more}", loc="left")
     for k, block in enumerate(shown):
         bottom, tall = 1 - (2.55 + 1.15 * k) / height, 0.68 / height
-        wide, close = (
-            figure.add_axes((x, bottom, w, tall)) for x, w in ((0.07, 0.69), (0.82, 0.15))
-        )
+        wide = figure.add_axes((0.07, bottom, 0.69, tall))
+        close = figure.add_axes((0.82, bottom, 0.15, tall))
         _draw_block(raw, block, wide, close)
         if k + 1 == len(shown):
             wide.set_xlabel("Time (s)")
@@ -76,29 +76,20 @@ def _draw_block(raw: mne.io.BaseRaw, block: pd.DataFrame, wide: Axes, close: Axe
     name = _clearest(raw, samples, reach)
     ends = times + np.nan_to_num(pd.to_numeric(block.get("duration", 0.0)))
     start = max(round((times[0] - _MARGIN) * sfreq), 0)
-    signal = (
-        1e3 * raw.get_data(name, start, min(round((ends.max() + _MARGIN) * sfreq), raw.n_times))[0]
-    )
+    stop = min(round((ends.max() + _MARGIN) * sfreq), raw.n_times)
+    signal = 1e3 * raw.get_data(name, start, stop)[0]
     step = max(1, len(signal) // 1600)
     edges = np.arange(0, len(signal), step)
     lows, highs = (extreme.reduceat(signal, edges) for extreme in (np.fmin, np.fmax))
     wide.fill_between((start + edges) / sfreq, lows, highs, color=GRAY, linewidth=0.5)
     colours = [_KINDS[kind] for kind in block["kind"]]
-    wide.scatter(
-        times,
-        np.ones(len(times)),
-        14,
-        colours,
-        marker="v",
-        transform=wide.get_xaxis_transform(),
-        clip_on=False,
-    )
+    on_edge: Any = {"transform": wide.get_xaxis_transform(), "clip_on": False}
+    wide.scatter(times, np.ones(len(times)), 14, colours, marker="v", **on_edge)
     left_out = block["reason"][~block["good"]].value_counts()
     label = "site unknown" if block["stim_site"].iloc[0] == "n/a" else block["stim_site"].iloc[0]
     label += " (inferred)" if (block["kind"] == "used, site inferred").any() else ""
-    label += f": {block['good'].sum()} used" + "".join(
-        f", {n} {why}" for why, n in left_out.items()
-    )
+    label += f": {block['good'].sum()} used"
+    label += "".join(f", {n} {why}" for why, n in left_out.items())
     wide.set_title(label, loc="left", fontsize=9, pad=7)
     wide.set(ylabel=f"{name} (mV)")
     wide.margins(x=0, y=0.15)

@@ -60,10 +60,8 @@ def draw_groups(ax: Axes, groups: Mapping[str, Any]) -> None:
     for place, values in enumerate(groups.values()):
         known = np.asarray(values, dtype=float)
         known = known[np.isfinite(known)]
-        jitter = np.random.default_rng(0).uniform(-0.18, 0.18, len(known))
-        ax.plot(
-            place + jitter, known, "o", color=BLUE, markersize=3.5, alpha=0.6, markeredgewidth=0
-        )
+        places = place + np.random.default_rng(0).uniform(-0.18, 0.18, len(known))
+        ax.plot(places, known, "o", color=BLUE, markersize=3.5, alpha=0.6, markeredgewidth=0)
         if len(known):
             ax.hlines(np.median(known), place - 0.3, place + 0.3, color=RED, linewidth=2, zorder=3)
     crowded = sum(max(map(len, label.split("\n"))) for label in groups) > 70
@@ -180,10 +178,9 @@ def plot_contamination(result: ContaminationResult, *, axes: Any = None) -> Figu
     stages = {"before": result.before, "after": result.after}
     layout = Layout(result.ch_names)
     leads = [layout.lead(name) for name in result.ch_names]
+    scale = {"cmap": _style.DIVERGING, "vmin": -1, "vmax": 1}
     for ax, (stage, metrics) in zip(panels[1:], stages.items()):
-        image = _style.draw_matrix(
-            ax, metrics.spearman, leads, cmap=_style.DIVERGING, vmin=-1, vmax=1
-        )
+        image = _style.draw_matrix(ax, metrics.spearman, leads, **scale)
         ax.set_title(f"Correlation {stage}\nmean ρ {metrics.mean_rho:.2f}")
     _style.add_colorbar(image, panels[2], "Spearman's ρ")
     labels = {
@@ -195,18 +192,11 @@ def plot_contamination(result: ContaminationResult, *, axes: Any = None) -> Figu
         highest = 1
         for (stage, metrics), colour in zip(stages.items(), (ORANGE, BLUE)):
             spread = getattr(metrics, name)
-            counts = np.histogram(
-                np.round(spread.values[np.isfinite(spread.values)], 9), spread.bins
-            )[0]
+            known = np.round(spread.values[np.isfinite(spread.values)], 9)
+            counts = np.histogram(known, spread.bins)[0]
             entropy = f"entropy {spread.entropy:.1f} bits" if counts.any() else "none found"
-            ax.stairs(
-                counts,
-                spread.bins * 1e3,
-                color=colour,
-                fill=stage == "before",
-                linewidth=1.5,
-                label=f"{stage}: {entropy}",
-            )
+            look: Any = {"color": colour, "fill": stage == "before", "linewidth": 1.5}
+            ax.stairs(counts, spread.bins * 1e3, label=f"{stage}: {entropy}", **look)
             highest = max(highest, counts.max())
         ax.set(xlabel=f"{label} (ms)", ylabel="Channels", ylim=(0, 1.45 * highest))
         ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))

@@ -1,6 +1,5 @@
 """Which channels responded: across sites, along the leads, and in space."""
 
-import itertools
 from typing import Any
 
 import matplotlib
@@ -134,9 +133,8 @@ def plot_response_matrix(
         for key in ("value", "shade", "spread", "crossed")
     )
     (ax,) = get_axes(axes, (10, 2.4 + 0.13 * min(len(sites), 60)))
-    style: Any = {"aspect": "auto", "interpolation": "nearest"}
-    ax.imshow(np.dstack([np.nan_to_num(shades, nan=0.8)] * 3), **style)
-    _add_scale(ax.imshow(matrix, colours, norm, **style), ax, measure)
+    ax.imshow(np.dstack([np.nan_to_num(shades, nan=0.8)] * 3), **_style.CELLS)
+    _add_scale(ax.imshow(matrix, colours, norm, **_style.CELLS), ax, measure)
     # White strips above and below leave a band of a response that is not local.
     strip = np.array([[-0.5, 0.17], [0.5, 0.17], [0.5, 0.5], [-0.5, 0.5]])
     strips = [cell[::-1] + way * strip for cell in np.argwhere(spread == 1) for way in (1, -1)]
@@ -145,16 +143,14 @@ def plot_response_matrix(
     crosses = ax.scatter(columns, rows, 14, RED, marker="x", linewidths=1, label="clipped")
     _style.name_ticks(ax.xaxis, names, 70, rotation=90)
     _style.name_ticks(ax.yaxis, sites, 60)
-    keys: list[Any] = [
-        Patch(fc="w", ec=GRAY, label="no response"),
-        Patch(color=LIGHT, label="not tested"),
-    ]
-    further = [
-        (len(strips), Line2D([], [], color=colours(0.5), lw=2.5, label="thin: not local")),
-        ((shades == 0).any(), Patch(color="k", label="no such peak")),
-        (len(rows), crosses),
-    ]
-    keys = [*(key for needed, key in further if needed), *keys]
+    keys: list[Any] = []
+    if strips:
+        keys.append(Line2D([], [], color=colours(0.5), lw=2.5, label="thin: not local"))
+    if (shades == 0).any():
+        keys.append(Patch(color="k", label="no such peak"))
+    if len(rows):
+        keys.append(crosses)
+    keys += [Patch(fc="w", ec=GRAY, label="no response"), Patch(color=LIGHT, label="not tested")]
     ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(keys))
     ax.set(xlabel="Channel", ylabel="Stimulation site")
     ax.spines[:].set_visible(True)
@@ -208,41 +204,35 @@ def plot_response_leads(
     """
     site, rows = _of_site(table, site)
     picks, window = list(rows.index), (0.01, min(span[1], epochs.tmax))
-    (data,) = iter_sites(
-        load_subset(epochs, site, by), picks=picks, by=by, n_neighbors=0, window=window
-    )
+    subset = load_subset(epochs, site, by)
+    (data,) = iter_sites(subset, picks=picks, by=by, n_neighbors=0, window=window)
     trials = Trials(data.with_line_freq("auto"), window)
     shown = trials.times >= span[0]
     means = dict(zip(data.ch_names, trials.bridged(trials.means)[:, shown] * 1e6))
     layout, names = Layout(picks, contacts), sorted(picks, key=pair_key)
-    leads = {
-        lead: list(members)
-        for lead, members in itertools.groupby(sorted(names, key=layout.lead), layout.lead)
-    }
+    leads: dict[str, list[str]] = {}
+    for name in sorted(names, key=layout.lead):
+        leads.setdefault(layout.lead(name), []).append(name)
     tallest = max(map(len, leads.values()))
     panels = _lead_axes(axes, len(leads), tallest)
     responds = rows["significant"].fillna(False).astype(bool)
     sizes = rows["peak_amplitude"][responds].abs() * 1e6
     spacing = round_down(max(sizes.quantile(0.75) if len(sizes) else 50, 1))
+    left, right = span[0] * 1e3, window[1] * 1e3
     for ax, (lead, members) in zip(panels, leads.items()):
         for place, name in enumerate(members):
             row = rows.loc[name]
             if name not in means or not row["n_trials"]:
-                ax.text(
-                    max(span[0], 0) * 1e3, -place, row["reason"], color=GRAY, size=6, va="center"
-                )
+                ax.text(max(left, 0), -place, row["reason"], color=GRAY, size=6, va="center")
                 continue
-            look = (BLUE, 1.1) if responds[name] else (GRAY, 0.5)
-            ax.plot(trials.times[shown] * 1e3, means[name] / spacing - place, c=look[0], lw=look[1])
+            colour, width = (BLUE, 1.1) if responds[name] else (GRAY, 0.5)
+            ax.plot(trials.times[shown] * 1e3, means[name] / spacing - place, c=colour, lw=width)
             if responds[name]:
                 height = row["amplitude"] * 1e6 / spacing - place
                 ax.plot(row["latency"] * 1e3, height, "o", color=RED, markersize=3)
         ax.axvspan(*np.multiply(trials.cleaning.artefact or (0, 0), 1e3), color="0.92", zorder=0)
         _style.name_ticks(ax.yaxis, members, 64, -np.arange(len(members)))
-        ax.set(
-            xlabel=_style.TIME, xlim=(span[0] * 1e3, window[1] * 1e3), ylim=(-tallest - 0.5, 1.5)
-        )
-        ax.set_title(lead)
+        ax.set(title=lead, xlabel=_style.TIME, xlim=(left, right), ylim=(-tallest - 0.5, 1.5))
     if axes is None:
         title = f"Stimulation at {site}. Rows are {spacing:g} µV apart, and positive is up."
         keys = [

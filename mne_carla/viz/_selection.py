@@ -93,35 +93,16 @@ def plot_scores(result: SiteResult, *, axes: Any = None) -> Figure:
     (ax,) = get_axes(axes, (5, 3.5))
     ranks, scores = np.arange(1, len(result.order) + 1), result.scores * 1e12
     used, known = np.isin(result.order, result.channels), np.isfinite(scores)
-    ax.plot(
-        ranks[used & known],
-        scores[used & known],
-        "o",
-        color=BLUE,
-        markersize=3,
-        label="in the reference",
-    )
-    ax.plot(
-        ranks[~used & known],
-        scores[~used & known],
-        "x",
-        color=ORANGE,
-        markersize=4,
-        label="left out",
-    )
+    inside, outside = used & known, ~used & known
+    ax.plot(ranks[inside], scores[inside], "o", color=BLUE, markersize=3, label="in the reference")
+    ax.plot(ranks[outside], scores[outside], "x", color=ORANGE, markersize=4, label="left out")
     ax.axvline(ranks[used].max() + 0.5, color=GRAY, linestyle="--", linewidth=1)
-    linear = 10 ** np.ceil(np.log10(np.median(np.abs(scores[used & known])) or 1))
+    linear = 10 ** np.ceil(np.log10(np.median(np.abs(scores[inside])) or 1))
     ax.set_yscale("symlog", linthresh=linear)
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     what = "Distance from the group" if isinstance(result, ConsensusResult) else "Score"
     ax.set(xlabel="Rank", ylabel=f"{what} (µV²)", title=result.site)
-    ax.legend(
-        loc="lower right",
-        handlelength=1,
-        borderaxespad=0.1,
-        frameon=True,
-        edgecolor="w",
-        framealpha=0.9,
-    )
+    backdrop: Any = {"frameon": True, "edgecolor": "w", "framealpha": 0.9}
+    ax.legend(loc="lower right", handlelength=1, borderaxespad=0.1, **backdrop)
     return figure_of(ax)

@@ -20,20 +20,11 @@ from mne_carla.core.sites import BASELINE, SiteData, iter_sites, list_sites
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style
-from mne_carla.viz._style import (
-    BLUE,
-    GRAY,
-    LIGHT,
-    ORANGE,
-    TIME,
-    VOLTAGE,
-    figure_of,
-    get_axes,
-    styled,
-)
+from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, TIME, figure_of, get_axes, styled
 
 SPAN = (-0.1, 0.5)
 _MOST_TRACES = 40
+_ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.985), "ncols": 2, "borderpad": 0}
 
 
 def load_subset(epochs: mne.BaseEpochs, site: str | None, by: Any) -> mne.BaseEpochs:
@@ -77,9 +68,8 @@ def round_down(value: float) -> float:
 def _stack(ax: Axes, times: Array, values: Array, spacing: float, **style: Any) -> None:
     """Draw a trace per row, ``spacing`` µV apart, positive up."""
     rows = np.arange(len(values))[:, None] - values / spacing
-    ax.add_collection(
-        LineCollection([np.column_stack([times * 1e3, row]) for row in rows], **style)
-    )
+    lines = [np.column_stack([times * 1e3, row]) for row in rows]
+    ax.add_collection(LineCollection(lines, **style))
     ax.set(xlim=times[[0, -1]] * 1e3, ylim=(len(values) + 0.2, -1.2), xlabel=TIME)
 
 
@@ -108,23 +98,13 @@ def draw_responses(
         ax.yaxis.set_label_coords(0, 0)  # there is no label to find room for
         if used is not None:
             edges = np.flatnonzero([True, *np.diff(chosen), True])
+            starts, stops, x = edges[:-1], edges[1:], np.full(len(edges) - 1, 0.015)
             side: Any = {"linewidth": 7, "transform": ax.get_yaxis_transform()}
-            ax.vlines(
-                np.full(len(edges) - 1, 0.015),
-                edges[:-1] - 0.5,
-                edges[1:] - 0.5,
-                colours[edges[:-1]].tolist(),
-                **side,
-            )
+            ax.vlines(x, starts - 0.5, stops - 0.5, colours[starts].tolist(), **side)
     if used is not None and keys:
         lines = [Line2D([], [], color=colour, linewidth=3) for colour in (BLUE, ORANGE)]
-        place: Any = {
-            "loc": "lower center",
-            "bbox_to_anchor": (0.5, 0.985),
-            "ncols": 2,
-            "borderpad": 0,
-        }
-        ax.legend(lines, ["in the reference", "left out"], handlelength=1, columnspacing=1, **place)
+        labels = ["in the reference", "left out"]
+        ax.legend(lines, labels, handlelength=1, columnspacing=1, **_ABOVE)
 
 
 def draw_trials(ax: Axes, times: Array, trials: Array) -> None:
@@ -136,7 +116,7 @@ def draw_trials(ax: Axes, times: Array, trials: Array) -> None:
     ax.add_collection(LineCollection(lines, colors=LIGHT, linewidths=0.6, label="trials"))
     ax.plot(times * 1e3, trials.mean(axis=0), color="k", linewidth=1.2, label="mean")
     limit = 1.15 * response_size(times, trials)
-    ax.set(xlim=times[[0, -1]] * 1e3, ylim=(-limit, limit), xlabel=TIME, ylabel=VOLTAGE)
+    ax.set(xlim=times[[0, -1]] * 1e3, ylim=(-limit, limit), xlabel=TIME, ylabel=_style.VOLTAGE)
     ax.legend(loc="lower right", ncols=2, handlelength=1, columnspacing=1)
 
 
@@ -161,17 +141,15 @@ def draw_before_after(
         )
     if not channels:
         return _style.say(ax, "No usable channel")
-    old, new = (
-        np.array([before[sources[n]] for n in channels]),
-        np.array([after[n] for n in channels]),
-    )
+    old = np.array([before[sources[name]] for name in channels])
+    new = np.array([after[name] for name in channels])
     spacing = round_down(2 * response_size(times, np.vstack([old, new]), 0.6))
     _stack(ax, times, old, spacing, colors=GRAY, linewidths=0.8, label="before")
     _stack(ax, times, new, spacing, colors=BLUE, linewidths=1.3, label="after")
     _style.name_ticks(ax.yaxis, channels, 26)
     ax.set_ylabel(f"Rows {spacing:g} µV apart")
     ax.yaxis.set_label_position("right")
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 0.985), ncols=2, borderpad=0)
+    ax.legend(**_ABOVE)
 
 
 @fill_doc
@@ -214,9 +192,8 @@ def plot_responses(
     """
     site = _load(load_subset(epochs, result.site, by), result.order, by)
     names = [name for name in result.order if name in site.ch_names]
-    times, values = for_display(
-        site.mean()[[site.ch_names.index(n) for n in names]], site.times, span
-    )
+    means = site.mean()[[site.ch_names.index(name) for name in names]]
+    times, values = for_display(means, site.times, span)
     (ax,) = get_axes(axes, (5, 6))
     draw_responses(ax, times, values, names, result.channels, response_size(times, values, 0.9))
     ax.set_title(result.site, pad=16)
@@ -383,9 +360,7 @@ def plot_crp(
     shape = row["canonical"] * np.nanmean(row["weights"]) * 1e6
     ax.plot(times * 1e3, shape, color=_style.RED, linewidth=2, label="canonical response")
     ax.axvline(row["duration"] * 1e3, color=_style.RED, linestyle=":")
-    ax.set_title(
-        f"{channel} at {site}: {row['duration'] * 1e3:.0f} ms, {row['amplitude'] * 1e6:.0f} µV, p "
-        f"= {row['p_value']:.2g}"
-    )
+    size = f"{row['duration'] * 1e3:.0f} ms, {row['amplitude'] * 1e6:.0f} µV"
+    ax.set_title(f"{channel} at {site}: {size}, p = {row['p_value']:.2g}")
     ax.legend(loc="lower right", ncols=3)
     return figure_of(ax)

@@ -7,20 +7,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mne_carla._docs import fill_doc
-from mne_carla.viz._style import (
-    BLUE,
-    GRAY,
-    GREEN,
-    ORANGE,
-    PINK,
-    RED,
-    SKY,
-    figure_of,
-    get_axes,
-    styled,
-)
+from mne_carla.viz._style import PALETTE, figure_of, get_axes, styled
 
-_COLOURS = [BLUE, ORANGE, GREEN, RED, SKY, PINK, GRAY, "k"]
 _PANELS = {
     "power": (1e12, "Power (µV²/Hz)"),
     "corrected": (1, "Power over its 1/f fit"),
@@ -66,10 +54,10 @@ def plot_spectra(spectra: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: An
     panels = get_axes(axes, (12, 3.2), columns=4)
     for k, table in enumerate(tables.values()):
         means = table.groupby("frequency")[list(_PANELS)].mean()
+        colour, line = PALETTE[k % len(PALETTE)], "-" if k < len(PALETTE) else "--"
         for ax, (column, (unit, label)) in zip(panels, _PANELS.items()):
-            style = "-" if k < len(_COLOURS) else "--"
-            style = "." + style if column == "prominence" else style  # a peak may stand alone
-            ax.plot(means.index, means[column] * unit, style, color=_COLOURS[k % len(_COLOURS)])
+            marker = "." if column == "prominence" else ""  # a peak may stand alone
+            ax.plot(means.index, means[column] * unit, marker + line, color=colour)
             ax.set(xlabel="Frequency (Hz)", ylabel=label)
     for ax in (panels[0], panels[1], panels[3]):
         ax.set_yscale("log")

@@ -15,17 +15,13 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
-BLUE, ORANGE, RED, GREEN, SKY, PINK = (
-    "#0072B2",
-    "#E69F00",
-    "#D55E00",
-    "#009E73",
-    "#56B4E9",
-    "#CC79A7",
-)
+BLUE, ORANGE, RED = "#0072B2", "#E69F00", "#D55E00"
+GREEN, SKY, PINK = "#009E73", "#56B4E9", "#CC79A7"
 GRAY, LIGHT = "#777777", "#CCCCCC"
+PALETTE = [BLUE, ORANGE, GREEN, RED, SKY, PINK, GRAY, "k"]
 DIVERGING = "RdBu_r"
 TIME, VOLTAGE = "Time (ms)", "Voltage (µV)"
+CELLS: Any = {"aspect": "auto", "interpolation": "nearest"}  # sharp cells that fill the axes
 
 _STYLE: Any = {
     "text.parse_math": False,  # names are users' text, and may hold dollar signs
@@ -78,9 +74,8 @@ def name_ticks(
     """Label an axis with names, or with every few if there are too many to read."""
     step = -(-len(names) // most) or 1
     positions = np.arange(len(names)) if positions is None else np.asarray(positions)
-    axis.set_ticks(
-        positions[::step], list(names)[::step], **{"fontsize": 7, "parse_math": False, **text}
-    )
+    text = {"fontsize": 7, "parse_math": False, **text}
+    axis.set_ticks(positions[::step], list(names)[::step], **text)
 
 
 def add_colorbar(image: Any, axes: Axes, label: str) -> None:
@@ -99,15 +94,10 @@ def draw_matrix(axes: Axes, matrix: Array, leads: Sequence[str], **colours: Any)
     image = axes.imshow(matrix, interpolation="antialiased", **colours)
     edges = np.flatnonzero([True, *(a != b for a, b in itertools.pairwise(leads)), True])
     names, middles = [leads[k] for k in edges[:-1]], (edges[:-1] + edges[1:] - 1) / 2
-    for axis, draw in ((axes.xaxis, axes.vlines), (axes.yaxis, axes.hlines)):
+    for draw in (axes.vlines, axes.hlines):
         draw(edges[1:-1] - 0.5, -0.5, len(leads) - 0.5, color="w", linewidth=0.3, alpha=0.7)
-        name_ticks(
-            axis,
-            names,
-            10,
-            middles,
-            rotation=90 * (axis is axes.xaxis and max(map(len, names)) > 2),
-        )
+    name_ticks(axes.xaxis, names, 10, middles, rotation=90 if max(map(len, names)) > 2 else 0)
+    name_ticks(axes.yaxis, names, 10, middles, rotation=0)
     axes.set(xlabel="Lead", xlim=(-0.5, len(leads) - 0.5), ylim=(len(leads) - 0.5, -0.5))
     axes.tick_params(length=0)
     return image
@@ -126,15 +116,7 @@ def draw_image(axes: Axes, values: Array, times: Array, limit: float) -> Any:
     times, shown = thin(times, values)
     extent = (times[0] * 1e3, times[-1] * 1e3, len(values) - 0.5, -0.5)
     axes.set_xlabel(TIME)
-    return axes.imshow(
-        shown,
-        DIVERGING,
-        aspect="auto",
-        interpolation="nearest",
-        extent=extent,
-        vmin=-limit,
-        vmax=limit,
-    )
+    return axes.imshow(shown, DIVERGING, extent=extent, vmin=-limit, vmax=limit, **CELLS)
 
 
 def say(axes: Axes, text: str) -> None:

@@ -75,14 +75,11 @@ def plot_regions(
     colours[:, :3] *= 0.7 + 0.3 * facing[:, None]
 
     panels = get_axes(axes, (9, 3.6), columns=2)
+    seamless: Any = {"antialiaseds": False, "linewidths": 0, "rasterized": True}
     for ax, side, title in zip(panels, (-1, 1), ("From the left", "From the right")):
         order = np.argsort(side * corners[..., 0].mean(axis=1))  # the nearest faces are drawn last
         shapes = corners[order][..., 1:] * [side, 1]
-        ax.add_collection(
-            PolyCollection(
-                shapes, facecolors=colours[order], antialiaseds=False, linewidths=0, rasterized=True
-            )
-        )
+        ax.add_collection(PolyCollection(shapes, facecolors=colours[order], **seamless))
         ax.autoscale_view()
         ax.set(title=title, aspect="equal")
         ax.set_axis_off()

@@ -17,6 +17,7 @@ from mne_carla._typing import Array, Window
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import natural_key
 from mne_carla.hfs._networks import (
+    NEEDS_TRAINS,
     compute_matrix,
     positions,
     require_columns,
@@ -27,6 +28,7 @@ from mne_carla.viz._overview import VIEWS, label_views
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, figure_of, get_axes, styled
 
 _AMPLITUDE = "Response (µV RMS)"
+_FREQUENCY, _POWER = "Frequency (Hz)", "Power (dB of µV²/Hz)"
 
 
 def _cut(raw: mne.io.BaseRaw, onset: float, channel: str, span: Window) -> tuple[Array, float]:
@@ -41,6 +43,10 @@ def _cut(raw: mne.io.BaseRaw, onset: float, channel: str, span: Window) -> tuple
         raise ValueError(f"The recording has under a second of data around {onset:g} s.")
     data = raw.get_data(list(names), start, stop) * 1e6
     return data[0] - (data[1] if len(data) > 1 else 0), start / raw.info["sfreq"] - onset
+
+
+def _decibels(power: Array) -> Array:
+    return 10 * np.log10(np.maximum(power, 1e-30))
 
 
 @fill_doc
@@ -80,36 +86,17 @@ def plot_train_spectrum(
     """
     (ax,) = get_axes(axes, (7, 3.5))
     for label, span, colour in [("baseline", (-2.25, -0.25), LIGHT), ("train", (0.25, 2.25), "k")]:
-        freqs, power = signal.periodogram(
-            _cut(raw, onset, channel, span)[0], raw.info["sfreq"], "hann"
-        )
+        samples, _ = _cut(raw, onset, channel, span)
+        freqs, power = signal.periodogram(samples, raw.info["sfreq"], "hann")
         shown = (freqs > 0) & (freqs <= 5.75 * stim_freq)
-        ax.plot(
-            freqs[shown],
-            10 * np.log10(np.maximum(power[shown], 1e-30)),
-            color=colour,
-            linewidth=0.8,
-            label=label,
-        )
-    for label, first, colour, marker in [
-        ("response", 1.0, BLUE, "v"),
-        ("artefact", 0.5, ORANGE, "x"),
-    ]:
+        ax.plot(freqs[shown], _decibels(power[shown]), color=colour, linewidth=0.8, label=label)
+    families = [("response", 1.0, BLUE, "v"), ("artefact", 0.5, ORANGE, "x")]
+    for label, first, colour, marker in families:
         lines = np.arange(first, 5.6) * stim_freq
-        ax.plot(
-            lines,
-            np.full(len(lines), 0.97),
-            marker,
-            color=colour,
-            label=label,
-            transform=ax.get_xaxis_transform(),
-        )
+        top = np.full(len(lines), 0.97)
+        ax.plot(lines, top, marker, color=colour, label=label, transform=ax.get_xaxis_transform())
     ax.margins(y=0.12)
-    ax.set(
-        xlabel="Frequency (Hz)",
-        ylabel="Power (dB of µV²/Hz)",
-        title=f"{channel}, train at {onset:.1f} s",
-    )
+    ax.set(xlabel=_FREQUENCY, ylabel=_POWER, title=f"{channel}, train at {onset:.1f} s")
     ax.legend(loc="lower left", ncols=4, columnspacing=1, handlelength=1)
     return figure_of(ax)
 
@@ -149,21 +136,18 @@ def plot_train_tfr(
     %(example_trains)s
     >>> figure = viz.plot_train_tfr(raw, trains["onset"][0], "B5", stim_freq=43.2)
     """
-    (samples, start), size = _cut(raw, onset, channel, (-2.5, 6.5)), round(0.5 * raw.info["sfreq"])
-    freqs, times, power = signal.spectrogram(
-        samples, raw.info["sfreq"], "hann", size, int(0.9 * size)
-    )
+    samples, start = _cut(raw, onset, channel, (-2.5, 6.5))
+    sfreq = raw.info["sfreq"]
+    size = round(0.5 * sfreq)
+    freqs, times, power = signal.spectrogram(samples, sfreq, "hann", size, int(0.9 * size))
     shown = freqs <= 5.75 * stim_freq
-    decibels = 10 * np.log10(np.maximum(power[shown], 1e-30))
+    decibels = _decibels(power[shown])
     (ax,) = get_axes(axes, (7, 3.5))
     low, high = np.nanquantile(decibels, [0.2, 0.999])
     mesh = ax.pcolormesh(times + start, freqs[shown], decibels, cmap="viridis", vmin=low, vmax=high)
-    _style.add_colorbar(mesh, ax, "Power (dB of µV²/Hz)")
-    ax.set(
-        xlabel="Time from the onset (s)",
-        ylabel="Frequency (Hz)",
-        title=f"{channel}, train at {onset:.1f} s",
-    )
+    _style.add_colorbar(mesh, ax, _POWER)
+    ax.set_title(f"{channel}, train at {onset:.1f} s")
+    ax.set(xlabel="Time from the onset (s)", ylabel=_FREQUENCY)
     ax.set_yticks(np.arange(6) * stim_freq)
     return figure_of(ax)
 
@@ -205,9 +189,7 @@ def plot_train_matrix(responses: pd.DataFrame, *, axes: Any = None) -> Figure:
     (ax,) = get_axes(axes, (9, 2 + 0.15 * min(len(matrix), 50)))
     colours = matplotlib.colormaps["Blues"].with_extremes(bad=GRAY)
     top = float(np.nan_to_num(matrix.to_numpy()).max()) or 1.0
-    image = ax.imshow(
-        matrix.to_numpy(), colours, aspect="auto", interpolation="nearest", vmin=0, vmax=top
-    )
+    image = ax.imshow(matrix.to_numpy(), colours, vmin=0, vmax=top, **_style.CELLS)
     _style.name_ticks(ax.xaxis, list(matrix.columns), 60, rotation=90)
     _style.name_ticks(ax.yaxis, list(train_names(responses)), 50)
     _style.add_colorbar(image, ax, _AMPLITUDE)
@@ -217,15 +199,11 @@ def plot_train_matrix(responses: pd.DataFrame, *, axes: Any = None) -> Figure:
 
 def _connections(responses: pd.DataFrame, quantile: float) -> tuple[pd.DataFrame, dict[str, Any]]:
     """Give the strongest connections, the strongest last, and the style of their lines."""
-    require_columns(responses, ["stim_site"], "Give compute_responses the table of read_trains.")
+    require_columns(responses, ["stim_site"], NEEDS_TRAINS)
     strong = strongest_connections(responses, quantile=quantile).iloc[::-1]
     values = strong["amplitude"].to_numpy() * 1e6
-    return strong, {
-        "array": values,
-        "cmap": "viridis_r",
-        "norm": Normalize(0, values.max(initial=0) or 1),
-        "linewidths": 1.5,
-    }
+    norm = Normalize(0, values.max(initial=0) or 1)
+    return strong, {"array": values, "cmap": "viridis_r", "norm": norm, "linewidths": 1.5}
 
 
 @fill_doc
@@ -263,36 +241,24 @@ def plot_train_circle(
     """
     strong, style = _connections(responses, quantile)
     sites = set(responses["stim_site"])
-    names = sorted(
-        sites | set(responses["channel"]), key=lambda n: natural_key(Layout([n]).members[n][0])
-    )
-    points = dict(
-        zip(names, np.exp(1j * (np.pi / 2 - np.linspace(0, 2 * np.pi, len(names), endpoint=False))))
-    )
+    names = list(sites | set(responses["channel"]))
+    names.sort(key=lambda name: natural_key(Layout([name]).members[name][0]))
+    angles = np.pi / 2 - np.linspace(0, 2 * np.pi, len(names), endpoint=False)
+    points = dict(zip(names, np.exp(1j * angles)))
     t = np.linspace(0, 1, 30)  # curves that bend towards the centre
-    curves = [
-        (1 - t) ** 2 * points[a] + t**2 * points[b]
-        for a, b in zip(strong["stim_site"], strong["channel"])
-    ]
+    ends = zip(strong["stim_site"], strong["channel"])
+    curves = [(1 - t) ** 2 * points[a] + t**2 * points[b] for a, b in ends]
+    lines = LineCollection([np.column_stack([c.real, c.imag]) for c in curves], **style)
     (ax,) = get_axes(axes, (7, 6))
-    lines = ax.add_collection(
-        LineCollection([np.column_stack([c.real, c.imag]) for c in curves], **style)
-    )
+    ax.add_collection(lines)
     for name, point in points.items():
         marker, size, colour = ("*", 9, "k") if name in sites else (".", 3, GRAY)
         ax.plot(point.real, point.imag, marker, markersize=size, color=colour)
         if len(names) <= 90 or name in sites or name in set(strong["channel"]):
-            left = point.real < 0
-            turn = {"rotation": np.degrees(np.angle(point)) + 180 * left, "rotation_mode": "anchor"}
-            ax.text(
-                1.06 * point.real,
-                1.06 * point.imag,
-                name,
-                fontsize=7,
-                ha="right" if left else "left",
-                va="center",
-                **turn,
-            )
+            x, y, angle = 1.06 * point.real, 1.06 * point.imag, np.degrees(np.angle(point))
+            side, angle = ("right", angle + 180) if x < 0 else ("left", angle)
+            turn = {"rotation": angle, "rotation_mode": "anchor"}
+            ax.text(x, y, name, fontsize=7, ha=side, va="center", **turn)
     ax.set(xlim=(-1.4, 1.4), ylim=(-1.4, 1.4), aspect="equal")
     ax.set_axis_off()
     _style.add_colorbar(lines, ax, _AMPLITUDE)
