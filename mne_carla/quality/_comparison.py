@@ -30,17 +30,11 @@ def _artefact_shares(after: SiteData, before: SiteData) -> tuple[float, float]:
     """Give the share of the recorded artefacts that are gone, and of the rest that are new."""
     recorded, now = dict(zip(before.ch_names, site_artefacts(before).T)), site_artefacts(after).T
     members, clear = Layout(after.ch_names).members, np.zeros(len(after.data), dtype=bool)
-    then = np.array(
-        [
-            np.any([recorded.get(c, clear) for c in (name, *members[name])], axis=0)
-            for name in after.ch_names
-        ]
-    ).reshape(now.shape)
-    removed, introduced = (then & ~now).sum(), (now & ~then).sum()
-    return (
-        removed / then.sum() if then.any() else np.nan,
-        introduced / now.sum() if now.any() else np.nan,
-    )
+    sources = [[recorded.get(c, clear) for c in (name, *members[name])] for name in after.ch_names]
+    then = np.reshape([np.any(marks, axis=0) for marks in sources], now.shape)
+    removed = (then & ~now).sum() / then.sum() if then.any() else np.nan
+    introduced = (now & ~then).sum() / now.sum() if now.any() else np.nan
+    return removed, introduced
 
 
 def _retained(after: SiteData, before: SiteData) -> float:
@@ -66,9 +60,7 @@ _MEASURES: dict[str, Measure] = {
     "phase_locked": lambda after, _: site_itpc(after)["significant"].mean(),
     **{f"power_{band}": partial(_power, band=band) for band in BANDS},
 }
-_TASK_MEASURES = [
-    f"task_{kind}_{band}" for kind in ("share", "r2") for band in ("alpha", "broadband")
-]
+_TASK_MEASURES = ["task_share_alpha", "task_share_broadband", "task_r2_alpha", "task_r2_broadband"]
 
 
 def label_references(references: Any) -> dict[str, Any]:
@@ -232,8 +224,7 @@ def add_tests(table: pd.DataFrame, against: str) -> pd.DataFrame:
             else:
                 p_value = stats.ttest_1samp(differences, 0).pvalue
             p_values[label, measure] = min(1.0, p_value * (wide.shape[1] - 1))
-    table = table.assign(
-        p_value=[p_values.get(key, np.nan) for key in zip(table["reference"], table["measure"])]
-    )
+    keys = zip(table["reference"], table["measure"])
+    table = table.assign(p_value=[p_values.get(key, np.nan) for key in keys])
     table.attrs.update(against=against, smallest_p=smallest)
     return table

@@ -102,10 +102,8 @@ class ContaminationResult:
         %(contamination_table)s
         """
         row = {key: getattr(self, key) for key in ("site", "contaminated", "p_value", "rms")}
-        row.update(
-            n_trials=len(self.trials), cancelling=",".join(self.cancelling), reason=self.reason
-        )
-        row["rms_limit"] = self.rms_limit
+        row.update(n_trials=len(self.trials), cancelling=",".join(self.cancelling))
+        row.update(reason=self.reason, rms_limit=self.rms_limit)
         for stage, metrics in (("before", self.before), ("after", self.after)):
             if metrics is not None:
                 row[f"mean_rho_{stage}"] = metrics.mean_rho
@@ -254,8 +252,8 @@ def check_contamination(
     check_number("alpha", alpha, 0, 1)
     check_number("min_rms", min_rms, 0, closed=True)
     check_number("min_prominence", min_prominence, 0, closed=True)
-    for name, value in {"test_window": test_window, "duration_window": duration_window}.items():
-        check_interval(name, value)
+    check_interval("test_window", test_window)
+    check_interval("duration_window", duration_window)
     check_line_freq(line_freq)
     seed = draw_seed(random_state)
     chosen: Any = None
@@ -277,13 +275,9 @@ def check_contamination(
         channels = None if chosen is None else chosen.results_[site.name].channels
         site = site.with_line_freq(line_freq)
         window_slice(site.times, window)
+        analysis = SiteAnalysis(site, test_window)
         verdict = judge(
-            SiteAnalysis(site, test_window),
-            alpha=alpha,
-            min_rms=min_rms,
-            rms_window=window,
-            seed=seed,
-            channels=channels,
+            analysis, alpha=alpha, min_rms=min_rms, rms_window=window, seed=seed, channels=channels
         )
         result = describe(site, verdict)
         if metrics and len(site.ch_names) > 1:
@@ -323,34 +317,23 @@ def add_metrics(
     seed: int = 0,
 ) -> ContaminationResult:
     """Fill in the paper's metrics."""
-    settings = window, peak_window, min_prominence, duration_window, seed
-    after = _similarity(site, site.average(result.channels), *settings)
-    return replace(result, before=_similarity(site, None, *settings), after=after)
-
-
-def _similarity(
-    site: SiteData,
-    reference: Array | None,
-    window: Window,
-    peak_window: Window,
-    min_prominence: float,
-    duration_window: Window,
-    seed: int,
-) -> Similarity:
-    if reference is not None:  # a trial in which no member is good has no reference
-        site = replace(site, good=site.good & np.isfinite(reference.sum(axis=1))[:, None])
-    means = site.mean(reference)
-    latencies = peak_latencies(means, site.times, site.sfreq, peak_window, min_prominence)
     span = duration_window[0], min(duration_window[1], site.times[-1])
-    durations = np.full(len(site.ch_names), np.nan)
-    if len(site.times[time_slice(site.times, *span)]) >= FIRST_LENGTH:
-        baseline = BASELINE if time_slice(site.times, *BASELINE).stop else None
-        crp = crp_table(site, site.ch_names, span, baseline, reference=reference)
-        durations = crp["duration"].where(crp["p_weights"] < 0.05).to_numpy(float)
-    positive, negative = (measure_spread(x, 0.001, 0.005, peak_window, seed) for x in latencies)
-    return Similarity(
-        *spearman(means[:, window_slice(site.times, window)]),
-        positive,
-        negative,
-        measure_spread(durations, 0.01, 0.05, span, seed),
-    )
+
+    def similarity(site: SiteData, reference: Array | None) -> Similarity:
+        means = site.mean(reference)
+        latencies = peak_latencies(means, site.times, site.sfreq, peak_window, min_prominence)
+        durations = np.full(len(site.ch_names), np.nan)
+        if len(site.times[time_slice(site.times, *span)]) >= FIRST_LENGTH:
+            baseline = BASELINE if time_slice(site.times, *BASELINE).stop else None
+            crp = crp_table(site, site.ch_names, span, baseline, reference=reference)
+            durations = crp["duration"].where(crp["p_weights"] < 0.05).to_numpy(float)
+        positive, negative = (measure_spread(x, 0.001, 0.005, peak_window, seed) for x in latencies)
+        rho = spearman(means[:, window_slice(site.times, window)])
+        lengths = measure_spread(durations, 0.01, 0.05, span, seed)
+        return Similarity(*rho, positive, negative, lengths)
+
+    average = site.average(result.channels)
+    # A trial in which no member is good has no reference.
+    good = site.good & np.isfinite(average.sum(axis=1))[:, None]
+    after = similarity(replace(site, good=good), average)
+    return replace(result, before=similarity(site, None), after=after)

@@ -127,16 +127,12 @@ def compute_r2(
     return {site.name: site_r2(site.with_line_freq(line_freq), window) for site in sites}
 
 
-def notched_means(site: SiteData, window: Window, means: Array | None = None) -> Array:
-    """Notch, cut and centre the candidates' mean responses."""
-    means = site.mean() if means is None else means
-    sos, samples = design_notch(site.sfreq, site.line_freq), window_slice(site.times, window)
-    return notched_window(means[None], np.arange(len(means)), samples, sos)[0]
-
-
 def site_r2(site: SiteData, window: Window = (0.01, 0.3), means: Array | None = None) -> R2Result:
     """Compute the R² of one site whose mains frequency is settled."""
-    matrix, layout = correlate_rows(notched_means(site, window, means)) ** 2, Layout(site.ch_names)
+    means = site.mean() if means is None else means
+    sos, samples = design_notch(site.sfreq, site.line_freq), window_slice(site.times, window)
+    notched = notched_window(means[None], np.arange(len(means)), samples, sos)[0]
+    matrix, layout = correlate_rows(notched) ** 2, Layout(site.ch_names)
     leads = [layout.lead(name) for name in site.ch_names]
     return R2Result(site.name, mean_over_pairs(matrix), matrix, site.ch_names, leads)
 
@@ -190,10 +186,8 @@ def compute_r2_by_size(
     for site in iter_sites(epochs, picks=picks, by=by, contacts=contacts, n_neighbors=n_neighbors):
         site.require(2, "R²")
         signals = site.with_line_freq(line_freq).notched(window)
-        sizes = range(2, len(site.ch_names) + 1)
-        rows += [
-            (site.name, size, r2) for size, r2 in r2_at_sizes(signals, site.good, sizes).items()
-        ]
+        values = r2_at_sizes(signals, site.good, range(2, len(site.ch_names) + 1))
+        rows += [(site.name, size, r2) for size, r2 in values.items()]
     return pd.DataFrame(rows, columns=["site", "size", "r2"])
 
 

@@ -94,7 +94,8 @@ def site_itpc(
         total[good] += np.exp(1j * np.angle(np.fft.rfft(slopes * taper)[:, inside]))
     n, length = site.good.sum(axis=0), np.abs(total).max(axis=1)
     p_value = np.minimum(1, _rayleigh(n, length) * total.shape[1])
-    if (few := (smallest := _rayleigh(n, n) * total.shape[1]) >= alpha).any():
+    smallest = _rayleigh(n, n) * total.shape[1]
+    if (few := smallest >= alpha).any():
         which = "" if few.all() else f" on {listing(np.array(site.ch_names)[few])}"
         warn_powerless(
             f"At {site.name}, with {n[few].max()} trials or fewer{which}, the test of the phases",
@@ -102,11 +103,9 @@ def site_itpc(
             alpha,
             "Give it more trials, or a narrower band.",
         )
-    columns = {"site": site.name, "channel": site.ch_names, "itpc": length / n}
     best = freqs[inside][np.abs(total).argmax(axis=1)]
-    return pd.DataFrame(
-        {**columns, "frequency": best, "p_value": p_value, "significant": p_value < alpha}
-    )
+    table = pd.DataFrame({"site": site.name, "channel": site.ch_names, "itpc": length / n})
+    return table.assign(frequency=best, p_value=p_value, significant=p_value < alpha)
 
 
 def _rayleigh(n: Array, length: Array) -> Array:

@@ -105,9 +105,8 @@ def compute_task_response(
     for name, pairs in powers.items():
         values, labels = np.ravel(pairs), np.tile([-1.0, 1.0], len(pairs))
         ranks = stats.zscore(stats.rankdata(values)) / len(values)
-        shuffled = np.random.default_rng(seed).permuted(
-            np.tile(labels, (n_permutations, 1)), axis=1
-        )
+        rng = np.random.default_rng(seed)
+        shuffled = rng.permuted(np.tile(labels, (n_permutations, 1)), axis=1)
         null, rho = shuffled @ ranks, labels @ ranks
         p_value = min(1.0, 2 * stats.norm.sf(abs(rho - null.mean()) / null.std()) * len(powers))
         rows.append((name, rho, p_value, p_value < alpha, np.corrcoef(values, labels)[0, 1] ** 2))
@@ -115,9 +114,7 @@ def compute_task_response(
     if over_time:
         means = {name: total / len(powers[name]) for name, total in moments.items()}
         table["power"] = [mean for mean, _ in means.values()]
-        table["r2_over_time"] = [
-            _r2(means[n][0], means[n][1], np.array(powers[n])[:, 0]) for n in powers
-        ]
+        table["r2_over_time"] = [_r2(means[name], np.array(powers[name])[:, 0]) for name in powers]
         table.attrs.update(tmin=float(epochs.tmin), sfreq=sfreq)
     return table
 
@@ -140,7 +137,8 @@ def _check_power(counts: dict[str, int], alpha: float) -> None:
         )
 
 
-def _r2(mean: Array, mean_square: Array, baseline: Array) -> Array:
+def _r2(moments: Array, baseline: Array) -> Array:
     """Give the share of the variance of two equally large groups that lies between them."""
+    mean, mean_square = moments
     between = (mean - baseline.mean()) ** 2 / 4
     return between / (between + (mean_square - mean**2 + baseline.var()) / 2)

@@ -24,9 +24,8 @@ def tissue_p(sites: pd.DataFrame) -> float:
     """
     share = sites["n_reference"].astype(float) / sites["n_candidates"].astype(float)
     known = share.notna() & sites["tissue"].isin(["gray", "white", "subcortical"])
-    groups = [
-        values for _, values in share[known].groupby(sites["tissue"][known]) if len(values) > 1
-    ]
+    by_tissue = share[known].groupby(sites["tissue"][known])
+    groups = [values for _, values in by_tissue if len(values) > 1]
     if len(groups) < 2 or all(values.nunique() == 1 for values in groups):
         return np.nan
     return float(stats.f_oneway(*groups).pvalue)

@@ -25,8 +25,7 @@ from mne_carla.core.sites import (
 from mne_carla.responses._binning import Binning
 from mne_carla.responses._trials import Trials
 
-MEASURES = ["duration", "t_value", "p_value", "amplitude", "explained_variance", "p_weights"]
-P_FLIP = "p_permutation"
+_MEASURES = ["t_value", "p_value", "amplitude", "explained_variance", "p_weights"]
 _GROUP = 16  # channels at a time, to stay in cache
 
 
@@ -101,7 +100,8 @@ def compute_crp(
     tables, offset = [], []
     for site in sites:
         tables.append(crp_table(site, names, window, baseline, keep_shapes))
-        offset += [site.name] * (baseline is None and _has_offsets(site))
+        if baseline is None and _has_offsets(site):
+            offset.append(site.name)
     if offset:
         warn(
             f"At {listing(offset)}, channels are far from zero before the pulse. CRP takes such an "
@@ -119,14 +119,11 @@ def _has_offsets(site: SiteData) -> bool:
     if before.shape[2] < 10 or not len(site.rows):
         return False
     with np.errstate(invalid="ignore"):
-        levels, noise = (
-            np.where(site.good, f(before, axis=2)[:, site.rows], np.nan) for f in (np.mean, np.std)
-        )
+        levels = np.where(site.good, before.mean(axis=2)[:, site.rows], np.nan)
+        noise = np.where(site.good, before.std(axis=2)[:, site.rows], np.nan)
     offsets, scatter = np.abs(np.nanmean(levels, axis=0)), np.nanstd(levels, axis=0)
-    clear = offsets > np.maximum(
-        0.5 * np.nanmedian(noise, axis=0), 4 * scatter / np.sqrt(len(levels))
-    )
-    return bool(clear.mean() >= 0.1)
+    limits = np.maximum(0.5 * np.nanmedian(noise, axis=0), 4 * scatter / np.sqrt(len(levels)))
+    return bool(np.mean(offsets > limits) >= 0.1)
 
 
 def _flipped(site: SiteData, window: Window) -> Array:
@@ -151,8 +148,10 @@ def crp_table(
     flipped = _flipped(cleaned.with_line_freq("auto"), window)
     patterns, pattern_of = np.unique(site.good, axis=1, return_inverse=True)
     for index, good in enumerate(patterns.T):
+        if good.sum() < 2:
+            continue
         alike = np.flatnonzero(pattern_of.ravel() == index)
-        for start in range(0, len(alike) if good.sum() > 1 else 0, _GROUP):
+        for start in range(0, len(alike), _GROUP):
             group = alike[start : start + _GROUP]
             trials = site.data[np.flatnonzero(good), site.rows[group, None]]
             if reference is not None:
@@ -160,20 +159,16 @@ def crp_table(
             offset = 0.0 if before is None else trials[..., before].mean(axis=-1, keepdims=True)
             found = parameterize(trials[..., samples] - offset)
             for k, column in enumerate(group):
-                row = {name: getattr(found, name)[k] for name in MEASURES[1:]}
-                row[P_FLIP] = flipped[column]
+                row = {name: getattr(found, name)[k] for name in _MEASURES}
+                row["p_permutation"] = flipped[column]
                 row["duration"] = site.times[samples.start + found.lengths[k] - 1]
                 if keep_shapes:
                     row["canonical"] = found.shapes[k, : found.lengths[k]].copy()
                     row["weights"] = np.full(len(good), np.nan)
                     row["weights"][good] = found.weights[k]
                 rows[site.ch_names[column]] = row
-    columns = [
-        "site",
-        "channel",
-        *MEASURES,
-        P_FLIP,
-        *(["canonical", "weights"] if keep_shapes else []),
-    ]
+    columns = ["site", "channel", "duration", *_MEASURES, "p_permutation"]
+    if keep_shapes:
+        columns += ["canonical", "weights"]
     records = [{"site": site.name, "channel": name, **rows.get(name, {})} for name in names]
     return pd.DataFrame(records, columns=columns)

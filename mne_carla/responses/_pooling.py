@@ -56,42 +56,33 @@ def _by_region(detections: pd.DataFrame) -> pd.DataFrame:
     keys, table = ["stim_label", "label"], detections
     for key in keys:
         table = table.dropna(subset=key)
-        table = table.assign(**{key: [text.split(REGIONS_APART) for text in table[key]]}).explode(
-            key
-        )
+        regions = [text.split(REGIONS_APART) for text in table[key]]
+        table = table.assign(**{key: regions}).explode(key)
     return _pool(table, keys)
 
 
 def _by_distance(detections: pd.DataFrame) -> pd.DataFrame:
     """Give a row for each centimetre of distance from the site."""
     steps = np.floor((detections["distance"] / _STEP).round(6))
-    table = detections.assign(distance_from=steps * _STEP, distance_to=(steps + 1) * _STEP)
-    return _pool(
-        table.round({"distance_from": 6, "distance_to": 6}), ["distance_from", "distance_to"]
-    )
+    low, high = (steps * _STEP).round(6), ((steps + 1) * _STEP).round(6)
+    table = detections.assign(distance_from=low, distance_to=high)
+    return _pool(table, ["distance_from", "distance_to"])
 
 
 def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     table = table.dropna(subset="significant").reset_index(drop=True)
     responds = table["significant"].astype(bool)
-    sizes = (
-        table[["amplitude", "latency", "n1_amplitude", "n1_latency"]]
-        .abs()
-        .where(responds & ~table["obscured"].fillna(False), axis=0)
-    )
-    pooled = (
-        table.assign(significant=responds, local=table["local"], **sizes)
-        .groupby(keys)
-        .agg(
-            n_participants=("participant", "nunique"),
-            n_tested=("significant", "size"),
-            n_responding=("significant", "sum"),
-            share=("significant", "mean"),
-            amplitude=("amplitude", "median"),
-            latency=("latency", "median"),
-            n_local=("local", lambda local: local.sum(min_count=1)),
-            n1_amplitude=("n1_amplitude", "median"),
-            n1_latency=("n1_latency", "median"),
-        )
-    )
-    return pooled.reset_index()
+    clear = responds & ~table["obscured"].fillna(False)
+    sizes = table[["amplitude", "latency", "n1_amplitude", "n1_latency"]].abs().where(clear, axis=0)
+    groups = table.assign(significant=responds, **sizes).groupby(keys)
+    return groups.agg(
+        n_participants=("participant", "nunique"),
+        n_tested=("significant", "size"),
+        n_responding=("significant", "sum"),
+        share=("significant", "mean"),
+        amplitude=("amplitude", "median"),
+        latency=("latency", "median"),
+        n_local=("local", lambda local: local.sum(min_count=1)),
+        n1_amplitude=("n1_amplitude", "median"),
+        n1_latency=("n1_latency", "median"),
+    ).reset_index()

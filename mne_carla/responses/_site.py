@@ -112,13 +112,12 @@ def site_responses(
             f"pulses come under {_SHORTEST_INTERVAL} s apart, which leaves no baseline. For "
             "trains, use hfs.compute_responses."
         )
-    site, clipped = trials.site, dict(zip(site.all_names, map(bool, np.max(site.clipped, axis=0))))
-    rows = {
-        name: ResponseRow(
-            site.name, name, clipped=clipped[name], reason=site.excluded.get(name, "")
-        )
-        for name in names
-    }
+    site = trials.site
+    clipped = dict(zip(site.all_names, map(bool, np.max(site.clipped, axis=0))))
+    rows = {}
+    for name in names:
+        reason = site.excluded.get(name, "")
+        rows[name] = ResponseRow(site.name, name, clipped=clipped[name], reason=reason)
     if not site.ch_names:
         return SiteResponses(list(rows.values()), trials, doubts)
     binning, counts = Binning(trials), site.good.sum(axis=0)
@@ -234,10 +233,8 @@ def _customary(trials: Trials, mean: Array, start: int) -> tuple[bool, bool]:
     baseline = mean[trials.before]
     mean, spread = mean - baseline.mean(), baseline.std()
     early = slice(start, time_slice(trials.times, None, 0.09).stop)
-    return (
-        has_peak(mean, early, 3.4 * max(spread, 50e-6)),
-        bool(np.abs(mean[start:]).max() > 5 * spread),
-    )
+    erdetect = has_peak(mean, early, 3.4 * max(spread, 50e-6))
+    return erdetect, bool(np.abs(mean[start:]).max() > 5 * spread)
 
 
 def _doubts(trials: Trials, responds: Array) -> list[str]:
@@ -252,5 +249,6 @@ def _doubts(trials: Trials, responds: Array) -> list[str]:
     asked = responds & (np.ptp(trials.means[:, rest], axis=1) > 0.05 * sizes)
     if asked.any():
         p_values = locked_p_values(trials.by_channel[asked, :, rest], trials.calm[asked])
-        doubts += [EARLIER] if p_values.min() * asked.sum() < _RESTLESS_P else []
+        if p_values.min() * asked.sum() < _RESTLESS_P:
+            doubts.append(EARLIER)
     return doubts

@@ -31,9 +31,8 @@ def small_means(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str,
     before = trials.means_of(recorded.data, rows) * (rows >= 0)[:, None]
     shown = time_slice(trials.times, _START, None)
     times = bin_times(trials.times[shown], _POINTS)
-    both = np.nan_to_num(
-        np.stack([trials.bridged(x) for x in (before, trials.means)], axis=1)[..., shown] * 1e6
-    )
+    both = np.stack([trials.bridged(before), trials.bridged(trials.means)], axis=1)
+    both = np.nan_to_num(both[..., shown] * 1e6)
     # Bins may differ by a sample, so they are put on even times.
     even = np.linspace(times[0], times[-1], len(times))
     both = np.apply_along_axis(lambda x: np.interp(even, times, x), 2, bin_times(both, _POINTS))
