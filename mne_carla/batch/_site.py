@@ -17,14 +17,14 @@ from mne_carla.batch._source import open_source
 from mne_carla.batch.outputs._averages import site_mean
 from mne_carla.batch.outputs._epochs import signature, thinned
 from mne_carla.io._clipping import with_recorded_clipping
-from mne_carla.measures._base import Result
+from mne_carla.measures._base import Measure, Result
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import measured
-from mne_carla.quality._referenced import ReferencedSite, rereference
+from mne_carla.quality._referenced import CleanSite, ReferencedSite, rereference
 from mne_carla.reference._grouped import is_per_site
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._storage import load_reference, save_reference
-from mne_carla.reference.engine._prepared import prepare_site
+from mne_carla.reference.engine._prepared import prepare_site, screen_clean
 
 FIT, EPOCHS, ERROR = "fit", "epochs", "error"  # the entries that are no measure
 _LARGE = 50e6  # bytes
@@ -81,11 +81,18 @@ def process_site(run: RunJob, site: str) -> None:
     step = job.storage.step(open_source(run).epochs.info["sfreq"])
     # A random fit that is not saved would differ from that of the site's other entries.
     todo = lacking(run, site, step, anew=job.is_random and not is_per_site(job.reference))
+    measures = [measure for measure in run.measures if measure.name in todo]
+    if step == 1 and not todo & {FIT, EPOCHS} and not any(m.needs_source for m in measures):
+        stored = _read_stored(run, site)
+        with own_threads():
+            _put_results(run, site, [(m, measured(m, stored)) for m in measures])
+        return
     # Other references may need the threads of BLAS.
     with own_threads() if is_per_site(job.reference) else nullcontext():
         with collect_warnings() as notes:
             loaded = load_site(run, site, refit=FIT in todo)
-        results = [(m, measured(m, loaded)) for m in run.measures if m.name in todo]
+        results = [(m, measured(m, loaded)) for m in measures]
+    about: dict[str, Any] = {"picks": loaded.after.described, "line_freq": loaded.before.line_freq}
     own = [text for choice in loaded.choices.values() for text in choice.warnings]
     notes = [job.scrub(note) for note in notes if not any(text in note for text in own)]
     reference, clean, used = loaded.reference, loaded.clean, loaded.used
@@ -97,9 +104,7 @@ def process_site(run: RunJob, site: str) -> None:
         remove_site(run, site)
     if EPOCHS in todo:
         _write_epochs(run, site, clean, step, used)
-    for measure, result in results:
-        scrubbed = replace(result, warnings=list(map(job.scrub, result.warnings)))
-        cache.put(measure.name, site, measure, scrubbed)
+    _put_results(run, site, results)
     if FIT in todo:  # last, since nothing of a site counts without it
         files, mean = [mean_path(run, site)], site_mean(clean, site)
         with atomic(files[0]) as temporary:
@@ -107,8 +112,22 @@ def process_site(run: RunJob, site: str) -> None:
         if is_per_site(reference):
             files.append(fit_path(run, site))
             save_reference(reference, files[1], overwrite=True)
-        about = {"bads": clean.info["bads"], "sums": mean.data.sum(axis=1)}
+        about |= {"bads": clean.info["bads"], "sums": mean.data.sum(axis=1)}
         cache.put(FIT, site, None, Result(warnings=notes, extra=about), files)
+
+
+def _read_stored(run: RunJob, site: str) -> CleanSite:
+    """Read a site's stored epochs, which is much quicker than making them again."""
+    source, about = open_source(run), stored_results(run, site)[FIT].extra
+    clean = mne.read_epochs(run.outputs.path("epochs", site), verbose="error")
+    after = screen_clean(source.reference, clean, about["picks"], about["line_freq"])
+    return CleanSite(clean, after, source.contacts)
+
+
+def _put_results(run: RunJob, site: str, results: list[tuple[Measure, Result]]) -> None:
+    for measure, result in results:
+        scrubbed = replace(result, warnings=list(map(run.job.scrub, result.warnings)))
+        run.cache.put(measure.name, site, measure, scrubbed)
 
 
 def _write_epochs(

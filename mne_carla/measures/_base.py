@@ -63,6 +63,8 @@ class Measure:
     tables, group_tables : dict
         The columns that it writes to ``*_<name>.tsv`` and ``group_<name>.tsv``. It may add to the
         tables ``sites`` and ``sitechannels``, whose rows are joined by site and channel.
+    needs_source : bool
+        If False, `compute` uses only what a `CleanSite` has, and can be given the stored epochs.
     leads : bool
         Whether its section opens the report.
     for_recordings : bool
@@ -75,6 +77,7 @@ class Measure:
     tables: ClassVar[dict[str, Columns]] = {}
     group_tables: ClassVar[dict[str, Columns]] = {}
     always: ClassVar[bool] = False
+    needs_source: ClassVar[bool] = True
     leads: ClassVar[bool] = False
     for_recordings: ClassVar[bool] = False
     per_site: ClassVar[bool] = True

@@ -9,7 +9,7 @@ from mne_carla.core.columns import Column, Columns
 from mne_carla.measures._base import Measure, Result
 
 if TYPE_CHECKING:
-    from mne_carla.quality._referenced import ReferencedSite
+    from mne_carla.quality._referenced import CleanSite
 
 _CHANNELS: Columns = {
     "duration": Column("float64", "The response's duration after re-referencing, by CRP.", "s"),
@@ -32,8 +32,9 @@ class CRP(Measure):
     title = "CRP"
     help = "measure each response's duration and size"
     tables = {"sitechannels": _CHANNELS}
+    needs_source = False
 
-    def compute(self, site: ReferencedSite) -> Result:
+    def compute(self, site: CleanSite) -> Result:
         from mne_carla.core.sites import BASELINE
         from mne_carla.responses._crp import crp_table
 

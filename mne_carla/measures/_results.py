@@ -33,7 +33,7 @@ def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns
     return tables
 
 
-def measured(measure: Measure, site: ReferencedSite) -> Result:
+def measured(measure: Measure, site: Any) -> Result:
     """Measure a site, and give the result as it would come back from a file."""
     return Result(**plain(measure.compute(site)))
 

@@ -15,12 +15,21 @@ from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import CommonReference
 from mne_carla.reference._grouped import site_averages
 from mne_carla.reference._results import SiteResult
-from mne_carla.reference.engine._prepared import PreparedSite
+from mne_carla.reference.engine._prepared import PreparedSite, screen_clean
 
 
 @dataclass(frozen=True, eq=False)
-class ReferencedSite:
-    """A site's trials ``before`` and ``after`` a fitted reference, and its ``clean`` Epochs.
+class CleanSite:
+    """A site's ``clean`` Epochs, and their trials and usable channels as ``after``."""
+
+    clean: mne.BaseEpochs
+    after: SiteData
+    contacts: pd.DataFrame | None
+
+
+@dataclass(frozen=True, eq=False)
+class ReferencedSite(CleanSite):
+    """The same with the fitted reference, and the trials ``before`` it.
 
     What several measures need is computed when it is first asked for. ``min_rms`` is the smallest
     shared signal that counts as contamination.
@@ -28,10 +37,7 @@ class ReferencedSite:
 
     reference: BaseReference
     prepared: PreparedSite
-    clean: mne.BaseEpochs
     before: SiteData
-    after: SiteData
-    contacts: pd.DataFrame | None
     min_rms: float
 
     @cached_property
@@ -77,6 +83,8 @@ def rereference(
     if any(before.name not in part.results_ for part in site_averages(reference).values()):
         raise reference.state_.unseen(type(reference).__name__, before.name)
     clean = reference.transform(prepared.epochs)
-    after = prepared.after(clean, list(reference.state_.outputs.values()))
+    after = screen_clean(
+        reference, clean, list(reference.state_.outputs.values()), before.line_freq
+    )
     after.require(2, "judging a reference")
-    return ReferencedSite(reference, prepared, clean, before, after, contacts, min_rms)
+    return ReferencedSite(clean, after, contacts, reference, prepared, before, min_rms)

@@ -103,10 +103,10 @@ def test_a_later_measure_or_option_redoes_nothing_else(bids, out, tmp_path, meth
         assert set(mc.run_batch(bids, out, **options, **more)["status"]) == {"done"}
         assert changed(out, before) - {"lock"} == gathered | expected
     later, at_once = mc.read_derivatives(out), mc.read_derivatives(tmp_path / "at once")
-    for name in ("sites", "channels", "detections"):
-        pd.testing.assert_frame_equal(
-            getattr(later, name), getattr(at_once, name), check_exact=True
-        )
+    pd.testing.assert_frame_equal(later.sites, at_once.sites, check_exact=True)
+    pd.testing.assert_frame_equal(later.detections, at_once.detections, check_exact=True)
+    # CRP was given the stored epochs, of 32 bits.
+    pd.testing.assert_frame_equal(later.channels, at_once.channels, rtol=1e-4, atol=1e-12)
 
 
 def test_a_random_fit_that_is_not_saved_is_redone_with_all_that_it_made(bids, out):

@@ -55,14 +55,17 @@ class PreparedSite:
             return self.analysis
         return SiteAnalysis(self._screened.with_line_freq("auto"), self.window)
 
-    def after(self, clean: mne.BaseEpochs, picks: list[str]) -> SiteData:
-        """Screen the re-referenced Epochs by the same rules."""
-        rules = replace(self.rules, line_freq=self.checked.data.line_freq)
-        return replace(self, epochs=clean, picks=picks, rules=rules).analysis.data
-
 
 def prepare_site(reference: Any, epochs: mne.BaseEpochs) -> PreparedSite:
     """Load the Epochs of one site, in place, for a reference that is fitted or not."""
     with quiet():
         epochs.load_data()
     return PreparedSite(epochs, reference.picks, reference.contacts, reference.site_rules)
+
+
+def screen_clean(
+    reference: Any, clean: mne.BaseEpochs, picks: list[str], line_freq: float | None
+) -> SiteData:
+    """Screen a site's re-referenced Epochs by the rules of their reference."""
+    rules = replace(reference.site_rules, line_freq=line_freq)
+    return PreparedSite(clean, picks, reference.contacts, rules).analysis.data
