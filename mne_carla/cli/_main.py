@@ -11,7 +11,7 @@ from mne_carla.cli._arguments import flags, parse_arguments
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit code."""
-    with warnings.catch_warnings(), using_flags(flags()):
+    with warnings.catch_warnings():
         warnings.simplefilter("default", RuntimeWarning)
         warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
         try:
@@ -32,8 +32,9 @@ def _dispatch(words: list[str], own_process: bool) -> int:
 
     from mne_carla.cli import _commands
 
-    if demo:
-        return _commands.run_demo(Path(*words[1:] or ["mne-carla-demo"]))
-    if convert:
-        return _commands.run_conversion(settings)
-    return _commands.run_level(settings, own_process)
+    with using_flags(flags()):
+        if demo:
+            return _commands.run_demo(Path(*words[1:] or ["mne-carla-demo"]))
+        if convert:
+            return _commands.run_conversion(settings)
+        return _commands.run_level(settings, own_process)

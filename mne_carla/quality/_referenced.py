@@ -83,8 +83,7 @@ def rereference(
     if any(before.name not in part.results_ for part in site_averages(reference).values()):
         raise reference.state_.unseen(type(reference).__name__, before.name)
     clean = reference.transform(prepared.epochs)
-    after = screen_clean(
-        reference, clean, list(reference.state_.outputs.values()), before.line_freq
-    )
+    outputs = list(reference.state_.outputs.values())
+    after = screen_clean(reference, clean, outputs, before.line_freq)
     after.require(2, "judging a reference")
     return ReferencedSite(clean, after, contacts, reference, prepared, before, min_rms)

@@ -15,8 +15,6 @@ from pathlib import Path
 
 import numpy as np
 
-from tests.benchmarks import seconds
-
 SFREQ, N_PULSES, PAUSE = 4800, 12, 3
 READ = f"""
 import sys, mne, numpy as np
@@ -104,16 +102,13 @@ def formats(root):
 
 
 def later(root):
-    """Time the adding of a measure to a finished run, against that run."""
-    for extension in (".mefd", ".edf"):
-        prepare(folder := root / extension[1:], extension, 6)
-        words = "-m", "mne_carla", folder / "bids", folder / "out", "participant"
-        first = batch(folder)[0]
-        print(f"{extension}: the first run takes {first:.1f} s")
-        for flags in ([], ["--crp"], ["--detect"], ["--detect", "--min-amplitude", 2e-5]):
-            share = measure(*words, *flags)[0] / first
-            print("  then", *flags or ["nothing new"], f"{share:.2f} x")
-        shutil.rmtree(folder)
+    """Time the adding of a measure to a finished run of 24 sites, against that run."""
+    prepare(root, ".mefd", 24)
+    words = "-m", "mne_carla", root / "bids", root / "out", "participant"
+    first = batch(root)[0]
+    print(f"The first run takes {first:.1f} s")
+    for flags in ([], ["--crp"], ["--detect"]):
+        print("  then", *flags or ["nothing new"], f"{measure(*words, *flags)[0] / first:.2f} x")
 
 
 def fifty(root):
@@ -172,8 +167,8 @@ def cohort(root):
 
 
 def start(_):
-    ours = seconds(lambda: measure("-m", "mne_carla", "--help"))
-    theirs = seconds(lambda: measure("-c", "import mne; mne.Epochs"))
+    commands = [("-m", "mne_carla", "--help"), ("-c", "import mne; mne.Epochs")]
+    ours, theirs = np.median([[measure(*words)[0] for words in commands] for _ in range(15)], 0)
     print(f"--help: {ours:.2f} s = {ours / theirs:.2f} x importing mne.Epochs")
 
 
