@@ -1,6 +1,5 @@
 """Make what one site lacks: its fit, its epochs, its measures and its page."""
 
-import gc
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -27,7 +26,6 @@ from mne_carla.reference._storage import load_reference, save_reference
 from mne_carla.reference.engine._prepared import prepare_site, screen_clean
 
 FIT, EPOCHS, ERROR = "fit", "epochs", "error"  # the entries that are no measure
-_LARGE = 50e6  # bytes
 
 
 def fit_path(run: RunJob, site: str) -> Path:
@@ -97,8 +95,6 @@ def process_site(run: RunJob, site: str) -> None:
     notes = [job.scrub(note) for note in notes if not any(text in note for text in own)]
     reference, clean, used = loaded.reference, loaded.clean, loaded.used
     del loaded  # the writing makes copies of its own
-    if clean.get_data(copy=False).nbytes > _LARGE:
-        gc.collect()  # figures refer to themselves, and would pile up
 
     if FIT in todo:
         remove_site(run, site)

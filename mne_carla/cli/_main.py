@@ -1,8 +1,11 @@
 """The ``mne-carla`` command. It loads little until its arguments are understood."""
 
+import gc
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
 from pathlib import Path
 
 from mne_carla._parameters import using_flags
@@ -30,7 +33,11 @@ def _dispatch(words: list[str], own_process: bool) -> int:
     convert = words[:1] == ["convert"] and not {"participant", "group"} & set(words[2:3])
     settings = {} if demo else parse_arguments(words[1:] if convert else words)
 
-    from mne_carla.cli import _commands
+    with _frozen() if own_process else nullcontext():
+        from mne_carla.cli import _commands
+
+        if settings.get("report", True) and not settings.get("dry_run"):
+            import_module("mne_carla.pages._site")  # once, for all workers that are forked
 
     with using_flags(flags()):
         if demo:
@@ -38,3 +45,12 @@ def _dispatch(words: list[str], own_process: bool) -> int:
         if convert:
             return _commands.run_conversion(settings)
         return _commands.run_level(settings, own_process)
+
+
+@contextmanager
+def _frozen() -> Iterator[None]:
+    """Keep the garbage collector from the libraries, which saves a tenth of a run with a report."""
+    gc.disable()
+    yield
+    gc.freeze()
+    gc.enable()

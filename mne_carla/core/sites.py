@@ -443,7 +443,7 @@ def check_epochs(epochs: Any) -> None:
 def check_line_freq(line_freq: Any) -> None:
     """Require a mains frequency, "auto" or None."""
     if line_freq is not None and not (isinstance(line_freq, str) and line_freq == "auto"):
-        check_number('line_freq (unless "auto" or None)', line_freq, 2)
+        check_number("line_freq", line_freq, 2, unit='Hz, unless "auto" or None')
 
 
 def iter_sites(
