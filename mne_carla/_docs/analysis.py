@@ -176,4 +176,8 @@ quantile : float
 effect : str | list of str
     The columns that hold the clinical effects. A column of labels gives one effect for each label.
     A column of 0 and 1 is one effect.
+[common_parameters]
+%(picks)s
+%(contacts)s
+%(verbose)s
 """

@@ -66,4 +66,15 @@ line_freq : float | None
 background : Raw | None
     A real recording, of which a random stretch replaces the simulated noise. Its good intracranial
     channels and its rate then replace ``n_channels`` and ``sfreq``. Mains is added to it too.
+[epoch_options]
+%(tmin)s
+%(tmax)s
+%(highpass)s
+%(interpolate)s
+%(min_trials)s
+%(drop_soz)s
+[event_columns]
+%(site_column)s
+%(current_column)s
+%(current_unit)s
 """

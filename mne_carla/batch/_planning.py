@@ -69,10 +69,8 @@ def plan_run(run: RunJob) -> RunPlan:
             if found := {name for name in names if spelled & {name, name.partition("/")[0]}}:
                 chosen |= found
                 matched.add(asked)
-        earlier = {
-            *run.cache.sites(FIT),
-            *(n for n in names if run.outputs.files("epochs", site=n)),
-        }
+        written = [name for name in names if run.outputs.files("epochs", site=name)]
+        earlier = {*written, *run.cache.sites(FIT)}
         stale = {name for name in earlier if lacking(run, name, anew=anew)}
         names = [name for name in names if chosen and name in chosen | stale]
     if anew and names:

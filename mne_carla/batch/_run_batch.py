@@ -101,15 +101,8 @@ def run_batch(
     password : str | None
         For encrypted MEF3 files. It is not written anywhere.
     %(verbose)s
-    %(tmin)s
-    %(tmax)s
-    %(highpass)s
-    %(interpolate)s
-    %(min_trials)s
-    %(drop_soz)s
-    %(site_column)s
-    %(current_column)s
-    %(current_unit)s
+    %(epoch_options)s
+    %(event_columns)s
     %(units)s
     %(space)s
     epochs : bool

@@ -37,11 +37,7 @@ def process_run(run: RunJob, measure: RunMeasure) -> tuple[str, list[str]] | Non
             for key in others
         }
         write_tsv(outputs.path(name), make_table(table, columns), outputs.work)
-        about = {
-            "NumericEventColumns": numeric,
-            "InputFingerprint": cache.inputs,
-            "Warnings": notes,
-        }
-        run.write_sidecar(outputs.path(name), describe(columns) | about | found.about)
+        about = {"NumericEventColumns": numeric, "InputFingerprint": cache.inputs} | found.about
+        run.write_sidecar(outputs.path(name), describe(columns) | about | {"Warnings": notes})
     cache.put(measure.name, files=outputs.files(*found.tables))
     return "done", notes

@@ -101,14 +101,8 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
         allow_truncated=job.allow_truncated,
         password=job.password,
     )
-    made = plain(
-        {
-            "Signal": _fingerprint(raw),
-            "Types": job.types,
-            "Units": job.units,
-            "Trigger": job.trigger,
-        }
-    )
+    options = {"Types": job.types, "Units": job.units, "Trigger": job.trigger}
+    made = plain({"Signal": _fingerprint(raw), **options})
     anew = _starts_anew(job, made, overwrite)
     missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
     if "channels.tsv" not in missing:
@@ -188,11 +182,9 @@ def _starts_anew(job: Conversion, made: dict[str, Any], overwrite: bool) -> bool
         key for key in made if made[key] != stored.get(key) and made[key] != unset.get(key, "")
     ]
     if other and not overwrite:
-        what = (
-            "another recording, or with other --units"
-            if "Signal" in other
-            else f"other options ({', '.join(other).lower()})"
-        )
+        what = f"other options ({', '.join(other).lower()})"
+        if "Signal" in other:
+            what = "another recording, or with other --units"
         raise FileExistsError(
             f"{job.stem} in {job.target.root} was made from {what}. Give this one another "
             "--subject or --run, or replace it with `mne-carla convert RECORDING "

@@ -36,9 +36,7 @@ def read_trains(
         The run, or its ``events.tsv``. `read_ccep_raw` opens its signal.
     tmin, tmax : float
         The period around each onset, in seconds, that must be free of artefacts and seizures.
-    %(site_column)s
-    %(current_column)s
-    %(current_unit)s
+    %(event_columns)s
 
     Returns
     -------

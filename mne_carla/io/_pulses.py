@@ -40,9 +40,7 @@ def read_stim_events(
         The run, or its ``events.tsv``.
     %(tmin)s
     %(tmax)s
-    %(site_column)s
-    %(current_column)s
-    %(current_unit)s
+    %(event_columns)s
 
     Returns
     -------

@@ -27,8 +27,5 @@ class Page(Measure):
     def at_site(self, run: RunResults, site: str) -> str:
         from mne_carla.pages._html import alerts
 
-        warnings = run.row(site)["warnings"]
-        return (
-            alerts([f"Warning: {warnings}"] if warnings else [])
-            + run.results[site][self.name].extra["html"]
-        )
+        warnings, html = run.row(site)["warnings"], run.results[site][self.name].extra["html"]
+        return alerts([f"Warning: {warnings}"]) + html if warnings else html

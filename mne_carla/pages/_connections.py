@@ -25,11 +25,8 @@ def connection_blocks(found: Connections) -> list[_html.Block]:
     html = _html.alerts(
         f"Left out are {listing(sites)}, since {why}." for why, sites in notes.items() if sites
     )
-    blocks = [
-        _html.Block(
-            "Connections", html + _table(found.participants, {"participant": "Participant"})
-        )
-    ]
+    html += _table(found.participants, {"participant": "Participant"})
+    blocks = [_html.Block("Connections", html)]
     if len(found.distances) > 1:
         blocks.append(_html.Block("Connections by distance", _by_distance(found.distances)))
     if len(found.regions):

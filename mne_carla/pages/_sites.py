@@ -13,6 +13,7 @@ from mne_carla.viz._overview import draw_contacts, draw_usage, usage_size
 from mne_carla.viz._style import styled
 
 R2_CAVEAT = "The lowest R² is not by itself the best reference, since true responses correlate too."
+SHARE_CAPTION = "The share of the usable channels in each site's reference."
 _CONDITIONS = {
     "r2_before": "none",
     "r2_average": "average",
@@ -26,11 +27,7 @@ _STYLES = ["table-danger", "table-danger", "table-warning", ""]
 def doubt(sites: pd.DataFrame) -> pd.Series:
     """Rank sites: 0 failed, 1 contaminated, 2 with a warning or a higher R² than before, 3 fine."""
     warned = (sites["warnings"] != "") | (sites["r2_after"] > sites["r2_before"] + _RISE)
-    conditions = [
-        sites["error"] != "",
-        sites["contaminated"].fillna(False).astype(bool),
-        warned,
-    ]
+    conditions = [sites["error"] != "", sites["contaminated"].fillna(False).astype(bool), warned]
     return pd.Series(np.select(conditions, [0, 1, 2], 3), index=sites.index)
 
 
@@ -42,11 +39,9 @@ def sites_table(
     chooses = (sites["method"] != "").any()
     for k in rank.index[rank <= up_to]:
         row = sites.loc[k]
-        used = (
-            None
-            if pd.isna(row["n_reference"])
-            else f"{row['n_reference']:.0f} of {row['n_candidates']:.0f}"
-        )
+        used = None
+        if pd.notna(row["n_reference"]):
+            used = f"{row['n_reference']:.0f} of {row['n_candidates']:.0f}"
         verdict = None if pd.isna(row["n_trials"]) else "cannot tell"
         if pd.notna(row["contaminated"]):
             size, limit = row["contamination_rms"] * 1e6, row["contamination_rms_limit"] * 1e6
@@ -118,8 +113,7 @@ def overview(sites: pd.DataFrame, channels: pd.DataFrame, label: str, contacts: 
         parts.append(_html.image(ax.figure, "The channels of each site's reference."))
         if len(known := with_tissue(sites)):
             figure = viz.plot_share(known, axes=_html.new_axes((6, 3)))
-            caption = "The share of the usable channels in each site's reference."
-            parts.append(_html.image(figure, caption))
+            parts.append(_html.image(figure, SHARE_CAPTION))
         table = pd.DataFrame(states)
         used = table.eq("in the reference").sum(axis=1)
         share = (100 * used / (used + table.eq("left out").sum(axis=1))).dropna()

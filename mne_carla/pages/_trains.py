@@ -27,20 +27,11 @@ def train_blocks(
         scored = train[sound_rows(train)]
         best = scored.loc[scored["amplitude"].idxmax()] if scored["significant"].any() else None
         strongest = None if best is None else f"{best['channel']}, {best['amplitude'] * 1e6:.1f} µV"
-        count = (
-            f"{scored['significant'].sum()} of {len(scored)}"
-            if len(scored)
-            else f"not scored: {train['reason'].iloc[0] or 'clipped'}"
-        )
-        rows.append(
-            [
-                names[onset],
-                train["stim_freq"].iloc[0],
-                count,
-                compute_outdegree(train).iloc[0],
-                strongest,
-            ]
-        )
+        count = f"{scored['significant'].sum()} of {len(scored)}"
+        if scored.empty:
+            count = f"not scored: {train['reason'].iloc[0] or 'clipped'}"
+        degree = compute_outdegree(train).iloc[0]
+        rows.append([names[onset], train["stim_freq"].iloc[0], count, degree, strongest])
     rows.sort(key=lambda row: not np.isnan(row[3]))
     header = ["Train", "Rate (Hz)", "Channels that respond", "Normalised outdegree", "Strongest"]
     styles = ["table-warning" for row in rows if np.isnan(row[3])]
@@ -68,18 +59,10 @@ def train_blocks(
     blocks.append(_html.Block("Network", "".join(network)))
 
     if raw is not None and sound_rows(responses).any():
-        best, panels = (
-            responses.iloc[np.nanargmax(responses["amplitude"].where(sound_rows(responses)))],
-            _html.new_axes((11, 3.4), columns=2),
-        )
+        best = responses.iloc[np.nanargmax(responses["amplitude"].where(sound_rows(responses)))]
+        panels = _html.new_axes((11, 3.4), columns=2)
         for draw, ax in zip((viz.plot_train_spectrum, viz.plot_train_tfr), panels):
             figure = draw(raw, best["onset"], best["channel"], stim_freq=best["stim_freq"], axes=ax)
-        blocks.append(
-            _html.Block(
-                "The strongest response",
-                _html.image(
-                    figure, "The artefact's lines should lie between those of the response."
-                ),
-            )
-        )
+        caption = "The artefact's lines should lie between those of the response."
+        blocks.append(_html.Block("The strongest response", _html.image(figure, caption)))
     return blocks

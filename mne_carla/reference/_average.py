@@ -43,9 +43,7 @@ class CommonAverage(_AllChannels):
     ----------
     %(n_neighbors)s
     %(fit_gain)s
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------
@@ -94,9 +92,7 @@ class CommonMedian(_AllChannels):
     ----------
     %(n_neighbors)s
     %(fit_gain)s
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------
@@ -178,9 +174,7 @@ class Monopolar(_SomeChannels):
         The reference channels, which must be among ``picks``.
     %(n_neighbors)s
     %(fit_gain)s
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------
@@ -261,9 +255,7 @@ class WhiteMatter(_SomeChannels):
     %(white_threshold)s
     %(n_neighbors)s
     %(fit_gain)s
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------

@@ -35,9 +35,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     %(n_neighbors)s
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------

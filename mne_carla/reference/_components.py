@@ -293,9 +293,7 @@ class SSDFilter(_ComponentReference):
     n_components : int
         How many components to keep.
     %(n_neighbors)s
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------

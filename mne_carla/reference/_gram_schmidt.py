@@ -29,9 +29,7 @@ class GramSchmidt(BaseReference):
     Parameters
     ----------
     %(n_neighbors)s
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------

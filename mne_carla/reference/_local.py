@@ -111,9 +111,7 @@ class Bipolar(_LocalReference):
     ----------
     direction : "rows" | "columns"
         Along which to pair the contacts of a grid.
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------
@@ -215,9 +213,7 @@ class Laplacian(_LocalReference):
     n_neighbors : int
         Contacts this close to a stimulated one are not used as neighbours. The default, 0, leaves
         out only the stimulated pair.
-    %(picks)s
-    %(contacts)s
-    %(verbose)s
+    %(common_parameters)s
 
     Attributes
     ----------

@@ -289,22 +289,16 @@ def add_contamination(report: mne.Report, results: Any, *, section: str = "Conta
         results.values(), key=lambda result: [True, None, False].index(result.contaminated)
     )
     prefix = f"carla-{len(report)}"
-    figures = [contamination_figure(result) for result in ordered]
     rows = [
         [_html.link(r.site, f"#{prefix}-{k}"), str(r).removeprefix(f"{r.site}: ")]
         for k, r in enumerate(ordered)
     ]
     styles = ["table-danger" if result.contaminated else "" for result in ordered]
-    report.add_html(
-        _html.table(["Site", "Finding"], rows, styles), "Findings", section=section, tags=_html.TAGS
-    )
-    for k, (result, figure) in enumerate(zip(ordered, figures)):
-        report.add_html(
-            _html.anchored(figure, f"{prefix}-{k}"),
-            f"Site {result.site}",
-            section=section,
-            tags=_html.TAGS,
-        )
+    blocks = [_html.Block("Findings", _html.table(["Site", "Finding"], rows, styles))]
+    for k, result in enumerate(ordered):
+        html = _html.anchored(contamination_figure(result), f"{prefix}-{k}")
+        blocks.append(_html.Block(f"Site {result.site}", html))
+    _html.add_blocks(report, blocks, section)
 
 
 @fill_doc

@@ -6,14 +6,7 @@ import pandas as pd
 
 from mne_carla import viz
 from mne_carla.measures._base import Measure
-from mne_carla.pages import _html
-from mne_carla.pages._sites import (
-    comparison_figure,
-    doubt,
-    sites_table,
-    with_plain_types,
-    with_tissue,
-)
+from mne_carla.pages import _html, _sites
 from mne_carla.quality._tissue import tissue_p
 from mne_carla.reference._methods_text import MethodsText
 from mne_carla.report._run import methods_blocks
@@ -27,14 +20,14 @@ def group_blocks(
     pooled: Sequence[_html.Block],
 ) -> list[_html.Block]:
     """Build it from all sites, the address of each run's report, and what the measures drew."""
-    sites = with_plain_types(sites)
+    sites = _sites.with_plain_types(sites)
     names = []
     for run, site in zip(sites["recording"], sites["site"]):
         label = run if pd.isna(site) else f"{run}: {site}"
         names.append(_html.link(label, pages[run]) if run in pages else label)
-    rank = doubt(sites)
+    rank = _sites.doubt(sites)
     # The sites without any doubt would bury the others; they are in the group's table.
-    doubtful = sites_table(sites, names, "Run and site", up_to=2)
+    doubtful = _sites.sites_table(sites, names, "Run and site", up_to=2)
     blocks = [_html.Block("Sites to look at", doubtful)]
 
     rows = []
@@ -49,21 +42,15 @@ def group_blocks(
     note = (
         "“p, tissue” is a one-way ANOVA of the share of channels used, across the sites' tissues."
     )
-    blocks.append(
-        _html.Block(
-            "Participants",
-            _html.table([*header, "R² before", "R² after", "Reports"], rows)
-            + _html.paragraph(note, "small"),
-        )
-    )
-
+    table = _html.table([*header, "R² before", "R² after", "Reports"], rows)
+    blocks.append(_html.Block("Participants", table + _html.paragraph(note, "small")))
     blocks += pooled
     done = sites.dropna(subset="n_trials")
-    if len(known := with_tissue(done)):
+    if len(known := _sites.with_tissue(done)):
         blocks.append(_html.Block("Size of the reference", _shares(known)))
     if len(done) > 1:
         paired = done.assign(site=done["recording"] + done["site"])
-        blocks.append(_html.Block("R² by reference", comparison_figure(paired, text.label)))
+        blocks.append(_html.Block("R² by reference", _sites.comparison_figure(paired, text.label)))
     return blocks + methods_blocks(text, measures, done)
 
 
@@ -71,11 +58,8 @@ def _shares(sites: pd.DataFrame) -> str:
     """Draw Figure 7 of Huang et al. (2024): for everyone, then for each participant."""
     groups = [("All participants", sites)]
     if sites["participant"].nunique() > 1:
-        groups += [
-            (f"sub-{label}", group)
-            for label, group in sites.groupby("participant")
-            if len(group) > 1
-        ]
+        each = sites.groupby("participant")
+        groups += [(f"sub-{label}", group) for label, group in each if len(group) > 1]
     parts = []
     for start in range(0, len(groups), 3):
         panels = _html.new_axes((11, 3), columns=3)
@@ -84,9 +68,5 @@ def _shares(sites: pd.DataFrame) -> str:
             ax.set_title(f"{title}\n{ax.get_title()}".strip())
         for ax in panels[len(groups) - start :]:
             ax.set_visible(False)
-        parts.append(
-            _html.image(
-                panels[0].figure, "The share of the usable channels in each site's reference."
-            )
-        )
+        parts.append(_html.image(panels[0].figure, _sites.SHARE_CAPTION))
     return "".join(parts)

@@ -148,7 +148,7 @@ def site_responses(
         )
         rows[name] = _measured(row, trials, k, criteria)
     responds = np.array([bool(rows[name].significant) for name in site.ch_names])
-    doubts = _doubts(trials, responds)
+    doubts += _doubts(trials, responds)
     held = [row.channel for row in rows.values() if row.clipped and row.reason in (CLIPPED, "flat")]
     if held and responds.mean() > MOST:
         doubts.append(

@@ -50,11 +50,8 @@ def select_runs(bids_dir: Path, filters: dict[str, list[str] | None]) -> list[Ru
                     f"No run has {key}-{listing(unknown)}; the labels are: "
                     f"{listing(present) or 'none'}."
                 )
-            runs = [
-                run
-                for run in runs
-                if any(same_label(key, a, run.entities.get(key, "")) for a in labels)
-            ]
+            wanted = {b for b in present if any(same_label(key, a, b) for a in labels)}
+            runs = [run for run in runs if run.entities.get(key) in wanted]
     return runs
 
 

@@ -51,10 +51,8 @@ def write_positions(task: RunJob, ch_names: list[str]) -> None:
 
 def _paths(task: RunJob, labels: dict[str, str]) -> tuple[Path, Path]:
     prefix = "_".join(f"{key}-{value}" for key, value in labels.items())
-    return (
-        task.outputs.folder / f"{prefix}_electrodes.tsv",
-        task.outputs.folder / f"{prefix}_coordsystem.json",
-    )
+    folder = task.outputs.folder
+    return folder / f"{prefix}_electrodes.tsv", folder / f"{prefix}_coordsystem.json"
 
 
 def _write(task: RunJob, labels: dict[str, str], table: pd.DataFrame, frame: Any) -> Path:

@@ -39,15 +39,8 @@ def read_ccep_bids(
     ----------
     bids_path : BIDSPath | path-like | list
         The run, or several runs of one session to read as one.
-    %(tmin)s
-    %(tmax)s
-    %(highpass)s
-    %(interpolate)s
-    %(min_trials)s
-    %(drop_soz)s
-    %(site_column)s
-    %(current_column)s
-    %(current_unit)s
+    %(epoch_options)s
+    %(event_columns)s
     %(units)s
     password : str | None
         For an encrypted MEF3 file.
@@ -107,15 +100,8 @@ def read_ccep_raw(
     password : str | None
         For an encrypted MEF3 file.
     %(verbose)s
-    %(tmin)s
-    %(tmax)s
-    %(highpass)s
-    %(interpolate)s
-    %(min_trials)s
-    %(drop_soz)s
-    %(site_column)s
-    %(current_column)s
-    %(current_unit)s
+    %(epoch_options)s
+    %(event_columns)s
     %(units)s
     %(space)s
 

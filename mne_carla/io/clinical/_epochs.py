@@ -58,15 +58,8 @@ def make_ccep_epochs(
     contacts : DataFrame | None
         A table with ``name`` and ``seizure_zone``, for ``drop_soz``.
     %(verbose)s
-    %(tmin)s
-    %(tmax)s
-    %(highpass)s
-    %(interpolate)s
-    %(min_trials)s
-    %(drop_soz)s
-    %(site_column)s
-    %(current_column)s
-    %(current_unit)s
+    %(epoch_options)s
+    %(event_columns)s
     units : None
         A Raw is taken to be in volts, so any other value is an error.
     event_id : dict | None
