@@ -5,6 +5,8 @@ from dataclasses import asdict
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from mne_carla._files import remove
 from mne_carla.batch._job import RunJob
 from mne_carla.batch._site import (
@@ -21,7 +23,7 @@ from mne_carla.batch._source import open_source
 from mne_carla.batch.outputs._averages import write_averages
 from mne_carla.batch.outputs._continuous import write_continuous
 from mne_carla.batch.outputs._names import CONTINUOUS
-from mne_carla.io._tables import describe, write_tsv
+from mne_carla.io._tables import describe, read_tsv, write_tsv
 from mne_carla.measures._base import Result
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults, columns_of
@@ -37,11 +39,14 @@ def finish_run(run: RunJob) -> None:
     found = RunResults(run.measures, results, source.contacts, partial(load_site, run))
     fits = {site: own[FIT].extra for site, own in results.items() if FIT in own}
     missing = len(source.sites) - len(fits)
+    had_signal = run.outputs.files("signal") or run.kept().get("signal")
+    # The continuous recording waits for the sites that are missing.
+    run.keep(run.settings() | {"signal": bool(had_signal and missing)})
     wanted = {
         "averages": fits,
         "fit": fits and is_per_site(job.reference),
         "report": job.report or 0 < len(fits) == len(found.of(Page())),
-        "signal": job.continuous or (run.outputs.files("signal") and not missing),
+        "signal": job.continuous or (had_signal and not missing),
     }
     made_of = {name: [results, run.measures] if name == "report" else fits for name in wanted}
     outdated = [name for name in wanted if not cache.get(name, None, made_of[name])]
@@ -64,11 +69,16 @@ def finish_run(run: RunJob) -> None:
 
 def record_run_failure(run: RunJob, reason: str) -> None:
     """Put a run's failure in its table, beside whatever was done of it before."""
-    run = run.surveyed()
+    run, path = run.surveyed(), run.outputs.path("sites")
+    remove([run.cache.path("tables")])
+    if not (sites := run.cache.sites(FIT, ERROR)) and path.exists():
+        # Nothing tells whether the results still hold, and they cannot be made again now.
+        rows = read_tsv(path, {}).dropna(subset="site"), pd.DataFrame({"error": [reason]})
+        write_tsv(path, pd.concat(rows), run.outputs.work)
+        return
     # The files of a site whose inputs changed stay, but are no longer offered.
     changed = {ERROR: failure("Its inputs changed.")}
-    results = {site: _results(run, site) or changed for site in run.cache.sites(FIT, ERROR)}
-    remove([run.cache.path("tables")])
+    results = {site: _results(run, site) or changed for site in sites}
     _write_tables(run, RunResults(run.measures, {**results, None: {ERROR: failure(reason)}}))
 
 
@@ -81,8 +91,7 @@ def _results(run: RunJob, site: str) -> dict[str, Result]:
 
 def _write_tables(run: RunJob, found: RunResults, notes: Sequence[str] = ()) -> None:
     """Write the tables. Each sidecar names all measures, so that a later run keeps them."""
-    job, asked = run.job, [m for m in run.measures if not m.always and m != Page()]
-    about = {"ReaderWarnings": notes} | {m.title: m.settings(job.options) for m in asked}
+    job, about = run.job, {"ReaderWarnings": notes} | run.settings()
     methods = {"Methods": asdict(methods_text(job.reference, job.options.describe()))}
     tables = columns_of(found.made)
     for name, columns in tables.items():

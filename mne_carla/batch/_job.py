@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from mne_carla._checks import check_jobs, check_number
 from mne_carla._files import digest, plain, write_json
-from mne_carla._parameters import FLAGS, ParameterError, flag, spelled, using_flags
+from mne_carla._parameters import FLAGS, ParameterError, advice, spelled, using_flags
 from mne_carla._version import __version__
 from mne_carla.batch._cache import Cache
 from mne_carla.batch._inputs import fingerprint
@@ -25,7 +25,7 @@ from mne_carla.batch.outputs._older_formats import FORMAT_VERSION, read_sidecar
 from mne_carla.io._options import Options
 from mne_carla.io.bids._run import Run
 from mne_carla.measures import MEASURES
-from mne_carla.measures._base import Measure, RunMeasure
+from mne_carla.measures._base import Measure, Result, RunMeasure
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import columns_of
 from mne_carla.reference._base import BaseReference
@@ -118,7 +118,8 @@ def make_job(settings: dict[str, Any]) -> Job:
         others = [m.name for m in measures if m is not whole and not m.always]
         others += [key for key in ("site", "continuous", "epochs_rate") if settings.get(key)]
         if others or not storage.epochs:
-            raise ValueError(f"{flag(whole.name)} takes no {flag([*others, 'no_epochs'][0])}.")
+            other = spelled(others[0]) if others else advice("epochs=False", "--no-epochs")
+            raise ParameterError.of(whole.name, f"takes no {other}.")
         default = whole.default_method
     method, site = settings.get("method") or default, settings.get("site")
     reference = clone(as_reference(method))
@@ -184,9 +185,23 @@ class RunJob:
         """List all of its outputs."""
         return self.outputs.files(*OUTPUTS, *self.job.tables)
 
+    def settings(self) -> dict[str, Any]:
+        """Say how its optional measures are made."""
+        optional = [m for m in self.measures if not m.always and m != Page()]
+        return {measure.title: measure.settings(self.job.options) for measure in optional}
+
+    def kept(self) -> dict[str, Any]:
+        """Read what earlier jobs asked of the run, which holds whatever its inputs are now."""
+        return (Cache(self.outputs, "").get("kept") or Result()).extra
+
+    def keep(self, asked: dict[str, Any]) -> None:
+        """Note that for later jobs."""
+        if plain(asked) != self.kept():
+            Cache(self.outputs, "").put("kept", result=Result(extra=asked))
+
     def surveyed(self, *, keep: bool = True) -> Self:
-        """Look at the run's files and, to ``keep`` them, at the measures of its tables."""
-        job, stored = self.job, dict[str, Any]()
+        """Look at the run's files and, to ``keep`` them, at the measures that it had."""
+        job, stored = self.job, self.kept() if keep else {}
         for name in job.tables if keep else ():
             with suppress(OSError, ValueError, TypeError, KeyError):
                 stored |= read_sidecar(self.outputs.sidecar(name))

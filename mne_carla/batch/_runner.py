@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing, progress, warn
+from mne_carla._parameters import spelled
 from mne_carla.batch import _planning
 from mne_carla.batch._disk import LESS, require_room
 from mne_carla.batch._gathering import finish_run, record_run_failure
@@ -79,7 +80,7 @@ def _sites(job: Job, runs: list[RunJob], mapper: Mapper) -> tuple[list[Outcome],
     failures = [(run, error) for run, error in zip(runs, read) if isinstance(error, Exception)]
     plans = [plan for plan in read if not isinstance(plan, Exception) and plan.sites]
     unknown = [site for site in job.site or () if not any(site in plan.matched for plan in plans)]
-    absent = f"No run has the site {listing(unknown)}. List the sites with --dry-run."
+    absent = f"No run has the site {listing(unknown)}. List the sites with {spelled('dry_run')}."
     if not plans and not failures:
         column = job.options.site_column
         advice = "If their events name the site in an unusual column, give it with --site-column."

@@ -35,7 +35,11 @@ def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns
 
 def measured(measure: Measure, site: Any) -> Result:
     """Measure a site, and give the result as it would come back from a file."""
-    return Result(**plain(measure.compute(site)))
+    result = Result(**plain(measure.compute(site)))
+    for name, rows in result.tables.items():
+        if odd := set().union(*rows) - {"site", "channel", *measure.tables.get(name, ())}:
+            raise KeyError(f"The measure {measure.name} has not declared {sorted(odd)} of {name}.")
+    return result
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from mne_carla.core.columns import Column, Columns
@@ -94,6 +94,7 @@ class Trains(RunMeasure):
         def draw() -> list[Block]:
             from mne_carla.pages._trains import train_blocks
 
-            return train_blocks(responses, raw, contacts)
+            blocks = train_blocks(responses, raw, contacts)
+            return [replace(block, section="Stimulation trains") for block in blocks]
 
         return Summary({"responses": responses.drop(columns="participant")}, {}, draw)

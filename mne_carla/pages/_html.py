@@ -23,16 +23,17 @@ TAGS = ("mne-carla",)
 
 @dataclass(frozen=True)
 class Block:
-    """A titled part of a report."""
+    """A titled part of a report, which may belong to a section."""
 
     title: str
     html: str
+    section: str | None = None
 
 
 def add_blocks(report: mne.Report, blocks: Iterable[Block], section: str | None = None) -> None:
     """Add parts to a report."""
     for block in blocks:
-        report.add_html(block.html, block.title, section=section, tags=TAGS)
+        report.add_html(block.html, block.title, section=block.section or section, tags=TAGS)
 
 
 def save_report(

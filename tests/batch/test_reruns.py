@@ -1,8 +1,10 @@
 """Going on after a change or a fault."""
 
+import shutil
 from pathlib import Path
 
 import mne
+import pandas as pd
 import pytest
 
 import mne_carla as mc
@@ -180,3 +182,39 @@ def test_a_damaged_sidecar(bids, out):
     assert contents(out).keys() == files
     sidecar.unlink()
     assert list(mc.run_batch(bids, out, **options)["status"]) == ["done", "up to date"]
+
+
+def test_deleted_tables_come_back_with_their_measures(bids, out):
+    options = {"participant_label": "01", **QUICK}
+    mc.run_batch(bids, out, detect=True, min_amplitude=3e-5, crp=True, **options)
+    whole = contents(out)
+    for path in [*out.rglob("*_site*"), *out.rglob("*_detections.*")]:
+        path.unlink()
+    assert set(mc.run_batch(bids, out, **options)["status"]) == {"up to date"}
+    assert contents(out) == whole
+
+
+def test_a_run_that_fails_without_its_work_folder_loses_nothing(bids, out):
+    options = {"participant_label": "01", **QUICK}
+    mc.run_batch(bids, out, detect=True, **options)
+    before = mc.read_derivatives(out)
+    shutil.rmtree(out / ".work")
+    next(bids.rglob("sub-01*.eeg")).unlink()
+    for _ in range(2):
+        assert list(mc.run_batch(bids, out, **options)["status"]) == ["failed"]
+    after = mc.read_derivatives(out)
+    assert list(after.sites["error"].notna()) == [False, False, True]
+    pd.testing.assert_frame_equal(after.sites[:2], before.sites)
+    pd.testing.assert_frame_equal(after.detections, before.detections)
+
+
+def test_the_continuous_recording_waits_for_a_site_that_failed(bids, out):
+    options, signal = {"participant_label": "01", **QUICK}, next(bids.rglob("sub-01*.eeg"))
+    mc.run_batch(bids, out, continuous=True, **options)
+    content, expected = signal.read_bytes(), mc.read_derivatives(out).read_raw().get_data()
+    signal.write_bytes(content[: len(content) // 2].ljust(len(content), b"\0"))
+    assert list(mc.run_batch(bids, out, **options)["status"]) == ["done", "failed"]
+    assert not list(out.rglob("*.eeg"))
+    signal.write_bytes(content)
+    mc.run_batch(bids, out, **options)
+    assert (mc.read_derivatives(out).read_raw().get_data() == expected).all()

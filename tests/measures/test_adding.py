@@ -79,6 +79,20 @@ def test_run_batch_has_the_keywords_of_every_measure():
         assert all(keywords[item.name].default == item.default for item in fields(kind))
 
 
+def test_no_two_measures_share_a_name_or_a_column():
+    names = ["fit", "epochs", "error", "mean", "page", *(kind.name for kind in MEASURES)]
+    columns = [(t, key) for kind in MEASURES for t, own in kind.tables.items() for key in own]
+    for items in (names, [kind.title for kind in MEASURES], columns):
+        assert len(set(items)) == len(items)
+
+
+@pytest.mark.usefixtures("registered")
+def test_a_column_that_was_not_declared(bids, out, capsys, monkeypatch):
+    monkeypatch.setattr(Spread, "tables", {"spreads": {}})
+    assert command(bids, out, "participant", "--spread", *FLAGS) == 1
+    assert "not declared ['spread'] of spreads" in capsys.readouterr().err
+
+
 def changed(out, before):
     """Name the files that were written since, by their ends."""
     paths = [path for path, stamp in stamps(out).items() if before.get(path) != stamp]
@@ -92,7 +106,7 @@ def test_a_later_measure_or_option_redoes_nothing_else(bids, out, tmp_path, meth
     mc.run_batch(bids, out, **options)
     monkeypatch.setattr(mc.CARLA, "choose", None)
     gathered = {f"{name}.{kind}" for name in ("sites", "sitechannels") for kind in ("tsv", "json")}
-    gathered |= {"tables.json", "report.json", "report.html"}
+    gathered |= {"kept.json", "tables.json", "report.json", "report.html"}
     detected = {"detect.json", "detections.tsv", "detections.json"}
     for more, expected in [
         ({"crp": True}, {"crp.json"}),
