@@ -115,7 +115,9 @@ def process_site(run: RunJob, site: str) -> None:
 def _read_stored(run: RunJob, site: str) -> CleanSite:
     """Read a site's stored epochs, which is much quicker than making them again."""
     source, about = open_source(run), stored_results(run, site)[FIT].extra
-    clean = mne.read_epochs(run.outputs.path("epochs", site), verbose="error")
+    # Loading in a second step spares the copies that MNE would make of the whole file.
+    path = run.outputs.path("epochs", site)
+    clean = mne.read_epochs(path, preload=False, verbose="error").load_data()
     after = screen_clean(source.reference, clean, about["picks"], about["line_freq"])
     return CleanSite(clean, after, source.contacts)
 
