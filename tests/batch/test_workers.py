@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+from functools import partial
 
 import psutil
 import pytest
@@ -49,10 +50,17 @@ def test_parallel_equals_serial(many_sites, out):
     assert_same_results(out, many_sites[1])
 
 
+def start(words):
+    """Start a process that Ctrl-C reaches, which one that was started in the background ignores."""
+    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    options = {"stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    return psutil.Popen(words, preexec_fn=heed, **options)
+
+
 def two_jobs(bids, out, *flags):
     """Start the command, and give it with its workers once they are at work."""
     words = [sys.executable, "-m", "mne_carla", bids, out, "participant", "--n-jobs", "2", *flags]
-    process = psutil.Popen(words, stderr=subprocess.PIPE, text=True, start_new_session=True)
+    process = start(words)
     wait_for_a_site(out, ".work/*/site_*.fit.json")
     return process, process.children()
 
@@ -95,9 +103,7 @@ def test_no_worker_outlives_the_command(many_sites, out, end, code, message):
 @pytest.mark.parametrize("end", [signal.SIGKILL, signal.SIGINT])
 def test_a_users_program_is_not_forked_and_leaves_no_worker(many_sites, out, end):
     script = f"import sys, mne_carla; mne_carla.run_batch(*sys.argv[1:], n_jobs=2, **{QUICK})"
-    process = psutil.Popen(
-        [sys.executable, "-c", script, many_sites[0], out], stderr=subprocess.PIPE
-    )
+    process = start([sys.executable, "-c", script, many_sites[0], out])
     wait_for_a_site(out)
     children = process.children(recursive=True)
     assert len(children) >= 2 and process.cmdline() not in [child.cmdline() for child in children]

@@ -1,6 +1,6 @@
 """Batch runs on 256 channels at 4800 Hz, beside reading the same epochs with MNE.
 
-The parts are ``formats``, ``later``, ``fifty``, ``cohort`` and ``start``. Without one, all run.
+The parts are ``formats``, ``fifty``, ``cohort`` and ``start``. Without one, all run.
 """
 
 import compileall
@@ -84,37 +84,27 @@ def formats(root):
         path = prepare(folder, extension, 6)
         batch(folder, "--site", "A1-A2", "--method", "auto")  # the first fit ever compiles
         # The commands take turns, so that a change in the machine's speed reaches them all.
-        reading, runs = [], {(label, n): [] for label in RUNS for n in (1, 2)}
-        for _ in range(5 if extension == ".mefd" else 1):
+        reading, runs = [], {label: [] for label in RUNS}
+        for _ in range(3 if extension == ".mefd" else 1):
             reading.append(measure("-c", READ, path, 6)[0])
-            for (label, n), own in runs.items():
-                own.append(batch(folder, *RUNS[label], "--n-jobs", n))
+            for label, own in runs.items():
+                own.append(batch(folder, *RUNS[label], "--n-jobs", 2))
         usual = np.median(reading)
         print(f"{extension}: MNE reads 6 sites in {usual:.1f} s", np.round(reading, 1))
-        for (label, n), own in runs.items():
+        for label, own in runs.items():
             times, peaks = np.transpose(own)
             print(
-                f"  {label}, {n} at a time: {np.median(times):.1f} s = "
+                f"  {label}: {np.median(times):.1f} s = "
                 f"{np.median(times) / usual:.2f} x; {peaks.max():.2f} GB",
                 np.round(times, 1),
             )
         shutil.rmtree(folder)
 
 
-def later(root):
-    """Time the adding of a measure to a finished run of 24 sites, against that run."""
-    prepare(root, ".mefd", 24)
-    words = "-m", "mne_carla", root / "bids", root / "out", "participant"
-    first = batch(root)[0]
-    print(f"The first run takes {first:.1f} s")
-    for flags in ([], ["--crp"], ["--detect"]):
-        print("  then", *flags or ["nothing new"], f"{measure(*words, *flags)[0] / first:.2f} x")
-
-
 def fifty(root):
     path = prepare(root, ".mefd", 50)
     reading, _ = measure("-c", READ, path, 50)
-    for flags in ([], ["--n-jobs", 2], ["--n-jobs", 2, "--no-report"]):
+    for flags in (["--n-jobs", 2], []):
         total, memory = batch(root, *flags)
         ends = sorted(path.stat().st_mtime for path in (root / "out").rglob("site_*.fit.json"))
         size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
@@ -123,6 +113,9 @@ def fifty(root):
             f"  peak {memory:.2f} GB; {size / 50e6:.0f} MB a site; seconds a site, ten at a time:"
         )
         print(" ", np.round([part.mean() for part in np.array_split(np.diff(ends), 5)], 2))
+    words = "-m", "mne_carla", root / "bids", root / "out", "participant"
+    for added in ("--crp", "--detect"):
+        print(f"  adding {added} takes {measure(*words, added)[0] / total:.2f} x that run")
     for flags in (["--epochs-rate", 1000], ["--no-epochs"]):
         batch(root, *flags, "--site", "A1-A2", "A3-A4", "A5-A6", "A7-A8", "--no-report")
         size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
@@ -175,7 +168,7 @@ def start(_):
 if __name__ == "__main__":
     # An installation does this, and a checkout may not be allowed to.
     compileall.compile_dir(Path(__file__).parents[2] / "mne_carla", quiet=1)
-    parts = {"formats": formats, "later": later, "fifty": fifty, "cohort": cohort, "start": start}
+    parts = {"formats": formats, "fifty": fifty, "cohort": cohort, "start": start}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as folder:
             parts[part](Path(folder))

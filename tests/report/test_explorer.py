@@ -98,12 +98,15 @@ def test_in_a_browser(made, tmp_path):
 def test_a_hundred_sites_of_200_channels(tmp_path, monkeypatch):
     """Two sites are drawn, and then repeated under other names."""
 
-    def repeated(report, pages, *arguments, **options):
-        copies = [replace(p, row=replace(p.row, site=f"S{k}")) for k, p in enumerate(pages * 50)]
-        return original(report, copies, *arguments, **options)
+    def repeated(run, *arguments, **options):
+        copies = {f"S{k}": found for k, found in enumerate([*run.results.values()] * 50)}
+        for site, found in copies.items():  # a detection's row names its site too
+            rows = [row | {"site": site} for row in found["detect"].tables["detections"]]
+            copies[site] = found | {"detect": replace(found["detect"], tables={"detections": rows})}
+        return original(replace(run, results=copies, reload=None), *arguments, **options)
 
-    original = _add.page_blocks
-    monkeypatch.setattr(_add, "page_blocks", repeated)
+    original = _add.run_blocks
+    monkeypatch.setattr(_add, "run_blocks", repeated)
     options = {"n_responsive": 60, "amplitude": 3e-4, "sfreq": 2048, "realistic": True}
     epochs, _ = simulate_ccep(n_channels=200, sites=2, **options)
     with opened(make_report(mc.make_reference("auto", verbose="error"), epochs), tmp_path) as page:
