@@ -12,6 +12,7 @@ from mne_carla._checks import baseline_slice, time_slice, window_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.responses.crp import FIRST_LENGTH, parameterize
 from mne_carla.core.sites import (
     BASELINE,
@@ -147,12 +148,14 @@ def crp_table(
     cleaned = site if reference is None else replace(site, data=site.data - reference[:, None])
     flipped = _flipped(cleaned.with_line_freq("auto"), window)
     patterns, pattern_of = np.unique(site.good, axis=1, return_inverse=True)
+    groups = []
     for index, good in enumerate(patterns.T):
-        if good.sum() < 2:
-            continue
-        alike = np.flatnonzero(pattern_of.ravel() == index)
-        for start in range(0, len(alike), _GROUP):
-            group = alike[start : start + _GROUP]
+        if good.sum() >= 2:
+            alike = np.flatnonzero(pattern_of.ravel() == index)
+            groups += [(good, alike[k : k + _GROUP]) for k in range(0, len(alike), _GROUP)]
+
+    def work(some: Sequence[int]) -> None:
+        for good, group in (groups[k] for k in some):
             trials = site.data[np.flatnonzero(good), site.rows[group, None]]
             if reference is not None:
                 trials -= reference[good]
@@ -167,6 +170,8 @@ def crp_table(
                     row["weights"] = np.full(len(good), np.nan)
                     row["weights"][good] = found.weights[k]
                 rows[site.ch_names[column]] = row
+
+    run_threaded(work, range(len(groups)))
     columns = ["site", "channel", "duration", *_MEASURES, "p_permutation"]
     if keep_shapes:
         columns += ["canonical", "weights"]

@@ -1,5 +1,6 @@
 """One site's trials, cleaned for measuring responses."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms._threads import serial_blas
+from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples, plan_cleaning
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.spikes import bin_times, find_spikes
@@ -66,11 +67,16 @@ class Trials:
         """The candidates as (n_channels, n_trials, n_times), without mains and offsets."""
         site, mains = self.site, replace(self.cleaning, artefact=None)
         out = np.empty((len(site.rows), len(site.data), len(self.times)))
-        with serial_blas(), np.errstate(invalid="ignore"):
-            for k, trial in enumerate(site.data):
-                out[:, k] = mains.apply(trial[:, self._span], slice(len(self.times)))[site.rows]
+        span, kept, zero = self._span, slice(len(self.times)), self.zero
+
+        @np.errstate(invalid="ignore")
+        def work(trials: Sequence[int]) -> None:
+            for k in trials:
+                cleaned = mains.apply(site.data[k][:, span], kept)[site.rows]
+                np.subtract(cleaned, cleaned[:, zero].mean(axis=1, keepdims=True), out=out[:, k])
+
+        run_threaded(work, range(len(site.data)))
         out[~site.good.T] = 0.0
-        out -= out[..., self.zero].mean(axis=2, keepdims=True)
         return out
 
     @property

@@ -120,6 +120,7 @@ def test_what_is_called_detectable_is_found(shared, background):
     rows = pd.concat(rows)
     assert rows["significant"][rows["share"].between(1, 2)].mean() >= 0.8
     assert rows["significant"][rows["share"] < 0.5].mean() <= 0.5
+    assert rows["significant"][rows["share"].between(0.5, 0.8)].mean() <= 0.75
 
 
 @given(st.floats(0.2, 20))
