@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
-from mne_carla.core.names import bipolar_contacts, is_bipolar, parse_name
+from mne_carla.core.names import bipolar_contacts, is_bipolar, is_numbered, parse_name
 
 # What each kind is called in messages, and its type in MNE.
 TYPES = {
@@ -28,11 +28,19 @@ _AUXILIARY = {
     "trigger": r"TRIG.*|STI ?\d{3}|STIM|STATUS|EVENTS?|MARK(ER)? ?\d?|TTL.*|SYNC.*|DIGITAL.*",
     "DC input": r"DC ?\d+|AINP\d+|ANALOG.*",
     "oximetry": r"OSAT|S[PA]O2|PR|PLETH.*|PULSE.*|BEAT|HR|ETCO2|CO2.*",
-    "other": r"(MKR|DIF|AUX|EXG|MISC|RESP|REF|GND|PHOTIC|AUDIO|UNUSED|EMPTY)[ _]?\d*|\$.*",
+    "other": r"(MKR|DIF|AUX|EXG|MISC|RESP|REF|GND|PHOTIC|AUDIO|SOUND|LIGHT|UNUSED|EMPTY)[ _]?\d*"
+    r"|\$.*",
 }
 _PREFIX = re.compile(r"(?i)(?:^|(?<=-))(?:[SI]?EEG|POL|ECOG)[ _]+(?=\S)")
-_SUFFIX = re.compile(
-    r"(?i)(?:[ _]*-[ _]*|[ _]+)(?:REF\d?|GND|ORG)(?:-\d)?$|(?<=\w)\+$|(?<=\d)[._]+$"
+_TRAILING = re.compile(r"(?<=\w)\+$|(?<=\d)[._]+$")
+_AVERAGE = r"AVG?|AVE|AVR|AVERAGE|AVEREF|CAR|AR|MOY|MEAN"
+# A reference after a channel's name, before the number that tells two of one name apart.
+_SUFFIX = re.compile(r"(?i)(?:[ _]*-[ _]*|[ _]+)(REF\d?|GND|ORG)(?:-\d)?$")
+_ANY_SUFFIX = re.compile(r"(.*\d)\+?(?: *- *| +|_(?=\D+$))([^\W\d][\w+&]*|0V)(?:-\d)?")
+# The types of EDF+, which stand before a space and the sensor, that have no rule of their own.
+_STATED_TYPE = re.compile(
+    r"(?i)(?:(?P<oximetry>S[AP]O2|PLETH)|(?P<trigger>EVENT)|ERG|MEG|MCG|EP|TEMP|RESP|LIGHT|SOUND)"
+    r" +(?!\d+\b)\S.*"
 )
 _MIDLINE = r"(n|fp|af|f|fc|c|cp|p|po|o|i)z"
 # Inputs for muscles and the like, and how many of each there are at most. A longer one is a lead.
@@ -46,27 +54,54 @@ _SCALP |= dict.fromkeys(("fc", "c", "cp"), range(1, 7)) | dict.fromkeys(("ft", "
 
 def plain_names(labels: Sequence[str]) -> list[str]:
     """Strip what exporters add, as in ``EEG A1-Ref``, ``POL A 1``, ``A1+`` or ``A1-G2``."""
-    names = [_SUFFIX.sub("", _PREFIX.sub("", label.strip())) or label for label in labels]
-    names = [re.sub(r"(?<=[^\d\s]) +(?=\d+(-|$))|(?<=\d)\+(?=-)", "", name) for name in names]
-    cathodes = Counter(pair[1] for name in names if (pair := bipolar_contacts(name, short=False)))
-    shared = {cathode for cathode, count in cathodes.items() if count > 2}
-    parts = [name.rpartition("-") for name in names]
-    return [head if head and end in shared else name for name, (head, _, end) in zip(names, parts)]
+    return [name for name, _ in split_references(labels)]
+
+
+def split_references(labels: Sequence[str]) -> list[tuple[str, str]]:
+    """Give each channel's plain name, and the reference that its label names, if any."""
+    parts = []
+    for label in labels:
+        name = _PREFIX.sub("", label.strip())
+        known = _SUFFIX.search(name)
+        name = _TRAILING.sub("", name[: known.start()] if known else name) or label
+        name = re.sub(r"(?<=[^\d\s]) +(?=\d+(-|$))|(?<=\d)\+(?=-)", "", name)
+        parts.append((name, known[1] if known else ""))
+    # Any other ending is a reference if many contacts have it, and their names differ without it.
+    ends = [None if reference else _ANY_SUFFIX.fullmatch(name) for name, reference in parts]
+    pairs = {match.group(1, 2) for match in ends if match}
+    counts = Counter(end for _, end in pairs)
+    shared = {end for end, count in counts.items() if count > 2 or is_average(end)}
+    heads = Counter(head for head, end in pairs if end in shared)
+    shared -= {end for head, end in pairs if heads[head] > 1 and not is_numbered(end)}
+    for k, (name, reference) in enumerate(parts):
+        head, _, end = name.rpartition("-")
+        if (match := ends[k]) and match[2] in shared:
+            parts[k] = re.sub(r"(?<=\D) +(?=\d+$)", "", match[1]), match[2]
+        elif head and end in shared and not reference:
+            parts[k] = head, end
+    return parts
+
+
+def is_average(reference: str) -> bool:
+    """Tell whether a label's reference is an average of channels."""
+    return bool(re.fullmatch(rf"(?i)({_AVERAGE})\d?", reference))
 
 
 def auxiliary_kind(label: str) -> str | None:
     """Name the kind of a channel whose label alone shows that it is not in the brain."""
     (name,) = plain_names([label])
-    return next((kind for kind, rule in _AUXILIARY.items() if re.fullmatch(rule, name, re.I)), None)
+    kinds = (kind for kind, rule in _AUXILIARY.items() if re.fullmatch(rule, name, re.I))
+    stated = _STATED_TYPE.fullmatch(label.strip())
+    return next(kinds, (stated.lastgroup or "other") if stated else None)
 
 
 def classify(labels: Sequence[str]) -> list[str]:
     """Give each channel's kind, a key of `TYPES`. The labels are in the order of the inputs."""
-    names = plain_names(labels)
+    names = plain = plain_names(labels)
     if is_bipolar([name for name in names if not auxiliary_kind(name)]):
         names = [(bipolar_contacts(name) or (name,))[0] for name in names]
     parsed = [(lead.casefold(), number) for lead, number in map(parse_name, names)]
-    kinds = [auxiliary_kind(label) or "contact" for label in labels]
+    kinds = [auxiliary_kind(a) or auxiliary_kind(b) or "contact" for a, b in zip(labels, plain)]
     for index in _unused(parsed, kinds):
         kinds[index] = "unused input"
     leads: dict[str, set[int]] = {}
@@ -77,7 +112,9 @@ def classify(labels: Sequence[str]) -> list[str]:
     scalp = _scalp_rows(leads, midline)
     for index, (lead, number) in enumerate(parsed):
         if kinds[index] == "contact":
-            if lead in scalp or lead in midline:
+            if number is not None and re.match(r"(?i)\s*ECOG[ _]", labels[index]):
+                kinds[index] = "grid"
+            elif lead in scalp or lead in midline:
                 kinds[index] = "scalp EEG"
             elif number is None or max(leads[lead]) <= _FEW.get(lead, -1):
                 kinds[index] = "other"
