@@ -18,7 +18,7 @@ from mne_carla.core.marks import BAD_PULSE
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import pick_names, recorded_layout
 from mne_carla.core.usability import signal_faults
-from mne_carla.io.formats._signal import safe_to_read
+from mne_carla.io.formats._mne import safe_to_read
 from mne_carla.reference._registry import fitted_on
 
 _MARGIN = 0.75  # s read beyond the baseline and the train, and faded out

@@ -6,6 +6,7 @@ from typing import Any
 
 import mne
 import numpy as np
+import pandas as pd
 from scipy import signal
 
 from mne_carla._typing import Array
@@ -101,6 +102,19 @@ class LazyRaw(mne.io.BaseRaw):
             source = extras["source"]
             extras["source"] = replace(source, artefacts=source.artefacts[:0], highpass=None)
         return recorded
+
+    def as_stored(self) -> pd.DataFrame:
+        """List each channel's ``unit``, ``highpass`` and ``lowpass`` in the file, and its ``step``.
+
+        That is the value of one count, or NaN if the file does not hold whole numbers.
+        """
+        source = self._raw_extras[0]["source"]
+        file, count = source.signal, len(source.signal.ch_names)
+        highpass, lowpass = np.zeros((2, count)) if file.bands is None else file.bands.T
+        steps = np.nan if file.steps is None else file.steps
+        columns = {"unit": file.units, "highpass": highpass, "lowpass": lowpass, "step": steps}
+        table = pd.DataFrame(columns).iloc[source.rows]
+        return table.assign(step=table["step"] * source.scales).iloc[self._read_picks[0]]
 
     def read_stretch(self, rows: Sequence[int] | Array, start: int, stop: int) -> Array:
         """Give what ``get_data`` does without its copy, which takes as long as the reading."""

@@ -1,5 +1,6 @@
 """Reconcile a signal file with its sidecars: channels, units and sampling rate."""
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,10 +20,12 @@ from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io._text import json_number
 from mne_carla.io.bids._contacts import describe_channels, read_channels
 from mne_carla.io.bids._run import Run
+from mne_carla.io.formats._mne import RawSignal, safe_to_read
 from mne_carla.io.formats._open import open_signal
-from mne_carla.io.formats._signal import RawSignal, Signal, safe_to_read, volts_per
+from mne_carla.io.formats._signal import Reading, Signal, volts_per
 
 _PLAUSIBLE = (1e-8, 0.1)  # V; the spread of a typical channel lies far inside this
+_LOWEST_LOWPASS = 20.0  # Hz
 
 
 @dataclass(eq=False)
@@ -55,19 +58,22 @@ def open_run(run: Run, password: str | None, units: str | None) -> Recording:
     path, sidecar, listed = run.signal(), run.sidecar("ieeg"), read_channels(run)
     kinds = {} if listed is None else dict(zip(listed["name"], listed["type"]))
     spelling = Names(kinds)
-    signal = open_signal(path, password, lambda name: kinds.get(spelling.find(name), "misc"))
+    reading = Reading(
+        kind_of=lambda name: kinds.get(spelling.find(name), "misc"), password=password
+    )
+    signal = open_signal(path, reading)
     duration = _check_timing(signal, sidecar, path)
     channels = _match_channels(signal, listed, path)
     contacts = describe_channels(run, channels)
     recording = make_recording(signal, channels, units, path)
-    info = recording.info
+    info = with_band(recording.info, *_listed_band(run))
     info["line_freq"] = json_number(sidecar, "PowerLineFrequency", f"{run.stem}_ieeg.json")
     located = contacts.dropna(subset=["x", "y", "z"])
     if len(located):
         positions = dict(zip(located["name"], located[["x", "y", "z"]].to_numpy()))
         frame = BIDS_TO_MNE_FRAMES.get(contacts.attrs["space"], "unknown")
         _set_positions(info, positions, frame)
-    return replace(recording, contacts=contacts, duration=duration)
+    return replace(recording, info=info, contacts=contacts, duration=duration)
 
 
 def make_recording(
@@ -75,15 +81,38 @@ def make_recording(
 ) -> Recording:
     """Describe a signal by a table with ``name``, ``type``, ``bad``, ``units`` and ``source``."""
     rows = channels["source"].to_numpy(int)
-    scales = _scales(signal, rows, channels, units, path)
+    scales, in_volts = _scales(signal, rows, channels, units, path)
     info = mne.create_info(list(channels["name"]), signal.sfreq, list(channels["type"]))
     info["bads"] = list(channels["name"][channels["bad"]])
+    for channel, is_voltage in zip(info["chs"], in_volts):
+        channel["unit"] = FIFF.FIFF_UNIT_V if is_voltage else FIFF.FIFF_UNIT_NONE
+    contacts = rows[channels["type"].isin(INTRACRANIAL)]
+    if signal.bands is not None:
+        info = with_band(info, *_usual_band(signal.bands[contacts if len(contacts) else rows]))
     annotations = signal.annotations()
     renamed = dict(zip(np.array(signal.ch_names)[rows], info.ch_names))
     for index, names in enumerate(annotations.ch_names):
         annotations.ch_names[index] = tuple(renamed.get(name, name) for name in names)
     _check_amplitude(signal, rows, scales, channels, path)
-    return Recording(signal, rows, scales, with_band(info, *signal.band), annotations, path=path)
+    return Recording(signal, rows, scales, info, annotations, path=path)
+
+
+def _usual_band(bands: Array) -> tuple[float, float]:
+    """Give the high-pass and the low-pass that most channels have."""
+    return Counter(map(tuple, bands.tolist())).most_common(1)[0][0]
+
+
+def _listed_band(run: Run) -> list[float]:
+    """Give the contacts' high-pass and low-pass by ``channels.tsv``; 0 if it has none."""
+    band = [0.0, 0.0]
+    if (table := run.table("channels")) is not None:
+        contacts = table.select(table.text("type").str.lower().isin(INTRACRANIAL).to_numpy())
+        for name in ("low_cutoff", "high_cutoff"):
+            # Many datasets swap the two columns, so the value tells which filter is meant.
+            values = pd.to_numeric(contacts.text(name), errors="coerce").dropna()
+            if len(values) and (value := float(values.mode().iloc[0])) > 0:
+                band[int(value >= _LOWEST_LOWPASS)] = value
+    return band
 
 
 def _set_positions(info: mne.Info, positions: dict[str, Array], frame: str) -> None:
@@ -97,11 +126,15 @@ def _set_positions(info: mne.Info, positions: dict[str, Array], frame: str) -> N
 
 def with_band(info: mne.Info, highpass: float, lowpass: float = 0.0) -> mne.Info:
     """Give a copy that notes these cut-offs, unless it has narrower ones. 0 is none."""
+    highpass = highpass if info["highpass"] < highpass < info["lowpass"] else 0.0
+    lowpass = lowpass if max(highpass, info["highpass"]) < lowpass < info["lowpass"] else 0.0
+    if not (highpass or lowpass):
+        return info.copy()
     # Filtering is the one public way to record a cut-off in an Info.
     stub = mne.io.RawArray(np.zeros((len(info.ch_names), 100)), info, verbose="error")
     design = {"order": 1, "ftype": "butter", "padlen": 0}
     for band in ((highpass, None), (None, lowpass)):
-        if 0 < (band[0] or band[1] or 0) < info["sfreq"] / 2:
+        if band[0] or band[1]:
             stub.filter(*band, "all", method="iir", iir_params=design, verbose="error")
     return stub.info
 
@@ -143,7 +176,13 @@ def _match_channels(signal: Signal, channels: pd.DataFrame | None, path: Path) -
         return everything.assign(type=kinds, bad=everything["name"].isin(signal.bads))
     exact = set(signal.ch_names) & set(channels["name"])
     spelling = Names(name for name in signal.ch_names if name not in exact)
-    found = pd.Series([name if name in exact else spelling.find(name) for name in channels["name"]])
+
+    def find(name: str) -> str | None:
+        # MNE reads an EDF's labels as Latin-1, and MNE-BIDS writes them so.
+        recoded = name.encode("latin-1", "replace").decode(errors="replace")
+        return name if name in exact else spelling.find(name) or spelling.find(recoded)
+
+    found = pd.Series([find(name) for name in channels["name"]])
     matched = (found.notna() & ~found.duplicated(keep=False)).to_numpy()
     if not matched.any():
         raise ValueError(
@@ -164,18 +203,22 @@ def _match_channels(signal: Signal, channels: pd.DataFrame | None, path: Path) -
 
 def _scales(
     signal: Signal, rows: Array, channels: pd.DataFrame, units: str | None, path: Path
-) -> Array:
-    """Find each channel's factor to volts. The file's own unit outranks the sidecar's."""
+) -> tuple[Array, Array]:
+    """Find each channel's factor to volts, and mark those that have one.
+
+    The file's own unit outranks the sidecar's.
+    """
     if units is not None and volts_per(str(units)) is None:
         raise ValueError(f'units must be "V", "mV", "uV" or "nV"; got {units!r}.')
-    scales, unknown, conflicts, borrowed = np.ones(len(rows)), [], [], 0
+    scales, unknown, conflicts, borrowed = np.full(len(rows), np.nan), [], [], 0
     for k, (row, channel) in enumerate(zip(rows, channels.itertuples())):
-        in_file = volts_per(signal.units[row])
-        in_sidecar = volts_per(channel.units) if signal.states_units else None
         intracranial = channel.type in INTRACRANIAL
+        fixed = 1.0 if intracranial and not signal.states_units else None
+        in_file = volts_per(signal.units[row]) or fixed
+        in_sidecar = volts_per(channel.units) if signal.states_units else None
         volts = (volts_per(units) if units and intracranial else None) or in_file or in_sidecar
         if volts is not None and channel.type != "stim":  # a trigger's codes have no unit
-            scales[k] = volts / signal.applied[row]
+            scales[k] = volts / signal.applied(row)
         if intracranial and not units:
             if volts is None:
                 unknown.append(channel.name)
@@ -196,7 +239,7 @@ def _scales(
         logger.info(
             f"{path.name} has no unit for {borrowed} channels; using those of channels.tsv."
         )
-    return scales
+    return np.nan_to_num(scales, nan=1.0), np.isfinite(scales)
 
 
 def _check_amplitude(signal: Signal, rows: Array, scales: Array, channels: Any, path: Path) -> None:
@@ -207,7 +250,8 @@ def _check_amplitude(signal: Signal, rows: Array, scales: Array, channels: Any, 
         return
     start = signal.n_times // 2
     stop = min(start + int(signal.sfreq) + 1, signal.n_times)
-    spread = np.std(signal.read(rows[chosen], start, stop), axis=1) * np.abs(scales[chosen])
+    with np.errstate(invalid="ignore", over="ignore"):
+        spread = np.std(signal.read(rows[chosen], start, stop), axis=1) * np.abs(scales[chosen])
     spread = spread[spread > 1e-15]
     if len(spread) and not _PLAUSIBLE[0] < np.median(spread) < _PLAUSIBLE[1]:
         warn(

@@ -4,7 +4,7 @@ import codecs
 import csv
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -177,6 +177,11 @@ def read_table(path: Path, key: str = "name") -> Table:
     Tabs separate its cells, else semicolons or commas.
     """
     text, legacy = decode(path)
+    return parse_table(text, path, [key], legacy)
+
+
+def parse_table(text: str, path: Path, keys: Collection[str], legacy: bool = False) -> Table:
+    """Do as `read_table` does on a file's text, in whose header any of ``keys`` may be."""
     lines = re.split(r"\r\n|\r|\n", text)
     filled = [k for k, line in enumerate(lines) if line.strip(" \t;,")]
     if not filled:
@@ -187,7 +192,7 @@ def read_table(path: Path, key: str = "name") -> Table:
         cells = _cells(line, delimiter) or line.split(delimiter)
         return delimiter, [cell.strip() for cell in cells]
 
-    heads = (k for k in filled[:20] if key in map(_column_key, split(lines[k])[1]))
+    heads = (k for k in filled[:20] if set(keys) & set(map(_column_key, split(lines[k])[1])))
     top = next(heads, filled[0])
     delimiter, header = split(lines[top])
     while not header[-1]:

@@ -114,7 +114,7 @@ def test_signals_of_other_rates(tmp_path, extension, rate):
     assert_allclose(mc.read_ccep_bids(path).get_data(), cut(whole * 1e6, ONSETS), atol=1e-15)
     starts = np.flatnonzero(np.diff(whole[21]) > 0) + 1
     assert_allclose(starts / 200, np.arange(2, 40, 2) + 1 / rate, atol=1 / 200)
-    assert_allclose(np.unique(whole[21]), [0, 7e-6])
+    assert_allclose(np.unique(whole[21]), [0, 7])
 
 
 def test_contacts_of_another_rate_warn(tmp_path):

@@ -209,7 +209,7 @@ def test_stamps_that_the_blocks_do_not_repeat_are_an_error(tmp_path):
 @pytest.mark.parametrize("changes", [{32: struct.pack("<I", 1023)}, {40: struct.pack("<q", 5)}])
 def test_a_block_that_is_not_the_indexed_one_is_an_error(tmp_path, changes):
     signal = opened(tmp_path)
-    with pytest.raises(ValueError, match=r"A2-000000\.segd is truncated or damaged"):
+    with pytest.raises(ValueError, match=r"A2-000000\.segd is damaged"):
         with_first_block(signal.path, changes)
     with pytest.raises(ValueError, match=r"A2 is damaged near 0\.0 s"):
         signal.read(ROWS, 0, 10)

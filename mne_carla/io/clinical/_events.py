@@ -27,7 +27,7 @@ from mne_carla.io._screening import BLOCK
 from mne_carla.io.clinical._blocks import Block, find_blocks, noted_spans
 from mne_carla.io.clinical._inference import infer_site
 from mne_carla.io.clinical._search import Search, choose_trigger, from_onsets, not_among, search
-from mne_carla.io.formats._signal import safe_to_read
+from mne_carla.io.formats._mne import safe_to_read
 
 COLUMNS = {
     "onset": float,

@@ -1,81 +1,88 @@
-"""Micromed's TRC files. neo reads the header and the notes."""
+"""Micromed's TRC files, with the header of System 98 (type 4)."""
 
-import struct
-import tempfile
+import itertools
 from pathlib import Path
 from typing import Any
 
-import mne
 import numpy as np
 
-from mne_carla._checks import import_optional
 from mne_carla._typing import Array
-from mne_carla.core.names import number_repeats
-from mne_carla.io.formats._signal import Signal, mark_pauses, truncated
+from mne_carla.core.names import bipolar_contacts, is_bipolar
+from mne_carla.io.formats._frames import FramedSignal, frame_of, read_array, read_fields
+from mne_carla.io.formats._signal import FileNote, Reading, checked_rate, damaged, foreign
+from mne_carla.io.formats._strings import until_zero
+from mne_carla.io.formats._timeline import clock_at
 
-_FIXED_BYTES = 640
+_ZONES = {"ORDER": 176, "LABCOD": 192, "NOTE": 208, "TRONCA": 240, "TRIGGER": 400}
+_INPUT = np.dtype(
+    [
+        *[("status", "V2"), ("positive", "S6"), ("negative", "S6")],
+        *[(name, "<i4") for name in ("count_min", "count_max", "ground", "min", "max")],
+        ("unit", "<i2"),
+        *[(name, "<u2") for name in ("highpass", "highpass_type", "lowpass", "lowpass_type")],
+        *[("rate", "<u2"), ("rest", "V82")],
+    ]
+)
+_UNITS = {-1: "nV", 0: "µV", 1: "mV", 2: "V", 100: "%", 101: "bpm", 102: "dimensionless"}
 
 
-class MicromedSignal(Signal):
+class MicromedSignal(FramedSignal):
     """A TRC file. The parts of one that was cut down are laid end to end."""
 
-    def __init__(self, path: Path, allow_truncated: bool) -> None:
-        self.path, size = path, path.stat().st_size
-        with path.open("rb") as stream:
-            fixed = stream.read(_FIXED_BYTES).ljust(_FIXED_BYTES, b"\0")
-            self._start, n_channels, _, _, width = struct.unpack_from("<I4H", fixed, 138)
-            if not _FIXED_BYTES <= self._start < size or not n_channels * width:
-                raise truncated(path, "a whole TRC header and some samples")
-            header = fixed + stream.read(self._start - _FIXED_BYTES)
-        self.n_times, rest = divmod(size - self._start, n_channels * width)
-        if rest and not allow_truncated:
-            raise truncated(path, "a whole number of samples", partly=True)
-        if not rest:
-            self._describe(path)
-            return
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            # neo refuses half a sample, so it gets the header in an empty file of whole ones.
-            with (whole := Path(folder) / "whole.trc").open("wb") as copy:
-                copy.write(header)
-                copy.truncate(size - rest)
-            self._describe(whole)
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path = path
+        day, month, year, *time = read_fields(path, "6B", 128)
+        start, n_channels, _, base_rate, width, compressed = read_fields(path, "I5H", 138)
+        version, first_zone = read_fields(path, "B5s", 175)
+        if first_zone != b"ORDER":
+            raise foreign(path, "Micromed")
+        if version != 4 or compressed:
+            raise ValueError(
+                f"{path} is compressed, or has a header of another type than 4. Save it again "
+                "with Micromed's software, or export it as EDF+, with its notes."
+            )
+        order, inputs = self._zone("ORDER", "<u2")[:n_channels], self._zone("LABCOD", _INPUT)
+        if width not in (1, 2, 4) or not 0 < n_channels == len(order) or order.max() >= len(inputs):
+            raise damaged(path, "its table of channels is not whole")
+        inputs = inputs[order]
+        if len(set(inputs["rate"])) > 1:
+            raise ValueError(f"The channels of {path} differ in rate. Export it as EDF+.")
+        self.sfreq = checked_rate(path, base_rate * float(inputs["rate"][0]))
+        self.frame = frame_of(f"<u{width}", n_channels)
+        self.set_one_block(start, reading.allow_truncated)
 
-    def _describe(self, path: Path) -> None:
-        neo = import_optional("neo.rawio", "micromed", f"Reading {self.path}")
-        reader = neo.MicromedRawIO(str(path))
-        try:
-            reader.parse_header()
-        except Exception as error:  # neo raises anything on a damaged file
-            raise ValueError(f"{self.path} cannot be read ({error}). Export it again.") from error
-        self._channels = channels = reader.header["signal_channels"]
-        self.ch_names = number_repeats([str(name).strip() for name in channels["name"]])
-        self.units = ["V" if unit == "1" else str(unit) for unit in channels["units"]]
-        self.ch_types, self.applied = ["eeg"] * len(channels), np.ones(len(channels))
-        self.sfreq = float(channels["sampling_rate"][0])
-        self._annotations = self._read_notes(reader)
+        notes = self._zone("NOTE", [("sample", "<u4"), ("text", "S40")])
+        notes = notes[notes["sample"] > 0]
+        fields = [*inputs["positive"], *inputs["negative"], *notes["text"]]
+        texts = reading.decode(map(until_zero, fields), path)
+        counts = inputs["count_max"].astype(float) - inputs["count_min"] + 1
+        gains = (inputs["max"].astype(float) - inputs["min"]) / np.maximum(counts, 1)
+        names = _names(texts[:n_channels], texts[n_channels : 2 * n_channels])
+        units = [_UNITS.get(code, "") for code in inputs["unit"]]
+        self.describe(names, units, gains, -gains * inputs["ground"])
+        self.bands = np.column_stack([inputs["highpass"] / 1e3, inputs["lowpass"]])
 
-    def _read_notes(self, reader: Any) -> mne.Annotations:
-        out, parts = mne.Annotations([], [], []), range(reader.segment_count(0))
-        origin = round(reader.segment_t_start(0, 0) * self.sfreq)
-        for part in parts:
-            for index, prefix in enumerate(("Trigger ", "")):
-                samples, _, labels = reader.get_event_timestamps(0, part, index)
-                for sample, label in zip(samples, labels):
-                    text = prefix + label.split("\0")[0].strip()
-                    out.append((int(sample) - origin) / self.sfreq, 0.0, text)
-        ends = np.cumsum([reader.get_signal_size(0, part, 0) for part in parts])
-        return mark_pauses(out, list(ends[:-1] / self.sfreq))
+        triggers = self._zone("TRIGGER", [("sample", "<u4"), ("code", "<u2")]).tolist()
+        marks = [*zip(notes["sample"].tolist(), texts[2 * n_channels :])]
+        marks += [(sample, f"Trigger {code}") for sample, code in triggers]
+        self.notes = [FileNote(k / self.sfreq, 0.0, text) for k, text in marks if 0 < k < 2**32 - 1]
+        # Each part has its sample in the recording that it was cut from, and in this file.
+        parts = self._zone("TRONCA", [("original", "<u4"), ("stored", "<u4")]).tolist()
+        parts = [(parts or [(0, 0)])[0], *itertools.takewhile(any, parts[1:])]
+        self.joins, date = [stored for _, stored in parts], (1900 + year, month, day, *time)
+        entries = (clock_at(k, *date, fraction=original / self.sfreq) for original, k in parts)
+        self.clock = [entry for known in entries for entry in known]
 
-    def annotations(self) -> mne.Annotations:
-        """List the notes and the digital triggers, in seconds from the first sample."""
-        return self._annotations.copy()
+    def _zone(self, name: str, kind: Any) -> Array:
+        stated, place, size = read_fields(self.path, "8s2I", _ZONES[name])
+        if stated.strip(b" \0") != name.encode():
+            raise damaged(self.path, f"its header lacks the zone {name}")
+        return read_array(self.path, kind, size // np.dtype(kind).itemsize, place)
 
-    def read(self, rows: Array, start: int, stop: int) -> Array:
-        """Read samples of some channels."""
-        kind, count = np.dtype(f"<{self._channels['dtype'][0]}"), len(self._channels)
-        offset = self._start + int(start) * count * kind.itemsize
-        stored = np.fromfile(self.path, kind, (stop - start) * count, offset=offset)
-        out = np.array(stored.reshape(-1, count).T[rows], dtype=float, order="C")
-        out *= self._channels["gain"][rows, None]
-        out += self._channels["offset"][rows, None]
-        return out
+
+def _names(positives: list[str], negatives: list[str]) -> list[str]:
+    """Name the channels by their positive inputs, unless the negative ones make them bipolar."""
+    pairs = [f"{positive}-{negative}" for positive, negative in zip(positives, negatives)]
+    if not is_bipolar(pairs):
+        return positives
+    return [pair if bipolar_contacts(pair) else name for name, pair in zip(positives, pairs)]

@@ -1,88 +1,82 @@
 """Open a signal file of any format, after checking that it is whole."""
 
 import re
-import tempfile
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
-import mne
-
 from mne_carla.core.names import number_repeats
-from mne_carla.io._text import read_text, require_file
-from mne_carla.io.formats._edf import open_edf
-from mne_carla.io.formats._signal import RawSignal, Signal, open_with_mne, truncated
+from mne_carla.io._text import require_file, visible
+from mne_carla.io.formats._bci2000 import MAGIC, Bci2000Signal
+from mne_carla.io.formats._blackrock import BlackrockSignal
+from mne_carla.io.formats._frames import beside, read_start
+from mne_carla.io.formats._micromed import MicromedSignal
+from mne_carla.io.formats._mne import open_brainvision, open_other
+from mne_carla.io.formats._neuralynx import NeuralynxSignal
+from mne_carla.io.formats._nicolet import NicoletSignal
+from mne_carla.io.formats._nihon_kohden import NihonKohdenSignal
+from mne_carla.io.formats._persyst import PersystSignal
+from mne_carla.io.formats._signal import Reading, Signal
+from mne_carla.io.formats.edf._records import EdfSignal
 from mne_carla.io.formats.mef3._session import MefSignal
 
-_SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
+Opener = Callable[[Path, Reading], Signal]
+_BY_EXTENSION: dict[str, Opener] = {
+    r"edf|bdf|rec": EdfSignal,
+    r"mefd": MefSignal,
+    r"vhdr": open_brainvision,
+    r"eeg": NihonKohdenSignal,
+    r"trc": MicromedSignal,
+    r"lay": PersystSignal,
+    r"data": NicoletSignal,
+    r"ns\d": BlackrockSignal,
+}
+# The file by which a recording is opened, for each of the others that belong to it.
+_MAIN = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".lay", ".fdt": ".set", ".head": ".data"}
+_MAIN |= dict.fromkeys((".21e", ".log", ".pnt"), ".eeg")
+_CLOSED = {".e": "Nicolet", ".erd": "Natus", ".ent": "Natus", ".stc": "Natus", ".ezdata": "Cadwell"}
 
 
-def open_signal(
-    path: Path, password: str | None, kind_of: Callable[[str], str], allow_truncated: bool = False
-) -> Signal:
-    """Open a signal file without reading its samples. ``kind_of`` gives a channel's type."""
+def main_file(path: Path) -> Path:
+    """Name the file or folder by which a recording is opened, given any of its files."""
     require_file(path)
     extension = path.suffix.lower()
-    if extension == ".mefd":
-        return MefSignal(path, password, kind_of)
-    if extension == ".nwb":
-        raise ValueError(f"MNE cannot read {path}. Convert it to EDF or BrainVision.")
-    if extension in (".edf", ".bdf"):
-        return open_edf(path, kind_of, allow_truncated)
-    if extension == ".vhdr":
-        units, header = _check_brainvision(path, allow_truncated)
-        raw = open_with_mne(path, lambda: _read_header(header) if header else mne.io.read_raw(path))
-        whole = len(units) == len(raw.ch_names)
-        signal = RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV"))
-        signal.pauses = [sample / signal.sfreq for sample in _new_segments(path)]
-        return signal
-    raw = open_with_mne(path, partial(mne.io.read_raw, path))
-    if extension != ".set":
-        return RawSignal(raw)
-    signal = RawSignal(raw, ["µV"] * len(raw.ch_names), ("µV",))  # as EEGLAB has it by convention
-    signal.states_units = False
+    if extension in _MAIN and (main := beside(path, path.stem + _MAIN[extension])).exists():
+        return main
+    return path.parent if extension == ".ncs" else path
+
+
+def open_signal(path: Path, reading: Reading) -> Signal:
+    """Open a recording's main file without reading its samples."""
+    require_file(path)
+    signal = _opener(path)(path, reading)
+    signal.ch_names = number_repeats(signal.ch_names)
     return signal
 
 
-def _check_brainvision(path: Path, allow_truncated: bool) -> tuple[list[str], str | None]:
-    """Check the data file against the header; give the units, and a mended header if needed."""
-    content = path.read_bytes().split(b"[Comment]")[0].split(b"[Coordinates]")[0]
-    try:
-        text = content.decode()
-    except UnicodeDecodeError:
-        text = content.decode("latin-1")
-    fields = {key: value.strip() for key, value in re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE)}
-    if "DataFile" not in fields:
-        raise ValueError(f"{path} is truncated or is no BrainVision header. Download it again.")
-    data = path.with_name(fields["DataFile"])
-    require_file(data)
-    channels = [value.split(",") for key, value in fields.items() if re.fullmatch(r"Ch\d+", key)]
-    if not allow_truncated and (width := _SAMPLE_BYTES.get(fields.get("BinaryFormat", ""))):
-        size, frame = data.stat().st_size, width * max(len(channels), 1)
-        if size % frame or size < frame * int(fields.get("DataPoints") or 1):
-            raise truncated(data, "the whole samples that its header describes", partly=True)
-    units = [cells[3] if len(cells) > 3 and cells[3] else "µV" for cells in channels]
-    names = [cells[0] for cells in channels]
-    if len(set(names)) == len(names):
-        return units, None
-    # MNE fails on two channels of one name, so it gets a copy of the header that tells them apart.
-    unique = iter(number_repeats(names))
-    text = re.sub(r"(?m)^(Ch\d+=)[^,]*", lambda m: m[1] + next(unique), text)
-    text = re.sub(r"(?m)^(\w+File=)(.*)", lambda m: m[1] + str(path.with_name(m[2].strip())), text)
-    return units, re.sub(r"(?m)^Codepage=.*", "Codepage=UTF-8", text)
-
-
-def _new_segments(header: Path) -> list[int]:
-    """Find where a BrainVision recording starts anew. MNE drops the first such marker."""
-    named = re.search(r"(?m)^MarkerFile=(.+?)\s*$", read_text(header))
-    path = header.with_name(Path(named[1]).name) if named else header
-    path = path if path.is_file() else header.with_suffix(".vmrk")
-    text = read_text(path) if path.is_file() else ""
-    return [int(n) - 1 for n in re.findall(r"(?m)^Mk\d+=New Segment,[^,]*,(\d+)", text)]
-
-
-def _read_header(text: str) -> mne.io.BaseRaw:
-    with tempfile.TemporaryDirectory() as folder:
-        header = Path(folder) / "header.vhdr"
-        header.write_text(text, encoding="utf-8")
-        return mne.io.read_raw_brainvision(header)
+def _opener(path: Path) -> Opener:
+    extension = path.suffix.lower()
+    if path.is_dir() and any(file.suffix.lower() == ".ncs" for file in visible(path.iterdir())):
+        return NeuralynxSignal
+    if path.is_dir() and extension not in (".mefd", ".mff", ".ds"):
+        raise ValueError(
+            f"{path} is a folder, and holds no recording of Neuralynx or MEF3. Give the "
+            "recording's own file, or all of them if it has several."
+        )
+    if extension == ".dat" and read_start(path, 16).startswith(MAGIC):
+        return Bci2000Signal
+    if extension == ".nwb":
+        raise ValueError(f"MNE cannot read {path}. Convert it to EDF or BrainVision.")
+    if extension in _CLOSED:
+        raise ValueError(
+            f"{path} is in {_CLOSED[extension]}'s own format, which is not published. Export the "
+            "recording as EDF+, with its notes."
+        )
+    if extension == ".dat" and not any(
+        beside(path, path.stem + e).exists() for e in (".dap", ".rs3")
+    ):
+        raise ValueError(
+            f"{path} is in no known format: it is no BCI2000 file, and has no Persyst layout "
+            f"{path.stem}.lay beside it. Give the layout, or export the recording as EDF+."
+        )
+    known = (opener for rule, opener in _BY_EXTENSION.items() if re.fullmatch(rule, extension[1:]))
+    return next(known, open_other)

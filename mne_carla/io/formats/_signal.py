@@ -1,29 +1,92 @@
-"""What every signal file looks like to the readers, and MNE's Raw as one."""
+"""What every signal file looks like to the readers."""
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import mne
 import numpy as np
-from mne.utils import logger
 
-from mne_carla._logging import collect_warnings, quiet, warn
 from mne_carla._parameters import advice
 from mne_carla._typing import Array
+from mne_carla.io.formats._strings import Decoder
 
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9}
-_VOLTS |= dict.fromkeys(("u", "µ", "μ", "micro"), 1e-6)
-# MNE's warnings about what is not used here, or is dealt with here. All others are passed on.
-_HARMLESS = re.compile(
-    "Channels contain different|Invalid patient information|Invalid measurement date"
-    "|Channel names are not unique|MNE naming conventions|No coordinate information"
-    "|Online software filter|Unknown types found|'boundary' events|Data will be preloaded"
-    "|Not setting position|head radius|nasion not found|Limited \\d+ annotation"
-    "|mixed sampling frequencies|No PNT file"
-)
+_VOLTS |= dict.fromkeys(("u", "µ", "μ", "mu", "micro"), 1e-6)
+_RATES = (1e-3, 1e6)  # Hz
 GAP = "BAD_ACQ_SKIP"
 BREAKS = (GAP, "BAD boundary", "EDGE boundary")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read a signal file. ``kind_of`` gives a channel's type by its label."""
+
+    kind_of: Callable[[str], str]
+    allow_truncated: bool = False
+    decode: Decoder = field(default_factory=Decoder)
+    password: str | None = field(default=None, repr=False)
+
+
+class FileNote(NamedTuple):
+    """A note of a signal file, in seconds from the first sample."""
+
+    onset: float
+    duration: float
+    text: str
+    ch_names: tuple[str, ...] = ()
+
+
+class Signal:
+    """The channels of a signal file, read on request.
+
+    ``units`` are the file's own. If the format has one fixed unit, ``states_units`` is False.
+    ``bands`` has each channel's high-pass and low-pass in Hz, 0 if not stated. If the file holds
+    whole numbers, ``steps`` has the value of one count on each channel.
+
+    Time that was not recorded is either one of the ``gaps``, a range of samples that read as NaN,
+    or is cut out at one of the samples ``joins``. A gap of more than ``longest_gap`` seconds may be
+    cut out too. ``clock`` has the time of the first sample, and of those after joins, as far as
+    known. It holds pairs of a sample and its seconds since a midnight long ago.
+    """
+
+    ch_names: list[str]
+    ch_types: list[str]
+    sfreq: float
+    n_times: int
+    units: list[str]
+    states_units = True
+    bads: Sequence[str] = ()
+    bands: Array | None = None
+    steps: Array | None = None
+    gaps: Sequence[tuple[int, int]] = ()
+    joins: Sequence[int] = ()
+    longest_gap = np.inf
+    clock: Sequence[tuple[int, float]] = ()
+    notes: Sequence[FileNote] = ()
+
+    def read(self, rows: Array, start: int, stop: int) -> Array:
+        """Read samples of some channels."""
+        raise NotImplementedError
+
+    def applied(self, row: int) -> float:
+        """Give what `read` multiplies a channel's values by, which are in its unit."""
+        return 1.0
+
+    def annotations(self) -> mne.Annotations:
+        """List the notes, the gaps and the joins, in seconds from the first sample."""
+        marks = [FileNote(a / self.sfreq, (b - a) / self.sfreq, GAP) for a, b in self.gaps]
+        marks += [
+            FileNote(sample / self.sfreq, 0.0, text)  # as MNE marks the join of two recordings
+            for sample in self.joins
+            for text in BREAKS[1:]
+            if 0 < sample < self.n_times
+        ]
+        marks += [note for note in self.notes if note.text]
+        onsets, durations, texts, names = zip(*marks) if marks else ((),) * 4
+        return mne.Annotations(onsets, durations, texts, ch_names=names)
 
 
 def volts_per(unit: str) -> float | None:
@@ -42,114 +105,32 @@ def truncated(path: Path, expected: str, *, partly: bool = False) -> ValueError:
     )
 
 
-class Signal:
-    """The channels of a signal file, read on request.
-
-    ``units`` are the file's own, and ``applied`` is what the samples were multiplied by already. If
-    the format has one fixed unit, ``states_units`` is False. ``gaps`` are the sample ranges in
-    which nothing was recorded, and ``band`` the high-pass and low-pass in Hz, 0 if not stated.
-    """
-
-    ch_names: list[str]
-    ch_types: list[str]
-    sfreq: float
-    n_times: int
-    units: list[str]
-    applied: Array
-    states_units = True
-    bads: Sequence[str] = ()
-    gaps: Sequence[tuple[int, int]] = ()
-    band = (0.0, 0.0)
-
-    def read(self, rows: Array, start: int, stop: int) -> Array:
-        """Read samples of some channels."""
-        raise NotImplementedError
-
-    def annotations(self) -> mne.Annotations:
-        """List the file's own notes and its gaps, in seconds from the first sample."""
-        starts, stops = np.reshape(self.gaps, (-1, 2)).T / self.sfreq
-        return mne.Annotations(starts, stops - starts, [GAP] * len(starts))
+def damaged(path: Path, problem: str) -> ValueError:
+    """Make the error for a file that contradicts its format."""
+    return ValueError(f"{path} is damaged: {problem}. Download or export it again.")
 
 
-class RawSignal(Signal):
-    """A Raw as a signal. Without ``units``, it is in a format that MNE brings to volts."""
-
-    def __init__(
-        self, raw: mne.io.BaseRaw, units: list[str] | None = None, scaled: Sequence[str] = ()
-    ) -> None:
-        self.raw, self.ch_names, self.ch_types = raw, list(raw.ch_names), raw.get_channel_types()
-        self.sfreq, self.n_times, self.bads = raw.info["sfreq"], raw.n_times, raw.info["bads"]
-        self.band = raw.info["highpass"], raw.info["lowpass"]
-        self.states_units, self.pauses = units is not None, list[float]()
-        self.units = units or ["V"] * len(self.ch_names)
-        # MNE's readers scale only the spellings of a unit that they know, which are ``scaled``.
-        self.applied = np.array([volts_per(u) if u in scaled else 1.0 for u in self.units])
-
-    def read(self, rows: Array, start: int, stop: int) -> Array:
-        """Read samples of some channels."""
-        with quiet():
-            return self.raw.get_data(rows, start, stop)
-
-    def annotations(self) -> mne.Annotations:
-        """List the file's own notes, in seconds from the first sample, and mark its pauses."""
-        own, out = self.raw.annotations, mne.Annotations([], [], [])
-        if len(own):
-            onsets = own.onset - self.raw.first_time
-            out.append(onsets, own.duration, own.description, own.ch_names, extras=list(own.extras))
-        cuts = [onset for onset, text in zip(out.onset, out.description) if text == "boundary"]
-        return mark_pauses(out, [*self.pauses, *cuts])  # EEGLAB's name for a cut
+def foreign(path: Path, kind: str) -> ValueError:
+    """Make the error for a file that is not of the kind that its name suggests."""
+    return ValueError(
+        f"{path} is no {kind} file, though it is named like one. Check its extension, or export "
+        "the recording as EDF+, with its notes."
+    )
 
 
-def mark_pauses(annotations: mne.Annotations, times: Sequence[float]) -> mne.Annotations:
-    """Mark where time was cut out, as MNE marks the join of two recordings."""
-    for time in times:
-        if time > 0:
-            annotations.append([time] * 2, 0.0, list(BREAKS[1:]))
-    return annotations
-
-
-def open_with_mne(path: Path, reader: Callable[..., mne.io.BaseRaw]) -> mne.io.BaseRaw:
-    """Open a file and read its last sample, and pass on what MNE says that matters."""
+def header_number(path: Path, what: str, text: str | None) -> float:
+    """Read a header's number, whose decimal mark may be a comma."""
     try:
-        with collect_warnings() as notes:
-            raw = _in_any_encoding(reader)
-            raw.get_data(start=raw.n_times - 1)
-    except ImportError:
-        raise
-    except Exception as error:  # MNE's readers raise anything on a damaged file
-        if str(error).startswith("Unsupported file type"):
-            raise ValueError(
-                f"{path} is in no format that is known by its extension. Export the recording as "
-                "EDF+, with its notes."
-            ) from None
-        raise ValueError(
-            f"{path} cannot be read ({error}). It may be truncated; download or export it again."
-        ) from error
-    for note in notes:
-        if not _HARMLESS.search(note):
-            warn(f"{path}: {' '.join(note.split())}")
-    return raw
+        number = float((text or "").replace(",", "."))
+    except ValueError:
+        number = np.nan
+    if not abs(number) < 1e15:
+        raise damaged(path, f"its {what} is {text[:40]!r}" if text else f"it lacks its {what}")
+    return number
 
 
-def _in_any_encoding(reader: Callable[..., mne.io.BaseRaw]) -> mne.io.BaseRaw:
-    """Read notes as UTF-8, or else as Latin-1, which many clinical systems write."""
-    try:
-        return reader()
-    except Exception as error:
-        if not any(isinstance(e, UnicodeDecodeError) for e in (error, error.__cause__)):
-            raise
-        return reader(encoding="latin1")
-
-
-def safe_to_read(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:
-    """Load a lazy EDF of mixed rates, whose stretches MNE reads wrong. Others stay as they are."""
-    suffixes = {Path(name).suffix.lower() for name in raw.filenames if name}
-    if raw.preload or not suffixes & {".edf", ".bdf", ".gdf"}:
-        return raw
-    with collect_warnings() as notes:
-        raw.get_data(stop=min(raw.n_times, round(raw.info["sfreq"])))
-    if not any("mixed sampling frequencies" in note for note in notes):
-        return raw
-    logger.info("The file's signals differ in rate, so MNE must load all of it.")
-    with quiet():
-        return raw.copy().load_data()
+def checked_rate(path: Path, sfreq: float) -> float:
+    """Require a sampling rate that an amplifier can have."""
+    if not _RATES[0] <= sfreq <= _RATES[1]:
+        raise damaged(path, f"its sampling rate is {sfreq:g} Hz")
+    return float(sfreq)

@@ -32,33 +32,11 @@ def test_formats(tmp_path, kind):
     assert raw.get_channel_types(NAMES) == ["seeg"] * 8 + ["ecg"]
     found = pickle.loads(pickle.dumps(raw)).get_data(NAMES, 700, 9000)
     assert_allclose(found * 1e6, DATA[:, 700:9000], atol=0.06)
-    if kind in ("micromed", "persyst"):
+    if kind in NATIVE:
         assert (list(raw.annotations.onset), list(raw.annotations.description)) == (
             [2.5],
             ["RZ1-2 3mA"],
         )
-
-
-def test_a_micromed_file_in_parts(tmp_path):
-    path = exports.write_micromed(tmp_path, DATA, NAMES, 1000, [(40, "réveil")], cut_at=30000)
-    raw = mc.read_clinical_raw(path)
-    assert_allclose(raw.get_data(start=29990, stop=30010) * 1e6, DATA[:, 29990:30010])
-    marks = {mark["description"]: mark["onset"] for mark in raw.annotations}
-    assert marks == {"BAD boundary": 30, "EDGE boundary": 30, "réveil": 40}
-
-
-@pytest.mark.parametrize("kind", [".edf", ".vhdr", ".trc"])
-def test_a_truncated_file(tmp_path, kind):
-    if kind == ".trc":
-        path = exports.write_micromed(tmp_path, DATA, NAMES, 1000)
-    else:
-        WRITERS[kind](path := tmp_path / f"a{kind}", DATA, NAMES, 1000)
-    file = path.with_suffix(".eeg") if kind == ".vhdr" else path
-    file.write_bytes(file.read_bytes()[:700_001])
-    with pytest.raises(ValueError, match=r"truncated: it has 700001 bytes.*--allow-truncated"):
-        mc.read_clinical_raw(path)
-    raw = mc.read_clinical_raw(path, allow_truncated=True, verbose="error")
-    assert_allclose(raw.get_data()[:, :37000] * 1e6, DATA[:, :37000])
 
 
 @given(
@@ -74,6 +52,11 @@ def test_a_truncated_file(tmp_path, kind):
             "{}+",
             "{}..",
             "EEG {}-G2",
+            "{}-Avg",
+            "EEG {} - AVE",
+            "{}-Cz",
+            "{}_LE",
+            "{}-A1A2",
         ]
     ),
     st.sampled_from(["", " "]),
@@ -156,3 +139,37 @@ def test_the_types_of_a_fif_file_stay(tmp_path):
         == ["ecog"] * 2 + ["eeg"] * 2
     )
     assert isinstance(mc.read_clinical_raw(tmp_path / "a_raw.fif"), mne.io.BaseRaw)
+
+
+@pytest.mark.parametrize(
+    "label",
+    ["SaO2 X9", "Temp T1", "Resp A2", "Light L1", "Sound S2", "EP N20", "Event E1", "ERG R1"],
+)
+def test_a_label_that_states_another_type(label):
+    kinds = classify([*(f"{lead} {k}" for lead in ("TEMP", "EP") for k in (1, 2, 3)), label])
+    assert [kind == "contact" for kind in kinds] == [True] * 6 + [False]
+
+
+def test_an_ending_that_tells_contacts_apart_stays():
+    labels = [f"A{k}-{side}" for side in "LR" for k in range(1, 5)]
+    assert plain_names(labels) == labels
+
+
+@pytest.mark.parametrize(
+    ("endings", "message"),
+    [(["-Avg", "-Avg"], "an average was subtracted"), (["-Ref1", "-G4"], "different references")],
+)
+def test_what_a_reference_in_the_labels_implies(tmp_path, endings, message):
+    labels = [name + endings[k > 3] for k, name in enumerate(NAMES[:8])]
+    with pytest.warns(RuntimeWarning, match=message):
+        raw = mc.read_clinical_raw(exports.write_edf(tmp_path, DATA[:8, :2000], labels, 1000))
+    assert (raw.ch_names, set(raw.get_channel_types())) == (NAMES[:8], {"seeg"})
+
+
+def test_leads_that_differ_only_in_an_accent(tmp_path):
+    labels = [f"{letter}{k}" for letter in "OÖ" for k in range(1, 5)]
+    notes = [(1, "ö1-Ö2 3 mA, Miljö 2"), (1.5, "O1-O2")]
+    path = exports.write_edf(tmp_path, DATA[:8, :2000], labels, 1000, notes)
+    raw = mc.read_clinical_raw(path, types={"Ö": "ecog"})
+    assert raw.copy().pick("ecog").ch_names == ["Ox1", "Ox2", "Ox3", "Ox4"]
+    assert list(raw.annotations.description) == ["Ox1-Ox2 3 mA, Miljö 2", "O1-O2"]

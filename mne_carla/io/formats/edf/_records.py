@@ -1,148 +1,166 @@
-"""EDF and BDF files, whose signals may differ in rate."""
+"""EDF and BDF files, whose signals may differ in rate, and whose records may have gaps."""
 
+import re
 from collections import Counter
-from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import mne
 import numpy as np
 from mne.utils import logger
-from scipy.signal import resample_poly
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.core.names import number_repeats
 from mne_carla.core.sites import INTRACRANIAL
-from mne_carla.io.formats._signal import RawSignal, Signal, open_with_mne, truncated
+from mne_carla.io.formats._frames import AT_ONCE, read_array
+from mne_carla.io.formats._signal import FileNote, Reading, Signal, checked_rate, damaged, volts_per
+from mne_carla.io.formats._timeline import Timeline, clock_at, overlaps
+from mne_carla.io.formats.edf._header import read_header
+from mne_carla.io.formats.edf._notes import Entry, read_entries
+from mne_carla.io.formats.edf._resampling import held, resampled
 
-_SCALED = ("uV", "µV", "μV", "mV")
-_REACH = 12  # samples of the lower rate; a little more than SciPy's resampling filter spans
-
-
-def open_edf(path: Path, kind_of: Callable[[str], str], allow_truncated: bool) -> Signal:
-    """Open a file at the rate of its contacts. ``kind_of`` gives a channel's type by its name."""
-    names, units, counts = _read_header(path, allow_truncated)
-    if len(set(counts)) == 1:
-        return RawSignal(_open(path), units, _SCALED)
-    return _MixedRates(path, names, units, counts, [kind_of(name) for name in names])
+_STATUS_BITS = 2**17 - 1  # of BioSemi's status; the higher ones tell of its battery and its speed
 
 
-def _open(path: Path, **options: Any) -> mne.io.BaseRaw:
-    return open_with_mne(path, partial(mne.io.read_raw, path, **options))
+class EdfSignal(Signal):
+    """The signals at the rate of most contacts, at their times, with NaN in the gaps."""
 
+    longest_gap = 60.0
 
-class _MixedRates(Signal):
-    """Reads the signals of each rate apart, since MNE resamples every stretch on its own."""
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path, header = path, read_header(path, reading.allow_truncated)
+        self._header, kept = header, np.flatnonzero(~header.of_notes)
+        stamps, entries = self._read_entries()
+        fields = [*(header.labels[k] for k in kept), *(entry.text for entry in entries)]
+        texts = reading.decode(fields, path)
+        self.ch_names, self.units = texts[: len(kept)], [header.units[k] for k in kept]
+        coded = [name.lower() in ("status", "trigger") for name in self.ch_names]
+        self.ch_types = ["stim" if is_coded else "eeg" for is_coded in coded]
+        self._counts, self._places = header.counts[kept], header.places[kept]
+        self._gains, self._offsets = header.gains[kept], header.offsets[kept]
+        self._status = np.array(coded) & (header.width == 3)
+        self._gains[self._status], self._offsets[self._status] = 1.0, 0.0
+        self._whole = np.array(coded) & [volts_per(unit) in (None, 1e-6) for unit in self.units]
+        self.bands = header.bands[kept]
+        # A range that is the same to both sides of zero puts the counts halfway between steps.
+        halfway = np.abs(self._offsets / self._gains % 1 - 0.5) < 0.25
+        self.steps = np.where(self._whole, 1.0, np.abs(self._gains) / (1 + halfway))
 
-    def __init__(
-        self, path: Path, names: list[str], units: list[str], counts: list[int], kinds: list[str]
-    ) -> None:
-        self.ch_names, self.units, self._counts = names, units, np.array(counts)
-        contacts = np.isin(kinds, INTRACRANIAL)
-        votes = Counter(self._counts[contacts] if contacts.any() else self._counts)
+        kinds = np.array([reading.kind_of(name) for name in self.ch_names])
+        self._coded = np.array(coded) | (kinds == "stim")
+        self._choose_rate(np.isin(kinds, INTRACRANIAL))
+        timeline = self._place(stamps)
+        self.n_times, self.gaps = timeline.n_times, timeline.gaps
+        stops = np.array([start for start, _ in self.gaps] + [self.n_times])
+        self._starts = np.array([0] + [stop for _, stop in self.gaps])
+        self._lengths = stops - self._starts
+        self.clock = clock_at(0, *header.start, fraction=timeline.stamps[0])
+        self.notes = self._as_notes(entries, texts[len(kept) :], timeline)
+
+    def _choose_rate(self, contacts: Array) -> None:
+        votes = Counter((self._counts[contacts] if contacts.any() else self._counts).tolist())
         self._count = max(votes, key=lambda count: (votes[count], count))
-        self._parts, self._places = {}, np.empty(len(kinds), int)
-        self.ch_types, self.applied = list(kinds), np.empty(len(kinds))
-        for count in set(counts):
-            rows = np.flatnonzero(self._counts == count)
-            raw = _open(path, include=[self.ch_names[k] for k in rows], exclude_after_unique=True)
-            self._parts[count] = part = RawSignal(raw, [self.units[k] for k in rows], _SCALED)
-            self._places[rows], self.applied[rows] = np.arange(len(rows)), part.applied
-            for row, kind in zip(rows, part.ch_types):
-                self.ch_types[row] = kind
-        main = self._parts[self._count]
-        self.sfreq, self.n_times, self.band = main.sfreq, main.n_times, main.band
-        self._coded = (np.array(kinds) == "stim") | (np.array(self.ch_types) == "stim")
-        others = self._counts != self._count
-        (warn if (others & contacts).any() else logger.info)(
-            f"{path}: {listing(np.array(self.ch_names)[others])} have another rate, and are "
-            f"resampled to the {self.sfreq:g} Hz of most contacts."
-        )
+        self.sfreq = checked_rate(self.path, self._count / self._header.duration)
+        if (others := self._counts != self._count).any():
+            (warn if (others & contacts).any() else logger.info)(
+                f"{self.path}: {listing(np.array(self.ch_names)[others])} have another rate, and "
+                f"are resampled to the {self.sfreq:g} Hz of most contacts."
+            )
 
-    def annotations(self) -> mne.Annotations:
-        return self._parts[self._count].annotations()
+    def _read_entries(self) -> tuple[Array, list[Entry]]:
+        """Give each record's stamp, NaN if it has none, and all notes."""
+        header = self._header
+        stamps, notes = np.full(header.n_records, np.nan), []
+        with self.path.open("rb", buffering=0) as stream:
+            for number, signal in enumerate(np.flatnonzero(header.of_notes)):
+                first = header.size + int(header.places[signal]) * header.width
+                for record in range(header.n_records):
+                    stream.seek(first + record * header.record_size)
+                    entries = read_entries(stream.read(int(header.counts[signal]) * header.width))
+                    if entries and not number and not entries[0].text:
+                        stamps[record] = entries[0].onset
+                    notes += [entry for entry in entries if entry.text]
+        return stamps, notes
+
+    def _place(self, stamps: Array) -> Timeline:
+        """Place the records by their stamps, if the file has gaps or shows some all the same."""
+        header, lengths = self._header, np.full(len(stamps), self._count)
+        jumps = np.diff(stamps) - header.duration
+        # Some exporters round the stamps to hundredths of a second.
+        rounded = not np.isclose(round(header.duration, 2), header.duration, rtol=0, atol=1e-9)
+        tolerance = max(1.5 / self.sfreq, 0.011 if rounded else 0.002)
+        sound = not np.isnan(stamps).any() and not (jumps < -tolerance).any()
+        if header.has_gaps and not sound:
+            raise damaged(self.path, "it has gaps, but its records' times are missing or run back")
+        if not header.has_gaps and sound and 0 < np.mean(np.append(jumps > 0.5, False)) < 0.4:
+            warn(f"{self.path} is marked as continuous, but has gaps by its records' times.")
+        elif not header.has_gaps:
+            stamps = np.nan_to_num(stamps[0]) + header.duration * np.arange(len(stamps))
+        return Timeline.of(self.path, stamps, lengths, self.sfreq, tolerance)
+
+    def _as_notes(self, entries: list[Entry], texts: list[str], times: Timeline) -> list[FileNote]:
+        """Time the notes. MNE writes one that holds for some channels once for each, after @@."""
+        notes, by_channel = [], dict[FileNote, list[str]]()
+        for entry, text in zip(entries, texts):
+            note = FileNote(round(times.locate(entry.onset), 9), entry.duration, text)
+            if (tagged := re.fullmatch("(.*)@@(.*)", text)) and tagged[2] in self.ch_names:
+                by_channel.setdefault(note._replace(text=tagged[1]), []).append(tagged[2])
+            else:
+                notes.append(note)
+        return notes + [note._replace(ch_names=tuple(own)) for note, own in by_channel.items()]
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
+        """Read samples of some channels."""
+        stretches = overlaps(self._starts, self._lengths, start, stop)
         out = np.empty((len(rows), stop - start))
-        for count, part in self._parts.items():
-            ratio = Fraction(int(self._count), count)
-            for coded, convert in ((False, _resampled), (True, _held)):
-                chosen = (self._counts[rows] == count) & (self._coded[rows] == coded)
-                places = self._places[rows[chosen]]
-                if len(places) and ratio == 1:
-                    out[chosen] = part.read(places, start, stop)
-                elif len(places):
-                    out[chosen] = convert(part, places, start, stop, ratio)
+        if sum(target.stop - target.start for *_, target in stretches) < stop - start:
+            out[:] = np.nan
+        groups: dict[tuple[int, bool], list[int]] = {}
+        for k, (count, coded) in enumerate(zip(self._counts[rows].tolist(), self._coded[rows])):
+            groups.setdefault((count, coded and count != self._count), []).append(k)
+        for stretch, skip, target in stretches:
+            record = int(self._lengths[:stretch].sum()) // self._count
+            end = skip + target.stop - target.start
+            for (count, coded), chosen in groups.items():
+                read = partial(self._read_stored, rows[chosen], record * count)
+                if count == self._count and len(groups) == 1:
+                    read(skip, end, out[:, target])
+                elif count == self._count:
+                    out[chosen, target] = read(skip, end)
+                else:
+                    ratio = Fraction(self._count, count)
+                    length = int(self._lengths[stretch] / ratio)
+                    convert = held if coded else resampled
+                    out[chosen, target] = convert(read, length, skip, end, ratio)
         return out
 
+    def _read_stored(
+        self, rows: Array, origin: int, start: int, stop: int, out: Array | None = None
+    ) -> Array:
+        """Read signals of one rate, whose stored samples are counted from ``origin``."""
+        header, count = self._header, int(self._counts[rows[0]])
+        start, stop = origin + int(start), origin + int(stop)
+        out = np.empty((len(rows), stop - start)) if out is None else out
+        step, end = max(AT_ONCE // header.record_size, 1), -(-stop // count)
+        for first in range(start // count, end, step):
+            records = self._records(first, min(step, end - first))
+            a, b = max(start, first * count), min(stop, (first + len(records)) * count)
+            for values, row in zip(out[:, a - start : b - start], rows):
+                own = records[:, self._places[row] :][:, :count].reshape(-1)
+                own = own[a - first * count : b - first * count]
+                np.multiply(
+                    own & _STATUS_BITS if self._status[row] else own, self._gains[row], values
+                )
+                values += self._offsets[row]
+        out[self._whole[rows]] = np.rint(out[self._whole[rows]])
+        return out
 
-def _resampled(part: Signal, rows: Array, start: int, stop: int, ratio: Fraction) -> Array:
-    """Resample with margins, so that a stretch equals that part of the whole."""
-    up, down = ratio.numerator, ratio.denominator
-    margin = -(-_REACH // min(up, down))
-    first, last = max(0, start // up - margin), -(-stop // up) + margin
-    data = part.read(rows, first * down, min(last * down, part.n_times))
-    # Dividing by the filter's own gain keeps an offset from turning into a ripple.
-    data = resample_poly(data, up, down, axis=1) / resample_poly(np.ones(data.shape[1]), up, down)
-    return data[:, start - first * up : stop - first * up]
-
-
-def _held(part: Signal, rows: Array, start: int, stop: int, ratio: Fraction) -> Array:
-    """Give each sample the largest code within it, so that no trigger is lost or blurred."""
-    edges = np.arange(start, stop + 1) * ratio.denominator // ratio.numerator
-    data = part.read(rows, int(edges[0]), int(max(edges[-1], edges[-2] + 1)))
-    return np.maximum.reduceat(data, edges[:-1] - edges[0], axis=1)
-
-
-def _read_header(path: Path, allow_truncated: bool) -> tuple[list[str], list[str], list[int]]:
-    """Give the names, units and samples in each record of the signals, without the annotations.
-
-    The file must be as long and unbroken as its header says.
-    """
-    with path.open("rb") as stream:
-        head = stream.read(256).decode("latin-1")
-        try:
-            n_records, n_signals = int(head[236:244]), int(head[252:256])
-            body = stream.read(256 * n_signals).decode("latin-1")
-
-            def field(offset: int, width: int) -> list[str]:
-                starts = range(offset * n_signals, (offset + width) * n_signals, width)
-                return [body[start : start + width].strip(" \0") for start in starts]
-
-            counts = list(map(int, field(216, 8)))
-        except ValueError:
-            raise truncated(path, "a whole header") from None
-    labels, width = field(0, 16), 3 if head[0] == "\xff" else 2
-    expected = 256 * (n_signals + 1) + n_records * sum(counts) * width
-    if path.stat().st_size < expected and not allow_truncated:
-        raise truncated(path, str(expected), partly=True)
-    if head[192:197] in ("EDF+D", "BDF+D"):
-        _check_unbroken(path, labels, counts, float(head[244:252]), width)
-    units = [unit.replace("\x83\xcaV", "µV") for unit in field(96, 8)]  # Shift JIS
-    kept = [k for k, label in enumerate(labels) if label[1:] != "DF Annotations"]
-    if not kept:
-        raise ValueError(f"{path} holds annotations and no signal. Give the recording's own file.")
-    names = number_repeats([labels[k] for k in kept])
-    return names, [units[k] for k in kept], [counts[k] for k in kept]
-
-
-def _check_unbroken(
-    path: Path, labels: list[str], counts: list[int], step: float, width: int
-) -> None:
-    """Refuse an EDF+D file that has gaps, which MNE would close up."""
-    where = [label[1:] for label in labels].index("DF Annotations")
-    header, record = 256 * (len(labels) + 1), sum(counts) * width
-    last = (path.stat().st_size - header) // record - 1
-    clock = []
-    with path.open("rb") as stream:
-        for index in (0, last):
-            stream.seek(header + index * record + sum(counts[:where]) * width)
-            clock.append(float(stream.read(counts[where] * width).split(b"\x14")[0]))
-    if abs(clock[1] - clock[0] - last * step) > 1e-3:
-        raise ValueError(
-            f"{path} is a discontinuous EDF+ recording, whose gaps would shift the pulses. Split "
-            "it into continuous files, for example with EDFbrowser."
-        )
+    def _records(self, first: int, count: int) -> Array:
+        header = self._header
+        place = header.size + first * header.record_size
+        content = read_array(self.path, np.uint8, count * header.record_size, place)
+        if header.width == 2:
+            return content.view("<i2").reshape(count, -1)
+        wide = np.zeros((len(content) // 3, 4), np.uint8)
+        wide[:, 1:] = content.reshape(-1, 3)
+        return wide.view("<i4").reshape(count, -1) >> 8

@@ -81,16 +81,16 @@ def _require_links(folder: Path) -> list[Path]:
 
 
 def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segment:
-    def require(file: Path, whole: Any) -> None:
+    def require(file: Path, whole: Any, fault: str = "damaged") -> None:
         if not whole:
             require_file(file)
-            raise ValueError(f"{file} is truncated or damaged. Download it again.")
+            raise ValueError(f"{file} is {fault}. Download it again.")
 
     def read(file: Path, n_bytes: int) -> bytes:
         require(file, file.is_file())
         with file.open("rb") as stream:
             content = stream.read(n_bytes)
-        require(file, len(content) >= max(n_bytes, _FILE_HEADER))
+        require(file, len(content) >= max(n_bytes, _FILE_HEADER), "truncated")
         require(file, content[8:12] == file.suffix[1:].encode())
         return content
 
@@ -99,13 +99,14 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
     about = read(metadata, _METADATA)
     content = read(index, -1)
     n_blocks = (len(content) - _FILE_HEADER) // _INDEX.itemsize
-    require(index, n_blocks >= max(int.from_bytes(content[32:40], "little", signed=True), 1))
+    stated = int.from_bytes(content[32:40], "little", signed=True)
+    require(index, n_blocks >= max(stated, 1), "truncated")
     entries = np.frombuffer(content, _INDEX, n_blocks, _FILE_HEADER)
     offsets, sizes = np.abs(entries["offset"]), entries["bytes"].copy()
     in_order = offsets >= np.append(_FILE_HEADER, offsets[:-1] + sizes[:-1])
     require(index, (in_order & (sizes >= BLOCK_HEADER)).all())
     read(data, _FILE_HEADER)
-    require(data, data.stat().st_size - int(sizes[-1]) >= offsets.max())
+    require(data, data.stat().st_size - int(sizes[-1]) >= offsets.max(), "truncated")
     # The first and the last block set the recording's span, so they are checked before any is read.
     repeated = []
     with data.open("rb", buffering=0) as stream:

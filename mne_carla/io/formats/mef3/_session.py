@@ -7,7 +7,7 @@ the format's NaN as a number. It therefore reads only the metadata, and blocks t
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,24 +20,25 @@ from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import natural_key
 from mne_carla.core.sites import INTRACRANIAL
-from mne_carla.io.formats._signal import Signal
+from mne_carla.io.formats._signal import Reading, Signal
 from mne_carla.io.formats.mef3._blocks import Channel, DamagedBlockError, read_channels
 from mne_carla.io.formats.mef3._clock import JITTER, find_gaps, largest_offset, place_blocks
 from mne_carla.io.formats.mef3._files import Segment, list_segments
+from mne_carla.io.formats.mef3._notes import read_notes
 from mne_carla.io.formats.mef3._segments import check_segments, common_factors
 
 
 class MefSignal(Signal):
     """The channels of a MEF3 session, in its own units, with NaN in the gaps."""
 
-    def __init__(self, path: Path, password: str | None, kind_of: Callable[[str], str]) -> None:
+    def __init__(self, path: Path, reading: Reading) -> None:
         stored = list_segments(path)
-        self.path, self._password = path, password or ""
+        self.path, self._password = path, reading.password or ""
         self._readers: dict[int, Any] = {}
         with self._explained():
             channels = {name: self._reader.info(name) for name in stored}
         rates = {name: float(about["sampling_frequency"]) for name, about in channels.items()}
-        contacts = [rates[name] for name in rates if kind_of(name) in INTRACRANIAL]
+        contacts = [rates[name] for name in rates if reading.kind_of(name) in INTRACRANIAL]
         self.sfreq = Counter(contacts or rates.values()).most_common(1)[0][0]
         at_rate = [name for name, rate in rates.items() if rate == self.sfreq]
         self.ch_names = sorted(at_rate, key=natural_key)
@@ -47,11 +48,14 @@ class MefSignal(Signal):
             )
         kept = [channels[name] for name in self.ch_names]
         self.units = [about["units_description"] for about in kept]
-        self.applied, self.ch_types = np.ones(len(kept)), ["eeg"] * len(kept)
-        low, high = (np.median([a[f"{e}_frequency_filter"] for a in kept]) for e in ("low", "high"))
-        self.band = float(np.fmax(low, 0)), float(np.fmax(high, 0))  # -1: not set
+        self.ch_types = ["eeg"] * len(kept)
+        bands = [[about[f"{end}_frequency_filter"] for end in ("low", "high")] for about in kept]
+        self.bands = np.fmax(bands, 0)  # -1: not set
         with self._explained():
             self._channels = self._locate(stored, [about["start_time"] for about in kept])
+        self.steps = np.abs([channel.factors[0] for channel in self._channels])
+        self.clock = [(0, self._origin / 1e6)]
+        self.notes = read_notes(self._reader, path, self._origin)
         self._readers.clear()  # it holds every index, and is seldom needed again
         placements = list(dict.fromkeys(channel.placement for channel in self._channels))
         self.n_times = max(int(placement.stops[-1]) for placement in placements)

@@ -1,0 +1,185 @@
+"""Name and type the channels of a clinical export, and say what was decided."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anyascii import anyascii
+from mne.utils import logger
+
+from mne_carla._checks import suggestion
+from mne_carla._logging import listing, warn
+from mne_carla._parameters import advice
+from mne_carla.core.contacts import Layout
+from mne_carla.core.labels import TYPES, classify, is_average, split_references
+from mne_carla.core.names import Names, is_bipolar, natural_key, number_repeats, parse_name
+from mne_carla.core.sites import INTRACRANIAL
+from mne_carla.io.formats._signal import Signal
+
+_CHOICES = (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp", "stim", "misc")
+_NO_VOLTAGE = re.compile(
+    r"(?i)%|percent|bpm|dimensionless|(mm|cm) ?(Hg|H2O)|[kM]?Ohm|(deg\.? ?|°)[CF]|l/(min|s)"
+    r"|mbar|k?Pa"
+)
+
+
+class PlainSpelling:
+    """Spells leads in ASCII, which other programs need, alike in labels and in notes."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        leads = dict.fromkeys(parse_name(part)[0] for name in names for part in name.split("-"))
+        taken = {lead.casefold() for lead in leads if lead.isascii()}
+        self.leads: dict[str, str] = {}
+        for lead in (lead for lead in leads if not lead.isascii()):
+            plain = re.sub(r"[^\w' +.]", "", anyascii(lead).replace("`", "'")) or "x"
+            while plain.casefold() in taken:  # as for the leads O and Ö
+                plain += "x"
+            taken.add(plain.casefold())
+            self.leads[lead] = plain
+
+    def of_name(self, name: str) -> str:
+        """Spell a channel's or a lead's name."""
+        return "-".join(self._replace(part, "") for part in name.split("-"))
+
+    def in_note(self, text: str) -> str:
+        """Spell the contacts in a note, and leave its other words."""
+        return self._replace(text, r"(?=[ _]?\d)", " ")
+
+    def _replace(self, text: str, before: str, apart: str = "") -> str:
+        for lead in sorted(self.leads, key=len, reverse=True):
+            plain, pattern = self.leads[lead], re.escape(lead) + before
+            exact = any(
+                other != lead and other.casefold() == lead.casefold() for other in self.leads
+            )
+            # A note's word may end in a lead's letter. Chinese and Japanese set no words apart.
+            start = r"(?<![A-Za-zÀ-\u052f])" if apart else ""
+            text = re.sub(start + pattern, plain, text, flags=0 if exact else re.IGNORECASE)
+        return text
+
+
+def describe(
+    signal: Signal, types: Mapping[str, str], path: Path
+) -> tuple[pd.DataFrame, PlainSpelling]:
+    """Give the table of channels for `make_recording`, and how their names were spelled."""
+    own, references = zip(*split_references(signal.ch_names))
+    spelling = PlainSpelling(own)
+    plain = [anyascii(spelling.of_name(name)) or "unnamed" for name in own]
+    names = number_repeats(plain)
+    repeated = {name for name, numbered in zip(plain, names) if name != numbered}
+    if twice := sorted(name for name in repeated if name.strip("._-")):
+        warn(f"{path} has several channels named {listing(twice)}. They get -0, -1 and so on.")
+    decided = _guess_types(signal, path)
+    for key, kind in _check_types(types).items():
+        for row in _rows_of(key, spelling.of_name(key), names, signal.ch_names, path):
+            decided[row] = ("as you asked", kind)
+    summary, kinds = _summarise(names, decided), [kind for _, kind in decided]
+    contacts = np.flatnonzero(np.isin(kinds, INTRACRANIAL))
+    if not len(contacts):
+        raise ValueError(
+            f"{path} has no channel that is named like a contact, as A1 is. It has {summary}. Name "
+            "the contacts or their leads with "
+            + advice(f"types={{{names[0]!r}: 'seeg'}}, or ", "")
+            + f"--type {names[0]}=seeg."
+        )
+    logger.info(f"The channels of {path.name}:\n  " + summary.replace("; ", "\n  "))
+    if spelling.leads:
+        logger.info(
+            "In plain letters: " + ", ".join(f"{a} is {b}" for a, b in spelling.leads.items())
+        )
+    _tell_reference(path, {names[row]: references[row] for row in contacts})
+    columns = {"name": names, "type": kinds, "bad": np.isin(signal.ch_names, signal.bads)}
+    return pd.DataFrame(columns).assign(units="", source=range(len(names))), spelling
+
+
+def _guess_types(signal: Signal, path: Path) -> list[tuple[str, str]]:
+    """Give the reason for each channel's type, and the type."""
+    # Only these formats store types, and Nihon Kohden those of its inputs. MNE guesses the others'.
+    # A stored "eeg" means scalp only if there are typed contacts too.
+    trusted = set(_CHOICES) if re.search(r"(?i)\.(fif(\.gz)?|set|eeg)$", path.name) else {"stim"}
+    stated = set(signal.ch_types)
+    if len(stated) == 1 or not stated & set(INTRACRANIAL):
+        trusted -= {"eeg", "seeg"}
+    decided = []
+    for kind, own, unit in zip(classify(signal.ch_names), signal.ch_types, signal.units):
+        if own in trusted:
+            decided.append(("typed by the file", own))
+        elif TYPES[kind] in INTRACRANIAL and _NO_VOLTAGE.fullmatch(unit.strip()):
+            decided.append(("other", "misc"))
+        else:
+            decided.append((kind, TYPES[kind]))
+    return decided
+
+
+def _tell_reference(path: Path, references: dict[str, str]) -> None:
+    """Say what follows from the references that the contacts' labels name."""
+    named = Counter(reference.upper() for reference in references.values() if reference)
+    if is_bipolar(list(references)):
+        warn(
+            f"{path} is bipolar already, so auto leaves it as it is. To choose a reference, export "
+            "it as it was recorded."
+        )
+    elif averages := [reference for reference in references.values() if is_average(reference)]:
+        warn(
+            f"The labels of {path} end in {averages[0]}, so an average was subtracted from the "
+            "contacts. It spreads responses into quiet channels. CARLA can take that out again, "
+            "but a site then counts as contaminated through that average, and clipping may be "
+            "hidden. If you can, export the recording against its hardware reference."
+        )
+    elif len(named) > 1:
+        warn(
+            f"By their labels, the contacts of {path} have different references "
+            f"({listing(named)}). An average across them removes none. Re-reference each group on "
+            "its own, or export all against one."
+        )
+    elif named:
+        logger.info(f"By their labels, the contacts were recorded against {listing(named)}.")
+
+
+def _check_types(types: Mapping[str, str]) -> dict[str, str]:
+    if not isinstance(types, Mapping):
+        raise TypeError(f"types must be a dict such as {{'G': 'ecog'}}; got {types!r}.")
+    for key, kind in types.items():
+        if str(kind).lower() not in _CHOICES:
+            raise ValueError(
+                f"The type of {key} must be one of {', '.join(_CHOICES)}; got {kind!r}."
+            )
+    # Leads come first, so that a channel's own type outranks that of its lead.
+    return {str(key): types[key].lower() for key in sorted(types, key=lambda key: len(str(key)))}
+
+
+def _rows_of(key: str, plain: str, names: list[str], labels: list[str], path: Path) -> list[int]:
+    """Find a channel by its plain name or its label, or else the channels of a lead."""
+    leads, spelled = list(map(Layout(names).lead, names)), Names(names).find(plain)
+    rows = [k for k, name in enumerate(names) if key == labels[k] or name == spelled]
+    rows = rows or [k for k, lead in enumerate(leads) if lead.casefold() == plain.casefold()]
+    if not rows:
+        known = list(dict.fromkeys(leads))
+        raise ValueError(
+            f"{path} has no channel or lead {key!r}; its leads are {listing(known, 30)}."
+            + suggestion(key, [*names, *known])
+        )
+    return rows
+
+
+def _summarise(names: list[str], decided: list[tuple[str, str]]) -> str:
+    groups: dict[tuple[str, str], list[str]] = {}
+    for name, decision in zip(names, decided):
+        groups.setdefault(decision, []).append(name)
+    return "; ".join(
+        f"{len(ns)} {kind} ({why}): {_brief(ns)}" for (why, kind), ns in groups.items()
+    )
+
+
+def _brief(names: list[str]) -> str:
+    """List channels by runs of numbers, as in ``A1 to A10, B1, B2``."""
+    runs: list[list[str]] = []
+    for name in sorted(names, key=natural_key):
+        lead, number, _ = natural_key(name)
+        if runs and natural_key(runs[-1][-1])[:2] == (lead, number - 1):
+            runs[-1].append(name)
+        else:
+            runs.append([name])
+    return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 3 else ", ".join(run) for run in runs)

@@ -1,0 +1,155 @@
+"""A table of times and notes, from systems that export their notes apart from the signal."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from mne_carla._logging import listing, warn
+from mne_carla._typing import Array
+from mne_carla.io._text import Table, decode, parse_numbers, parse_table
+from mne_carla.io.formats._signal import Signal
+from mne_carla.io.formats._strings import Decoder
+from mne_carla.io.formats._timeline import DAY
+
+_ELAPSED = ("elapsed", "elapsed_time", "seconds", "onset_(s)", "time_(s)", "time_s")
+_OF_DAY = ("time_of_day", "clock", "clock_time")
+_TIMES = (*_ELAPSED, *_OF_DAY, "onset", "time", "start", "start_time", "timestamp")
+_TEXTS = (
+    "note",
+    "notes",
+    "text",
+    "description",
+    "annotation",
+    "title",
+    "comment",
+    "event",
+    "label",
+)
+_CLOCK = re.compile(
+    r"(?i)(?:(?P<day>d\d+|\d+[-./]\d+[-./]\d+)[ T]+)?(?P<h>\d{1,3}):(?P<m>[0-5]\d):"
+    r"(?P<s>[0-5]\d(?:[.,]\d+)?) ?(?P<half>[ap]m)?",
+    re.ASCII,
+)
+
+
+def read_note_table(notes: Any, signal: Signal, decoder: Decoder) -> mne.Annotations:
+    """Read a table's notes, and place those that fall in the recording on its time axis."""
+    table = _open(notes, decoder)
+    time, text = table.find(*_TIMES), table.find(*_TEXTS)
+    if time is None or text is None:
+        raise ValueError(
+            f"{table.source} needs the columns time and note; its header is "
+            f"{list(table.cells.columns)}. A line above the rows must name the columns."
+        )
+    table = table.select(table.cells[text] != "")
+    if len(empty := table.cells.index[table.cells[time] == ""]):
+        raise ValueError(f"{table.source}, line {empty[0]}: the note has no time. Give it one.")
+    if table.cells[time].str.contains(":").any():
+        onsets = _from_clock(table, time, signal)
+    else:
+        onsets = _place(table.numbers(time), signal, table.source)
+    if not (inside := np.isfinite(onsets)).any():
+        raise ValueError(
+            f"No note of {table.source} lies within the recording's {_span(signal):.0f} s. Write "
+            "the times in seconds from its start, or as times of day such as 14:05:30."
+        )
+    if not inside.all():
+        lines = listing(table.cells.index[~inside], 5)
+        warn(f"{table.source}: notes outside the recording are left out (line {lines}).")
+    texts = table.cells[text].to_numpy(str)
+    return mne.Annotations(onsets[inside], _durations(table)[inside], texts[inside])
+
+
+def _open(notes: Any, decoder: Decoder) -> Table:
+    if isinstance(notes, pd.DataFrame):
+        return Table.from_frame(notes, "notes")
+    if not isinstance(notes, str | Path):
+        raise TypeError(f"notes must be a file or a DataFrame; got {type(notes).__name__}.")
+    path = Path(notes)
+    text, legacy = decode(path)
+    if legacy:
+        text = "\n".join(decoder(path.read_bytes().splitlines(), path))
+    return parse_table(text, path, _TIMES)
+
+
+def _durations(table: Table) -> Array:
+    def seconds(cell: str) -> str:
+        return str(_seconds(found)) if (found := _CLOCK.fullmatch(cell)) else cell
+
+    cells = table.text("duration", "duration_(s)").map(seconds).astype(object)
+    return np.nan_to_num(parse_numbers(cells, table.source)).clip(0)
+
+
+def _seconds(found: re.Match[str]) -> float:
+    hours = int(found["h"])
+    if found["half"]:
+        hours = hours % 12 + 12 * (found["half"].lower() == "pm")
+    return 3600 * hours + 60 * int(found["m"]) + float(found["s"].replace(",", "."))
+
+
+def _span(signal: Signal) -> float:
+    """Give the seconds from the first sample to the last, with all pauses."""
+    (first, start), (last, stop) = (signal.clock[k] if signal.clock else (0, 0.0) for k in (0, -1))
+    return stop - start + (signal.n_times - last + first) / signal.sfreq
+
+
+def _place(elapsed: Array, signal: Signal, source: Any = None) -> Array:
+    """Turn real seconds since the first sample into times of the signal; NaN outside of it.
+
+    A note from a pause that was cut out goes to the join.
+    """
+    samples, times = np.transpose(signal.clock or [(0, 0.0)])
+    starts, times = samples / signal.sfreq, times - times[0] + samples[0] / signal.sfreq
+    part = (np.searchsorted(times, elapsed, "right") - 1).clip(0)
+    onsets = np.minimum(starts[part] + elapsed - times[part], np.append(starts[1:], np.inf)[part])
+    onsets[(onsets < 0) | (onsets >= signal.n_times / signal.sfreq)] = np.nan
+    if source is not None and (np.abs(elapsed - onsets) > 1).any():
+        warn(
+            f"The recording has pauses that were cut out, and the seconds of {source} are taken to "
+            "count them. Check that the later notes are at their pulses."
+        )
+    return onsets
+
+
+def _from_clock(table: Table, column: str, signal: Signal) -> Array:
+    """Place times such as 14:05:30, which may be of the day or since the start."""
+    found = []
+    for line, cell in table.cells[column].items():
+        if not (match := _CLOCK.fullmatch(cell)):
+            raise ValueError(
+                f"{table.source}, line {line}: the time {cell!r} is not clear. Write all times as "
+                "hours, minutes and seconds, such as 14:05:30.2, or all in seconds."
+            )
+        found.append(match)
+    seconds = np.array([_seconds(match) for match in found])
+    dated = any(match["day"] or match["half"] for match in found) or column == table.find(*_OF_DAY)
+    since = (seconds - signal.clock[0][1]) % DAY if signal.clock else np.full(len(found), np.inf)
+    of_day, elapsed = _place(since, signal), _place(seconds, signal)
+    fits_day = np.isfinite(of_day).any() and column != table.find(*_ELAPSED)
+    fits_elapsed = np.isfinite(elapsed).any() and not dated
+    if fits_day and fits_elapsed and not np.allclose(of_day, elapsed, atol=1e-3, equal_nan=True):
+        raise ValueError(
+            f"The times of {table.source} fit the recording as times of day, and as times since "
+            "its start. Rename their column to time_of_day or to elapsed."
+        )
+    if fits_elapsed or not (fits_day or dated):
+        return _place(seconds, signal, table.source)
+    if not signal.clock:
+        raise ValueError(
+            f"{table.source} has times of day, but the recording does not say when it began. Write "
+            "them in seconds from its start."
+        )
+    calendar = (since + signal.clock[0][1]) // DAY
+    days = {(match["day"], day) for match, day, t in zip(found, calendar, of_day) if np.isfinite(t)}
+    if _span(signal) > DAY or len(days) > len({day for _, day in days}):
+        raise ValueError(
+            f"{table.source} or the recording spans several days, so a time of day does not place "
+            "a note. Keep the notes of the recording's day, or write seconds from its start."
+        )
+    logger.info(f"The times of {table.source} are read as times of day.")
+    return of_day

@@ -1,0 +1,141 @@
+"""Blackrock's NSx files from version 2.2 on, with the notes of the NEV file beside them."""
+
+from pathlib import Path
+
+import numpy as np
+
+from mne_carla._typing import Array
+from mne_carla.io.formats._frames import (
+    AT_ONCE,
+    FramedSignal,
+    beside,
+    frame_of,
+    read_array,
+    read_fields,
+    read_start,
+)
+from mne_carla.io.formats._signal import (
+    FileNote,
+    Reading,
+    checked_rate,
+    damaged,
+    foreign,
+    truncated,
+)
+from mne_carla.io.formats._strings import Decoder, until_zero
+from mne_carla.io.formats._timeline import Timeline, clock_at
+
+_BASE_RATE = 30000  # Hz, in whose ticks the period is given
+_BASIC = 314  # bytes of the header before those of the channels
+_FILTERS = [
+    (f"{band}{part}", kind)
+    for band in ("highpass", "lowpass")
+    for part, kind in (("", "<u4"), ("_order", "<u4"), ("_type", "<u2"))
+]
+_CHANNEL = np.dtype(
+    [
+        *[("id", "V4"), ("label", "S16"), ("connector", "V2")],
+        *[(name, "<i2") for name in ("count_min", "count_max", "min", "max")],
+        *[("unit", "S16"), *_FILTERS],
+    ]
+)
+_DIGITAL, _COMMENT = 0, 0xFFFF  # kinds of packet in a NEV file
+_UTF16, _VIDEO = 1, 255  # kinds of comment
+
+
+class BlackrockSignal(FramedSignal):
+    """The packets of an NSx file at their times, with NaN in the pauses."""
+
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path, magic = path, read_start(path, 8)
+        if magic == b"NEURALSG":
+            raise ValueError(
+                f"{path} is of Blackrock's version 2.1, which has no names or scales. Save it as "
+                "version 2.2 or later, or as EDF+."
+            )
+        if magic not in (b"NEURALCD", b"BRSMPGRP"):
+            raise foreign(path, "Blackrock")
+        version, place, period, ticks, *start, count = read_fields(path, "8xBxI272x2I8HI", 0)
+        if not (period and ticks and count):
+            raise damaged(path, "its header lacks the rate or the channels")
+        channels = read_array(path, _CHANNEL, count, _BASIC)
+        self.sfreq = checked_rate(path, _BASE_RATE / period)
+        self.frame = frame_of("<i2", count)
+        stamps, lengths, places = self._packets(place, version, ticks, reading.allow_truncated)
+        timeline = Timeline.of(path, stamps / ticks, lengths, self.sfreq, 1.5 / self.sfreq)
+        self.blocks = np.column_stack([timeline.starts, lengths, places])
+        self.n_times, self.gaps, self.joins = timeline.n_times, timeline.gaps, timeline.joins
+        # The start is stated in UTC, which is not the time of day that people note.
+        self.clock = clock_at(0, *start[:2], *start[3:7], fraction=start[7] / 1e3)
+
+        notes = _read_events(beside(path, f"{path.stem}.nev"), reading.decode)
+        fields = map(until_zero, [*channels["label"], *channels["unit"]])
+        texts = reading.decode(fields, path)
+        counts = channels["count_max"].astype(float) - channels["count_min"]
+        gains = (channels["max"].astype(float) - channels["min"]) / np.where(counts, counts, 1)
+        self.describe(texts[:count], texts[count:], gains)
+        bands = [channels[b] * (channels[f"{b}_type"] > 0) / 1e3 for b in ("highpass", "lowpass")]
+        self.bands = np.column_stack(bands)
+        self.notes = [FileNote(timeline.locate(stamp), 0.0, text) for stamp, text in notes]
+
+    def _packets(self, place: int, version: int, ticks: int, allow_truncated: bool) -> Array:
+        """Give the stamps, the numbers of frames, and the places of the unbroken stretches."""
+        head = np.dtype([("mark", "u1"), ("stamp", "<u8" if version > 2 else "<u4"), ("n", "<u4")])
+        found, size = list[tuple[int, int, int]](), self.path.stat().st_size
+        while place + head.itemsize < size:
+            mark, stamp, stated = read_array(self.path, head, 1, place)[0].tolist()
+            if mark != 1:
+                raise damaged(self.path, f"no packet starts at byte {place}")
+            if stated == 1 and ticks > _BASE_RATE and not found:
+                return self._stamped_frames(place, head, ticks, allow_truncated)
+            place += head.itemsize
+            # A recorder that was not stopped leaves the length of its last packet at zero.
+            unclosed = not stated and read_fields(self.path, "B", place)[0] != 1
+            length = self.frames_from(place, allow_truncated, None if unclosed else stated)
+            found += [(stamp, length, place)] if length else []
+            place = size if unclosed or length < stated else place + length * self.frame.itemsize
+        if not found:
+            raise truncated(self.path, "a whole header and some samples")
+        return np.array(found, dtype=np.uint64).astype(np.int64).T
+
+    def _stamped_frames(self, place: int, head: np.dtype, ticks: int, allow: bool) -> Array:
+        """Do the same for a system on a precise clock, which makes a packet of every frame."""
+        self.frame = np.dtype([*head.descr, *self.frame.descr])
+        size, total = self.frame.itemsize, self.frames_from(place, allow)
+        firsts, stamps, step = [], [], max(AT_ONCE // size, 2)
+        for start in range(0, total, step):  # each with the frame before it
+            first = max(start - 1, 0)
+            count = min(start + step, total) - first
+            own = read_array(self.path, self.frame, count, place + first * size)["stamp"]
+            jumps = np.diff(own.astype(np.int64)) * self.sfreq / ticks - 1
+            # Every stretch that is read gets a stamp, so that notes follow the clock's drift.
+            kept = np.union1d(start - first, np.flatnonzero(np.abs(jumps) > 1.5) + 1)
+            firsts += (first + kept).tolist()
+            stamps += own[kept].astype(np.int64).tolist()
+        return np.array([stamps, np.diff([*firsts, total]), place + size * np.array(firsts)])
+
+
+def _read_events(path: Path, decoder: Decoder) -> list[tuple[float, str]]:
+    """Give the comments and the digital inputs of a NEV file, with their stamps in seconds."""
+    if not path.is_file():
+        return []
+    magic, version, place, size, ticks = read_fields(path, "8sB3x3I", 0)
+    if magic not in (b"NEURALEV", b"BREVENTS") or not (ticks and 16 < size <= 2**16):
+        raise damaged(path, "it has no header of a NEV file")
+    stamp = np.dtype("<u8" if version > 2 else "<u4")
+    body = ("body", f"V{size - stamp.itemsize - 2}")
+    packet = np.dtype([("stamp", stamp), ("kind", "<u2"), body])
+    total, found = (path.stat().st_size - place) // size, list[tuple[float, bytes]]()
+    for first in range(0, total, AT_ONCE // size):  # most packets are spikes
+        packets = read_array(
+            path, packet, min(AT_ONCE // size, total - first), place + first * size
+        )
+        for time, kind, content in packets[np.isin(packets["kind"], (_DIGITAL, _COMMENT))].tolist():
+            if kind == _DIGITAL and (code := int.from_bytes(content[2:4], "little")):
+                found.append((time / ticks, b"Trigger %d" % code))
+            elif kind == _COMMENT and content[0] != _VIDEO:
+                wide = content[0] == _UTF16
+                text = content[6:].decode("utf-16-le", "replace").encode() if wide else content[6:]
+                found.append((time / ticks, until_zero(text)))
+    texts = decoder((text for _, text in found), path)
+    return [(time, text) for (time, _), text in zip(found, texts)]

@@ -1,0 +1,98 @@
+"""Persyst's pair of a layout, ``.lay``, and the samples, ``.dat``."""
+
+import itertools
+import re
+from pathlib import Path, PureWindowsPath
+
+import numpy as np
+
+from mne_carla.io._text import require_file
+from mne_carla.io.formats._frames import FramedSignal, beside, frame_of
+from mne_carla.io.formats._signal import (
+    FileNote,
+    Reading,
+    checked_rate,
+    damaged,
+    foreign,
+    header_number,
+)
+from mne_carla.io.formats._strings import Decoder
+from mne_carla.io.formats._timeline import DAY
+
+_TYPES = {0: "<i2", 7: "<i4"}
+_COMMENT = re.compile(r"(-?\d+\.?\d*),(-?\d+\.?\d*),[^,]*,[^,]*,(.*)")
+_DRIFT = 3e-4  # by which the clocks of an amplifier and a computer can differ
+
+
+class PersystSignal(FramedSignal):
+    """A recording without its pauses, which is how its comments count time."""
+
+    def __init__(self, layout: Path, reading: Reading) -> None:
+        sections = _read_sections(layout, reading.decode)
+        if "fileinfo" not in sections:
+            raise foreign(layout, "Persyst")
+        about = {key.lower(): value for key, value in _entries(sections["fileinfo"])}
+
+        def number(key: str, default: str | None = None) -> float:
+            return header_number(layout, key, about.get(key.lower()) or default)
+
+        if about.get("filetype", "interleaved").lower() != "interleaved":
+            raise ValueError(
+                f"{layout} only points to a recording of the type {about['filetype']}. Export it "
+                "from Persyst with its samples, or as EDF+."
+            )
+        named = beside(layout, PureWindowsPath(about.get("file", "")).name)
+        renamed = beside(layout, f"{layout.stem}.dat")
+        self.path = renamed if renamed.is_file() and not named.is_file() else named
+        require_file(self.path)
+        n_columns, kind = int(number("WaveformCount")), _TYPES.get(int(number("DataType", "0")))
+        entries = _entries(sections.get("channelmap", []))
+        columns = [int(header_number(layout, f"column of {n}", text)) - 1 for n, text in entries]
+        if kind is None or not 0 < n_columns < 2**16:
+            raise damaged(layout, "its DataType or WaveformCount is not one that Persyst writes")
+        if not columns or min(columns) < 0 or max(columns) >= n_columns:
+            raise damaged(layout, f"its ChannelMap does not fit its {n_columns} waveforms")
+        self.sfreq = checked_rate(layout, number("SamplingRate"))
+        self.frame = frame_of(kind, n_columns)
+        self.set_one_block(max(int(number("HeaderLength", "0")), 0), reading.allow_truncated)
+        order = np.argsort(columns, kind="stable")
+        # In capitals, as MNE names them.
+        self.describe([entries[k][0].upper() for k in order], "µV", number("Calibration"))
+        self.columns = np.sort(columns)
+        comments = filter(None, map(_COMMENT.fullmatch, sections.get("comments", [])))
+        self.notes = [FileNote(float(m[1]), max(float(m[2]), 0), m[3].strip()) for m in comments]
+        self._find_pauses(layout, _entries(sections.get("sampletimes", [])))
+
+    def _find_pauses(self, layout: Path, entries: list[tuple[str, str]]) -> None:
+        """Compare the samples between the stated times of day with the seconds between them."""
+        pairs = ([header_number(layout, "SampleTimes", text) for text in pair] for pair in entries)
+        times = sorted((int(sample), second) for sample, second in pairs)
+        whole = all(second.is_integer() for _, second in times)
+        clock, joins = times[:1], []
+        for (first, before), (sample, second) in itertools.pairwise(times):
+            recorded = (sample - first) / self.sfreq
+            elapsed = second - before if second > before - DAY / 2 else (second - before) % DAY
+            clock.append((sample, clock[-1][1] + elapsed))
+            rounding = 0.999 if whole and recorded % 1 else 0.01
+            if abs(elapsed - recorded) > rounding + _DRIFT * recorded:
+                joins.append(sample)
+        self.clock, self.joins = [entry for entry in clock if entry[0] < self.n_times], joins
+
+
+def _read_sections(layout: Path, decoder: Decoder) -> dict[str, list[str]]:
+    content = layout.read_bytes()
+    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
+        content = content.decode("utf-16", "replace").encode()
+    sections: dict[str, list[str]] = {}
+    lines: list[str] = []
+    for text in decoder(content.splitlines(), layout):
+        if title := re.fullmatch(r"\[(\w+)\]", line := text.strip().lstrip("\ufeff")):
+            lines = sections.setdefault(title[1].lower(), [])
+        else:
+            lines.append(line)
+    return sections
+
+
+def _entries(lines: list[str]) -> list[tuple[str, str]]:
+    parts = (line.rpartition("=") for line in lines if "=" in line)
+    return [(key.strip(), value.strip()) for key, _, value in parts]
