@@ -1,6 +1,7 @@
 """Write a recording and its pulses as a BIDS run, with nothing that could identify the patient."""
 
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import mne
@@ -11,10 +12,12 @@ from mne.io.constants import FIFF
 
 from mne_carla._files import write_json
 from mne_carla._logging import progress
+from mne_carla._typing import Array
 from mne_carla.core.columns import Column
 from mne_carla.io import _tables
-from mne_carla.io.formats._brainvision import write_brainvision
-from mne_carla.io.formats._signal import BREAKS
+from mne_carla.io._lazy_raw import LazyRaw
+from mne_carla.io.formats._brainvision import write_brainvision, write_counts
+from mne_carla.io.formats._signal import BREAKS, volts_per
 
 _VALUES = 2**22  # in memory at a time
 _COLUMNS = {
@@ -32,7 +35,7 @@ _COLUMNS = {
 
 
 def write_run(
-    raw: mne.io.BaseRaw, path: mne_bids.BIDSPath, about: dict[str, Any], *, signal: bool
+    raw: LazyRaw, path: mne_bids.BIDSPath, about: dict[str, Any], *, signal: bool
 ) -> None:
     """Write the sidecars through mne-bids, and then the signal if that is wanted.
 
@@ -62,14 +65,27 @@ def write_run(
     write_json(sidecar, content)
     table = written.copy().update(suffix="channels", extension=".tsv").fpath
     channels = pd.read_csv(table, sep="\t", dtype=str, keep_default_na=False).replace("n/a", "")
-    channels["units"] = ["" if name in unitless else "µV" for name in info.ch_names]
+    stored, nyquist = raw.as_stored(), info["sfreq"] / 2
+    channels["units"] = [
+        "µV" if name not in unitless else "" if volts_per(unit) else unit
+        for name, unit in zip(info.ch_names, stored["unit"])
+    ]
+    channels["low_cutoff"] = stored["highpass"].to_numpy()
+    channels["high_cutoff"] = stored["lowpass"].replace(0, nyquist).clip(upper=nyquist).to_numpy()
     _tables.write_tsv(table, channels, table.parent)
     if signal:
-        step = max(1, _VALUES // len(info.ch_names))
-        starts = range(0, raw.n_times, step)
-        chunks = (raw.get_data(start=start, stop=start + step) for start in starts)
-        shown = progress(chunks, len(starts), "Writing", "stretch")
-        write_brainvision(written.fpath, info, shown, unitless)
+        steps = stored["step"].to_numpy(float)
+        if not (
+            (steps > 0).all() and write_counts(written.fpath, info, _chunks(raw), unitless, steps)
+        ):
+            write_brainvision(written.fpath, info, _chunks(raw), unitless)
+
+
+def _chunks(raw: LazyRaw) -> Iterable[Array]:
+    rows, step = np.arange(len(raw.ch_names)), max(1, _VALUES // len(raw.ch_names))
+    starts = range(0, raw.n_times, step)
+    chunks = (raw.read_stretch(rows, start, min(start + step, raw.n_times)) for start in starts)
+    return progress(chunks, len(starts), "Writing", "stretch")
 
 
 def write_events(pulses: pd.DataFrame, raw: mne.io.BaseRaw, path: mne_bids.BIDSPath) -> None:

@@ -12,40 +12,67 @@ import numpy as np
 
 from mne_carla._typing import Array
 
+_ROUNDING = 0.05  # of a step, by which the few digits of a file's header can shift its counts
+
 
 def write_brainvision(
     path: Path, info: mne.Info, chunks: Iterable[Array], unitless: Collection[str] = ()
 ) -> None:
     """Write signals in volts as 32-bit microvolts, and the ``unitless`` channels as they are."""
-    names = info.ch_names
-    units = ["n/a" if name in unitless else "µV" for name in names]
-    scales = np.array([1.0 if name in unitless else 1e6 for name in names])
+    scales = _scales(info, unitless)
     with path.with_suffix(".eeg").open("wb") as stream:
         for chunk in chunks:
             np.ascontiguousarray(chunk.T * scales, dtype="<f4").tofile(stream)
+    _write_header(path, info, unitless, "IEEE_FLOAT_32", np.ones(len(scales)))
+
+
+def write_counts(
+    path: Path, info: mne.Info, chunks: Iterable[Array], unitless: Collection[str], steps: Array
+) -> bool:
+    """Write signals as 16-bit counts of their ``steps``, or give up at a sample that is none."""
+    with path.with_suffix(".eeg").open("wb") as stream, np.errstate(all="ignore"):
+        for chunk in chunks:
+            exact = chunk / steps[:, None]
+            counts = np.rint(exact).astype("<i2")
+            exact -= counts
+            if not np.abs(exact, out=exact).max() <= _ROUNDING:
+                return False
+            np.ascontiguousarray(counts.T).tofile(stream)
+    _write_header(path, info, unitless, "INT_16", steps * _scales(info, unitless))
+    return True
+
+
+def _scales(info: mne.Info, unitless: Collection[str]) -> Array:
+    return np.array([1.0 if name in unitless else 1e6 for name in info.ch_names])
+
+
+def _write_header(
+    path: Path, info: mne.Info, unitless: Collection[str], kind: str, resolutions: Array
+) -> None:
+    """Write the header and an empty file of markers.
+
+    The format has filters only in a table under [Comment]. Programs that parse the header as an INI
+    file fail on that, so the filters are left to ``channels.tsv``.
+    """
     common = ["[Common Infos]", "Codepage=UTF-8", f"DataFile={path.stem}.eeg"]
-    escaped = [name.replace(",", r"\1") for name in names]
+    channels = [
+        ",".join(
+            [name.replace(",", r"\1"), "", f"{step:.15g}", "n/a" if name in unitless else "µV"]
+        )
+        for name, step in zip(info.ch_names, resolutions)
+    ]
     header = [
         "Brain Vision Data Exchange Header File Version 1.0",
         *common,
         f"MarkerFile={path.stem}.vmrk",
         "DataFormat=BINARY",
         "DataOrientation=MULTIPLEXED",
-        f"NumberOfChannels={len(names)}",
+        f"NumberOfChannels={len(channels)}",
         f"SamplingInterval={1e6 / info['sfreq']!r}",
         "[Binary Infos]",
-        "BinaryFormat=IEEE_FLOAT_32",
+        f"BinaryFormat={kind}",
         "[Channel Infos]",
-        *(f"Ch{k}={name},,1,{unit}" for k, (name, unit) in enumerate(zip(escaped, units), start=1)),
-        # The format has the filters only in the recorder's table of channels.
-        "[Comment]",
-        "Channels",
-        "--------",
-        "#  Name  Phys. Chn.  Resolution / Unit  Low Cutoff [Hz]  High Cutoff [Hz]  Notch [Hz]",
-        *(
-            f"{k}  {name}  {k}  1 {unit}  {info['highpass'] or 'DC'}  {info['lowpass']}  Off"
-            for k, (name, unit) in enumerate(zip(names, units), start=1)
-        ),
+        *(f"Ch{k}={entry}" for k, entry in enumerate(channels, start=1)),
     ]
     markers = ["Brain Vision Data Exchange Marker File, Version 1.0", *common, "[Marker Infos]"]
     for file, lines in ((path, header), (path.with_suffix(".vmrk"), markers)):
