@@ -17,11 +17,12 @@ from mne_carla._version import __version__
 from mne_carla.measures import MEASURES
 from mne_carla.reference._listing import list_references
 
-_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated")
+_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated", "notes", "encoding")
+_LEVELS = ("participant", "group")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _SWITCH: dict[str, Any] = {"action": "store_true"}
-_USAGE = """mne-carla RECORDING OUTPUT_DIR [options]
-       mne-carla convert RECORDING BIDS_DIR [options]
+_USAGE = """mne-carla RECORDING [RECORDING ...] OUTPUT_DIR [options]
+       mne-carla convert RECORDING [RECORDING ...] BIDS_DIR [options]
        mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
        mne-carla demo [FOLDER]"""
 _EXAMPLES = """\
@@ -60,10 +61,10 @@ def _make_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add: Callable[..., None] = partial(_add, parser)
-    add("bids_dir BIDS_DIR", "the dataset, or a recording; it is never written to", type=Path)
+    add("bids_dir BIDS_DIR", "the dataset, or a recording's files; never written to", type=Path)
     add("output_dir OUTPUT_DIR", "the folder of the derivatives", type=Path)
     levels = "for a dataset: process the runs, or sum up what was processed"
-    add("level", levels, nargs="?", default=None, choices=["participant", "group"])
+    parser.add_argument("level", metavar="{participant,group}", help=levels, nargs="*", default=[])
     parser.add_argument("--version", action="version", version=f"mne-carla {__version__}")
     add("--config FILE", "a TOML file of these options, with a [params] table", type=Path)
 
@@ -84,6 +85,8 @@ def _make_parser() -> argparse.ArgumentParser:
         "the channel that marks the pulses; none for the artefacts alone; notes if each note is "
         "one pulse (default: auto)",
     )
+    add("--notes FILE", "a table of further notes, with the columns time and note", type=Path)
+    add("--encoding PAGE", "the code page of text that is not UTF-8, such as cp1250")
     add("--allow-truncated", "read a file whose end is missing", **_SWITCH)
 
     add = group("the reference")
@@ -186,6 +189,7 @@ def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
     """Give the settings that were stated; the command line outranks the file."""
     parser = _make_parser()
     settings = vars(parser.parse_intermixed_args(argv))
+    settings |= _positionals(settings["bids_dir"], settings["output_dir"], settings["level"])
     if "config" in settings:
         settings = _read_config(settings.pop("config"), parser) | settings
     params = _pairs("--param", settings.pop("param", []))
@@ -195,6 +199,19 @@ def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
     if settings["level"] and (stray := [flag(key) for key in _OF_A_RECORDING if key in settings]):
         raise ValueError(f"{', '.join(stray)} is for converting a recording, not for a dataset.")
     return settings
+
+
+def _positionals(first: Path, second: Path, more: list[str]) -> dict[str, Any]:
+    """Tell a dataset's level from the further files of a recording, which the output follows."""
+    if not more or (len(more) == 1 and more[0] in _LEVELS):
+        return {"level": more[0] if more else None}
+    *files, output = first, second, *map(Path, more)
+    if any(first.glob("sub-*")) or not (first.exists() or second.exists()):
+        raise ValueError(
+            f"The level of a dataset must be participant or group; got {' '.join(more)!r}. See "
+            "mne-carla --help."
+        )
+    return {"level": None, "output_dir": output, "more_files": files[1:]}
 
 
 def _pairs(flag: str, items: list[str]) -> dict[str, str]:

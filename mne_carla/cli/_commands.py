@@ -50,12 +50,14 @@ def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
         labels |= {"subject" if key == "participant_label" else key: label for label in given}
     trigger = settings.pop("trigger", "auto")
     return Conversion(
-        recording=recording,
+        files=[recording, *settings.pop("more_files", [])],
         target=name_run(root, **labels),
         types=settings.pop("type", {}),
         units=settings.pop("units", None),
         trigger=None if trigger.lower() == "none" else trigger,
         allow_truncated=settings.pop("allow_truncated", False),
+        notes=settings.pop("notes", None),
+        encoding=settings.pop("encoding", None),
         password=settings.pop("password", os.environ.get("MNE_CARLA_PASSWORD")),
     )
 

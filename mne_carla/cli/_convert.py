@@ -24,6 +24,7 @@ from mne_carla.batch._disk import (
     require_room,
 )
 from mne_carla.batch._job import Job
+from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io._assemble import read_runs
 from mne_carla.io._options import Options
 from mne_carla.io._tables import write_tsv
@@ -36,19 +37,22 @@ from mne_carla.io.clinical._read import read_clinical_raw
 
 _SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.json", "ieeg.vhdr")
 _SEIZURE = r"(?i)\b(sei[sz]\w*|sz|ictal|crise|anfall)\b"
+_SAMPLED = 256  # samples in each of the stretches by which a recording is recognised
 _EDITABLE = ("channels.tsv", "events.tsv", "events.json")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Conversion:
-    """A recording, how to read it, and the run that it is to become."""
+    """A recording's files, how to read them, and the run that they are to become."""
 
-    recording: Path
+    files: list[Path]
     target: BIDSPath
     types: dict[str, str]
     units: str | None
     trigger: str | None
     allow_truncated: bool
+    notes: Path | None
+    encoding: str | None
     password: str | None = field(repr=False)
 
     @property
@@ -95,15 +99,21 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
     """
     _check_target(job)
     raw = read_clinical_raw(
-        job.recording,
+        job.files,
         types=job.types,
         units=job.units,
         allow_truncated=job.allow_truncated,
         password=job.password,
+        notes=job.notes,
+        encoding=job.encoding,
     )
     options = {"Types": job.types, "Units": job.units, "Trigger": job.trigger}
+    if job.notes is not None:
+        options["Notes"] = hashlib.sha256(job.notes.read_bytes()).hexdigest()[:16]
+    if job.encoding is not None:
+        options["Encoding"] = job.encoding
     made = plain({"Signal": _fingerprint(raw), **options})
-    anew = _starts_anew(job, made, overwrite)
+    anew = _starts_anew(job, raw, made, overwrite)
     missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
     if "channels.tsv" not in missing:
         _follow_channels(raw, job)
@@ -143,11 +153,12 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
 
 def _check_target(job: Conversion) -> None:
     """Refuse a folder in which the recording, or something that is no dataset, could be changed."""
-    recording, root = job.recording.resolve(), job.target.root.resolve()
-    if root.is_relative_to(recording) or recording.parent == job.target.directory.resolve():
-        raise ValueError(
-            f"Writing to {root} could change the recording {recording}. Choose another folder."
-        )
+    root = job.target.root.resolve()
+    for recording in map(Path.resolve, job.files):
+        if root.is_relative_to(recording) or recording.parent == job.target.directory.resolve():
+            raise ValueError(
+                f"Writing to {root} could change the recording {recording}. Choose another folder."
+            )
     if files := [path for path in (root, *root.parents) if path.is_file()]:
         raise ValueError(f"{files[0]} is a file. Choose a folder.")
     description = root / "dataset_description.json"
@@ -160,12 +171,31 @@ def _check_target(job: Conversion) -> None:
 def _fingerprint(raw: mne.io.BaseRaw) -> str:
     """Tell recordings apart by their samples, since a name or date may identify the patient."""
     digest = hashlib.sha256(str((raw.ch_names, int(raw.n_times), raw.info["sfreq"])).encode())
-    for start in np.linspace(0, max(raw.n_times - 256, 0), 5).astype(int):
-        digest.update(raw.get_data(start=start, stop=start + 256).astype("<f4").tobytes())
+    for start in _sampled(raw):
+        digest.update(raw.get_data(start=start, stop=start + _SAMPLED).astype("<f4").tobytes())
     return digest.hexdigest()[:16]
 
 
-def _starts_anew(job: Conversion, made: dict[str, Any], overwrite: bool) -> bool:
+def _sampled(raw: mne.io.BaseRaw) -> list[int]:
+    return np.linspace(0, max(raw.n_times - _SAMPLED, 0), 5).astype(int).tolist()
+
+
+def _holds_contacts_of(job: Conversion, raw: mne.io.BaseRaw) -> bool:
+    """Tell whether the run has these contacts. Releases differ in how they read other channels."""
+    try:
+        stored = mne.io.read_raw_brainvision(job.path("ieeg.vhdr"), verbose="error")
+    except (OSError, ValueError, RuntimeError):
+        return False
+    rows = np.flatnonzero(np.isin(raw.get_channel_types(), INTRACRANIAL))
+    if (stored.ch_names, stored.n_times) != (raw.ch_names, raw.n_times):
+        return False
+    spans = [(rows, start, start + _SAMPLED) for start in _sampled(raw)]
+    return all(np.allclose(raw.get_data(*s), stored.get_data(*s), equal_nan=True) for s in spans)
+
+
+def _starts_anew(
+    job: Conversion, raw: mne.io.BaseRaw, made: dict[str, Any], overwrite: bool
+) -> bool:
     """Tell whether to write every file, and require leave if that replaces another conversion."""
     if not visible(job.target.directory.glob(f"{job.stem}_ieeg.*")):
         return overwrite
@@ -181,6 +211,8 @@ def _starts_anew(job: Conversion, made: dict[str, Any], overwrite: bool) -> bool
     other = [
         key for key in made if made[key] != stored.get(key) and made[key] != unset.get(key, "")
     ]
+    if "Signal" in other and _holds_contacts_of(job, raw):
+        other.remove("Signal")
     if other and not overwrite:
         what = f"other options ({', '.join(other).lower()})"
         if "Signal" in other:
@@ -207,9 +239,9 @@ def _find(raw: mne.io.BaseRaw, job: Conversion) -> pd.DataFrame:
     if events.empty:
         raise ValueError(
             f"No pulse was found in the {raw.duration:.0f} s and {len(raw.annotations)} notes of "
-            f"{job.recording}. If a channel marks the pulses, name it with --trigger CHANNEL. If "
-            "each note is one pulse, pass --trigger notes. A low-pass filter can hide the "
-            "artefacts, so export the signals unfiltered."
+            f"{listing(job.files)}. If a channel marks the pulses, name it with --trigger "
+            "CHANNEL. If each note is one pulse, pass --trigger notes. A low-pass filter can "
+            "hide the artefacts, so export the signals unfiltered."
         )
     seizures = [m["onset"] for m in raw.annotations if re.search(_SEIZURE, m["description"])]
     if seizures:
