@@ -12,6 +12,7 @@ import warnings
 from functools import partial
 from pathlib import Path
 
+import mne
 import numpy as np
 
 from tests.io.clinical import exports
@@ -45,32 +46,43 @@ MEMORY = 2**31  # bytes
 
 
 class Export:
-    """A recording on disk. An input is the number of one of its files, and that file's bytes."""
+    """A recording on disk. An input is the number of one of its files, and that file's bytes.
 
-    def __init__(self, kind, folder):
+    One input in ``every`` is also made into a Raw, which takes ten times as long as the parser.
+    """
+
+    def __init__(self, kind, folder, every):
+        self.every = every
         self.path = WRITERS[kind](folder, DATA, NAMES, 200, NOTES, PAUSES)
         self.files = {p: p.read_bytes() for p in sorted(folder.rglob("*")) if p.is_file()}
         self.seeds = [bytes([k]) + content for k, content in enumerate(self.files.values())]
 
     def __call__(self, content):
-        import mne_carla as mc
-
         file = list(self.files)[sum(content[:1]) % len(self.files)]
         file.write_bytes(content[1:])
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), mne.use_log_level("error"):
                 warnings.simplefilter("error")
-                raw = mc.read_clinical_raw(
-                    self.path, allow_truncated=len(content) % 2, verbose="error"
-                )
-                for start in (0, raw.n_times // 2, max(raw.n_times - 300, 0)):
-                    raw.get_data(start=start, stop=start + 300)
+                self.read(partly=bool(len(content) % 2), whole=sum(content) % self.every == 0)
         except (ValueError, FileNotFoundError) as error:
             raised_in = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
             if "mne_carla" not in raised_in.parts or str(self.path.parent) not in str(error):
                 raise
         finally:
             file.write_bytes(self.files[file])
+
+    def read(self, partly, whole):
+        from mne_carla import read_clinical_raw
+        from mne_carla.io.formats._open import main_file, open_signal
+        from mne_carla.io.formats._signal import Reading
+
+        reading = Reading(kind_of=lambda _: "seeg", allow_truncated=partly)
+        signal = open_signal(main_file(self.path), reading)
+        signal.annotations()
+        for start in (0, signal.n_times // 2, max(signal.n_times - 300, 0)):
+            signal.read(np.arange(len(signal.ch_names)), start, min(start + 300, signal.n_times))
+        if whole:
+            read_clinical_raw(self.path, allow_truncated=partly).get_data(stop=300)
 
 
 class TypedNote:
@@ -89,8 +101,8 @@ class TypedNote:
         assert note.kind != "site" or note.contacts
 
 
-def target(kind, folder):
-    return TypedNote() if kind == "notes" else Export(kind, folder)
+def target(kind, folder, every=1):
+    return TypedNote() if kind == "notes" else Export(kind, folder, every)
 
 
 def main(kind, seconds=600):
@@ -103,7 +115,7 @@ def main(kind, seconds=600):
     with tempfile.TemporaryDirectory() as scratch:
         corpus, files = Path(scratch) / "corpus", Path(scratch) / "files"
         corpus.mkdir(), files.mkdir()
-        parse = target(kind, files)
+        parse = target(kind, files, every=10)
         for k, seed in enumerate(parse.seeds):
             parse(seed)  # the first MEF3 file compiles the decoder
             (corpus / str(k)).write_bytes(seed)
