@@ -17,7 +17,7 @@ from mne_carla._version import __version__
 from mne_carla.measures import MEASURES
 from mne_carla.reference._listing import list_references
 
-_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated", "notes", "encoding")
+_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated", "notes", "encoding", "float32")
 _LEVELS = ("participant", "group")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _SWITCH: dict[str, Any] = {"action": "store_true"}
@@ -87,6 +87,7 @@ def _make_parser() -> argparse.ArgumentParser:
     )
     add("--notes FILE", "a table of further notes, with the columns time and note", type=Path)
     add("--encoding PAGE", "the code page of text that is not UTF-8, such as cp1250")
+    add("--float32", "store microvolts, not 16-bit counts, as ERDetect needs", **_SWITCH)
     add("--allow-truncated", "read a file whose end is missing", **_SWITCH)
 
     add = group("the reference")

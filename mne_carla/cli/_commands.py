@@ -58,6 +58,7 @@ def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
         allow_truncated=settings.pop("allow_truncated", False),
         notes=settings.pop("notes", None),
         encoding=settings.pop("encoding", None),
+        float32=settings.pop("float32", False),
         password=settings.pop("password", os.environ.get("MNE_CARLA_PASSWORD")),
     )
 

@@ -53,6 +53,7 @@ class Conversion:
     allow_truncated: bool
     notes: Path | None
     encoding: str | None
+    float32: bool
     password: str | None = field(repr=False)
 
     @property
@@ -115,6 +116,8 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
     made = plain({"Signal": _fingerprint(raw), **options})
     anew = _starts_anew(job, raw, made, overwrite)
     missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
+    if job.float32 and _holds_counts(job):
+        missing += [end for end in _SIGNAL if end not in missing]
     if "channels.tsv" not in missing:
         _follow_channels(raw, job)
     needed = bytes_of_signal(raw) if {*missing} & {*_SIGNAL} else 0
@@ -136,12 +139,19 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
         with scratch_folder(job.target.root) as scratch:
             staged = job.target.copy().update(root=scratch)
             about = {"ConvertedBy": "mne-carla", "Conversion": made}
-            write_run(raw, staged, about, signal=bool({*missing} & {*_SIGNAL}))
+            write_run(
+                raw, staged, about, signal=bool({*missing} & {*_SIGNAL}), counts=not job.float32
+            )
             if events is not None:
                 write_events(events, raw, staged)
             _move_in(job, scratch, missing)
     if kept := [end for end in _EDITABLE[:2] if end not in missing]:
         logger.info(f"Keeping {' and '.join(kept)} of {job.stem}, with any corrections.")
+    if _holds_counts(job):
+        logger.info(
+            "The signal is stored as 16-bit counts. ERDetect 2.6 ignores their scale, so add "
+            "--float32 before you pass it this run."
+        )
     _draw(job)
     logger.info(
         f"Check the pulses in {job.figure}\n"
@@ -149,6 +159,11 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
         f"{job.target.directory} and run this again."
     )
     return True
+
+
+def _holds_counts(job: Conversion) -> bool:
+    header = job.path("ieeg.vhdr")
+    return header.exists() and "BinaryFormat=INT_16" in read_text(header)
 
 
 def _check_target(job: Conversion) -> None:

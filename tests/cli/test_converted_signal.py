@@ -97,3 +97,17 @@ def test_a_conversion_is_recognised_by_its_contacts(tmp_path, out):
     sidecar.write_text(json.dumps(about))
     assert command("convert", path, out) == 0
     assert command("convert", exports.write_edf(tmp_path, stimulated(2), NAMES, 500), out) == 2
+
+
+def test_microvolts_on_request_keep_the_corrected_tables(tmp_path, out, capsys):
+    path = exports.write_edf(tmp_path, stimulated(4), NAMES, 500, NOTE, ends=(-8192, 8191.75))
+    with mne.use_log_level("info"):
+        assert command("convert", path, out) == 0
+    assert "add --float32" in capsys.readouterr().out
+    events = out / f"{STEM}_events.tsv"
+    events.write_text(edited := events.read_text().replace("good", "bad", 1))
+    for flags in (["--float32"], []):
+        assert command("convert", path, out, *flags) == 0
+        assert events.read_text() == edited
+        stored = np.fromfile(out / f"{STEM}_ieeg.eeg", "<f4").reshape(-1, 12)
+        assert_allclose(stored.T, stimulated(4) / 4)

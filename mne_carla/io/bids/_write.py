@@ -35,9 +35,11 @@ _COLUMNS = {
 
 
 def write_run(
-    raw: LazyRaw, path: mne_bids.BIDSPath, about: dict[str, Any], *, signal: bool
+    raw: LazyRaw, path: mne_bids.BIDSPath, about: dict[str, Any], *, signal: bool, counts: bool
 ) -> None:
     """Write the sidecars through mne-bids, and then the signal if that is wanted.
+
+    With ``counts``, the signal takes 16 bits a sample if that loses nothing.
 
     mne-bids would load the whole recording, so it is given a moment of silence with the same
     channels. That has no annotations and no positions.
@@ -74,11 +76,10 @@ def write_run(
     channels["high_cutoff"] = stored["lowpass"].replace(0, nyquist).clip(upper=nyquist).to_numpy()
     _tables.write_tsv(table, channels, table.parent)
     if signal:
-        steps = stored["step"].to_numpy(float)
-        if not (
-            (steps > 0).all() and write_counts(written.fpath, info, _chunks(raw), unitless, steps)
-        ):
-            write_brainvision(written.fpath, info, _chunks(raw), unitless)
+        file, steps = written.fpath, stored["step"].to_numpy(float)
+        counts = counts and bool((steps > 0).all())
+        if not (counts and write_counts(file, info, _chunks(raw), unitless, steps)):
+            write_brainvision(file, info, _chunks(raw), unitless)
 
 
 def _chunks(raw: LazyRaw) -> Iterable[Array]:
