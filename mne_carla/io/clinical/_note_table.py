@@ -47,6 +47,8 @@ def read_note_table(notes: Any, signal: Signal, decoder: Decoder) -> mne.Annotat
             f"{list(table.cells.columns)}. A line above the rows must name the columns."
         )
     table = table.select(table.cells[text] != "")
+    if not len(table):
+        raise ValueError(f"{table.source} has no text in its column {text}. Export it again.")
     if len(empty := table.cells.index[table.cells[time] == ""]):
         raise ValueError(f"{table.source}, line {empty[0]}: the note has no time. Give it one.")
     if table.cells[time].str.contains(":").any():

@@ -132,19 +132,18 @@ def _extended_block(path: Path, blocks: list[_Block]) -> _Block:
 def _read_labels(path: Path) -> dict[int, bytes]:
     """Give the names of the inputs by their codes."""
     file = beside(path, f"{path.stem}.21E")
-    if not file.exists():
-        warn(
-            f"{file} is missing, so the channels get the names of a scalp recording. Copy it from "
-            "the recorder, with the other files of that name."
-        )
-        return {}
     found: dict[bytes, dict[int, bytes]] = {b"REFERENCE": {}, b"ELECTRODE": {}}
     section: dict[int, bytes] = {}
-    for line in file.read_bytes().splitlines():
+    for line in file.read_bytes().splitlines() if file.exists() else ():
         if title := re.search(rb"^\W*\[(\w+)\]", line):
             section = found.get(title[1].upper(), {})
         elif entry := re.match(rb"\s*(\d{1,5})\s*=(.*)", line):
             section[int(entry[1])] = until_zero(entry[2])
+    if not found[b"ELECTRODE"]:
+        warn(
+            f"{file} is missing or names no electrode, so the channels get the names of a scalp "
+            "recording. Copy it from the recorder, with the other files of that name."
+        )
     return found[b"REFERENCE"] | found[b"ELECTRODE"]
 
 

@@ -249,8 +249,10 @@ def test_nihon_kohden_inputs_and_missing_files(tmp_path):
     path = exports.write_nihon(tmp_path, DATA, NAMES, 1000, codes=[0, 1, 2, 3, 4, 5, 42, 76])
     assert mc.read_clinical_raw(path).get_channel_types() == [*["seeg"] * 6, "misc", "stim"]
     path.with_suffix(".LOG").unlink()
-    with pytest.warns(RuntimeWarning, match="a.LOG is missing"):
-        mc.read_clinical_raw(path)
+    path.with_suffix(".21E").write_text("")
+    with pytest.warns(RuntimeWarning, match="a.LOG is missing|names no electrode") as warned:
+        assert mc.read_clinical_raw(path, types={"F": "seeg"}).ch_names[:3] == ["FP1", "FP2", "F3"]
+    assert len(warned) == 2
     path = exports.write_nihon(tmp_path, DATA, NAMES, 1000, pauses=[(1000, 5)], extended=True)
     with pytest.raises(ValueError, match=r"EEG-1200A recording with pauses.*EDF\+"):
         mc.read_clinical_raw(path)
