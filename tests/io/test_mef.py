@@ -12,6 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from mne_carla.io.formats._signal import Reading
 from mne_carla.io.formats.mef3._session import MefSignal
 from tests.writers import write_mef
 
@@ -20,7 +21,7 @@ ROWS = np.arange(2)
 
 
 def reopened(path, password=None):
-    return MefSignal(path, password, lambda _: "seeg")
+    return MefSignal(path, Reading(kind_of=lambda _: "seeg", password=password))
 
 
 def opened(folder, sfreq=1000, password="", data=DATA, **options):

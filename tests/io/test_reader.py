@@ -183,13 +183,16 @@ def test_recording_that_ends_early(tmp_path):
         assert read_ccep_bids(path).drop_log[-1] == ("outside the recording",)
 
 
-def test_edf_with_gaps_is_refused(tmp_path):
-    path, _ = write_run(tmp_path, ".edf", annotations=[(1, "x")])
-    path.write_bytes(path.read_bytes().replace(b"EDF+C", b"EDF+D"))
-    assert len(read_ccep_bids(path)) == 18
-    path.write_bytes(path.read_bytes().replace(b"+39\x14", b"+59\x14"))
-    with pytest.raises(ValueError, match="discontinuous"):
-        read_ccep_bids(path)
+def test_onsets_count_the_gaps_of_an_edf(tmp_path):
+    events = {"onset": [*ONSETS[:15], 32.5, 135, 137]}
+    path, data = write_run(tmp_path, ".edf", annotations=[(1, "x")], events=events)
+    content = path.read_bytes().replace(b"EDF+C", b"EDF+D")
+    for second in range(33, 40):
+        content = content.replace(b"+%d\x14\x14\0\0" % second, b"+%d\x14\x14\0" % (second + 100))
+    path.write_bytes(content)
+    epochs = read_ccep_bids(path)
+    assert epochs.drop_log[15] == ("recording gap",)
+    assert_allclose(epochs.get_data(), cut(data, [*ONSETS[:15], 35, 37]))
 
 
 def test_encrypted_mef(tmp_path):
