@@ -29,7 +29,8 @@ warnings : tuple of str
 artefact : tuple of float | None
     The period in seconds that was bridged as stimulus artefact before scoring, if any.
 method : str | None
-    With the reference ``"auto"``: whether ``"carla"`` or ``"consensus"`` chose the channels.
+    With the reference ``"auto"``: whether ``"carla"`` or ``"consensus"`` chose the channels, or
+    ``"none"`` if they are bipolar and were left as they are.
 reason : str | None
     With the reference ``"auto"``: why that method was used.
 [pulse_epochs]

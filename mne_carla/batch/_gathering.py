@@ -92,7 +92,7 @@ def _results(run: RunJob, site: str) -> dict[str, Result]:
 def _write_tables(run: RunJob, found: RunResults, notes: Sequence[str] = ()) -> None:
     """Write the tables. Each sidecar names all measures, so that a later run keeps them."""
     job, about = run.job, {"ReaderWarnings": notes} | run.settings()
-    methods = {"Methods": asdict(methods_text(job.reference, job.options.describe()))}
+    methods = {"Methods": asdict(methods_text(job.reference, job.options.describe(), found.sites))}
     tables = columns_of(found.made)
     for name, columns in tables.items():
         path = run.outputs.path(name)
@@ -122,7 +122,7 @@ def _write_report(run: RunJob, found: RunResults) -> None:
     from mne_carla.report._run import run_blocks
 
     source = open_source(run)
-    text = methods_text(source.reference, run.job.options.describe())
+    text = methods_text(source.reference, run.job.options.describe(), found.sites)
     blocks = run_blocks(found, text, source.notes)
     save_report(run.run.stem, blocks, run.outputs.path("report"), run.outputs.work)
 

@@ -105,7 +105,9 @@ def run_group(
     if report:
         paths = {name: run.path("report") for name, run in runs.items()}
         pages = {n: quote(p.relative_to(root).as_posix()) for n, p in paths.items() if p.exists()}
-        text = stored_methods(read_sidecar(runs[first].sidecar("sites")))
+        # The text of a run that auto left as recorded does not describe the others.
+        chosen = sites["recording"][sites["method"].fillna("none") != "none"]
+        text = stored_methods(read_sidecar(runs[min(chosen, default=first)].sidecar("sites")))
         drawn = [block for summary in pooled for block in summary.draw()]
         blocks = group_blocks(sites, pages, text, measures, drawn)
         save_report("Re-referencing: all participants", blocks, group_path(root, "report"))

@@ -41,9 +41,11 @@ def advise(outcomes: pd.DataFrame, settings: dict[str, Any]) -> list[str]:
     repair = settings | {"method": "auto", "params": kept, "overwrite": True}
     if len(sites) > outcomes["site"].count():  # it replaces whole runs, so it must redo them
         repair.pop("site", None)
+    harm = f"{method} can leave that response, or another, in every channel."
+    if method == "none":
+        harm = "The signals were left as recorded, so that response is still in them."
     lines += [
-        f"{method} can leave that response, or another, in every channel. To replace these results "
-        "with repaired ones, run:",
+        f"{harm} To replace these results with repaired ones, run:",
         f"  {as_command(repair)}",
     ]
     return [*lines, "Add your --password to it."] if "password" in settings else lines

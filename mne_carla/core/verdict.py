@@ -16,6 +16,7 @@ from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.referencing.ranking import score_channels
 from mne_carla.algorithms.spikes import Screened
 from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.names import is_bipolar
 from mne_carla.core.sites import BASELINE, SiteData
 
 ALPHA = 0.01
@@ -30,6 +31,7 @@ _BEYOND_RESPONDERS = 0.5  # of that noise's power; responders with more would no
 _MIRRORED = 0.5  # of the signal after the pulse; so much before it makes that signal suspect
 _ZERO = 0.03  # s
 _SHORTEST_MIRROR = 0.05  # s
+BIPOLAR = "the channels are bipolar already, so its signal has cancelled in them"
 _BEFORE_THE_PULSE = (
     "the quiet channels share a locked signal before the pulse too, as when a filter has spread "
     "the stimulus artefact or mains is left, so check the data as recorded"
@@ -42,6 +44,7 @@ class Lack(Enum):
     TRIALS = "trials"
     PLACES = "places"
     TIMING = "a signal that follows the pulse"
+    REFERENCE = "channels that share a hardware reference"
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,8 +115,8 @@ def judge(
     rms = float(np.sqrt(np.mean(waveform[time_slice(site.times, *rms_window)] ** 2)))
     limit = float(np.maximum(rms, _rms_limit(trials[usable], site.times, cleaning, rms_window)))
 
-    p_value, shows = np.nan, False
-    if found is not None:
+    p_value, shows, bipolar = np.nan, False, is_bipolar(whole.described)
+    if found is not None and not bipolar:
         scores = score_channels(analysis.screened.values, analysis.screened.good)
         p_value = _p_locked(analysis, cleaning, members, seed)
         # A signal that is small beside the noise may be that of weak responders in the group. Those
@@ -126,7 +129,9 @@ def judge(
         shows = bool(p_value < alpha and size > _NEGLIGIBLE * found.noise)
     locked = shows and rms >= min_rms
     lack, reason = _lack(analysis, members if locked else None, len(complete), alpha)
-    if lack is None and locked and _precedes(analysis, cleaning, complete, seed):
+    if bipolar:  # what such channels share says nothing of the reference, nor bounds it
+        lack, reason, limit = Lack.REFERENCE, BIPOLAR, np.nan
+    elif lack is None and locked and _precedes(analysis, cleaning, complete, seed):
         lack, reason = Lack.TIMING, _BEFORE_THE_PULSE
 
     evidence, cancelling = f"{rms * 1e6:.1f} µV RMS, p = {p_value:.2g}", []

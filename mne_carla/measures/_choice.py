@@ -19,7 +19,7 @@ _SITES: Columns = {
     "n_candidates": Column("Int64", "The channels that were usable."),
     "n_reference": Column("Int64", "The channels in the reference, if it is a set of channels."),
     "line_freq": Column("float64", "The mains frequency taken out before measuring.", "Hz"),
-    "method": Column("string", "What the reference auto used here: carla or consensus."),
+    "method": Column("string", "What the reference auto used here: carla, consensus or none."),
     "method_reason": Column("string", "Why it used that."),
 }
 _CHANNELS: Columns = {
@@ -46,6 +46,7 @@ _WHY = {
         "too few contacts or leads were usable, or agreed, to judge the hardware reference, and "
         "CARLA was used"
     ),
+    ("none", "unknown"): "the channels were bipolar already, and were left as recorded",
 }
 
 
@@ -69,7 +70,7 @@ class Choice(Measure):
             | ({} if used is None else {"used": name in used})
             for name in data.described
         }
-        for choice in choices:
+        for choice in site.averages.values():
             for rank, (name, score) in enumerate(zip(choice.order, choice.scores), start=1):
                 channels[name] |= {"rank": rank, "score": score}
         row = {

@@ -45,14 +45,16 @@ class Contamination(Measure):
         return Result({"sites": [dict(zip(_SITES, values))]}, extra={"repairs": repairs})
 
     def at_site(self, run: RunResults, site: str) -> str:
-        from mne_carla.core.verdict import finding
+        from mne_carla.core.verdict import BIPOLAR, finding
         from mne_carla.pages._html import paragraph
 
         row = run.row(site)
         contaminated, method = row["contaminated"], row["method"]
         text = finding(contaminated, row["contamination_reason"])
         repaired = method == "consensus" or run.results[site][self.name].extra["repairs"]
-        if method:
+        if method == "none":
+            text = f"{row['method_reason']} So they were left as recorded."
+        elif method:
             names = method.replace("carla", "CARLA").replace("consensus", "the consensus")
             text = f"{row['method_reason']} So {names.replace(', ', ' and ')} was used."
         elif contaminated and repaired:
@@ -62,7 +64,7 @@ class Contamination(Measure):
                 " If the re-referenced channels below still share it, use the reference “auto” "
                 "(--method auto) before reading any connection."
             )
-        if contaminated is None:
+        if contaminated is None and row["contamination_reason"] != BIPOLAR:
             text += " Look at the responses for a deflection that all channels share."
         style = "alert alert-info" if repaired else "alert alert-danger"
         return paragraph(text, style if contaminated else "")

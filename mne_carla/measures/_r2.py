@@ -41,8 +41,11 @@ class R2(Measure):
         return Result({"sites": [dict(zip(_SITES, values))]})
 
     def methods(self, sites: pd.DataFrame) -> list[str]:
+        before, after = sites["r2_before"], sites["r2_after"]
+        values = f"{before.median():.3f}"
+        if not before.equals(after):
+            values += f" before and {after.median():.3f} after re-referencing"
         return [
             "The mean R² between channels (Huang et al., 2024) had a median across sites of "
-            f"{sites['r2_before'].median():.3f} before and {sites['r2_after'].median():.3f} after "
-            "re-referencing."
+            f"{values}."
         ]

@@ -42,13 +42,13 @@ def site_figures(site: ReferencedSite) -> str:
     upper, lower = _grid((3, 3.2), (4, 1.7))
     _draw_signals(upper, site)
     draw_shared_signal(lower[0], site.contamination)
-    if "" in site.choices:
+    if "" in site.averages:
         _draw_choice(lower[1:], "", site)
     else:
         viz.plot_r2(site.r2, axes=lower[1:3])
         lower[3].set_visible(False)
     parts = [_html.image(upper[0].figure, f"Responses and reference at {site.before.name}.")]
-    for group in filter(None, site.choices):
+    for group in filter(None, site.averages):
         (row,) = _grid((3, 1.7))
         _draw_choice(row, group, site)
         parts.append(_html.image(row[0].figure, f"The reference of the group {group}."))
@@ -71,7 +71,7 @@ def contamination_figure(result: ContaminationResult) -> str:
 
 
 def _draw_signals(panels: Any, site: ReferencedSite) -> None:
-    ranked = [name for result in site.choices.values() for name in result.order]
+    ranked = [name for result in site.averages.values() for name in result.order]
     stages, size = [], None
     for ax, title, data, full in zip(panels, site.r2, (site.before, site.after), site.means):
         times, values = _signals.for_display(full, data.times)
@@ -87,7 +87,7 @@ def _draw_signals(panels: Any, site: ReferencedSite) -> None:
 
 
 def _draw_choice(panels: Any, group: str, site: ReferencedSite) -> None:
-    result = site.choices[group]
+    result = site.averages[group]
     if isinstance(result, CARLAResult):
         viz.plot_zeta(result, axes=panels[2])
         panels[2].set_title("Search for the optimum")

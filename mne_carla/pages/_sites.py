@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
+from mne_carla.core.verdict import BIPOLAR
 from mne_carla.pages import _html
 from mne_carla.quality._comparison import add_tests
 from mne_carla.viz._overview import draw_contacts, draw_usage, usage_size
@@ -43,7 +44,9 @@ def sites_table(
         if pd.notna(row["n_reference"]):
             used = f"{row['n_reference']:.0f} of {row['n_candidates']:.0f}"
         verdict = None if pd.isna(row["n_trials"]) else "cannot tell"
-        if pd.notna(row["contaminated"]):
+        if str(row["contamination_reason"]) == BIPOLAR:
+            verdict = "does not apply"
+        elif pd.notna(row["contaminated"]):
             size, limit = row["contamination_rms"] * 1e6, row["contamination_rms_limit"] * 1e6
             neutral = f"no, or under {np.ceil(limit):.0f} µV" if limit > 0 else "no"
             verdict = f"yes, {size:.0f} µV" if row["contaminated"] else neutral

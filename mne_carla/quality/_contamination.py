@@ -14,7 +14,7 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms.responses.crp import FIRST_LENGTH
 from mne_carla.core.analysis import SiteAnalysis
 from mne_carla.core.sites import BASELINE, SiteData, check_line_freq, iter_sites
-from mne_carla.core.verdict import Verdict, finding, judge
+from mne_carla.core.verdict import BIPOLAR, Verdict, finding, judge
 from mne_carla.quality._similarity import Similarity, measure_spread, peak_latencies, spearman
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on
@@ -34,7 +34,7 @@ class ContaminationResult:
         The site's name.
     contaminated : bool | None
         Whether the quiet channels share a signal locked to the pulses; None if there are too few
-        trials, contacts or leads to tell.
+        trials, contacts or leads to tell, or if the channels are bipolar.
     p_value : float
         The p-value of the sign-flip test on that signal.
     rms : float
@@ -92,7 +92,8 @@ class ContaminationResult:
             False: "If that is small beside your responses, nothing needs repair.",
             None: "Look at the mean responses for a deflection that all channels share.",
         }
-        return f"{self.site}: {finding(self.contaminated, self.reason)} {advice[self.contaminated]}"
+        text = f"{self.site}: {finding(self.contaminated, self.reason)}"
+        return text if self.reason == BIPOLAR else f"{text} {advice[self.contaminated]}"
 
     def to_data_frame(self) -> pd.DataFrame:
         """Give the decision and the metrics as a table of one row.
@@ -185,7 +186,7 @@ def check_contamination(
     signs of whole trials of the average that `ConsensusAverage` would subtract, and tests their
     covariance, without the mains, the stimulus artefact and interictal spikes. There is no verdict
     on fewer than 16 usable contacts or on one lead, where a response that neighbours share looks
-    the same.
+    the same, nor on bipolar channels, which do not hold the reference.
 
     Parameters
     ----------

@@ -11,6 +11,7 @@ from mne_carla.core.sites import SiteData
 from mne_carla.core.verdict import usual_verdict
 from mne_carla.quality._contamination import ContaminationResult, describe
 from mne_carla.quality._dependence import R2Result, site_r2
+from mne_carla.reference._auto import keeps_signals
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import CommonReference
 from mne_carla.reference._grouped import site_averages
@@ -47,10 +48,15 @@ class ReferencedSite(CleanSite):
         return {str(label): part.results_[self.before.name] for label, part in parts.items()}
 
     @cached_property
+    def averages(self) -> dict[str, SiteResult]:
+        """Those of the choices by which something was subtracted."""
+        return {label: choice for label, choice in self.choices.items() if choice.channels}
+
+    @cached_property
     def used(self) -> list[str] | None:
         """The channels of the reference; None if it is not a set of channels."""
         if self.choices:
-            return [name for choice in self.choices.values() for name in choice.channels]
+            return [name for choice in self.choices.values() for name in choice.channels] or None
         if not isinstance(self.reference, CommonReference):
             return None
         members = getattr(self.reference, "channels_", self.before.ch_names)
@@ -64,7 +70,11 @@ class ReferencedSite(CleanSite):
     @cached_property
     def r2(self) -> dict[str, R2Result]:
         """The R² between those, before and after, under the titles of their figures."""
-        stages = zip(("As recorded", "Re-referenced"), (self.before, self.after), self.means)
+        titles = (
+            "As recorded",
+            "Left as it is" if keeps_signals(self.reference) else "Re-referenced",
+        )
+        stages = zip(titles, (self.before, self.after), self.means)
         return {title: site_r2(site, self.prepared.window, means) for title, site, means in stages}
 
     @cached_property

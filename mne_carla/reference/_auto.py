@@ -1,4 +1,4 @@
-"""CARLA or the consensus, whichever suits each site."""
+"""CARLA or the consensus, whichever suits each site, or nothing for bipolar channels."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -9,15 +9,23 @@ import pandas as pd
 
 from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._docs import fill_doc
+from mne_carla._logging import listing, warn
 from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.referencing.ranking import RANKINGS
 from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.names import bipolar_contacts, is_bipolar, natural_key
+from mne_carla.core.usability import exclusions
 from mne_carla.core.verdict import SMALLEST_GROUP, Lack, usual_verdict
+from mne_carla.reference._base import BaseReference
 from mne_carla.reference._carla import CARLA, CARLAResult, check_size, search
+from mne_carla.reference._common import AsRecorded, unchanged
 from mne_carla.reference._consensus import ConsensusResult, consensus_doubts, consensus_result
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._results import SiteResult
-from mne_carla.reference.engine._state import SiteRules
+from mne_carla.reference.engine._containers import Instance
+from mne_carla.reference.engine._plan import Operator
+from mne_carla.reference.engine._prepared import PreparedSite
+from mne_carla.reference.engine._state import Context, SiteRules
 
 # Of a typical mean's noise energy. A departure of this size adds about 7 % to the error.
 _DEPARTURE = 0.15
@@ -26,6 +34,7 @@ _UNSETTLED = (
     "CARLA and the consensus give clearly different references, and the data cannot say which is "
     "right. If the hardware reference responds, its response is still in the channels."
 )
+_BIPOLAR = "The channels are bipolar already, so they share no hardware reference to remove."
 
 
 @fill_doc
@@ -38,6 +47,9 @@ class AutoReference(SiteAverage):
     CARLA on one lead, on a few contacts, or where hardly any agree, since the largest group there
     may be one of responders. CARLA runs with ``clean=True`` and ``rank_by="abs_covariance"``, and
     gives way to the consensus if its average differs from the quiet group's by more than noise.
+
+    Channels that are bipolar already, as names such as ``A1-A2`` tell, are left as they are. The
+    ``method`` is then ``"none"``, and the result has no ``channels`` and no scores.
 
     Parameters
     ----------
@@ -58,7 +70,7 @@ class AutoReference(SiteAverage):
     Attributes
     ----------
     results_ : dict
-        The `CARLAResult` or `ConsensusResult` of each site.
+        The `CARLAResult` or `ConsensusResult` of each site, or a `SiteResult` for ``"none"``.
     %(ch_names_)s
 
     See Also
@@ -120,6 +132,39 @@ class AutoReference(SiteAverage):
     def learn(self, inst: Any) -> None:
         check_size(self.state_)
 
+    def _fit(self, inst: Instance, prepared: PreparedSite | None) -> None:
+        if not is_bipolar(self.ch_names_):
+            super()._fit(inst, prepared)
+            return
+        good = [name for name in self.ch_names_ if name not in self.state_.bads]
+        if single := [name for name in good if not bipolar_contacts(name)]:
+            warn(
+                f"Most channels are bipolar, so all are left as recorded. By their names, "
+                f"{listing(single)} are not, and still hold the hardware reference. Do not compare "
+                "them with the rest."
+            )
+        self.results_ = {site: self._left_as_recorded(site) for site in self.state_.stimulated}
+
+    def _left_as_recorded(self, site: str) -> SiteResult:
+        state = self.state_
+        excluded = exclusions(state.layout, state.stimulated[site], self.n_neighbors, state.bads)
+        order = sorted(set(self.ch_names_) - set(excluded), key=natural_key)
+        return SiteResult(
+            site=site,
+            channels=[],
+            order=order,
+            scores=np.full(len(order), np.nan),
+            excluded={name: excluded[name] for name in self.ch_names_ if name in excluded},
+            n_trials=0,
+            line_freq=None,
+            method="none",
+            reason=_BIPOLAR,
+        )
+
+    def make_operator(self, context: Context) -> Operator:
+        # The results decide, not the names, so that a saved fit does what it did when it was made.
+        return unchanged if keeps_signals(self) else super().make_operator(context)
+
     @property
     def site_rules(self) -> SiteRules:
         return replace(super().site_rules, min_rms=self.min_rms)
@@ -159,6 +204,13 @@ class AutoReference(SiteAverage):
         none = " No consensus stands out." if verdict.lack in (Lack.TRIALS, Lack.TIMING) else ""
         doubts = [_UNSETTLED] if verdict.contaminated is None and departure > _AT_ODDS else []
         return _explained(result, "carla", verdict.finding + none, *doubts)
+
+
+def keeps_signals(reference: BaseReference) -> bool:
+    """Tell whether a fitted reference is ``none``, or is ``auto`` and has chosen that."""
+    if isinstance(reference, AutoReference):
+        return all(result.method == "none" for result in reference.results_.values())
+    return isinstance(reference, AsRecorded)
 
 
 def _explained(result: SiteResult, method: str, reason: str, *doubts: str) -> SiteResult:

@@ -1,4 +1,4 @@
-"""References that subtract one signal from every channel."""
+"""References that subtract one signal from every channel, or nothing."""
 
 from typing import Any
 
@@ -6,8 +6,9 @@ import mne
 import pandas as pd
 
 from mne_carla._checks import check_option, time_slice
+from mne_carla._docs import fill_doc
 from mne_carla._logging import warn
-from mne_carla._typing import Array
+from mne_carla._typing import Array, Verbose
 from mne_carla.algorithms.regression import centre, mean_of, regress
 from mne_carla.core.names import is_bipolar
 from mne_carla.core.sites import BASELINE, epoch_pulses, find_pulses
@@ -33,7 +34,8 @@ def warn_if_bipolar(reference: BaseReference) -> None:
     if is_bipolar(reference.ch_names_):
         warn(
             f"The channels are already bipolar ({reference.ch_names_[0]}, ...), so they share no "
-            f"hardware reference, and {type(reference).__name__} will only mix their signals."
+            f"hardware reference, and {type(reference).__name__} will only mix their signals. "
+            'Use the reference "none" or "auto", which leave them as they are.'
         )
 
 
@@ -106,3 +108,63 @@ class CommonReference(BaseReference):
 
 def _subtract(block: Array, reference: Array) -> None:
     block -= reference
+
+
+def unchanged(signals: Array) -> Array:
+    """Be the operator that leaves signals as they are."""
+    return signals
+
+
+@fill_doc
+class AsRecorded(BaseReference):
+    """Leave the signals as they are.
+
+    Make it with ``make_reference("none")``. It suits a recording that is bipolar or re-referenced
+    already. The measures still leave out the stimulated channels.
+
+    Parameters
+    ----------
+    %(common_parameters)s
+
+    Attributes
+    ----------
+    %(ch_names_)s
+
+    See Also
+    --------
+    make_reference : With ``"auto"``, chooses this for bipolar channels.
+
+    Notes
+    -----
+    Each channel x stays x, as in the condition without re-referencing of Huang et al. (2024). Like
+    MNE's ``set_eeg_reference([])``, it sets ``custom_ref_applied``. Whatever the hardware reference
+    picked up stays in channels that were recorded against it.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import make_reference
+    %(example_epochs)s
+    >>> same = make_reference("none").fit_transform(epochs)
+    >>> bool((same.get_data() == epochs.get_data()).all())
+    True
+    """
+
+    n_neighbors = 0
+    removes_common = False
+
+    def __init__(
+        self, *, picks: Any = None, contacts: pd.DataFrame | None = None, verbose: Verbose = None
+    ) -> None:
+        self.picks = picks
+        self.contacts = contacts
+        self.verbose = verbose
+
+    def make_operator(self, context: Context) -> Operator:
+        return unchanged
+
+    def describe(self) -> str:
+        return "The signals were not re-referenced."

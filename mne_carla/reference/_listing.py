@@ -21,6 +21,7 @@ BUILT_IN = (
     "ssd",
     "shaft",
     "gray-white",
+    "none",
     "auto",
 )
 

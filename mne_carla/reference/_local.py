@@ -34,7 +34,8 @@ class _LocalReference(BaseReference):
         if is_bipolar(self.ch_names_):
             raise ValueError(
                 f"The channels are already bipolar ({listing(self.ch_names_, 3)}), and "
-                f"{type(self).__name__} needs single contacts."
+                f"{type(self).__name__} needs single contacts. Use the reference "
+                '"none", which leaves them as they are.'
             )
         rows: dict[Place, int] = {}
         layout, kinds = self.state_.layout, inst.get_channel_types(self.ch_names_)

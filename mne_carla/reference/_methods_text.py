@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 
 import mne
+import pandas as pd
 
 from mne_carla._version import __version__
 from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._base import BaseReference
+from mne_carla.reference._common import AsRecorded
 from mne_carla.reference._grouped import Grouped
 from mne_carla.reference._per_site import SiteAverage
+
+_LABELS = {AutoReference: "auto", AsRecorded: "none"}
 
 
 @dataclass(frozen=True)
@@ -23,8 +27,16 @@ class MethodsText:
     uses_mains: bool
 
 
-def methods_text(reference: BaseReference, preparation: str = "") -> MethodsText:
-    """Add to a reference's own description what all references have in common."""
+def methods_text(
+    reference: BaseReference, preparation: str = "", sites: pd.DataFrame | None = None
+) -> MethodsText:
+    """Add to a reference's own description what all references have in common.
+
+    The table of ``sites`` tells whether ``auto`` left them all as recorded.
+    """
+    label = _LABELS.get(type(reference), type(reference).__name__)
+    if sites is not None and set(sites["method"].dropna()) == {"none"}:
+        reference = AsRecorded()
     inner = reference.reference if isinstance(reference, Grouped) else reference
     sentences, params, kind = [preparation, reference.describe()], inner.get_params(), type(inner)
     if "describe" not in vars(kind) and kind.describe is not BaseReference.describe:
@@ -38,5 +50,4 @@ def methods_text(reference: BaseReference, preparation: str = "") -> MethodsText
         )
     sentences.append(f"The software was mne-carla {__version__} and MNE-Python {mne.__version__}.")
     uses_mains = isinstance(inner, SiteAverage) and inner.line_freq is not None
-    label = "auto" if type(reference) is AutoReference else type(reference).__name__
     return MethodsText(label, " ".join(filter(None, sentences)), uses_mains)

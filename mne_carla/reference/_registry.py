@@ -15,6 +15,7 @@ from mne_carla.reference._auto import AutoReference
 from mne_carla.reference._average import CommonAverage, CommonMedian, Monopolar, WhiteMatter
 from mne_carla.reference._base import BaseReference, check_signature
 from mne_carla.reference._carla import CARLA
+from mne_carla.reference._common import AsRecorded
 from mne_carla.reference._components import ICAReference, SSDFilter
 from mne_carla.reference._consensus import ConsensusAverage
 from mne_carla.reference._gram_schmidt import GramSchmidt
@@ -39,6 +40,7 @@ _BUILT_IN: dict[str, Callable[[], BaseReference]] = {
     "ssd": SSDFilter,
     "shaft": lambda: Grouped(CommonAverage(), by="lead"),
     "gray-white": lambda: Grouped(CommonAverage(), by="tissue"),
+    "none": AsRecorded,
     "auto": AutoReference,
 }
 
@@ -66,9 +68,10 @@ def make_reference(name: str, /, **params: Any) -> BaseReference:
 
     Notes
     -----
-    ``"auto"`` has no class to import. It uses `CARLA` at the sites where the hardware reference is
-    neutral, and `ConsensusAverage` where it responds. ``help(make_reference("auto"))`` describes
-    it.
+    ``"auto"`` and ``"none"`` have no class to import. ``"none"`` leaves the signals as they are.
+    ``"auto"`` uses `CARLA` at the sites where the hardware reference is neutral, `ConsensusAverage`
+    where it responds, and ``"none"`` on channels that are bipolar already.
+    ``help(make_reference("auto"))`` describes it.
 
     Examples
     --------

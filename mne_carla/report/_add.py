@@ -118,7 +118,7 @@ def _blocks(
     highpass = epochs.info["highpass"]
     preparation = f"The signals had been high-pass filtered at {highpass:g} Hz." if highpass else ""
     run = RunResults(measures, results, contacts, load if whole else None, f"carla-{len(report)}")
-    return run_blocks(run, methods_text(chosen, preparation), extra=extra)
+    return run_blocks(run, methods_text(chosen, preparation, run.sites), extra=extra)
 
 
 @fill_doc

@@ -70,6 +70,18 @@ def _touching(out: mne.BaseEpochs, contact: str) -> list[int]:
     return [k for k, channel in enumerate(out.ch_names) if contact in channel.split("-")]
 
 
+def _means_no_change(reference: BaseReference, epochs: mne.BaseEpochs) -> bool:
+    """Tell a reference that is to leave the signals alone from one that fails to change them.
+
+    It does not claim to remove a common signal, and its operator returns what it was given.
+    """
+    if reference.removes_common:
+        return False
+    with collect_warnings() as warned:
+        out = clone(reference).fit_transform(epochs)
+    return not warned and np.array_equal(_view(out), _view(epochs))
+
+
 @_check
 def parameters(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """__init__ only stores its parameters."""
@@ -119,6 +131,8 @@ def bookkeeping(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     assert_array_equal(out.selection, epochs.selection)
     pd.testing.assert_frame_equal(out.metadata, epochs.metadata)
     assert_array_equal(out.get_data("ECG"), epochs.get_data("ECG"))
+    if _means_no_change(reference, epochs):
+        return
     for kind in ("seeg", "ecog"):
         same = np.allclose(out.get_data(kind)[:, 5], epochs.get_data(kind)[:, 5], atol=1e-9)
         _require(not same, f"the {kind} channels are as they were")
@@ -331,7 +345,7 @@ def pipeline(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
         expected[test] = model.predict(_features(fitted.transform(epochs[test])))
     steps = make_pipeline(reference, FunctionTransformer(_features), Ridge())
     assert_allclose(cross_val_predict(steps, epochs, y, cv=folds), expected, atol=1e-9)
-    if "picks" not in reference.get_params():
+    if "picks" not in reference.get_params() or _means_no_change(reference, epochs):
         return
     grid = {f"{steps.steps[0][0]}__picks": [None, NAMES[:19]]}
     search = GridSearchCV(steps, grid, cv=folds, error_score="raise", refit=False).fit(epochs, y)

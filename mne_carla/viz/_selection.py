@@ -10,7 +10,7 @@ from mne_carla._docs import fill_doc
 from mne_carla.reference._carla import CARLAResult
 from mne_carla.reference._consensus import ConsensusResult
 from mne_carla.reference._results import SiteResult
-from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, styled
+from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, say, styled
 
 
 @fill_doc
@@ -91,6 +91,9 @@ def plot_scores(result: SiteResult, *, axes: Any = None) -> Figure:
     >>> figure = viz.plot_scores(result)
     """
     (ax,) = get_axes(axes, (5, 3.5))
+    if not result.channels:
+        say(ax, "Left as recorded, so no channel was ranked")
+        return figure_of(ax)
     ranks, scores = np.arange(1, len(result.order) + 1), result.scores * 1e12
     used, known = np.isin(result.order, result.channels), np.isfinite(scores)
     inside, outside = used & known, ~used & known

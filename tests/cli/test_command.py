@@ -144,6 +144,7 @@ def test_demo(tmp_path, capsys):
         ("shaft", "--method auto"),
         ("consensus", "which repairs that"),
         ("bipolar", "cancels it"),
+        ("none", "left as recorded, so that response is still in them"),
     ],
 )
 def test_every_method_gets_advice_at_a_contaminated_site(bids, out, capsys, method, said):

@@ -57,7 +57,7 @@ def test_what_each_reference_can_do(name):
     assert refuses(lambda: reference.fit(first).transform(epochs), SITES[1]) == per_site
     assert refuses(lambda: reference.get_matrix(SITES[0]), "not linear") == (name == "median")
     marks = reference.fit(epochs).transform(to_raw(epochs)).annotations.description
-    assert ("EDGE reference switch" in marks) == (name not in ("bipolar", "monopolar"))
+    assert ("EDGE reference switch" in marks) == (name not in ("bipolar", "monopolar", "none"))
 
 
 class TakesEveryChannel(mc.BaseReference):
@@ -68,6 +68,10 @@ class TakesEveryChannel(mc.BaseReference):
 class DoesNothing(mc.BaseReference):
     def make_operator(self, context):
         return lambda signals: None
+
+
+class ForgetsItsFilter(DoesNothing):
+    removes_common = False
 
 
 class Amplifies(mc.BaseReference):
@@ -96,6 +100,7 @@ class ChangesItsInput(mc.CommonAverage):
     [
         (TakesEveryChannel, ["NaN stays", "A bad channel", "in one trial", "A stimulated contact"]),
         (DoesNothing, ["The picked channels change", "removes the common signal"]),
+        (ForgetsItsFilter, ["The picked channels change"]),
         (Amplifies, ["do not make it amplify"]),
         (LooksAcrossTime, ["A Raw gives the signals"]),
         (ChoosesByChance, ["A clone", "held-out trials"]),

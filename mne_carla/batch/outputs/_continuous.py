@@ -18,6 +18,7 @@ from mne_carla.io._screening import BLOCK
 from mne_carla.io._tables import write_tsv
 from mne_carla.io.formats._brainvision import write_brainvision
 from mne_carla.io.formats._signal import BREAKS
+from mne_carla.reference._auto import keeps_signals
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference.engine._plan import SWITCH, make_plan
 
@@ -28,7 +29,8 @@ _LOWEST_LOWPASS = 20.0  # Hz
 def write_continuous(task: RunJob, source: Source, reference: Any) -> None:
     """Write the signal and its sidecars. The header comes last, and marks it as done."""
     raw, sfreq = source.raw, source.raw.info["sfreq"]
-    plan = make_plan(fitted_on(reference, source.epochs), raw)
+    reference = fitted_on(reference, source.epochs)
+    plan = make_plan(reference, raw)
     keep = plan.state.kept_rows(raw.info)
     described = mne.EvokedArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
     plan.relabel(described)
@@ -38,6 +40,8 @@ def write_continuous(task: RunJob, source: Source, reference: Any) -> None:
         for sample, names in zip(samples, recorded_clipping(source.epochs, raw))
     }
     _write_sidecars(task, source, described.info, plan.switches() / sfreq, clipped)
+    _write_description(task, described.info, raw.n_times, as_recorded=keeps_signals(reference))
+    write_positions(task, raw.ch_names)
     with atomic(task.outputs.path("signal"), task.outputs.work) as header:
         chunks = (chunk.signals[keep] for chunk in plan.chunks(raw, copy=False))
         write_brainvision(header, described.info, chunks)
@@ -98,6 +102,8 @@ def _write_sidecars(
     }
     write_json(task.outputs.sidecar("events"), columns, task.outputs.work)
 
+
+def _write_description(task: RunJob, info: mne.Info, n_times: int, *, as_recorded: bool) -> None:
     stated = task.run.sidecar("ieeg", as_written=True)
     sidecar = {
         "Description": (
@@ -109,12 +115,14 @@ def _write_sidecars(
         "PowerLineFrequency": info["line_freq"] or "n/a",
         "SoftwareFilters": _software_filters(task, stated.get("SoftwareFilters")),
         "HardwareFilters": stated.get("HardwareFilters", "n/a"),
-        "RecordingDuration": (raw.n_times - 1) / info["sfreq"],
+        "RecordingDuration": (n_times - 1) / info["sfreq"],
         "RecordingType": "continuous",
         "ElectricalStimulation": True,
     }
+    if as_recorded:
+        sidecar["Description"] = "The recording, on the reference that it was recorded with."
+        sidecar["iEEGReference"] = stated.get("iEEGReference", "n/a")
     task.write_sidecar(task.outputs.path("signal"), sidecar)
-    write_positions(task, raw.ch_names)
 
 
 def _cutoffs(task: RunJob, info: mne.Info) -> tuple[float, float]:
