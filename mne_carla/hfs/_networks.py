@@ -11,6 +11,7 @@ from mne_carla._logging import listing
 from mne_carla._typing import Array
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import split_names
+from mne_carla.core.spacing import warn_of_spacing
 from mne_carla.hfs._read import POSITION
 
 NEEDS_TRAINS = "Give compute_responses the table of read_trains."
@@ -178,6 +179,7 @@ def add_distances(
     'long'
     """
     check_number("split", split, 0)
+    warn_of_spacing(Layout(list(contacts.reset_index()["name"]), contacts), {})
     sites, channels = positions(responses, contacts)
     distance = np.linalg.norm(channels - sites, axis=1)
     ranges = [

@@ -16,10 +16,12 @@ from mne_carla.core.sites import (
     check_line_freq,
     load_site,
     pick_names,
+    positions_of,
     recorded_layout,
     split_sites,
     warn_if_mixed,
 )
+from mne_carla.core.spacing import warn_of_spacing
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._rows import FEW_TRIALS, ResponseRow, response_table
 from mne_carla.responses._site import (
@@ -165,6 +167,7 @@ def detect_responses(
                 "The data does not seem to be re-referenced, so a response of the hardware "
                 'reference would show on every channel. Use apply_reference("auto") first.'
             )
+        warn_of_spacing(layout, positions_of(epochs.info))
         anatomy, rows = Anatomy(epochs.info, contacts), []
         sites = split_sites(epochs, layout, by)
         warn_if_mixed(sites)

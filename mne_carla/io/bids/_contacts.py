@@ -14,7 +14,8 @@ from mne_carla._logging import listing, warn
 from mne_carla.core.contacts import Layout, place_contacts
 from mne_carla.core.names import Names, number_repeats, parse_name
 from mne_carla.core.sites import INTRACRANIAL
-from mne_carla.io.bids._electrodes import Electrode, read_electrodes
+from mne_carla.core.spacing import impossible_spacing
+from mne_carla.io.bids._electrodes import Electrode, Electrodes, read_electrodes
 from mne_carla.io.bids._run import Run, RunPath
 
 _TYPES = {name: name for name in (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp")}
@@ -164,7 +165,19 @@ def describe_channels(run: Run, channels: pd.DataFrame | None) -> pd.DataFrame:
     table = pd.DataFrame([{"bipolar": False, **row} for row in rows], columns=list(_COLUMNS))
     table = table.astype(_COLUMNS)
     table.attrs["space"] = electrodes.system
+    if known and intracranial:
+        _check_spacing(Layout(layout.ch_names, table), electrodes)
     return table
+
+
+def _check_spacing(layout: Layout, electrodes: Electrodes) -> None:
+    if spacing := impossible_spacing(layout):
+        sidecar = electrodes.coordsystem or "a coordsystem.json beside it"
+        warn(
+            f"By the positions in {electrodes.path}, {spacing}. Unless these are microelectrodes, "
+            "their unit is wrong, and so is every distance. State the right one (m, cm or mm) as "
+            f"iEEGCoordinateUnits in {sidecar}."
+        )
 
 
 def _merge(contacts: list[Electrode]) -> dict[str, Any]:

@@ -29,10 +29,15 @@ class Electrode:
 
 @dataclass(frozen=True)
 class Electrodes:
-    """The contacts by name, and the name of their coordinate system."""
+    """The contacts by name, and the name of their coordinate system.
+
+    ``path`` is their table, and ``coordsystem`` the file that states its unit, if there is one.
+    """
 
     contacts: dict[str, Electrode] = field(default_factory=dict)
     system: str | None = None
+    path: Path | None = None
+    coordsystem: Path | None = None
 
 
 def electrode_tables(run: Run) -> dict[str | None, Path]:
@@ -80,7 +85,7 @@ def read_electrodes(run: Run) -> Electrodes:
     )
     contacts = dict(zip(table.names(table.require("name")), (Electrode(*row) for row in columns)))
     system = frame.get("ieegcoordinatesystem") or entities_of(path.name).get("space")
-    return Electrodes(contacts, system and str(system).strip())
+    return Electrodes(contacts, system and str(system).strip(), path, sidecar)
 
 
 def likely_unit(positions: Array) -> str:
@@ -95,5 +100,8 @@ def _read_positions(table: Table, frame: dict[str, Any], sidecar: Path | None) -
     if unit == "pixels":
         return np.full_like(positions, np.nan)
     if unit == "m" and likely == "mm":
-        warn(f"{sidecar} says metres, but no head is that large. Reading the positions as mm.")
+        warn(
+            f"{sidecar} says metres, but no head is that large. Reading the positions as mm. "
+            "Correct its iEEGCoordinateUnits."
+        )
     return positions * _METRES[unit if unit in ("cm", "mm") else likely]
