@@ -5,6 +5,7 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
+from mne.io.constants import FIFF
 
 from mne_carla._files import atomic, write_json
 from mne_carla.batch._job import RunJob
@@ -16,8 +17,9 @@ from mne_carla.io._clipping import recorded_clipping
 from mne_carla.io._periods import FROM_EVENTS
 from mne_carla.io._screening import BLOCK
 from mne_carla.io._tables import write_tsv
+from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.formats._brainvision import write_brainvision
-from mne_carla.io.formats._signal import BREAKS
+from mne_carla.io.formats._signal import BREAKS, volts_per
 from mne_carla.reference._auto import keeps_signals
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference.engine._plan import SWITCH, make_plan
@@ -39,29 +41,46 @@ def write_continuous(task: RunJob, source: Source, reference: Any) -> None:
         sample: ",".join(dict.fromkeys(out for n in names for out in plan.reached_by(n, sample)))
         for sample, names in zip(samples, recorded_clipping(source.epochs, raw))
     }
-    _write_sidecars(task, source, described.info, plan.switches() / sfreq, clipped)
+    _write_channels(task, described.info)
+    _write_events(task, source, described.info, plan.switches() / sfreq, clipped)
     _write_description(task, described.info, raw.n_times, as_recorded=keeps_signals(reference))
     write_positions(task, raw.ch_names)
     with atomic(task.outputs.path("signal"), task.outputs.work) as header:
         chunks = (chunk.signals[keep] for chunk in plan.chunks(raw, copy=False))
-        write_brainvision(header, described.info, chunks)
+        write_brainvision(header, described.info, chunks, _unitless(described.info))
 
 
-def _write_sidecars(
-    task: RunJob, source: Source, info: mne.Info, switches: Any, clipped: dict[int, str]
-) -> None:
-    raw, pulses = source.raw, source.pulses.dropna(subset="time")
+def _unitless(info: mne.Info) -> list[str]:
+    """Name the channels whose values are not volts."""
+    return [
+        channel["ch_name"]
+        for channel, kind in zip(info["chs"], info.get_channel_types())
+        if kind == "stim" or channel["unit"] != FIFF.FIFF_UNIT_V
+    ]
+
+
+def _write_channels(task: RunJob, info: mne.Info) -> None:
+    """Describe the channels. One that is no voltage keeps the unit that the source gives it."""
+    listed = read_channels(task.run)
+    stated = {} if listed is None else dict(zip(listed["name"], listed["units"]))
+    own = {name: unit for name, unit in stated.items() if volts_per(unit) is None}
+    voltage = ~np.isin(info.ch_names, _unitless(info))
     highpass, lowpass = _cutoffs(task, info)
     channels = {
         "name": info.ch_names,
         "type": [_BIDS_TYPES.get(kind, kind.upper()) for kind in info.get_channel_types()],
-        "units": "µV",
-        "low_cutoff": highpass,
-        "high_cutoff": lowpass,
+        "units": np.where(voltage, "µV", [own.get(name, "") for name in info.ch_names]),
+        "low_cutoff": np.where(voltage, highpass, np.nan),
+        "high_cutoff": np.where(voltage, lowpass, np.nan),
         "status": ["bad" if channel in info["bads"] else "good" for channel in info.ch_names],
     }
     write_tsv(task.outputs.path("channels"), pd.DataFrame(channels), task.outputs.work)
 
+
+def _write_events(
+    task: RunJob, source: Source, info: mne.Info, switches: Any, clipped: dict[int, str]
+) -> None:
+    raw, pulses = source.raw, source.pulses.dropna(subset="time")
     stimulations = {
         "onset": pulses["time"],
         "duration": np.where(pulses["reason"] == BLOCK, pulses.get("duration", 0.0), 0.0),
