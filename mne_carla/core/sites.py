@@ -27,7 +27,7 @@ from mne_carla.core.marks import CLIPPED_COLUMN, CLIPPED_MARK, find_blocks, find
 from mne_carla.core.names import natural_key, site_name, split_names
 from mne_carla.core.notes import read_note
 from mne_carla.core.settings import mixed_settings, mixed_warning
-from mne_carla.core.usability import exclusions, find_faults, marked_bad, spoiled
+from mne_carla.core.usability import exclusions, find_dropouts, find_faults, marked_bad, spoiled
 
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 SITE_COLUMNS = ("stim_site", "stim_contacts", "stim_current", "bad_channels")
@@ -281,7 +281,7 @@ def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
             for label, pair in zip(labels, contacts)
         ]
     table = table.assign(stim_site=labels, stim_contacts=[",".join(pair) for pair in contacts])
-    return with_clipped(table, _annotated_clipping(epochs))
+    return with_channels(table, _annotated_clipping(epochs), CLIPPED_COLUMN)
 
 
 def _annotated_clipping(epochs: mne.BaseEpochs) -> list[list[str]]:
@@ -300,20 +300,20 @@ def _annotated_clipping(epochs: mne.BaseEpochs) -> list[list[str]]:
     ]
 
 
-def with_clipped(table: pd.DataFrame, names: Sequence[Sequence[str]]) -> pd.DataFrame:
-    """Add channels to each trial's clipped ones. Without any, the table is given as it is."""
+def with_channels(table: pd.DataFrame, names: Sequence[Sequence[str]], column: str) -> pd.DataFrame:
+    """Add channels to each trial's in a column. Without any, the table is given as it is."""
     if not any(names):
         return table
-    cells = zip(_names_in(table, CLIPPED_COLUMN), names)
+    cells = zip(_names_in(table, column), names)
     joined = [",".join(dict.fromkeys([*known, *more])) for known, more in cells]
-    return table.assign(**{CLIPPED_COLUMN: joined})
+    return table.assign(**{column: joined})
 
 
-def note_clipped(epochs: mne.BaseEpochs, names: Sequence[Sequence[str]]) -> None:
-    """Write each trial's clipped channels into the metadata, if there are any."""
+def note_channels(epochs: mne.BaseEpochs, names: Sequence[Sequence[str]], column: str) -> None:
+    """Add each trial's clipped or bad channels to a column of the metadata, if there are any."""
     if any(names):
         with quiet():
-            epochs.metadata = with_clipped(_metadata(epochs), names)
+            epochs.metadata = with_channels(_metadata(epochs), names, column)
 
 
 def split_sites(epochs: mne.BaseEpochs, layout: Layout, by: Any = None) -> list[Site]:
@@ -405,10 +405,12 @@ def load_site(
         find_faults([trial], marked_bad(epochs.ch_names, names, layout), samples)
         for trial, names in zip(data, compress(site.bad_channels, kept))
     ]
+    lost = find_dropouts(list(data), epochs.times, epochs.info, layout, site.stimulated)
+    faults = [replace(trial, flat=trial.flat | own) for trial, own in zip(faults, lost)]
     good = np.array([trial.good for trial in faults])
     excluded = spoiled(epochs.ch_names, faults)
     excluded |= exclusions(layout, site.stimulated, n_neighbors, epochs.info["bads"])
-    clipped = find_clipping(data, epochs.times)
+    clipped = find_clipping(data, epochs.times) & ~lost  # zero may be an offset signal's extreme
     for marks, noted in zip(clipped, compress(site.clipped, kept)):
         marks |= marked_bad(epochs.ch_names, noted, layout)
     # A fixed order makes every result independent of the order of the channels.

@@ -1,12 +1,22 @@
 """The one place that says which channels can be used: at a site, and in a trial or stretch."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
+import mne
 import numpy as np
 
 from mne_carla._typing import Array
+from mne_carla.algorithms.cleaning.dropouts import (
+    Dropout,
+    chunk_holds,
+    recording_dropouts,
+    trial_dropouts,
+)
+from mne_carla.algorithms.cleaning.holds import Hold, shortest_hold
 from mne_carla.core.contacts import Layout
+
+DROPOUT = "BAD_dropout"  # the annotation of a stretch that was filled with one value
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +71,58 @@ def signal_faults(block: Array, window: slice = slice(None)) -> tuple[Array, Arr
     flat = (part[:, :: max(1, part.shape[1] // 8)] == part[:, :1]).all(axis=1)
     flat[flat] = (part[flat] == part[flat, :1]).all(axis=1)
     return nonfinite, flat
+
+
+def find_dropouts(
+    trials: Sequence[Array], times: Array, info: mne.Info, layout: Layout, stimulated: Sequence[str]
+) -> Array:
+    """Mark a site's signals (n_trials, n_channels) that were filled with one value for a time."""
+    judged = witnesses(info, layout, stimulated)
+    lost = trial_dropouts(trials, times, judged, singly=_drops_singly(info))
+    return lost & np.isin(info.ch_names, layout.ch_names)
+
+
+@dataclass(frozen=True, eq=False)
+class DropoutSearch:
+    """Finds the dropouts of a Raw while that is read in chunks, which one may reach across."""
+
+    raw: mne.io.BaseRaw
+    layout: Layout
+    holds: list[Hold] = field(default_factory=list)
+
+    def read(self, where: slice, stimulated: Sequence[str]) -> Array:
+        """Read and search a chunk, in which some contacts are stimulated."""
+        info = self.raw.info
+        first = max(where.start - 2 * shortest_hold(info["sfreq"]), 0)
+        block = self.raw[:, first : where.stop][0]
+        judged = witnesses(info, self.layout, stimulated)
+        self.holds.extend(chunk_holds(block, info["sfreq"], first, judged))
+        return block[:, where.start - first :]
+
+    def dropouts(self, onsets: Array) -> list[Dropout]:
+        """List those in what was read, given the pulses' times, and those that are annotated."""
+        raw, sfreq = self.raw, self.raw.info["sfreq"]
+        found = recording_dropouts(
+            self.holds, sfreq, onsets * sfreq, singly=_drops_singly(raw.info)
+        )
+        for mark in raw.annotations:
+            if mark["description"] == DROPOUT and mark.get("ch_names"):
+                start = round((mark["onset"] - raw.first_time) * sfreq)
+                rows = tuple(np.flatnonzero(np.isin(raw.ch_names, mark["ch_names"])).tolist())
+                found.append(Dropout(start, start + round(mark["duration"] * sfreq), rows))
+        contacts = np.isin(raw.ch_names, self.layout.ch_names)
+        return [replace(item, rows=tuple(k for k in item.rows if contacts[k])) for item in found]
+
+
+def witnesses(info: mne.Info, layout: Layout, stimulated: Sequence[str]) -> Array:
+    """Mark the contacts that have no other reason to stand still than a dropout."""
+    excused = [*info["bads"], *layout.channels_of(stimulated)]
+    return np.isin(info.ch_names, layout.ch_names) & ~np.isin(info.ch_names, excused)
+
+
+def _drops_singly(info: mne.Info) -> bool:
+    """Tell whether one channel can show a dropout. Under a median, some are zero for a time."""
+    return not info["custom_ref_applied"]
 
 
 def marked_bad(ch_names: Sequence[str], bad_channels: Sequence[str], layout: Layout) -> Array:

@@ -17,7 +17,7 @@ from mne_carla.algorithms.responses.asymmetry import pulse_phases
 from mne_carla.core.marks import BAD_PULSE
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import pick_names, recorded_layout
-from mne_carla.core.usability import signal_faults
+from mne_carla.core.usability import find_dropouts, signal_faults
 from mne_carla.io.formats._mne import safe_to_read
 from mne_carla.reference._registry import fitted_on
 
@@ -91,6 +91,8 @@ def iter_trains(
             stretch = _placeholder(raw, reference)
         else:
             stretch = _read(raw, row, window, baseline)
+            if lost := _dropped_out(stretch, row, window, baseline):
+                row["bad_channels"] = ",".join([*split_names(row.get("bad_channels")), *lost])
             clipped = _clipped(stretch, row["onset"], window, baseline)
             stretch = _rereference(stretch, row, reference)
         train = Train(name, row, dict.fromkeys(pick_names(stretch.info, picks), ""))
@@ -143,6 +145,17 @@ def _read(
     with quiet():
         data = raw.get_data(start=start, stop=stop)
     return mne.io.RawArray(data, raw.info, start, verbose="error")
+
+
+def _dropped_out(
+    stretch: mne.io.RawArray, row: dict[str, Any], window: Window, baseline: Window
+) -> list[str]:
+    """List the channels that were filled with one value for some of a train or its baseline."""
+    times = stretch.times + stretch.first_time - row["onset"]
+    used, stimulated = time_slice(times, baseline[0], window[1]), row.get("stim_contacts")
+    layout, trials = recorded_layout(stretch.info), [stretch[:, used][0]]
+    (lost,) = find_dropouts(trials, times[used], stretch.info, layout, split_names(stimulated))
+    return np.array(stretch.ch_names)[lost].tolist()
 
 
 def _clipped(stretch: mne.io.RawArray, onset: float, window: Window, baseline: Window) -> list[str]:

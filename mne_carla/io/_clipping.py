@@ -1,35 +1,42 @@
-"""Note what clipped, where the reader's own filter or interpolation would hide it."""
+"""Note what clipped or dropped out, where the reader's filter or interpolation would hide it."""
 
 import mne
 import numpy as np
 
-from mne_carla._checks import time_slice
-from mne_carla.algorithms.cleaning.clipping import PERIOD, find_clipping
-from mne_carla.core.sites import INTRACRANIAL, list_sites, note_clipped
+from mne_carla.algorithms.cleaning.clipping import find_clipping
+from mne_carla.core.marks import CLIPPED_COLUMN
+from mne_carla.core.sites import INTRACRANIAL, list_sites, note_channels, recorded_layout
+from mne_carla.core.usability import find_dropouts
 from mne_carla.io._lazy_raw import LazyRaw
 from mne_carla.io._options import Options
 
 
 def with_recorded_clipping(epochs: mne.Epochs, raw: LazyRaw, options: Options) -> mne.Epochs:
-    """Add the clipped channels to the metadata of Epochs that were cut from ``raw``, in place.
+    """Add the clipped and the lost channels to the metadata of Epochs cut from ``raw``, in place.
 
     This reads the time around each pulse, but only if the options change the signals.
     """
     if options.highpass is not None or options.interpolate is not None:
-        note_clipped(epochs, recorded_clipping(epochs, raw))
+        clipped, lost = recorded_faults(epochs, raw)
+        note_channels(epochs, clipped, CLIPPED_COLUMN)
+        note_channels(epochs, lost, "bad_channels")
     return epochs
 
 
-def recorded_clipping(epochs: mne.Epochs, raw: LazyRaw) -> list[list[str]]:
-    """List the channels that reached a limit at each pulse, in the signals as recorded."""
-    recorded, times = raw.as_recorded(), epochs.times[time_slice(epochs.times, *PERIOD)]
+def recorded_faults(epochs: mne.Epochs, raw: LazyRaw) -> tuple[list[list[str]], list[list[str]]]:
+    """List each trial's channels that reached a limit as recorded, and those with a dropout."""
+    recorded, times, layout = raw.as_recorded(), epochs.times, recorded_layout(raw.info)
     rows = np.flatnonzero(np.isin(raw.get_channel_types(), INTRACRANIAL))
-    if not len(rows) or not len(times):
-        return []
+    if not len(rows):
+        return [], []
+    info = mne.pick_info(raw.info, rows, verbose=False)
     starts = epochs.events[:, 0] - raw.first_samp + round(times[0] * raw.info["sfreq"])
-    names: list[list[str]] = [[] for _ in starts]
+    clipped, lost = np.zeros((2, len(starts), len(rows)), dtype=bool)
     for site in list_sites(epochs):
-        data = [recorded.read_stretch(rows, k, k + len(times)) for k in starts[site.trials]]
-        for trial, marks in zip(site.trials, find_clipping(np.array(data), times)):
-            names[trial] = [raw.ch_names[row] for row in rows[marks]]
-    return names
+        data = np.empty((len(site.trials), len(rows), len(times)))
+        for trial, start in zip(data, starts[site.trials]):
+            trial[:] = recorded.read_stretch(rows, start, start + len(times))
+        lost[site.trials] = find_dropouts(list(data), times, info, layout, site.stimulated)
+        clipped[site.trials] = find_clipping(data, times)
+    names = np.array(info.ch_names)
+    return [names[own].tolist() for own in clipped & ~lost], [names[own].tolist() for own in lost]

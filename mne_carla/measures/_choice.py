@@ -75,7 +75,7 @@ class Choice(Measure):
                 channels[name] |= {"rank": rank, "score": score}
         row = {
             "tissue": site_tissue(data.excluded, site.contacts),
-            "n_trials": len(data.data),
+            "n_trials": data.n_trials,
             "n_candidates": len(data.ch_names),
             "n_reference": None if used is None else len(used),
             "line_freq": data.line_freq,

@@ -56,6 +56,7 @@ class _ComponentReference(BaseReference):
         self._models: dict[str, _Model] = {}
         for key, blocks in self._training_sets(inst):
             usable = np.array([context.usable for context, _ in blocks])
+            usable = usable[usable.any(axis=1)] if usable.any() else usable
             members = usable.mean(axis=0) >= 0.5
             if usable[:, members].all(axis=1).mean() < 0.5:
                 members = usable.all(axis=0)
@@ -73,7 +74,8 @@ class _ComponentReference(BaseReference):
             for site in split_sites(inst, layout):
                 groups.setdefault(site_key(site.stimulated), []).append(site.trials)
         else:
-            for piece in find_pieces(inst, layout, rows):
+            pieces = find_pieces(inst, layout, rows)
+            for piece in [piece for piece in pieces if not piece.lost[rows].any()] or pieces:
                 stimulated = piece.site.stimulated if piece.site else ()
                 groups.setdefault(site_key(stimulated), []).append(piece)
         for key, group in progress(groups.items(), len(groups), type(self).__name__):

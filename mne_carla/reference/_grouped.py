@@ -176,6 +176,7 @@ class Grouped(BaseReference):
         for estimator in self.estimators_.values():
             rows = np.array([self.ch_names_.index(name) for name in estimator.ch_names_])
             within = make_context(estimator, context.site, context.stimulated, context.usable[rows])
+            within = replace(within, expected=within.expected & context.expected[rows])
             try:
                 parts.append((rows, estimator.make_operator(within)))
             except TooFewChannelsError:

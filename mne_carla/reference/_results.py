@@ -85,7 +85,7 @@ class SiteResult:
             order=[site.ch_names[i] for i in order],
             scores=scores[order],
             excluded=site.data.excluded,
-            n_trials=len(site.data.data),
+            n_trials=site.data.n_trials,
             line_freq=site.data.line_freq,
             **values,
         )

@@ -11,7 +11,7 @@ from mne_carla._typing import Array
 from mne_carla.algorithms.cleaning.artefact import WIDEST
 
 PERIOD = (-0.1, 0.5)  # s around a pulse, in which a limit spoils the trial
-_NARROWEST = 200e-6  # V; no amplifier has so small a range
+NARROWEST = 200e-6  # V; no amplifier has so small a range
 _FEWEST = 4  # samples or trials at the same extreme; three come together by chance
 _SAME = 0.02  # of the usual step between samples, within which values count as equal
 _BELOW = 20  # times the resolution: the band under the extreme that is compared with it
@@ -53,7 +53,7 @@ def _same_peaks(data: Array, times: Array, sign: int, same: Array) -> Array:
     # Trials that are copies of each other have the same peak without any limit.
     levels = sign * early[..., 0]
     varied = np.fmax.reduce(levels) - np.fmin.reduce(levels) > _BELOW * same
-    far = np.fmax(top, top - np.fmin.reduce(levels)) > _NARROWEST
+    far = np.fmax(top, top - np.fmin.reduce(levels)) > NARROWEST
     return hits & (hits.sum(axis=0) >= np.maximum(2 * near + 1, _FEWEST)) & varied & far
 
 
@@ -87,6 +87,6 @@ def _at_limit(signals: Array, sign: int, same: Array, band: Array) -> Array:
         depths = sign * (extremes[row] - signals[row, ~hits[row]])
         depths = depths[np.isfinite(depths)]
         near = np.count_nonzero(depths <= max(band[row], depths.min(initial=np.inf)))
-        far = len(depths) and max(sign * extremes[row], np.median(depths)) > _NARROWEST
+        far = len(depths) and max(sign * extremes[row], np.median(depths)) > NARROWEST
         hits[row] &= bool(far and 2 * near < counts[row])
     return hits

@@ -10,7 +10,7 @@ import numpy as np
 from mne_carla._files import atomic
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import recorded_layout
-from mne_carla.core.usability import find_faults, marked_bad
+from mne_carla.core.usability import find_faults, marked_bad, witnesses
 
 _LARGEST = 2**31  # bytes
 
@@ -28,7 +28,8 @@ def site_mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
         mean = data.mean(axis=0)
     for row in np.flatnonzero(~good.all(axis=0)):
         mean[row] = data[good[:, row], row].mean(axis=0) if good[:, row].any() else np.nan
-    return mne.EvokedArray(mean, epochs.info, epochs.tmin, site, len(data), verbose="error")
+    n_trials = int(good[:, witnesses(epochs.info, layout, ())].any(axis=1).sum()) or len(data)
+    return mne.EvokedArray(mean, epochs.info, epochs.tmin, site, n_trials, verbose="error")
 
 
 class _MeansOnDisk(list[Any]):

@@ -13,7 +13,8 @@ from mne_carla.batch._source import Source
 from mne_carla.batch.outputs._positions import write_positions
 from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.sites import INTRACRANIAL
-from mne_carla.io._clipping import recorded_clipping
+from mne_carla.core.usability import DROPOUT
+from mne_carla.io._clipping import recorded_faults
 from mne_carla.io._periods import FROM_EVENTS
 from mne_carla.io._screening import BLOCK
 from mne_carla.io._tables import write_tsv
@@ -22,7 +23,7 @@ from mne_carla.io.formats._brainvision import write_brainvision
 from mne_carla.io.formats._signal import BREAKS, volts_per
 from mne_carla.reference._auto import keeps_signals
 from mne_carla.reference._registry import fitted_on
-from mne_carla.reference.engine._plan import SWITCH, make_plan
+from mne_carla.reference.engine._plan import SWITCH, Plan, make_plan
 
 _BIDS_TYPES = {"stim": "TRIG"}
 _LOWEST_LOWPASS = 20.0  # Hz
@@ -30,19 +31,19 @@ _LOWEST_LOWPASS = 20.0  # Hz
 
 def write_continuous(task: RunJob, source: Source, reference: Any) -> None:
     """Write the signal and its sidecars. The header comes last, and marks it as done."""
-    raw, sfreq = source.raw, source.raw.info["sfreq"]
+    raw = source.raw
     reference = fitted_on(reference, source.epochs)
-    plan = make_plan(reference, raw)
+    plan = make_plan(reference, raw.as_recorded())  # a high-pass would hide what is flat
     keep = plan.state.kept_rows(raw.info)
     described = mne.EvokedArray(np.zeros((len(raw.ch_names), 1)), raw.info, verbose="error")
     plan.relabel(described)
     samples = (source.epochs.events[:, 0] - raw.first_samp).tolist()
     clipped = {
         sample: ",".join(dict.fromkeys(out for n in names for out in plan.reached_by(n, sample)))
-        for sample, names in zip(samples, recorded_clipping(source.epochs, raw))
+        for sample, names in zip(samples, recorded_faults(source.epochs, raw)[0])
     }
     _write_channels(task, described.info)
-    _write_events(task, source, described.info, plan.switches() / sfreq, clipped)
+    _write_events(task, source, described.info, plan, clipped)
     _write_description(task, described.info, raw.n_times, as_recorded=keeps_signals(reference))
     write_positions(task, raw.ch_names)
     with atomic(task.outputs.path("signal"), task.outputs.work) as header:
@@ -78,7 +79,7 @@ def _write_channels(task: RunJob, info: mne.Info) -> None:
 
 
 def _write_events(
-    task: RunJob, source: Source, info: mne.Info, switches: Any, clipped: dict[int, str]
+    task: RunJob, source: Source, info: mne.Info, plan: Plan, clipped: dict[int, str]
 ) -> None:
     raw, pulses = source.raw, source.pulses.dropna(subset="time")
     stimulations = {
@@ -92,7 +93,17 @@ def _write_events(
         "status_description": pulses["reason"],
         CLIPPED_COLUMN: [clipped.get(round(time * info["sfreq"]), "") for time in pulses["time"]],
     }
-    marks = [{"onset": onset, "duration": 0.0, "trial_type": SWITCH} for onset in switches]
+    sfreq = info["sfreq"]
+    marks = [{"onset": k / sfreq, "duration": 0.0, "trial_type": SWITCH} for k in plan.switches()]
+    marks += [
+        {
+            "onset": loss.start / sfreq,
+            "duration": (loss.stop - loss.start) / sfreq,
+            "trial_type": DROPOUT,
+            "electrodes_involved_onset": "" if loss.whole else ",".join(loss.channels),
+        }
+        for loss in plan.losses()
+    ]
     # The signal file's own notes may name the patient, so of them only the breaks are kept.
     marks += [
         {
@@ -109,7 +120,7 @@ def _write_events(
     write_tsv(task.outputs.path("events"), rows.sort_values("onset"), task.outputs.work)
     columns = {
         "trial_type": {
-            "Description": "A pulse, a switch of reference, a gap, or as in the source."
+            "Description": "A pulse, a switch of reference, a gap or dropout, or as in the source."
         },
         "electrodes_involved_onset": {"Description": "An artefact's contacts; n/a is all."},
         "electrical_stimulation_site": {"Description": "The stimulated contacts."},

@@ -14,7 +14,7 @@ from mne_carla._typing import Array
 from mne_carla.algorithms.cleaning.clipping import PERIOD, clipped_samples, find_clipping
 from mne_carla.core.marks import CLIPPED_COLUMN, CLIPPED_MARK
 from mne_carla.core.names import split_names
-from mne_carla.core.sites import list_sites, note_clipped
+from mne_carla.core.sites import list_sites, note_channels
 from mne_carla.reference.engine._containers import Instance
 
 _JOINED = 0.2  # s; a channel's samples at the limit are one stretch if they are nearer than this
@@ -65,7 +65,8 @@ def pass_on(
     for item in found:
         spans.setdefault((item.first, item.last), []).extend(reached_by(item.channel, item.first))
     if isinstance(out, mne.BaseEpochs):
-        note_clipped(out, [spans.get((trial, trial), []) for trial in range(len(out.events))])
+        clipped = [spans.get((trial, trial), []) for trial in range(len(out.events))]
+        note_channels(out, clipped, CLIPPED_COLUMN)
     else:
         for span, names in spans.items():
             _annotate(out, np.array(span) / out.info["sfreq"] + out.first_time, names)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import mne
@@ -20,11 +21,19 @@ from mne_carla.core.sites import (
     read_site_label,
     split_sites,
 )
-from mne_carla.core.usability import find_faults, marked_bad
+from mne_carla.core.usability import (
+    DROPOUT,
+    DropoutSearch,
+    Faults,
+    find_dropouts,
+    find_faults,
+    marked_bad,
+    witnesses,
+)
 from mne_carla.reference.engine._containers import Instance, Where, read_block
 
 Owner = tuple[Site | None, tuple[str, ...]]  # a pulse's site and its bad channels
-Stretch = tuple[Site | None, tuple[str, ...], list[Where]]  # the same, and where its data lies
+Stretch = tuple[Site | None, tuple[str, ...], list[Any]]  # the same, and where its data lies
 
 _CHUNK = 2**19  # values of a Raw held at a time: small enough to stay in cache
 _LAZY_CHUNK = 2**23  # from disk, where each read has a price
@@ -33,21 +42,28 @@ _CLEAR = 2.0  # s; a left-out pulse nearer than this to a good one stays in that
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Data of one site, and two masks over the channels.
+    """Data of one site, and three masks over the channels.
 
     ``intact`` are those not in ``info["bads"]``, flat or non-finite. ``healthy`` are those of them
-    that are not marked bad in this trial or stretch either.
+    that have no dropout and are not marked bad in this trial or stretch either. ``lost`` are those
+    that have a dropout, and no other fault.
     """
 
     site: Site | None
     intact: Array
     healthy: Array
+    lost: Array
     chunks: list[Any]
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """Its first trial of Epochs or sample of a Raw, and the one after its last."""
+        first, last = self.chunks[0], self.chunks[-1]
+        return (first.start, last.stop) if isinstance(first, slice) else (first, first + 1)
 
     def holds(self, place: int) -> bool:
         """Tell whether a trial of Epochs, or a sample of a Raw, is in this piece."""
-        first, last = self.chunks[0], self.chunks[-1]
-        return first.start <= place < last.stop if isinstance(first, slice) else first == place
+        return self.span[0] <= place < self.span[1]
 
 
 def find_pieces(
@@ -58,16 +74,28 @@ def find_pieces(
     Flatness of a trial is judged on ``window``.
     """
     not_bad = ~np.isin(inst.ch_names, inst.info["bads"])
+    picked = rows[not_bad[rows]]
+
+    def piece(site: Site | None, faults: Faults, dropped: Array, chunks: list[Where]) -> Piece:
+        sound = not_bad & ~faults.nonfinite
+        healthy, lost = not_bad & faults.good & ~dropped, sound & dropped & ~faults.marked
+        # This is how a dropout of all channels was noted, by a reader or an earlier reference.
+        if site is not None and faults.marked[picked].any():
+            left = witnesses(inst.info, layout, site.stimulated) & ~faults.marked
+            lost = lost if left.any() else sound & faults.marked
+        return Piece(site, not_bad & faults.intact, healthy, lost, chunks)
+
+    if isinstance(inst, mne.io.BaseRaw):
+        return [piece(*part) for part in _screen_raw(inst, layout, by, picked)]
     samples = slice(None)
-    if window is not None and not isinstance(inst, mne.io.BaseRaw):
+    if window is not None:
         inside = time_slice(inst.times, *window)
         samples = inside if inside.stop - inside.start > 1 else samples
     pieces = []
-    for site, bad, chunks in _divide(inst, layout, by):
-        blocks = (read_block(inst, where) for where in chunks)
+    for site, bad, dropped, where in _divide_trials(inst, layout, by):
         marked = marked_bad(inst.ch_names, bad, layout)
-        faults = find_faults(blocks, marked, samples, gaps_of=rows[not_bad[rows]])
-        pieces.append(Piece(site, not_bad & faults.intact, not_bad & faults.good, chunks))
+        faults = find_faults([read_block(inst, where)], marked, samples, gaps_of=picked)
+        pieces.append(piece(site, faults, dropped, [where]))
     return pieces
 
 
@@ -85,29 +113,59 @@ def iter_blocks(inst: Instance, layout: Layout, rows: Array) -> Iterator[tuple[P
             yield piece, read_block(inst, where)
 
 
-def _divide(inst: Instance, layout: Layout, by: Any) -> Iterator[Stretch]:
-    if isinstance(inst, mne.BaseEpochs):
-        for site in split_sites(inst, layout, by):
-            for trial, bad in zip(site.trials, site.bad_channels):
-                yield site, bad, [int(trial)]
-    elif isinstance(inst, mne.Evoked):
+def _divide_trials(
+    inst: Instance, layout: Layout, by: Any
+) -> Iterator[tuple[Site, tuple[str, ...], Array, Where]]:
+    """Give each trial's site, its bad channels, those with a dropout, and its place."""
+    if isinstance(inst, mne.Evoked):
         name = inst.comment or ""
-        yield Site(name, np.zeros(1, int), read_site_label(name, layout), ((),)), (), [slice(None)]
-    else:
-        yield from _divide_raw(inst, layout, by)
+        site = Site(name, np.zeros(1, int), read_site_label(name, layout), ((),))
+        yield site, (), np.zeros(len(inst.ch_names), dtype=bool), slice(None)
+        return
+    for site in split_sites(inst, layout, by):
+        trials = [read_block(inst, trial) for trial in site.trials]
+        dropped = find_dropouts(trials, inst.times, inst.info, layout, site.stimulated)
+        for trial, bad, own in zip(site.trials, site.bad_channels, dropped):
+            yield site, bad, own, int(trial)
+
+
+def _screen_raw(
+    raw: mne.io.BaseRaw, layout: Layout, by: Any, picked: Array
+) -> Iterator[tuple[Site | None, Faults, Array, list[Where]]]:
+    """Read each stretch once for its faults, and cut it wherever a dropout starts or ends."""
+    search, screened = DropoutSearch(raw, layout), []
+    for site, bad, chunks in _divide_raw(raw, layout, by):
+        blocks = (search.read(where, site.stimulated if site else ()) for where in chunks)
+        faults = find_faults(blocks, marked_bad(raw.ch_names, bad, layout), gaps_of=picked)
+        screened.append((site, faults, chunks))
+    dropouts = search.dropouts(find_pulses(raw, layout)["onset"].to_numpy(float))
+    for site, faults, chunks in screened:
+        first, last, step = chunks[0].start, chunks[-1].stop, chunks[0].stop - chunks[0].start
+        own = [item for item in dropouts if item.start < last and item.stop > first]
+        cuts = {k for item in own for k in (item.start, item.stop) if first < k < last}
+        for start, stop in pairwise(sorted({first, last, *cuts})):
+            dropped = np.zeros(len(raw.ch_names), dtype=bool)
+            dropped[
+                [row for item in own if item.start <= start < item.stop for row in item.rows]
+            ] = True
+            yield site, faults, dropped, _chunks(start, stop, step)
+
+
+def _chunks(start: int, stop: int, step: int) -> list[Where]:
+    return [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
 
 
 def _divide_raw(raw: mne.io.BaseRaw, layout: Layout, by: Any) -> Iterator[Stretch]:
     """Give each sample to its nearest pulse or block, and merge those that are alike."""
     step = max(1, (_CHUNK if raw.preload else _LAZY_CHUNK) // len(raw.ch_names))
-    marks = [m for m in raw.annotations if m.get("ch_names")]
+    marks = [m for m in raw.annotations if m.get("ch_names") and m["description"] != DROPOUT]
     marks = [m for m in marks if m["description"].lower().startswith("bad")]
 
     def stretch(owner: Owner, start: int, stop: int) -> Stretch:
         first, last = np.array([start, stop]) / raw.info["sfreq"] + raw.first_time
         during = [m for m in marks if m["onset"] < last and m["onset"] + m["duration"] >= first]
         bad = (*owner[1], *(name for mark in during for name in mark["ch_names"]))
-        return owner[0], bad, [slice(k, min(k + step, stop)) for k in range(start, stop, step)]
+        return owner[0], bad, _chunks(start, stop, step)
 
     pulses = find_pulses(raw, layout)
     if pulses.empty:

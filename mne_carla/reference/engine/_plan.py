@@ -5,6 +5,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -16,7 +17,7 @@ from mne.io.constants import FIFF
 from mne_carla._checks import time_slice
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.core.sites import Site, pick_names
+from mne_carla.core.sites import Site, TooFewChannelsError, pick_names
 from mne_carla.core.usability import exclusions
 from mne_carla.reference.engine._clipping import find_clipped, pass_on
 from mne_carla.reference.engine._containers import (
@@ -26,6 +27,7 @@ from mne_carla.reference.engine._containers import (
     read_block,
     write_block,
 )
+from mne_carla.reference.engine._dropouts import Loss, note_losses
 from mne_carla.reference.engine._pieces import Piece, find_pieces, iter_blocks
 from mne_carla.reference.engine._state import Context, FitState, SiteRules
 
@@ -56,11 +58,15 @@ class Fitted(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A piece of the data, its operator, and what that makes of one made-up signal."""
+    """A piece of the data, its operator, and what that makes of one made-up signal.
+
+    ``spoiled`` marks the picked channels that a dropout makes useless there.
+    """
 
     piece: Piece
     operator: Operator
     probe: Array
+    spoiled: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +133,32 @@ class Plan:
         ]
         return np.array(starts, dtype=int)
 
+    def is_lost(self, name: str, place: int) -> bool:
+        """Tell whether a channel has a dropout at a trial or sample."""
+        hit = (step.piece.lost for step in self.steps if step.piece.holds(place))
+        return name in self.info.ch_names and any(x[self.info.ch_names.index(name)] for x in hit)
+
+    def losses(self) -> list[Loss]:
+        """List where outputs are of no use because of a dropout."""
+        found = [(*step.piece.span, step.spoiled) for step in self.steps]
+        for before, after in itertools.pairwise(self.steps):
+            # In a Raw, the channels whose reference changes with the dropout have a step there.
+            if isinstance(after.piece.chunks[0], slice) and (before.spoiled != after.spoiled).any():
+                changed = ~np.isclose(before.probe, after.probe, rtol=0, atol=1e-16).all(axis=1)
+                if (changed & ~before.spoiled & ~after.spoiled).any():
+                    found.append((after.piece.span[0], after.piece.span[0], changed))
+        return [self._loss(*item) for item in found if item[2].any()]
+
+    def _loss(self, start: int, stop: int, spoiled: Array) -> Loss:
+        state = self.state
+        names = {name for name, hit in zip(state.ch_names, spoiled) if hit}
+        channels = [
+            output
+            for name, output in state.outputs.items()
+            if names.intersection(state.pairs.get(output, [name]))
+        ]
+        return Loss(start, stop, channels, set(state.recorded) <= {*names, *self.info["bads"]})
+
     def relabel(self, out: Instance) -> None:
         """Give the output its channels' names, places and marks."""
         state, info = self.state, self.info
@@ -177,9 +209,9 @@ def make_context(
 
 def piece_context(reference: Fitted, piece: Piece, rows: Array) -> Context:
     """Describe a piece of data whose picked channels are ``rows``."""
-    if piece.site is None:
-        return make_context(reference, None, (), piece.healthy[rows])
-    return make_context(reference, piece.site.name, piece.site.stimulated, piece.healthy[rows])
+    name, stimulated = (piece.site.name, piece.site.stimulated) if piece.site else (None, ())
+    context = make_context(reference, name, stimulated, piece.healthy[rows])
+    return replace(context, expected=context.expected & ~piece.lost[rows])
 
 
 def picked_rows(reference: Fitted, info: mne.Info) -> Array:
@@ -210,21 +242,23 @@ def make_plan(reference: Fitted, inst: Instance) -> Plan:
         raise ValueError(f"Channels named {listing(sorted(taken))} exist already; drop them.")
     made: dict[Any, Step] = {}
     steps = []
-    for piece in find_pieces(inst, state.layout, rows, rules.by, rules.window):
+    pieces = find_pieces(inst, state.layout, rows, rules.by, rules.window)
+    alive = np.any([piece.intact for piece in pieces], axis=0)
+    for piece in pieces:
         if state.zero is not None and state.zero not in inst.info["bads"]:
             sound = np.array(inst.ch_names) == state.zero
             piece = replace(piece, intact=piece.intact | sound, healthy=piece.healthy | sound)
         if piece.site is not None and isinstance(inst, mne.Evoked):
             piece = replace(piece, site=_site_of_evoked(state, piece.site))
-        key = piece.site, piece.healthy.tobytes()
+        key = piece.site, piece.healthy.tobytes(), piece.lost.tobytes()
         if key not in made:
-            operator = reference.make_operator(piece_context(reference, piece, rows))
+            operator, spoiled = _make_operator(reference, piece, rows, alive)
             if not callable(operator):
                 raise TypeError(
                     f"{type(reference).__name__}.make_operator must return a function, such as "
                     f"lambda signals: matrix @ signals; got {type(operator).__name__}."
                 )
-            made[key] = Step(piece, operator, run(operator, _probe(len(rows))))
+            made[key] = Step(piece, operator, run(operator, _probe(len(rows))), spoiled)
         steps.append(replace(made[key], piece=piece))
     _check_steps(type(reference).__name__, list(made.values()), len(rows))
     baseline = None
@@ -233,6 +267,24 @@ def make_plan(reference: Fitted, inst: Instance) -> Plan:
     ):
         baseline = _baseline(reference, inst)
     return Plan(state, inst.info.copy(), rows, steps, baseline)
+
+
+def _make_operator(
+    reference: Fitted, piece: Piece, rows: Array, alive: Array
+) -> tuple[Operator, Array]:
+    """Build a piece's operator, and mark the picked channels that a dropout spoils under it.
+
+    If the dropout leaves nothing to make a reference of, it spoils them all. The reference is then
+    made as if there were none, of channels that are ``alive`` somewhere in the data.
+    """
+    context, lost = piece_context(reference, piece, rows), piece.lost[rows]
+    if not (lost & alive[rows]).any():
+        return reference.make_operator(context), lost
+    if context.usable.any():
+        with suppress(TooFewChannelsError):
+            return reference.make_operator(context), lost
+    restored = replace(piece, healthy=piece.healthy | (piece.lost & alive))
+    return reference.make_operator(piece_context(reference, restored, rows)), np.ones_like(lost)
 
 
 def _check_steps(name: str, steps: list[Step], n_channels: int) -> None:
@@ -329,6 +381,7 @@ def _baseline(reference: Fitted, inst: Instance) -> slice | None:
 def _fill(plan: Plan, source: Instance, target: Instance) -> Instance:
     """Fill ``target``, which is ``source`` itself or has its kept channels."""
     clipping = find_clipped(source, plan.rows)  # which the signals will no longer show
+    clipping = [item for item in clipping if not plan.is_lost(item.channel, item.first)]
     _flag(target, list(plan.state.outputs))
     keep = plan.state.kept_rows(plan.info)
     for chunk in plan.chunks(source, copy=target is not source):
@@ -337,6 +390,7 @@ def _fill(plan: Plan, source: Instance, target: Instance) -> Instance:
         target.annotations.append(samples / target.info["sfreq"] + target.first_time, 0.0, SWITCH)
     plan.relabel(target)
     pass_on(clipping, target, plan.reached_by)
+    note_losses(plan.losses(), target)
     return target
 
 

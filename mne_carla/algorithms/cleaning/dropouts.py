@@ -1,0 +1,139 @@
+"""Tell which holds are dropouts: stretches that were not recorded, and were filled with a value.
+
+A dropout stops several channels at the same time, and does not come back with each pulse.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+import numpy as np
+
+from mne_carla._typing import Array
+from mne_carla.algorithms.cleaning.artefact import WIDEST
+from mne_carla.algorithms.cleaning.holds import Hold, Kind, find_holds
+
+_BLANKING = 0.1  # s; no amplifier is blanked for longer
+_COMPANY = 3  # channels; two also stop together when a relay gives them to the stimulator
+_TOGETHER = 0.8  # the overlap of the holds of one dropout
+_ALIKE = 0.5  # the overlap of holds that the pulses cause
+_SERIES = (4, 10.0)  # so many short holds, each within so many seconds of the last, are blanking
+_EVIDENCE = (Kind.SUSPECT, Kind.FILLED)
+
+
+@dataclass(frozen=True)
+class Dropout:
+    """Rows that were not recorded from ``start`` up to ``stop``."""
+
+    start: int
+    stop: int
+    rows: tuple[int, ...]
+
+
+def trial_dropouts(trials: Sequence[Array], times: Array, judged: Array, *, singly: bool) -> Array:
+    """Mark the signals of one site's trials, each (n_channels, n_times), that have a dropout.
+
+    Only the rows ``judged`` are evidence of one. With ``singly``, one of them is enough.
+    """
+    lost = np.zeros((len(trials), len(judged)), dtype=bool)
+    if len(times) < 2:
+        return lost
+    sfreq = 1 / (times[1] - times[0])
+    found = [find_holds(trial, sfreq) for trial in trials]
+    by_row: dict[int, list[Hold]] = {}
+    for hold in (hold for holds in found for hold in holds):
+        by_row.setdefault(hold.row, []).append(hold)
+    n_still = Counter(h.row for holds in found for h in holds if h.kind is Kind.STILL)
+    spans = {row: _spans(h for h in own if h.kind is not Kind.STILL) for row, own in by_row.items()}
+
+    def kind_of(hold: Hold) -> Kind:
+        n_alive = len(trials) - n_still[hold.row]
+        if not judged[hold.row] or hold.kind in (Kind.CHANCE, Kind.HARMLESS):
+            return Kind.HARMLESS
+        if hold.kind is Kind.STILL:  # one that never moves may be the hardware reference
+            return Kind.FILLED if n_alive else Kind.SUSPECT
+        at_pulse = WIDEST[0] <= times[hold.start] <= WIDEST[1]
+        if at_pulse and hold.kind is Kind.SQUARE:
+            return Kind.HARMLESS
+        recurs = np.count_nonzero(_overlaps(spans[hold.row], hold.start, hold.stop) > _ALIKE)
+        if recurs > n_alive / 2 and (recurs > 1 or (at_pulse and hold.length < _BLANKING * sfreq)):
+            return Kind.HARMLESS
+        # Less a baseline, the zeros in a signal with an offset are such a square.
+        return Kind.SUSPECT if hold.kind is Kind.SQUARE else hold.kind
+
+    for marks, holds in zip(lost, found):
+        for dropout in _dropouts([replace(h, kind=kind_of(h)) for h in holds], singly=singly):
+            marks[list(dropout.rows)] = True
+    return lost
+
+
+def chunk_holds(block: Array, sfreq: float, first: int, judged: Array) -> list[Hold]:
+    """List the holds in a chunk of a recording that `recording_dropouts` needs."""
+    holds = find_holds(block, sfreq, first)
+    if not any(hold.kind in _EVIDENCE for hold in holds):  # a coarse converter has millions
+        holds = [hold for hold in holds if hold.kind is not Kind.CHANCE]
+    return [hold if judged[hold.row] else replace(hold, kind=Kind.HARMLESS) for hold in holds]
+
+
+def recording_dropouts(
+    parts: Iterable[Hold], sfreq: float, pulses: Array, *, singly: bool
+) -> list[Dropout]:
+    """Find the dropouts among the holds of overlapping chunks. ``pulses`` are the known samples."""
+    holds = []
+    for _, own in groupby(_joined(parts), key=lambda hold: hold.row):
+        holds += _without_blanking(list(own), sfreq, pulses)
+    return _dropouts(holds, singly=singly)
+
+
+def _joined(parts: Iterable[Hold]) -> list[Hold]:
+    holds: list[Hold] = []
+    for part in sorted(parts):
+        if holds and holds[-1].row == part.row and part.start < holds[-1].stop:
+            last = holds[-1]
+            holds[-1] = replace(
+                last, stop=max(last.stop, part.stop), kind=max(last.kind, part.kind)
+            )
+        else:
+            holds.append(part)
+    return holds
+
+
+def _without_blanking(holds: list[Hold], sfreq: float, pulses: Array) -> list[Hold]:
+    """Excuse a row's short holds that lie at a pulse, or in a series as of unmarked pulses."""
+    short = [hold for hold in holds if hold.length < _BLANKING * sfreq]
+    starts = np.array([hold.start for hold in short])
+    series = np.cumsum(np.diff(starts, prepend=0) > _SERIES[1] * sfreq)
+    excused = np.bincount(series)[series] >= _SERIES[0]
+    excused |= (np.abs(starts[:, None] - pulses) <= WIDEST[1] * sfreq).any(axis=1)
+    blanked = {hold for hold, excuse in zip(short, excused) if excuse}
+    return [replace(hold, kind=Kind.HARMLESS) if hold in blanked else hold for hold in holds]
+
+
+def _dropouts(holds: Sequence[Hold], *, singly: bool) -> list[Dropout]:
+    """Group the holds that come together. Any row that is held meanwhile has dropped out too."""
+    evidence = [hold for hold in holds if hold.kind in _EVIDENCE]
+    spans, everyone, rows = _spans(evidence), _spans(holds), np.array([h.row for h in holds])
+    left, found = np.ones(len(evidence), dtype=bool), []
+    for k, hold in enumerate(evidence):
+        if not left[k]:
+            continue
+        group = left & (_overlaps(spans, hold.start, hold.stop) >= _TOGETHER)
+        if group.sum() >= _COMPANY:
+            starts, stops = spans[group].T
+            held = (everyone[:, 0] <= starts.max()) & (everyone[:, 1] >= stops.min())
+            found.append(Dropout(int(starts.min()), int(stops.max()), tuple(rows[held].tolist())))
+            left &= ~group
+        elif singly and hold.kind is Kind.FILLED:
+            found.append(Dropout(hold.start, hold.stop, (hold.row,)))
+    return found
+
+
+def _spans(holds: Iterable[Hold]) -> Array:
+    return np.array([(hold.start, hold.stop) for hold in holds], dtype=int).reshape(-1, 2)
+
+
+def _overlaps(spans: Array, start: int, stop: int) -> Array:
+    """Give the length that each span shares with another, as a share of what both cover."""
+    shared = np.minimum(spans[:, 1], stop) - np.maximum(spans[:, 0], start)
+    return shared / (np.maximum(spans[:, 1], stop) - np.minimum(spans[:, 0], start))
