@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing
 from mne_carla.core.contacts import Layout
+from mne_carla.core.verdict import BIPOLAR
 from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._dependence import R2Result
 from mne_carla.viz import _style
@@ -134,7 +135,10 @@ def draw_shared_signal(ax: Axes, result: ContaminationResult) -> None:
     evidence += "" if result.contaminated is None else f", p = {result.p_value:.2g}"
     if result.contaminated is False and result.rms_limit > 0:
         evidence = f"at most {result.rms_limit * 1e6:.1f} µV RMS, p = {result.p_value:.2g}"
-    ax.set_title(f"Shared: {verdict[result.contaminated]}\n{evidence}")
+    title = (
+        "Shared signal" if result.reason == BIPOLAR else f"Shared: {verdict[result.contaminated]}"
+    )
+    ax.set_title(f"{title}\n{evidence}")
 
 
 @fill_doc

@@ -88,6 +88,18 @@ def test_a_coarse_converter(step):
         assert lost(as_epochs(fill(data, BOX, 3, (0.05, 0.6)))) == {n: [3] for n in NAMES[BOX]}
 
 
+def test_short_zeros_on_a_coarse_converter_with_offsets():
+    data = 30e-6 * np.rint((record() + 2e-3) / 30e-6)
+    assert lost(as_epochs(fill(data, BOX, 3, (0.6, 0.64)))) == {name: [3] for name in NAMES[BOX]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("step", [1e-6, 5e-6, 15e-6, 25e-6])
+def test_real_background_on_a_coarse_converter(background, step):
+    raw = background.copy().pick("seeg").apply_function(lambda x: step * np.rint(x / step))
+    assert "BAD_dropout" not in raw.apply_reference("none").annotations.description
+
+
 @pytest.mark.parametrize("length", [0.006, 0.04])
 def test_blanking_is_no_dropout(length):
     data = record(1e-3)
@@ -109,7 +121,7 @@ def test_clipping_is_no_dropout(square):
 
 
 def test_the_channel_that_is_the_median_has_not_dropped_out():
-    epochs = as_epochs(record(4e-4)).drop_channels("M10")
+    epochs = as_epochs(record(1.2e-3)).drop_channels("M10")
     clean = mc.CommonMedian(verbose="error").fit_transform(epochs)
     assert (view(clean)[..., :30] == 0).all(axis=2).any()
     assert not lost(clean)

@@ -19,6 +19,7 @@ _COMPANY = 3  # channels; two also stop together when a relay gives them to the 
 _TOGETHER = 0.8  # the overlap of the holds of one dropout
 _ALIKE = 0.5  # the overlap of holds that the pulses cause
 _SERIES = (4, 10.0)  # so many short holds, each within so many seconds of the last, are blanking
+_BEYOND_CHANCE = 3  # times the length of the holds that a coarse converter gives on that channel
 _EVIDENCE = (Kind.SUSPECT, Kind.FILLED)
 
 
@@ -47,10 +48,14 @@ def trial_dropouts(trials: Sequence[Array], times: Array, judged: Array, *, sing
     n_still = Counter(h.row for holds in found for h in holds if h.kind is Kind.STILL)
     spans = {row: _spans(h for h in own if h.kind is not Kind.STILL) for row, own in by_row.items()}
 
+    chance = {row: _reach_of_chance(own) for row, own in by_row.items()}
+
     def kind_of(hold: Hold) -> Kind:
         n_alive = len(trials) - n_still[hold.row]
         if not judged[hold.row] or hold.kind in (Kind.CHANCE, Kind.HARMLESS):
             return Kind.HARMLESS
+        if _is_chance(hold, chance[hold.row]):
+            return Kind.CHANCE
         if hold.kind is Kind.STILL:  # one that never moves may be the hardware reference
             return Kind.FILLED if n_alive else Kind.SUSPECT
         at_pulse = WIDEST[0] <= times[hold.start] <= WIDEST[1]
@@ -72,7 +77,8 @@ def chunk_holds(block: Array, sfreq: float, first: int, judged: Array) -> list[H
     """List the holds in a chunk of a recording that `recording_dropouts` needs."""
     holds = find_holds(block, sfreq, first)
     if not any(hold.kind in _EVIDENCE for hold in holds):  # a coarse converter has millions
-        holds = [hold for hold in holds if hold.kind is not Kind.CHANCE]
+        longest = {hold.row: hold for hold in sorted(holds, key=lambda hold: hold.length)}
+        holds = [h for h in holds if h.kind is not Kind.CHANCE or h is longest[h.row]]
     return [hold if judged[hold.row] else replace(hold, kind=Kind.HARMLESS) for hold in holds]
 
 
@@ -81,9 +87,24 @@ def recording_dropouts(
 ) -> list[Dropout]:
     """Find the dropouts among the holds of overlapping chunks. ``pulses`` are the known samples."""
     holds = []
-    for _, own in groupby(_joined(parts), key=lambda hold: hold.row):
-        holds += _without_blanking(list(own), sfreq, pulses)
+    for _, row in groupby(_joined(parts), key=lambda hold: hold.row):
+        own = list(row)
+        chance = _reach_of_chance(own)
+        own = [
+            replace(hold, kind=Kind.CHANCE) if _is_chance(hold, chance) else hold for hold in own
+        ]
+        holds += _without_blanking(own, sfreq, pulses)
     return _dropouts(holds, singly=singly)
+
+
+def _reach_of_chance(holds: list[Hold]) -> int:
+    """Give the length under which a row's holds prove nothing. Its two longest may be dropouts."""
+    lengths = sorted(hold.length for hold in holds if hold.kind is Kind.CHANCE)
+    return _BEYOND_CHANCE * max(lengths[:-2], default=0)
+
+
+def _is_chance(hold: Hold, reach: int) -> bool:
+    return hold.kind is not Kind.FILLED and hold.length < reach
 
 
 def _joined(parts: Iterable[Hold]) -> list[Hold]:
@@ -101,7 +122,7 @@ def _joined(parts: Iterable[Hold]) -> list[Hold]:
 
 def _without_blanking(holds: list[Hold], sfreq: float, pulses: Array) -> list[Hold]:
     """Excuse a row's short holds that lie at a pulse, or in a series as of unmarked pulses."""
-    short = [hold for hold in holds if hold.length < _BLANKING * sfreq]
+    short = [h for h in holds if h.kind is not Kind.CHANCE and h.length < _BLANKING * sfreq]
     starts = np.array([hold.start for hold in short])
     series = np.cumsum(np.diff(starts, prepend=0) > _SERIES[1] * sfreq)
     excused = np.bincount(series)[series] >= _SERIES[0]

@@ -69,6 +69,8 @@ def find_holds(block: Array, sfreq: float, first: int = 0) -> list[Hold]:
         for start, stop in zip(edges[long].tolist(), edges[long + 1].tolist()):
             if stop - start > len(signal) - shortest:
                 kind = Kind.STILL
+            elif _is_zeroed(signal, start, stop, level):
+                kind = Kind.FILLED
             elif stop - start < suspect:
                 kind = Kind.CHANCE
             elif _is_extreme(signal, signal[start], level):
@@ -93,6 +95,12 @@ def _unlikely_lengths(moving: Array, lengths: Array, shortest: int) -> tuple[flo
     others = np.sort(lengths)[:-1]
     usual = np.median(np.repeat(others, others))  # the run in which a typical sample lies
     return 10 * usual, 100 * usual if many_levels else np.inf
+
+
+def _is_zeroed(signal: Array, start: int, stop: int, level: float) -> bool:
+    """Tell whether a signal jumps to zero from an offset, as no converter is coarse enough for."""
+    far = abs(signal[start]) <= _ZERO and abs(level) > NARROWEST
+    return far and _is_abrupt(signal, start, stop, level)
 
 
 def _is_extreme(signal: Array, value: float, level: float) -> bool:

@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import mne
@@ -135,8 +136,12 @@ class Plan:
 
     def is_lost(self, name: str, place: int) -> bool:
         """Tell whether a channel has a dropout at a trial or sample."""
-        hit = (step.piece.lost for step in self.steps if step.piece.holds(place))
-        return name in self.info.ch_names and any(x[self.info.ch_names.index(name)] for x in hit)
+        names, hit = self.info.ch_names, (piece for piece in self._lossy if piece.holds(place))
+        return name in names and any(piece.lost[names.index(name)] for piece in hit)
+
+    @cached_property
+    def _lossy(self) -> list[Piece]:
+        return [step.piece for step in self.steps if step.piece.lost.any()]
 
     def losses(self) -> list[Loss]:
         """List where outputs are of no use because of a dropout."""
@@ -144,7 +149,9 @@ class Plan:
         for before, after in itertools.pairwise(self.steps):
             # In a Raw, the channels whose reference changes with the dropout have a step there.
             if isinstance(after.piece.chunks[0], slice) and (before.spoiled != after.spoiled).any():
-                changed = ~np.isclose(before.probe, after.probe, rtol=0, atol=1e-16).all(axis=1)
+                changed: Array = ~np.isclose(before.probe, after.probe, rtol=0, atol=1e-16).all(
+                    axis=1
+                )
                 if (changed & ~before.spoiled & ~after.spoiled).any():
                     found.append((after.piece.span[0], after.piece.span[0], changed))
         return [self._loss(*item) for item in found if item[2].any()]
