@@ -138,7 +138,6 @@ def reference_named(name):
     params = {
         "monopolar": {"channels": ["M2"]},
         "carla": {"n_boot": 10},
-        "ica": {"n_components": 4},
     }
     return mc.make_reference(name, **params.get(name, {}))
 
@@ -147,10 +146,10 @@ def reference_named(name):
 @pytest.mark.parametrize(
     "name",
     [
-        *("auto", "average", "monopolar", "bipolar", "laplacian", "shaft", "none"),
+        *("average", "monopolar", "bipolar", "laplacian", "shaft", "none"),
         *(
             pytest.param(name, marks=pytest.mark.slow)
-            for name in ("carla", "consensus", "low-variance", "gram-schmidt", "median")
+            for name in ("auto", "carla", "consensus", "low-variance", "gram-schmidt", "median")
         ),
     ],
 )

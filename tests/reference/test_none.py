@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_carla as mc
@@ -46,7 +47,7 @@ def test_auto_leaves_bipolar_channels_alone(bipolar, tmp_path):
     result = auto.results_["B3-B4"]
     assert (result.method, result.channels) == ("none", [])
     assert "bipolar" in result.reason
-    assert result.plot().axes[0].texts
+    assert result.plot(axes=Figure().subplots()).axes[0].texts
     auto.save(tmp_path / "fit.npz")
     for reference in (auto, mc.read_reference(tmp_path / "fit.npz")):
         assert_array_equal(view(reference.transform(bipolar)), view(bipolar))
@@ -82,7 +83,7 @@ def methods_of(report):
     return re.search(r"The signals were[^<]*", report.read_text(encoding="utf-8"))[0]
 
 
-@pytest.mark.parametrize("method", ["auto", "none"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("none", marks=pytest.mark.slow)])
 def test_a_bipolar_run(tmp_path, out, capsys, method):
     sidecar = {"iEEGReference": "adjacent contact"}
     _, data = write_run(tmp_path / "bids", names=PAIRS, sidecar=sidecar)
