@@ -78,7 +78,8 @@ def find_dropouts(
 ) -> Array:
     """Mark a site's signals (n_trials, n_channels) that were filled with one value for a time."""
     judged = witnesses(info, layout, stimulated)
-    lost = trial_dropouts(trials, times, judged, singly=_drops_singly(info))
+    # Under a median reference, one channel or another is rightly zero for a time.
+    lost = trial_dropouts(trials, times, judged, singly=not info["custom_ref_applied"])
     return lost & np.isin(info.ch_names, layout.ch_names)
 
 
@@ -102,9 +103,7 @@ class DropoutSearch:
     def dropouts(self, onsets: Array) -> list[Dropout]:
         """List those in what was read, given the pulses' times, and those that are annotated."""
         raw, sfreq = self.raw, self.raw.info["sfreq"]
-        found = recording_dropouts(
-            self.holds, sfreq, onsets * sfreq, singly=_drops_singly(raw.info)
-        )
+        found = recording_dropouts(self.holds, sfreq, onsets * sfreq)
         for mark in raw.annotations:
             if mark["description"] == DROPOUT and mark.get("ch_names"):
                 start = round((mark["onset"] - raw.first_time) * sfreq)
@@ -118,11 +117,6 @@ def witnesses(info: mne.Info, layout: Layout, stimulated: Sequence[str]) -> Arra
     """Mark the contacts that have no other reason to stand still than a dropout."""
     excused = [*info["bads"], *layout.channels_of(stimulated)]
     return np.isin(info.ch_names, layout.ch_names) & ~np.isin(info.ch_names, excused)
-
-
-def _drops_singly(info: mne.Info) -> bool:
-    """Tell whether one channel can show a dropout. Under a median, some are zero for a time."""
-    return not info["custom_ref_applied"]
 
 
 def marked_bad(ch_names: Sequence[str], bad_channels: Sequence[str], layout: Layout) -> Array:

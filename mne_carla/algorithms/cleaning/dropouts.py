@@ -56,8 +56,8 @@ def trial_dropouts(trials: Sequence[Array], times: Array, judged: Array, *, sing
             return Kind.HARMLESS
         if _is_chance(hold, chance[hold.row]):
             return Kind.CHANCE
-        if hold.kind is Kind.STILL:  # one that never moves may be the hardware reference
-            return Kind.FILLED if n_alive else Kind.SUSPECT
+        if hold.kind is Kind.STILL:  # on its own, that is a flat channel
+            return Kind.SUSPECT
         at_pulse = WIDEST[0] <= times[hold.start] <= WIDEST[1]
         if at_pulse and hold.kind is Kind.SQUARE:
             return Kind.HARMLESS
@@ -82,9 +82,7 @@ def chunk_holds(block: Array, sfreq: float, first: int, judged: Array) -> list[H
     return [hold if judged[hold.row] else replace(hold, kind=Kind.HARMLESS) for hold in holds]
 
 
-def recording_dropouts(
-    parts: Iterable[Hold], sfreq: float, pulses: Array, *, singly: bool
-) -> list[Dropout]:
+def recording_dropouts(parts: Iterable[Hold], sfreq: float, pulses: Array) -> list[Dropout]:
     """Find the dropouts among the holds of overlapping chunks. ``pulses`` are the known samples."""
     holds = []
     for _, row in groupby(_joined(parts), key=lambda hold: hold.row):
@@ -94,7 +92,7 @@ def recording_dropouts(
             replace(hold, kind=Kind.CHANCE) if _is_chance(hold, chance) else hold for hold in own
         ]
         holds += _without_blanking(own, sfreq, pulses)
-    return _dropouts(holds, singly=singly)
+    return _dropouts(holds, singly=False)
 
 
 def _reach_of_chance(holds: list[Hold]) -> int:

@@ -15,6 +15,7 @@ from mne_carla.algorithms.cleaning.clipping import NARROWEST
 _SHORTEST = 0.025  # s; longer than the usual blanking around a pulse
 _FEWEST = 9  # samples; fewer come to be equal by chance
 _ZERO = 1e-6  # V; a file's zero may be half a step off
+_FINEST = 1e-10  # V; only a simulation without noise leaves a value by a smaller step
 _NEARLY = 0.8  # of the way to the extreme; a filter after the limit overshoots it
 _REPEATS = 0.1  # the share of samples equal to the one before, under which a converter is fine
 
@@ -69,6 +70,8 @@ def find_holds(block: Array, sfreq: float, first: int = 0) -> list[Hold]:
         for start, stop in zip(edges[long].tolist(), edges[long + 1].tolist()):
             if stop - start > len(signal) - shortest:
                 kind = Kind.STILL
+            elif (np.abs(_beside(signal, start, stop) - signal[start]) < _FINEST).any():
+                kind = Kind.HARMLESS
             elif _is_zeroed(signal, start, stop, level):
                 kind = Kind.FILLED
             elif stop - start < suspect:
@@ -114,5 +117,9 @@ def _is_extreme(signal: Array, value: float, level: float) -> bool:
 
 def _is_abrupt(signal: Array, start: int, stop: int, level: float) -> bool:
     """Tell whether the signal is nearer its level than the held value, right beside a hold."""
-    beside = signal[[k for k in (start - 1, stop) if 0 <= k < len(signal)]]
+    beside = _beside(signal, start, stop)
     return bool((np.abs(beside - level) < np.abs(beside - signal[start])).all())
+
+
+def _beside(signal: Array, start: int, stop: int) -> Array:
+    return signal[[k for k in (start - 1, stop) if 0 <= k < len(signal)]]
