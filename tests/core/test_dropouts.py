@@ -212,9 +212,11 @@ def test_a_batch(tmp_path, out, highpass):
 
 @pytest.mark.slow
 def test_a_simulated_train_without_noise():
-    raw, trains = simulate_trains(n_channels=8, sfreq=1024, noise=False, line_freq=None)
+    raw, trains = simulate_trains(
+        n_channels=8, sfreq=1024, stim_freq=21.6, noise=False, line_freq=None
+    )
     raw.apply_reference("average")
-    assert hfs.compute_responses(raw, trains, stim_freq=43.2)["amplitude"].notna().sum() == 6
+    assert hfs.compute_responses(raw, trains, stim_freq=21.6)["amplitude"].notna().sum() == 6
 
 
 @pytest.mark.slow

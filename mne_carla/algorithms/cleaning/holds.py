@@ -15,7 +15,7 @@ from mne_carla.algorithms.cleaning.clipping import NARROWEST
 _SHORTEST = 0.025  # s; longer than the usual blanking around a pulse
 _FEWEST = 9  # samples; fewer come to be equal by chance
 _ZERO = 1e-6  # V; a file's zero may be half a step off
-_FINEST = 1e-10  # V; only a simulation without noise leaves a value by a smaller step
+_FINEST = 2e-8  # V; an amplifier's noise is far larger
 _NEARLY = 0.8  # of the way to the extreme; a filter after the limit overshoots it
 _REPEATS = 0.1  # the share of samples equal to the one before, under which a converter is fine
 
@@ -67,10 +67,12 @@ def find_holds(block: Array, sfreq: float, first: int = 0) -> list[Hold]:
         moving = signal[np.repeat(lengths < shortest, lengths) & np.isfinite(signal)]
         suspect, filled = _unlikely_lengths(moving, lengths, shortest)
         level = float(np.median(moving)) if len(moving) else np.nan
-        for start, stop in zip(edges[long].tolist(), edges[long + 1].tolist()):
+        spans = list(zip(edges[long].tolist(), edges[long + 1].tolist()))
+        noiseless = any(_fades(signal, *span) for span in spans)
+        for start, stop in spans:
             if stop - start > len(signal) - shortest:
                 kind = Kind.STILL
-            elif (np.abs(_beside(signal, start, stop) - signal[start]) < _FINEST).any():
+            elif noiseless:
                 kind = Kind.HARMLESS
             elif _is_zeroed(signal, start, stop, level):
                 kind = Kind.FILLED
@@ -98,6 +100,11 @@ def _unlikely_lengths(moving: Array, lengths: Array, shortest: int) -> tuple[flo
     others = np.sort(lengths)[:-1]
     usual = np.median(np.repeat(others, others))  # the run in which a typical sample lies
     return 10 * usual, 100 * usual if many_levels else np.inf
+
+
+def _fades(signal: Array, start: int, stop: int) -> bool:
+    """Tell whether a signal fades into a hold and out of it, as only a simulation does."""
+    return bool((np.abs(_beside(signal, start, stop) - signal[start]) < _FINEST).all())
 
 
 def _is_zeroed(signal: Array, start: int, stop: int, level: float) -> bool:
