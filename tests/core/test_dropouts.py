@@ -191,9 +191,8 @@ def test_a_raw_in_small_chunks(rows, monkeypatch):
         assert list(counts["n_trials"][["M7", "K4"]]) == [7, 7 if rows == EVERY else 8]
 
 
-@pytest.mark.parametrize(
-    "highpass", [0.5, pytest.param(None, marks=pytest.mark.slow)], ids=["filtered", "plain"]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("highpass", [0.5, None])
 def test_a_batch(tmp_path, out, highpass):
     data = fill(fill(record(), EVERY, 1, (-0.1, 0.4)), BOX, 7, (-1, 1.2), held=True)
     events = {"onset": ONSETS, "electrical_stimulation_site": "H1-H2"}

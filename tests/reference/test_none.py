@@ -83,7 +83,7 @@ def methods_of(report):
     return re.search(r"The signals were[^<]*", report.read_text(encoding="utf-8"))[0]
 
 
-@pytest.mark.parametrize("method", ["auto", pytest.param("none", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["none", pytest.param("auto", marks=pytest.mark.slow)])
 def test_a_bipolar_run(tmp_path, out, capsys, method):
     sidecar = {"iEEGReference": "adjacent contact"}
     _, data = write_run(tmp_path / "bids", names=PAIRS, sidecar=sidecar)

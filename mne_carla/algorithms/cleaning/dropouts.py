@@ -35,7 +35,8 @@ class Dropout:
 def trial_dropouts(trials: Sequence[Array], times: Array, judged: Array, *, singly: bool) -> Array:
     """Mark the signals of one site's trials, each (n_channels, n_times), that have a dropout.
 
-    Only the rows ``judged`` are evidence of one. With ``singly``, one of them is enough.
+    Only the rows ``judged`` are evidence of one. With ``singly``, one of them is enough if it is
+    seen to stop.
     """
     lost = np.zeros((len(trials), len(judged)), dtype=bool)
     if len(times) < 2:
@@ -143,7 +144,7 @@ def _dropouts(holds: Sequence[Hold], *, singly: bool) -> list[Dropout]:
             held = (everyone[:, 0] <= starts.max()) & (everyone[:, 1] >= stops.min())
             found.append(Dropout(int(starts.min()), int(stops.max()), tuple(rows[held].tolist())))
             left &= ~group
-        elif singly and hold.kind is Kind.FILLED:
+        elif singly and hold.kind is Kind.FILLED and hold.start > 0:
             found.append(Dropout(hold.start, hold.stop, (hold.row,)))
     return found
 

@@ -149,7 +149,7 @@ class Plan:
         for before, after in itertools.pairwise(self.steps):
             # In a Raw, the channels whose reference changes with the dropout have a step there.
             if isinstance(after.piece.chunks[0], slice) and (before.spoiled != after.spoiled).any():
-                changed: Array = ~np.isclose(before.probe, after.probe, rtol=0, atol=1e-16).all(
+                changed: Any = ~np.isclose(before.probe, after.probe, rtol=0, atol=1e-16).all(
                     axis=1
                 )
                 if (changed & ~before.spoiled & ~after.spoiled).any():
