@@ -210,15 +210,16 @@ def _scales(
     """
     if units is not None and volts_per(str(units)) is None:
         raise ValueError(f'units must be "V", "mV", "uV" or "nV"; got {units!r}.')
-    scales, unknown, conflicts, borrowed = np.full(len(rows), np.nan), [], [], 0
+    scales, unknown, conflicts, borrowed = np.ones(len(rows)), [], [], 0
+    in_volts = np.zeros(len(rows), dtype=bool)
     for k, (row, channel) in enumerate(zip(rows, channels.itertuples())):
         intracranial = channel.type in INTRACRANIAL
         fixed = 1.0 if intracranial and not signal.states_units else None
         in_file = volts_per(signal.units[row]) or fixed
         in_sidecar = volts_per(channel.units) if signal.states_units else None
         volts = (volts_per(units) if units and intracranial else None) or in_file or in_sidecar
-        if volts is not None and channel.type != "stim":  # a trigger's codes have no unit
-            scales[k] = volts / signal.applied(row)
+        if channel.type != "stim":  # a trigger's codes have no unit
+            scales[k], in_volts[k] = (volts or 1.0) / signal.applied(row), volts is not None
         if intracranial and not units:
             if volts is None:
                 unknown.append(channel.name)
@@ -239,7 +240,7 @@ def _scales(
         logger.info(
             f"{path.name} has no unit for {borrowed} channels; using those of channels.tsv."
         )
-    return np.nan_to_num(scales, nan=1.0), np.isfinite(scales)
+    return scales, in_volts
 
 
 def _check_amplitude(signal: Signal, rows: Array, scales: Array, channels: Any, path: Path) -> None:

@@ -11,6 +11,7 @@ OTHERS = {
     "Status": ("TRIG", "V", "n/a"),
     "Oxygen": ("MISC", "%", "%"),
     "Pulse": ("OTHER", "bpm", "bpm"),
+    "Skin": ("GSR", "µS", "µS"),
     "Button": ("MISC", "n/a", "n/a"),
 }
 

@@ -5,28 +5,25 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
-from mne.io.constants import FIFF
 
 from mne_carla._files import atomic, write_json
 from mne_carla.batch._job import RunJob
 from mne_carla.batch._source import Source
 from mne_carla.batch.outputs._positions import write_positions
 from mne_carla.core.marks import CLIPPED_COLUMN
-from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.core.usability import DROPOUT
 from mne_carla.io._clipping import recorded_faults
 from mne_carla.io._periods import FROM_EVENTS
 from mne_carla.io._screening import BLOCK
 from mne_carla.io._tables import write_tsv
 from mne_carla.io.bids._contacts import read_channels
-from mne_carla.io.formats._brainvision import write_brainvision
+from mne_carla.io.formats._brainvision import in_volts, write_brainvision
 from mne_carla.io.formats._signal import BREAKS, volts_per
 from mne_carla.reference._auto import keeps_signals
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference.engine._plan import SWITCH, Plan, make_plan
 
 _BIDS_TYPES = {"stim": "TRIG"}
-_LOWEST_LOWPASS = 20.0  # Hz
 
 
 def write_continuous(task: RunJob, source: Source, reference: Any) -> None:
@@ -48,16 +45,7 @@ def write_continuous(task: RunJob, source: Source, reference: Any) -> None:
     write_positions(task, raw.ch_names)
     with atomic(task.outputs.path("signal"), task.outputs.work) as header:
         chunks = (chunk.signals[keep] for chunk in plan.chunks(raw, copy=False))
-        write_brainvision(header, described.info, chunks, _unitless(described.info))
-
-
-def _unitless(info: mne.Info) -> list[str]:
-    """Name the channels whose values are not volts."""
-    return [
-        channel["ch_name"]
-        for channel, kind in zip(info["chs"], info.get_channel_types())
-        if kind == "stim" or channel["unit"] != FIFF.FIFF_UNIT_V
-    ]
+        write_brainvision(header, described.info, chunks)
 
 
 def _write_channels(task: RunJob, info: mne.Info) -> None:
@@ -65,8 +53,9 @@ def _write_channels(task: RunJob, info: mne.Info) -> None:
     listed = read_channels(task.run)
     stated = {} if listed is None else dict(zip(listed["name"], listed["units"]))
     own = {name: unit for name, unit in stated.items() if volts_per(unit) is None}
-    voltage = ~np.isin(info.ch_names, _unitless(info))
-    highpass, lowpass = _cutoffs(task, info)
+    voltage = in_volts(info)
+    highpass = info["highpass"] or np.nan
+    lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else np.nan
     channels = {
         "name": info.ch_names,
         "type": [_BIDS_TYPES.get(kind, kind.upper()) for kind in info.get_channel_types()],
@@ -153,20 +142,6 @@ def _write_description(task: RunJob, info: mne.Info, n_times: int, *, as_recorde
         sidecar["Description"] = "The recording, on the reference that it was recorded with."
         sidecar["iEEGReference"] = stated.get("iEEGReference", "n/a")
     task.write_sidecar(task.outputs.path("signal"), sidecar)
-
-
-def _cutoffs(task: RunJob, info: mne.Info) -> tuple[float, float]:
-    """Give the high-pass and low-pass of the signal file, or of the contacts in its sidecar."""
-    stated = [np.nan, np.nan]
-    if (table := task.run.table("channels")) is not None:
-        contacts = table.select(table.text("type").str.lower().isin(INTRACRANIAL).to_numpy())
-        for name in ("low_cutoff", "high_cutoff"):
-            # Many datasets swap the two columns, so the value tells which filter is meant.
-            value = pd.to_numeric(contacts.text(name), errors="coerce").median()
-            if value > 0:
-                stated[int(value >= _LOWEST_LOWPASS)] = value
-    lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else np.nan
-    return np.fmax(info["highpass"] or np.nan, stated[0]), np.fmin(lowpass, stated[1])
 
 
 def _software_filters(task: RunJob, stated: Any) -> Any:

@@ -16,7 +16,7 @@ from mne_carla._typing import Array
 from mne_carla.core.columns import Column
 from mne_carla.io import _tables
 from mne_carla.io._lazy_raw import LazyRaw
-from mne_carla.io.formats._brainvision import write_brainvision, write_counts
+from mne_carla.io.formats._brainvision import in_volts, write_brainvision, write_counts
 from mne_carla.io.formats._signal import BREAKS, volts_per
 
 _VALUES = 2**22  # in memory at a time
@@ -45,11 +45,6 @@ def write_run(
     channels. That has no annotations and no positions.
     """
     info = raw.info.copy()
-    unitless = [
-        channel["ch_name"]
-        for channel, kind in zip(info["chs"], info.get_channel_types())
-        if kind == "stim" or channel["unit"] != FIFF.FIFF_UNIT_V
-    ]
     for channel in info["chs"]:  # pybv warns of any other unit
         channel.update(loc=np.full(12, np.nan), unit=FIFF.FIFF_UNIT_V)
     stub = mne.io.RawArray(np.zeros((len(info.ch_names), 8)), info, verbose="error")
@@ -69,8 +64,8 @@ def write_run(
     channels = pd.read_csv(table, sep="\t", dtype=str, keep_default_na=False).replace("n/a", "")
     stored, nyquist = raw.as_stored(), info["sfreq"] / 2
     channels["units"] = [
-        "µV" if name not in unitless else "" if volts_per(unit) else unit
-        for name, unit in zip(info.ch_names, stored["unit"])
+        "µV" if is_voltage else "" if volts_per(unit) else unit
+        for is_voltage, unit in zip(in_volts(raw.info), stored["unit"])
     ]
     channels["low_cutoff"] = stored["highpass"].to_numpy()
     channels["high_cutoff"] = stored["lowpass"].replace(0, nyquist).clip(upper=nyquist).to_numpy()
@@ -78,8 +73,8 @@ def write_run(
     if signal:
         file, steps = written.fpath, stored["step"].to_numpy(float)
         counts = counts and bool((steps > 0).all())
-        if not (counts and write_counts(file, info, _chunks(raw), unitless, steps)):
-            write_brainvision(file, info, _chunks(raw), unitless)
+        if not (counts and write_counts(file, raw.info, _chunks(raw), steps)):
+            write_brainvision(file, raw.info, _chunks(raw))
 
 
 def _chunks(raw: LazyRaw) -> Iterable[Array]:

@@ -62,7 +62,8 @@ class RawSignal(Signal):
 
     def applied(self, row: int) -> float:
         """Give MNE's factor, which it applies only for the spellings of a unit that it knows."""
-        return volts_per(self.units[row]) or 1.0 if self.units[row] in self._scaled else 1.0
+        unit = self.units[row]
+        return volts_per(f"{unit[:-1]}V") or 1.0 if unit in self._scaled else 1.0
 
     def annotations(self) -> mne.Annotations:
         """List the Raw's own annotations, in seconds from the first sample, and mark its joins."""
@@ -93,7 +94,7 @@ def open_brainvision(path: Path, reading: Reading) -> Signal:
         path, partial(_read_header, mended) if mended else partial(mne.io.read_raw, path)
     )
     whole = len(units) == len(raw.ch_names)
-    signal = RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV"))
+    signal = RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV", "uS", "µS"))
     signal.joins = _new_segments(path)
     return signal
 
