@@ -35,13 +35,19 @@ _PREFIX = re.compile(r"(?i)(?:^|(?<=-))(?:[SI]?EEG|POL|ECOG)[ _]+(?=\S)")
 _TRAILING = re.compile(r"(?<=\w)\+$|(?<=\d)[._]+$")
 _AVERAGE = r"AVG?|AVE|AVR|AVERAGE|AVEREF|CAR|AR|MOY|MEAN"
 # A reference after a channel's name, before the number that tells two of one name apart.
-_SUFFIX = re.compile(r"(?i)(?:[ _]*-[ _]*|[ _]+)(REF\d?|GND|ORG)(?:-\d)?$")
-_ANY_SUFFIX = re.compile(r"(.*\d)\+?(?: *- *| +|_(?=\D+$))([^\W\d][\w+&]*|0V)(?:-\d)?")
+_SUFFIX = re.compile(r"(?i)(?:[ _]*[-–/][ _]*|[ _]+| ?\()(REF\d?|GND|ORG)\)?(?:-\d)?$")
+# Any other one follows a hyphen. Only these can also follow a space or an underscore.
+_USUAL = rf"(?:{_AVERAGE}|LE|CZ|WM|A1A2|M1M2)\d?"
+_ANY_SUFFIX = re.compile(
+    rf"(?i)(.*?\d)\+?(?: *[-–] *|[ _]+(?={_USUAL}$))"
+    r"(?!(?:[LR]|left|right|micro)$)([^-\d][^-]*|0V)(?:-\d)?"
+)
 # The types of EDF+, which stand before a space and the sensor, that have no rule of their own.
 _STATED_TYPE = re.compile(
     r"(?i)(?:(?P<oximetry>S[AP]O2|PLETH)|(?P<trigger>EVENT)|ERG|MEG|MCG|EP|TEMP|RESP|LIGHT|SOUND)"
     r" +(?!\d+\b)\S.*"
 )
+_ALSO_A_LEAD = re.compile(r"co|s[ap]o|(temp|ep) .*")
 _MIDLINE = r"(n|fp|af|f|fc|c|cp|p|po|o|i)z"
 # Inputs for muscles and the like, and how many of each there are at most. A longer one is a lead.
 _FEW = dict.fromkeys(("lat", "rat", "deld", "dels", "milo", "tib", "leg"), 2) | {"bp": 4, "x": 1}
@@ -67,17 +73,17 @@ def split_references(labels: Sequence[str]) -> list[tuple[str, str]]:
         name = re.sub(r"(?<=[^\d\s]) +(?=\d+(-|$))|(?<=\d)\+(?=-)", "", name)
         parts.append((name, known[1] if known else ""))
     # Any other ending is a reference if many contacts have it, and their names differ without it.
-    ends = [None if reference else _ANY_SUFFIX.fullmatch(name) for name, reference in parts]
+    ends = [_ANY_SUFFIX.fullmatch(name) for name, _ in parts]
     pairs = {match.group(1, 2) for match in ends if match}
     counts = Counter(end for _, end in pairs)
     shared = {end for end, count in counts.items() if count > 2 or is_average(end)}
-    heads = Counter(head for head, end in pairs if end in shared)
-    shared -= {end for head, end in pairs if heads[head] > 1 and not is_numbered(end)}
-    for k, (name, reference) in enumerate(parts):
+    heads = Counter([*(head for head, end in pairs if end in shared), *(name for name, _ in parts)])
+    shared -= {end for head, end in pairs if heads[head] > 1 + is_numbered(end)}
+    for k, (name, _) in enumerate(parts):
         head, _, end = name.rpartition("-")
         if (match := ends[k]) and match[2] in shared:
             parts[k] = re.sub(r"(?<=\D) +(?=\d+$)", "", match[1]), match[2]
-        elif head and end in shared and not reference:
+        elif head and end in shared:
             parts[k] = head, end
     return parts
 
@@ -87,9 +93,12 @@ def is_average(reference: str) -> bool:
     return bool(re.fullmatch(rf"(?i)({_AVERAGE})\d?", reference))
 
 
-def auxiliary_kind(label: str) -> str | None:
-    """Name the kind of a channel whose label alone shows that it is not in the brain."""
-    (name,) = plain_names([label])
+def auxiliary_kind(label: str, name: str | None = None) -> str | None:
+    """Name the kind of a channel whose label shows that it is not in the brain.
+
+    Its plain ``name`` can be given, since other labels help to find that.
+    """
+    name = plain_names([label])[0] if name is None else name
     kinds = (kind for kind, rule in _AUXILIARY.items() if re.fullmatch(rule, name, re.I))
     stated = _STATED_TYPE.fullmatch(label.strip())
     return next(kinds, (stated.lastgroup or "other") if stated else None)
@@ -101,7 +110,11 @@ def classify(labels: Sequence[str]) -> list[str]:
     if is_bipolar([name for name in names if not auxiliary_kind(name)]):
         names = [(bipolar_contacts(name) or (name,))[0] for name in names]
     parsed = [(lead.casefold(), number) for lead, number in map(parse_name, names)]
-    kinds = [auxiliary_kind(a) or auxiliary_kind(b) or "contact" for a, b in zip(labels, plain)]
+    kinds = [auxiliary_kind(label, name) or "contact" for label, name in zip(labels, plain)]
+    for index, (lead, _) in enumerate(parsed):
+        # CO2 may be a contact of the lead CO, and Temp L1 one of a temporal lead.
+        if _ALSO_A_LEAD.fullmatch(lead) and {(lead, k) for k in (1, 2, 3, 4)} <= set(parsed):
+            kinds[index] = "contact"
     for index in _unused(parsed, kinds):
         kinds[index] = "unused input"
     leads: dict[str, set[int]] = {}

@@ -55,6 +55,9 @@ def test_formats(tmp_path, kind):
             "{}-Avg",
             "EEG {} - AVE",
             "{}-Cz",
+            "{}-AVG Ref",
+            "{} (Ref)",
+            "{}-(M1+M2)/2",
             "{}_LE",
             "{}-A1A2",
         ]
@@ -150,9 +153,17 @@ def test_a_label_that_states_another_type(label):
     assert [kind == "contact" for kind in kinds] == [True] * 6 + [False]
 
 
-def test_an_ending_that_tells_contacts_apart_stays():
-    labels = [f"A{k}-{side}" for side in "LR" for k in range(1, 5)]
+@pytest.mark.parametrize("endings", [("-L", "-R"), ("-a", "-b"), ("", "_micro"), (" C1", " C2")])
+def test_an_ending_that_tells_contacts_apart_stays(endings):
+    labels = [f"A{k}{ending}" for ending in endings for k in range(1, 5)]
     assert plain_names(labels) == labels
+
+
+def test_leads_that_are_named_like_other_sensors():
+    labels = [
+        f"{lead}{k}" for lead in ("CO", "SPO", "Temp L", "EEG Temp Ant ") for k in range(1, 5)
+    ]
+    assert set(classify(labels)) == {"contact"}
 
 
 @pytest.mark.parametrize(
