@@ -1,6 +1,7 @@
 """Name and type the channels of a clinical export, and say what was decided."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -24,6 +25,7 @@ _NO_VOLTAGE = re.compile(
     r"(?i)%|percent|bpm|dimensionless|(mm|cm) ?(Hg|H2O)|[kM]?Ohm|(deg\.? ?|°)[CF]|l/(min|s)"
     r"|mbar|k?Pa"
 )
+_NARROW = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
 
 
 class PlainSpelling:
@@ -46,7 +48,7 @@ class PlainSpelling:
 
     def in_note(self, text: str) -> str:
         """Spell the contacts in a note, and leave its other words."""
-        return self._replace(text, r"(?=[ _]?\d)", " ")
+        return self._replace(_composed(text), r"(?=[ _]?\d)", " ")
 
     def _replace(self, text: str, before: str, apart: str = "") -> str:
         for lead in sorted(self.leads, key=len, reverse=True):
@@ -60,18 +62,25 @@ class PlainSpelling:
         return text
 
 
+def _composed(text: str) -> str:
+    """Join letters with their accents, and narrow the wide characters of Asian keyboards."""
+    return unicodedata.normalize("NFC", text).translate(_NARROW)
+
+
 def describe(
     signal: Signal, types: Mapping[str, str], path: Path
 ) -> tuple[pd.DataFrame, PlainSpelling]:
     """Give the table of channels for `make_recording`, and how their names were spelled."""
-    own, references = zip(*split_references(signal.ch_names))
+    labels = list(map(_composed, signal.ch_names))
+    own, references = zip(*split_references(labels))
+    references = tuple(signal.references or references)
     spelling = PlainSpelling(own)
     plain = [anyascii(spelling.of_name(name)) or "unnamed" for name in own]
     names = number_repeats(plain)
     repeated = {name for name, numbered in zip(plain, names) if name != numbered}
     if twice := sorted(name for name in repeated if name.strip("._-")):
         warn(f"{path} has several channels named {listing(twice)}. They get -0, -1 and so on.")
-    decided = _guess_types(signal, path)
+    decided = _guess_types(signal, labels, path)
     for key, kind in _check_types(types).items():
         for row in _rows_of(key, spelling.of_name(key), names, signal.ch_names, path):
             decided[row] = ("as you asked", kind)
@@ -94,7 +103,7 @@ def describe(
     return pd.DataFrame(columns).assign(units="", source=range(len(names))), spelling
 
 
-def _guess_types(signal: Signal, path: Path) -> list[tuple[str, str]]:
+def _guess_types(signal: Signal, labels: list[str], path: Path) -> list[tuple[str, str]]:
     """Give the reason for each channel's type, and the type."""
     # Only these formats store types, and Nihon Kohden those of its inputs. MNE guesses the others'.
     # A stored "eeg" means scalp only if there are typed contacts too.
@@ -103,7 +112,7 @@ def _guess_types(signal: Signal, path: Path) -> list[tuple[str, str]]:
     if len(stated) == 1 or not stated & set(INTRACRANIAL):
         trusted -= {"eeg", "seeg"}
     decided = []
-    for kind, own, unit in zip(classify(signal.ch_names), signal.ch_types, signal.units):
+    for kind, own, unit in zip(classify(labels), signal.ch_types, signal.units):
         if own in trusted:
             decided.append(("typed by the file", own))
         elif TYPES[kind] in INTRACRANIAL and _NO_VOLTAGE.fullmatch(unit.strip()):
@@ -123,7 +132,7 @@ def _tell_reference(path: Path, references: dict[str, str]) -> None:
         )
     elif averages := [reference for reference in references.values() if is_average(reference)]:
         warn(
-            f"The labels of {path} end in {averages[0]}, so an average was subtracted from the "
+            f"{path} names the reference {averages[0]}, so an average was subtracted from the "
             "contacts. It spreads responses into quiet channels. CARLA can take that out again, "
             "but a site then counts as contaminated through that average, and clipping may be "
             "hidden. If you can, export the recording against its hardware reference."

@@ -115,8 +115,8 @@ def read_clinical_raw(
 
 def _check_encoding(encoding: str | None) -> None:
     try:
-        b"a".decode(encoding or "ascii", "replace")
-    except LookupError:
+        b"\xe9".decode("ascii" if encoding is None else encoding, "replace")
+    except (LookupError, UnicodeError):
         problem = f"must be a code page such as cp1250 or gbk; got {encoding!r}."
         raise ParameterError.of("encoding", problem) from None
 

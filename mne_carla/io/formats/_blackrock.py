@@ -15,11 +15,11 @@ from mne_carla.io.formats._frames import (
     read_start,
 )
 from mne_carla.io.formats._signal import (
-    FileNote,
     Reading,
     checked_rate,
     damaged,
     foreign,
+    optional_notes,
     truncated,
 )
 from mne_carla.io.formats._strings import Decoder, until_zero
@@ -68,7 +68,10 @@ class BlackrockSignal(FramedSignal):
         # The start is stated in UTC, which is not the time of day that people note.
         self.clock = clock_at(0, *start[:2], *start[3:7], fraction=start[7] / 1e3)
 
-        notes = _read_events(beside(path, f"{path.stem}.nev"), reading.decode)
+        events = beside(path, f"{path.stem}.nev")
+        self.notes = timeline.as_notes(
+            path, optional_notes(lambda: _read_events(events, reading.decode))
+        )
         fields = map(until_zero, [*channels["label"], *channels["unit"]])
         texts = reading.decode(fields, path)
         counts = channels["count_max"].astype(float) - channels["count_min"]
@@ -76,7 +79,6 @@ class BlackrockSignal(FramedSignal):
         self.describe(texts[:count], texts[count:], gains)
         bands = [channels[b] * (channels[f"{b}_type"] > 0) / 1e3 for b in ("highpass", "lowpass")]
         self.bands = np.column_stack(bands)
-        self.notes = [FileNote(timeline.locate(stamp), 0.0, text) for stamp, text in notes]
 
     def _packets(self, place: int, version: int, ticks: int, allow_truncated: bool) -> Array:
         """Give the stamps, the numbers of frames, and the places of the unbroken stretches."""

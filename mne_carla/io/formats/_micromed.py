@@ -1,6 +1,7 @@
 """Micromed's TRC files, with the header of System 98 (type 4)."""
 
 import itertools
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -57,7 +58,8 @@ class MicromedSignal(FramedSignal):
         texts = reading.decode(map(until_zero, fields), path)
         counts = inputs["count_max"].astype(float) - inputs["count_min"] + 1
         gains = (inputs["max"].astype(float) - inputs["min"]) / np.maximum(counts, 1)
-        names = _names(texts[:n_channels], texts[n_channels : 2 * n_channels])
+        self.references = texts[n_channels : 2 * n_channels]
+        names = _names(texts[:n_channels], self.references)
         units = [_UNITS.get(code, "") for code in inputs["unit"]]
         self.describe(names, units, gains, -gains * inputs["ground"])
         self.bands = np.column_stack([inputs["highpass"] / 1e3, inputs["lowpass"]])
@@ -80,7 +82,7 @@ class MicromedSignal(FramedSignal):
         return read_array(self.path, kind, size // np.dtype(kind).itemsize, place)
 
 
-def _names(positives: list[str], negatives: list[str]) -> list[str]:
+def _names(positives: list[str], negatives: Sequence[str]) -> list[str]:
     """Name the channels by their positive inputs, unless the negative ones make them bipolar."""
     pairs = [f"{positive}-{negative}" for positive, negative in zip(positives, negatives)]
     if not is_bipolar(pairs):

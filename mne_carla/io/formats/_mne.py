@@ -1,10 +1,11 @@
 """MNE's Raw as a signal, and the formats that MNE reads for us."""
 
+import codecs
 import re
 import tempfile
 from collections.abc import Callable, Sequence
 from functools import partial
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import mne
 import numpy as np
@@ -14,7 +15,8 @@ from mne.utils import logger
 from mne_carla._logging import collect_warnings, quiet, warn
 from mne_carla._typing import Array
 from mne_carla.core.names import number_repeats
-from mne_carla.io._text import read_text, require_file
+from mne_carla.io._text import require_file
+from mne_carla.io.formats._frames import beside
 from mne_carla.io.formats._signal import (
     BREAKS,
     Reading,
@@ -89,13 +91,26 @@ def open_other(path: Path, reading: Reading) -> Signal:
 
 def open_brainvision(path: Path, reading: Reading) -> Signal:
     """Open a header, after checking its data file against it."""
-    units, mended = _check_brainvision(path, reading)
-    raw = _open_raw(
-        path, partial(_read_header, mended) if mended else partial(mne.io.read_raw, path)
-    )
+    content = path.read_bytes()
+    if content and not re.search(rb"(?i)Brain ?Vision|NeurOne|\[Common Infos\]", content):
+        raise foreign(path, "BrainVision")
+    header = _decode(path, reading)
+    described = re.split(r"\[Comment\]|\[Coordinates\]", header)[0]
+    fields = {key: value.strip() for key, value in re.findall(r"(?m)^(\w+)=(.*)$", described)}
+    if "DataFile" not in fields:
+        raise damaged(path, "it names no DataFile")
+    data = beside(path, PureWindowsPath(fields["DataFile"]).name)
+    channels = [value.split(",") for key, value in fields.items() if re.fullmatch(r"Ch\d+", key)]
+    _require_samples(data, fields, len(channels), reading)
+    named = (PureWindowsPath(fields.get("MarkerFile", "")).name, f"{path.stem}.vmrk")
+    files = (file for name in named if (file := beside(path, name)).is_file())
+    markers = next((_decode(file, reading) for file in files), "")
+    raw = _open_raw(path, partial(_read_mended, header, markers, data))
+    units = [cells[3] if len(cells) > 3 and cells[3] else "µV" for cells in channels]
     whole = len(units) == len(raw.ch_names)
     signal = RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV", "uS", "µS"))
-    signal.joins = _new_segments(path)
+    # MNE drops the first such marker.
+    signal.joins = [int(n) - 1 for n in re.findall(r"(?m)^Mk\d+=New Segment,[^,]*,(\d+)", markers)]
     return signal
 
 
@@ -135,48 +150,37 @@ def _explain(path: Path, error: Exception) -> Exception:
     )
 
 
-def _check_brainvision(path: Path, reading: Reading) -> tuple[list[str], str | None]:
-    """Check the data file against the header; give the units, and a mended header if needed."""
-    content = path.read_bytes().split(b"[Comment]")[0].split(b"[Coordinates]")[0]
-    if content and not re.search(rb"(?i)Brain ?Vision|NeurOne|\[Common Infos\]", content):
-        raise foreign(path, "BrainVision")
-    text = "\n".join(reading.decode(content.splitlines(), path))
-    fields = {key: value.strip() for key, value in re.findall(r"^(\w+)=(.*)$", text, re.MULTILINE)}
-    if "DataFile" not in fields:
-        raise damaged(path, "it names no DataFile")
-    data = path.with_name(fields["DataFile"])
+def _decode(path: Path, reading: Reading) -> str:
+    """Decode a BrainVision header or file of markers, and declare it as UTF-8."""
+    lines = path.read_bytes().removeprefix(codecs.BOM_UTF8).splitlines()
+    text = re.sub(r"(?m)^Codepage=.*\n", "", "\n".join([*reading.decode(lines, path), ""]))
+    return re.sub(r"(?i)(\[Common Infos\])", r"\1\nCodepage=UTF-8", text, count=1)
+
+
+def _require_samples(data: Path, fields: dict[str, str], n_channels: int, reading: Reading) -> None:
     require_file(data)
-    channels = [value.split(",") for key, value in fields.items() if re.fullmatch(r"Ch\d+", key)]
     width = _SAMPLE_BYTES.get(fields.get("BinaryFormat", ""))
     if width and not reading.allow_truncated:
-        size, frame = data.stat().st_size, width * max(len(channels), 1)
+        size, frame = data.stat().st_size, width * max(n_channels, 1)
         if size % frame or size < frame * int(fields.get("DataPoints") or 1):
             raise truncated(data, "the whole samples that its header describes", partly=True)
-    units = [cells[3] if len(cells) > 3 and cells[3] else "µV" for cells in channels]
-    names = [cells[0] for cells in channels]
-    if len(set(names)) == len(names):
-        return units, None
-    # MNE fails on two channels of one name, so it gets a copy of the header that tells them apart.
+
+
+def _read_mended(header: str, markers: str, data: Path) -> mne.io.BaseRaw:
+    """Give MNE copies in UTF-8 that tell apart the channels of one name, on which it fails."""
+    described, *rest = re.split(r"(?=\[Comment\]|\[Coordinates\])", header, maxsplit=1)
+    names = re.findall(r"(?m)^Ch\d+=([^,\n]*)", described)
     unique = iter(number_repeats(names))
-    text = re.sub(r"(?m)^(Ch\d+=)[^,]*", lambda m: m[1] + next(unique), text)
-    text = re.sub(r"(?m)^(\w+File=)(.*)", lambda m: m[1] + str(path.with_name(m[2].strip())), text)
-    return units, re.sub(r"(?m)^Codepage=.*", "Codepage=UTF-8", text)
-
-
-def _new_segments(header: Path) -> list[int]:
-    """Find where a BrainVision recording starts anew. MNE drops the first such marker."""
-    named = re.search(r"(?m)^MarkerFile=(.+?)\s*$", read_text(header))
-    path = header.with_name(Path(named[1]).name) if named else header
-    path = path if path.is_file() else header.with_suffix(".vmrk")
-    text = read_text(path) if path.is_file() else ""
-    return [int(n) - 1 for n in re.findall(r"(?m)^Mk\d+=New Segment,[^,]*,(\d+)", text)]
-
-
-def _read_header(text: str) -> mne.io.BaseRaw:
+    described = re.sub(r"(?m)^(Ch\d+=)[^,\n]*", lambda m: m[1] + next(unique), described)
+    files = f"DataFile={data.absolute()}" + ("\nMarkerFile=mended.vmrk" if markers else "")
+    described = re.sub(r"(?m)^MarkerFile=.*\n", "", described)
+    described = re.sub(r"(?m)^DataFile=.*", lambda _: files, described)
     with tempfile.TemporaryDirectory() as folder:
-        header = Path(folder) / "header.vhdr"
-        header.write_text(text, encoding="utf-8")
-        return mne.io.read_raw_brainvision(header)
+        path = Path(folder) / "mended.vhdr"
+        whole = len(set(names)) == len(names)  # the table of filters has the names too
+        path.write_text("".join([described, *(rest if whole else ())]), encoding="utf-8")
+        path.with_suffix(".vmrk").write_text(markers, encoding="utf-8")
+        return mne.io.read_raw_brainvision(path)
 
 
 def safe_to_read(raw: mne.io.BaseRaw) -> mne.io.BaseRaw:

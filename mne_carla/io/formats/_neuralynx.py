@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +14,13 @@ from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io._text import visible
 from mne_carla.io.formats._frames import AT_ONCE, read_array, read_fields, read_start
 from mne_carla.io.formats._signal import (
-    FileNote,
     Reading,
     Signal,
     checked_rate,
     damaged,
     foreign,
     header_number,
+    optional_notes,
     truncated,
 )
 from mne_carla.io.formats._strings import Decoder, until_zero
@@ -30,7 +31,7 @@ _RECORD = np.dtype([("stamp", "<u8"), ("id", "V8"), ("valid", "<u4"), ("counts",
 _EVENT = np.dtype(
     [("id", "V6"), ("stamp", "<u8"), ("kind", "V2"), ("ttl", "<u2"), ("_", "V38"), ("text", "S128")]
 )
-_MICROWIRES = 20e3  # Hz, from which a channel is one for single cells
+_MICROWIRES = 16e3  # Hz, from which a channel is one for single cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,15 @@ class _File:
         volts = header_number(self.path, "ADBitVolts", self.about.get("adbitvolts"))
         return 1e6 * volts * (-1 if self.about.get("inputinverted", "").lower() == "true" else 1)
 
+    @property
+    def created(self) -> list[int]:
+        """When it was made, from the year to the second; empty in old files."""
+        return list(map(int, re.findall(r"\d{1,4}", self.about.get("timecreated", ""))))
+
+    def continues(self, other: "_File") -> bool:
+        """Tell whether this is a later file of the same channel. The clock may have been reset."""
+        return self.name == other.name and (other.last < self.first or other.created < self.created)
+
     def cutoff(self, end: str) -> float:
         """Give the filter's ``"low"`` or ``"high"`` cut-off in Hz, or 0 if it was off."""
         on = self.about.get(f"dsp{end}cutfilterenabled", "").lower() == "true"
@@ -66,13 +76,16 @@ class NeuralynxSignal(Signal):
     def __init__(self, folder: Path, reading: Reading) -> None:
         paths = visible(folder.iterdir())
         # The notes come first, since they show the code page better than the labels do.
-        events = _read_events([p for p in paths if p.suffix.lower() == ".nev"], reading.decode)
+        logs = [path for path in paths if path.suffix.lower() == ".nev"]
+        events = [
+            e for log in logs for e in optional_notes(partial(_read_events, log, reading.decode))
+        ]
         opened = [_open_file(path, reading) for path in paths if path.suffix.lower() == ".ncs"]
         files = [file for file in opened if file]  # the recorder writes one for unused inputs too
         if not files:
             raise ValueError(f"The .ncs files in {folder} hold no samples. Give another folder.")
         rates = [file.sfreq for file in files if reading.kind_of(file.name) in INTRACRANIAL]
-        rates = [rate for rate in rates if rate < _MICROWIRES] or rates or [files[0].sfreq]
+        rates = [rate for rate in rates if rate < _MICROWIRES] or [min(f.sfreq for f in files)]
         self.sfreq = Counter(rates).most_common(1)[0][0]
         if others := dict.fromkeys(file.name for file in files if file.sfreq != self.sfreq):
             warn(
@@ -87,18 +100,27 @@ class NeuralynxSignal(Signal):
         )
         main = self._place(folder)
         self.n_times, self.gaps, self.joins = main.n_times, main.gaps, main.joins
-        self.clock = _clock(self._files[0][0].about.get("timecreated", ""), main.stamps[0])
-        self.notes = [FileNote(main.locate(stamp), 0.0, text) for stamp, text in events]
+        self.clock = _clock(self._files[0][0].created, main.stamps[0])
+        self.notes = main.as_notes(folder, events)
 
     def _place(self, folder: Path) -> Timeline:
-        """Set each channel's timeline, on the time axis of the one that most channels share."""
+        """Set each channel's timeline, on the time axis of the one that has the most samples."""
         # Reading every file's stamps would read the whole recording. `read` checks them instead.
         keys = [tuple((f.n_records, f.first, f.last) for f in own) for own in self._files]
         tolerance, timelines = max(2.5 / self.sfreq, 1e-3), {}
         for key, files in dict(zip(keys, self._files)).items():
             stamps, lengths = np.hstack([_read_index(file) for file in files])
             timelines[key] = Timeline.of(folder, stamps / 1e6, lengths, self.sfreq, tolerance)
-        main = timelines[Counter(keys).most_common(1)[0][0]]
+        counts = {key: int(timelines[key].lengths.sum()) for key, _ in Counter(keys).most_common()}
+        fullest = max(counts, key=counts.__getitem__)
+        main = timelines[fullest]
+        if short := [
+            name for name, key in zip(self.ch_names, keys) if counts[key] < counts[fullest]
+        ]:
+            warn(
+                f"{folder}: {listing(short)} have fewer samples than the other channels. What they "
+                "lack is read as NaN. If it was recorded, copy their files again."
+            )
         for key, own in timelines.items():
             if own is not main:
                 breaks = np.flatnonzero(own.starts[1:] != (own.starts + own.lengths)[:-1]) + 1
@@ -143,9 +165,8 @@ class NeuralynxSignal(Signal):
 def _open_file(path: Path, reading: Reading) -> _File | None:
     """Read a file's header; None if it has no records."""
     header = read_start(path, _HEADER)
-    lines = reading.decode(header.partition(b"\0")[0].splitlines(), path)
-    entries = filter(None, (re.fullmatch(r"-(\S+)\s+(.*)", line.strip()) for line in lines))
-    about = {entry[1].lower(): entry[2].strip('" ') for entry in entries}
+    entries = re.findall(r"(?m)^\s*-(\S+)[ \t]+(.*)", header.partition(b"\0")[0].decode("latin-1"))
+    about = {key.lower(): value.strip('" \t\r') for key, value in entries}
     if not about and not header.startswith(b"####"):
         raise foreign(path, "Neuralynx")
     n_records, rest = divmod(path.stat().st_size - _HEADER, _RECORD.itemsize)
@@ -155,7 +176,8 @@ def _open_file(path: Path, reading: Reading) -> _File | None:
         return None
     rate = header_number(path, "SamplingFrequency", about.get("samplingfrequency"))
     ends = (read_fields(path, "Q", _HEADER + k * _RECORD.itemsize)[0] for k in (0, n_records - 1))
-    name = about.get("acqentname", path.stem)
+    label = about.get("acqentname", "").encode("latin-1")
+    name = reading.decode([label], path)[0] or path.stem
     # The header's other entries may name the patient, as its original file name does.
     kept = {k: v for k, v in about.items() if k.startswith(("ad", "dsp", "input", "timecreated"))}
     return _File(path, kept, name, checked_rate(path, rate), n_records, *ends)
@@ -164,10 +186,8 @@ def _open_file(path: Path, reading: Reading) -> _File | None:
 def _by_channel(files: list[_File]) -> tuple[list[str], list[list[_File]]]:
     """Put together the files of one name that follow each other, as ``A1`` and ``A1_0001`` do."""
     channels: list[list[_File]] = []
-    for file in sorted(files, key=lambda file: file.first):
-        earlier = (
-            own for own in channels if own[0].name == file.name and own[-1].last < file.first
-        )
+    for file in sorted(files, key=lambda file: (file.created, file.first)):
+        earlier = (own for own in channels if file.continues(own[-1]))
         if (own := next(earlier, None)) is None:
             channels.append([file])
         else:
@@ -176,10 +196,9 @@ def _by_channel(files: list[_File]) -> tuple[list[str], list[list[_File]]]:
     return [own[0].name for own in channels], channels
 
 
-def _clock(created: str, first_stamp: float) -> list[tuple[int, float]]:
+def _clock(created: list[int], first_stamp: float) -> list[tuple[int, float]]:
     """Tell when the recording began, from the local time at which its files were created."""
-    parts = re.findall(r"\d{1,4}", created)
-    if len(parts) != 6 or not (clock := clock_at(0, *map(int, parts))):
+    if len(created) != 6 or not (clock := clock_at(0, *created)):
         return []
     # Newer systems stamp in UTC, whose minutes and seconds are those of most time zones.
     later = (first_stamp - clock[0][1] + 60) % 3600 - 60 if first_stamp > 1e9 else 0.0
@@ -196,16 +215,14 @@ def _read_index(file: _File) -> Array:
     return np.hstack(parts)
 
 
-def _read_events(paths: list[Path], decoder: Decoder) -> list[tuple[float, str]]:
+def _read_events(path: Path, decoder: Decoder) -> list[tuple[float, str]]:
     """Give the notes and the digital inputs, with their stamps in seconds."""
-    found = []
-    for path in paths:
-        count = max(path.stat().st_size - _HEADER, 0) // _EVENT.itemsize
-        events = read_array(path, _EVENT, count, _HEADER)
-        texts = decoder(map(until_zero, events["text"]), path)
-        for stamp, code, text in zip(events["stamp"].tolist(), events["ttl"].tolist(), texts):
-            if not text.startswith("TTL Input"):
-                found.append((stamp / 1e6, text))
-            elif code:
-                found.append((stamp / 1e6, f"Trigger {code}"))
+    count = max(path.stat().st_size - _HEADER, 0) // _EVENT.itemsize
+    events, found = read_array(path, _EVENT, count, _HEADER), []
+    texts = decoder(map(until_zero, events["text"]), path)
+    for stamp, code, text in zip(events["stamp"].tolist(), events["ttl"].tolist(), texts):
+        if not text.startswith("TTL Input"):
+            found.append((stamp / 1e6, text))
+        elif code:
+            found.append((stamp / 1e6, f"Trigger {code}"))
     return found

@@ -15,13 +15,22 @@ from mne_carla.io.formats._frames import (
     read_fields,
     read_start,
 )
-from mne_carla.io.formats._signal import FileNote, Reading, checked_rate, damaged, foreign
+from mne_carla.io.formats._signal import (
+    FileNote,
+    Reading,
+    checked_rate,
+    damaged,
+    foreign,
+    optional_notes,
+    truncated,
+)
 from mne_carla.io.formats._strings import until_zero
 from mne_carla.io.formats._timeline import clock_at
 
 _DEVICE = re.compile(rb"(EEG|QI|DAE)-\w+ +V\d\d\.\d\d")
 _N_TABLES, _TABLES, _EXTENSION = 0x91, 0x92, 0x3EE  # places in bytes
 _ENTRY = 20  # bytes from one address in a table to the next
+_LONGEST_HEADER = 39 + 12 * 256  # bytes of a block up to the end of its first frame
 _SUBLOGS = 22  # entries after a log's own, where its fractions of a second and longer texts are
 _SCALP = "FP1 FP2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T3 T4 T5 T6 FZ CZ PZ E PG1 PG2 A1 A2 T1 T2"
 _USUAL_NAMES = dict(enumerate(_SCALP.split())) | {25 + k: f"X{k}" for k in range(1, 12)}
@@ -50,7 +59,14 @@ class NihonKohdenSignal(FramedSignal):
         if not _DEVICE.match(device := read_start(path, 16)):
             raise foreign(path, "Nihon Kohden")
         self.path = path
-        blocks = [_read_block(path, address) for address in _addresses(path)]
+        addresses = _addresses(path)
+        if reading.allow_truncated:  # a block's own header must be whole
+            addresses[1:] = [
+                at for at in addresses[1:] if at + _LONGEST_HEADER < path.stat().st_size
+            ]
+        elif max(addresses, default=0) >= path.stat().st_size:
+            raise truncated(path, f"over {max(addresses)}", partly=True)
+        blocks = [_read_block(path, address) for address in addresses]
         if not blocks:
             raise damaged(path, "it has no waveform block")
         if device.startswith(b"EEG-1200") and read_fields(path, "I", _EXTENSION)[0]:
@@ -62,7 +78,7 @@ class NihonKohdenSignal(FramedSignal):
         )  # the last word holds the recorder's marks
         self._place(blocks, main, reading.allow_truncated)
 
-        labels, notes = _read_labels(path), _read_log(path)
+        labels, notes = _read_labels(path), optional_notes(lambda: _read_log(path))
         texts = reading.decode([*labels.values(), *(t for _, t in notes)], path)
         self.notes = [FileNote(n[0], 0.0, text) for n, text in zip(notes, texts[len(labels) :])]
         known = _USUAL_NAMES | {code: name for code, name in zip(labels, texts) if name}
@@ -150,9 +166,6 @@ def _read_labels(path: Path) -> dict[int, bytes]:
 def _read_log(path: Path) -> list[tuple[float, bytes]]:
     """Give each note's time in seconds, and its text."""
     file = beside(path, f"{path.stem}.LOG")
-    if not file.exists():
-        warn(f"{file} is missing, so there are no notes. Copy it from the recorder.")
-        return []
     if not _DEVICE.match(read_start(file, 16)):
         raise foreign(file, "Nihon Kohden")
 
@@ -166,7 +179,8 @@ def _read_log(path: Path) -> list[tuple[float, bytes]]:
         logs, extras = entries(number), entries(number + _SUBLOGS) if n_logs < _SUBLOGS else []
         for log, extra in zip(logs, extras if len(extras) == len(logs) else [b""] * len(logs)):
             if not log[20:26].isdigit():
-                raise damaged(file, f"the time of a note is {log[20:26]!r}")
+                warn(f"{file}: a note has no time, and is left out.")
+                continue
             seconds = 3600 * int(log[20:22]) + 60 * int(log[22:24]) + int(log[24:26])
             fraction = int(extra[24:30]) / 1e6 if extra[24:30].isdigit() else 0.0
             text = log[:20].partition(b"\0")[0] + extra[:20].partition(b"\0")[0]

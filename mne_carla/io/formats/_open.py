@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from mne_carla._logging import listing
 from mne_carla.core.names import number_repeats
 from mne_carla.io._text import require_file, visible
 from mne_carla.io.formats._bci2000 import MAGIC, Bci2000Signal
@@ -31,8 +32,12 @@ _BY_EXTENSION: dict[str, Opener] = {
     r"ns\d": BlackrockSignal,
 }
 # The file by which a recording is opened, for each of the others that belong to it.
-_MAIN = {".eeg": ".vhdr", ".vmrk": ".vhdr", ".dat": ".lay", ".fdt": ".set", ".head": ".data"}
-_MAIN |= dict.fromkeys((".21e", ".log", ".pnt"), ".eeg")
+_MAIN: dict[str, tuple[str, ...]] = dict.fromkeys((".eeg", ".vmrk"), (".vhdr",)) | {
+    ".fdt": (".set",),
+    ".head": (".data",),
+}
+_MAIN |= dict.fromkeys((".21e", ".log", ".pnt"), (".eeg",))
+_MAIN |= {".dat": (".lay", ".vhdr"), ".nev": tuple(f".ns{k}" for k in range(1, 10))}
 _CLOSED = {".e": "Nicolet", ".erd": "Natus", ".ent": "Natus", ".stc": "Natus", ".ezdata": "Cadwell"}
 
 
@@ -40,9 +45,19 @@ def main_file(path: Path) -> Path:
     """Name the file or folder by which a recording is opened, given any of its files."""
     require_file(path)
     extension = path.suffix.lower()
-    if extension in _MAIN and (main := beside(path, path.stem + _MAIN[extension])).exists():
-        return main
-    return path.parent if extension == ".ncs" else path
+    named = (beside(path, path.stem + ending) for ending in _MAIN.get(extension, ()))
+    mains = [file for file in named if file.exists()]
+    if len(mains) > 1:
+        raise ValueError(f"{path} belongs to {listing(mains)}. Give the one that has the contacts.")
+    if extension in (".tdat", ".tidx", ".tmet", ".segd", ".timd", ".rdat", ".ridx"):
+        mains = [folder for folder in path.parents if folder.suffix == ".mefd"]
+    elif extension in (".ncs", ".nev") and not mains and _holds_neuralynx(path.parent):
+        mains = [path.parent]
+    return mains[0] if mains else path
+
+
+def _holds_neuralynx(folder: Path) -> bool:
+    return any(file.suffix.lower() == ".ncs" for file in visible(folder.iterdir()))
 
 
 def open_signal(path: Path, reading: Reading) -> Signal:
@@ -55,7 +70,7 @@ def open_signal(path: Path, reading: Reading) -> Signal:
 
 def _opener(path: Path) -> Opener:
     extension = path.suffix.lower()
-    if path.is_dir() and any(file.suffix.lower() == ".ncs" for file in visible(path.iterdir())):
+    if path.is_dir() and _holds_neuralynx(path):
         return NeuralynxSignal
     if path.is_dir() and extension not in (".mefd", ".mff", ".ds"):
         raise ValueError(

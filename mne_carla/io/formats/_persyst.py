@@ -1,11 +1,15 @@
 """Persyst's pair of a layout, ``.lay``, and the samples, ``.dat``."""
 
+import codecs
 import itertools
 import re
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
+from mne_carla._logging import listing, warn
 from mne_carla.io._text import require_file
 from mne_carla.io.formats._frames import FramedSignal, beside, frame_of
 from mne_carla.io.formats._signal import (
@@ -20,7 +24,10 @@ from mne_carla.io.formats._strings import Decoder
 from mne_carla.io.formats._timeline import DAY
 
 _TYPES = {0: "<i2", 7: "<i4"}
-_COMMENT = re.compile(r"(-?\d+\.?\d*),(-?\d+\.?\d*),[^,]*,[^,]*,(.*)")
+_NUMBER = r"\s*([+-]?\d{1,12}\.?\d*(?:[eE][+-]?\d\d?)?)\s*"
+_COMMENT = re.compile(rf"{_NUMBER},{_NUMBER},[^,]*,[^,]*,(.*)", re.ASCII)
+_WITH_COMMAS = re.compile(r"^(\d+),(\d{3}),(\d+),(\d{3})(?=,\d+,\d+,)")  # as decimal marks
+_DATES = ("%Y.%m.%d", "%m/%d/%Y", "%d-%m-%Y")
 _DRIFT = 3e-4  # by which the clocks of an amplifier and a computer can differ
 
 
@@ -56,12 +63,18 @@ class PersystSignal(FramedSignal):
         self.frame = frame_of(kind, n_columns)
         self.set_one_block(max(int(number("HeaderLength", "0")), 0), reading.allow_truncated)
         order = np.argsort(columns, kind="stable")
-        # In capitals, as MNE names them.
-        self.describe([entries[k][0].upper() for k in order], "µV", number("Calibration"))
+        names = [entries[k][0] for k in order]
+        capitals = [name.upper() for name in names]  # as MNE names them
+        self.describe(
+            capitals if len(set(capitals)) == len(set(names)) else names,
+            "µV",
+            number("Calibration"),
+        )
         self.columns = np.sort(columns)
-        comments = filter(None, map(_COMMENT.fullmatch, sections.get("comments", [])))
-        self.notes = [FileNote(float(m[1]), max(float(m[2]), 0), m[3].strip()) for m in comments]
+        self.notes = _read_comments(layout, sections.get("comments", []))
         self._find_pauses(layout, _entries(sections.get("sampletimes", [])))
+        midnight = _midnight(dict(_entries(sections.get("patient", []))).get("TestDate", ""))
+        self.clock = [(sample, midnight + second) for sample, second in self.clock]
 
     def _find_pauses(self, layout: Path, entries: list[tuple[str, str]]) -> None:
         """Compare the samples between the stated times of day with the seconds between them."""
@@ -80,17 +93,35 @@ class PersystSignal(FramedSignal):
 
 
 def _read_sections(layout: Path, decoder: Decoder) -> dict[str, list[str]]:
-    content = layout.read_bytes()
-    if content.startswith((b"\xff\xfe", b"\xfe\xff")):
+    content = layout.read_bytes().removeprefix(codecs.BOM_UTF8)
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         content = content.decode("utf-16", "replace").encode()
+    listed, section = [], ""
+    for line in map(bytes.strip, content.splitlines()):
+        if title := re.fullmatch(rb"\[(\w+)\]", line):
+            section = title[1].decode().lower()
+        elif section != "patient" or line.startswith(b"TestDate"):
+            listed.append((section, line))
     sections: dict[str, list[str]] = {}
-    lines: list[str] = []
-    for text in decoder(content.splitlines(), layout):
-        if title := re.fullmatch(r"\[(\w+)\]", line := text.strip().lstrip("\ufeff")):
-            lines = sections.setdefault(title[1].lower(), [])
-        else:
-            lines.append(line)
+    for (section, _), text in zip(listed, decoder((line for _, line in listed), layout)):
+        sections.setdefault(section, []).append(text)
     return sections
+
+
+def _read_comments(layout: Path, lines: list[str]) -> list[FileNote]:
+    """Read the comments. Lines that start with no digit go on with the one before."""
+    found = [(line, _COMMENT.fullmatch(_WITH_COMMAS.sub(r"\1.\2,\3.\4", line))) for line in lines]
+    if unread := [repr(line) for line, match in found if not match and line[:1].isdigit()]:
+        warn(f"{layout}: the comments {listing(unread, 3)} have no clear time, and are left out.")
+    return [FileNote(float(m[1]), max(float(m[2]), 0), m[3].strip()) for _, m in found if m]
+
+
+def _midnight(date: str) -> float:
+    """Give the start of a day on the clock of a `Signal`, or 0 if it cannot be read."""
+    for form in _DATES:
+        with suppress(ValueError):
+            return (datetime.strptime(date, form) - datetime.min).total_seconds()
+    return 0.0
 
 
 def _entries(lines: list[str]) -> list[tuple[str, str]]:

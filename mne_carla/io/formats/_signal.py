@@ -4,18 +4,21 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import mne
 import numpy as np
 
+from mne_carla._logging import warn
 from mne_carla._parameters import advice
 from mne_carla._typing import Array
 from mne_carla.io.formats._strings import Decoder
 
+T = TypeVar("T")
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9}
 _VOLTS |= dict.fromkeys(("u", "µ", "μ", "mu", "micro"), 1e-6)
 _RATES = (1e-3, 1e6)  # Hz
+_JUST_OUTSIDE = 10.0  # s before or after the samples, from where a note is moved to their end
 GAP = "BAD_ACQ_SKIP"
 BREAKS = (GAP, "BAD boundary", "EDGE boundary")
 
@@ -59,6 +62,7 @@ class Signal:
     units: list[str]
     states_units = True
     bads: Sequence[str] = ()
+    references: Sequence[str] = ()  # of each channel, if the format has a field for it
     bands: Array | None = None
     steps: Array | None = None
     gaps: Sequence[tuple[int, int]] = ()
@@ -84,7 +88,10 @@ class Signal:
             for text in BREAKS[1:]
             if 0 < sample < self.n_times
         ]
-        marks += [note for note in self.notes if note.text]
+        last = (self.n_times - 1) / self.sfreq
+        for note in filter(lambda note: note.text, self.notes):
+            near = -_JUST_OUTSIDE < note.onset < last + _JUST_OUTSIDE and not note.duration
+            marks.append(note._replace(onset=min(max(note.onset, 0), last)) if near else note)
         onsets, durations, texts, names = zip(*marks) if marks else ((),) * 4
         return mne.Annotations(onsets, durations, texts, ch_names=names)
 
@@ -116,6 +123,15 @@ def foreign(path: Path, kind: str) -> ValueError:
         f"{path} is no {kind} file, though it is named like one. Check its extension, or export "
         "the recording as EDF+, with its notes."
     )
+
+
+def optional_notes(read: Callable[[], list[T]]) -> list[T]:
+    """Read a file of notes. The samples can be used without it, so its faults only warn."""
+    try:
+        return read()
+    except (ValueError, FileNotFoundError) as error:
+        warn(f"Some notes are left out. {error}")
+        return []
 
 
 def header_number(path: Path, what: str, text: str | None) -> float:

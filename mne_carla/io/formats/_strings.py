@@ -11,12 +11,14 @@ from mne_carla._parameters import spelled
 # What is common in each language, in the order of preference. A run of other letters counts against
 # the code page, so that Cyrillic does not pass for rare Chinese signs or a row of accents.
 _COMMON = {
-    "cp1252": r"[µ°±´×\xa0–—‘’“”…€]|(?<![À-ÿ])[À-ÿœŒ](?![À-ÿ])"
-    r"|(?<=[A-Za-z])[À-ÿ]{2}(?![À-ÿ])|(?<![À-ÿ])[À-ÿ]{2}(?=[A-Za-z])",
+    "cp1252": r"[µ°±´×\xa0–—‘’“”…€]|(?<![À-ÿ])[ÄÅÆÈÉÖØÜàäåèéöü](?![À-ÿ])"
+    r"|(?<=[A-Za-z])[À-ÿœ]{1,2}(?![À-ÿ])|(?<![À-ÿ])[À-ÿœŒ]{1,2}(?=[A-Za-z])",
     "cp1251": r"(?<![A-Za-z])[А-яЁё]+(?![A-Za-z])|[µ°±\xa0–—‘’“”…№]",
     "gbk": r"[\u3000-\u303f\u4e00-\u9fff\uff01-\uff5eμ°±×′’]",
     "cp932": r"[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5eμ°±×′’]",
 }
+# Some Chinese and Japanese signs are valid UTF-8 too, for letters of two bytes.
+_BY_CHANCE = re.compile(r"[\0-\x7f]*(?![µμ°])[\x80-\u07ff][\0-\u07ff]*")
 
 
 def until_zero(field: bytes) -> bytes:
@@ -39,15 +41,18 @@ class Decoder:
         texts = list(texts)
         decoded = [_as_utf8(text) for text in texts]
         legacy = [text for text, done in zip(texts, decoded) if done is None]
-        if legacy and self._page is None:
-            self._page = max(_COMMON, key=lambda page: _fit(legacy[:1000], page))
-            if self._page != "cp1252":
-                logger.info(
-                    f"The text of {path.name} is read as {self._page}. If its letters are wrong, "
-                    f"name the code page with {spelled('encoding')}."
-                )
+        page = self._page or max(_COMMON, key=lambda page: _fit(legacy[:1000], page))
+        if self._page is None and any(not text.replace(b"\xb5", b"").isascii() for text in legacy):
+            self._page = page  # a micro sign alone does not show the language
+            logger.info(
+                f"The text of {path.name} is read as {page}. If its letters are wrong, name the "
+                f"code page with {spelled('encoding')}."
+            )
+        wide = len("前".encode(page, "ignore")) == 2
         return [
-            text.decode(str(self._page), "replace") if done is None else done
+            text.decode(page, "replace")
+            if done is None or (wide and _BY_CHANCE.fullmatch(done))
+            else done
             for text, done in zip(texts, decoded)
         ]
 

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from mne_carla._logging import warn
 from mne_carla._typing import Array
-from mne_carla.io.formats._signal import damaged
+from mne_carla.io.formats._signal import FileNote, damaged
 
 DAY = 86400.0  # s
+UNIX_EPOCH = (datetime(1970, 1, 1) - datetime.min).total_seconds()
 _LONGEST = 100 * DAY
 
 
@@ -62,6 +64,15 @@ class Timeline:
         """Turn a time on the stamps' clock into seconds from the first sample."""
         record = max(int(np.searchsorted(self._rising, stamp, "right")) - 1, 0)
         return float(self.starts[record] / self.sfreq + stamp - self.stamps[record])
+
+    def as_notes(self, path: Path, events: list[tuple[float, str]]) -> list[FileNote]:
+        """Place texts by their stamps."""
+        if self.joins and events:
+            warn(
+                f"The clock of {path} was reset at {self.joins[0] / self.sfreq:.0f} s, so notes "
+                "from before then may be placed after it. Check the pulses' sites."
+            )
+        return [FileNote(self.locate(stamp), 0.0, text) for stamp, text in events]
 
 
 def overlaps(starts: Array, lengths: Array, start: int, stop: int) -> list[tuple[int, int, slice]]:

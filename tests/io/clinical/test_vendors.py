@@ -61,6 +61,8 @@ TEXTS = [
     ("cp1252", "Ü", "réveillé à 1 µA", "U"),
     ("cp1251", "ГП", "стимуляция", "GP"),
     ("gbk", "海马", "电刺激 开始", "HaiMa"),
+    ("cp1251", "Б", "3 mA", "B"),
+    ("gbk", "前", "电刺激", "Qian"),  # this lead's bytes are valid UTF-8 too
     ("cp932", "カ", "刺激を開始", "ka"),
 ]
 NAMES = [f"{lead}{k}" for lead in ("RZ", "LX") for k in range(1, 5)]
@@ -94,7 +96,9 @@ def check_recording(kind, seed, texts, sfreq, cuts):
         else:
             breaks += [(sample / sfreq, "BAD boundary"), (sample / sfreq, "EDGE boundary")]
     with tempfile.TemporaryDirectory() as folder:
-        raw = mc.read_clinical_raw(write(Path(folder), data, names, sfreq, notes, pauses, page))
+        path = write(Path(folder), data, names, sfreq, notes, pauses, page)
+        # Without notes, one sign cannot show its code page.
+        raw = mc.read_clinical_raw(path, encoding=None if has_notes else page)
         raw = pickle.loads(pickle.dumps(raw))
         names = [name.replace(lead, plain) for name in names]
         assert sorted(raw.ch_names) == sorted(names)
@@ -183,6 +187,8 @@ def test_beside_neo(tmp_path, write, reader):
         (partial(exports.write_edf, filters=b"HP:0,53 Hz LP:0.3kHz N:50Hz"), (0.53, 300)),
         (partial(exports.write_edf, filters=b"HP:2s; LP:NaN"), (0.0796, 500)),
         (partial(exports.write_edf, filters=b"HP:DC"), (0, 500)),
+        (partial(exports.write_edf, filters=b"HP:160mHz LP:1e+02Hz"), (0.16, 100)),
+        (partial(exports.write_edf, filters=b"TC:0.3"), (0.531, 500)),
     ],
 )
 def test_filters(tmp_path, write, band):
@@ -228,6 +234,8 @@ def test_an_edf_that_hides_its_gap_or_runs_back(tmp_path):
     path.write_bytes(content.replace(b"EDF+D", b"EDF+C"))
     with pytest.warns(RuntimeWarning, match="marked as continuous"):
         assert marks(mc.read_clinical_raw(path), bad=True) == [(2, "BAD_ACQ_SKIP")]
+    path.write_bytes(content.replace(b"+5.000000", b"+5.004000"))  # an inexact stamp
+    assert marks(mc.read_clinical_raw(path), bad=True) == [(2, "BAD_ACQ_SKIP")]
     path.write_bytes(content.replace(b"+5.000000", b"+0.500000"))
     with pytest.raises(ValueError, match="run back"):
         mc.read_clinical_raw(path)
@@ -277,8 +285,9 @@ def test_neuralynx_microwires_restarts_and_a_late_channel(tmp_path):
     wires = [f"U{k}" for k in range(1, 17)]
     exports.write_neuralynx(tmp_path, np.zeros((16, 512)), wires, 32000, tag="u")
     (tmp_path / "unused.ncs").write_bytes((tmp_path / "CSC000.ncs").read_bytes()[:16384])
-    with pytest.warns(RuntimeWarning, match="U1, U2.* not sampled at 1000 Hz"):
-        raw = mc.read_clinical_raw(tmp_path / "CSC003.ncs")
+    with pytest.warns(RuntimeWarning, match="U2.* not sampled at 1000 Hz|LX4 have fewer") as warned:
+        raw = mc.read_clinical_raw(tmp_path / "Events_0001.nev")
+    assert len(warned) == 2
     expected = np.insert(DATA.astype(float), [2000] * 3000, np.nan, axis=1)
     expected[7, :2000] = np.nan
     assert_allclose(raw.get_data(NAMES) * 1e6, expected)

@@ -16,9 +16,15 @@ _FIXED = 256  # bytes, and as many for each signal
 _WIDTHS = {"label": 16, "transducer": 80, "unit": 8}
 _WIDTHS |= {f"{scale} {end}": 8 for scale in ("physical", "digital") for end in ("min", "max")}
 _WIDTHS |= {"filters": 80, "number of samples": 8}
-# The micro sign in UTF-8, Shift JIS, GBK, Latin-1 and the code page of DOS, and "мкВ" in Cyrillic.
-_MICRO = re.compile(rb"^(?:\xc2\xb5|\xce\xbc|\x83\xca|\xa6\xcc|\xb5|\xe6)|^\xec\xea(?=\xc2)")
-_CUTOFF = r"(?i)\b{}F?\s*[:=]?\s*(\d*[.,]?\d+)\s*(k?Hz|s\b)?"
+# The micro sign in UTF-8, Shift JIS, GBK, Latin-1 and the code page of DOS.
+_MICRO = re.compile(rb"^(?:\xc2\xb5|\xce\xbc|\x83\xca|\xa6\xcc|\xb5|\xe6)")
+_CYRILLIC = {
+    unit.encode(page): plain
+    for unit, plain in (("мкВ", b"uV"), ("мВ", b"mV"))
+    for page in ("utf-8", "cp1251")
+}
+_CUTOFF = re.compile(r"(?i)\b(HP|TC|LP)F?\s*[:=]?\s*(\d*[.,]?\d+(?:e[+-]?\d\d?)?)\s*([km]?Hz|m?s)?")
+_PREFIXES = {"k": 1e3, "m": 1e-3}
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +95,7 @@ def read_header(path: Path, allow_truncated: bool) -> Header:
     ranges = [numbers(name, of_notes) for name in _WIDTHS if name.endswith(("min", "max"))]
     gains, offsets = _scales(path, fields["label"], of_notes, *ranges)
     width, stated = 3 if fixed[0] == 0xFF else 2, int(number("number of records", fixed[236:244]))
-    units = [_MICRO.sub(b"u", unit).replace(b"u\xc2", b"uV") for unit in fields["unit"]]
+    units = [_CYRILLIC.get(unit) or _MICRO.sub(b"u", unit) for unit in fields["unit"]]
     return Header(
         size=size,
         width=width,
@@ -138,12 +144,10 @@ def _start(field: bytes) -> tuple[int, ...]:
 
 def _band(text: str) -> list[float]:
     """Read the high-pass and the low-pass in Hz. A high-pass may be given as a time constant."""
-    band = []
-    for name in ("(?:HP|TC)", "LP"):
-        found = re.search(_CUTOFF.format(name), text)
-        value = float(found[1].replace(",", ".")) if found else 0.0
-        unit = (found[2] or "").lower() if found else ""
-        if value and unit == "s":
+    band = [0.0, 0.0]
+    for name, number, unit in _CUTOFF.findall(text.lower()):
+        value = float(number.replace(",", ".")) * _PREFIXES.get(unit[:1], 1)
+        if value and (unit.endswith("s") or (name == "tc" and not unit)):
             value = float(f"{1 / (2 * np.pi * value):.3g}")
-        band.append(value * 1e3 if unit == "khz" else value)
-    return band
+        band[name == "lp"] = value
+    return sorted(band) if all(band) else band  # some exporters swap them

@@ -20,6 +20,7 @@ from mne_carla.io.formats.edf._notes import Entry, read_entries
 from mne_carla.io.formats.edf._resampling import held, resampled
 
 _STATUS_BITS = 2**17 - 1  # of BioSemi's status; the higher ones tell of its battery and its speed
+_JITTER = 0.05  # s; a stamp that is earlier than this is wrong, and not inexact
 
 
 class EdfSignal(Signal):
@@ -86,16 +87,18 @@ class EdfSignal(Signal):
         """Place the records by their stamps, if the file has gaps or shows some all the same."""
         header, lengths = self._header, np.full(len(stamps), self._count)
         jumps = np.diff(stamps) - header.duration
-        # Some exporters round the stamps to hundredths of a second.
+        # Stamps that come early show how inexact they are. Some are rounded to hundredths.
+        early = max(-jumps.min(initial=0), 0.0)
         rounded = not np.isclose(round(header.duration, 2), header.duration, rtol=0, atol=1e-9)
-        tolerance = max(1.5 / self.sfreq, 0.011 if rounded else 0.002)
-        sound = not np.isnan(stamps).any() and not (jumps < -tolerance).any()
+        tolerance = max(1.5 / self.sfreq, 0.011 if rounded else 0.002, 1.01 * early)
+        sound = not np.isnan(stamps).any() and early < min(_JITTER, header.duration / 2)
+        late = jumps > tolerance
         if header.has_gaps and not sound:
             raise damaged(self.path, "it has gaps, but its records' times are missing or run back")
-        if not header.has_gaps and sound and 0 < np.mean(np.append(jumps > 0.5, False)) < 0.4:
-            warn(f"{self.path} is marked as continuous, but has gaps by its records' times.")
-        elif not header.has_gaps:
+        if not header.has_gaps and (not sound or (len(late) and late.all())):
             stamps = np.nan_to_num(stamps[0]) + header.duration * np.arange(len(stamps))
+        elif not header.has_gaps and late.any():
+            warn(f"{self.path} is marked as continuous, but has gaps by its records' times.")
         return Timeline.of(self.path, stamps, lengths, self.sfreq, tolerance)
 
     def _as_notes(self, entries: list[Entry], texts: list[str], times: Timeline) -> list[FileNote]:

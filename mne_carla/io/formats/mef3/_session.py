@@ -21,6 +21,7 @@ from mne_carla._typing import Array
 from mne_carla.core.names import natural_key
 from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io.formats._signal import Reading, Signal
+from mne_carla.io.formats._timeline import UNIX_EPOCH
 from mne_carla.io.formats.mef3._blocks import Channel, DamagedBlockError, read_channels
 from mne_carla.io.formats.mef3._clock import JITTER, find_gaps, largest_offset, place_blocks
 from mne_carla.io.formats.mef3._files import Segment, list_segments
@@ -54,7 +55,7 @@ class MefSignal(Signal):
         with self._explained():
             self._channels = self._locate(stored, [about["start_time"] for about in kept])
         self.steps = np.abs([channel.factors[0] for channel in self._channels])
-        self.clock = [(0, self._origin / 1e6)]
+        self.clock = [(0, UNIX_EPOCH + self._origin / 1e6)]
         self.notes = read_notes(self._reader, path, self._origin)
         self._readers.clear()  # it holds every index, and is seldom needed again
         placements = list(dict.fromkeys(channel.placement for channel in self._channels))
