@@ -12,10 +12,11 @@ from mne.utils import logger
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
 from mne_carla.io.formats._signal import BREAKS, Signal, volts_per
-from mne_carla.io.formats._timeline import overlaps
+from mne_carla.io.formats._timeline import DAY, overlaps
 
 _CLOCK_ERROR = 1.5  # s; most headers give a file's start to the second
-_COMPARED = 256  # samples by which a repeated stretch is recognised
+_COMPARED = (8, 256)  # the fewest and most samples by which a repeated stretch is recognised
+_SAME_NOTE = 0.05  # s
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class JoinedSignal(Signal):
         self._pieces, first = pieces, pieces[0].signal
         self.ch_names, self.ch_types, self.units = first.ch_names, first.ch_types, first.units
         self.sfreq, self.states_units = first.sfreq, first.states_units
-        self.bands, self.steps = first.bands, first.steps
+        self.bands, self.steps, self.references = first.bands, first.steps, first.references
         self.bads = [name for piece in pieces for name in piece.signal.bads]
         self._lengths = np.array([piece.stop - piece.start for piece in pieces])
         self._starts = np.cumsum(self._lengths) - self._lengths
@@ -77,34 +78,51 @@ class JoinedSignal(Signal):
 
     def annotations(self) -> mne.Annotations:
         """List each file's annotations at their new times. A note in a pause goes to its join."""
-        out = super().annotations()
-        for k, (piece, place) in enumerate(zip(self._pieces, self._starts / self.sfreq)):
-            own = piece.signal.annotations()
+        out, seen = super().annotations(), dict[str, list[float]]()
+        for before, piece, place in zip(
+            [None, *self._pieces], self._pieces, self._starts / self.sfreq
+        ):
             start, stop = piece.start / self.sfreq, piece.stop / self.sfreq
-            before = self._pieces[k - 1] if k else None
-            after_pause = before is not None and before.signal is piece.signal
-            earliest = before.stop / self.sfreq if before and after_pause else start
-            for mark in own[(own.onset >= earliest) & (own.onset < stop)] if len(own) else ():
-                if mark["onset"] >= start or mark["description"] not in BREAKS:
-                    onset = max(mark["onset"], start)
-                    duration = max(min(mark["onset"] + mark["duration"], stop) - onset, 0)
+            pause = before.stop / self.sfreq if before and before.signal is piece.signal else None
+            for mark in piece.signal.annotations():
+                time, text = mark["onset"], str(mark["description"])
+                onset = time if pause is None else max(time, start)
+                if not (pause or 0) <= time < stop or (time < start and text in BREAKS):
+                    continue
+                # In a stretch that two files share, both may have the note.
+                new, known = place + onset - start, seen.setdefault(text, [])
+                if onset >= start or not np.isclose(known, new, rtol=0, atol=_SAME_NOTE).any():
+                    duration = max(min(time + mark["duration"], stop) - onset, 0)
                     about = {"ch_names": [mark.get("ch_names", ())], "extras": [mark["extras"]]}
-                    out.append([place + onset - start], duration, mark["description"], **about)
+                    out.append([new], duration, text, **about)
+                    known.append(new)
         return out
 
 
 def join(files: Sequence[tuple[Path, Signal]]) -> Signal:
-    """Give one signal for the files of a recording, in the order of their starts if they differ."""
-    starts = [signal.clock[0][1] if signal.clock else np.nan for _, signal in files]
-    if len(set(starts)) == len(starts) and not np.isnan(starts).any():
-        files = [files[k] for k in np.argsort(starts)]
-    pieces = [_as_piece(*file, *files[0]) for file in files]
-    if len(pieces) > 1:
-        logger.info(f"Joining {listing((path.name for path, _ in files), 100)}, in that order.")
+    """Give one signal for the files of a recording."""
+    ordered = _in_order(files)
+    if len(files) > 1:
+        (logger.info if ordered == list(files) else warn)(
+            "The files are joined in this order, which is that of their starts if they have any: "
+            f"{listing((path.name for path, _ in ordered), 100)}."
+        )
+    pieces = [_as_piece(*file, *ordered[0]) for file in ordered]
     _refuse_copies(pieces)
     pieces[1:] = [_without_overlap(*pair) for pair in itertools.pairwise(pieces)]
     pieces = [part for piece in pieces for part in _without_long_pauses(piece)]
     return JoinedSignal(pieces) if len(pieces) > 1 else pieces[0].signal
+
+
+def _in_order(files: Sequence[tuple[Path, Signal]]) -> list[tuple[Path, Signal]]:
+    """Sort the files by their starts, if those are known and differ."""
+    starts = np.array([signal.clock[0][1] if signal.clock else np.nan for _, signal in files])
+    if len(set(starts)) < len(starts) or np.isnan(starts).any():
+        return list(files)
+    # Files whose dates were wiped all seem to be of one day, though they may pass midnight.
+    if len(set(starts // DAY)) == 1 and (np.diff(starts) % DAY).sum() < np.ptp(starts):
+        return list(files)
+    return [files[k] for k in np.argsort(starts)]
 
 
 def _as_piece(path: Path, signal: Signal, first_path: Path, first: Signal) -> Piece:
@@ -125,11 +143,18 @@ def _as_piece(path: Path, signal: Signal, first_path: Path, first: Signal) -> Pi
                 f"{signal.units[row]!r} in {path}. Export both with the same units."
             )
         factors.append((ours or 1) / (theirs or 1) * first.applied(k) / signal.applied(row))
+    if not (
+        first.bands is None or signal.bands is None or (signal.bands[rows] == first.bands).all()
+    ):
+        warn(
+            f"{first_path} and {path} were recorded with different filters, which change a "
+            "response's shape. Those of the first are noted. Consider a run for each."
+        )
     return Piece(path, signal, rows, np.array(factors), 0, signal.n_times)
 
 
 def _opening(piece: Piece) -> Array:
-    return piece.read(np.arange(len(piece.rows))[:32], 0, min(_COMPARED, piece.stop))
+    return piece.read(np.arange(len(piece.rows))[:32], 0, min(_COMPARED[1], piece.stop))
 
 
 def _refuse_copies(pieces: Sequence[Piece]) -> None:
@@ -148,18 +173,19 @@ def _without_overlap(before: Piece, piece: Piece) -> Piece:
     """Drop the start of a file if the one before holds it too, as clips that are cut by hand do."""
     sfreq, opening = piece.signal.sfreq, _opening(piece)
     shared = before.time_at(before.stop) - piece.time_at(0)
-    if not shared > -_CLOCK_ERROR or piece.time_at(0) == before.time_at(0):
+    if not -_CLOCK_ERROR < shared < before.stop / sfreq + _CLOCK_ERROR or piece.time_at(
+        0
+    ) == before.time_at(0):
         return piece
     first = max(before.stop - round((shared + _CLOCK_ERROR) * sfreq), 0)
-    last = min(first + round(2 * _CLOCK_ERROR * sfreq) + _COMPARED, before.stop)
+    last = min(first + round(2 * _CLOCK_ERROR * sfreq) + _COMPARED[1], before.stop)
     earlier = before.read(np.arange(len(opening)), first, max(last, first + 1))
     slopes, wanted = np.diff(earlier), np.diff(opening)
-    for lag in range(slopes.shape[1] - wanted.shape[1] + 1):
+    for lag in range(slopes.shape[1] - _COMPARED[0] + 1):
+        ours = slopes[:, lag:][:, : wanted.shape[1]]
+        theirs = wanted[:, : ours.shape[1]]
         # Each file may have rounded the samples to its own steps.
-        if (
-            np.abs(slopes[:, lag:][:, : wanted.shape[1]] - wanted).mean()
-            < 0.1 * np.abs(wanted).mean()
-        ):
+        if np.abs(ours - theirs).sum() < 0.1 * np.abs(theirs).sum():
             if (repeated := before.stop - first - lag) >= piece.stop:
                 raise ValueError(f"All of {piece.path} is in {before.path} too. Leave it out.")
             logger.info(f"{piece.path.name} repeats {repeated / sfreq:g} s, which are read once.")

@@ -1,6 +1,8 @@
 """A table of times and notes, from systems that export their notes apart from the signal."""
 
 import re
+from contextlib import suppress
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -40,18 +42,19 @@ _CLOCK = re.compile(
 def read_note_table(notes: Any, signal: Signal, decoder: Decoder) -> mne.Annotations:
     """Read a table's notes, and place those that fall in the recording on its time axis."""
     table = _open(notes, decoder)
-    time, text = table.find(*_TIMES), table.find(*_TEXTS)
-    if time is None or text is None:
+    time = table.find(*_TIMES)
+    columns = [column for name in _TEXTS if (column := table.find(name))]
+    if time is None or not columns:
         raise ValueError(
             f"{table.source} needs the columns time and note; its header is "
             f"{list(table.cells.columns)}. A line above the rows must name the columns."
         )
-    table = table.select(table.cells[text] != "")
+    table = table.select((table.cells[columns] != "").any(axis=1))
     if not len(table):
-        raise ValueError(f"{table.source} has no text in its column {text}. Export it again.")
+        raise ValueError(f"{table.source} has no text in {listing(columns)}. Export it again.")
     if len(empty := table.cells.index[table.cells[time] == ""]):
         raise ValueError(f"{table.source}, line {empty[0]}: the note has no time. Give it one.")
-    if table.cells[time].str.contains(":").any():
+    if table.cells[time].str.contains(":").any() or time == table.find(*_OF_DAY):
         onsets = _from_clock(table, time, signal)
     else:
         onsets = _place(table.numbers(time), signal, table.source)
@@ -63,16 +66,21 @@ def read_note_table(notes: Any, signal: Signal, decoder: Decoder) -> mne.Annotat
     if not inside.all():
         lines = listing(table.cells.index[~inside], 5)
         warn(f"{table.source}: notes outside the recording are left out (line {lines}).")
-    texts = table.cells[text].to_numpy(str)
-    return mne.Annotations(onsets[inside], _durations(table)[inside], texts[inside])
+    texts = table.cells[columns].to_numpy(str)
+    rows, places = np.nonzero((texts != "") & inside[:, None])
+    return mne.Annotations(onsets[rows], _durations(table)[rows], texts[rows, places])
 
 
 def _open(notes: Any, decoder: Decoder) -> Table:
     if isinstance(notes, pd.DataFrame):
-        return Table.from_frame(notes, "notes")
+        spans = notes.select_dtypes("timedelta")
+        seconds = {str(name): column.dt.total_seconds() for name, column in spans.items()}
+        return Table.from_frame(notes.assign(**seconds), "notes")
     if not isinstance(notes, str | Path):
         raise TypeError(f"notes must be a file or a DataFrame; got {type(notes).__name__}.")
     path = Path(notes)
+    if path.is_dir() or path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise ValueError(f"{path} is no table of text. Save the notes as a CSV file.")
     text, legacy = decode(path)
     if legacy:
         text = "\n".join(decoder(path.read_bytes().splitlines(), path))
@@ -146,12 +154,42 @@ def _from_clock(table: Table, column: str, signal: Signal) -> Array:
             f"{table.source} has times of day, but the recording does not say when it began. Write "
             "them in seconds from its start."
         )
-    calendar = (since + signal.clock[0][1]) // DAY
-    days = {(match["day"], day) for match, day, t in zip(found, calendar, of_day) if np.isfinite(t)}
-    if _span(signal) > DAY or len(days) > len({day for _, day in days}):
+    if _span(signal) > DAY:
         raise ValueError(
-            f"{table.source} or the recording spans several days, so a time of day does not place "
-            "a note. Keep the notes of the recording's day, or write seconds from its start."
+            f"The recording spans several days, so the times of day in {table.source} do not place "
+            "a note. Write seconds from its start."
         )
     logger.info(f"The times of {table.source} are read as times of day.")
-    return of_day
+    labels = [match["day"] or date for match, date in zip(found, table.text("date", "day"))]
+    days = (since + signal.clock[0][1]) // DAY
+    return np.where(_of_those_days(labels, days, np.isfinite(of_day), table.source), of_day, np.nan)
+
+
+def _of_those_days(labels: list[str], days: Array, inside: Array, source: Any) -> Array:
+    """Mark the notes whose date, if they have one, is the recording's at their time of day."""
+    dates = [_possible_days(label) for label in labels]
+    if (matching := np.array([day in own for day, own in zip(days, dates)])).any():
+        return matching | (np.array(labels) == "")
+    # Days are only counted, or the recording's date was changed to hide it.
+    needed = set(days[inside])
+    paired = {(label, day) for label, day, within in zip(labels, days, inside) if within}
+    if len(set(labels)) > max(len(needed), 1) or len(paired) > len(needed):
+        raise ValueError(
+            f"{source} spans several days, and none is known to be the recording's. Keep only the "
+            "notes of its day, or write seconds from its start."
+        )
+    if any(dates):
+        warn(
+            f"The date in {source} is not the recording's. The notes are placed by their time of "
+            "day alone, so check that they are of this recording."
+        )
+    return inside
+
+
+def _possible_days(label: str) -> set[int]:
+    """Give a date's day on the clock of a `Signal`, with the day or the month first."""
+    days = set()
+    for form in ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y"):
+        with suppress(ValueError):
+            days.add((datetime.strptime(re.sub("[./]", "-", label), form) - datetime.min).days)
+    return days

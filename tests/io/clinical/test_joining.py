@@ -26,24 +26,28 @@ def test_files_are_joined_by_their_starts_and_their_labels(tmp_path):
     first, last = part(tmp_path, 0, 9, [(1, "a")]), part(tmp_path, 15, 24, [(2, "c")])
     options = {"name": "b", "start": START + 9, "unit": b"mV", "ends": (-32.768, 32.767)}
     middle = exports.write_edf(tmp_path, DATA[::-1, 4500:7500], NAMES[::-1], 500, **options)
-    raw = mc.read_clinical_raw([last, first, middle])
+    with pytest.warns(RuntimeWarning, match="in this order.*: from0.edf, b.edf, from15.edf"):
+        raw = mc.read_clinical_raw([last, first, middle])
     assert (raw.ch_names, raw.preload) == (NAMES, False)
     assert_allclose(raw.get_data(start=4400, stop=7600) * 1e6, DATA[:, 4400:7600], atol=1e-6)
     assert marks(raw) == [(1, "a"), (17, "c")]
     assert marks(raw, bad=True) == [(time, text) for time in (9, 15) for text in JOIN]
 
 
-def test_files_without_a_start_keep_their_order(tmp_path):
-    raw = mc.read_clinical_raw([part(tmp_path, 4, 8, start=0), part(tmp_path, 0, 4, start=0)])
+@pytest.mark.parametrize("start", [0, 86396])
+def test_files_with_a_wiped_start_or_date_keep_their_order(tmp_path, start):
+    raw = mc.read_clinical_raw([part(tmp_path, 4, 8, start=start), part(tmp_path, 0, 4, start=0)])
     assert_allclose(raw.get_data() * 1e6, np.roll(DATA[:, :4000], 2000, axis=1))
 
 
 @pytest.mark.parametrize("error", [0, 1])
 def test_what_two_files_share_is_read_once(tmp_path, error):
-    later = part(tmp_path, 10, 24, [(2, "twice"), (8, "once")], start=START + 10 + error)
+    later = part(
+        tmp_path, 10, 24, [(2, "twice"), (3, "its own"), (8, "once")], start=START + 10 + error
+    )
     raw = mc.read_clinical_raw([part(tmp_path, 0, 14, [(12, "twice")]), later])
     assert_allclose(raw.get_data() * 1e6, DATA)
-    assert marks(raw) == [(12, "twice"), (18, "once")]
+    assert marks(raw) == [(12, "twice"), (13, "its own"), (18, "once")]
 
 
 def test_files_that_are_not_one_recording(tmp_path):
@@ -106,3 +110,13 @@ def test_notes_by_the_clock_across_pauses_and_midnight(tmp_path):
 def test_notes_that_cannot_be_placed(tmp_path, columns, message):
     with pytest.raises(ValueError, match=message):
         mc.read_clinical_raw(part(tmp_path, 0, 24, start=5), notes=pd.DataFrame(columns))
+
+
+def test_a_log_of_several_days_with_two_columns_of_text(tmp_path):
+    columns = {"date": ["31.01.2020", "01.02.2020"], "time": ["10:00:04", "10:00:07"]}
+    notes = pd.DataFrame(columns | {"event": ["LX1-LX2", "RZ1-RZ2"], "comment": [None, "tingling"]})
+    with pytest.warns(RuntimeWarning, match=r"left out \(line 1\)"):
+        raw = mc.read_clinical_raw(part(tmp_path, 0, 24), notes=notes)
+    assert sorted(marks(raw)) == [(7, "RZ1-RZ2"), (7, "tingling")]
+    with pytest.warns(RuntimeWarning, match="is not the recording's"):
+        mc.read_clinical_raw(part(tmp_path, 0, 24), notes=notes[:1])
