@@ -15,7 +15,8 @@ from mne_carla.batch._runner import process
 from mne_carla.batch.outputs._dataset import check_output
 from mne_carla.batch.outputs._names import RunOutputs, find_tables, group_path
 from mne_carla.cli._advice import advise
-from mne_carla.cli._convert import Conversion, convert, name_run
+from mne_carla.cli._conversion import Conversion, name_run
+from mne_carla.cli._convert import convert
 from mne_carla.measures import MEASURES
 
 _LARGEST_RMS = 0.01  # V

@@ -1,18 +1,13 @@
 """Turn a clinical export into a BIDS run, and keep what the user has corrected since."""
 
 import hashlib
-import json
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import mne
-import numpy as np
 import pandas as pd
 from mne.utils import logger
-from mne_bids import BIDSPath
 
 from mne_carla._files import atomic, plain, scratch_folder
 from mne_carla._logging import listing, log_level, warn
@@ -24,72 +19,19 @@ from mne_carla.batch._disk import (
     require_room,
 )
 from mne_carla.batch._job import Job
-from mne_carla.core.sites import INTRACRANIAL
+from mne_carla.cli._conversion import EDITABLE, SIGNAL, Conversion
+from mne_carla.cli._earlier import fingerprint, holds_counts, list_missing, open_stored, starts_anew
 from mne_carla.io._assemble import read_runs
 from mne_carla.io._options import Options
 from mne_carla.io._tables import write_tsv
-from mne_carla.io._text import read_table, read_text, visible
+from mne_carla.io._text import read_table, read_text
 from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.bids._run import Run
 from mne_carla.io.bids._write import write_events, write_run
 from mne_carla.io.clinical._events import find_stim_events
 from mne_carla.io.clinical._read import read_clinical_raw
 
-_SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.json", "ieeg.vhdr")
 _SEIZURE = r"(?i)\b(sei[sz]\w*|sz|ictal|crise|anfall)\b"
-_SAMPLED = 256  # samples in each of the stretches by which a recording is recognised
-_EDITABLE = ("channels.tsv", "events.tsv", "events.json")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Conversion:
-    """A recording's files, how to read them, and the run that they are to become."""
-
-    files: list[Path]
-    target: BIDSPath
-    types: dict[str, str]
-    units: str | None
-    trigger: str | None
-    allow_truncated: bool
-    notes: Path | None
-    encoding: str | None
-    float32: bool
-    password: str | None = field(repr=False)
-
-    @property
-    def stem(self) -> str:
-        """The run's name without suffix."""
-        return self.target.basename
-
-    def path(self, ending: str) -> Path:
-        """Name a file of the run."""
-        return self.target.directory / f"{self.stem}_{ending}"
-
-    @property
-    def figure(self) -> Path:
-        """The figure of its pulses."""
-        return self.target.root / "sourcedata" / "checks" / f"{self.stem}_pulses.png"
-
-
-def name_run(
-    root: Path,
-    *,
-    subject: str,
-    session: str | None = None,
-    task: str = "ccep",
-    run: str | None = None,
-) -> BIDSPath:
-    """Make a run's BIDS path from labels that may have their key in front."""
-    labels = {"sub": subject, "ses": session, "task": task, "run": run}
-    labels = {key: label and label.removeprefix(f"{key}-") for key, label in labels.items()}
-    for key, label in labels.items():
-        if label is not None and not (
-            label.isascii() and (label.isdigit() if key == "run" else label.isalnum())
-        ):
-            allowed = "digits" if key == "run" else "letters and digits"
-            raise ValueError(f"The {key} label must be {allowed}; got {label!r}.")
-    sub, ses, task_label, number = labels.values()
-    return BIDSPath(sub, ses, task_label, run=number, root=root.absolute(), datatype="ieeg")
 
 
 def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | None = None) -> bool:
@@ -113,21 +55,20 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
         options["Notes"] = hashlib.sha256(job.notes.read_bytes()).hexdigest()[:16]
     if job.encoding is not None:
         options["Encoding"] = job.encoding
-    made = plain({"Signal": _fingerprint(raw), **options})
-    anew = _starts_anew(job, raw, made, overwrite)
-    missing = [end for end in (*_EDITABLE, *_SIGNAL) if anew or not job.path(end).exists()]
-    if job.float32 and _holds_counts(job):
-        missing += [end for end in _SIGNAL if end not in missing]
-    if "channels.tsv" not in missing:
-        _follow_channels(raw, job)
-    needed = bytes_of_signal(raw) if {*missing} & {*_SIGNAL} else 0
+    made = plain({"Signal": fingerprint(raw), **options})
+    anew = starts_anew(job, raw, made, overwrite)
+    missing = list_missing(job, anew)
+    if not anew and (stored := open_stored(job)) is not None:
+        raw.rename_channels(dict(zip(raw.ch_names, stored.ch_names)))  # as the tables spell them
+    corrected = raw if "channels.tsv" in missing else _follow_channels(raw.copy(), job)
+    needed = bytes_of_signal(raw) if {*missing} & {*SIGNAL} else 0
     if not dry_run:
         # The search for the pulses reads the whole recording, so this much is checked first.
         require_room(job.target.root, needed, ". The results need more" if results else "")
-    events = _find(raw, job) if "events.tsv" in missing else None
+    events = _find(corrected, job) if "events.tsv" in missing else None
     what, remedy = "the conversion", ""
     if needed and results is not None and events is not None:
-        needed += bytes_of_results(results, raw, events)
+        needed += bytes_of_results(results, corrected, events)
         what, remedy = "the conversion and its results", LESS if results.storage.epochs else ""
     if dry_run:
         logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
@@ -140,14 +81,14 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
             staged = job.target.copy().update(root=scratch)
             about = {"ConvertedBy": "mne-carla", "Conversion": made}
             write_run(
-                raw, staged, about, signal=bool({*missing} & {*_SIGNAL}), counts=not job.float32
+                raw, staged, about, signal=bool({*missing} & {*SIGNAL}), counts=not job.float32
             )
             if events is not None:
                 write_events(events, raw, staged)
             _move_in(job, scratch, missing)
-    if kept := [end for end in _EDITABLE[:2] if end not in missing]:
+    if kept := [end for end in EDITABLE[:2] if end not in missing]:
         logger.info(f"Keeping {' and '.join(kept)} of {job.stem}, with any corrections.")
-    if _holds_counts(job):
+    if holds_counts(job):
         logger.info(
             "The signal is stored as 16-bit counts. ERDetect 2.6 ignores their scale, so add "
             "--float32 before you pass it this run."
@@ -159,11 +100,6 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
         f"{job.target.directory} and run this again."
     )
     return True
-
-
-def _holds_counts(job: Conversion) -> bool:
-    header = job.path("ieeg.vhdr")
-    return header.exists() and "BinaryFormat=INT_16" in read_text(header)
 
 
 def _check_target(job: Conversion) -> None:
@@ -183,70 +119,14 @@ def _check_target(job: Conversion) -> None:
         )
 
 
-def _fingerprint(raw: mne.io.BaseRaw) -> str:
-    """Tell recordings apart by their samples, since a name or date may identify the patient."""
-    digest = hashlib.sha256(str((raw.ch_names, int(raw.n_times), raw.info["sfreq"])).encode())
-    for start in _sampled(raw):
-        digest.update(raw.get_data(start=start, stop=start + _SAMPLED).astype("<f4").tobytes())
-    return digest.hexdigest()[:16]
-
-
-def _sampled(raw: mne.io.BaseRaw) -> list[int]:
-    return np.linspace(0, max(raw.n_times - _SAMPLED, 0), 5).astype(int).tolist()
-
-
-def _holds_contacts_of(job: Conversion, raw: mne.io.BaseRaw) -> bool:
-    """Tell whether the run has these contacts. Releases differ in how they read other channels."""
-    try:
-        stored = mne.io.read_raw_brainvision(job.path("ieeg.vhdr"), verbose="error")
-    except (OSError, ValueError, RuntimeError):
-        return False
-    rows = np.flatnonzero(np.isin(raw.get_channel_types(), INTRACRANIAL))
-    if (stored.ch_names, stored.n_times) != (raw.ch_names, raw.n_times):
-        return False
-    spans = [(rows, start, start + _SAMPLED) for start in _sampled(raw)]
-    return all(np.allclose(raw.get_data(*s), stored.get_data(*s), equal_nan=True) for s in spans)
-
-
-def _starts_anew(
-    job: Conversion, raw: mne.io.BaseRaw, made: dict[str, Any], overwrite: bool
-) -> bool:
-    """Tell whether to write every file, and require leave if that replaces another conversion."""
-    if not visible(job.target.directory.glob(f"{job.stem}_ieeg.*")):
-        return overwrite
-    sidecar = job.path("ieeg.json")
-    stored = json.loads(read_text(sidecar)).get("Conversion") if sidecar.exists() else None
-    if not stored:
-        raise FileExistsError(
-            f"{job.target.root} has a run {job.stem} that this command did not write. Give this "
-            "recording another --subject or --run."
-        )
-    # A rerun need not repeat the options, but must not ask for others in vain.
-    unset = {"Types": {}, "Trigger": "auto", "Units": made["Units"]}
-    other = [
-        key for key in made if made[key] != stored.get(key) and made[key] != unset.get(key, "")
-    ]
-    if "Signal" in other and _holds_contacts_of(job, raw):
-        other.remove("Signal")
-    if other and not overwrite:
-        what = f"other options ({', '.join(other).lower()})"
-        if "Signal" in other:
-            what = "another recording, or with other --units"
-        raise FileExistsError(
-            f"{job.stem} in {job.target.root} was made from {what}. Give this one another "
-            "--subject or --run, or replace it with `mne-carla convert RECORDING "
-            f"{job.target.root} --overwrite`."
-        )
-    return overwrite
-
-
-def _follow_channels(raw: mne.io.BaseRaw, job: Conversion) -> None:
+def _follow_channels(raw: mne.io.BaseRaw, job: Conversion) -> mne.io.BaseRaw:
     """Take the types and the bad channels from a ``channels.tsv`` that may have been corrected."""
     table = read_channels(Run(job.target.directory, job.stem))
     if table is not None:
         table = table[table["name"].isin(raw.ch_names)]
         raw.set_channel_types(dict(zip(table["name"], table["type"])), on_unit_change="ignore")
         raw.info["bads"] = list(table["name"][table["bad"]])
+    return raw
 
 
 def _find(raw: mne.io.BaseRaw, job: Conversion) -> pd.DataFrame:
@@ -325,7 +205,7 @@ def _draw(job: Conversion) -> None:
     """Draw the pulses as the batch will read them, unless the figure is newer than the tables."""
     from mne_carla.viz._pulses import draw_pulses
 
-    changed = max(job.path(ending).stat().st_mtime_ns for ending in (*_EDITABLE, *_SIGNAL))
+    changed = max(job.path(ending).stat().st_mtime_ns for ending in (*EDITABLE, *SIGNAL))
     if job.figure.exists() and job.figure.stat().st_mtime_ns > changed:
         return
     with log_level("error"):  # the batch gives the reader's warnings

@@ -86,6 +86,9 @@ def test_a_block_that_is_cut_in_two_keeps_its_trials(tmp_path, out, capsys):
     notes.write_text("time,note\n1,RZ2-RZ3\n")
     assert command("convert", *files, out, "--notes", notes) == 2
     assert "other options (notes)" in capsys.readouterr().err
+    (out / f"{STEM}_events.tsv").unlink()
+    assert command("convert", *files, out) == 2
+    assert "Give it again with --notes" in capsys.readouterr().err
 
 
 def test_a_conversion_is_recognised_by_its_contacts(tmp_path, out):
@@ -106,8 +109,13 @@ def test_microvolts_on_request_keep_the_corrected_tables(tmp_path, out, capsys):
     assert "add --float32" in capsys.readouterr().out
     events = out / f"{STEM}_events.tsv"
     events.write_text(edited := events.read_text().replace("good", "bad", 1))
+    sidecar = out / f"{STEM}_ieeg.json"
+    sidecar.write_text(described := sidecar.read_text().replace('"n/a"', '"by hand"', 1))
     for flags in (["--float32"], []):
         assert command("convert", path, out, *flags) == 0
-        assert events.read_text() == edited
+        assert (events.read_text(), sidecar.read_text()) == (edited, described)
         stored = np.fromfile(out / f"{STEM}_ieeg.eeg", "<f4").reshape(-1, 12)
         assert_allclose(stored.T, stimulated(4) / 4)
+    (out / f"{STEM}_ieeg.vhdr").unlink()  # a new header must not describe the old samples
+    assert command("convert", path, out) == 0
+    assert_allclose(mne.io.read_raw(out / f"{STEM}_ieeg.vhdr").get_data() * 4e6, stimulated(4))
