@@ -66,7 +66,9 @@ def open_run(run: Run, password: str | None, units: str | None) -> Recording:
     channels = _match_channels(signal, listed, path)
     contacts = describe_channels(run, channels)
     recording = make_recording(signal, channels, units, path)
-    info = with_band(recording.info, *_listed_band(run))
+    info = recording.info
+    unstated = info["highpass"] == 0, info["lowpass"] == info["sfreq"] / 2
+    info = with_band(info, *(value * lacks for value, lacks in zip(listed_band(run), unstated)))
     info["line_freq"] = json_number(sidecar, "PowerLineFrequency", f"{run.stem}_ieeg.json")
     located = contacts.dropna(subset=["x", "y", "z"])
     if len(located):
@@ -102,7 +104,7 @@ def _usual_band(bands: Array) -> tuple[float, float]:
     return Counter(map(tuple, bands.tolist())).most_common(1)[0][0]
 
 
-def _listed_band(run: Run) -> list[float]:
+def listed_band(run: Run) -> list[float]:
     """Give the contacts' high-pass and low-pass by ``channels.tsv``; 0 if it has none."""
     band = [0.0, 0.0]
     if (table := run.table("channels")) is not None:

@@ -14,6 +14,7 @@ from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.usability import DROPOUT
 from mne_carla.io._clipping import recorded_faults
 from mne_carla.io._periods import FROM_EVENTS
+from mne_carla.io._recording import listed_band
 from mne_carla.io._screening import BLOCK
 from mne_carla.io._tables import write_tsv
 from mne_carla.io.bids._contacts import read_channels
@@ -54,8 +55,11 @@ def _write_channels(task: RunJob, info: mne.Info) -> None:
     stated = {} if listed is None else dict(zip(listed["name"], listed["units"]))
     own = {name: unit for name, unit in stated.items() if volts_per(unit) is None}
     voltage = in_volts(info)
-    highpass = info["highpass"] or np.nan
-    lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else np.nan
+    # Where the source's signal file and its table differ, the narrower filter has had its effect.
+    listed_highpass, listed_lowpass = listed_band(task.run)
+    highpass = max(info["highpass"], listed_highpass) or np.nan
+    own_lowpass = info["lowpass"] if info["lowpass"] < info["sfreq"] / 2 else np.nan
+    lowpass = np.fmin(own_lowpass, listed_lowpass or np.nan)
     channels = {
         "name": info.ch_names,
         "type": [_BIDS_TYPES.get(kind, kind.upper()) for kind in info.get_channel_types()],
