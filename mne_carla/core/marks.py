@@ -49,12 +49,18 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
         if extras or text not in notes:
             notes[text] = note_of(item, layout)
         note = notes.pop(text) if extras else notes[text]
-        if note.kind == "stop" and marks and not marks[-1].end < onset:
-            marks[-1] = replace(marks[-1], end=onset)
+        if note.kind == "stop":
+            if marks and not marks[-1].end < onset and _ends(note, marks[-1].note):
+                marks[-1] = replace(marks[-1], end=onset)
         elif note.kind in ("site", "unread") and text != BAD_PULSE:
             end = onset + item["duration"] if item["duration"] >= LONGEST_PULSE else np.nan
             marks.append(Mark(onset, end, text, note, dict(extras)))
     return marks
+
+
+def _ends(stop: Note, start: Note) -> bool:
+    """Tell whether a stop note can be that of a block. It cannot if it names another site."""
+    return not (stop.contacts and start.contacts) or bool({*stop.contacts} & {*start.contacts})
 
 
 def find_blocks(marks: list[Mark], length: float) -> list[Mark]:

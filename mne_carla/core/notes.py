@@ -1,6 +1,7 @@
 """The one parser of the notes that are typed, or written by a stimulator, during a recording."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from mne_carla._logging import listing, warn
 from mne_carla.core.contacts import Layout
+from mne_carla.core.names import is_numbered
 
 _UNITS = {
     "ma": ("current", 1e-3),
@@ -21,28 +23,41 @@ _UNITS = {
     "s": ("duration", 1.0),
     "sec": ("duration", 1.0),
 }
-# A comma is a decimal mark only in a number that stands apart: "A1-2,5mA" has 5 mA.
+_UNIT = rf"(?P<unit>{'|'.join(sorted(_UNITS, key=len, reverse=True))})(?![a-z\d'])"
 _QUANTITY = re.compile(
     r"(?:\b[a-z]{1,9} ?[=:] ?)?(?P<range>(?<![^\s,;(])[\d.]+-)?"
-    r"(?P<value>(?<![^\s=:(_])\d+,\d+|(?<![a-z\d'.])\d*\.?\d+) ?"
-    rf"(?P<unit>{'|'.join(sorted(_UNITS, key=len, reverse=True))})(?![a-z\d'])",
+    rf"(?P<value>(?<![a-z\d'.])\d*\.?\d+) ?{_UNIT}",
     re.IGNORECASE,
 )
+_WITH_COMMA = re.compile(rf"(?<![a-z\d'.])(\d+),(\d+)(?= ?{_UNIT})", re.IGNORECASE)
 _STIMULATION = re.compile(r"e?stim\w*|spes|ccep|relay|trains?|[hl]fs|des|ecs|esm")
 _START = {"start", "started", "starting", "begin", "on", "closed", "close", "debut", "début"}
 _STOP = {"stop", "stopped", "end", "ended", "off", "done", "finished", "opened", "open", "fin"}
 _FILLER = {"from", "to", "at", "of", "and", "run", "block", "trial", "site", "pair", "comment", "x"}
 _FILLER |= {"pulse", "pulses", "single", "burst", "biphasic", "monophasic", "alternating"}
 _FILLER |= {"repeat", "again"}
-_REMARK = re.compile(
+_FINDING = re.compile(
     r"(poly)?spik\w*|sei[sz]\w*|sz|crise|anfall|(inter|post|pre)?ictal|ieds?|ads?|(after)?discharges?"
-    r"|aura|hfos?|sharp|slow\w*|rhythmic|onset|spread\w*|art[ei]fact\w*|nois[ey]|bad|edge|flat|broken"
-    r"|impedances?|ref"
-    r"|reference|photic|no|not|skip\w*|cancel\w*|after|in|responses?|evoked"
+    r"|aura|hfos?|sharp|rhythmic|spread\w*|art[ei]fact\w*|nois[ey]|bad|edge|flat|broken"
+    r"|impedances?|photic|responses?|evoked"
+)
+# Beside a finding, the words that mostly belong to one, and now and then to a stimulation.
+_REMARK = re.compile(
+    rf"{_FINDING.pattern}|slow\w*|onset|ref|reference|no|not|skip\w*|cancel\w*|after|in"
+)
+_SEIZURE = re.compile(
+    r"s(ei|ie)z(?!e$)\w*|seisur\w*|szs?(on(set)?|off(set)?|start|end)?|ictal|crises?|crisis?"
+    r"|convuls\w*|\w*(anf[aä]ll|aanval)\w*|\w*(приступ|发作|發作|発作)\w*"
+)
+_RETURN = (
+    r"(?:gnd|grd|ground|earth|ref|reference|ret|return|case|can|com|common|patch|pad|plate"
+    r"|erde|masse|terre)\d?"
 )
 _CODE = re.compile(r"(Stimulus|Response)/[SR] *\d+")  # BrainVision's name for a trigger
 _JOIN = r"[+-]? *(?:->|[-/_&>+]|\b(?:and|to|vs\.?|et|und)\b) *"
 _ANY_CONTACT = r"\d*[a-z][a-z']*\d+"
+_LONGEST_SITE = 100  # characters
+_LONGEST_NOTE = 2000
 _LOOKALIKES = str.maketrans("µμ\u2013\u2014\u2212\u2019\u2032`\u00a0", "uu---''' ")
 
 
@@ -52,7 +67,8 @@ class Note:
 
     ``kind`` is ``"site"`` for one that names stimulated ``contacts``, ``"stop"`` for the end of a
     block, ``"unread"`` for one that looks like stimulation but names no site, and else ``"other"``.
-    ``starts`` says that it has a word such as "start".
+    ``starts`` says that it has a word such as "start". ``plain`` says that all of it was
+    understood. One that is not may be a remark, whatever it names.
     """
 
     kind: str = "other"
@@ -62,6 +78,12 @@ class Note:
     rate: float = np.nan
     width: float = np.nan
     duration: float = np.nan
+    plain: bool = True
+
+    @property
+    def sets_current(self) -> bool:
+        """Whether it gives a current and names no site, as ``2 mA`` does."""
+        return self.kind == "unread" and not np.isnan(self.current)
 
 
 def read_note(text: str, layout: Layout) -> Note:
@@ -70,26 +92,34 @@ def read_note(text: str, layout: Layout) -> Note:
         return Note("site", contacts)
     if _CODE.fullmatch(text) or text in ("stimulation", "electrical_stimulation"):
         return Note()
-    rest, values = _take_quantities(text.translate(_LOOKALIKES))
-    note = Note("other", (), False, **values)
+    text = _tidy(text.translate(_LOOKALIKES))
+    if len(text) > _LONGEST_NOTE:
+        return Note("unread" if re.search(r"(?i)stim|\d ?[mu]a", text) else "other", plain=False)
+    rest, values = _take_quantities(_with_decimal_points(text, layout))
+    note = Note("other", (), False, **values, plain=False)
     worded = any(map(_STIMULATION.fullmatch, _words(rest)))
     hinted = worded or "current" in values or "rate" in values
     contacts, before, after = _take_contacts(rest, layout, hinted)
     first, last = _words(before), _words(after)
+    if hinted and "ccep" not in first and _unknown(first) == {"in"}:  # "stim in A1-A2"
+        first = [word for word in first if word != "in"]
     # "Spikes at A1-A2 after 3 mA" is a remark, and "A1-A2 3 mA, no AD" is a stimulation.
     stated = "current" in values or any(map(_STIMULATION.fullmatch, first))
     if any(map(_REMARK.fullmatch, first if stated and contacts else first + last)):
-        return Note()
+        doubtful = _may_be_stimulation(first if contacts else first + last, contacts, values)
+        return replace(note, kind="unread") if doubtful else Note()
     words = {*first, *last}
-    unknown = {w for w in words - _START - _STOP - _FILLER if not _STIMULATION.fullmatch(w)}
+    unknown = _unknown(words)
     if not unknown and re.search(_ANY_CONTACT, f"{before} {after}", re.I):
         unknown = set() if re.search(r"(?i)(run|block|trial|x)\d", before + after) else {"contact"}
     if _STOP & (set(first) if unknown and contacts else words) and not _START & words:
         if hinted or not unknown:
             return replace(note, kind="stop", contacts=contacts)
         return Note()
+    # Without a site, a number or a question mark may be an attempt at one.
+    note = replace(note, plain=not unknown and bool(contacts or not re.search(r"[\d?]", rest)))
     if _names_others(f"{before} {after}", layout) and not any(map(_REMARK.fullmatch, last)):
-        contacts = ()
+        contacts, note = (), replace(note, plain=False)
     elif not contacts:  # a tag of MNE's, as in "left/A1-A2"
         contacts = next((pair for part in text.split("/") if (pair := _spell(part, layout))), ())
         unknown = set()
@@ -100,6 +130,19 @@ def read_note(text: str, layout: Layout) -> Note:
         return replace(note, kind="site", contacts=contacts)
     bare = len(_words(text)) < 2 and not re.search(r"\d", text)  # an event name such as "stim"
     return replace(note, kind="unread") if contacts or (hinted and not bare) else Note()
+
+
+def mentions_seizure(text: str) -> bool:
+    """Tell whether a note has a word for a seizure, be it in a code such as ``Sz_on`` or SzOn."""
+    text = re.sub(r"(?i)inter[\W_]?ictal", " ", text)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", text)
+    words = re.findall(r"[^\W\d_]{1,40}", f"{text} {spaced}".lower())
+    return any(map(_SEIZURE.fullmatch, words))
+
+
+def is_return(name: str) -> bool:
+    """Tell the name of a return electrode, against which one contact is stimulated."""
+    return bool(re.fullmatch(_RETURN, name, re.IGNORECASE))
 
 
 def warn_unread(texts: Iterable[str], layout: Layout) -> None:
@@ -115,21 +158,67 @@ def warn_unread(texts: Iterable[str], layout: Layout) -> None:
 
 def _spell(text: str, layout: Layout) -> tuple[str, ...]:
     """Read a text that is a site and nothing else."""
+    if len(text := text.strip()) > _LONGEST_SITE:
+        return ()
     contacts = layout.spell(text)
+    if len(contacts) == 2 and is_return(contacts[1]) and not is_numbered(contacts[1]):
+        return contacts[:1]
     # One contact must be spelled exactly, or the trigger "S  1" would name the contact S1.
-    return contacts if len(contacts) == 2 or contacts == (text.strip(),) else ()
+    return contacts if len(contacts) == 2 or contacts == (text,) else ()
+
+
+def _tidy(text: str) -> str:
+    """Write all digits in ASCII, and shorten the runs through which a search would crawl."""
+    text = re.sub(r"(?![0-9])\d", lambda digit: str(unicodedata.decimal(digit[0])), text)
+    text = re.sub(r"\d{20,}|[^\W\d]{40,}", " ? ", text)
+    return re.sub(r"([\W_]{8})[\W_]+([\W_]{8})", r"\1\2", re.sub(r"\s+", " ", text))
 
 
 def _words(text: str) -> list[str]:
-    return re.findall(r"(?<![^\W_])[^\W\d_]{2,}", text.lower())
+    """List the words. One Latin letter is none, but one character of another script may be."""
+    words = re.findall(r"(?<![^\W_])[^\W\d_]+", text.lower())
+    return [word for word in words if len(word) > 1 or not word.isascii()]
+
+
+def _unknown(words: Iterable[str]) -> set[str]:
+    return {w for w in set(words) - _START - _STOP - _FILLER if not _STIMULATION.fullmatch(w)}
+
+
+def _may_be_stimulation(
+    words: list[str], contacts: tuple[str, ...], values: dict[str, float]
+) -> bool:
+    """Tell the seeming remarks that must not go unmentioned, as "stim after pause A1-A2" is."""
+    verbs = [word != "ccep" and bool(_STIMULATION.fullmatch(word)) for word in words]
+    if "current" in values:
+        if any(map(_FINDING.fullmatch, words)):
+            return bool(contacts) and any(verbs)
+        return bool(contacts) or any(verbs)
+    return bool(contacts) and any(verbs[:1])
+
+
+def _with_decimal_points(text: str, layout: Layout) -> str:
+    """Rewrite ``2,5 mA`` as ``2.5 mA``, unless the 2 belongs to the site, as in ``A1-2,5mA``."""
+    own = rf"(?<![a-z']){_contact_pattern(layout)}"
+
+    def rewrite(match: re.Match[str]) -> str:
+        head = text[max(match.start() - _LONGEST_SITE, 0) : match.start()]
+        if contact := re.search(rf"{own}[-/,&>+\\]+$", head, re.I):
+            partner = rf"(?:{own}[+,]? *|{own}(?:-ref)?{_JOIN}|{_ANY_CONTACT}{_JOIN})$"
+            if not re.search(partner, head[: contact.start()], re.I):
+                return match[0]
+        # A list of values, as in "1,2,3 mA", is no more one value than a range is.
+        listed = not contact and re.search(r"(?<![^\s;(])\d+,$", head)
+        return f"{match[1]}{'-' if listed else '.'}{match[2]}"
+
+    return _WITH_COMMA.sub(rewrite, text)
 
 
 def _take_quantities(text: str) -> tuple[str, dict[str, float]]:
     """Cut out the numbers that have a unit. A range, or two values of a kind, is unknown."""
     found: dict[str, set[float]] = {}
     for match in _QUANTITY.finditer(text):
-        name, factor = _UNITS[match["unit"].lower()]
-        value = round(float(match["value"].replace(",", ".")) * factor, 12)
+        name, factor = _UNITS[match["unit"].casefold()]
+        value = round(float(match["value"]) * factor, 12)
         if name == "width" and value > 0.01:
             name = "duration"
         found.setdefault(name, set()).update({value, np.nan} if match["range"] else {value})
@@ -157,8 +246,12 @@ def _take_contacts(text: str, layout: Layout, hinted: bool) -> tuple[tuple[str, 
         rf"({own})(?:-ref)?(?:{_JOIN}|[+,]? *)(?:(?:s?eeg|pol) )?({own})(?:-ref)?",
         rf"({own})(?:{_JOIN}|[,:=\\ ] *)(\d+)",
     ]
+    alone = rf"(?!{_JOIN}[\w?])"
+    rules.append(rf"({own}) ?- ?{_RETURN}{alone}")
     if hinted:  # a contact need not be recorded to be stimulated
         rules += [
+            rf"({own}){_JOIN}{_RETURN}{alone}",
+            rf"{_RETURN}[+-]? ?[-/] ?({own}){alone}",
             rf"({own}|{_ANY_CONTACT}){_JOIN}({own}|{_ANY_CONTACT})",
             rf"({own})(?!{_JOIN}[\w?]|\W*\d)",
         ]
@@ -174,7 +267,9 @@ def _take_contacts(text: str, layout: Layout, hinted: bool) -> tuple[tuple[str, 
                 if not 0 < abs(int(number) - int(digits)) <= 1 + hinted:
                     continue  # a range of contacts
                 names[1] = head + number
-            if len(names) == 2 or (layout.find(names[0]) and " " not in names[0]):
+            # A space before a lone contact's number is too common in prose, as in "a 3".
+            clear = _RETURN in rule or " " not in names[0]
+            if len(names) == 2 or (layout.find(names[0]) and clear):
                 contacts = tuple(layout.find(name) or name for name in names)
                 return contacts, text[: match.start()], text[match.end() :]
     return (), text, ""

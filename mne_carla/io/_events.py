@@ -13,7 +13,7 @@ from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import site_name, split_names
-from mne_carla.core.notes import read_note, warn_unread
+from mne_carla.core.notes import is_return, read_note, warn_unread
 from mne_carla.core.sites import SITE_COLUMNS, read_site_label
 from mne_carla.io._text import NUMBER, Table, parse_numbers, restore_types
 
@@ -94,7 +94,7 @@ def _read_sites(
     if columns:
         cells = list(zip(*(table.names(column) for column in columns)))
         parsed = {key: sum((_read_cell(cell, layout) for cell in key), ()) for key in set(cells)}
-        contacts = [parsed[key] for key in cells]
+        contacts = [_without_return(parsed[key], layout) for key in cells]
     else:
         labels = table.text("trial_type")
         notes = {label: read_note(label, layout) for label in set(labels)}
@@ -131,11 +131,22 @@ def _read_cell(cell: str, layout: Layout) -> tuple[str, ...]:
         if not re.search(r"[^\W_]", re.sub(r"(?i)\b(n/a|nan|none)\b", "", part)):
             continue  # a placeholder, such as "-" or "n/a-n/a"
         typed = () if layout.find(part) else read_note(f"stim {part}", layout).contacts
-        recorded = typed if len(typed) == 2 and all(map(layout.find, typed)) else ()
+        recorded: tuple[str, ...] = (
+            typed if len(typed) == 2 and all(map(layout.find, typed)) else ()
+        )
+        if len(poles := part.split("-")) == 2 and any(is_return(p.strip()) for p in poles):
+            recorded = tuple(layout.find(pole.strip()) or pole.strip() for pole in poles)
         contacts += (
             recorded or layout.spell(part, trusted=True) or read_site_label(part, layout) or (part,)
         )
     return contacts
+
+
+def _without_return(contacts: tuple[str, ...], layout: Layout) -> tuple[str, ...]:
+    """Leave a return electrode such as GND out of a site, which is then one contact."""
+    # Spelling a name as a pair accepts any contact of a recorded lead, which may be called RET.
+    own = tuple(name for name in contacts if not is_return(name) or layout.spell(f"{name}-{name}"))
+    return own or contacts
 
 
 def _read_currents(

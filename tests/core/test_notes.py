@@ -1,15 +1,17 @@
 """The parser of notes, and the names of contacts on plain MNE objects."""
 
+import time
+
 import mne
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from mne_carla.core.contacts import Layout
-from mne_carla.core.notes import read_note
+from mne_carla.core.notes import mentions_seizure, read_note
 from tests.helpers import make_raw
 
 LEADS = ["A", "B'", "9Ld", "19Ld", "F", "I", "S", "MA", "RB-M"]
@@ -77,10 +79,143 @@ def test_kinds_of_note(kind, texts):
 
 @pytest.mark.parametrize(
     ("text", "current"),
-    [("A1-2,5mA", 0.005), ("A1-2 2,5 mA", 0.0025), ("A1-2 500uA", 5e-4), ("A1-2 1-3 mA", np.nan)],
+    [
+        ("A1-2,5mA", 0.005),
+        ("A1/2,5mA", 0.005),
+        ("run 1 A1,2,5mA", 0.005),
+        ("A1-2 1,2,3 mA", np.nan),
+        ("A1-2 0,5-1,5mA", np.nan),
+        ("A1-2 2,5 mA", 0.0025),
+        ("A1-2 500uA", 5e-4),
+        ("A1-2 1-3 mA", np.nan),
+    ],
 )
 def test_currents(text, current):
     np.testing.assert_equal(read_note(text, LAYOUT).current, current)
+
+
+@settings(max_examples=150)
+@given(
+    st.sampled_from(LEADS),
+    st.sampled_from(["{0}3-{0}4", "{0}3-4", "{0}3,4", "{0}3 {0}4", "{0}3/{0}4", "{0}3-GND"]),
+    st.sampled_from([";", ",", "/", "|", "_", ":", "@", " (", "\t", "-", " - ", "+"]),
+    st.permutations(["1,5mA", "0,9 Hz", "0,25ms"]),
+)
+def test_decimal_commas_after_any_separator(lead, form, gap, values):
+    note = read_note(gap.join([form.format(lead), *values]), LAYOUT)
+    assert note.contacts == (f"{lead}3", f"{lead}4")[: 1 if "GND" in form else 2]
+    assert (note.current, note.rate, note.width) == (0.0015, 0.9, 0.00025)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "F7-GND",
+        "f7 - Ref 1mA",
+        "stim F7 to ground",
+        "Case-F7 1 mA",
+        "SPES F7/return",
+        "F7 vs. REF1, 1 mA",
+        "F7 against the patch 1 mA",
+    ],
+)
+def test_a_return_electrode_means_one_contact(text):
+    note = read_note(text, LAYOUT)
+    assert (note.kind, note.contacts) == ("site", ("F7",))
+
+
+def test_a_reference_is_not_always_a_return():
+    assert read_note("F7-Ref - F8-Ref 1mA", LAYOUT).contacts == ("F7", "F8")
+    for text in ("ref to F7", "F7 to ground", "F7-Ref noisy", "F7-Ref-Z2-Ref 1mA"):
+        assert read_note(text, LAYOUT).contacts != ("F7",)
+
+
+@pytest.mark.parametrize(
+    ("kind", "texts"),
+    [
+        ("site", ["SPES in F1-2", "in F1-F2 1mA", "start stimulation in F1 and F2"]),
+        (
+            "unread",
+            [
+                "stim after lunch F1-F2",
+                "after a pause F1-F2 1 mA",
+                "no AD, stim F1-F2 1mA",
+                "Stimulation onset F1-2",
+                "stim in the insula 1 mA",
+                "痛 F1-F2",
+            ],
+        ),
+        ("other", ["no effect at 2 mA", "spikes after stim F1-2", "response in F1-2 at 2 mA"]),
+    ],
+)
+def test_a_small_word_hides_no_stimulation(kind, texts):
+    assert {text: read_note(text, LAYOUT).kind for text in texts} == dict.fromkeys(texts, kind)
+
+
+def test_notes_of_a_current_alone():
+    notes = [read_note(text, LAYOUT) for text in ("4 mA", "Stim 0,5mA 1Hz", "I = 750 µA")]
+    assert [(note.sets_current, note.plain) for note in notes] == [(True, True)] * 3
+    for text in ("stim ??? 4 mA", "3-4 4mA", "insula 4 mA", "F1-2 and A1-2 4 mA"):
+        assert not read_note(text, LAYOUT).plain
+
+
+def test_seizure_marks():
+    marks = [
+        "SZ_END",
+        "sz2",
+        "EEGSzOnset",
+        "#seizure_3",
+        "szon",
+        "Anfallsbeginn",
+        "癫痫发作",
+        "ictal",
+    ]
+    others = ["size 3", "interictal", "inter-ictal", "InterIctal", "seis", "szum", "A1-A2", ""]
+    assert [text for text in marks + others if mentions_seizure(text)] == marks
+
+
+PIECES = [
+    "A",
+    "9Ld",
+    "B'",
+    "stim",
+    "GND",
+    "mA",
+    "ſ",
+    "Hz",
+    "1",
+    "0",
+    "٣",
+    "３",
+    "²",
+    *" -,./_;+'(\0\nİ痛\ud800",
+]
+
+
+@settings(max_examples=150)
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(PIECES), st.sampled_from([1, 1, 1, 30, 5000])),
+        max_size=10,
+    ),
+    st.sampled_from([1, 1, 40]),
+)
+def test_no_text_raises_or_takes_long(pieces, repeats):
+    text, start = "".join(piece * count for piece, count in pieces), time.process_time()
+    text *= repeats if len(text) < 200 else 1
+    assert read_note(text, LAYOUT).kind in ("site", "stop", "unread", "other")
+    mentions_seizure(text)
+    assert time.process_time() - start < 1
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["A1-" + "2" * 5000, "A" + "1" * 5000, "stim A٣-٤ 3 ſ", "A1" + " -" * 10**5, "1" * 10**5],
+)
+def test_hard_texts(text):
+    start = time.process_time()
+    assert read_note(text, LAYOUT).contacts in ((), ("A3", "A4"))
+    assert time.process_time() - start < 1
 
 
 def test_real_notes(shared):
