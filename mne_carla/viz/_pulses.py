@@ -1,6 +1,8 @@
 """The figure in which to check a recording's pulses."""
 
 import itertools
+import math
+from dataclasses import dataclass
 from typing import Any
 
 import mne
@@ -17,13 +19,25 @@ from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, styled
 _AROUND = 0.02  # s of each pulse in the close-up
 _MARGIN = 3.0  # s before and after a block
 _LONGEST = 120.0  # s in one row
+_BESIDE = 30.0  # s between two blocks that fit beside the second; more get rows of their own
+_CLICKS = 4  # of the relay on one contact, which belongs to two sites
+_MOST_QUIET = 100  # rows without pulses, about; in a very long recording they hold more time
 _MOST_ROWS = 500  # a PNG file can be no higher
 _KINDS = {"used": BLUE, "used, site inferred": ORANGE, "left out": "#000000"}
 
 
+@dataclass(frozen=True)
+class _Row:
+    """Samples without a pulse, and then a block with its own samples. Either may be missing."""
+
+    between: range
+    block: pd.DataFrame | None = None
+    own: range = range(0)
+
+
 @styled
 def draw_pulses(raw: mne.io.BaseRaw, pulses: pd.DataFrame, title: str) -> Figure:
-    """Draw the whole recording's pulses, and then each block on its clearest channel.
+    """Draw the whole recording's pulses, and then all its time, each part on one contact.
 
     ``pulses`` is a table of `read_stim_events`, in which ``time`` is each one's onset in ``raw``.
     """
@@ -32,7 +46,8 @@ def draw_pulses(raw: mne.io.BaseRaw, pulses: pd.DataFrame, title: str) -> Figure
     kinds = np.select([~pulses["good"], inferred], ["left out", "used, site inferred"], "used")
     pulses = pulses.assign(kind=kinds)
     blocks = _blocks(pulses)
-    shown = blocks[:_MOST_ROWS]
+    rows = _rows(blocks, raw.info["sfreq"], raw.n_times)
+    shown = rows[:_MOST_ROWS]
     height = 1.9 + 1.15 * len(shown)
     figure = Figure(figsize=(12, height))
     overview = figure.add_axes((0.07, 1 - 1.1 / height, 0.9, 0.5 / height))
@@ -42,16 +57,24 @@ def draw_pulses(raw: mne.io.BaseRaw, pulses: pd.DataFrame, title: str) -> Figure
     overview.set(xlim=(0, raw.duration), yticks=[], xlabel="Time (s)")
     overview.spines["left"].set_visible(False)
     overview.legend(ncols=3, loc="lower right", bbox_to_anchor=(1, 1))
-    more = f", of which the first {len(shown)} are drawn" if len(blocks) > len(shown) else ""
+    drawn = sum(row.block is not None for row in shown)
+    more = f", of which the first {drawn} are drawn" if len(rows) > len(shown) else ""
     overview.set_title(f"{title}: {len(blocks)} blocks{more}", loc="left")
-    for k, block in enumerate(shown):
+    for k, row in enumerate(shown):
         bottom, tall = 1 - (2.55 + 1.15 * k) / height, 0.68 / height
-        wide = figure.add_axes((0.07, bottom, 0.69, tall))
-        close = figure.add_axes((0.82, bottom, 0.15, tall))
-        _draw_block(raw, block, wide, close)
+        if row.between:
+            wide = figure.add_axes((0.07, bottom, 0.69 if row.block is None else 0.17, tall))
+            _draw_between(raw, row.between, wide)
+        if row.block is not None:
+            left = 0.31 if row.between else 0.07
+            wide = figure.add_axes((left, bottom, 0.76 - left, tall))
+            close = figure.add_axes((0.82, bottom, 0.15, tall))
+            _draw_block(raw, row.block, row.own, wide, close)
+            drawn -= 1
+            if not drawn:
+                close.set_xlabel("Time from the onset (ms)")
         if k + 1 == len(shown):
             wide.set_xlabel("Time (s)")
-            close.set_xlabel("Time from the onset (ms)")
     return figure
 
 
@@ -70,18 +93,61 @@ def _blocks(pulses: pd.DataFrame) -> list[pd.DataFrame]:
     return [pulses.iloc[a:b] for a, b in itertools.pairwise([*starts, len(pulses)])]
 
 
-def _draw_block(raw: mne.io.BaseRaw, block: pd.DataFrame, wide: Axes, close: Axes) -> None:
+def _rows(blocks: list[pd.DataFrame], sfreq: float, n_times: int) -> list[_Row]:
+    """Share out all of the recording's time, so that a block that was missed is drawn too."""
+    margin, longest = round(_MARGIN * sfreq), max(2 * _BESIDE * sfreq, n_times / _MOST_QUIET)
+
+    def quiet(start: int, stop: int) -> list[_Row]:
+        cuts = np.linspace(start, stop, math.ceil(max(stop - start, 0) / longest) + 1).astype(int)
+        return [_Row(range(a, b)) for a, b in itertools.pairwise(cuts)]
+
+    rows, reached = list[_Row](), 0
+    for block in blocks:
+        ends = block["time"] + np.nan_to_num(pd.to_numeric(block.get("duration", 0.0)))
+        start = max(round(block["time"].iloc[0] * sfreq) - margin, 0)
+        stop = min(round(ends.max() * sfreq) + margin, n_times)
+        if start - reached < sfreq:
+            start = min(start, reached)
+        elif start - reached > _BESIDE * sfreq:
+            rows += quiet(reached, start)
+            reached = start
+        stop = n_times if n_times - stop < sfreq else stop
+        rows.append(_Row(range(reached, start), block, range(start, stop)))
+        reached = max(reached, stop)
+    return rows + quiet(reached, n_times)
+
+
+def _draw_signal(raw: mne.io.BaseRaw, name: str, span: range, axes: Axes) -> Array:
+    """Draw a contact's extremes in each pixel, and give its signal in mV."""
+    signal = 1e3 * raw.get_data(name, span.start, span.stop)[0]
+    edges = np.arange(0, len(signal), max(1, len(signal) // 1600))
+    lows, highs = (extreme.reduceat(signal, edges) for extreme in (np.fmin, np.fmax))
+    times = np.repeat(span.start + edges, 2) / raw.info["sfreq"]
+    axes.plot(times, np.column_stack([lows, highs]).ravel(), color=GRAY, linewidth=0.5)
+    axes.set(ylabel=f"{name} (mV)", xlim=np.divide([span.start, span.stop], raw.info["sfreq"]))
+    axes.margins(y=0.15)
+    axes.tick_params(labelsize=7)
+    return signal
+
+
+def _draw_between(raw: mne.io.BaseRaw, span: range, axes: Axes) -> None:
+    name, height = _sharpest(raw, span)
+    signal = _draw_signal(raw, name, span, axes)
+    if len(signal := signal[np.isfinite(signal)]):
+        # The relay's steps may be a hundred times larger than the pulses, so they are cut off.
+        middle = np.median(signal)
+        half = max(1.5e3 * height, 3 * np.quantile(np.abs(signal - middle), 0.9))
+        if 0 < half < np.abs(signal - middle).max():
+            axes.set_ylim(middle - half, middle + half)
+    axes.set_title("no pulse found", loc="left", fontsize=9, pad=7, color=GRAY)
+
+
+def _draw_block(
+    raw: mne.io.BaseRaw, block: pd.DataFrame, span: range, wide: Axes, close: Axes
+) -> None:
     sfreq, times = raw.info["sfreq"], block["time"].to_numpy()
     samples, reach = np.rint(times * sfreq).astype(int), max(round(_AROUND * sfreq), 5)
-    name = _clearest(raw, samples, reach)
-    ends = times + np.nan_to_num(pd.to_numeric(block.get("duration", 0.0)))
-    start = max(round((times[0] - _MARGIN) * sfreq), 0)
-    stop = min(round((ends.max() + _MARGIN) * sfreq), raw.n_times)
-    signal = 1e3 * raw.get_data(name, start, stop)[0]
-    step = max(1, len(signal) // 1600)
-    edges = np.arange(0, len(signal), step)
-    lows, highs = (extreme.reduceat(signal, edges) for extreme in (np.fmin, np.fmax))
-    wide.fill_between((start + edges) / sfreq, lows, highs, color=GRAY, linewidth=0.5)
+    signal = _draw_signal(raw, _clearest(raw, samples, reach), span, wide)
     colours = [_KINDS[kind] for kind in block["kind"]]
     on_edge: Any = {"transform": wide.get_xaxis_transform(), "clip_on": False}
     wide.scatter(times, np.ones(len(times)), 14, colours, marker="v", **on_edge)
@@ -91,15 +157,28 @@ def _draw_block(raw: mne.io.BaseRaw, block: pd.DataFrame, wide: Axes, close: Axe
     label += f": {block['good'].sum()} used"
     label += "".join(f", {n} {why}" for why, n in left_out.items())
     wide.set_title(label, loc="left", fontsize=9, pad=7)
-    wide.set(ylabel=f"{name} (mV)")
-    wide.margins(x=0, y=0.15)
     lags = np.arange(-reach, reach + 1)
     close.axvline(0, color=LIGHT)
-    for sample, colour in zip(samples - start, colours):
+    for sample, colour in zip(samples - span.start, colours):
         cut = signal[np.clip(sample + lags, 0, len(signal) - 1)]
         close.plot(1e3 * lags / sfreq, cut - cut[0], color=colour, linewidth=0.6, alpha=0.7)
-    for axes in (wide, close):
-        axes.tick_params(labelsize=7)
+    close.tick_params(labelsize=7)
+
+
+def _sharpest(raw: mne.io.BaseRaw, span: range) -> tuple[str, float]:
+    """Find the contact on which sharp events stand out most often, and their size in volts."""
+    names, second = pick_names(raw.info), max(round(raw.info["sfreq"]), 3)
+    names = [name for name in names if name not in raw.info["bads"]] or names
+    peaks, usual = [], []
+    for start in span[::second]:
+        data = raw.get_data(names, max(start - 2, 0), min(start + second, span.stop))
+        bends = np.nan_to_num(np.abs(np.diff(data, 2)))
+        peaks.append(bends.max(axis=1, initial=0))
+        usual.append(bends.sum(axis=1) / second)
+    heights = np.sort(peaks, axis=0)[-min(_CLICKS + 1, len(peaks))]
+    noise = np.median(usual, axis=0)
+    best = int(np.argmax(heights / (noise + np.median(noise) + 1e-12)))
+    return names[best], heights[best]
 
 
 def _clearest(raw: mne.io.BaseRaw, samples: Array, reach: int) -> str:
