@@ -80,6 +80,57 @@ def add_spikes(data, sfreq, times, rng):
         add(data, round((time + lags[0]) * sfreq), np.outer(sizes, wave))
 
 
+def add_heartbeat(data, sfreq, times, rng, size=3e-4):
+    """Add an ECG that reaches all contacts through the reference, with a narrow R wave."""
+    lags = np.arange(-sfreq // 8, sfreq // 2) / sfreq
+    peaks = ((-0.02, 0.006, -0.15), (0, 0.006, 1), (0.02, 0.007, -0.3), (0.25, 0.04, 0.25))
+    sizes = size * rng.uniform(0.6, 1.4, len(data))
+    for time in times:
+        first = round((time + lags[0]) * sfreq)
+        own = (first + np.arange(len(lags))) / sfreq - time
+        wave = sum(h * np.exp(-0.5 * ((own - at) / width) ** 2) for at, width, h in peaks)
+        add(data, first, np.outer(sizes, wave))
+
+
+def add_discharges(data, sfreq, times, rng, width=0.007):
+    """Add spikes of one focus and one shape, as in periodic discharges."""
+    lags = np.arange(-sfreq // 8, sfreq // 2) / sfreq
+    wave = 0.4 * np.exp(-0.5 * ((lags - 0.12) / 0.05) ** 2) - np.exp(-0.5 * (lags / width) ** 2)
+    sizes = 1e-3 * np.exp(-np.abs(np.arange(len(data)) - rng.integers(len(data))) / 4)
+    for time in times:
+        add(data, round((time + lags[0]) * sfreq), np.outer(sizes * rng.uniform(0.7, 1.3), wave))
+
+
+def repeated(shared, name, sfreq, seconds):
+    """Play one of the three backgrounds forth and back."""
+    data = _background(shared, sfreq, 60, name)[:, sfreq // 4 : -sfreq // 4]
+    data = np.hstack([data, data[:, -2:0:-1]])
+    return data[:, np.arange(round(seconds * sfreq)) % data.shape[1]]
+
+
+def jittered(data, sfreq, rng, heights):
+    """Add blocks of 12 pulses that are 2 to 4 s apart, one a minute, each on five contacts.
+
+    ``heights`` are in standard deviations of the contacts' second differences.
+    """
+    blocks, noise = [], 1.5 * np.median(np.abs(np.diff(data, 2)), axis=1)
+    noise = np.maximum(noise, 0.5 * np.median(noise))
+    for k, height in enumerate(heights):
+        onsets = np.rint((60 * k + 5 + np.cumsum(rng.uniform(2, 4, 12))) * sfreq) / sfreq
+        sizes = np.zeros(len(data))
+        rows = rng.choice(len(data), 5, replace=False)
+        sizes[rows] = height * noise[rows] * rng.choice([-1, 1], 5) / 2
+        for onset in onsets:
+            add(data, round(onset * sfreq), sizes[:, None])
+        blocks.append(Block((), onsets, np.ones(12)))
+    return blocks
+
+
+def as_raw(data, sfreq):
+    info = mne.create_info(NAMES[: len(data)], sfreq, "seeg")
+    return mne.io.RawArray(data, info, verbose="error")
+
+
 def schedule(rng, n_blocks, n_pulses, names):
     """Space the pulses by one or two seconds, or at random, with pauses between the blocks."""
     blocks, time = [], 4.0

@@ -28,7 +28,7 @@ from mne_carla.io._options import Options
 from mne_carla.io._periods import as_annotations
 from mne_carla.io._pulses import annotation_table, table_pulses
 from mne_carla.io._recording import Recording, open_run, with_band
-from mne_carla.io._screening import BLOCK, SAME_PULSE, add_channels, leave_out, overlapping
+from mne_carla.io._screening import BLOCK, PAIRED, SAME_PULSE, add_channels, leave_out, overlapping
 from mne_carla.io._text import Table
 from mne_carla.io.bids._run import Run
 from mne_carla.io.formats._signal import GAP
@@ -37,6 +37,8 @@ GUESSED = ("inferred", "earlier note")  # the values of site_source that a perso
 _ADVICE = {
     BLOCK: "A row that lasts a second or more is no single pulse. Give each pulse a row with a "
     "duration of 0, or analyse trains with --trains.",
+    PAIRED: "The responses to the two pulses of a pair overlap. To analyse a pair as one stimulus, "
+    "set its duration to 0.",
     "outside the recording": "Check that the epoch's ends and the onsets are in seconds.",
     "no site": "Fill in the sites in the table of events, as in A1-A2.",
 }
@@ -215,7 +217,7 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
     leave_out(pulses, count < options.min_trials, f"fewer than {options.min_trials} trials")
 
     inside = pulses.dropna(subset="time")
-    blocks = inside["reason"] == BLOCK
+    blocks = inside["reason"].isin([BLOCK, PAIRED])
     # In a run of nothing but blocks they keep their site, so that a reference can follow it.
     named = inside["good"] if inside["good"].any() else blocks
     kept = list(SITE_COLUMNS)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.pulses.series import FASTEST_PULSES
+from mne_carla.algorithms.pulses.stimuli import FASTEST_PULSES, WIDEST_PAIR
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import LONGEST_PULSE
 from mne_carla.core.names import split_names
@@ -16,6 +16,7 @@ from mne_carla.io._text import Table
 
 SAME_PULSE = 0.02  # s; rows closer than this cannot be two pulses
 BLOCK = "block of pulses"
+PAIRED = "paired pulses"
 
 
 def leave_out(pulses: pd.DataFrame, which: Array, reason: str) -> None:
@@ -62,7 +63,7 @@ def screen(
         # A missing site is judged anew below, since it may have been filled in.
         reasons = table.text("reason").replace("", "marked as not good").to_numpy()[pulses.index]
         refused = (table.text("good").str.lower() == "false").to_numpy()[pulses.index]
-        judged_anew = {"no site", BLOCK} if table.find("duration") else {"no site"}
+        judged_anew = {"no site", BLOCK, PAIRED} if table.find("duration") else {"no site"}
         for reason in sorted(set(reasons[refused]) - judged_anew):
             leave_out(pulses, refused & (reasons == reason), reason)
     pairs = [split_names(cell) for cell in pulses["stim_contacts"]]
@@ -101,6 +102,8 @@ def _screen_lengths(pulses: pd.DataFrame, table: Table, span: Window) -> None:
     leave_out(pulses, durations < 0, "negative duration")
     hertz, onsets = hertz[pulses.index], pulses["onset"].to_numpy()
     blocks = (durations >= LONGEST_PULSE) | (durations * hertz > 1.9)
+    paired = (np.abs(durations * hertz - 2) < 0.1) & (hertz * WIDEST_PAIR > 0.99)
+    leave_out(pulses, paired, PAIRED)
     leave_out(pulses, blocks, BLOCK)
     for k in np.flatnonzero(blocks):
         end = onsets[k] + durations[k]

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from mne_carla import find_stim_events
+from mne_carla import find_stim_events, read_clinical_raw, read_stim_events
+from mne_carla._logging import collect_warnings
 from tests import sessions
 from tests.benchmarks import real_data
-from tests.recorded import HELD_OUT, _parts
+from tests.recorded import BACKGROUNDS, HELD_OUT, _parts
 from tests.writers import write_edf
 
 RATES = (512, 1024, 2048, 4096)
@@ -78,6 +79,42 @@ def accuracy(shared):
     )
 
 
+def search_and_listen(raw):
+    """Give the pulses, and the number of regular series that a warning says were not taken."""
+    with collect_warnings() as texts:
+        events = find_stim_events(raw)
+    return events, sum(text.count(" events)") for text in texts if "not taken" in text)
+
+
+def rhythmic(shared, name, sfreq, seed):
+    """Try a clear and a faint block, alone and beside rhythms that are no stimulation."""
+    rng, rows = np.random.default_rng([seed, sfreq]), []
+    for beside in ("nothing", "heartbeat", "discharges"):
+        data = sessions.repeated(shared, name, sfreq, 180)
+        blocks = sessions.jittered(data, sfreq, rng, (60, 15))
+        if beside == "heartbeat":
+            sessions.add_heartbeat(data, sfreq, np.cumsum(rng.normal(0.9, 0.03, 195)), rng)
+        elif beside == "discharges":  # at the pace of the pulses, which is the hardest case
+            sessions.add_discharges(data, sfreq, 120 + np.cumsum(rng.normal(3, 0.2, 18)), rng)
+        events, warned = search_and_listen(sessions.as_raw(data, sfreq))
+        counts = dict(zip(["pulses", "found", "false"], sessions.score(events, blocks, sfreq)))
+        rows.append({"sfreq": sfreq, "beside": beside, **counts, "series warned of": warned})
+    return rows
+
+
+def rhythm(shared):
+    path = next((shared / "ccep_real").rglob("*.mefd"))
+    truth = read_stim_events(path)["onset"].to_numpy()
+    events, _ = search_and_listen(read_clinical_raw(path, units="uV", verbose="error"))
+    errors = np.abs(events["onset"].to_numpy()[:, None] - truth)
+    found, false = (errors.min(axis=0) < 0.03).sum(), (errors.min(axis=1) >= 0.03).sum()
+    print(f"ccep_real: {found} of {len(truth)} found within 30 ms, {false} false")
+    cases = [*((name, 256) for name in BACKGROUNDS), ("quiet", 512), ("quiet", 1024)]
+    jobs = (delayed(rhythmic)(shared, *case, HELD_OUT + k) for case in cases for k in range(5))
+    table = pd.DataFrame([row for rows in Parallel(-1)(jobs) for row in rows])
+    print(table.groupby(["sfreq", "beside"], sort=False).sum().to_string())
+
+
 def long_file(path, shared, minutes):
     """Repeat one minute of 256 channels at 2048 Hz, with 30 pulses."""
     raw, _ = sessions.simulated(2048, 0, shared, n_blocks=3, stimulated="clipped")
@@ -112,5 +149,5 @@ def cost(shared):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("accuracy", "cost"):
-        {"accuracy": accuracy, "cost": cost}[part](real_data()[0])
+    for part in sys.argv[1:] or ("accuracy", "rhythm", "cost"):
+        {"accuracy": accuracy, "rhythm": rhythm, "cost": cost}[part](real_data()[0])

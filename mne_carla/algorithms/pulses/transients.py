@@ -1,7 +1,8 @@
 """Find the sharp events in a recording that could be stimulus artefacts, a stretch at a time."""
 
+import itertools
 from collections import deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import median
 
 import numpy as np
@@ -12,9 +13,12 @@ from mne_carla._typing import Array
 MARGIN = 0.07  # s of signal that an event needs on either side
 _CLEAR = 6.0  # standard deviations of a channel's second difference
 _CLOSEST = 0.004  # s; events nearer than this are one
+_WAVE = 0.005  # s of an event's wave on either side of its peak
 _JUDGES = 24  # the clearest channels, by which an event's shape is judged
 _BLUNTEST = 0.2  # events that are less sharp are not kept; a pulse on a spike can be this blunt
 SHARP = 0.6
+FAINT = 100.0  # an event of this size is common in the background
+DOUBTFUL = 0.4  # a blunter event counts only if it has the pattern of the pulses around it
 _COUNTED = 4.0  # standard deviations from which a channel adds to the size of an event
 _FAINTEST = 40.0  # the least size
 _PROBES = 200  # samples of each stretch that give the noise
@@ -28,8 +32,9 @@ class Transient:
     ``pattern`` is that difference on each channel in volts, ``size`` its sum in standard deviations
     where it stands out, and ``spread`` the number of channels on which it is clear.
     ``sharpness`` is near 1 if it reaches its height at once, and under 0.5 for a spike. ``step``
-    says that it stays there. ``wave`` is its time course, in the sign of ``pattern``. ``silent``
-    are the rows that were flat around it.
+    says that it stays there, and ``recovery`` is the share by which it is back within 60 ms.
+    ``wave`` is its time course, in the sign of ``pattern``. ``silent`` are the rows that were flat
+    around it. ``lesser`` are the lags of the smaller peaks that were taken for its ringing.
     """
 
     sample: int
@@ -38,8 +43,10 @@ class Transient:
     spread: int
     sharpness: float
     step: bool
+    recovery: float
     wave: Array
     silent: Array
+    lesser: tuple[int, ...] = ()
 
     @property
     def origin(self) -> int:
@@ -78,14 +85,48 @@ class Scanner:
         width = 2 * self._samples(_CLOSEST, 2) + 1
         peaks = np.flatnonzero((sizes > _FAINTEST) & (sizes == maximum_filter1d(sizes, width)))
         peaks, events = peaks[np.argsort(-sizes[peaks], kind="stable")], []
+
+        def examine(peak: int) -> Transient | None:
+            if self._ends_silence(data, peak, noise):
+                return None
+            return self._examine(data, peak, first, noise, silent, sizes[peak], counts[peak])
+
         while len(peaks):
             peak, peaks = int(peaks[0]), peaks[1:]
-            event = self._examine(data, peak, first, noise, silent, sizes[peak], counts[peak])
+            event = examine(peak)
             if event is not None and event.sharpness >= SHARP:
-                peaks = peaks[~rings(np.abs(peaks - peak), sizes[peaks] / event.size, self.sfreq)]
-            if event is not None and first + peak in own:
+                ringing = rings(np.abs(peaks - peak), sizes[peaks] / event.size, self.sfreq)
+                event = replace(event, lesser=tuple((peaks[ringing] - peak).tolist()))
+                peaks = peaks[~ringing]
+            if event is not None:
                 events.append(event)
+        edges = self._first_edges(sorted(event.sample - first for event in events), sizes)
+        events += filter(None, map(examine, edges))
+        # Two stretches differ in their noise, and so may put a peak on either side of their border.
+        start = max([own.start - width // 2, *(e.sample + width // 2 + 1 for e in self.found[-1:])])
+        events = [event for event in events if start <= event.sample < own.stop]
         self.found += sorted(events, key=lambda event: event.sample)
+
+    def _first_edges(self, peaks: list[int], sizes: Array) -> list[int]:
+        """Find the large bends that a peak hides, though they come before the start of its wave.
+
+        These are the first edges of short square artefacts.
+        """
+        edges, reach = [], self._samples(_WAVE, 4)
+        for before, peak in itertools.pairwise([0, *peaks]):
+            start = peak - 2 * reach
+            if start > before + reach:
+                large = np.flatnonzero(sizes[start : peak - reach + 2] > 0.4 * sizes[peak])
+                edges += (start + large[:1]).tolist()
+        return edges
+
+    def _ends_silence(self, data: Array, peak: int, noise: Array) -> bool:
+        """Tell the step with which the signal sets in after zeros, as at a padded start."""
+        before = data[:, max(peak - self._samples(0.02, 4), 0) : max(peak - 1, 1)]
+        if (before[0] != before[0, 0]).any() or np.median(noise) < 1e-8:
+            return False
+        after = np.abs(data[:, peak : peak + 2]).max()
+        return bool(np.ptp(before, axis=1).max() == 0 and np.abs(before).max() < 0.01 * after)
 
     def _samples(self, seconds: float, least: int = 1) -> int:
         return max(least, round(seconds * self.sfreq))
@@ -129,7 +170,7 @@ class Scanner:
         shares = _bends.sharpness_of(data, rows, peak, span, short, long)
         if not (sharpness := median(shares.tolist())) >= _BLUNTEST:
             return None
-        reach = self._samples(0.005, 4)
+        reach = self._samples(_WAVE, 4)
         lags = [*range(-reach, reach + 1), self._samples(0.012, 3), self._samples(0.06, 4)]
         signals = data[rows[:, None], np.add(peak, lags).clip(0, data.shape[1] - 1)]
         signals = (signals - signals[:, :1]) / bends[rows, 2:3]
@@ -146,6 +187,7 @@ class Scanner:
             spread=int(spread),
             sharpness=sharpness,
             step=max(later, last) < 0.45 or max(soon, later) < 0.12,
+            recovery=max(later, last),
             wave=(weights @ waves / weights.sum()).astype(np.float32),
             silent=silent,
         )

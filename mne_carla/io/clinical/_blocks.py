@@ -1,29 +1,35 @@
-"""Divide the pulses into blocks, and give each block its site."""
+"""Divide the pulses into blocks, and match the blocks with the notes by their times."""
 
+import bisect
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mne_carla.algorithms.pulses.series import Stimulus, are_alike
+from mne_carla.algorithms.pulses.patterns import are_alike, growth
+from mne_carla.algorithms.pulses.stimuli import Stimulus
 from mne_carla.algorithms.pulses.transients import Transient
 from mne_carla.core.marks import Mark
 
-_LEAD_IN = 0.1  # s by which a note may follow its first pulse and still count as before it
+LEAD_IN = 0.1  # s by which a note may follow its first pulse and still count as before it
 _RUN_OUT = 0.5  # s by which a pulse may follow the end that a note gives
+_ACROSS = 30.0  # s of recording, at most, between the two parts of a block that a break cuts
+_OTHER_CURRENT = np.log(1.3)  # the growth of the artefacts across a break that starts a block
 
 
 @dataclass(frozen=True)
 class Block:
     """Pulses of one site that follow each other, and the note that tells of them, if any.
 
-    ``carried`` says that the note has no end, and was written for an earlier block.
+    ``carried`` says that the site is from a note for an earlier block. ``goes_on`` says that
+    neither a pause nor a change of the artefacts parts it from the block before, only a note.
     """
 
     stimuli: list[Stimulus]
     mark: Mark | None
     carried: bool = False
+    goes_on: bool = False
 
     @property
     def noted(self) -> tuple[str, ...]:
@@ -38,13 +44,13 @@ class Block:
 
 def noted_spans(marks: Sequence[Mark], sfreq: float, n_times: int) -> list[range]:
     """Give the samples that each note may cover: to its end, and no further than the next note."""
-    starts = [round((mark.onset - _LEAD_IN) * sfreq) for mark in marks]
+    starts = [round((mark.onset - LEAD_IN) * sfreq) for mark in marks]
     ends = np.nan_to_num([(mark.end + _RUN_OUT) * sfreq for mark in marks], nan=n_times)
     return [range(a, min(b, round(end))) for a, b, end in zip(starts, [*starts[1:], n_times], ends)]
 
 
-def find_blocks(
-    stimuli: list[Stimulus], marks: Sequence[Mark], sfreq: float, n_times: int
+def match_notes(
+    runs: list[list[Stimulus]], marks: Sequence[Mark], sfreq: float, n_times: int
 ) -> list[Block]:
     """Match runs of pulses with notes.
 
@@ -55,11 +61,11 @@ def find_blocks(
     starts = [span.start for span in spans]
 
     def covering(item: Stimulus) -> int | None:
-        index = int(np.searchsorted(starts, item.sample, side="right")) - 1
+        index = bisect.bisect(starts, item.sample) - 1
         return index if index >= 0 and item.sample in spans[index] else None
 
     blocks, firsts = [], dict[int, list[Transient]]()
-    for run in _runs(stimuli, sfreq):
+    for run in runs:
         parts = [(index, list(part)) for index, part in itertools.groupby(run, covering)]
         opening = parts[0][0]
         if opening in firsts and np.isnan(marks[opening].end):  # that note has had its pulses
@@ -68,9 +74,12 @@ def find_blocks(
                 parts[0] = None, parts[0][1]
         if len(parts) > 1 and parts[0][0] is None and len(parts[0][1]) <= len(parts[1][1]):
             parts[:2] = [(parts[1][0], parts[0][1] + parts[1][1])]
-        for index, part in parts:
+        for place, (index, part) in enumerate(parts):
             mark = None if index is None else marks[index]
-            blocks.append(Block(part, mark, bool(mark and index in firsts and np.isnan(mark.end))))
+            carried = bool(mark and index in firsts and np.isnan(mark.end))
+            if mark and carried:  # the current is what changes between the runs of a site
+                mark = replace(mark, note=replace(mark.note, current=np.nan), extras={})
+            blocks.append(Block(part, mark, carried, goes_on=place > 0))
             if index is not None:
                 firsts.setdefault(index, _events(part))
     return blocks
@@ -80,14 +89,23 @@ def _events(stimuli: Sequence[Stimulus]) -> list[Transient]:
     return [item.event for item in stimuli if item.event is not None]
 
 
-def _runs(stimuli: list[Stimulus], sfreq: float) -> list[list[Stimulus]]:
-    """Cut the pulses where they pause, and where their artefacts change for good."""
+def find_runs(
+    stimuli: list[Stimulus], breaks: Sequence[range], sfreq: float
+) -> list[list[Stimulus]]:
+    """Cut the pulses where they pause, and where their artefacts change for good.
+
+    Across a join or gap the time tells nothing, so there the artefacts' size must stay as well.
+    """
     runs: list[list[Stimulus]] = []
     gaps = np.diff([item.sample for item in stimuli])
     for k, item in enumerate(stimuli):
         if runs:
             usual = np.median(gaps[max(k - 5, 0) : k + 4])
             paused = gaps[k - 1] > max(2.5 * usual, usual + sfreq)
+            if cuts := [cut for cut in breaks if stimuli[k - 1].sample < cut.start <= item.sample]:
+                recorded = gaps[k - 1] - sum(map(len, cuts))
+                grown = growth(_events(runs[-1][-8:]), _events(stimuli[k : k + 8]))
+                paused = recorded > max(2.5 * usual, _ACROSS * sfreq) or abs(grown) > _OTHER_CURRENT
             past, ahead = _events(runs[-1][-5:]), _events(stimuli[k : k + 3])
             changed = (
                 item.event is not None

@@ -1,6 +1,5 @@
 """The table of the pulses in a clinical recording."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,25 +7,26 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
-from mne.utils import logger
 
 from mne_carla._checks import suggestion, suggests_options
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, log_level, warn
-from mne_carla._parameters import ParameterError, advice, spelled
+from mne_carla._logging import listing, log_level
+from mne_carla._parameters import ParameterError, advice
 from mne_carla._typing import Array, Verbose
-from mne_carla.algorithms.pulses.series import FASTEST_PULSES, Stimulus, find_stimuli
+from mne_carla.algorithms.pulses.series import Findings, find_stimuli
+from mne_carla.algorithms.pulses.stimuli import FASTEST_PULSES, Stimulus, find_pairs
 from mne_carla.algorithms.pulses.timing import polarities
-from mne_carla.core.contacts import Layout
 from mne_carla.core.labels import TYPES, auxiliary_kind, classify
-from mne_carla.core.marks import Mark, find_marks
+from mne_carla.core.marks import find_marks
 from mne_carla.core.names import site_name
-from mne_carla.core.notes import Note, warn_unread
+from mne_carla.core.notes import Note
 from mne_carla.core.sites import INTRACRANIAL, recorded_layout
-from mne_carla.io._screening import BLOCK
-from mne_carla.io.clinical._blocks import Block, find_blocks, noted_spans
+from mne_carla.io._screening import BLOCK, PAIRED
+from mne_carla.io.clinical._blocks import Block, noted_spans
 from mne_carla.io.clinical._inference import infer_site
 from mne_carla.io.clinical._search import Search, choose_trigger, from_onsets, not_among, search
+from mne_carla.io.clinical._summary import clashes, report
+from mne_carla.io.clinical._weighing import assign_sites
 from mne_carla.io.formats._mne import safe_to_read
 
 COLUMNS = {
@@ -75,14 +75,16 @@ def find_stim_events(
         A row for each pulse, for `make_ccep_epochs`; empty if there are none.
 
         ``onset``, ``duration``
-            In seconds from the first sample. A train is one row, and only it has a duration.
+            In seconds from the first sample. A train is one row, and so is a pair of pulses.
+            Only these have a duration, which is their number of pulses over their rate.
         ``stim_site``, ``stim_contacts``, ``site_source``
             The site is from a ``"note"``, from the ``"earlier note"`` of a block that looks alike,
             is ``"inferred"``, or is ``"n/a"``.
         ``good``, ``reason``
-            Trains, and pulses without a site, are not good.
+            Trains (``"block of pulses"``), ``"paired pulses"`` and pulses with ``"no site"`` are
+            not good.
         ``stim_current``, ``stim_freq``, ``pulse_width``
-            From the note, in A, Hz and s. A train's rate is measured.
+            From the note, in A, Hz and s. The rate within a train or pair is measured.
         ``polarity``
             1 or -1, relative to its block's first pulse, if that clearly changes; else NaN. At -1,
             ``stim_contacts`` are in the reverse order.
@@ -124,7 +126,6 @@ def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = Non
     """Find the pulses, or take the ``given`` samples as them, and find their sites."""
     layout, sfreq = recorded_layout(raw.info), raw.info["sfreq"]
     names, marks = _contacts(raw), find_marks(raw, layout)
-    warn_unread((mark.text for mark in marks if not mark.extras), layout)
     typed = [name for name, kind in zip(raw.ch_names, raw.get_channel_types()) if kind == "stim"]
     others = {name: auxiliary_kind(name) for name in raw.ch_names if name not in typed}
     typed += [name for name, kind in others.items() if kind == "trigger"]
@@ -135,21 +136,31 @@ def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = Non
     if trigger == "notes":
         given = np.unique([round(mark.onset * sfreq) for mark in marks if mark.note.contacts])
     if given is not None:
+        seen = Findings([], [], [])
         stimuli = from_onsets(given, found.events, sfreq, exact=trigger != "notes")
-        sources = dict.fromkeys(map(id, stimuli), "note")
+        sources = {item.sample: "note" for item in stimuli}
     else:
         noted = noted_spans(marks, sfreq, raw.n_times)
-        stimuli, sources = _pulses(found, trigger, typed, noted, sfreq)
-    blocks = find_blocks(stimuli, marks, sfreq, raw.n_times)
-    sites = [infer_site(block.events, names, layout) for block in blocks]
+        seen = find_stimuli(found.events, sfreq, noted, found.breaks)
+        stimuli, sources = _with_trigger(found, seen.stimuli, trigger, typed, sfreq)
+        stimuli = find_pairs(stimuli, found.events, sfreq)
+
+    def infer(block: Block) -> tuple[str, ...]:
+        channels = infer_site(block.events, names, layout)
+        return tuple(layout.members.get(name, (name,))[0] for name in channels)
+
+    assigned = assign_sites(
+        stimuli, marks, found.breaks, sfreq, raw.n_times, infer, trusted=trigger == "notes"
+    )
+    sites = [infer_site(block.events, names, layout) for block in assigned.blocks]
     # What the artefacts show outranks a note that was written for another block.
     blocks = [
-        Block(block.stimuli, None) if block.carried and _clashes(block, site, layout) else block
-        for block, site in zip(blocks, sites)
+        Block(block.stimuli, None) if block.carried and clashes(block, site, layout) else block
+        for block, site in zip(assigned.blocks, sites)
     ]
     rows = [row for block, site in zip(blocks, sites) for row in _rows(block, site, sources, sfreq)]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
-    _report(table, blocks, sites, marks, layout, sfreq)
+    report(table, replace(assigned, blocks=blocks), sites, seen, layout, sfreq)
     return table
 
 
@@ -169,28 +180,24 @@ def _contacts(raw: mne.io.BaseRaw) -> list[str]:
     return names
 
 
-def _pulses(
-    found: Search, trigger: str | None, typed: Sequence[str], noted: Sequence[range], sfreq: float
+def _with_trigger(
+    found: Search, seen: list[Stimulus], trigger: str | None, typed: Sequence[str], sfreq: float
 ) -> tuple[list[Stimulus], dict[int, str]]:
-    """Join what the artefacts and the trigger show, and say where each pulse is from."""
-    seen = find_stimuli(found.events, sfreq, noted)
+    """Join what the artefacts and the trigger show, and name the trigger at its samples."""
     channel = choose_trigger(found, seen, typed, sfreq) if trigger == "auto" else trigger
     if channel is None:
         return seen, {}
     sharp = [item.event for item in seen if item.event is not None]
     stimuli = from_onsets(found.onsets[channel], sharp or found.events, sfreq)
-    sources = dict.fromkeys(map(id, stimuli), channel)
+    sources = {item.sample: channel for item in stimuli}
     if trigger == "auto":
         # One trigger may start a whole train.
         trains = [item for item in seen if item.count > 1]
         stimuli = [*(not_among(stimuli, trains, sfreq) if trains else stimuli), *trains]
         stimuli += not_among(seen, stimuli, sfreq)
+        for item in trains:
+            sources.pop(item.sample, None)
     return sorted(stimuli, key=lambda item: item.sample), sources
-
-
-def _clashes(block: Block, site: tuple[str, ...], layout: Layout) -> bool:
-    """Tell whether the artefacts show another pair than the block's note names."""
-    return len(block.noted) == len(site) == 2 and set(site) != set(layout.channels_of(block.noted))
 
 
 def _rows(
@@ -200,8 +207,6 @@ def _rows(
     extras = block.mark.extras if block.mark else {}
     contacts = note.contacts or inferred
     noted = "earlier note" if block.carried else "note"
-    if block.carried:  # the current is what changes between the runs of a site
-        note, extras = replace(note, current=np.nan), {}
     whole = len(block.events) == len(block.stimuli)
     signs = polarities(block.events) if whole else np.full(len(block.stimuli), np.nan)
     rows = []
@@ -211,8 +216,10 @@ def _rows(
             rate = (item.count - 1) * sfreq / (item.last - item.sample)
             duration = item.count / rate
         elif rate > FASTEST_PULSES and len(block.stimuli) == 1:  # only its start was seen
-            duration = float(np.nan_to_num(note.duration, nan=2 / rate))
-        reason = BLOCK if duration else "" if contacts else "no site"
+            duration = float(np.nan_to_num(note.duration, nan=3 / rate))
+        reason = "" if contacts else "no site"
+        if duration:
+            reason = PAIRED if item.count == 2 else BLOCK
         rows.append(
             {
                 "onset": item.sample / sfreq,
@@ -228,70 +235,7 @@ def _rows(
                 "pulse_width": note.width,
                 "polarity": sign,
                 "site_source": noted if note.contacts else "inferred" if contacts else "n/a",
-                "onset_source": sources.get(id(item), "artefact"),
+                "onset_source": sources.get(item.sample, "artefact"),
             }
         )
     return rows
-
-
-def _report(
-    table: pd.DataFrame,
-    blocks: list[Block],
-    sites: list[tuple[str, ...]],
-    marks: list[Mark],
-    layout: Layout,
-    sfreq: float,
-) -> None:
-    """Say what was found, and warn of what a person should check."""
-    trains = table["duration"] > 0
-    counts = Counter(table["onset_source"])
-    logger.info(
-        f"Pulses: {(~trains).sum()}; trains: {trains.sum()}; sites: "
-        f"{table['stim_site'][table['stim_contacts'] != ''].nunique()}"
-        + "".join(f"; from {source}: {count}" for source, count in counts.items())
-    )
-
-    def when(block: Block) -> str:
-        return f"at {block.stimuli[0].sample / sfreq:.0f} s"
-
-    unnamed = [(block, site) for block, site in zip(blocks, sites) if not block.noted]
-    if inferred := [f"{site_name(site)} {when(block)}" for block, site in unnamed if site]:
-        warn(
-            f"No note names these sites, so they were inferred from the artefacts: "
-            f"{listing(inferred)}. Check them."
-        )
-    if unknown := [block for block, site in unnamed if not site]:
-        warn(
-            f"The site of {sum(len(block.stimuli) for block in unknown)} pulses is unknown, in the "
-            f"blocks {listing(map(when, unknown))}: no note names it, and the artefacts do not "
-            "show it. They are left out unless you fill in their site."
-        )
-    if carried := [f"{site_name(b.noted)} {when(b)}" for b in blocks if b.carried]:
-        warn(
-            "These blocks have no note of their own. Their artefacts look like those of the block "
-            f"before, so they got its site: {listing(carried)}. Check them."
-        )
-    if bare := [when(block) for block in blocks if 0 < len(block.events) < len(block.stimuli)]:
-        warn(
-            f"In the blocks {listing(bare)}, some pulses have an artefact and others have none. "
-            "Check that those were delivered."
-        )
-    clashes = [
-        f"{site_name(block.noted)} {when(block)} looks like {site_name(site)}"
-        for block, site in zip(blocks, sites)
-        if _clashes(block, site, layout)
-    ]
-    if clashes:
-        warn(
-            f"The artefacts do not fit these notes, which are used all the same: "
-            f"{listing(clashes)}."
-        )
-    used = {site_name(block.noted) for block in blocks}
-    idle = [m for m in marks if m.note.contacts and site_name(m.note.contacts) not in used]
-    if idle:
-        texts = dict.fromkeys(repr(str(mark.text)) for mark in idle)
-        warn(
-            f"No pulse was found for the notes {listing(texts, 4)}. If a channel marks the pulses, "
-            f"name it as {spelled('trigger')}. If each note is one pulse, pass "
-            f"{spelled('trigger', 'notes')}."
-        )

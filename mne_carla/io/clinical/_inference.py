@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.pulses.series import are_alike, shape_of
+from mne_carla.algorithms.pulses.patterns import are_alike, shape_of
 from mne_carla.algorithms.pulses.transients import Transient
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import natural_key

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import mne
 import numpy as np
@@ -11,22 +12,28 @@ from mne.utils import logger
 from mne_carla._logging import progress, quiet, warn
 from mne_carla._parameters import spelled
 from mne_carla._typing import Array
-from mne_carla.algorithms.pulses.series import Stimulus, gather_trains
+from mne_carla.algorithms.pulses.stimuli import Stimulus, gather_trains
 from mne_carla.algorithms.pulses.transients import MARGIN, Scanner, Transient
 from mne_carla.algorithms.pulses.triggers import EdgeFinder
 from mne_carla.io._lazy_raw import LazyRaw
+from mne_carla.io.formats._signal import BREAKS
 
 _STRETCH = 4.0  # s
 _MOST_VALUES = 2**22  # in memory at a time
 _TRIGGER_LAG = 0.05  # s; the most by which a trigger and its artefact may differ
+_SETTLING = 0.05  # s after the start of a recording in which its filters may still ring
 
 
 @dataclass(frozen=True)
 class Search:
-    """The sharp events on the contacts, and the onsets on each channel that may be a trigger."""
+    """The sharp events on the contacts, and the onsets on each channel that may be a trigger.
+
+    ``breaks`` are the samples of each gap, and an empty range at each join.
+    """
 
     events: list[Transient]
     onsets: dict[str, Array]
+    breaks: list[range]
 
 
 def search(raw: mne.io.BaseRaw, contacts: Sequence[str], triggers: Sequence[str]) -> Search:
@@ -52,7 +59,32 @@ def search(raw: mne.io.BaseRaw, contacts: Sequence[str], triggers: Sequence[str]
             scanner.scan(data[: len(contacts)], first, own)
             for finder, values in zip(finders.values(), data[len(contacts) :]):
                 finder.scan(values, first, own)
-    return Search(scanner.found, {name: finder.onsets() for name, finder in finders.items()})
+    breaks = _find_breaks(raw)
+    # Every signal may jump where the recording starts, ends or was interrupted.
+    edges = [range(0), *breaks, range(raw.n_times, raw.n_times)]
+    samples = np.array([event.sample for event in scanner.found], dtype=int)
+    events = compress(scanner.found, _clear_of(samples, edges, max(_SETTLING * sfreq, 4)))
+    onsets = {name: finder.onsets() for name, finder in finders.items()}
+    onsets = {name: own[_clear_of(own, edges, 1)] for name, own in onsets.items()}
+    return Search(list(events), onsets, breaks)
+
+
+def _find_breaks(raw: mne.io.BaseRaw) -> list[range]:
+    sfreq, labels = raw.info["sfreq"], {label.lower() for label in BREAKS}
+    spans = {
+        (mark["onset"] - raw.first_time, mark["duration"])
+        for mark in raw.annotations
+        if mark["description"].lower() in labels
+    }
+    return [range(round(a * sfreq), round((a + length) * sfreq)) for a, length in sorted(spans)]
+
+
+def _clear_of(samples: Array, edges: Sequence[range], margin: float) -> Array:
+    """Mark the samples that are further than a margin from all the edges."""
+    clear = np.ones(len(samples), dtype=bool)
+    for edge in edges:
+        clear &= (samples < edge.start - margin) | (samples > edge.stop + margin)
+    return clear
 
 
 def choose_trigger(
