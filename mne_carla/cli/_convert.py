@@ -1,7 +1,6 @@
 """Turn a clinical export into a BIDS run, and keep what the user has corrected since."""
 
 import hashlib
-import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,6 +20,7 @@ from mne_carla.batch._disk import (
 from mne_carla.batch._job import Job
 from mne_carla.cli._conversion import EDITABLE, SIGNAL, Conversion
 from mne_carla.cli._earlier import fingerprint, holds_counts, list_missing, open_stored, starts_anew
+from mne_carla.core.notes import mentions_seizure
 from mne_carla.io._assemble import read_runs
 from mne_carla.io._options import Options
 from mne_carla.io._tables import write_tsv
@@ -30,8 +30,6 @@ from mne_carla.io.bids._run import Run
 from mne_carla.io.bids._write import write_events, write_run
 from mne_carla.io.clinical._events import find_stim_events
 from mne_carla.io.clinical._read import read_clinical_raw
-
-_SEIZURE = r"(?i)\b(sei[sz]\w*|sz|ictal|crise|anfall)\b"
 
 
 def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | None = None) -> bool:
@@ -138,7 +136,7 @@ def _find(raw: mne.io.BaseRaw, job: Conversion) -> pd.DataFrame:
             "CHANNEL. If each note is one pulse, pass --trigger notes. A low-pass filter can "
             "hide the artefacts, so export the signals unfiltered."
         )
-    seizures = [m["onset"] for m in raw.annotations if re.search(_SEIZURE, m["description"])]
+    seizures = [m["onset"] for m in raw.annotations if mentions_seizure(m["description"])]
     if seizures:
         warn(
             f"The notes at {listing(f'{onset:.0f} s' for onset in seizures)} mention a seizure. To "

@@ -23,6 +23,7 @@ _UNITS = {
     "s": ("duration", 1.0),
     "sec": ("duration", 1.0),
 }
+_CYRILLIC = {"ма": "mA", "мка": "uA", "гц": "Hz", "мкс": "us", "мс": "ms"}
 _UNIT = rf"(?P<unit>{'|'.join(sorted(_UNITS, key=len, reverse=True))})(?![a-z\d'])"
 _QUANTITY = re.compile(
     r"(?:\b[a-z]{1,9} ?[=:] ?)?(?P<range>(?<![^\s,;(])[\d.]+-)?"
@@ -168,8 +169,9 @@ def _spell(text: str, layout: Layout) -> tuple[str, ...]:
 
 
 def _tidy(text: str) -> str:
-    """Write all digits in ASCII, and shorten the runs through which a search would crawl."""
+    """Write digits and units in ASCII, and shorten the runs through which a search would crawl."""
     text = re.sub(r"(?![0-9])\d", lambda digit: str(unicodedata.decimal(digit[0])), text)
+    text = re.sub(r"[А-я]+", lambda word: _CYRILLIC.get(word[0].lower(), word[0]), text)
     text = re.sub(r"\d{20,}|[^\W\d]{40,}", " ? ", text)
     return re.sub(r"([\W_]{8})[\W_]+([\W_]{8})", r"\1\2", re.sub(r"\s+", " ", text))
 

@@ -320,3 +320,8 @@ def test_the_reference_contact_is_used(kind):
     out = kind().fit_transform(raw.set_eeg_reference(["R2"], ch_type="seeg"))
     assert out.info["bads"] == []
     assert_allclose(out.get_data(), expected.get_data(), atol=1e-18)
+
+
+def test_units_in_cyrillic():
+    note = read_note("стим A1-A2 2,5 мА 1 Гц 300 мкс", Layout(["A1", "A2", "A3"]))
+    assert (note.contacts, note.current, note.rate, note.width) == (("A1", "A2"), 0.0025, 1, 3e-4)

@@ -15,7 +15,7 @@ from mne_carla.core.usability import DROPOUT
 from mne_carla.io._clipping import recorded_faults
 from mne_carla.io._periods import FROM_EVENTS
 from mne_carla.io._recording import listed_band
-from mne_carla.io._screening import BLOCK
+from mne_carla.io._screening import BLOCK, PAIRED
 from mne_carla.io._tables import write_tsv
 from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.formats._brainvision import in_volts, write_brainvision
@@ -75,9 +75,10 @@ def _write_events(
     task: RunJob, source: Source, info: mne.Info, plan: Plan, clipped: dict[int, str]
 ) -> None:
     raw, pulses = source.raw, source.pulses.dropna(subset="time")
+    lasts = pulses["reason"].isin([BLOCK, PAIRED])
     stimulations = {
         "onset": pulses["time"],
-        "duration": np.where(pulses["reason"] == BLOCK, pulses.get("duration", 0.0), 0.0),
+        "duration": np.where(lasts, pulses.get("duration", 0.0), 0.0),
         "trial_type": "electrical_stimulation",
         "electrical_stimulation_site": pulses["stim_contacts"].str.replace(",", "-"),
         "electrical_stimulation_current": pulses["stim_current"],
