@@ -59,7 +59,7 @@ _JOIN = r"[+-]? *(?:->|[-/_&>+]|\b(?:and|to|vs\.?|et|und)\b) *"
 _ANY_CONTACT = r"\d*[a-z][a-z']*\d+"
 _LONGEST_SITE = 100  # characters
 _LONGEST_NOTE = 2000
-_LOOKALIKES = str.maketrans("µμ\u2013\u2014\u2212\u2019\u2032`\u00a0", "uu---''' ")
+_LOOKALIKES = str.maketrans("µμ\u2013\u2014\u2212\u2019\u2032`\u00a0·．，", "uu---''' ..,")
 
 
 @dataclass(frozen=True)
@@ -98,6 +98,8 @@ def read_note(text: str, layout: Layout) -> Note:
         return Note("unread" if re.search(r"(?i)stim|\d ?[mu]a", text) else "other", plain=False)
     rest, values = _take_quantities(_with_decimal_points(text, layout))
     note = Note("other", (), False, **values, plain=False)
+    if re.fullmatch(r"(?i) ?[+-] ?[\d.,]+ ?[mu]a ?", text):  # a step, or a polarity
+        return Note("unread", plain=False)
     worded = any(map(_STIMULATION.fullmatch, _words(rest)))
     hinted = worded or "current" in values or "rate" in values
     contacts, before, after = _take_contacts(rest, layout, hinted)
@@ -108,6 +110,9 @@ def read_note(text: str, layout: Layout) -> Note:
     stated = "current" in values or any(map(_STIMULATION.fullmatch, first))
     if any(map(_REMARK.fullmatch, first if stated and contacts else first + last)):
         doubtful = _may_be_stimulation(first if contacts else first + last, contacts, values)
+        # "2 mA, no AD" is a step of a ramp.
+        step = "current" in values and not contacts and not {"at", "after"} & {*first}
+        doubtful |= step and "no" in first
         return replace(note, kind="unread") if doubtful else Note()
     words = {*first, *last}
     unknown = _unknown(words)
@@ -208,11 +213,15 @@ def _with_decimal_points(text: str, layout: Layout) -> str:
             partner = rf"(?:{own}[+,]? *|{own}(?:-ref)?{_JOIN}|{_ANY_CONTACT}{_JOIN})$"
             if not re.search(partner, head[: contact.start()], re.I):
                 return match[0]
+        if re.search(r"(?i)(?:\bn ?=|\bx) ?$", head):  # a count of pulses
+            return match[0]
         # A list of values, as in "1,2,3 mA", is no more one value than a range is.
         listed = not contact and re.search(r"(?<![^\s;(])\d+,$", head)
-        return f"{match[1]}{'-' if listed else '.'}{match[2]}"
+        thousands = len(match[2]) == 3 and match["unit"].lower().startswith("u")
+        return match[1] + ("-" if listed else "" if thousands else ".") + match[2]
 
-    return _WITH_COMMA.sub(rewrite, text)
+    text = re.sub(r"(?i)(?<=[\s=:])([1-9])[ .](\d{3} ?u[as])", r"\1\2", text)
+    return _WITH_COMMA.sub(rewrite, re.sub(r"(?i)(?<=\s),(?=\d+ ?ma)", "0,", text))
 
 
 def _take_quantities(text: str) -> tuple[str, dict[str, float]]:

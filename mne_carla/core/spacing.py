@@ -44,6 +44,6 @@ def warn_of_spacing(layout: Layout, montage: Mapping[str, Sequence[float]]) -> N
     if spacing := impossible_spacing(layout, None if in_table else montage):
         source = "the table of contacts" if in_table else "the montage"
         warn(
-            f"By the positions in {source}, {spacing}. Unless these are microelectrodes, the "
-            "distances are wrong. Give the positions in metres."
+            f"By the positions in {source}, {spacing}. If their unit is wrong, so is every "
+            "distance. Give the positions in metres."
         )

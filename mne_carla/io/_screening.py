@@ -86,7 +86,11 @@ def screen_periods(pulses: pd.DataFrame, periods: list[Period], span: Window) ->
         if disturbs(period.kind) and period.channels:
             add_channels(pulses, hit, period.channels)
         elif disturbs(period.kind):
-            reasons = {"seizure": "seizure", "bad_acq_skip": "recording gap"}
+            reasons = {
+                "seizure": "seizure",
+                "bad_acq_skip": "recording gap",
+                "bad_boundary": "BAD boundary",
+            }
             leave_out(pulses, hit, reasons.get(period.kind, "artefact"))
         elif period.stop > period.start and period.kind != "stimulation":
             for index in np.flatnonzero(hit):

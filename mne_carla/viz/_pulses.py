@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from mne_carla._logging import listing
 from mne_carla._typing import Array
 from mne_carla.core.sites import pick_names
 from mne_carla.io._assemble import GUESSED
@@ -79,13 +80,15 @@ def draw_pulses(raw: mne.io.BaseRaw, pulses: pd.DataFrame, title: str) -> Figure
 
 
 def _blocks(pulses: pd.DataFrame) -> list[pd.DataFrame]:
-    """Cut where the site changes, at long pauses, and where a row would get too crowded."""
+    """Cut where the site or current changes, at long pauses, and before a row gets crowded."""
     starts: list[int] = []
     times, sites = pulses["time"].to_numpy(), pulses["stim_site"].to_numpy()
+    currents = pulses["stim_current"].fillna(0).to_numpy()
     for k in range(len(pulses)):
         if (
             not starts
             or sites[k] != sites[k - 1]
+            or (currents[k] != currents[k - 1] and k - starts[-1] > 2)
             or times[k] - times[k - 1] > 20
             or times[k] - times[starts[-1]] > _LONGEST
         ):
@@ -102,10 +105,14 @@ def _rows(blocks: list[pd.DataFrame], sfreq: float, n_times: int) -> list[_Row]:
         return [_Row(range(a, b)) for a, b in itertools.pairwise(cuts)]
 
     rows, reached = list[_Row](), 0
-    for block in blocks:
+    nexts = [*(block["time"].iloc[0] for block in blocks[1:]), np.inf]
+    for block, following in zip(blocks, nexts):
         ends = block["time"] + np.nan_to_num(pd.to_numeric(block.get("duration", 0.0)))
-        start = max(round(block["time"].iloc[0] * sfreq) - margin, 0)
-        stop = min(round(ends.max() * sfreq) + margin, n_times)
+        # The margins stop short of the other blocks, whose artefacts would seem to lack a mark.
+        first, last = round(block["time"].iloc[0] * sfreq), ends.max()
+        start = max(first - margin, min(reached, first - round(2 * _AROUND * sfreq)), 0)
+        after = np.clip((following - last) / 2, 2 * _AROUND, _MARGIN)
+        stop = min(round((last + after) * sfreq), n_times)
         if start - reached < sfreq:
             start = min(start, reached)
         elif start - reached > _BESIDE * sfreq:
@@ -154,6 +161,8 @@ def _draw_block(
     left_out = block["reason"][~block["good"]].value_counts()
     label = "site unknown" if block["stim_site"].iloc[0] == "n/a" else block["stim_site"].iloc[0]
     label += " (inferred)" if (block["kind"] == "used, site inferred").any() else ""
+    if len(currents := block["stim_current"].dropna().unique()):
+        label += ", " + listing((f"{1e3 * current:g}" for current in sorted(currents)), 4) + " mA"
     label += f": {block['good'].sum()} used"
     label += "".join(f", {n} {why}" for why, n in left_out.items())
     wide.set_title(label, loc="left", fontsize=9, pad=7)

@@ -325,3 +325,10 @@ def test_the_reference_contact_is_used(kind):
 def test_units_in_cyrillic():
     note = read_note("стим A1-A2 2,5 мА 1 Гц 300 мкс", Layout(["A1", "A2", "A3"]))
     assert (note.contacts, note.current, note.rate, note.width) == (("A1", "A2"), 0.0025, 1, 3e-4)
+
+
+@pytest.mark.parametrize(
+    "current", ["1,500 uA", "1 500 uA", "1.500 µA", "1·5 mA", "n=20,1.5mA", "x10,1.5 mA"]
+)
+def test_commas_and_points_that_are_no_decimal_marks(current):
+    assert read_note(f"A1-A2 {current}", Layout(["A1", "A2", "A3"])).current == 0.0015

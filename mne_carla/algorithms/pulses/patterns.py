@@ -11,6 +11,7 @@ ALIKE = 0.85  # the cosine between the patterns of one site's pulses
 _LOCAL = 0.12  # the share of an artefact that must differ between contacts to tell of its site
 _DRIFT = 0.05  # the share of that local part by which one site's artefacts may drift
 _FAR = 0.3  # the share by which it changes, at the least, for a site on another lead
+_STEP = np.log(1.5)  # in size, which one current does not give
 _MOST = 50  # events that stand for a set
 
 
@@ -93,6 +94,13 @@ def growth(a: Sequence[Transient], b: Sequence[Transient]) -> float:
     change = float(np.median(sets[1]) - np.median(sets[0]))
     chance = 4 * scatter * np.sqrt(1 / len(sets[0]) + 1 / len(sets[1]))
     return change if abs(change) > max(chance, 0.1) else 0.0
+
+
+def changes_size(events: Sequence[Transient]) -> bool:
+    """Tell whether a block's first or last artefacts, or a part of them, have another size."""
+    count = len(events)
+    cuts = {2, 3, count // 3, count // 2, count - count // 3, count - 3, count - 2}
+    return count >= 6 and any(abs(growth(events[:k], events[k:])) > _STEP for k in cuts)
 
 
 def _some(events: Sequence[Transient]) -> Sequence[Transient]:

@@ -23,7 +23,9 @@ def join_edges(events: Sequence[Transient], sfreq: float) -> list[Transient]:
     for chain in chains:
         if 1 < len(chain) <= _MOST_EDGES:
             size, sharpness = max(e.size for e in chain), max(e.sharpness for e in chain)
-            chain = [replace(chain[0], size=size, sharpness=sharpness, step=False, lesser=())]
+            # Zeros are a dropout or blanking. As steps, they count only in a strict rhythm.
+            step = chain[0].zeroed
+            chain = [replace(chain[0], size=size, sharpness=sharpness, step=step, lesser=())]
         out += chain
     return out
 

@@ -21,6 +21,7 @@ FAINT = 100.0  # an event of this size is common in the background
 DOUBTFUL = 0.4  # a blunter event counts only if it has the pattern of the pulses around it
 _COUNTED = 4.0  # standard deviations from which a channel adds to the size of an event
 _FAINTEST = 40.0  # the least size
+_ZERO = 1e-6  # V; a file's zero may be half a step off
 _PROBES = 200  # samples of each stretch that give the noise
 
 
@@ -35,6 +36,7 @@ class Transient:
     says that it stays there, and ``recovery`` is the share by which it is back within 60 ms.
     ``wave`` is its time course, in the sign of ``pattern``. ``silent`` are the rows that were flat
     around it. ``lesser`` are the lags of the smaller peaks that were taken for its ringing.
+    ``zeroed`` says that the signals jump to zero and stay there, as in a dropout.
     """
 
     sample: int
@@ -47,6 +49,7 @@ class Transient:
     wave: Array
     silent: Array
     lesser: tuple[int, ...] = ()
+    zeroed: bool = False
 
     @property
     def origin(self) -> int:
@@ -180,7 +183,10 @@ class Scanner:
         heights = waves[np.arange(len(rows)), np.abs(waves).argmax(axis=1)]
         # How far from its height it is after 5, 12 and 60 ms. By then a spike may have come.
         soon, later, last = (abs(median(x) - 1) for x in (signals[:, -3:].T / heights).tolist())
+        held = data[rows, peak + 2 : peak + 2 + self._samples(0.003, 2)]
+        zero = (np.abs(held) <= _ZERO).all(axis=1) & (held == held[:, :1]).all(axis=1)
         return Transient(
+            zeroed=bool(zero.mean() > 0.5),
             sample=first + peak,
             pattern=np.copysign(np.abs(bends).max(axis=1), bends[:, 2]).astype(np.float32),
             size=float(size),

@@ -174,8 +174,8 @@ def _check_spacing(layout: Layout, electrodes: Electrodes) -> None:
     if spacing := impossible_spacing(layout):
         sidecar = electrodes.coordsystem or "a coordsystem.json beside it"
         warn(
-            f"By the positions in {electrodes.path}, {spacing}. Unless these are microelectrodes, "
-            "their unit is wrong, and so is every distance. State the right one (m, cm or mm) as "
+            f"By the positions in {electrodes.path}, {spacing}. If their unit is wrong, so is "
+            "every distance. State the right one (m, cm or mm) as "
             f"iEEGCoordinateUnits in {sidecar}."
         )
 

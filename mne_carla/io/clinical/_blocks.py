@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mne_carla.algorithms.pulses.patterns import are_alike, growth
+from mne_carla.algorithms.pulses.patterns import are_alike, are_same, growth
 from mne_carla.algorithms.pulses.stimuli import Stimulus
 from mne_carla.algorithms.pulses.transients import Transient
 from mne_carla.core.marks import Mark
@@ -94,18 +94,22 @@ def find_runs(
 ) -> list[list[Stimulus]]:
     """Cut the pulses where they pause, and where their artefacts change for good.
 
-    Across a join or gap the time tells nothing, so there the artefacts' size must stay as well.
+    Across a join or gap the time tells little, so there the artefacts' size must stay as well.
     """
     runs: list[list[Stimulus]] = []
     gaps = np.diff([item.sample for item in stimuli])
     for k, item in enumerate(stimuli):
         if runs:
             usual = np.median(gaps[max(k - 5, 0) : k + 4])
-            paused = gaps[k - 1] > max(2.5 * usual, usual + sfreq)
+            longest = max(2.5 * usual, usual + sfreq)
+            paused = gaps[k - 1] > longest
             if cuts := [cut for cut in breaks if stimuli[k - 1].sample < cut.start <= item.sample]:
                 recorded = gaps[k - 1] - sum(map(len, cuts))
-                grown = growth(_events(runs[-1][-8:]), _events(stimuli[k : k + 8]))
-                paused = recorded > max(2.5 * usual, _ACROSS * sfreq) or abs(grown) > _OTHER_CURRENT
+                sides = _events(runs[-1][-8:]), _events(stimuli[k : k + 8])
+                grown = abs(growth(*sides))
+                # After a silence, only artefacts that are the very same carry the block on.
+                same = are_same(*sides) and not grown and recorded < _ACROSS * sfreq
+                paused = grown > _OTHER_CURRENT or (recorded > usual + longest and not same)
             past, ahead = _events(runs[-1][-5:]), _events(stimuli[k : k + 3])
             changed = (
                 item.event is not None

@@ -16,7 +16,14 @@ from mne_carla._logging import listing, warn
 from mne_carla._parameters import advice
 from mne_carla.core.contacts import Layout
 from mne_carla.core.labels import TYPES, classify, is_average, split_references
-from mne_carla.core.names import Names, is_bipolar, natural_key, number_repeats, parse_name
+from mne_carla.core.names import (
+    Names,
+    bipolar_contacts,
+    is_bipolar,
+    natural_key,
+    number_repeats,
+    parse_name,
+)
 from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io.formats._signal import Signal
 
@@ -125,10 +132,16 @@ def _guess_types(signal: Signal, labels: list[str], path: Path) -> list[tuple[st
 def _tell_reference(path: Path, references: dict[str, str]) -> None:
     """Say what follows from the references that the contacts' labels name."""
     named = Counter(reference.upper() for reference in references.values() if reference)
+    pairs = [name for name in references if bipolar_contacts(name, short=False)]
     if is_bipolar(list(references)):
         warn(
             f"{path} is bipolar already, so auto leaves it as it is. To choose a reference, export "
             "it as it was recorded."
+        )
+    elif len(pairs) > 2 and is_bipolar(pairs):
+        warn(
+            f"In {path}, {listing(pairs, 4)} are bipolar already, and the other contacts are not. "
+            "A common reference would add signal to them. Give them another type, such as misc."
         )
     elif averages := [reference for reference in references.values() if is_average(reference)]:
         warn(

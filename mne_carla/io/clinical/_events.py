@@ -25,7 +25,7 @@ from mne_carla.io._screening import BLOCK, PAIRED
 from mne_carla.io.clinical._blocks import Block, noted_spans
 from mne_carla.io.clinical._inference import infer_site
 from mne_carla.io.clinical._search import Search, choose_trigger, from_onsets, not_among, search
-from mne_carla.io.clinical._summary import clashes, report
+from mne_carla.io.clinical._summary import clashes, report, warn_of_artefacts
 from mne_carla.io.clinical._weighing import assign_sites
 from mne_carla.io.formats._mne import safe_to_read
 
@@ -161,6 +161,7 @@ def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = Non
     rows = [row for block, site in zip(blocks, sites) for row in _rows(block, site, sources, sfreq)]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     report(table, replace(assigned, blocks=blocks), sites, seen, layout, sfreq)
+    warn_of_artefacts(blocks, sites, names, layout, sfreq)
     return table
 
 

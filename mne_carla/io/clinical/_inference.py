@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.pulses.patterns import are_alike, shape_of
+from mne_carla.algorithms.pulses.patterns import are_alike, is_local, shape_of
 from mne_carla.algorithms.pulses.transients import Transient
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import natural_key
+
+_DWARFS = 2.0
 
 
 def infer_site(
@@ -35,6 +37,22 @@ def infer_site(
     if not found and sizes[np.setdiff1d(np.arange(len(names)), near)].max(initial=0) < 0.5:
         found = [p for p in pairs if _is_largest(p, sizes, signs, beside)]
     return tuple(sorted((names[k] for k in found[0]), key=natural_key)) if len(found) == 1 else ()
+
+
+def other_lead(
+    events: Sequence[Transient], contacts: Sequence[str], names: Sequence[str], layout: Layout
+) -> str | None:
+    """Name the lead whose artefacts dwarf those on the lead of the noted ``contacts``, if any."""
+    if layout.bipolar or not len(events) or not is_local(events):
+        return None
+    sizes, leads = shape_of(events, local=True), np.array([layout.lead(name) for name in names])
+    noted = np.isin(leads, [layout.lead(name) for name in layout.channels_of(contacts)])
+    # One contact with a poor impedance can have a large artefact anywhere, so two must.
+    second = {lead: np.sort(sizes[leads == lead])[-2:][0] for lead in set(leads[~noted])}
+    if noted.sum() < 4 or not second:
+        return None
+    lead = max(sorted(second), key=second.__getitem__)
+    return str(lead) if second[lead] > _DWARFS * sizes[noted].max() else None
 
 
 def _is_blanked(

@@ -9,12 +9,14 @@ from mne.utils import logger
 from mne_carla._logging import listing, warn
 from mne_carla._parameters import spelled
 from mne_carla._typing import Array
+from mne_carla.algorithms.pulses.patterns import changes_size
 from mne_carla.algorithms.pulses.series import Findings
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import site_name
 from mne_carla.core.notes import warn_unread
 from mne_carla.io._screening import BLOCK, PAIRED
 from mne_carla.io.clinical._blocks import Block
+from mne_carla.io.clinical._inference import other_lead
 from mne_carla.io.clinical._weighing import Assignment
 
 _ALL = 1000  # the most items in a list of which each must be looked up
@@ -52,6 +54,29 @@ def report(
     _warn_of_series(table, seen, sfreq)
     _warn_of_sites(assigned.blocks, sites, sfreq)
     _warn_of_notes(assigned, sites, layout, sfreq)
+
+
+def warn_of_artefacts(
+    blocks: list[Block],
+    sites: list[tuple[str, ...]],
+    names: list[str],
+    layout: Layout,
+    sfreq: float,
+) -> None:
+    """Warn of the blocks whose artefacts lie far from their noted site, or change in size."""
+    far = [
+        f"{site_name(block.noted)} {_when(block, sfreq)} is largest on the lead {lead}"
+        for block, site in zip(blocks, sites)
+        if block.noted and not site
+        if (lead := other_lead(block.events, block.noted, names, layout))
+    ]
+    if far:
+        warn(f"The artefacts do not fit these notes, which are used all the same: {listing(far)}.")
+    if uneven := [_when(block, sfreq) for block in blocks if changes_size(block.events)]:
+        warn(
+            f"The artefacts change in size within the blocks {listing(uneven, _ALL)}. If the "
+            "current changed there, or was noted early or late, correct the table of events."
+        )
 
 
 def _when(block: Block, sfreq: float) -> str:

@@ -13,6 +13,7 @@ from mne_carla.core.names import loose_key
 from mne_carla.io.clinical._blocks import LEAD_IN, Block, find_runs, match_notes
 
 Inference = Callable[[Block], tuple[str, ...]]  # gives the pair that the artefacts show, or none
+_SLIGHT = 0.3  # of a current
 _CROPPED = 0.05  # s; a note that ends this near a break was cut short by it
 
 
@@ -101,6 +102,8 @@ def _is_remark(
         and len(before.stimuli) < len(block.stimuli)
     ):
         return False  # this note was typed late, and the one before it may be the remark
+    if not note.contacts and 0 < abs(note.current - old.current) < _SLIGHT * old.current:
+        return False  # the artefacts could not show so small a step
     far = block.goes_on and not _leads(note.contacts) & _leads(before.noted)
     if (note.plain and not block.goes_on) or not are_same(before.events, block.events, far=far):
         return False
@@ -160,11 +163,16 @@ def _with_kept_sites(blocks: list[Block], marks: Sequence[Mark], infer: Inferenc
         else:
             last = mark if mark.note.contacts else None
     out: list[Block] = []
-    latest = None  # the last block with a noted site
+    latest: Block | None = None  # the last block with a noted site
     for block in blocks:
         if block.mark and not block.noted and (source := sources.get(block.mark.onset)):
             since = latest and latest.mark and latest.mark.onset >= source.onset
-            block = _keep_site(block, block.mark, source, latest if since else None, infer)
+            # A note that had no pulses was a remark, if the artefacts from before it return.
+            returns = latest and not since and are_same(latest.events, block.events)
+            block = _keep_site(
+                block, block.mark, source, latest if since or returns else None, infer
+            )
+            block = replace(block, carried=True) if returns and block.noted else block
         latest = block if block.noted else latest
         out.append(block)
     return out
@@ -179,14 +187,20 @@ def _keep_site(
     """
     note, old = mark.note, (before.mark if before and before.mark else source).note
     fits = before is not None and _current_fits(note.current, block, before)
-    alike = before is None or are_alike(before.events, block.events)
+    shown, sure = infer(block), True
+    if shown and {*shown} != {*old.contacts} and (before is None or shown != infer(before)):
+        return block
     if before is not None:
-        shown = infer(block)
-        if shown and shown != infer(before) and {*shown} != {*old.contacts}:
+        alike, moved = (
+            are_alike(before.events, block.events),
+            has_moved(before.events, block.events),
+        )
+        if moved and note.current == old.current:
             return block
         # A higher current clips more amplifiers, which changes the sizes but not the signs.
         if not alike and not (fits and before.events[-1].match(block.events[0]) > 0.7):
             return block
+        sure = alike and (not moved or block.goes_on or {*shown} == {*old.contacts})
     note = replace(
         note,
         contacts=old.contacts,
@@ -194,5 +208,5 @@ def _keep_site(
         rate=old.rate if np.isnan(note.rate) else note.rate,
         width=old.width if np.isnan(note.width) else note.width,
     )
-    carried = block.carried or not (alike and note.plain)
+    carried = block.carried or not (sure and note.plain)
     return replace(block, mark=replace(mark, note=note), carried=carried)

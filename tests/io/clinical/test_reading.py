@@ -184,3 +184,9 @@ def test_leads_that_differ_only_in_an_accent(tmp_path):
     raw = mc.read_clinical_raw(path, types={"Ö": "ecog"})
     assert raw.copy().pick("ecog").ch_names == ["Ox1", "Ox2", "Ox3", "Ox4"]
     assert list(raw.annotations.description) == ["Ox1-Ox2 3 mA, Miljö 2", "O1-O2"]
+
+
+def test_an_export_that_is_partly_bipolar_warns(tmp_path):
+    labels = [*(f"A{k}" for k in range(1, 7)), "B1-B2", "B2-B3", "B3-B4"]
+    with pytest.warns(RuntimeWarning, match="B1-B2, B2-B3, B3-B4 are bipolar already"):
+        mc.read_clinical_raw(exports.write_edf(tmp_path, DATA[:, :2000], labels, 1000))

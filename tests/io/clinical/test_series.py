@@ -199,3 +199,12 @@ def test_the_figure_shows_the_time_between_blocks():
     assert_allclose([0, *limits[:, 1]], [*limits[:, 0], 150])
     (missed,) = [axes for axes, (a, b) in zip(signals, limits) if a < 55 < b]
     assert missed.get_ylabel() == f"{raw.ch_names[20]} (mV)"
+
+
+def test_the_dropouts_of_a_headbox_are_no_pulses():
+    onsets = np.arange(2, 29, 3.0)
+    raw = note(stimulate(plain(30), onsets), (1, 0, "A3-A4 2mA"))
+    raw._data += np.random.default_rng(0).normal(0, 4e-4, (len(raw.ch_names), 1))
+    for start in (np.array([3.3, 9.7, 15.1, 27.4]) * RATE).astype(int):
+        raw._data[10:, start : start + RATE // 25] = 0
+    assert_allclose(mc.find_stim_events(raw)["onset"], onsets, atol=0.003)

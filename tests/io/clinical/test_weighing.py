@@ -158,3 +158,34 @@ def test_a_block_goes_on_across_a_gap():
 def test_a_return_electrode_in_a_table(cell):
     events = pd.DataFrame({"onset": [1.0, 3.0], "electrical_stimulation_site": cell})
     assert set(mc.make_ccep_epochs(plain(5), events).metadata["stim_contacts"]) == {"B2"}
+
+
+def test_a_silence_after_a_join_needs_the_very_same_artefacts():
+    assert runs(find(joined(start=7.3, gain=1.25))) == [("A3-A4", 2, 9), ("A3-A4", 0, 6)]
+
+
+def ramp(*notes):
+    raw = stimulate(stimulate(plain(30), EVEN[:8]), EVEN[8:], signs=2)
+    return listen(note(raw, (1, 0, "A3-A4 2mA"), *notes))
+
+
+@pytest.mark.parametrize("notes", [[], [(18.5, 0, "4 mA")]])
+def test_a_current_that_changes_without_its_note_warns(notes):
+    assert "change in size within the blocks at 3 s" in ramp(*notes)[1]
+
+
+@pytest.mark.parametrize("text", ["4 mA no AD", "no response, 4 mA"])
+def test_a_step_of_a_ramp_with_its_outcome(text):
+    assert runs(ramp((14.5, 0, text))[0]) == [("A3-A4", 2, 8), ("A3-A4", 4, 8)]
+
+
+def test_a_remark_in_the_pause_of_a_ramp():
+    raw = stimulate(stimulate(plain(40), EVEN[:8]), EVEN[8:] + 6, signs=2)
+    notes = (1, 0, "A3-A4 2mA"), (15, 0, "scarica D2-D3 2 mA"), (20, 0, "4 mA")
+    assert runs(listen(note(unseen(raw), *notes))[0]) == [("A3-A4", 2, 8), ("A3-A4", 4, 8)]
+
+
+def test_a_note_on_another_lead_than_the_artefacts_warns():
+    raw = stimulate(plain(30), EVEN)
+    raw.info["bads"] = ["A3"]  # so that no pair shows
+    assert "is largest on the lead A" in listen(note(raw, (1, 0, "B6-GND 2mA")))[1]
