@@ -33,7 +33,7 @@ def stimulated(scale=1):
         (exports.write_edf, 11, 2),
         (partial(exports.write_edf, ends=(8711, -8711)), 1, 2),
         (partial(exports.write_edf, ends=(8711, -8711)), 11, 4),
-        (partial(exports.write_edf, ends=(-700.1, 2000)), 1, 4),
+        (partial(exports.write_edf, ends=(-1000, 1000.01)), 1, 4),
         (partial(exports.write_edf, width=3), 30, 4),
         (partial(exports.write_edf, pauses=[(9500, 2)]), 1, 4),
         (exports.write_nihon, 1, 2),
