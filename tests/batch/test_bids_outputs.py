@@ -82,6 +82,7 @@ def test_a_session_without_electrodes_lists_the_contacts_of_all_runs(tmp_path, o
     assert list(pd.read_csv(next(out.rglob("*electrodes.tsv")), sep="\t")["name"]) == [*NAMES, "C1"]
 
 
+@pytest.mark.slow
 def test_runs_that_differ_in_their_description(tmp_path):
     bids, out = tmp_path, tmp_path / "derivatives" / "ours"
     stems = [STEM, f"{STEM}_desc-pre", f"{STEM}_desc-preproc"]

@@ -128,6 +128,7 @@ class FirstOfItsLead(mc.SiteAverage):
         return site.ch_names[: self.count]
 
 
+@pytest.mark.slow
 def test_a_class_that_lists_only_its_own_parameters(bids, out):
     mc.check_reference(FirstOfItsLead())
     mc.check_reference(mc.Grouped(FirstOfItsLead(), by="type"))

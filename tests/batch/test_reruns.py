@@ -106,6 +106,7 @@ def test_a_corrupt_run_and_a_bad_site_among_good_ones(bids, out, capsys):
     assert mc.read_derivatives(out).sites["site"].tolist() == ["A1-A2", "B1-B2"] * 2
 
 
+@pytest.mark.slow
 def test_a_failing_write(bids, out, tmp_path, monkeypatch):
     def full_disk(epochs, path, **options):
         path.write_bytes(b"half")

@@ -26,6 +26,7 @@ def size(folder):
 
 
 @pytest.mark.parametrize("method", ["carla", "auto", "bipolar", "shaft", "gram-schmidt"])
+@pytest.mark.slow
 def test_rebuilt_epochs_are_those_that_would_have_been_stored(bids, out, tmp_path, method):
     options = ONE | {"method": method, "report": False, "highpass": 0.5, "interpolate": (0, 0.01)}
     mc.run_batch(bids, tmp_path / "whole", **options)
@@ -132,6 +133,7 @@ def test_the_estimate_of_the_disk(tmp_path, out, options):
     assert mc.run_batch(tmp_path / "bids", out, **QUICK, **options).attrs["bytes"] == 0
 
 
+@pytest.mark.slow
 def test_a_run_that_cannot_fit_changes_nothing(bids, out, monkeypatch, capsys):
     def run(*flags):
         with monkeypatch.context() as patch:

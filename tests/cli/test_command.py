@@ -9,6 +9,7 @@ import mne_carla as mc
 from tests.batch.helpers import FIRST, command, stamps
 
 
+@pytest.mark.slow
 def test_the_printed_command_repairs_a_contaminated_site(bids, tmp_path, capsys):
     out, config = tmp_path / "my results", tmp_path / "settings.toml"
     config.write_text(
@@ -154,6 +155,7 @@ def test_every_method_gets_advice_at_a_contaminated_site(bids, out, capsys, meth
 
 
 @pytest.mark.parametrize("flags", [[], ["--stim-freq", 43.2]])
+@pytest.mark.slow
 def test_trains_on_single_pulses_fail(bids, out, capsys, flags):
     assert command(bids, out, "participant", "--trains", *flags) == 1
     assert "leave out --trains" in capsys.readouterr().err

@@ -88,6 +88,7 @@ def test_the_disk_for_a_conversion_and_its_results(clinic, out, flags, monkeypat
     assert written < estimate < 1.1 * written + 2e6
 
 
+@pytest.mark.slow
 def test_corrections_are_kept_and_used(clinic, out):
     flags = ["--no-report", "--method", "average", "--units", "uV"]
     assert command(clinic[0], out, *flags) == 0

@@ -309,6 +309,7 @@ def test_stimulated_contacts_under_other_names_warn(tmp_path):
 
 
 @pytest.mark.parametrize("highpass", [None, 2.0])
+@pytest.mark.slow
 def test_one_site_holds_one_sites_memory(tmp_path, highpass):
     names = [f"{lead}{k}" for lead in "ABCDEFGHIJKLMNOP" for k in range(1, 17)]
     data = np.tile(np.random.default_rng(0).integers(-99, 99, (256, 4800), dtype=np.int16), 40)

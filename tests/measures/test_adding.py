@@ -100,6 +100,7 @@ def changed(out, before):
 
 
 @pytest.mark.parametrize("method", ["carla", "bipolar"])
+@pytest.mark.slow
 def test_a_later_measure_or_option_redoes_nothing_else(bids, out, tmp_path, method, monkeypatch):
     options = {"participant_label": "01", "method": method, "continuous": True}
     mc.run_batch(bids, tmp_path / "at once", crp=True, detect=True, min_amplitude=5e-5, **options)

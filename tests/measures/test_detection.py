@@ -105,6 +105,7 @@ def test_group(bids, out):
     assert not validator_errors(out)
 
 
+@pytest.mark.slow
 def test_a_responding_reference_is_not_pooled(bids, out):
     """Against a contact of its own, every channel has the reference's response."""
     flags = ["--method", "monopolar", "--param", "channels=C10"]

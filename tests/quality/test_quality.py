@@ -106,6 +106,7 @@ def test_line_noise(scale):
     assert mc.find_line_noise(raw) == ["A18"]
 
 
+@pytest.mark.slow
 def test_the_papers_five_conditions():
     epochs, _ = simulate_ccep(sites=10, sfreq=500, n_responsive=15, amplitude=600e-6)
     table = mc.compare_references(epochs)

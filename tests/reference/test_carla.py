@@ -53,6 +53,7 @@ def test_bipolar_derivations_are_kept(seed, anchor):
 
 
 @given(st.integers(0, 999), st.permutations(range(3)))
+@pytest.mark.slow
 def test_other_sites_do_not_matter(seed, order):
     epochs, _ = simulate_ccep(n_channels=30, n_trials=5, sites=3, sfreq=200, random_state=seed)
     shuffled = epochs[np.arange(15).reshape(3, 5)[list(order)].T.ravel()]

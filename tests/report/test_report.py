@@ -93,6 +93,7 @@ def test_any_reference(epochs, reference, phrase):
         ),
     ],
 )
+@pytest.mark.slow
 def test_what_is_said_of_a_contaminated_site(name, phrases):
     options = {"amplitude": 3e-4, "global_amplitude": [0, 3e-4], "n_cancelling": 6}
     epochs, _ = simulate_ccep(sites=2, sfreq=500, realistic=True, **options)

@@ -53,6 +53,7 @@ def test_flips_equal_the_literal_count():
 
 
 @pytest.mark.parametrize("n_trials", [6, 20])
+@pytest.mark.slow
 def test_flips_hold_far_into_the_tail(n_trials):
     """Below the smallest p-value of the flips, a bound takes over. Some trials are much larger."""
     rng = np.random.default_rng(0)
