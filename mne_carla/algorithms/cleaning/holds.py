@@ -14,7 +14,7 @@ from mne_carla.algorithms.cleaning.clipping import NARROWEST
 
 _SHORTEST = 0.025  # s; longer than the usual blanking around a pulse
 _FEWEST = 9  # samples; fewer come to be equal by chance
-_ZERO = 1e-6  # V; a file's zero may be half a step off
+ZERO = 1e-6  # V; a file's zero may be half a step off
 _FINEST = 2e-8  # V; an amplifier's noise is far larger
 _NEARLY = 0.8  # of the way to the extreme; a filter after the limit overshoots it
 _REPEATS = 0.1  # the share of samples equal to the one before, under which a converter is fine
@@ -109,7 +109,7 @@ def _fades(signal: Array, start: int, stop: int) -> bool:
 
 def _is_zeroed(signal: Array, start: int, stop: int, level: float) -> bool:
     """Tell whether a signal jumps to zero from an offset, as no converter is coarse enough for."""
-    far = abs(signal[start]) <= _ZERO and abs(level) > NARROWEST
+    far = abs(signal[start]) <= ZERO and abs(level) > NARROWEST
     return far and _is_abrupt(signal, start, stop, level)
 
 
@@ -118,7 +118,7 @@ def _is_extreme(signal: Array, value: float, level: float) -> bool:
     height = abs(value - level)
     extreme = np.nanmax(signal) - level if value > level else level - np.nanmin(signal)
     if height > NARROWEST:
-        return bool(abs(value) > _ZERO and height >= _NEARLY * extreme)
+        return bool(abs(value) > ZERO and height >= _NEARLY * extreme)
     return bool(abs(value) > NARROWEST and height >= extreme)
 
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mne_carla._typing import Array
+from mne_carla.algorithms.pulses.grouping import samples_of
 from mne_carla.algorithms.pulses.transients import Transient
 
 FASTEST_PULSES = 4.0  # Hz; faster ones are a train
@@ -49,7 +50,7 @@ def find_pairs(
     samples, so one pulse of a pair may have passed for the ringing or the response of the other.
     """
     stimuli = _join_wide_pairs(stimuli, sfreq)
-    samples = np.array([event.sample for event in events])
+    samples = samples_of(events)
     out = []
     for k, item in enumerate(stimuli):
         pairs = [o for o in stimuli[max(k - _AROUND, 0) : k + _AROUND + 1] if o.count == 2]

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from mne_carla._typing import Array
+from mne_carla.algorithms.cleaning.holds import ZERO
 
 MARGIN = 0.07  # s of signal that an event needs on either side
 _CLEAR = 6.0  # standard deviations of a channel's second difference
@@ -21,7 +22,6 @@ FAINT = 100.0  # an event of this size is common in the background
 DOUBTFUL = 0.4  # a blunter event counts only if it has the pattern of the pulses around it
 _COUNTED = 4.0  # standard deviations from which a channel adds to the size of an event
 _FAINTEST = 40.0  # the least size
-_ZERO = 1e-6  # V; a file's zero may be half a step off
 _PROBES = 200  # samples of each stretch that give the noise
 
 
@@ -184,7 +184,7 @@ class Scanner:
         # How far from its height it is after 5, 12 and 60 ms. By then a spike may have come.
         soon, later, last = (abs(median(x) - 1) for x in (signals[:, -3:].T / heights).tolist())
         held = data[rows, peak + 2 : peak + 2 + self._samples(0.003, 2)]
-        zero = (np.abs(held) <= _ZERO).all(axis=1) & (held == held[:, :1]).all(axis=1)
+        zero = (np.abs(held) <= ZERO).all(axis=1) & (held == held[:, :1]).all(axis=1)
         return Transient(
             zeroed=bool(zero.mean() > 0.5),
             sample=first + peak,

@@ -173,9 +173,8 @@ def _without_overlap(before: Piece, piece: Piece) -> Piece:
     """Drop the start of a file if the one before holds it too, as clips that are cut by hand do."""
     sfreq, opening = piece.signal.sfreq, _opening(piece)
     shared = before.time_at(before.stop) - piece.time_at(0)
-    if not -_CLOCK_ERROR < shared < before.stop / sfreq + _CLOCK_ERROR or piece.time_at(
-        0
-    ) == before.time_at(0):
+    may_overlap = -_CLOCK_ERROR < shared < before.stop / sfreq + _CLOCK_ERROR
+    if not may_overlap or piece.time_at(0) == before.time_at(0):
         return piece
     first = max(before.stop - round((shared + _CLOCK_ERROR) * sfreq), 0)
     last = min(first + round(2 * _CLOCK_ERROR * sfreq) + _COMPARED[1], before.stop)

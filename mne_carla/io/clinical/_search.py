@@ -12,6 +12,7 @@ from mne.utils import logger
 from mne_carla._logging import progress, quiet, warn
 from mne_carla._parameters import spelled
 from mne_carla._typing import Array
+from mne_carla.algorithms.pulses.grouping import samples_of
 from mne_carla.algorithms.pulses.stimuli import Stimulus, gather_trains
 from mne_carla.algorithms.pulses.transients import MARGIN, Scanner, Transient
 from mne_carla.algorithms.pulses.triggers import EdgeFinder
@@ -62,7 +63,7 @@ def search(raw: mne.io.BaseRaw, contacts: Sequence[str], triggers: Sequence[str]
     breaks = _find_breaks(raw)
     # Every signal may jump where the recording starts, ends or was interrupted.
     edges = [range(0), *breaks, range(raw.n_times, raw.n_times)]
-    samples = np.array([event.sample for event in scanner.found], dtype=int)
+    samples = samples_of(scanner.found)
     events = compress(scanner.found, _clear_of(samples, edges, max(_SETTLING * sfreq, 4)))
     onsets = {name: finder.onsets() for name, finder in finders.items()}
     onsets = {name: own[_clear_of(own, edges, 1)] for name, own in onsets.items()}
@@ -123,7 +124,7 @@ def from_onsets(
     stimuli = gather_trains(list(map(Stimulus, onsets)), sfreq)
     if not (events and stimuli):
         return stimuli
-    samples = np.array([event.sample for event in events])
+    samples = samples_of(events)
     starts = np.array([item.sample for item in stimuli])
     lags = _lags(starts, samples)
     seen = np.abs(lags) <= _TRIGGER_LAG * sfreq

@@ -99,6 +99,7 @@ def read_start(path: Path, n_bytes: int) -> bytes:
 
 def beside(path: Path, name: str) -> Path:
     """Name a file in the same folder, in the letter case that it has if it is there."""
-    exact = path.parent / name
+    if (exact := path.parent / name).exists():
+        return exact
     others = (p for p in sorted(path.parent.iterdir()) if p.name.casefold() == name.casefold())
-    return exact if exact.exists() else next(others, exact)
+    return next(others, exact)

@@ -73,9 +73,8 @@ class NihonKohdenSignal(FramedSignal):
             blocks = [_extended_block(path, blocks)]
         main = max(blocks, key=lambda block: (block.n_frames or 0) * len(block.codes))
         self.sfreq = main.sfreq
-        self.frame = frame_of(
-            "<u2", len(main.codes) + 1
-        )  # the last word holds the recorder's marks
+        # The last word holds the recorder's marks.
+        self.frame = frame_of("<u2", len(main.codes) + 1)
         self._place(blocks, main, reading.allow_truncated)
 
         labels, notes = _read_labels(path), optional_notes(lambda: _read_log(path))
