@@ -1,0 +1,1 @@
+"""Place contacts in a brain: a FreeSurfer volume, the frame of positions, labels and outlines."""
