@@ -1,17 +1,18 @@
 """Tell positions in a wrong unit by how far apart they put a lead's contacts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from mne_carla._logging import warn
+from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.algorithms.geometry import pitch_of
+from mne_carla.algorithms.geometry import FARTHEST, pitch_of
 from mne_carla.core.contacts import Layout
 
 _FINEST = 0.85e-3  # m; under a micro-grid's millimetre, with room for errors of localisation
 _CLINICAL = 1.5e-3  # m; one lead with such a spacing shows that finer ones are microelectrodes
 _COARSEST = 0.02  # m; ten times the spacing of the finest clinical leads
+NEAR_ORIGIN = 0.015  # m; some contact of a lead lies farther than this from the origin
 
 
 def impossible_spacing(
@@ -28,14 +29,33 @@ def impossible_spacing(
         if (number := layout.number(name)) is not None:
             leads.setdefault(layout.lead(name), {})[number] = np.array(point, dtype=float)
     # The wires of a microelectrode are often all given one position.
-    pitches = [pitch for pitch in map(pitch_of, leads.values()) if pitch > 0]
+    pitches = {lead: pitch for lead, points in leads.items() if (pitch := pitch_of(points)) > 0}
     if not pitches:
         return None
-    usual = float(np.median(pitches))
-    if usual > _COARSEST or (usual < _FINEST and max(pitches) < _CLINICAL):
-        millimetres = np.format_float_positional(1e3 * usual, 2, fractional=False, trim="-")
-        return f"neighbouring contacts lie {millimetres} mm apart, where 1 to 15 mm is usual"
+    if not is_usual_spacing(list(pitches.values())):
+        return f"neighbouring contacts {_apart(pitches.values())}"
+    # Unlike a microelectrode, a lead in too large a unit also shrinks towards the origin.
+    odd = {
+        lead: pitch
+        for lead, pitch in pitches.items()
+        if pitch > FARTHEST
+        or (pitch < _CLINICAL and np.nanmax(np.abs(list(leads[lead].values()))) < NEAR_ORIGIN)
+    }
+    if odd and len(odd) < len(pitches):
+        return f"the neighbouring contacts of {listing(odd)} {_apart(odd.values())}"
     return None
+
+
+def is_usual_spacing(pitches: Sequence[float]) -> bool:
+    """Tell whether an implant's leads can have these distances between contacts, in metres."""
+    usual = np.median(pitches)
+    return bool(usual <= _COARSEST and (usual >= _FINEST or max(pitches) >= _CLINICAL))
+
+
+def _apart(pitches: Iterable[float]) -> str:
+    usual = 1e3 * np.median(list(pitches))
+    millimetres = np.format_float_positional(usual, 2, fractional=False, trim="-")
+    return f"lie {millimetres} mm apart, where 1 to 15 mm is usual"
 
 
 def warn_of_spacing(layout: Layout, montage: Mapping[str, Sequence[float]]) -> None:

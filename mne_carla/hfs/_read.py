@@ -11,7 +11,7 @@ from mne_carla._typing import Array
 from mne_carla.core.names import Names, parse_name, split_names
 from mne_carla.io._options import Options
 from mne_carla.io._pulses import sidecar_pulses
-from mne_carla.io.bids._electrodes import Electrode, read_electrodes
+from mne_carla.io.bids._electrodes import Electrode, electrodes_of
 from mne_carla.io.bids._run import Run, RunPath
 
 POSITION = ["stim_x", "stim_y", "stim_z"]
@@ -69,7 +69,7 @@ def read_trains(
         current_column=current_column,
         current_unit=current_unit,
     )
-    trains, electrodes = sidecar_pulses(run, options, trains=True), read_electrodes(run).contacts
+    trains, electrodes = sidecar_pulses(run, options, trains=True), electrodes_of(run).contacts
     spelling, rows = Names(electrodes), []
     for cell in trains["stim_contacts"]:
         names = [spelling.find(name) or name for name in split_names(cell)] or [""]

@@ -120,7 +120,7 @@ class Table:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, source: str) -> "Table":
         """Wrap a user's own table."""
-        cells = frame.astype(object).map(lambda value: _clean(str(value)))
+        cells = frame.astype(object).map(lambda value: clean_cell(str(value)))
         cells = cells.where(frame.notna().to_numpy(), "").rename(columns=str)
         return cls(cells.set_axis(range(1, len(frame) + 1)), source)
 
@@ -166,7 +166,8 @@ def _column_key(name: str) -> str:
     return re.sub(r"[\s-]+", "_", name.strip().lower())
 
 
-def _clean(cell: str) -> str:
+def clean_cell(cell: str) -> str:
+    """Trim a cell and undo a word processor's signs. What is missing becomes empty."""
     text = cell.translate(_LOOKALIKES).strip().strip("\u200b\ufeff")
     return "" if text.lower() in MISSING else text
 
@@ -207,9 +208,17 @@ def parse_table(text: str, path: Path, keys: Collection[str], legacy: bool = Fal
                 "line must name the columns, and every row below must fill them, with n/a if need "
                 "be."
             )
-        rows[number] = [_clean(cell) for cell in cells[: len(header)]]
+        rows[number] = [clean_cell(cell) for cell in cells[: len(header)]]
     frame = pd.DataFrame(list(rows.values()), index=list(rows), columns=header, dtype=object)
     return Table(frame, path, legacy)
+
+
+def split_rows(text: str, delimiter: str) -> dict[int, list[str]]:
+    """Split a text into rows of any length, by line number. A space stands for any blanks."""
+    lines = re.split(r"\r\n|\r|\n", text)
+    if delimiter == " ":
+        lines = [" ".join(line.split()) for line in lines]
+    return {k: list(map(clean_cell, cells)) for k, cells in _records(lines, 0, delimiter, 3)}
 
 
 def _cells(text: str, delimiter: str) -> list[str] | None:

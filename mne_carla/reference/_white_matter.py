@@ -13,14 +13,19 @@ from mne_carla._logging import listing
 from mne_carla._parameters import advice
 from mne_carla._typing import Array, FilePath
 from mne_carla.algorithms.regression import centre
+from mne_carla.anatomy._atlas import (
+    CEREBELLAR_GRAY,
+    CEREBELLAR_WHITE,
+    CORTEX,
+    NUCLEI,
+    WHITE,
+    read_atlas,
+)
 from mne_carla.core.sites import as_trials, iter_sites, pick_names, recorded_layout
 
 _LARGE = 4.0  # times a typical channel's own power
-# FreeSurfer's codes. Gray includes the deep nuclei, hippocampus and amygdala.
-_WHITE = np.r_[2, 7, 41, 46, 77:80, 251:256, 3000:3036, 4000:4036, 5001, 5002]
-_GRAY = np.r_[
-    3, 8:14, 17, 18, 26, 28, 42, 47:55, 58, 60, 1000:1036, 2000:2036, 11100:11176, 12100:12176
-]
+_GRAY = np.r_[CORTEX, NUCLEI, CEREBELLAR_GRAY]
+_WHITE = np.r_[WHITE, CEREBELLAR_WHITE]
 _THETA, _GAMMA = (2, 12), (60, 90)
 
 
@@ -107,7 +112,7 @@ def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd
     ----------
     contacts : DataFrame
         With ``name``, and ``x``, ``y``, ``z`` in metres in the segmentation's scanner RAS space.
-        That is not FreeSurfer's surface RAS.
+        They are in its surface RAS instead if `read_electrodes` has found that.
     segmentation : path-like
         A FreeSurfer volume such as ``aparc+aseg.mgz``.
 
@@ -130,6 +135,9 @@ def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd
     sizes = np.linalg.norm(image.affine[:3, :3], axis=0)
     reach = np.floor(1.5 / sizes + 1e-6).astype(int)
     positions = contacts[["x", "y", "z"]].to_numpy(float) * 1e3
+    if contacts.attrs.get("frame") == "surface":
+        to_ras = read_atlas(segmentation).to_ras
+        to_voxel = to_voxel @ to_ras["scanner"] @ np.linalg.inv(to_ras["surface"])
     density = np.full(len(contacts), np.nan)
     for k in np.flatnonzero(np.isfinite(positions).all(axis=1)):
         centre = np.rint(to_voxel[:3, :3] @ positions[k] + to_voxel[:3, 3]).astype(int)

@@ -15,7 +15,7 @@ from mne_carla.core.contacts import Layout, place_contacts
 from mne_carla.core.names import Names, number_repeats, parse_name
 from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.core.spacing import impossible_spacing
-from mne_carla.io.bids._electrodes import Electrode, Electrodes, read_electrodes
+from mne_carla.io.bids._electrodes import Electrode, Electrodes, electrodes_of
 from mne_carla.io.bids._run import Run, RunPath
 
 _TYPES = {name: name for name in (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp")}
@@ -57,7 +57,7 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
         The run, or any of its files, such as ``channels.tsv`` or ``electrodes.tsv``.
     space : str | None
         The ``space-`` label of the ``electrodes.tsv`` to use, if there are several. None prefers
-        the one without a label.
+        the one without a label, unless that has nothing but names.
 
     Returns
     -------
@@ -84,6 +84,7 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
 
     See Also
     --------
+    read_electrodes : Makes this table from a lab's own file.
     Bipolar : Takes this table for the shapes of grids.
     detect_responses : Takes it for distances and labels.
 
@@ -138,15 +139,25 @@ def read_channels(run: Run) -> pd.DataFrame | None:
 
 def describe_channels(run: Run, channels: pd.DataFrame | None) -> pd.DataFrame:
     """Join the channels with ``electrodes.tsv`` and the grid shapes."""
-    electrodes = read_electrodes(run)
-    known = electrodes.contacts
+    electrodes = electrodes_of(run)
     if channels is None:
-        if not known:
+        if not electrodes.contacts:
             raise FileNotFoundError(
                 f"{run.folder / run.stem} has no channels.tsv or electrodes.tsv."
             )
-        channels = pd.DataFrame({"name": list(known), "type": "seeg", "bad": False})
-    rows = channels.to_dict("records")
+        channels = pd.DataFrame({"name": list(electrodes.contacts), "type": "seeg", "bad": False})
+    layout = Layout(list(channels["name"][channels["type"].isin(INTRACRANIAL)]))
+    check_names(run, layout, list(electrodes.contacts))
+    groups = str(run.sidecar("ieeg").get("ieegelectrodegroups", ""))
+    table = contact_table(channels, electrodes, groups)
+    if electrodes.contacts and layout.ch_names:
+        _check_spacing(Layout(layout.ch_names, table), electrodes)
+    return table
+
+
+def contact_table(channels: pd.DataFrame, electrodes: Electrodes, groups: str = "") -> pd.DataFrame:
+    """Make the table of `read_contacts`. ``groups`` is the text of ``iEEGElectrodeGroups``."""
+    rows, known = channels.to_dict("records"), electrodes.contacts
     intracranial = [row for row in rows if row["type"] in INTRACRANIAL]
     layout, spelling = Layout([row["name"] for row in intracranial]), Names(known)
     for row in intracranial:
@@ -158,15 +169,16 @@ def describe_channels(run: Run, channels: pd.DataFrame | None) -> pd.DataFrame:
         row.update(group=contacts[0].group or row.get("group"))
         if place := layout.place(name):
             row.update(number=place.column + 1)
-    _check_names(run, layout, list(known))
     numbered = [row for row in intracranial if "number" in row]
     _lead_by_group(numbered)
-    _place(numbered, str(run.sidecar("ieeg").get("ieegelectrodegroups", "")))
+    _place(numbered, groups)
     table = pd.DataFrame([{"bipolar": False, **row} for row in rows], columns=list(_COLUMNS))
     table = table.astype(_COLUMNS)
-    table.attrs["space"] = electrodes.system
-    if known and intracranial:
-        _check_spacing(Layout(layout.ch_names, table), electrodes)
+    table.attrs = {
+        "space": electrodes.system,
+        "frame": electrodes.frame,
+        "outline": electrodes.outline,
+    }
     return table
 
 
@@ -191,7 +203,7 @@ def _merge(contacts: list[Electrode]) -> dict[str, Any]:
     return merged | dict(zip("xyz", np.mean([contact.position for contact in contacts], axis=0)))
 
 
-def _check_names(run: Run, layout: Layout, electrodes: Sequence[str]) -> None:
+def check_names(run: Run, layout: Layout, electrodes: Sequence[str]) -> None:
     """Warn if the electrodes are not those of the channels, or are counted from another start."""
     recorded = [name for pair in layout.members.values() for name in pair]
     if not electrodes or not recorded:

@@ -8,11 +8,17 @@ import numpy as np
 
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.io._text import Table, read_json, read_table
+from mne_carla.io._text import Table, read_json, read_table, read_text
 from mne_carla.io.bids._run import Run, entities_of
 from mne_carla.io.bids._tissue import LABEL_COLUMNS, read_seizure_zone, read_tissue
 
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
+# BIDS has no name for these frames, so their descriptions tell them.
+DESCRIPTIONS = {
+    "surface": "FreeSurfer's surface RAS (tkreg RAS) of the participant's MRI.",
+    "mni": "An MNI template; the source of the positions does not say which.",
+}
+_TEMPLATES = ("mni", "fsaverage", "icbm", "ixi", "talairach")  # all near enough to draw in MNI152
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +31,7 @@ class Electrode:
     seizure_zone: bool | None = None
     group: str = ""
     dimension: str = ""
+    subdural: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -32,12 +39,15 @@ class Electrodes:
     """The contacts by name, and the name of their coordinate system.
 
     ``path`` is their table, and ``coordsystem`` the file that states its unit, if there is one.
+    ``frame`` is "surface", "scanner" or "mni" if that is known, and ``outline`` is the brain's.
     """
 
     contacts: dict[str, Electrode] = field(default_factory=dict)
     system: str | None = None
     path: Path | None = None
     coordsystem: Path | None = None
+    frame: str | None = None
+    outline: str | None = None
 
 
 def electrode_tables(run: Run) -> dict[str | None, Path]:
@@ -60,7 +70,7 @@ def coordsystem_of(run: Run, table: Path) -> Path | None:
     return next((path for path in [beside, *inherited] if path != table and path.exists()), None)
 
 
-def read_electrodes(run: Run) -> Electrodes:
+def electrodes_of(run: Run) -> Electrodes:
     """Read the contacts in the run's chosen space."""
     tables = electrode_tables(run)
     if run.given is not None and run.given.name.endswith("electrodes.tsv"):
@@ -72,20 +82,70 @@ def read_electrodes(run: Run) -> Electrodes:
         )
     if not tables:
         return Electrodes()
-    path = tables[run.space] if run.space else next(iter(tables.values()))
+    paths = [tables[run.space]] if run.space else list(tables.values())
+    # A conversion leaves a table of names alone, which must not hide one that was added.
+    path = next(filter(_is_filled, paths), paths[0]) if len(paths) > 1 else paths[0]
     table, sidecar = read_table(path, "name"), coordsystem_of(run, path)
-    frame = read_json(sidecar) if sidecar else {}
+    stated = read_json(sidecar) if sidecar else {}
+    positions = _read_positions(table, stated, sidecar)
+    contacts = dict(zip(table.names(table.require("name")), describe_rows(table, positions)))
+    system = stated.get("ieegcoordinatesystem") or entities_of(path.name).get("space")
+    system = system and str(system).strip()
+    frame = frame_of(system, stated.get("ieegcoordinatesystemdescription"))
+    outline = outline_path(run)
+    has_outline = "brainoutline" in stated and outline.exists()
+    return Electrodes(
+        contacts, system, path, sidecar, frame, read_text(outline) if has_outline else None
+    )
+
+
+def describe_rows(table: Table, positions: Array) -> list[Electrode]:
+    """Describe the contact of each row, from the columns that BIDS datasets use."""
+    kinds = (table.text("type") + " " + table.text("group")).str.lower()
     columns = zip(
-        _read_positions(table, frame, sidecar),
+        positions,
         read_tissue(table),
         [label or None for label in table.text(*LABEL_COLUMNS)],
         read_seizure_zone(table),
         table.text("group"),
         table.text("dimension"),
+        map(is_subdural, kinds),
     )
-    contacts = dict(zip(table.names(table.require("name")), (Electrode(*row) for row in columns)))
-    system = frame.get("ieegcoordinatesystem") or entities_of(path.name).get("space")
-    return Electrodes(contacts, system and str(system).strip(), path, sidecar)
+    return [Electrode(*row) for row in columns]
+
+
+def is_subdural(kind: str) -> bool | None:
+    """Tell from words such as "grid" or "depth" whether a contact lies on the brain."""
+    words = set(kind.lower().split())
+    if words & {"grid", "strip", "ecog", "subdural", "surface"}:
+        return True
+    return False if words & {"depth", "seeg", "dbs"} else None
+
+
+def frame_of(system: str | None, description: Any = None) -> str | None:
+    """Tell the frame from the name and the description of a BIDS coordinate system."""
+    for frame, text in DESCRIPTIONS.items():
+        if description == text:
+            return frame
+    if str(system).lower().startswith(_TEMPLATES):
+        return "mni"
+    return "scanner" if system == "ScanRAS" else None
+
+
+def session_stem(run: Run) -> str:
+    """Name what the runs of a session share, without suffix."""
+    return "_".join(
+        f"{key}-{label}" for key, label in run.entities.items() if key in ("sub", "ses")
+    )
+
+
+def outline_path(run: Run) -> Path:
+    """Name the file that holds the outline of the participant's brain."""
+    return run.levels[-1] / "sourcedata" / "anatomy" / f"{session_stem(run)}_outline.json"
+
+
+def _is_filled(path: Path) -> bool:
+    return bool(((read_table(path, "name").cells != "").sum(axis=1) > 1).any())
 
 
 def likely_unit(positions: Array) -> str:
@@ -104,4 +164,4 @@ def _read_positions(table: Table, frame: dict[str, Any], sidecar: Path | None) -
             f"{sidecar} says metres, but no head is that large. Reading the positions as mm. "
             "Correct its iEEGCoordinateUnits."
         )
-    return positions * _METRES[unit if unit in ("cm", "mm") else likely]
+    return positions * METRES[unit if unit in ("cm", "mm") else likely]

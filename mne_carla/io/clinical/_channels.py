@@ -1,9 +1,8 @@
 """Name and type the channels of a clinical export, and say what was decided."""
 
 import re
-import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +21,9 @@ from mne_carla.core.names import (
     is_bipolar,
     natural_key,
     number_repeats,
-    parse_name,
 )
 from mne_carla.core.sites import INTRACRANIAL
+from mne_carla.core.spelling import PlainSpelling, composed
 from mne_carla.io.formats._signal import Signal
 
 _CHOICES = (*INTRACRANIAL, "eeg", "ecg", "eog", "emg", "resp", "stim", "misc")
@@ -32,53 +31,13 @@ _NO_VOLTAGE = re.compile(
     r"(?i)%|percent|bpm|dimensionless|(mm|cm) ?(Hg|H2O)|[kM]?Ohm|(deg\.? ?|°)[CF]|l/(min|s)"
     r"|mbar|k?Pa"
 )
-_NARROW = {0xFEE0 + code: code for code in range(0x21, 0x7F)} | {0x3000: 0x20}
-
-
-class PlainSpelling:
-    """Spells leads in ASCII, which other programs need, alike in labels and in notes."""
-
-    def __init__(self, names: Iterable[str]) -> None:
-        leads = dict.fromkeys(parse_name(part)[0] for name in names for part in name.split("-"))
-        taken = {lead.casefold() for lead in leads if lead.isascii()}
-        self.leads: dict[str, str] = {}
-        for lead in (lead for lead in leads if not lead.isascii()):
-            plain = re.sub(r"[^\w' +.]", "", anyascii(lead).replace("`", "'")) or "x"
-            while plain.casefold() in taken:  # as for the leads O and Ö
-                plain += "x"
-            taken.add(plain.casefold())
-            self.leads[lead] = plain
-
-    def of_name(self, name: str) -> str:
-        """Spell a channel's or a lead's name."""
-        return "-".join(self._replace(part, "") for part in name.split("-"))
-
-    def in_note(self, text: str) -> str:
-        """Spell the contacts in a note, and leave its other words."""
-        return self._replace(_composed(text), r"(?=[ _]?\d)", " ")
-
-    def _replace(self, text: str, before: str, apart: str = "") -> str:
-        for lead in sorted(self.leads, key=len, reverse=True):
-            plain, pattern = self.leads[lead], re.escape(lead) + before
-            exact = any(
-                other != lead and other.casefold() == lead.casefold() for other in self.leads
-            )
-            # A note's word may end in a lead's letter. Chinese and Japanese set no words apart.
-            start = r"(?<![A-Za-zÀ-\u052f])" if apart else ""
-            text = re.sub(start + pattern, plain, text, flags=0 if exact else re.IGNORECASE)
-        return text
-
-
-def _composed(text: str) -> str:
-    """Join letters with their accents, and narrow the wide characters of Asian keyboards."""
-    return unicodedata.normalize("NFC", text).translate(_NARROW)
 
 
 def describe(
     signal: Signal, types: Mapping[str, str], path: Path
 ) -> tuple[pd.DataFrame, PlainSpelling]:
     """Give the table of channels for `make_recording`, and how their names were spelled."""
-    labels = list(map(_composed, signal.ch_names))
+    labels = list(map(composed, signal.ch_names))
     own, references = zip(*split_references(labels))
     references = tuple(signal.references or references)
     spelling = PlainSpelling(own)
@@ -101,10 +60,7 @@ def describe(
             + f"--type {names[0]}=seeg."
         )
     logger.info(f"The channels of {path.name}:\n  " + summary.replace("; ", "\n  "))
-    if spelling.leads:
-        logger.info(
-            "In plain letters: " + ", ".join(f"{a} is {b}" for a, b in spelling.leads.items())
-        )
+    spelling.tell()
     _tell_reference(path, {names[row]: references[row] for row in contacts})
     columns = {"name": names, "type": kinds, "bad": np.isin(signal.ch_names, signal.bads)}
     return pd.DataFrame(columns).assign(units="", source=range(len(names))), spelling

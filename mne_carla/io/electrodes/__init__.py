@@ -1,0 +1,1 @@
+"""Read the files in which labs keep the positions of their contacts."""

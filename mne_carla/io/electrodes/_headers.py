@@ -1,0 +1,82 @@
+"""Tell from a table's header which columns are coordinates, and what else it says of them."""
+
+import re
+from dataclasses import dataclass
+
+from mne_carla.io.bids._electrodes import METRES
+
+_AXES = ("xyz", "ras", "lps", "123")
+_UNITS = {"millimeters": "mm", "millimetres": "mm", "meters": "m", "metres": "m"}
+_WORDS = "mni|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|native|scanner"
+_OF_POSITIONS = re.compile(r"coord|pos|loc|ras|lps|xyz|mni|fsaverage|lepto|pial|native|vox")
+_TEMPLATES = {"fsaverage": "fsaverage", "talairach": "Talairach", "tal": "Talairach"}
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The three columns of one set of positions."""
+
+    columns: tuple[str, ...]
+
+    @property
+    def _words(self) -> set[str]:
+        return {word for name in self.columns for word in words_of(name)}
+
+    @property
+    def unit(self) -> str | None:
+        """The unit that their names give."""
+        units = {_UNITS.get(word, word) for word in self._words} & set(METRES)
+        return units.pop() if len(units) == 1 else None
+
+    @property
+    def is_lps(self) -> bool:
+        """Whether the first two axes point left and back."""
+        first, second = map(words_of, self.columns[:2])
+        return "lps" in self._words or ("l" in first and "p" in second)
+
+    @property
+    def is_voxels(self) -> bool:
+        """Whether they count voxels."""
+        return bool(self._words & {"vox", "voxel", "ijk", "crs"})
+
+    @property
+    def frame(self) -> str | None:
+        """The frame that their names give."""
+        if self._words & {"mni", *_TEMPLATES}:
+            return "mni"
+        if self._words & {"tkr", "tkreg", "surface", "lepto", "pial"}:
+            return "surface"
+        return "scanner" if "scanner" in self._words else None
+
+    @property
+    def system(self) -> str | None:
+        """The BIDS name of their template, if theirs leave no doubt of it."""
+        return next((name for word, name in _TEMPLATES.items() if word in self._words), None)
+
+
+def words_of(name: str) -> list[str]:
+    """Split a column's name, such as ``MNIx (mm)``, into words in lower case."""
+    spaced = re.sub(f"(?i)({_WORDS})", r" \1 ", name)
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", spaced)
+    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+
+
+def bare_name(name: str) -> str:
+    """Give a column's name without remarks in brackets, in lower case."""
+    return " ".join(words_of(re.sub(r"\(.*|\[.*", "", name)))
+
+
+def find_coordinates(header: list[str]) -> list[Coordinates]:
+    """Find the sets of three columns whose names differ in their axis alone."""
+    by_stem: dict[tuple[str, ...], dict[str, str]] = {}
+    for name in header:
+        words = words_of(name)
+        for k, word in enumerate(words):
+            by_stem.setdefault((*words[:k], "", *words[k + 1 :]), {}).setdefault(word, name)
+    found = []
+    for stem, names in by_stem.items():
+        for axes in _AXES:
+            counted = axes == "123" and ("4" in names or not _OF_POSITIONS.search(" ".join(stem)))
+            if names.keys() >= set(axes) and not counted:
+                found.append(Coordinates(tuple(names[axis] for axis in axes)))
+    return found

@@ -1,0 +1,202 @@
+"""Read a lab's file of positions, and label its contacts by an atlas."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from mne_carla._checks import check_option, suggests_options
+from mne_carla._docs import fill_doc
+from mne_carla._logging import listing, log_level, warn
+from mne_carla._parameters import ParameterError, spelled
+from mne_carla._typing import FilePath, Verbose
+from mne_carla.anatomy._atlas import Atlas, read_atlas
+from mne_carla.anatomy._frames import FRAMES, confirm_frame, find_frame, fits
+from mne_carla.anatomy._labels import place_in_atlas
+from mne_carla.anatomy._outline import patient_outline
+from mne_carla.core.spelling import PlainSpelling, composed
+from mne_carla.io._text import read_json, require_file
+from mne_carla.io.bids._contacts import contact_table
+from mne_carla.io.bids._electrodes import METRES, Electrode, Electrodes, electrodes_of
+from mne_carla.io.bids._run import Run
+from mne_carla.io.electrodes import _programs
+from mne_carla.io.electrodes._checking import find_unit, implant_of, in_metres, warn_of_positions
+from mne_carla.io.electrodes._listing import Listing
+from mne_carla.io.electrodes._spreadsheet import as_option, check_columns, read_spreadsheet
+
+
+@fill_doc
+@suggests_options
+def read_electrodes(
+    fname: FilePath,
+    *,
+    columns: Mapping[str, str] | None = None,
+    atlas: FilePath | None = None,
+    frame: str | None = None,
+    position_unit: str | None = None,
+    verbose: Verbose = None,
+) -> pd.DataFrame:
+    r"""Read the positions of contacts from a lab's file, and label them by an atlas.
+
+    Parameters
+    ----------
+    fname : path-like
+        A table as CSV, TSV, text or ``.xlsx``; a BIDS ``electrodes.tsv``; a file of iELVis, such
+        as ``.LEPTO``; or 3D Slicer's ``.fcsv`` or ``.mrk.json``.
+    columns : dict | None
+        For a table, the file's name for any of ``"name"`` (or ``"lead"`` and ``"number"``),
+        ``"x"``, ``"y"``, ``"z"``, ``"label"``, ``"tissue"``, ``"seizure_zone"``, ``"type"`` and
+        ``"sheet"``. The others are found where they are clear; if not, the error lists the
+        candidates. Of several sets of positions, the only one that fits ``atlas`` is taken.
+    atlas : path-like | None
+        The patient's FreeSurfer segmentation, such as ``aparc+aseg.mgz``. A subdural contact gets
+        the label of the nearest cortex, and a depth contact that of its voxel. A label that
+        ``columns`` names is kept. This needs the ``anatomy`` extra.
+    frame : str | None
+        ``"surface"`` or ``"scanner"`` for FreeSurfer's two kinds of RAS, or ``"mni"`` for a
+        template. None takes the one that fits the atlas, and raises if neither or both do.
+        Without an atlas, it takes what the file says.
+    position_unit : str | None
+        ``"mm"``, ``"cm"`` or ``"m"``. None takes the header's, or else the only one that fits.
+    %(verbose)s
+
+    Returns
+    -------
+    DataFrame
+        A row per contact, with the columns of `read_contacts`: ``name``, ``lead``, ``number``,
+        ``x``, ``y`` and ``z`` in metres, ``label``, ``tissue``, ``seizure_zone``, and the place on
+        a grid. The axes point right, forward and up. ``attrs["frame"]`` names the frame, and
+        ``attrs["outline"]`` holds the atlas's outline for the figures.
+
+    See Also
+    --------
+    read_contacts : The same table from a BIDS dataset.
+    detect_responses : Takes it as ``contacts``.
+    mne_carla.viz.plot_electrodes : Draws it.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> from tempfile import mkdtemp
+    >>> from mne_carla import read_electrodes
+    >>> path = Path(mkdtemp(), "contacts.csv")
+    >>> _ = path.write_text("Contact;X;Y;Z;SOZ\nA1;-21,5;-8;-20;1\nA2;-25;-8;-20;\n")
+    >>> contacts = read_electrodes(path, verbose=False)
+    >>> contacts[["name", "x", "seizure_zone"]].round(4).values.tolist()
+    [['A1', -0.0215, True], ['A2', -0.025, False]]
+    """
+    with log_level(verbose):
+        electrodes = load_electrodes(Path(fname), columns, atlas, frame, position_unit)
+    kinds = ["ecog" if contact.subdural else "seeg" for contact in electrodes.contacts.values()]
+    channels = pd.DataFrame({"name": list(electrodes.contacts), "type": kinds, "bad": False})
+    return contact_table(channels, electrodes)
+
+
+def load_electrodes(
+    path: Path,
+    columns: Mapping[str, str] | None,
+    atlas: FilePath | None,
+    frame: str | None,
+    unit: str | None,
+) -> Electrodes:
+    """Do what `read_electrodes` describes."""
+    columns = check_columns(columns)
+    check_option("frame", frame, (None, *FRAMES, "mni"))
+    check_option("position_unit", unit, (None, *METRES))
+    listings = _read_listings(path, columns)
+    volume = None if atlas is None else read_atlas(atlas)
+    found = listings[0] if len(listings) == 1 else _choose(listings, volume, unit, path)
+    unit = unit or find_unit(found.contacts, found.unit, path)
+    spelling = PlainSpelling(names := list(map(composed, found.contacts)))
+    contacts = dict(zip(map(spelling.of_name, names), in_metres(found.contacts, unit).values()))
+    spelling.tell()
+    lacking = [name for name, contact in contacts.items() if np.isnan(contact.position).any()]
+    source = f", from {listing(dict(found.columns).values())}" if found.columns else ""
+    logger.info(f"{path.name} has {len(contacts) - len(lacking)} positions in {unit}{source}.")
+    if lacking:
+        logger.info(f"It has none for {listing(lacking, 20)}.")
+    warn_of_positions(contacts, path)
+    if volume is None:
+        return _located(contacts, found, frame or found.frame, path)
+    if (frame or found.frame) == "mni":
+        raise ValueError(
+            f"The positions of {path} are those of a template, so they do not lie in a patient's "
+            f"atlas. Use the patient's own. If {volume.path.name} is that template's, pass "
+            f"{spelled('frame', 'scanner')}."
+        )
+    implant = implant_of(contacts)
+    if frame:
+        confirm_frame(volume, implant, frame, str(path))
+    frame = frame or find_frame(volume, implant, found.frame, str(path))
+    placed = place_in_atlas(volume, implant, frame)
+    for name, place in placed.items():
+        kept = {key: getattr(contacts[name], key) for key in ("label", "tissue") if key in columns}
+        contacts[name] = replace(contacts[name], **vars(place) | kept)
+    if outside := [name for name, place in placed.items() if place.label is None]:
+        say = warn if len(outside) > len(placed) / 3 else logger.info
+        say(
+            f"{listing(outside, 20)} lie outside the brain of {volume.path.name}, and get no label."
+        )
+    return replace(_located(contacts, found, frame, path), outline=patient_outline(volume, frame))
+
+
+def _located(
+    contacts: dict[str, Electrode], found: Listing, frame: str | None, path: Path
+) -> Electrodes:
+    own = (
+        frame == found.frame or found.frame == "mni" or (frame, found.system) == ("scanner", "ACPC")
+    )
+    system = (found.system if own else None) or ("ScanRAS" if frame == "scanner" else None)
+    return Electrodes(contacts, system, path, frame=frame)
+
+
+def _read_listings(path: Path, columns: dict[str, str]) -> list[Listing]:
+    require_file(path)
+    if path.is_dir():
+        raise ValueError(f"{path} is a folder. Give the file of positions in it.")
+    suffix = path.suffix.lower()
+    readers = {".fcsv": _programs.read_fcsv, ".json": _programs.read_markups}
+    readers |= dict.fromkeys(_programs.IELVIS, _programs.read_ielvis)
+    if suffix in readers:
+        if columns:
+            raise ParameterError.of("columns", f"is for tables, and {path.name} has fixed ones.")
+        return [readers[suffix](path)]
+    if path.name.startswith("sub-") and path.name.endswith("_electrodes.tsv"):
+        return [_read_bids(path, columns)]
+    return read_spreadsheet(path, columns)
+
+
+def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
+    """Read an ``electrodes.tsv``, with the unit and the frame of its ``coordsystem.json``."""
+    usual = {key: key for key in ("xyz" if "lead" in columns else ("name", *"xyz"))}
+    found = read_spreadsheet(path, usual | columns)[0]
+    if columns.get("x", "x") != "x":  # the sidecar does not describe other columns
+        return found
+    stated = electrodes_of(Run.of(path))
+    sidecar = read_json(stated.coordsystem) if stated.coordsystem else {}
+    unit = str(sidecar.get("ieegcoordinateunits")).strip().lower()
+    contacts = {
+        name: own if columns else replace(stated.contacts.get(name, own), position=own.position)
+        for name, own in found.contacts.items()
+    }
+    return Listing(contacts, unit if unit in METRES else None, stated.frame, stated.system)
+
+
+def _choose(listings: list[Listing], atlas: Atlas | None, unit: str | None, path: Path) -> Listing:
+    """Take the only set of positions that fits the patient's atlas."""
+
+    def fitting(volume: Atlas, found: Listing) -> bool:
+        try:
+            own = unit or find_unit(found.contacts, found.unit, path)
+        except ValueError:
+            return False
+        return found.frame != "mni" and fits(volume, implant_of(in_metres(found.contacts, own)))
+
+    candidates = [found for found in listings if atlas and fitting(atlas, found)] or listings
+    if len(candidates) > 1:
+        options = "\n  ".join(as_option(dict(found.columns)) for found in candidates)
+        raise ValueError(f"{path} has several sets of positions. Pass one of these:\n  {options}")
+    return candidates[0]

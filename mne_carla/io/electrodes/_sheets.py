@@ -1,0 +1,165 @@
+"""Turn a text file or a workbook into tables, whatever lies above and around them."""
+
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import date, time
+from itertools import zip_longest
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from mne_carla.io._text import NUMBER, Table, clean_cell, decode, split_rows
+
+Rows = dict[int, list[str]]
+_TRIPLE = re.compile(rf"[\[(]?\s*({NUMBER})\s*[,;]\s*({NUMBER})\s*[,;]\s*({NUMBER})\s*[\])]?")
+_BLANK_TRIPLE = re.compile(rf"[\[(]?\s*({NUMBER})\s+({NUMBER})\s+({NUMBER})\s*[\])]?")
+_UNIT = re.compile(r"[(\[]?[cm]?m[)\]]?")
+_HIGHEST = 40  # rows that may stand above a header
+DATE = "\0date"  # stands for a cell that a spreadsheet has made a date of
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The filled rows of a text file or of one worksheet, by their line numbers."""
+
+    name: str
+    source: str
+    rows: Rows
+    legacy: bool = False
+    aligned: bool = True  # False if blanks part its cells, so that an empty one shifts the others
+
+    def tables(self) -> Iterator[Table]:
+        """Offer each row that may be the header, the lowest above the numbers first."""
+        lines = list(self.rows)
+        first = next((k for k, n in enumerate(lines) if count_numbers(self.rows[n]) >= 3), 0)
+        for k in [*range(first - 1, -1, -1), *range(first, min(len(lines), _HIGHEST))]:
+            if sum(map(bool, self.rows[lines[k]])) >= 2 and count_numbers(self.rows[lines[k]]) < 3:
+                header, above = (self.rows[lines[n]] if n >= 0 else [] for n in (k, k - 1))
+                if sum(bool(_UNIT.fullmatch(cell)) for cell in header) >= 3:  # a row of units
+                    header = [
+                        f"{name} ({unit.strip('([])')})" if _UNIT.fullmatch(unit) else name
+                        for name, unit in zip_longest(above, header, fillvalue="")
+                    ]
+                    above = self.rows[lines[k - 2]] if k > 1 else []
+                yield self._table(_distinct(header, above), lines[k + 1 :])
+
+    def without_header(self) -> Table | None:
+        """Give the table with numbers for its columns' names, if no row can have named them."""
+        lines = [n for n, cells in self.rows.items() if count_numbers(cells) >= 3]
+        if not lines:
+            return None
+        width = len(self.rows[lines[0]])
+        if any(sum(map(bool, c)) == width for n, c in self.rows.items() if n < lines[0]):
+            return None
+        header = [f"column {k + 1}" for k in range(width)]
+        return self._table(header, [n for n in self.rows if n >= lines[0]])
+
+    def _table(self, header: list[str], lines: list[int]) -> Table:
+        rows = [[*self.rows[line], *[""] * len(header)][: len(header)] for line in lines]
+        frame = pd.DataFrame(rows, index=lines, columns=header, dtype=object)
+        for name in header:
+            frame = frame.assign(**_split_triples(frame[name]))
+        frame.attrs["width"] = len(header)
+        return Table(frame, self.source, self.legacy)
+
+    def require_aligned(self, table: Table) -> None:
+        """Refuse a row whose cells may have slipped into other columns."""
+        width = table.cells.attrs["width"]
+        for line in table.cells.index:
+            cells = self.rows[line]
+            slipped = any(cells[width:]) or (not self.aligned and len(cells) < width)
+            if slipped and count_numbers(cells) >= 2:
+                raise ValueError(
+                    f"{self.source}, line {line}: {len(cells)} cells, but the header has {width}. "
+                    "Give every column a name, and every row one cell for each."
+                )
+
+
+def count_numbers(cells: list[str]) -> int:
+    """Count the numbers in a row. A cell such as ``[1, 2, 3]`` holds three."""
+    return sum(bool(re.fullmatch(NUMBER, c)) + 3 * bool(_triple(c)) for c in cells)
+
+
+def _triple(cell: str) -> re.Match[str] | None:
+    return _BLANK_TRIPLE.fullmatch(cell) or _TRIPLE.fullmatch(cell)
+
+
+def _split_triples(cells: pd.Series) -> dict[str, list[str]]:
+    """Make three columns of one whose cells each hold a position."""
+    found = list(map(_triple, cells))
+    if 2 * sum(map(bool, found)) <= sum(any(map(str.isalnum, cell)) for cell in cells):
+        return {}
+    return {
+        f"{cells.name} {axis}": [match[k] if match else cell for match, cell in zip(found, cells)]
+        for k, axis in enumerate("xyz", start=1)
+    }
+
+
+def _distinct(header: list[str], above: list[str]) -> list[str]:
+    """Tell columns of one name apart: by a heading that spans them, and else by a count."""
+    header = [" ".join(name.lstrip("#%").split()) or name for name in header]
+    totals = Counter(name.lower() for name in header)
+    names, seen, heading = [], Counter[str](), ""
+    for k, (name, over) in enumerate(zip(header, [*above, *[""] * len(header)])):
+        heading = over or heading
+        name = f"{heading} {name}".strip() if name and totals[name.lower()] > 1 else name
+        seen[name.lower()] += 1
+        again = f" (set {seen[name.lower()]})" if seen[name.lower()] > 1 else ""
+        names.append(name + again if name else f"column {k + 1}")
+    return names
+
+
+def read_sheets(path: Path) -> list[Sheet]:
+    """Read the visible sheets of a workbook, or a text file as one sheet."""
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start == b"PK\x03\x04" and path.suffix.lower() != ".ods":
+        return _read_workbook(path)
+    if start in (b"\xd0\xcf\x11\xe0", b"PK\x03\x04") or path.suffix.lower() in (".mat", ".mgz"):
+        raise ValueError(
+            f"{path} is no text and no .xlsx workbook, or it has a password. Save the table as "
+            ".xlsx or as CSV."
+        )
+    text, legacy = decode(path)
+    splits = {mark: split_rows(text, mark) for mark in "\t;,|"}
+    # Neither a comment's sign nor a unit in brackets is a column of its own.
+    splits[" "] = split_rows(re.sub(r"(?m)^[#%] +| +(?=[(\[][cm]?m[)\]])", "", text), " ")
+
+    def merit(mark: str) -> tuple[int, int]:
+        rows = [row for row in splits[mark].values() if len(row) > 1]
+        return sum(count_numbers(row) >= 3 for row in rows), sum(len(row) > 3 for row in rows)
+
+    mark = max(splits, key=merit)
+    return [Sheet("", str(path), splits[mark], legacy, aligned=mark != " ")]
+
+
+def _read_workbook(path: Path) -> list[Sheet]:
+    import openpyxl
+
+    try:
+        with path.open("rb") as file, warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of styles and rules that it skips
+            book = openpyxl.load_workbook(file, data_only=True)
+    except (zipfile.BadZipFile, KeyError, ValueError, TypeError, SyntaxError, OSError) as error:
+        raise ValueError(
+            f"{path} cannot be read as a workbook ({error}). Save it again as .xlsx or as CSV."
+        ) from None
+    sheets = []
+    for page in [page for page in book.worksheets if page.sheet_state == "visible"]:
+        rows = {k: list(map(_as_text, row)) for k, row in enumerate(page.values, start=1)}
+        source = f"{path}, sheet {page.title!r}" if len(book.worksheets) > 1 else str(path)
+        sheets.append(Sheet(page.title, source, {k: row for k, row in rows.items() if any(row)}))
+    return sheets
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, date | time):
+        return DATE
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return "" if value is None else clean_cell(str(value))

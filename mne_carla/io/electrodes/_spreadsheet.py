@@ -1,0 +1,243 @@
+"""Find the contacts in a lab's own table."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import suggestion
+from mne_carla._logging import listing, warn
+from mne_carla._parameters import ParameterError, advice, spelled
+from mne_carla._typing import Array
+from mne_carla.core.names import is_numbered, loose_key
+from mne_carla.io._text import NUMBER, Table
+from mne_carla.io.bids._electrodes import describe_rows, is_subdural
+from mne_carla.io.electrodes._headers import Coordinates, bare_name, find_coordinates
+from mne_carla.io.electrodes._listing import LPS, Listing, collect, is_placeholder, read_point
+from mne_carla.io.electrodes._sheets import DATE, Sheet, read_sheets
+
+KEYS = ("name", "lead", "number", "x", "y", "z", "label", "tissue", "seizure_zone", "type", "sheet")
+_NAMES = re.compile(
+    r"((contact|electrode|channel|chan|ch|elec)s? ?)?(names?|labels?|id)?|kontakt|elektrode|nom"
+)
+_NUMBERS = re.compile(r"((contact|electrode|channel) ?)?(number|num|no|nr|index)?|kontakt")
+_LEADS = re.compile(r"(electrode|lead|shaft|group|array|elektrode|trajectory)( name| label)?|name")
+_USUAL = {
+    "seizure_zone": ("seizure zone", "seizure onset zone", "soz", "is soz"),
+    "label": ("anatomical label", "atlas label", "region", "label"),
+    "tissue": ("tissue",),
+    "type": ("type", "electrode type", "spec"),
+}
+_YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
+_NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
+
+
+def read_spreadsheet(path: Path, columns: Mapping[str, str]) -> list[Listing]:
+    """Give each set of positions that a file has, or the one that ``columns`` names."""
+    sheets = read_sheets(path)
+    if "sheet" in columns:
+        titles = [sheet.name for sheet in sheets]
+        if not (sheets := [sheet for sheet in sheets if sheet.name == columns["sheet"]]):
+            raise ValueError(
+                f"{path} has no sheet {columns['sheet']!r}; it has {listing(titles) or 'none'}."
+            )
+    found = [(sheet, *own) for sheet in sheets if (own := _find_table(sheet, columns))]
+    if not found:
+        raise _no_positions(path, sheets, columns)
+    listings = []
+    for sheet, table, sets in found:
+        sheet.require_aligned(table)
+        for axes in sets:
+            chosen = {"sheet": sheet.name} if len(found) > 1 else {}
+            chosen |= dict(zip("xyz", axes.columns))
+            listings.append(replace(_read(table, axes, columns), columns=tuple(chosen.items())))
+    return listings
+
+
+def as_option(columns: Mapping[str, str]) -> str:
+    """Write a choice of columns as the user would pass it."""
+    pairs = [f"{key}={name}" for key, name in columns.items()]
+    words = [pair if re.fullmatch(r"[\w=.-]+", pair) else f'"{pair}"' for pair in pairs]
+    return advice(f"columns={dict(columns)}", f"--columns {' '.join(words)}")
+
+
+def _find_table(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Table, list[Coordinates]] | None:
+    def sets_of(table: Table) -> list[Coordinates]:
+        if "x" in columns:
+            named = tuple(filter(None, (table.find(columns[axis]) for axis in "xyz")))
+            return [Coordinates(named)] if len(named) == 3 else []
+        sets = find_coordinates(list(table.cells))
+        return [s for s in sets if not s.is_voxels and (table.cells[s.columns[0]] != "").any()]
+
+    for table in sheet.tables():
+        if sets := sets_of(table):
+            return table, sets
+    if (bare := sheet.without_header()) is None:
+        return None
+    numeric = tuple(name for name in bare.cells if _share(bare.cells[name], _is_number) > 0.5)
+    sets = sets_of(bare) or ([Coordinates(numeric)] * (len(numeric) == 3 and "x" not in columns))
+    return (bare, sets) if sets else None
+
+
+def _no_positions(path: Path, sheets: list[Sheet], columns: Mapping[str, str]) -> ValueError:
+    tables = [sheet.without_header() or next(sheet.tables(), None) for sheet in sheets]
+    cells = {name: t.cells[name] for t in filter(None, tables) for name in t.cells}
+    numeric = [name for name in cells if _share(cells[name], _is_number) > 0.5]
+    if absent := [
+        columns[axis] for axis in "xyz" if axis in columns and columns[axis] not in cells
+    ]:
+        problem = f"has no column {absent[0]!r}.{suggestion(absent[0], cells)}"
+    elif len(numeric) < 3:
+        return ValueError(
+            f"{path} has no three columns of numbers. It needs a row for each contact, with its "
+            "name, x, y and z."
+        )
+    else:
+        problem = "does not say which columns are positions; those of voxels do not count."
+    example = as_option(dict(zip("xyz", numeric[-3:])))
+    return ValueError(
+        f"{path} {problem} Its columns of numbers are {listing(numeric, 30)}. Name three, as in "
+        f"{example}."
+    )
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(NUMBER, cell))
+
+
+def _share(cells: pd.Series, test: Callable[[str], bool]) -> float:
+    """Give the share of the filled cells that pass a test."""
+    filled = cells[~cells.map(is_placeholder).astype(bool)]
+    return float(filled.map(test).mean()) if len(filled) else 0.0
+
+
+def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listing:
+    if axes.is_voxels:
+        warn(
+            f"{table.source}: by their names, {listing(axes.columns)} count voxels. Then their "
+            "axes are not right, front and up, and the figures are turned or mirrored."
+        )
+    cells = table.cells[list(axes.columns)]
+    table = table.select((cells[axes.columns[0]] != axes.columns[0]).to_numpy())  # a second header
+    points = np.array(
+        [read_point(cells.loc[line], f"{table.source}, line {line}") for line in table.cells.index]
+    ).reshape(-1, 3)
+    given = {key: _given(table, columns[key]) for key in columns if key not in (*"xyz", "sheet")}
+    names = _names(table, np.isfinite(points).all(axis=1), given, axes)
+    about = {key: given.get(key) or _usual(table, key, names.name) for key in _USUAL}
+    texts = {key: table.cells[name] if name else table.text("") for key, name in about.items()}
+    described = {key: texts[key].mask(texts[key].map(is_placeholder), "") for key in about}
+    if about["seizure_zone"]:
+        described["soz"] = _marks(texts["seizure_zone"], table)
+    del described["seizure_zone"]
+    if not about["tissue"]:  # the label then tells it
+        del described["tissue"]
+    plain = Table(pd.DataFrame(described), table.source)
+    contacts = describe_rows(plain, points * (LPS if axes.is_lps else 1))
+    contacts = [replace(c, subdural=is_subdural(t)) for c, t in zip(contacts, texts["type"])]
+    rows = zip(table.cells.index, names, contacts)
+    return Listing(collect(rows, table.source), axes.unit, axes.frame, axes.system)
+
+
+def _given(table: Table, name: str) -> str:
+    if (column := table.find(name)) is None:
+        raise ValueError(
+            f"{table.source} has no column {name!r}.{suggestion(name, table.cells)} It has "
+            f"{listing(table.cells, 40)}."
+        )
+    return column
+
+
+def _usual(table: Table, key: str, taken: object) -> str | None:
+    """Find a column that describes the contacts by one of its usual names."""
+    columns = {bare_name(name): name for name in list(table.cells)[::-1] if name != taken}
+    found = (columns[name] for name in _USUAL[key] if name in columns)
+    if key == "label":  # which may as well be a code, or another name for the contact
+        found = (name for name in found if _share(table.cells[name], str.isdecimal) < 0.5)
+        found = (name for name in found if _share(table.cells[name], is_numbered) < 0.9)
+    return next(found, None)
+
+
+def _marks(cells: pd.Series, table: Table) -> pd.Series:
+    """Read a column in which some contacts are marked, and the others may be left empty."""
+    marks = cells.str.lower()
+    if len(odd := cells[~marks.isin(_YES | _NO) & (cells != cells.name)]):
+        warn(
+            f"{table.source}, line {odd.index[0]}: {cells.name} is {odd.iloc[0]!r}, so the seizure "
+            f"onset zone is left unknown in {len(odd)} rows. Write 1 or 0."
+        )
+    return marks.map(lambda mark: "yes" if mark in _YES else "no" if mark in _NO else "")
+
+
+def _names(table: Table, located: Array, given: dict[str, str], axes: Coordinates) -> pd.Series:
+    """Give each row's contact: from one column, or from a column of leads and one of numbers."""
+    if "name" in given:
+        names = table.names(given["name"])
+    elif "lead" in given:
+        names = _joined(table, given["lead"], given["number"])
+    else:
+        names = _find_names(table, located, [c for c in table.cells if c not in axes.columns])
+    if len(dates := names.index[names.str.contains(DATE, regex=False) & located]):
+        raise ValueError(
+            f"{table.source}, line {dates[0]}: the spreadsheet has made a date of the contact's "
+            "name. Format the column as text, and type the name again."
+        )
+    return names
+
+
+def _joined(table: Table, lead: str, number: str) -> pd.Series:
+    leads, numbers = table.names(lead), table.cells[number]
+    leads = leads.mask(leads == "").ffill().fillna("")  # it is often written once, or merged
+    apart = leads.str.contains(r"\d$").map({True: "-", False: ""})
+    return (leads + apart + numbers).where(numbers.str.isdecimal(), "").rename(lead)
+
+
+def _find_names(table: Table, located: Array, others: list[str]) -> pd.Series:
+    rows = table.cells[located].drop_duplicates()
+
+    def are_names(cells: pd.Series) -> bool:
+        return _share(cells, is_numbered) > 0.5 and cells.nunique() > len(cells) / 2
+
+    def titled(pattern: re.Pattern[str]) -> list[str]:
+        return [name for name in others if bare_name(name) and pattern.fullmatch(bare_name(name))]
+
+    possible = [name for name in others if are_names(rows[name])]
+    chosen = [name for name in possible if name in titled(_NAMES)] or possible
+    if len({tuple(map(loose_key, rows[name])) for name in chosen}) == 1:
+        return table.names(chosen[0])
+    numbers = [name for name in titled(_NUMBERS) if rows[name].str.isdecimal().all()]
+    pairs = [(lead, number) for lead in titled(_LEADS) for number in numbers if lead != number]
+    if not chosen and len(pairs) == 1:
+        return _joined(table, *pairs[0])
+    if not chosen and len(titled(_NAMES)) == 1 and rows[titled(_NAMES)[0]].is_unique:
+        return table.names(titled(_NAMES)[0])
+    if empty := [name for name in titled(_NAMES) if (rows[name] == "").all()]:
+        raise ValueError(f"{table.source} has no names in its column {empty[0]}. Fill them in.")
+    first = (chosen or others or ["name"])[0]
+    raise ValueError(
+        f"{table.source} does not say which column names the contacts; the candidates are "
+        f"{listing(chosen or others, 30) or 'none'}. Choose one, as in "
+        f"{as_option({'name': first})}, or give a lead and a number."
+    )
+
+
+def check_columns(columns: object) -> dict[str, str]:
+    """Require a mapping from our names to a file's."""
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping):
+        raise TypeError(f"columns must be a dict such as {{'name': 'Contact'}}; got {columns!r}.")
+    if unknown := [key for key in columns if key not in KEYS]:
+        raise ParameterError.of(
+            "columns",
+            f"maps our names to the file's, and {unknown[0]!r} is none of ours: {', '.join(KEYS)}.",
+        )
+    for group in (("x", "y", "z"), ("lead", "number")):
+        if 0 < len(columns.keys() & set(group)) < len(group):
+            raise ValueError(f"{spelled('columns')} needs all of {listing(group)}, or none.")
+    if len({columns.get(axis, axis) for axis in "xyz"}) < 3:
+        raise ParameterError.of("columns", "must name three different columns for x, y and z.")
+    return {key: str(name) for key, name in columns.items()}
