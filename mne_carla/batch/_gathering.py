@@ -93,7 +93,9 @@ def _write_tables(run: RunJob, found: RunResults, notes: Sequence[str] = ()) -> 
     """Write the tables. Each sidecar names all measures, so that a later run keeps them."""
     job, about = run.job, {"ReaderWarnings": notes} | run.settings()
     methods = {"Methods": asdict(methods_text(job.reference, job.options.describe(), found.sites))}
-    tables = columns_of(found.made)
+    tables, conditions = found.columns, found.condition_columns
+    about["Conditions"] = list(conditions)
+    about["NumericEventColumns"] = [k for k in conditions if conditions[k].dtype == "float64"]
     for name, columns in tables.items():
         path = run.outputs.path(name)
         run.write_sidecar(path, describe(columns) | about | (methods if name == "sites" else {}))

@@ -19,7 +19,7 @@ from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.io._tables import describe, make_table, write_tsv
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure
-from mne_carla.measures._results import columns_of
+from mne_carla.measures._results import columns_of, describe_conditions
 from mne_carla.pages._html import save_report
 from mne_carla.pages._sites import doubt, with_plain_types
 from mne_carla.quality._tissue import tissue_p
@@ -90,8 +90,11 @@ def run_group(
     sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))
     sites = sites.iloc[doubt(with_plain_types(sites)).argsort(kind="stable")].reset_index(drop=True)
 
+    known = [*RUN, *columns_of(MEASURES)["sites"], "tissue_p"]
+    conditions = describe_conditions(sites.drop(columns=known, errors="ignore"))
+
     def write(name: str, table: pd.DataFrame, columns: Columns, about: dict[str, Any]) -> None:
-        path = group_path(root, name)
+        path, columns = group_path(root, name), columns | conditions
         write_json(path.with_suffix(".json"), describe(columns) | about | provenance(parameters))
         write_tsv(path, make_table(table, columns), root)
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -22,6 +23,7 @@ from mne_carla.batch.outputs._dataset import provenance
 from mne_carla.batch.outputs._epochs import Storage
 from mne_carla.batch.outputs._names import OUTPUTS, RunOutputs
 from mne_carla.batch.outputs._older_formats import FORMAT_VERSION, read_sidecar
+from mne_carla.core.conditions import SITE, as_columns
 from mne_carla.io._options import Options
 from mne_carla.io.bids._run import Run
 from mne_carla.measures import MEASURES
@@ -29,6 +31,7 @@ from mne_carla.measures._base import Measure, Result, RunMeasure
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import columns_of
 from mne_carla.reference._base import BaseReference
+from mne_carla.reference._grouped import Grouped, is_per_site
 from mne_carla.reference._registry import as_reference, name_of, with_params
 
 _SWITCHES = ("continuous", "report", "overwrite", "dry_run", "epochs")
@@ -71,6 +74,11 @@ class Job:
         return list(columns_of(self.kinds))
 
     @property
+    def by(self) -> Any:
+        """The columns that define a site, which may be a parameter of the reference alone."""
+        return self.options.by or self.reference.site_rules.by
+
+    @property
     def is_random(self) -> bool:
         """Whether the reference has no seed, so that each fit differs."""
         params = self.reference.get_params()
@@ -111,12 +119,17 @@ def make_job(settings: dict[str, Any]) -> Job:
             raise ParameterError.of(name, f"must be True or False; got {settings[name]!r}.")
     check_jobs(settings.get("n_jobs", 1))
     check_number("min_rms", min_rms := settings.get("min_rms", 0.0), 0, closed=True)
-    options = Options.among(settings)
+    by = (
+        None
+        if settings.get("by") is None
+        else list(dict.fromkeys([SITE, *as_columns(settings["by"])]))
+    )
+    options = Options.among(settings | {"by": None if by == [SITE] else by})
     storage = Storage(settings.get("epochs", True), settings.get("epochs_rate"))
     measures, default = _measures(settings, options), "carla"
     for whole in [measure for measure in measures if isinstance(measure, RunMeasure)]:
         others = [m.name for m in measures if m is not whole and not m.always]
-        others += [key for key in ("site", "continuous", "epochs_rate") if settings.get(key)]
+        others += [key for key in ("site", "by", "continuous", "epochs_rate") if settings.get(key)]
         if others or not storage.epochs:
             other = spelled(others[0]) if others else advice("epochs=False", "--no-epochs")
             raise ParameterError.of(whole.name, f"takes no {other}.")
@@ -128,6 +141,8 @@ def make_job(settings: dict[str, Any]) -> Job:
         with_params(reference, name, settings.get("params") or {}).check_params()
     if reference.get_params().get("min_rms") == 0:  # so that it agrees with the table's verdicts
         reference.set_params(min_rms=min_rms)
+    if options.by and is_per_site(reference):
+        _fit_each_condition(reference, options.by)
     made: dict[str, Any] = {
         key: Path(settings[key]).resolve() for key in ("bids_dir", "output_dir")
     } | {
@@ -143,6 +158,17 @@ def make_job(settings: dict[str, Any]) -> Job:
     job = Job(**stated | made)
     job.parameters  # noqa: B018 (raises here if one cannot be recorded)
     return job
+
+
+def _fit_each_condition(reference: BaseReference, by: Sequence[str]) -> None:
+    inner: Any = reference.reference if isinstance(reference, Grouped) else reference
+    if "by" not in inner.get_params(deep=False):
+        raise ParameterError.of("by", f"needs {type(inner).__name__} to have a parameter by.")
+    if inner.by is not None and as_columns(inner.by) != list(by):
+        raise ParameterError.of(
+            "by", f"differs from the reference's own by={inner.by!r}. Give one."
+        )
+    inner.set_params(by=tuple(by))
 
 
 def _measures(settings: dict[str, Any], reader: Options) -> list[Measure]:

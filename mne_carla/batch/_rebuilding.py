@@ -84,7 +84,7 @@ def rebuild_site(
         else:
             contacts = contacts_for(run, options.space, epochs.ch_names)
             reference = with_contacts(_unfitted(parameters), contacts)
-        ((_, own),) = site_subsets(epochs, reference.site_rules.by, [site])
+        ((_, own),) = site_subsets(epochs, options.by or reference.site_rules.by, [site])
         with_recorded_clipping(own, raw, options).load_data()
         clean = fitted_on(reference, own).transform(own)
     if not matches(clean, check):

@@ -55,6 +55,7 @@ def run_batch(
     space: str | None = None,
     epochs: bool = True,
     epochs_rate: float | None = None,
+    by: Labels = None,
 ) -> pd.DataFrame:
     """Re-reference the stimulation runs of a BIDS dataset.
 
@@ -111,6 +112,10 @@ def run_batch(
     epochs_rate : float | None
         A sampling rate in Hz that is enough for the stored epochs. Every n-th sample is kept, with
         the largest n that leaves this rate or more. It must be at least 50. None keeps all samples.
+    by : str | list of str | None
+        Columns of the events by which to split each site's trials, such as ``"stim_current"`` or
+        ``"polarity"``. Each condition is re-referenced and measured on its own, under a name such
+        as ``A1-A2/0.003``, and every table gets these columns.
 
     Returns
     -------

@@ -67,7 +67,7 @@ def load_site(run: RunJob, site: str, *, refit: bool = False) -> ReferencedSite:
     source = open_source(run)
     epochs = source.epochs[source.sites[site].trials]
     epochs = with_recorded_clipping(epochs, source.raw, run.job.options)
-    prepared, reference = prepare_site(source.reference, epochs), source.reference
+    prepared, reference = prepare_site(source.reference, epochs, run.job.by), source.reference
     if is_per_site(reference) and not refit:
         reference = load_reference(fit_path(run, site), reference)
     return rereference(fitted_on(reference, prepared), prepared, source.contacts, run.job.min_rms)
@@ -118,7 +118,7 @@ def _read_stored(run: RunJob, site: str) -> CleanSite:
     # Loading in a second step spares the copies that MNE would make of the whole file.
     path = run.outputs.path("epochs", site)
     clean = mne.read_epochs(path, preload=False, verbose="error").load_data()
-    after = screen_clean(source.reference, clean, about["picks"], about["line_freq"])
+    after = screen_clean(source.reference, clean, about["picks"], about["line_freq"], run.job.by)
     return CleanSite(clean, after, source.contacts)
 
 

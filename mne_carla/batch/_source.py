@@ -41,7 +41,7 @@ def open_source(run: RunJob) -> Source:
             contacts = contacts_for(run.run, job.options.space, raw.ch_names)
         epochs.set_annotations(None, verbose=False)  # a signal file's notes may name the patient
         reference = with_contacts(job.reference, contacts)
-        sites = {site.name: site for site in list_sites(epochs, reference.site_rules.by)}
+        sites = {site.name: site for site in list_sites(epochs, job.by)}
         _OPEN.clear()
         notes = list(map(job.scrub, notes))
         _OPEN[key] = Source(raw, pulses, epochs, contacts, reference, sites, notes)

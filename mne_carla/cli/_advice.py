@@ -7,7 +7,9 @@ import pandas as pd
 from mne_carla._logging import listing
 from mne_carla.batch.outputs._names import RunOutputs
 from mne_carla.cli._arguments import as_command
-from mne_carla.io._tables import read_tsv
+from mne_carla.core.columns import RUN
+from mne_carla.core.conditions import SITE, as_columns
+from mne_carla.io._tables import make_table, read_tsv
 from mne_carla.measures import MEASURES
 from mne_carla.measures._results import columns_of
 from mne_carla.reference._registry import make_reference
@@ -23,10 +25,17 @@ def advise(outcomes: pd.DataFrame, settings: dict[str, Any]) -> list[str]:
     ]
     if not tables:
         return []
-    sites, lines = pd.concat(tables, ignore_index=True).dropna(subset="site"), []
+    sites, lines = make_table(pd.concat(tables, ignore_index=True), RUN | columns), []
+    sites = sites.dropna(subset="site")
     names = sites["recording"] + " " + sites["site"] if len(tables) > 1 else sites["site"]
     if len(warned := names[sites["warnings"].notna()]):
         lines.append(f"The table of sites and the report have warnings at {listing(warned, 4)}.")
+    if mixed := list(dict.fromkeys(c for cell in sites["mixed"].dropna() for c in cell.split(","))):
+        lines += [
+            f"At {listing(names[sites['mixed'].notna()], 4)}, trials that differ in "
+            f"{listing(mixed)} were averaged as one. To split them, run:",
+            f"  {as_command(_split(settings, mixed))}",
+        ]
     if not (flagged := sites["contaminated"].fillna(False)).any():
         return lines
     found = f"The hardware reference responds at {flagged.sum()} of {len(sites)} sites"
@@ -49,3 +58,12 @@ def advise(outcomes: pd.DataFrame, settings: dict[str, Any]) -> list[str]:
         f"  {as_command(repair)}",
     ]
     return [*lines, "Add your --password to it."] if "password" in settings else lines
+
+
+def _split(settings: dict[str, Any], mixed: list[str]) -> dict[str, Any]:
+    """Add conditions to those that there are. That replaces whole runs, so it takes all sites."""
+    params = dict(settings.get("params", {}))
+    by = [*settings.get("by", []), *as_columns(params.pop("by", None)), *mixed]
+    kept = {key: value for key, value in settings.items() if key != "site"}
+    columns = [column for column in dict.fromkeys(by) if column != SITE]
+    return kept | {"params": params, "by": columns, "overwrite": True}

@@ -17,7 +17,10 @@ from mne_carla._version import __version__
 from mne_carla.measures import MEASURES
 from mne_carla.reference._listing import list_references
 
-_OF_A_RECORDING = ("subject", "type", "trigger", "allow_truncated", "notes", "encoding", "float32")
+_OF_A_RECORDING = (
+    *("subject", "type", "trigger", "allow_truncated", "notes", "encoding", "float32"),
+    *("electrodes", "atlas", "columns", "frame", "position_unit"),
+)
 _LEVELS = ("participant", "group")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _SWITCH: dict[str, Any] = {"action": "store_true"}
@@ -28,6 +31,7 @@ _USAGE = """mne-carla RECORDING [RECORDING ...] OUTPUT_DIR [options]
 _EXAMPLES = """\
 examples:
   mne-carla recording.edf out      from a clinical export to a report
+  mne-carla recording.edf out --electrodes contacts.xlsx --atlas aparc+aseg.mgz --by stim_current
   mne-carla convert recording.edf bids --subject 01
   mne-carla demo [FOLDER]          simulate a small dataset, and process it
   mne-carla ds004977 out participant --method auto --detect --participant-label 1
@@ -77,6 +81,9 @@ def _make_parser() -> argparse.ArgumentParser:
         add(f"--{name} LABEL", f"{name}s", **_SEVERAL)
     add("--site LABEL", "stimulation sites, such as A1-A2", **_SEVERAL)
 
+    conditions = "split each site by columns of the events, such as stim_current or polarity"
+    add("--by COLUMN", conditions, **_SEVERAL)
+
     add = group("converting a recording", "--session, --task and --run give its other labels")
     add("--subject LABEL", "the participant's label (default: 01)")
     add("--type NAME=TYPE", "overrule a channel's or lead's type, as in G=ecog X1=ecg", **_SEVERAL)
@@ -89,6 +96,14 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--encoding PAGE", "the code page of text that is not UTF-8, such as cp1250")
     add("--float32", "store microvolts, not 16-bit counts, as ERDetect needs", **_SWITCH)
     add("--allow-truncated", "read a file whose end is missing", **_SWITCH)
+
+    add = group("placing a recording's contacts in the brain")
+    add("--electrodes FILE", "their positions: a table, or from iELVis or 3D Slicer", type=Path)
+    add("--atlas FILE", "a FreeSurfer volume for labels, such as aparc+aseg.mgz", type=Path)
+    add("--columns KEY=COLUMN", "the table's columns, as in name=Label x=R y=A z=S", **_SEVERAL)
+    frames = ["surface", "scanner", "mni"]
+    add("--frame", "the positions' frame (default: the one that fits the atlas)", choices=frames)
+    add("--position-unit", "their unit (default: the one that fits)", choices=["mm", "cm", "m"])
 
     add = group("the reference")
     default = "default: carla, or auto for a recording; auto also repairs contaminated sites"
@@ -195,8 +210,8 @@ def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
         settings = _read_config(settings.pop("config"), parser) | settings
     params = _pairs("--param", settings.pop("param", []))
     settings.setdefault("params", {}).update({key: _value(text) for key, text in params.items()})
-    if "type" in settings:
-        settings["type"] = _pairs("--type", settings["type"])
+    for key in settings.keys() & {"type", "columns"}:
+        settings[key] = _pairs(flag(key), settings[key])
     if settings["level"] and (stray := [flag(key) for key in _OF_A_RECORDING if key in settings]):
         raise ValueError(f"{', '.join(stray)} is for converting a recording, not for a dataset.")
     return settings

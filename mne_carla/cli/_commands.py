@@ -60,6 +60,11 @@ def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
         notes=settings.pop("notes", None),
         encoding=settings.pop("encoding", None),
         float32=settings.pop("float32", False),
+        electrodes=settings.pop("electrodes", None),
+        atlas=settings.pop("atlas", None),
+        columns=settings.pop("columns", {}),
+        frame=settings.pop("frame", None),
+        position_unit=settings.pop("position_unit", None),
         password=settings.pop("password", os.environ.get("MNE_CARLA_PASSWORD")),
     )
 

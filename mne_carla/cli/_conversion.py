@@ -1,8 +1,11 @@
 """A clinical export, and the BIDS run that it is to become."""
 
+import shutil
 from dataclasses import dataclass, field
+from itertools import count
 from pathlib import Path
 
+from mne.utils import logger
 from mne_bids import BIDSPath
 
 SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.json", "ieeg.vhdr")
@@ -22,6 +25,11 @@ class Conversion:
     notes: Path | None
     encoding: str | None
     float32: bool
+    electrodes: Path | None
+    atlas: Path | None
+    columns: dict[str, str]
+    frame: str | None
+    position_unit: str | None
     password: str | None = field(repr=False)
 
     @property
@@ -37,6 +45,15 @@ class Conversion:
     def figure(self) -> Path:
         """The figure of its pulses."""
         return self.target.root / "sourcedata" / "checks" / f"{self.stem}_pulses.png"
+
+    def set_aside(self, path: Path) -> None:
+        """Copy a file that is about to be replaced to where nothing overwrites it."""
+        folder = self.target.root / "sourcedata" / "replaced"
+        names = (folder / f"{path.name}.{k}" for k in count(1))
+        kept = next(name for name in names if not name.exists())
+        folder.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, kept)
+        logger.info(f"The earlier {path.name} is kept as {kept}")
 
 
 def name_run(

@@ -20,6 +20,8 @@ from mne_carla.batch._disk import (
 from mne_carla.batch._job import Job
 from mne_carla.cli._conversion import EDITABLE, SIGNAL, Conversion
 from mne_carla.cli._earlier import fingerprint, holds_counts, list_missing, open_stored, starts_anew
+from mne_carla.cli._positions import match_channels, read_positions, store_positions
+from mne_carla.core.names import Names
 from mne_carla.core.notes import mentions_seizure
 from mne_carla.io._assemble import read_runs
 from mne_carla.io._options import Options
@@ -39,6 +41,7 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
     room for them too.
     """
     _check_target(job)
+    electrodes = read_positions(job)  # first, since a fault in it is the quickest to find
     raw = read_clinical_raw(
         job.files,
         types=job.types,
@@ -59,6 +62,8 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
     if not anew and (stored := open_stored(job)) is not None:
         raw.rename_channels(dict(zip(raw.ch_names, stored.ch_names)))  # as the tables spell them
     corrected = raw if "channels.tsv" in missing else _follow_channels(raw.copy(), job)
+    if electrodes is not None:
+        electrodes = match_channels(electrodes, corrected, job)
     needed = bytes_of_signal(raw) if {*missing} & {*SIGNAL} else 0
     if not dry_run:
         # The search for the pulses reads the whole recording, so this much is checked first.
@@ -84,6 +89,8 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
             if events is not None:
                 write_events(events, raw, staged)
             _move_in(job, scratch, missing)
+    if electrodes is not None:
+        store_positions(electrodes, job)
     if kept := [end for end in EDITABLE[:2] if end not in missing]:
         logger.info(f"Keeping {' and '.join(kept)} of {job.stem}, with any corrections.")
     if holds_counts(job):
@@ -150,11 +157,7 @@ def _move_in(job: Conversion, scratch: Path, wanted: list[str]) -> None:
     root, own = job.target.root, [job.path(ending) for ending in wanted]
     for path in own:
         if path.suffix == ".tsv" and path.exists():  # it may hold hours of corrections
-            names = (root / "sourcedata" / "replaced" / f"{path.name}.{k}" for k in range(1, 10**6))
-            kept = next(name for name in names if not name.exists())
-            kept.parent.mkdir(parents=True, exist_ok=True)
-            path.replace(kept)
-            logger.info(f"The earlier table is kept as {kept}")
+            job.set_aside(path)
     if job.path("ieeg.vhdr") in own:
         job.path("ieeg.vhdr").unlink(missing_ok=True)  # it comes back last, to mark a whole run
     for file in _in_order(scratch):
@@ -193,7 +196,9 @@ def _is_covered(path: Path, job: Conversion) -> bool:
 def _add_rows(new: Path, path: Path, key: str) -> None:
     """Add to a table the rows that it lacks, and leave its own as they are."""
     table, extra = read_table(path, key), read_table(new, key)
-    rows = extra.cells[~extra.text(key).isin(table.text(key))]
+    known = set(table.text(key))
+    is_known = Names(known).find if key == "name" else known.__contains__
+    rows = extra.cells[[not is_known(cell) for cell in extra.text(key)]]
     if len(rows):
         merged = pd.concat([table.cells, rows.reindex(columns=table.cells.columns)])
         write_tsv(path, merged, path.parent)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing
-from mne_carla._parameters import spelled
+from mne_carla._parameters import advice
 
 # The columns of each setting: ours first, then those that datasets use.
 _SETTINGS = (
@@ -53,5 +53,5 @@ def mixed_warning(mixed: Mapping[str, Sequence[Any]]) -> str:
 
     what = " and ".join(f"{column} ({shown(values)})" for column, values in mixed.items())
     columns = json.dumps(["stim_site", *mixed], separators=(",", ":"))
-    remedy = f"Split them with {spelled('by')}={columns}."
-    return f"the trials differ in {what}, but are averaged as one. {remedy}"
+    option = advice(f"by={columns}", f"--by {' '.join(mixed)}")
+    return f"the trials differ in {what}, but are averaged as one. Split them with {option}."

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_number, time_slice, window_slice
+from mne_carla._files import plain
 from mne_carla._logging import listing, quiet, warn
 from mne_carla._parameters import advice, spelled
 from mne_carla._typing import Array, Window
@@ -21,6 +22,7 @@ from mne_carla.algorithms.cleaning.interpolation import interpolate_mains
 from mne_carla.algorithms.cleaning.notch import design_notch, detect_line_freq, notched_window
 from mne_carla.algorithms.cleaning.plan import Cleaning
 from mne_carla.algorithms.regression import mean_of_trials
+from mne_carla.core.conditions import SITE, defining_values, site_names
 from mne_carla.core.contacts import Layout
 from mne_carla.core.labels import TYPES, classify
 from mne_carla.core.marks import CLIPPED_COLUMN, CLIPPED_MARK, find_blocks, find_marks, note_of
@@ -43,7 +45,8 @@ class Site:
     """A group of trials: their indices, what was stimulated, and each one's bad channels.
 
     ``clipped`` has each trial's channels that are noted as clipped, if any are. ``mixed`` has the
-    metadata columns in which the trials' stimulation differs, with their values.
+    metadata columns in which the trials' stimulation differs, with their values, and ``condition``
+    the value of each column that defines the group beside ``stim_site``.
     """
 
     name: str
@@ -52,6 +55,7 @@ class Site:
     bad_channels: tuple[tuple[str, ...], ...]
     clipped: tuple[tuple[str, ...], ...] = ()
     mixed: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    condition: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +66,7 @@ class SiteData:
     in natural order, ``rows`` their indices in it, and ``good`` (n_trials, len(ch_names)) marks
     their usable trials. ``excluded`` has the other picks, and ``leads`` the lead of every pick.
     ``clipped`` (n_trials, len(all_names)) marks the signals whose amplifier reached its limit, and
-    ``mixed`` is that of its `Site`.
+    ``mixed`` and ``condition`` are those of its `Site`.
     """
 
     name: str
@@ -78,6 +82,7 @@ class SiteData:
     excluded: dict[str, str]
     clipped: Array
     mixed: Mapping[str, Sequence[Any]]
+    condition: Mapping[str, Any]
 
     @property
     def n_trials(self) -> int:
@@ -227,20 +232,8 @@ def _names_in(table: pd.DataFrame, column: str) -> list[tuple[str, ...]]:
 
 def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Site]:
     """Group the rows of a table with a ``stim_site`` column, in order of first appearance."""
-    columns = ["stim_site"] if by is None else [by] if isinstance(by, str) else by
-    if not isinstance(columns, list | tuple) or not columns:
-        raise ValueError(f"by must name one or more metadata columns; got {by!r}.")
-    if missing := [column for column in columns if column not in table]:
-        raise ValueError(
-            f"by={by!r} names {listing(missing)}, but the metadata has only {listing(table, 20)}."
-        )
-
-    def text(value: Any) -> str:
-        if pd.isna(value):
-            return "n/a"
-        return f"{round(value, 10):.10g}" if isinstance(value, float) else str(value)
-
-    keys = ["/".join(map(text, row)) for row in zip(*(table[column] for column in columns))]
+    values = defining_values(table, by)
+    keys = site_names(values)
     stimulated = [split_names(value) for value in table["stim_contacts"]]
     bad, clipped = _names_in(table, "bad_channels"), _names_in(table, CLIPPED_COLUMN)
     groups: dict[str, list[int]] = {}
@@ -252,7 +245,8 @@ def group_trials(table: pd.DataFrame, layout: Layout, by: Any = None) -> list[Si
         ordered = tuple(sorted(contacts, key=natural_key))
         own_bad, own_clipped = (tuple(names[k] for k in trials) for names in (bad, clipped))
         mixed = mixed_settings(table, trials)
-        sites.append(Site(key, np.array(trials), ordered, own_bad, own_clipped, mixed))
+        condition = {name: plain(values[name].iloc[trials[0]]) for name in values if name != SITE}
+        sites.append(Site(key, np.array(trials), ordered, own_bad, own_clipped, mixed, condition))
     return sites
 
 
@@ -431,6 +425,7 @@ def load_site(
         excluded={name: excluded[name] for name in picks if name in excluded},
         clipped=clipped,
         mixed=site.mixed,
+        condition=site.condition,
     )
 
 

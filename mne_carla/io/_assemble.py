@@ -13,6 +13,7 @@ from mne_carla._checks import check_number
 from mne_carla._logging import listing, quiet, warn
 from mne_carla._parameters import advice, spelled
 from mne_carla.algorithms.cleaning.clipping import PERIOD
+from mne_carla.core.conditions import defining_values, site_names
 from mne_carla.core.marks import BAD_PULSE, CLIPPED_COLUMN, CLIPPED_MARK
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import (
@@ -213,14 +214,17 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
         with quiet():
             raw.append([part.reorder_channels(raw.ch_names) for part, _ in parts[1:]])
     pulses = pd.concat([pulses for _, pulses in parts], ignore_index=True)
-    count = pulses.groupby("stim_site")["good"].transform("sum")
+    defining = defining_values(pulses, options.by)
+    count = pulses["good"].groupby(np.array(site_names(defining), object)).transform("sum")
     leave_out(pulses, count < options.min_trials, f"fewer than {options.min_trials} trials")
 
     inside = pulses.dropna(subset="time")
     blocks = inside["reason"].isin([BLOCK, PAIRED])
     # In a run of nothing but blocks they keep their site, so that a reference can follow it.
     named = inside["good"] if inside["good"].any() else blocks
-    kept = list(SITE_COLUMNS)
+    # An annotation has fields of these names itself.
+    conditions = [c for c in defining if c in pulses and c not in ("onset", "duration")]
+    kept = list(dict.fromkeys([*SITE_COLUMNS, *conditions]))
     if CLIPPED_COLUMN in inside:  # without any name in it, it is a column of numbers
         kept.append(CLIPPED_COLUMN)
         inside = inside.astype({CLIPPED_COLUMN: object}).fillna({CLIPPED_COLUMN: ""})

@@ -24,6 +24,7 @@ class Options:
     current_unit: str | None = None
     units: str | None = None
     space: str | None = None
+    by: Sequence[str] | None = None  # in a batch, the columns that define a site
 
     def __post_init__(self) -> None:
         check_interval(advice("(tmin, tmax)", "--tmin and --tmax"), self.span)
@@ -62,6 +63,8 @@ class Options:
                 f"The signals were high-pass filtered at {self.highpass:g} Hz (second-order "
                 "Butterworth, forward and back)."
             )
+        if self.by:
+            steps.append(f"Each site's trials were split by {' and '.join(self.by[1:])}.")
         if self.drop_soz:
             steps.append("Sites in the seizure onset zone were left out.")
         if self.min_trials > 1:

@@ -21,6 +21,7 @@ _SITES: Columns = {
     "line_freq": Column("float64", "The mains frequency taken out before measuring.", "Hz"),
     "method": Column("string", "What the reference auto used here: carla, consensus or none."),
     "method_reason": Column("string", "Why it used that."),
+    "mixed": Column("string", "The settings in which its trials differ, such as the current."),
 }
 _CHANNELS: Columns = {
     "channel": Column("string", "A channel as recorded, or a new one of the output."),
@@ -81,10 +82,12 @@ class Choice(Measure):
             "line_freq": data.line_freq,
             "method": ", ".join(dict.fromkeys(c.method for c in choices if c.method)),
             "method_reason": " ".join(dict.fromkeys(c.reason for c in choices if c.reason)),
+            "mixed": ",".join(data.mixed),
         }
         warnings = [text for choice in choices for text in choice.warnings]
         warnings += [mixed_warning(data.mixed)] if data.mixed else []
-        return Result({"sites": [row], "sitechannels": list(channels.values())}, warnings)
+        tables = {"sites": [row], "sitechannels": list(channels.values())}
+        return Result(tables, warnings, {"condition": dict(data.condition)})
 
     def methods(self, sites: pd.DataFrame) -> list[str]:
         from mne_carla._logging import listing

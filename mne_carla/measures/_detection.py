@@ -45,6 +45,9 @@ _DETECTIONS: Columns = {
     "detectable": Column("float64", "The peak that would be found four times in five.", "V"),
     "n1_amplitude": Column("float64", "The largest peak of either sign at 10 to 50 ms.", "V"),
     "n1_latency": Column("float64", "Its time after the pulse.", "s"),
+    "stim_contacts": Column("string", "The stimulated contacts, joined by a comma."),
+    "seizure_zone": Column("boolean", "Whether the channel is in the seizure onset zone."),
+    "stim_seizure_zone": Column("boolean", "Whether either stimulated contact is."),
 }
 _POOLED: Columns = {
     "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
@@ -126,14 +129,26 @@ class Detection(Measure):
         return Result({"detections": list(map(vars, rows))}, found.doubts, {"traces": traces})
 
     def section(self, run: RunResults) -> list[Block]:
+        from mne_carla.pages._anatomy import network_blocks
         from mne_carla.pages._explorer import MatrixRow, explorer
         from mne_carla.pages._html import Block
 
         sites = [
-            MatrixRow(run.row(site), run.target(site), _rows(result), result.extra["traces"])
-            for site, result in run.of(self).items()
+            MatrixRow(
+                run.row(site),
+                run.conditions[site],
+                run.target(site),
+                _rows(own),
+                own.extra["traces"],
+            )
+            for site, own in run.of(self).items()
         ]
-        return [Block("Responses", explorer(sites, self.min_amplitude))]
+        table = run.table("detections")
+        sound = table[table["site"].isin([row.site["site"] for row in sites if not row.doubtful])]
+        return [
+            Block("Responses", explorer(sites, self.min_amplitude, run.contacts)),
+            *network_blocks(sound, list(run.condition_columns), run.contacts),
+        ]
 
     def at_site(self, run: RunResults, site: str) -> str:
         from mne_carla.pages._explorer import responders

@@ -8,9 +8,12 @@ from typing import Any
 import pandas as pd
 
 from mne_carla._files import plain
-from mne_carla.core.columns import Column, Columns
+from mne_carla.core.columns import RUN, Column, Columns
+from mne_carla.core.conditions import column_for
 from mne_carla.io._tables import make_table
+from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, Result
+from mne_carla.measures._choice import Choice
 from mne_carla.quality._referenced import ReferencedSite
 
 _SITE = {"site": Column("string", "The stimulation site; n/a if the whole run failed.")}
@@ -20,7 +23,7 @@ _OUTCOME = {
     "file": Column("string", "The name of the site's epochs file, if they are stored."),
 }
 # Released columns keep their places.
-_LAST = ["method", "method_reason", *_OUTCOME, "contamination_rms_limit"]
+_LAST = ["method", "method_reason", *_OUTCOME, "contamination_rms_limit", "mixed"]
 
 
 def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns]:
@@ -31,6 +34,18 @@ def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns
             tables[name] = tables.get(name, _SITE if measure.per_site else {}) | columns
     tables["sites"] |= {key: tables["sites"].pop(key) for key in _LAST if key in tables["sites"]}
     return tables
+
+
+def describe_conditions(values: pd.DataFrame) -> Columns:
+    """Declare the columns of a table of conditions. Whatever is not text counts as a number."""
+    return {
+        name: Column(
+            "string" if any(isinstance(v, str | bool) for v in values[name]) else "float64",
+            "The condition: the trials' value in this column of the events.",
+            "A" if name == "stim_current" else None,
+        )
+        for name in values
+    }
 
 
 def measured(measure: Measure, site: Any) -> Result:
@@ -65,6 +80,26 @@ class RunResults:
         """The measures that every site has, and the others that any has."""
         return [measure for measure in self.measures if measure.always or self.of(measure)]
 
+    @cached_property
+    def conditions(self) -> dict[str, dict[str, Any]]:
+        """Each finished site's condition, by the names of its columns in the tables."""
+        tables = columns_of(kind for kind in MEASURES if kind.per_site)
+        taken = {*RUN, *(name for own in tables.values() for name in own)}
+        return {
+            site: {column_for(name, taken): v for name, v in result.extra["condition"].items()}
+            for site, result in self.of(Choice()).items()
+        }
+
+    @cached_property
+    def condition_columns(self) -> Columns:
+        """The columns that hold the conditions."""
+        return describe_conditions(pd.DataFrame(list(self.conditions.values())))
+
+    @cached_property
+    def columns(self) -> dict[str, Columns]:
+        """The columns of each of its tables."""
+        return {name: own | self.condition_columns for name, own in columns_of(self.made).items()}
+
     def table(self, name: str) -> pd.DataFrame:
         """Make a table. Rows of several measures about one site or channel become one."""
         rows: dict[Any, dict[str, Any]] = {}
@@ -72,11 +107,11 @@ class RunResults:
             for result in found.values():
                 for k, row in enumerate(result.tables.get(name, [])):
                     key = site, row["channel"] if name == "sitechannels" else k
-                    rows.setdefault(key, {"site": site}).update(row)
+                    rows.setdefault(key, {"site": site} | self.conditions.get(site, {})).update(row)
             if name == "sites":
                 texts = dict.fromkeys(text for r in found.values() for text in r.warnings)
                 rows[site, 0]["warnings"] = " ".join(texts)
-        return make_table(list(rows.values()), columns_of(self.made)[name])
+        return make_table(list(rows.values()), self.columns[name])
 
     @cached_property
     def sites(self) -> pd.DataFrame:

@@ -94,6 +94,6 @@ def rereference(
         raise reference.state_.unseen(type(reference).__name__, before.name)
     clean = reference.transform(prepared.epochs)
     outputs = list(reference.state_.outputs.values())
-    after = screen_clean(reference, clean, outputs, before.line_freq)
+    after = screen_clean(reference, clean, outputs, before.line_freq, prepared.rules.by)
     after.require(2, "judging a reference")
     return ReferencedSite(clean, after, contacts, reference, prepared, before, min_rms)

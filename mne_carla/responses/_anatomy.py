@@ -39,12 +39,22 @@ class Anatomy:
                 return REGIONS_APART.join(sorted(map(str, values)))
         return None
 
+    def in_seizure_zone(self, names: Sequence[str]) -> bool | None:
+        """Tell whether any of the same is in the seizure onset zone; None if that is unknown."""
+        for spelled in self._spellings(names)[::-1]:
+            marks = [self._table.value(name, "seizure_zone") for name in spelled]
+            if any(marks) or (marks and None not in marks):
+                return any(marks)
+        return None
+
     def locate(self, rows: Sequence[ResponseRow], stimulated: Sequence[str]) -> list[ResponseRow]:
-        """Fill in each channel's distance from the site, and the tissue and label of both."""
+        """Fill in each channel's distance from the site, and what is known of both ends."""
         origin = self.position(stimulated)
+        rows = [replace(row, stim_contacts=",".join(stimulated) or None) for row in rows]
         if np.isnan(origin).any() and not self._table.ch_names:
             return list(rows)
         tissue, label = (self.describe(stimulated, column) for column in ("tissue", "label"))
+        in_zone = self.in_seizure_zone(stimulated)
         return [
             replace(
                 row,
@@ -53,6 +63,8 @@ class Anatomy:
                 label=self.describe([row.channel], "label"),
                 stim_tissue=tissue,
                 stim_label=label,
+                seizure_zone=self.in_seizure_zone([row.channel]),
+                stim_seizure_zone=in_zone,
             )
             for row in rows
         ]

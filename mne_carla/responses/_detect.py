@@ -4,11 +4,14 @@ from typing import Any
 
 import mne
 import pandas as pd
+from mne.utils import logger
 
 from mne_carla._checks import check_int, check_number, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, progress, warn
 from mne_carla._typing import Verbose, Window
+from mne_carla.anatomy._matching import describe_unmatched, located_names
+from mne_carla.core.conditions import column_for
 from mne_carla.core.contacts import Layout
 from mne_carla.core.sites import (
     Site,
@@ -124,9 +127,15 @@ def detect_responses(
         ``distance``, ``tissue``, ``label``, ``stim_tissue``, ``stim_label``
             From the middle of the site, and the anatomy of both ends, where known. A pair of
             contacts in two regions has both labels, as in ``"Amygdala|Hippocampus"``.
+        ``stim_contacts``, ``seizure_zone``, ``stim_seizure_zone``
+            The stimulated contacts, and whether either end is in the seizure onset zone. A pair is
+            if one of its contacts is.
+
+        The columns of ``by`` follow, other than ``stim_site``.
 
     See Also
     --------
+    compute_network, compare_responses : Sum this table up.
     compute_crp : The duration and shape of each response.
     mne_carla.viz.plot_response_matrix : Draw this table.
 
@@ -168,6 +177,10 @@ def detect_responses(
                 'reference would show on every channel. Use apply_reference("auto") first.'
             )
         warn_of_spacing(layout, positions_of(epochs.info))
+        for sentence in describe_unmatched(
+            layout, located_names(contacts), "the table of contacts"
+        ):
+            logger.info(sentence)
         anatomy, rows = Anatomy(epochs.info, contacts), []
         sites = split_sites(epochs, layout, by)
         warn_if_mixed(sites)
@@ -188,7 +201,11 @@ def detect_responses(
         tested = {row.site for row in rows if row.n_trials}
         if empty := [site.name for site in sites if site.name not in tested]:
             warn(f"At {listing(empty)}, no channel can be tested. The column reason says why.")
-    return response_table(rows)
+    table = response_table(rows)
+    for name in sites[0].condition:
+        values = {site.name: site.condition[name] for site in sites}
+        table[column_for(name, table)] = table["site"].map(values)
+    return table
 
 
 def _lost_marks(site: Site, rows: list[ResponseRow], layout: Layout) -> list[str]:

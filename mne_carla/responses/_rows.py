@@ -42,6 +42,9 @@ class ResponseRow:
     detectable: float | None = None
     n1_amplitude: float | None = None
     n1_latency: float | None = None
+    stim_contacts: str | None = None
+    seizure_zone: bool | None = None
+    stim_seizure_zone: bool | None = None
 
 
 def response_table(rows: Iterable[ResponseRow]) -> pd.DataFrame:

@@ -5,13 +5,15 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def opened(report, folder):
-    """Give the page, and require that it raises no error and asks for nothing outside itself."""
+def opened(report, folder=None):
+    """Give a report's or a file's page, which must raise no error and ask for nothing outside."""
     from playwright.sync_api import sync_playwright
 
     found = list(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])))
     assert found, "This test needs Chromium on the PATH."
-    report.save(folder / "report.html", open_browser=False)
+    path = report if folder is None else folder / "report.html"
+    if folder is not None:
+        report.save(path, open_browser=False)
     problems, requests = [], []
     with sync_playwright() as playwright:
         flags = ["--disable-background-networking", "--disable-component-update"]
@@ -21,7 +23,7 @@ def opened(report, folder):
         )
         page.on("pageerror", lambda error: problems.append(error))
         page.on("request", lambda request: requests.append(request.url))
-        page.goto((folder / "report.html").as_uri())
+        page.goto(path.as_uri())
         page.evaluate("new Promise(done => setTimeout(() => requestAnimationFrame(done), 100))")
         yield page
     assert not problems

@@ -15,7 +15,7 @@ from mne_carla.io._text import read_text
 from mne_carla.reference._methods_text import MethodsText, methods_text
 from mne_carla.reference._registry import make_reference
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def old_stem(recording: str, label: str | None) -> str:
@@ -29,6 +29,7 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     check_version(sidecar.get("FormatVersion"), FORMAT_VERSION, path)
     parameters = sidecar["Parameters"]
     parameters["reader"].setdefault("space", None)
+    parameters["reader"].setdefault("by", None)
     if sidecar.get("FormatVersion") == 1 and parameters["method"] in ("carla", "carla-median"):
         parameters["params"]["clean"] = False
     if "explained_variance" in sidecar:  # before format 3, only its columns told of CRP

@@ -56,16 +56,20 @@ class PreparedSite:
         return SiteAnalysis(self._screened.with_line_freq("auto"), self.window)
 
 
-def prepare_site(reference: Any, epochs: mne.BaseEpochs) -> PreparedSite:
-    """Load the Epochs of one site, in place, for a reference that is fitted or not."""
+def prepare_site(reference: Any, epochs: mne.BaseEpochs, by: Any = None) -> PreparedSite:
+    """Load the Epochs of one site, in place, for a reference that is fitted or not.
+
+    ``by`` defines the site if the reference does not.
+    """
     with quiet():
         epochs.load_data()
-    return PreparedSite(epochs, reference.picks, reference.contacts, reference.site_rules)
+    rules = replace(reference.site_rules, by=reference.site_rules.by or by)
+    return PreparedSite(epochs, reference.picks, reference.contacts, rules)
 
 
 def screen_clean(
-    reference: Any, clean: mne.BaseEpochs, picks: list[str], line_freq: float | None
+    reference: Any, clean: mne.BaseEpochs, picks: list[str], line_freq: float | None, by: Any
 ) -> SiteData:
     """Screen a site's re-referenced Epochs by the rules of their reference."""
-    rules = replace(reference.site_rules, line_freq=line_freq)
+    rules = replace(reference.site_rules, line_freq=line_freq, by=by)
     return PreparedSite(clean, picks, reference.contacts, rules).analysis.data

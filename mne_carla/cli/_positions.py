@@ -1,0 +1,172 @@
+"""Add a lab's positions to a converted run, as its session's ``electrodes.tsv``."""
+
+import json
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+import pandas as pd
+from mne.utils import logger
+
+from mne_carla._files import digest, remove, write_json, write_text
+from mne_carla._logging import listing, warn
+from mne_carla._parameters import flag
+from mne_carla.anatomy._matching import describe_unmatched
+from mne_carla.cli._conversion import Conversion
+from mne_carla.core.columns import Column
+from mne_carla.core.names import Names, is_numbered
+from mne_carla.core.sites import recorded_layout
+from mne_carla.io._tables import describe, write_tsv
+from mne_carla.io._text import Table, read_json, read_table, read_text
+from mne_carla.io.bids._contacts import check_names
+from mne_carla.io.bids._electrodes import (
+    DESCRIPTIONS,
+    Electrodes,
+    electrodes_of,
+    outline_path,
+    session_stem,
+)
+from mne_carla.io.bids._run import Run
+from mne_carla.io.bids._tissue import LABEL_COLUMNS, TISSUE_COLUMNS
+from mne_carla.io.electrodes._read import load_electrodes
+
+_COLUMNS = {
+    "anatomical_label": Column("string", "The structure that the contact records from."),
+    "tissue": Column("string", "gray, white, subcortical or other."),
+    "soz": Column("string", "Whether the contact is in the seizure onset zone: yes or no."),
+}
+# The columns that would outrank each of those when the table is read.
+_RIVALS = {"anatomical_label": LABEL_COLUMNS, "tissue": TISSUE_COLUMNS, "soz": ("seizure_zone",)}
+
+
+def _run(job: Conversion) -> Run:
+    return Run(job.target.directory, job.stem)
+
+
+def read_positions(job: Conversion) -> Electrodes | None:
+    """Read the lab's file or, for an atlas that comes later, the dataset's own table."""
+    path = job.electrodes
+    if path is None and job.atlas is not None:
+        stored = electrodes_of(_run(job))
+        if any(np.isfinite(contact.position).all() for contact in stored.contacts.values()):
+            path = stored.path
+    if path is None:
+        options = ("atlas", "columns", "frame", "position_unit")
+        if idle := [flag(name) for name in options if getattr(job, name)]:
+            raise ValueError(f"{idle[0]} needs the contacts' positions. Add --electrodes FILE.")
+        return None
+    return load_electrodes(path, job.columns, job.atlas, job.frame, job.position_unit)
+
+
+def match_channels(electrodes: Electrodes, raw: mne.io.BaseRaw, job: Conversion) -> Electrodes:
+    """Spell the contacts as the channels are, and name those on either side that have no match.
+
+    A position without a channel is kept for other runs, if it is named like a contact.
+    """
+    layout, source = recorded_layout(raw.info), str(electrodes.path)
+    recorded = Names([*layout.ch_names, *(n for pair in layout.members.values() for n in pair)])
+    spelled = {name: recorded.find(name) for name in electrodes.contacts}
+    located = [name for name, c in electrodes.contacts.items() if np.isfinite(c.position).all()]
+    if not any(spelled[name] for name in located):
+        raise ValueError(
+            f"{source} places {listing(located)}, but the recording has "
+            f"{listing(layout.ch_names)}. Name the contacts alike, or choose the column of names "
+            "with --columns name=COLUMN."
+        )
+    for sentence in describe_unmatched(layout, located, source):
+        warn(sentence)
+    check_names(_run(job), layout, located)
+    exact, contacts = {name for name, found in spelled.items() if found == name}, {}
+    for name, contact in electrodes.contacts.items():
+        if spelled[name] or (name in located and is_numbered(name)):
+            contacts[name if spelled[name] in exact else spelled[name] or name] = contact
+    return replace(electrodes, contacts=contacts)
+
+
+def store_positions(electrodes: Electrodes, job: Conversion) -> None:
+    """Write the table and its sidecars. Those of the same input stay, with their corrections."""
+    path = job.target.directory / f"{session_stem(_run(job))}_electrodes.tsv"
+    coordsystem = path.with_name(path.name.replace("electrodes.tsv", "coordsystem.json"))
+    old, rows = read_table(path) if path.exists() else None, _rows(electrodes)
+    earlier, outline = _earlier(coordsystem), outline_path(_run(job))
+    own_labels = not job.atlas or "label" in job.columns
+    labels = rows.filter(["anatomical_label", "tissue"]).to_csv() if own_labels else None
+    made = {
+        "positions": digest(rows.filter(["name", *"xyz", "soz"]).to_csv())[:16],
+        "anatomy": digest([labels, electrodes.frame, electrodes.outline])[:16],
+    }
+    if job.electrodes is None:  # the table is labelled anew, and is still that of the lab's file
+        made["positions"] = earlier.get("positions", "")
+    if old is not None and (old.text("x") != "").any():
+        # A rerun need not repeat the atlas.
+        same = made == earlier and outline.exists() == bool(job.atlas)
+        repeats = outline.exists() and not (job.atlas or job.frame or "label" in job.columns)
+        if job.electrodes and (same or (repeats and made["positions"] == earlier.get("positions"))):
+            logger.info(f"Keeping {path.name}, with any corrections.")
+            return
+        for file in filter(Path.exists, (path, coordsystem)):
+            job.set_aside(file)
+    table = _merged(rows, old)
+    about = _frame(electrodes) | {"Conversion": made}
+    # Nothing says what frame the positions are in while they are replaced.
+    remove([coordsystem, outline])
+    if electrodes.outline is not None:
+        write_text(outline, electrodes.outline)
+        about["BrainOutline"] = outline.relative_to(job.target.root).as_posix()
+    write_tsv(path, table, path.parent)
+    if columns := {name: column for name, column in _COLUMNS.items() if name in table}:
+        _describe_columns(path.with_suffix(".json"), describe(columns))
+    write_json(coordsystem, about)
+    logger.info(f"The contacts are in {path}")
+
+
+def _earlier(coordsystem: Path) -> dict[str, str]:
+    """Read the hashes of the input that the stored table was made of."""
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        return dict(read_json(coordsystem)["conversion"])
+    return {}
+
+
+def _rows(electrodes: Electrodes) -> pd.DataFrame:
+    rows = [
+        {
+            "name": name,
+            **dict(zip("xyz", (1e3 * contact.position).round(6))),
+            "anatomical_label": contact.label,
+            "tissue": contact.tissue,
+            "soz": {True: "yes", False: "no", None: None}[contact.seizure_zone],
+        }
+        for name, contact in electrodes.contacts.items()
+    ]
+    return pd.DataFrame(rows).dropna(axis="columns", how="all")
+
+
+def _merged(rows: pd.DataFrame, old: Table | None) -> pd.DataFrame:
+    """Keep the earlier table's other contacts and columns, but nothing that its positions gave."""
+    table = rows.set_index("name")
+    if old is not None:
+        outdated = [*"xyz", "anatomical_label", "tissue", *table]
+        outdated += [name for column in table for name in _RIVALS.get(column, ())]
+        names, spelling = old.text("name"), Names(table.index)
+        others = old.cells.drop(columns=[c for n in ("name", *outdated) if (c := old.find(n))])
+        others = others.set_axis([spelling.find(name) or name for name in names])
+        others = others[~others.index.duplicated()]
+        table = table.reindex(others.index.union(table.index, sort=False)).join(others)
+    first = [*"xyz", "size"]
+    return table.reindex(columns=list(dict.fromkeys([*first, *table]))).reset_index(names="name")
+
+
+def _frame(electrodes: Electrodes) -> dict[str, Any]:
+    about = {"iEEGCoordinateSystem": electrodes.system or "Other", "iEEGCoordinateUnits": "mm"}
+    if electrodes.system in (None, "Other"):
+        unknown = "The source of the positions does not state it."
+        about["iEEGCoordinateSystemDescription"] = DESCRIPTIONS.get(electrodes.frame or "", unknown)
+    return about
+
+
+def _describe_columns(path: Path, described: dict[str, Any]) -> None:
+    """Add to a table's sidecar, which may describe a user's own columns."""
+    write_json(path, described | (json.loads(read_text(path)) if path.exists() else {}))

@@ -1,0 +1,101 @@
+"""Conditions: the values, such as a current, by which one site's trials are kept apart.
+
+A site under a condition is named by its contacts and those values, as in ``A1-A2/0.003``.
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import suggestion
+from mne_carla._logging import listing
+from mne_carla._parameters import ParameterError, advice
+from mne_carla.core.names import natural_key, pair_key, split_names
+
+SITE = "stim_site"
+_UNITS = {
+    "stim_current": (1e3, "mA"),
+    "electrical_stimulation_frequency": (1, "Hz"),
+    "electrical_stimulation_pulsewidth": (1e6, "µs"),
+}
+
+
+def as_columns(by: Any) -> list[str]:
+    """Accept one column or several; None is the site alone."""
+    columns = [SITE] if by is None else [by] if isinstance(by, str) else by
+    if not isinstance(columns, list | tuple) or not columns:
+        raise ParameterError.of("by", f"must name one or more metadata columns; got {by!r}.")
+    return list(columns)
+
+
+def defining_values(table: pd.DataFrame, by: Any) -> pd.DataFrame:
+    """Take the columns ``by`` of a table of trials.
+
+    Where it has no ``polarity``, that is 1 if the contacts are named in rising order, and else -1.
+    """
+    columns = as_columns(by)
+    if "polarity" in columns and "polarity" not in table:
+        pairs = map(split_names, table["stim_contacts"])
+        signs = [1 if list(pair) == sorted(pair, key=natural_key) else -1 for pair in pairs]
+        table = table.assign(polarity=signs)
+    if missing := [column for column in columns if column not in table]:
+        raise ValueError(
+            advice(f"by={by!r}", "--by")
+            + f" names {listing(missing)}, but the {advice('metadata has', 'events have')} only "
+            + f"{listing(table, 20)}.{suggestion(missing[0], map(str, table))}"
+        )
+    return table[list(dict.fromkeys(columns))]
+
+
+def site_names(values: pd.DataFrame) -> list[str]:
+    """Name each trial's site by its `defining_values`."""
+    return ["/".join(map(_text, row)) for row in zip(*(values[column] for column in values))]
+
+
+def _text(value: Any) -> str:
+    if pd.isna(value):
+        return "n/a"
+    return f"{round(value, 10):.10g}" if isinstance(value, float) else str(value)
+
+
+def column_for(name: str, taken: Collection[str]) -> str:
+    """Name a condition's column in a table of results, which may have one of that name."""
+    return f"events_{name}" if name in taken else name
+
+
+def conditions_in(table: pd.DataFrame, others: Collection[str]) -> list[str]:
+    """Find the columns of a table of results whose values are part of its sites' names."""
+    extra = [name for name in table if name not in others]
+    rows = table.drop_duplicates("site")
+    return [
+        name
+        for name in extra
+        if len(rows) and all(f"/{_text(v)}/" in f"{s}/" for s, v in zip(rows["site"], rows[name]))
+    ]
+
+
+def describe_value(column: str, value: Any) -> str:
+    """Write one value for a reader: a current as ``3 mA``, another after its column's name."""
+    if column in _UNITS and isinstance(value, float | int) and not pd.isna(value):
+        return f"{value * _UNITS[column][0]:.6g} {_UNITS[column][1]}"
+    return f"{column} {_text(value)}"
+
+
+def describe_condition(condition: Mapping[str, Any]) -> str:
+    """Write a condition for a reader; empty if there is none."""
+    return ", ".join(describe_value(column, value) for column, value in condition.items())
+
+
+def bare_site(site: str, condition: Mapping[str, Any]) -> str:
+    """Take a condition off a site's name."""
+    return site.removesuffix("".join(f"/{_text(value)}" for value in condition.values()))
+
+
+def condition_key(condition: Mapping[str, Any]) -> list[Any]:
+    """Sort numbers by size, text as names, and what is missing last."""
+    return [
+        (np.inf, []) if pd.isna(v) else (0, pair_key(v)) if isinstance(v, str) else (v, [])
+        for v in condition.values()
+    ]
