@@ -15,6 +15,7 @@ from .io.bids._read import read_ccep_raw as read_ccep_raw
 from .io.clinical._epochs import make_ccep_epochs as make_ccep_epochs
 from .io.clinical._events import find_stim_events as find_stim_events
 from .io.clinical._read import read_clinical_raw as read_clinical_raw
+from .io.electrodes._read import read_electrodes as read_electrodes
 from .quality._artefacts import find_artefacts as find_artefacts
 from .quality._comparison import compare_references as compare_references
 from .quality._contamination import ContaminationResult as ContaminationResult
@@ -56,6 +57,8 @@ from .reference._results import SiteResult as SiteResult
 from .reference._storage import read_reference as read_reference
 from .reference._white_matter import compute_tissue_density as compute_tissue_density
 from .reference._white_matter import find_white_matter as find_white_matter
+from .responses._comparing import compare_responses as compare_responses
 from .responses._crp import compute_crp as compute_crp
 from .responses._detect import detect_responses as detect_responses
+from .responses._network import compute_network as compute_network
 from .testing._battery import check_reference as check_reference

@@ -39,6 +39,9 @@ picks : str | list | slice | None
 by : str | tuple of str | None
     The metadata columns whose values define a site, such as ``("stim_site", "stim_current")``.
     The values, joined by ``/``, are its name. None uses ``stim_site``, or else the event names.
+[only_local]
+local : bool
+    Count only the responses that are ``local``. Channels without a neighbour are then left out.
 [contacts]
 contacts : DataFrame | None
     The table of `mne_carla.read_contacts`, which says what lies next to what on a grid. None takes

@@ -14,6 +14,17 @@ TEXT = """
 >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
 >>> clean = CARLA(verbose=False).fit_transform(epochs)
 >>> table = detect_responses(clean)
+[example_pairs]
+>>> import pandas as pd
+>>> detections = pd.DataFrame(
+...     [
+...         ("A1-A2", "B1", True, 90e-6),
+...         ("A1-A2", "B2", False, 5e-6),
+...         ("B1-B2", "A1", True, 40e-6),
+...         ("B1-B2", "A2", False, 3e-6),
+...     ],
+...     columns=["site", "channel", "significant", "n1_amplitude"],
+... )
 [example_bids]
 >>> from tempfile import mkdtemp
 >>> from mne_carla.simulation import simulate_ccep, write_bids

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing, warn
+from mne_carla.responses._pairs import conditions_of
 from mne_carla.responses._rows import REGIONS_APART
 from mne_carla.responses._site import MOST
 
@@ -23,6 +24,7 @@ class Connections:
     distances: pd.DataFrame
     doubtful: list[str]
     lacking: list[str]
+    conditions: list[str]  # the columns that each table has before its own
 
 
 def is_doubtful(site: dict[str, Any], significant: Iterable[Any]) -> bool:
@@ -47,26 +49,27 @@ def pool_detections(detections: pd.DataFrame, sites: pd.DataFrame) -> Connection
     if doubtful or lacking:
         warn(f"The connections leave out {listing(doubtful + lacking, 4)}; the report says why.")
     table = pd.concat(kept, ignore_index=True)
-    pooled = _pool(table, ["participant"]), _by_region(table), _by_distance(table)
-    return Connections(*pooled, doubtful, lacking)
+    by = conditions_of(detections)
+    pooled = _pool(table, [*by, "participant"]), _by_region(table, by), _by_distance(table, by)
+    return Connections(*pooled, doubtful, lacking, by)
 
 
-def _by_region(detections: pd.DataFrame) -> pd.DataFrame:
+def _by_region(detections: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Give a row for each stimulated and recorded region. A pair in two counts for both."""
     keys, table = ["stim_label", "label"], detections
     for key in keys:
         table = table.dropna(subset=key)
         regions = [text.split(REGIONS_APART) for text in table[key]]
         table = table.assign(**{key: regions}).explode(key)
-    return _pool(table, keys)
+    return _pool(table, [*by, *keys])
 
 
-def _by_distance(detections: pd.DataFrame) -> pd.DataFrame:
+def _by_distance(detections: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Give a row for each centimetre of distance from the site."""
     steps = np.floor((detections["distance"] / _STEP).round(6))
     low, high = (steps * _STEP).round(6), ((steps + 1) * _STEP).round(6)
-    table = detections.assign(distance_from=low, distance_to=high)
-    return _pool(table, ["distance_from", "distance_to"])
+    table = detections.assign(distance_from=low, distance_to=high).dropna(subset="distance")
+    return _pool(table, [*by, "distance_from", "distance_to"])
 
 
 def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
@@ -74,7 +77,7 @@ def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     responds = table["significant"].astype(bool)
     clear = responds & ~table["obscured"].fillna(False)
     sizes = table[["amplitude", "latency", "n1_amplitude", "n1_latency"]].abs().where(clear, axis=0)
-    groups = table.assign(significant=responds, **sizes).groupby(keys)
+    groups = table.assign(significant=responds, **sizes).groupby(keys, dropna=False)
     return groups.agg(
         n_participants=("participant", "nunique"),
         n_tested=("significant", "size"),

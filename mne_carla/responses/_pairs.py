@@ -1,0 +1,93 @@
+"""Take a table of detections as pairs of stimulated and recorded contacts."""
+
+from collections.abc import Sequence
+from dataclasses import fields
+
+import numpy as np
+import pandas as pd
+
+from mne_carla._checks import check_option, suggestion
+from mne_carla._logging import listing
+from mne_carla.core.columns import RUN
+from mne_carla.core.conditions import conditions_in
+from mne_carla.core.contacts import Layout
+from mne_carla.core.names import split_names
+from mne_carla.core.sites import read_site_label
+from mne_carla.responses._rows import ResponseRow
+
+# The columns that `tested_pairs` adds. No user's column is named like them.
+RESPONDS, SOURCES, TARGETS = ":responds", ":sources", ":targets"
+
+
+def conditions_of(detections: pd.DataFrame) -> list[str]:
+    """Name the columns by which the table's sites were split."""
+    return conditions_in(detections, {*RUN, *(item.name for item in fields(ResponseRow))})
+
+
+def require_detections(table: pd.DataFrame, columns: Sequence[str] = ()) -> None:
+    """Require a table of detections with rows, and some further columns."""
+    if not isinstance(table, pd.DataFrame) or not {"site", "channel", "significant"} <= {*table}:
+        raise TypeError("Expected the table of detect_responses, or Derivatives.detections.")
+    if table.empty:
+        raise ValueError("The table has no rows. A batch run fills it with --detect.")
+    if missing := [name for name in columns if name not in table]:
+        raise ValueError(
+            f"The table has no column {missing[0]!r}.{suggestion(missing[0], map(str, table))} It "
+            f"has {listing(table, 50)}."
+        )
+
+
+def flags_in(table: pd.DataFrame, column: str) -> pd.Series:
+    """Give a column of yes and no, which a table of an earlier version or a user's may lack."""
+    try:
+        return table.reindex(columns=[column])[column].astype("boolean")
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"The column {column} must hold True, False or nothing. Read a batch run's table with "
+            "read_derivatives."
+        ) from None
+
+
+def tested_pairs(detections: pd.DataFrame, local: bool) -> pd.DataFrame:
+    """Keep the rows that have a decision and did not clip, and add the contacts at both ends.
+
+    With ``local``, only local responses count, and so only rows that could have had one.
+    """
+    check_option("local", local, (False, True))
+    table = detections.reset_index(drop=True)
+    responds = flags_in(table, "significant")
+    tested = responds.notna() & ~flags_in(table, "clipped").fillna(False)
+    if local:
+        if (stands_out := flags_in(table, "local")).isna().all():
+            raise ValueError("No row says whether it is local. Detect again, or pass local=False.")
+        tested, responds = tested & stands_out.notna(), responds & stands_out
+    table = table.assign(**{RESPONDS: responds.fillna(False).astype(bool)})
+    people = table["participant"] if "participant" in table else np.zeros(len(table))
+    parts = [_with_contacts(own) for _, own in table.groupby(people, dropna=False)]
+    return pd.concat(parts).sort_index()[tested.astype(bool)]
+
+
+def _with_contacts(table: pd.DataFrame) -> pd.DataFrame:
+    layout = Layout(list(map(str, table["channel"].unique())))
+    stated = table.reindex(columns=["stim_contacts"])["stim_contacts"].astype(object).fillna("")
+
+    def stimulated(site: str, contacts: str) -> tuple[str, ...]:
+        name = site.partition("/")[0]
+        found = split_names(contacts) or read_site_label(name, layout)
+        if not (found := found or layout.spell(name, trusted=True)):
+            raise ValueError(
+                f"The site {site!r} does not name its contacts. Add a column stim_contacts, with "
+                'cells such as "A1,A2".'
+            )
+        return tuple(sorted(layout.find(contact) or contact for contact in found))
+
+    keys = list(zip(map(str, table["site"]), stated))
+    sources = {key: stimulated(*key) for key in dict.fromkeys(keys)}
+    targets = [layout.members[str(channel)] for channel in table["channel"]]
+    return table.assign(**{SOURCES: [sources[key] for key in keys], TARGETS: targets})
+
+
+def clear_peaks(pairs: pd.DataFrame, column: str) -> pd.Series:
+    """Give the size of a peak's column where a pair responds, and the artefact does not hide it."""
+    clear = pairs[RESPONDS] & ~flags_in(pairs, "obscured").fillna(False).astype(bool)
+    return pairs.reindex(columns=[column])[column].astype(float).abs().where(clear)
