@@ -1,13 +1,18 @@
-// The matrix of sites and channels. It is called with the element that holds its parts and data.
-(function (root) {
+// The matrix of sites and channels. It is called with the element that holds its parts and data,
+// and with the function of _brain.js.
+(function (root, makeBrain) {
   "use strict";
   const part = (name) => root.querySelector(`[data-part="${name}"]`);
-  const { channels, leads, sites, reasons, colours } = JSON.parse(part("data").textContent);
+  const { channels, leads, labels, brain, sites: allSites, reasons, colours } = JSON.parse(part("data").textContent);
+  let sites = allSites; // those of the chosen condition
   const [matrix, plot, cursor] = ["matrix", "plot", "cursor"].map(part);
-  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON, OBSCURED, LOCAL, CLIPPED, DETECTABLE, N1, N1_LATENCY] =
-    Array(13).keys();
+  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON, OBSCURED, LOCAL, CLIPPED, DETECTABLE, N1, N1_LATENCY, DISTANCE] =
+    Array(14).keys();
   const TOP = 46;
   let [row, column, left, cellWidth, cellHeight] = [0, 0, 0, 1, 1];
+  let colour;
+  const drawBrain = brain && makeBrain(part("brain"), brain, context);
+  part("brain").parentElement.hidden = !brain;
 
   function context(canvas, height) {
     const [width, ratio] = [canvas.parentElement.clientWidth, window.devicePixelRatio || 1];
@@ -34,7 +39,7 @@
   function colourScale() {
     const key = part("measure").value;
     const value = (cell) => Math.max(Math.abs(cell[key === "amplitude" ? AMPLITUDE : LATENCY]), 0.1);
-    const responses = sites.flatMap((site) => site.cells.filter((cell) => cell?.[STATE] === 1));
+    const responses = allSites.flatMap((site) => site.cells.filter((cell) => cell?.[STATE] === 1));
     const sorted = responses.map(value).sort((a, b) => a - b);
     const quantile = (share) => sorted[Math.round(share * (sorted.length - 1))] ?? 10;
     const [low, high, map] = [quantile(0.01), Math.max(quantile(0.99), 2 * quantile(0.01)), colours[key]];
@@ -55,7 +60,8 @@
     const names = sites.map((site) => (site.doubtful ? "⚠ " : "") + site.name);
     left = Math.min(Math.max(...names.map((name) => pen.measureText(name).width)) + 8, 140);
     cellWidth = Math.min((width - left - 1) / channels.length, 30);
-    const [colour, x] = [colourScale(), (k) => Math.round(left + k * cellWidth)];
+    colour = colourScale();
+    const x = (k) => Math.round(left + k * cellWidth);
     const [right, bottom] = [x(channels.length), TOP + cellHeight * sites.length];
     sites.forEach((site, r) => {
       const y = TOP + r * cellHeight;
@@ -149,8 +155,16 @@
     const p = (value) => (value < 1e-4 ? "< 0.0001" : `= ${value}`);
     if (cell[P] !== null) lines.push(`p ${p(cell[P])}; corrected p ${p(cell[ADJUSTED])}.`);
     if (cell[TRIALS]) lines.push(`Trials: ${cell[TRIALS]}.`);
+    if (cell[DISTANCE] !== null) lines.push(`${Math.round(cell[DISTANCE])} mm from the site.`);
     if (site.doubtful) lines.push("⚠ This may be the hardware reference's response.");
     return lines;
+  }
+
+  function markInBrain(cell, k) {
+    const ring = k === column;
+    if (cell && reasons[cell[REASON]] === "stimulated") return { rank: 3, fill: "#000", star: true, radius: 0, ring };
+    if (!cell?.[STATE]) return { rank: 4 * ring, fill: "#aaa", radius: 1, ring };
+    return { rank: ring ? 4 : cell[LOCAL] === 0 ? 1 : 2, fill: colour(cell), radius: cell[LOCAL] === 0 ? 2 : 3.5, ring };
   }
 
   function select(r, k) {
@@ -164,9 +178,10 @@
       height: `${cellHeight}px`,
     });
     part("pair").textContent = `${site.name} → ${channels[column]}`;
-    part("facts").textContent = describe(site, cell).join("\n");
+    part("facts").textContent = [labels[column] ?? [], describe(site, cell)].flat().join("\n");
     part("link").href = site.link;
     drawTraces(site, cell);
+    if (drawBrain) drawBrain(site.cells.map(markInBrain));
   }
 
   function point(event) {
@@ -204,6 +219,12 @@
     }),
   );
   part("measure").addEventListener("change", draw);
+  root.querySelector(".carla-condition")?.addEventListener("carla-switch", ({ target }) => {
+    const { contacts } = sites[row];
+    sites = allSites.filter((site) => !target.selectedIndex || site.condition === target.value);
+    row = Math.max(sites.findIndex((site) => site.contacts === contacts), 0);
+    draw();
+  });
   let width = null;
   new ResizeObserver(() => {
     if (width !== root.clientWidth) requestAnimationFrame(draw);

@@ -7,39 +7,51 @@ from importlib.resources import files
 from typing import Any
 
 import matplotlib
+import mne
 import numpy as np
+import pandas as pd
 from matplotlib.colors import to_hex
 
 from mne_carla._logging import listing
+from mne_carla.anatomy._matching import located_names
+from mne_carla.anatomy._outline import VIEWS, outline_of
+from mne_carla.core.conditions import bare_site, condition_key, describe_condition
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
 from mne_carla.pages import _html
+from mne_carla.pages._conditions import menu
+from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._pooling import is_doubtful
 from mne_carla.responses._rows import ResponseRow
+from mne_carla.viz._brain import PARTS, SIDES
 from mne_carla.viz._responses import COLOUR_MAPS
 
 _SWATCH = '<span style="display: inline-block; height: 12px; border: 1px solid #888; {}"{}></span>'
+_BOX = _SWATCH.format("width: 12px; background: {}", "")
+_KEY = f'<span class="me-3 text-nowrap">{_BOX} {{}}</span>'
 _BAND = "linear-gradient(#fff 33%, #21918c 0 67%, #fff 0)"
+_MENU = "<!-- conditions -->"
 _PARTS = f"""\
 <div style="position: sticky; top: 56px; z-index: 2; background: #fff">
   <div class="d-flex">
     <div style="flex: 2; min-width: 0"><canvas data-part="plot" role="img"
       aria-label="The mean response before and after re-referencing"></canvas></div>
-    <div style="flex: 1; min-width: 0; height: 190px; overflow: auto" class="small ps-3">
+    <div style="flex: 2; min-width: 0" hidden><canvas data-part="brain" role="img"
+      aria-label="The site's responses in space"></canvas></div>
+    <div style="flex: 1.3; min-width: 0; height: 190px; overflow: auto" class="small ps-3">
       <div aria-live="polite"><strong data-part="pair"></strong>
       <div data-part="facts" style="white-space: pre-line"></div></div>
       <a data-part="link">Go to this site</a>
     </div>
   </div>
   <div class="small pb-1">
-    <label>Colour by the first peak's <select data-part="measure">
+    {_MENU}<label>Colour by the first peak's <select data-part="measure">
       <option value="amplitude">size</option><option value="latency">latency</option>
     </select></label>
     <span data-part="low" class="ms-3"></span>
     {_SWATCH.format("width: 120px", ' data-part="bar"')} <span data-part="high" class="me-3"></span>
-    {_SWATCH.format(f"width: 12px; background: {_BAND}", "")} <span class="me-3">not local</span>
-    {_SWATCH.format("width: 12px", "")} <span class="me-3">no response</span>
-    {_SWATCH.format("width: 12px; background: #ccc", "")} <span class="me-3">not tested</span>
+    {_KEY.format(_BAND, "not local")} {_KEY.format("#fff", "no response")}
+    {_KEY.format("#ccc", "not tested")}
     <b style="color: #D55E00">×</b> clipped
   </div>
 </div>
@@ -60,17 +72,32 @@ _HELP = (
 
 @dataclass(frozen=True)
 class MatrixRow:
-    """A site's row of its table, its place in the report, its responses, and its small means."""
+    """A site's row of its table, its condition, its place in the report, responses and means."""
 
     site: dict[str, Any]
+    condition: dict[str, Any]
     target: str
     responses: list[ResponseRow]
     traces: dict[str, Any] | None
 
+    @property
+    def contacts(self) -> str:
+        """The site's name without its condition."""
+        return bare_site(self.site["site"], self.condition)
 
-def explorer(shown: Sequence[MatrixRow], min_amplitude: float) -> _html.Markup:
+    @property
+    def doubtful(self) -> bool:
+        """Whether its responses may be the hardware reference's."""
+        return is_doubtful(self.site, (row.significant for row in self.responses))
+
+
+def explorer(
+    shown: Sequence[MatrixRow], min_amplitude: float, contacts: pd.DataFrame | None
+) -> _html.Markup:
     """Make the matrix, with its summary above it."""
-    shown = sorted(shown, key=lambda item: pair_key(item.site["site"]))
+    conditions = sorted((item.condition for item in shown), key=condition_key)
+    labels = list(dict.fromkeys(filter(None, map(describe_condition, conditions))))
+    shown = sorted(shown, key=lambda item: (pair_key(item.contacts), condition_key(item.condition)))
     rows = [row for item in shown for row in item.responses]
     layout = Layout(sorted({row.channel for row in rows}, key=pair_key))
     reasons = {text: k for k, text in enumerate(dict.fromkeys(row.reason for row in rows))}
@@ -79,16 +106,23 @@ def explorer(shown: Sequence[MatrixRow], min_amplitude: float) -> _html.Markup:
         cells = {row.channel: _cell(row, reasons) for row in item.responses}
         sites.append(
             {
-                "name": item.site["site"],
+                "name": ", ".join(
+                    filter(None, [item.contacts, describe_condition(item.condition)])
+                ),
+                "contacts": item.contacts,
+                "condition": describe_condition(item.condition),
                 "link": f"#{item.target}",
-                "doubtful": is_doubtful(item.site, (row.significant for row in item.responses)),
+                "doubtful": item.doubtful,
                 "cells": [cells.get(name) for name in layout.ch_names],
                 "traces": item.traces,
             }
         )
+    anatomy = {row.channel: row.label or row.tissue for row in rows}
     data = {
         "channels": layout.ch_names,
         "leads": list(map(layout.lead, layout.ch_names)),
+        "labels": [anatomy.get(name) for name in layout.ch_names],
+        "brain": _brain(layout.ch_names, contacts),
         "sites": sites,
         "reasons": list(reasons),
         "colours": {
@@ -98,15 +132,38 @@ def explorer(shown: Sequence[MatrixRow], min_amplitude: float) -> _html.Markup:
     }
     # No name can then end the script element.
     payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    script = files(__package__).joinpath("_explorer.js").read_text(encoding="utf-8")
+    script, brain = (
+        files(__package__).joinpath(name).read_text(encoding="utf-8")
+        for name in ("_explorer.js", "_brain.js")
+    )
+    parts = _PARTS.replace(_MENU, menu(["all", *labels]) if labels else "")
     doubtful = [str(site["name"]) for site in sites if site["doubtful"]]
     return _html.Markup(
         f"{_summary(rows, doubtful, min_amplitude)}"
-        f'<div class="carla-explorer">{_PARTS}'
+        f'<div class="carla-explorer">{parts}'
         f'<script type="application/json" data-part="data">{payload}</script>'
-        f"<script>{script}(document.currentScript.parentElement);</script></div>"
+        f"<script>{script}(document.currentScript.parentElement, {brain});</script></div>"
         f"{_html.paragraph(_HELP, 'figure-caption')}"
     )
+
+
+def _brain(channels: list[str], contacts: pd.DataFrame | None) -> dict[str, Any] | None:
+    """Give the channels' positions in mm and the lines around them, if any has a position."""
+    if not located_names(contacts):
+        return None
+    anatomy, outline = Anatomy(mne.create_info(channels, 1, "seeg"), contacts), outline_of(contacts)
+    points = [1e3 * anatomy.position([name]) for name in channels]
+    if np.isnan(points).all():
+        return None
+    return {
+        "points": [None if np.isnan(point).any() else point.round(1).tolist() for point in points],
+        "views": [
+            {"title": title, "axes": axes, "lines": outline[title] if outline else {}}
+            for title, axes in VIEWS.items()
+        ],
+        "parts": PARTS,
+        "sides": SIDES,
+    }
 
 
 def _summary(rows: Sequence[ResponseRow], doubtful: list[str], min_amplitude: float) -> str:
@@ -178,4 +235,5 @@ def _cell(row: ResponseRow, reasons: dict[str, int]) -> list[Any]:
         short(row.detectable, 1e6, digits=2),
         short(row.n1_amplitude, 1e6),
         short(row.n1_latency, 1e3),
+        short(row.distance, 1e3),
     ]

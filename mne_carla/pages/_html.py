@@ -69,6 +69,11 @@ def alerts(notes: Iterable[str]) -> str:
     return "".join(paragraph(note, "alert alert-warning") for note in notes)
 
 
+def folded(summary: str, html: str) -> Markup:
+    """Hide a long part behind a line that opens it."""
+    return Markup(f'<details class="mb-3"><summary>{text(summary)}</summary>{html}</details>')
+
+
 def link(label: Any, target: str) -> Markup:
     """Make a link."""
     return Markup(f'<a href="{escape(target)}">{text(label)}</a>')

@@ -9,6 +9,7 @@ from mne_carla.measures._base import Measure
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults
 from mne_carla.pages import _html
+from mne_carla.pages._anatomy import contact_blocks
 from mne_carla.pages._sites import doubt, overview, sites_table, with_plain_types
 from mne_carla.reference._methods_text import MethodsText
 
@@ -16,13 +17,13 @@ from mne_carla.reference._methods_text import MethodsText
 def run_blocks(
     run: RunResults, text: MethodsText, notes: Sequence[str] = (), extra: Sequence[_html.Block] = ()
 ) -> list[_html.Block]:
-    """Give the leading measures, the table of sites, each site, the other measures and methods."""
+    """Give the leading measures, contacts, table of sites, each site, other measures, methods."""
     sites, drawn = with_plain_types(run.sites), run.of(Page())
     first, later = ([m for m in run.made if m.leads == leads] for leads in (True, False))
     names = [_html.link(s, f"#{run.target(s)}") if s in drawn else s for s in run.results]
     table = _html.anchored(_html.alerts(notes) + sites_table(sites, names), run.anchor)
     blocks = [block for measure in first for block in measure.section(run)]
-    blocks.append(_html.Block("Sites", table))
+    blocks += [*contact_blocks(run.contacts), _html.Block("Sites", table)]
     if len(done := sites.dropna(subset="n_trials")) > 1:
         figures = overview(done, run.table("sitechannels"), text.label, run.contacts)
         blocks.append(_html.Block("Overview", figures))

@@ -1,6 +1,9 @@
 """Figures. Each function takes a result and ``axes=None``, and returns the figure."""
 
+from mne_carla.viz._brain import plot_electrodes
+from mne_carla.viz._conditions import plot_response_currents, plot_response_effects
 from mne_carla.viz._distances import plot_train_distances
+from mne_carla.viz._network import plot_network
 from mne_carla.viz._overview import plot_contacts, plot_share, plot_usage
 from mne_carla.viz._quality import plot_comparison, plot_contamination, plot_r2, plot_run_difference
 from mne_carla.viz._responses import (
@@ -26,10 +29,14 @@ __all__ = [
     "plot_contacts",
     "plot_contamination",
     "plot_crp",
+    "plot_electrodes",
+    "plot_network",
     "plot_r2",
     "plot_reference",
     "plot_regions",
     "plot_response_contacts",
+    "plot_response_currents",
+    "plot_response_effects",
     "plot_response_leads",
     "plot_response_matrix",
     "plot_responses",

@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from mne_carla._docs import fill_doc
-from mne_carla._typing import Array
+from mne_carla.anatomy._outline import VIEWS
 from mne_carla.core.names import natural_key
 from mne_carla.quality._tissue import site_tissue, tissue_p
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style
+from mne_carla.viz._brain import finish_views, positions_mm
 from mne_carla.viz._quality import draw_groups
 from mne_carla.viz._style import BLUE, LIGHT, ORANGE, figure_of, get_axes, styled
 
@@ -31,7 +32,6 @@ _STATES = {
     "too few good trials": ("#F0E442", "P"),
     "clipped": (_style.RED, "d"),
 }
-VIEWS = {"From above": (0, 1), "From behind": (0, 2), "From the right": (1, 2)}
 
 
 def channel_states(result: SiteResult) -> dict[str, str]:
@@ -153,22 +153,6 @@ def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: An
     return figure_of(ax)
 
 
-def positions_mm(contacts: pd.DataFrame, names: Sequence[str]) -> Array:
-    """Look up positions, NaN where unknown; at least one must be known."""
-    table = contacts.set_index("name") if "name" in contacts else contacts
-    points = table.reindex(index=names, columns=["x", "y", "z"]).to_numpy(float) * 1e3
-    if not np.isfinite(points).all(axis=1).any():
-        raise ValueError("contacts has no position for any of these channels.")
-    return points
-
-
-def label_views(panels: Sequence[Axes]) -> None:
-    """Label three projections of RAS coordinates."""
-    for ax, (title, (a, b)) in zip(panels, VIEWS.items()):
-        ax.set(title=title, xlabel=f"{'xyz'[a]} (mm)", ylabel=f"{'xyz'[b]} (mm)")
-        ax.set_aspect("equal", adjustable="datalim")
-
-
 def draw_contacts(
     panels: Sequence[Axes], contacts: pd.DataFrame, values: pd.Series, label: str
 ) -> None:
@@ -176,7 +160,7 @@ def draw_contacts(
     points = positions_mm(contacts, list(values.index))
     for ax, (a, b) in zip(panels, VIEWS.values()):
         dots = ax.scatter(points[:, a], points[:, b], 18, values, cmap="viridis", vmin=0, vmax=100)
-    label_views(panels)
+    finish_views(panels, contacts)
     _style.add_colorbar(dots, panels[-1], label)
 
 
@@ -220,6 +204,6 @@ def plot_contacts(result: SiteResult, contacts: pd.DataFrame, *, axes: Any = Non
         if len(chosen):
             for ax, (a, b) in zip(panels, VIEWS.values()):
                 ax.scatter(chosen[:, a], chosen[:, b], size, colour, marker=marker, label=state)
-    label_views(panels)
+    finish_views(panels, contacts)
     panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), title=result.site)
     return figure_of(panels[0])

@@ -17,13 +17,15 @@ from mne_carla._checks import check_option
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Window
+from mne_carla.anatomy._outline import VIEWS
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
 from mne_carla.core.sites import iter_sites
 from mne_carla.responses._anatomy import Anatomy
+from mne_carla.responses._pairs import require_detections
 from mne_carla.responses._trials import Trials
 from mne_carla.viz import _style
-from mne_carla.viz._overview import VIEWS, label_views
+from mne_carla.viz._brain import finish_views, legend_below
 from mne_carla.viz._signals import load_subset, round_down
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, RED, figure_of, get_axes, styled
 
@@ -41,10 +43,7 @@ _LEADS_IN_A_ROW = 6
 
 
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
-    if not isinstance(table, pd.DataFrame) or not {"site", "channel", "significant"} <= {*table}:
-        raise TypeError("Expected the table of detect_responses, or Derivatives.detections.")
-    if table.empty:
-        raise ValueError("The table has no rows.")
+    require_detections(table)
     if table.duplicated(["site", "channel"]).any():
         raise ValueError(
             "The table has a site and channel twice. Take the rows of one recording, as in "
@@ -275,7 +274,7 @@ def plot_response_contacts(
     table : DataFrame
         From `mne_carla.detect_responses`.
     contacts : DataFrame
-        The table of `mne_carla.read_contacts`, with positions.
+        The table of `mne_carla.read_electrodes` or `mne_carla.read_contacts`, with positions.
     site : str | None
         The site. None takes the only one.
     measure : str
@@ -287,7 +286,8 @@ def plot_response_contacts(
     Returns
     -------
     Figure
-        A bipolar channel lies midway between its contacts.
+        A bipolar channel lies midway between its contacts, and a response that is not local is
+        small. The brain is drawn where `plot_electrodes` draws one.
 
     See Also
     --------
@@ -316,19 +316,22 @@ def plot_response_contacts(
         "not tested": (untested, {"s": 22, "c": "k", "marker": "x", "linewidths": 0.8}),
         "stimulated": (stimulated, {"s": 90, "c": "k", "marker": "*"}),
     }
-    panels = get_axes(axes, (11, 3.9), columns=3)
+    sizes = np.where(rows["local"].fillna(True).to_numpy(bool)[responds], 44, 12)
+    panels = get_axes(axes, (11, 4.2), columns=3)
     for ax, (a, b) in zip(panels, VIEWS.values()):
         for label, (chosen, look) in kinds.items():
             ax.scatter(points[chosen, a], points[chosen, b], label=label, **look)
         x, y, shade = points[responds, a], points[responds, b], values[responds]
         look = {"cmap": colours.with_extremes(bad="k"), "norm": norm, "plotnonfinite": True}
-        dots = ax.scatter(x, y, 36, shade, edgecolors="k", linewidths=0.3, **look)
-    label_views(panels)
+        dots = ax.scatter(x, y, sizes, shade, edgecolors="k", linewidths=0.3, **look)
+    for label, size in (("local", 44), ("not local", 12)) if (sizes < 44).any() else ():
+        panels[1].scatter([], [], size, color=colours(0.5), ec="k", lw=0.3, label=label)
+    finish_views(panels, contacts)
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     limits = (low + high)[:, None] / 2 + (0.55 * (high - low).max() + 2) * np.array([-1, 1])
     for ax, (a, b) in zip(panels, VIEWS.values()):  # one scale for all three
-        ax.set(adjustable="box", xlim=limits[a], ylim=limits[b])
+        if ax.axison:  # a brain has set it already
+            ax.set(adjustable="box", xlim=limits[a], ylim=limits[b])
     _add_scale(dots, panels[-1], measure)
-    title = f"Stimulation at {site}"
-    panels[1].legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3, title=title)
+    legend_below(panels[1], ncols=5, title=f"Stimulation at {site}")
     return figure_of(panels[0])

@@ -14,6 +14,7 @@ from scipy import signal
 
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Array, Window
+from mne_carla.anatomy._outline import VIEWS
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import natural_key
 from mne_carla.hfs._networks import (
@@ -24,7 +25,7 @@ from mne_carla.hfs._networks import (
     strongest_connections,
 )
 from mne_carla.viz import _style
-from mne_carla.viz._overview import VIEWS, label_views
+from mne_carla.viz._brain import finish_views
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, figure_of, get_axes, styled
 
 _AMPLITUDE = "Response (µV RMS)"
@@ -308,6 +309,6 @@ def plot_train_contacts(
         ax.plot(*channels[:, view].T, ".", color=LIGHT, zorder=1)
         ax.plot(*sites[:, view].T, "k*", markersize=10, zorder=3)
         ax.add_collection(LineCollection(list(ends[..., view]), **style))
-    label_views(panels)
+    finish_views(panels, contacts)
     _style.add_colorbar(ScalarMappable(style["norm"], style["cmap"]), panels[-1], _AMPLITUDE)
     return figure_of(panels[0])
