@@ -39,7 +39,7 @@ def whole():
 def test_responses_first_and_methods_last(whole):
     report, carla, epochs = whole
     titles = report.get_contents()[0]
-    assert titles[:4] == ["Responses", "Sites", "Overview", "Site C1-C2"]
+    assert titles[:5] == ["Responses", "Network", "Sites", "Overview", "Site C1-C2"]
     assert titles[-1] == "Methods"
     assert "Contamination at C1-C2" in titles
     result, r2 = carla.results_["C1-C2"], mc.compute_r2(epochs, window=(0.02, 0.25))["C1-C2"].mean
