@@ -44,6 +44,8 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
         require_rebuildable(job)
     filters = {key: as_labels(settings.get(name), key) for key, name in _FILTERS.items()}
     runs = [RunJob(job, run) for run in select_runs(job.bids_dir, filters)]
+    if "recording" in settings:  # labels cannot say that a run has no session or number
+        runs = [run for run in runs if run.run.stem == settings["recording"]]
     check_output(job.bids_dir, job.output_dir)
     with ExitStack() as stack:
         if not job.dry_run:

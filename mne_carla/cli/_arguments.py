@@ -241,7 +241,7 @@ def as_command(settings: dict[str, Any]) -> str:
     words = ["mne-carla", str(settings["bids_dir"]), str(settings["output_dir"]), "participant"]
     for key, value in settings.items():
         option = flag(key)
-        if key in ("bids_dir", "output_dir", "level", "password"):
+        if key in ("bids_dir", "output_dir", "level", "password", "recording"):
             continue
         if key == "params":
             pairs = [f"{k}={'none' if v is None else json.dumps(v)}" for k, v in value.items()]

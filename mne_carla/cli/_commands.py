@@ -88,6 +88,7 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
     labels["participant_label"] = run.subject
     settings |= {key: [label] for key, label in labels.items() if label is not None}
     settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
+    settings["recording"] = conversion.stem
     if not any(settings.get(kind.name) for kind in MEASURES if not kind.per_site):
         usual = {kind.name: True for kind in MEASURES if kind.for_recordings}
         settings = {"method": "auto", **usual} | settings

@@ -29,7 +29,7 @@ from mne_carla.io.bids._electrodes import (
     outline_path,
     session_stem,
 )
-from mne_carla.io.bids._run import Run
+from mne_carla.io.bids._run import Run, list_runs
 from mne_carla.io.bids._tissue import LABEL_COLUMNS, TISSUE_COLUMNS
 from mne_carla.io.electrodes._read import load_electrodes
 
@@ -95,21 +95,22 @@ def store_positions(electrodes: Electrodes, job: Conversion) -> None:
     own_labels = not job.atlas or "label" in job.columns
     labels = rows.filter(["anatomical_label", "tissue"]).to_csv() if own_labels else None
     made = {
-        "positions": digest(rows.filter(["name", *"xyz", "soz"]).to_csv())[:16],
+        "file": digest(rows.filter(["name", *"xyz", "soz"]).to_csv())[:16],
+        "positions": digest(sorted(rows[["name", *"xyz"]].dropna().to_numpy().tolist()))[:16],
         "anatomy": digest([labels, electrodes.frame, electrodes.outline])[:16],
     }
     if job.electrodes is None:  # the table is labelled anew, and is still that of the lab's file
-        made["positions"] = earlier.get("positions", "")
+        made["file"] = earlier.get("file", "")
     if old is not None and (old.text("x") != "").any():
-        # A rerun need not repeat the atlas.
-        same = made == earlier and outline.exists() == bool(job.atlas)
         repeats = outline.exists() and not (job.atlas or job.frame or "label" in job.columns)
-        if job.electrodes and (same or (repeats and made["positions"] == earlier.get("positions"))):
+        keys = ["file"] if repeats else ["file" if job.electrodes else "positions", "anatomy"]
+        if all(made[k] == earlier.get(k) for k in keys) and (outline.exists() or not job.atlas):
             logger.info(f"Keeping {path.name}, with any corrections.")
             return
         for file in filter(Path.exists, (path, coordsystem)):
             job.set_aside(file)
     table = _merged(rows, old)
+    _warn_of_effects(rows, old, job)
     about = _frame(electrodes) | {"Conversion": made}
     # Nothing says what frame the positions are in while they are replaced.
     remove([coordsystem, outline])
@@ -121,6 +122,22 @@ def store_positions(electrodes: Electrodes, job: Conversion) -> None:
         _describe_columns(path.with_suffix(".json"), describe(columns))
     write_json(coordsystem, about)
     logger.info(f"The contacts are in {path}")
+
+
+def _warn_of_effects(rows: pd.DataFrame, old: Table | None, job: Conversion) -> None:
+    """Say what a new table takes away or leaves, and which other runs depend on it."""
+    if old is not None and old.find("anatomical_label") and "anatomical_label" not in rows:
+        warn(
+            "The earlier labels were of other positions, and are dropped. Add --atlas for new ones."
+        )
+    if old is not None and old.find("soz") and "soz" not in rows:
+        warn(f"{job.electrodes} marks no seizure onset zone, so the earlier marks are kept.")
+    runs = list_runs(job.target.root, job.target.subject)
+    if others := [r.stem for r in runs if r.folder == job.target.directory and r.stem != job.stem]:
+        warn(
+            f"These contacts are also those of {listing(others)}. If that has results, run its "
+            "command again, since they still have the earlier positions and labels."
+        )
 
 
 def _earlier(coordsystem: Path) -> dict[str, str]:

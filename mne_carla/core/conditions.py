@@ -33,13 +33,15 @@ def as_columns(by: Any) -> list[str]:
 def defining_values(table: pd.DataFrame, by: Any) -> pd.DataFrame:
     """Take the columns ``by`` of a table of trials.
 
-    Where it has no ``polarity``, that is 1 if the contacts are named in rising order, and else -1.
+    Where a trial has no ``polarity``, it is 1 if its contacts are named in rising order, else -1.
     """
     columns = as_columns(by)
-    if "polarity" in columns and "polarity" not in table:
+    if "polarity" in columns:
         pairs = map(split_names, table["stim_contacts"])
         signs = [1 if list(pair) == sorted(pair, key=natural_key) else -1 for pair in pairs]
-        table = table.assign(polarity=signs)
+        stated = table.reindex(columns=["polarity"])["polarity"].to_numpy(object)
+        own = [sign if pd.isna(value) else value for value, sign in zip(stated, signs)]
+        table = table.assign(polarity=own)
     if missing := [column for column in columns if column not in table]:
         raise ValueError(
             advice(f"by={by!r}", "--by")
@@ -66,14 +68,19 @@ def column_for(name: str, taken: Collection[str]) -> str:
 
 
 def conditions_in(table: pd.DataFrame, others: Collection[str]) -> list[str]:
-    """Find the columns of a table of results whose values are part of its sites' names."""
-    extra = [name for name in table if name not in others]
+    """Find the columns of a table of results whose values are part of its sites' names.
+
+    The current always counts. Some of the table's runs may not have been split.
+    """
     rows = table.drop_duplicates("site")
-    return [
-        name
-        for name in extra
-        if len(rows) and all(f"/{_text(v)}/" in f"{s}/" for s, v in zip(rows["site"], rows[name]))
-    ]
+    rows = rows[rows["site"].astype(str).str.contains("/")]
+
+    def is_named(name: str) -> bool:
+        known = rows if rows[name].isna().all() else rows.dropna(subset=name)
+        found = [f"/{_text(v)}/" in f"{site}/" for site, v in zip(known["site"], known[name])]
+        return bool(found) and all(found)
+
+    return [n for n in table if n not in others and (n == "stim_current" or is_named(n))]
 
 
 def describe_value(column: str, value: Any) -> str:
@@ -91,6 +98,11 @@ def describe_condition(condition: Mapping[str, Any]) -> str:
 def bare_site(site: str, condition: Mapping[str, Any]) -> str:
     """Take a condition off a site's name."""
     return site.removesuffix("".join(f"/{_text(value)}" for value in condition.values()))
+
+
+def site_title(site: str, condition: Mapping[str, Any]) -> str:
+    """Write a site under a condition for a reader, as in ``A1-A2, 3 mA``."""
+    return ", ".join(filter(None, [bare_site(site, condition), describe_condition(condition)]))
 
 
 def condition_key(condition: Mapping[str, Any]) -> list[Any]:

@@ -25,6 +25,8 @@ from mne_carla.core.names import (
     repeated_names,
 )
 
+REGIONS_APART = "|"  # between the labels of a pair whose contacts lie in two regions
+
 
 class Place(NamedTuple):
     """Where a contact sits. A shaft or strip is one row; ``part`` counts a lead's grids."""

@@ -215,6 +215,8 @@ def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[
             raw.append([part.reorder_channels(raw.ch_names) for part, _ in parts[1:]])
     pulses = pd.concat([pulses for _, pulses in parts], ignore_index=True)
     defining = defining_values(pulses, options.by)
+    if empty := [column for column in defining if len(pulses) and defining[column].isna().all()]:
+        warn(f"The events have no value in {listing(empty)}, so that splits no site.")
     count = pulses["good"].groupby(np.array(site_names(defining), object)).transform("sum")
     leave_out(pulses, count < options.min_trials, f"fewer than {options.min_trials} trials")
 

@@ -45,7 +45,7 @@ def contact_blocks(contacts: pd.DataFrame | None) -> list[_html.Block]:
         text += f" These have none: {', '.join(lacking)}."
     brain = "the patient's" if contacts.attrs.get("outline") else "the MNI152 template"
     caption = f"The contacts, seen through the brain, which is {brain}."
-    figure = viz.plot_electrodes(contacts, axes=_html.new_axes((11, 3.9), columns=3))
+    figure = viz.plot_electrodes(contacts, axes=_html.new_axes((11, 4.3), columns=3))
     html = _html.paragraph(text) + _html.image(
         figure, caption if outline_of(contacts) else "The contacts."
     )

@@ -15,7 +15,7 @@ from matplotlib.colors import to_hex
 from mne_carla._logging import listing
 from mne_carla.anatomy._matching import located_names
 from mne_carla.anatomy._outline import VIEWS, outline_of
-from mne_carla.core.conditions import bare_site, condition_key, describe_condition
+from mne_carla.core.conditions import bare_site, condition_key, describe_condition, site_title
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
 from mne_carla.pages import _html
@@ -106,9 +106,7 @@ def explorer(
         cells = {row.channel: _cell(row, reasons) for row in item.responses}
         sites.append(
             {
-                "name": ", ".join(
-                    filter(None, [item.contacts, describe_condition(item.condition)])
-                ),
+                "name": site_title(item.site["site"], item.condition),
                 "contacts": item.contacts,
                 "condition": describe_condition(item.condition),
                 "link": f"#{item.target}",

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._typing import Array
-from mne_carla.core.contacts import Layout
+from mne_carla.core.contacts import REGIONS_APART, Layout
 from mne_carla.core.sites import positions_of, recorded_layout
-from mne_carla.responses._rows import REGIONS_APART, ResponseRow
+from mne_carla.responses._rows import ResponseRow
 
 
 class Anatomy:
@@ -36,7 +36,9 @@ class Anatomy:
         """Give the tissue or the label of the same; several if the contacts differ in it."""
         for spelled in self._spellings(names)[::-1]:
             if values := {self._table.value(name, column) for name in spelled} - {None}:
-                return REGIONS_APART.join(sorted(map(str, values)))
+                return REGIONS_APART.join(
+                    sorted({p for v in values for p in str(v).split(REGIONS_APART)})
+                )
         return None
 
     def in_seizure_zone(self, names: Sequence[str]) -> bool | None:

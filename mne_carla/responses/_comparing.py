@@ -18,7 +18,7 @@ from mne_carla.algorithms.responses.contrasts import (
     along_leads,
 )
 from mne_carla.core.conditions import condition_key
-from mne_carla.core.contacts import Layout
+from mne_carla.core.contacts import REGIONS_APART, Layout
 from mne_carla.responses._pairs import (
     RESPONDS,
     SOURCES,
@@ -28,10 +28,10 @@ from mne_carla.responses._pairs import (
     require_detections,
     tested_pairs,
 )
-from mne_carla.responses._rows import REGIONS_APART
 
 _VALUE, _WHO = ":value", ":participant"
 _MOST_LEVELS = 8
+_OF_CONTACTS = ("seizure_zone", "tissue", "label")
 _REASONS = {
     "pairs": "no pair has this measure on both sides",
     "lead": "the pairs lie on too few leads to show how much leads differ",
@@ -52,8 +52,8 @@ def compare_responses(
 ) -> pd.DataFrame:
     """Compare how often, how strongly and how early pairs respond, between the values of a column.
 
-    If pairs of site and channel were tested under both values, as with two currents, each is set
-    against itself and the others are left out. Otherwise the two groups of pairs are compared.
+    If most pairs of site and channel were tested under both values, as with two currents, each is
+    set against itself and the others are left out. Otherwise the two groups of pairs are compared.
     Clipped pairs never count.
 
     Parameters
@@ -132,18 +132,39 @@ def compare_responses(
     for two in combinations(_levels(pairs[by], levels), 2):
         sides = [pairs[pairs[by] == level] for level in two]
         keys = [_WHO, SOURCES, TARGETS, *others]
-        paired = not sides[0][keys].merge(sides[1][keys]).empty
+        paired = not by.endswith(_OF_CONTACTS) and _are_paired(sides, keys, by)
+        sides = _of_one_design(sides, by)
         several, end = pd.concat(sides)[_WHO].nunique() > 1, _divided_end(sides)
         for measure, values in measures.items():
             own = [side.assign(**{_VALUE: values}).dropna(subset=_VALUE) for side in sides]
             found = _compare(_matched(own, keys) if paired else own, paired, several, end)
             head = {"by": by, "a": two[0], "b": two[1], "measure": measure}
             rows.append(head | _in_units(found, measure))
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame(rows).astype({"a": object, "b": object})  # so that tables can be joined
     table.insert(list(table).index("p_value") + 1, "p_adjusted", _holm(table["p_value"].to_numpy()))
     for reason, own in table[table["reason"] != ""].groupby("reason"):
         warn(f"There is no test of the {listing(own['measure'].unique())} by {by}: {reason}.")
     return table
+
+
+def _are_paired(sides: list[pd.DataFrame], keys: list[str], by: str) -> bool:
+    """Tell whether most pairs of the smaller side were tested on the other side too."""
+    first, second = (side[keys].drop_duplicates() for side in sides)
+    both, (fewer, more) = len(first.merge(second)), sorted([len(first), len(second)])
+    if more / 2 > both > fewer / 2:
+        warn(
+            f"Only {both} of {more} pairs were tested under both values of {by}, and are compared."
+        )
+    return both > fewer / 2
+
+
+def _of_one_design(sides: list[pd.DataFrame], by: str) -> list[pd.DataFrame]:
+    """Leave out the few participants on both sides, if the column divides most of them."""
+    first, second = (set(side[_WHO]) for side in sides)
+    if not 0 < len(both := first & second) <= min(len(first), len(second)) / 2:
+        return sides
+    warn(f"{by} divides the participants, so those with both values are left out: {listing(both)}.")
+    return [side[~side[_WHO].isin(both)] for side in sides]
 
 
 def _crosses(pairs: pd.DataFrame, column: str, by: str) -> bool:
@@ -152,13 +173,18 @@ def _crosses(pairs: pd.DataFrame, column: str, by: str) -> bool:
 
 def _levels(column: pd.Series, levels: Sequence[Any] | None) -> list[Any]:
     present = sorted(column.drop_duplicates().tolist(), key=lambda v: condition_key({"": v}))
-    if isinstance(levels, str) or (absent := [v for v in levels or () if v not in present]):
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        present = [value for value in column.cat.categories if value in present]
+    given = [] if levels is None else list(levels)
+    if isinstance(levels, str) or (absent := [v for v in given if v not in present]):
         raise ValueError(
             f"levels must list values of {column.name}, which are "
             f"{listing(map(repr, present), 20)}; got "
             f"{levels if isinstance(levels, str) else absent[0]!r}."
         )
-    chosen = present if levels is None else list(dict.fromkeys(levels))
+    chosen = (
+        present if levels is None else [present[present.index(v)] for v in dict.fromkeys(given)]
+    )
     if len(chosen) < 2:
         remedy = "Give two values as levels."
         if levels is None:

@@ -11,7 +11,6 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, progress, warn
 from mne_carla._typing import Verbose, Window
 from mne_carla.anatomy._matching import describe_unmatched, located_names
-from mne_carla.core.conditions import column_for
 from mne_carla.core.contacts import Layout
 from mne_carla.core.sites import (
     Site,
@@ -25,6 +24,7 @@ from mne_carla.core.sites import (
     warn_if_mixed,
 )
 from mne_carla.core.spacing import warn_of_spacing
+from mne_carla.responses._across_sites import warn_by_site, warn_if_unreferenced, with_conditions
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._rows import FEW_TRIALS, ResponseRow, response_table
 from mne_carla.responses._site import (
@@ -171,11 +171,7 @@ def detect_responses(
     names = pick_names(epochs.info, picks)
     layout = recorded_layout(epochs.info, contacts, names)
     with log_level(verbose):
-        if not epochs.info["custom_ref_applied"] and not layout.bipolar:
-            warn(
-                "The data does not seem to be re-referenced, so a response of the hardware "
-                'reference would show on every channel. Use apply_reference("auto") first.'
-            )
+        warn_if_unreferenced(epochs.info, layout)
         warn_of_spacing(layout, positions_of(epochs.info))
         for sentence in describe_unmatched(
             layout, located_names(contacts), "the table of contacts"
@@ -189,10 +185,8 @@ def detect_responses(
             data = load_site(epochs, site, names, layout, n_neighbors, window)
             found = site_responses(data.with_line_freq(line_freq), names, layout, criteria)
             rows += anatomy.locate(found.rows, site.stimulated)
-            for doubt in [*found.doubts, *_lost_marks(site, found.rows, layout)]:
-                doubts.setdefault(doubt, []).append(site.name)
-        for doubt, places in doubts.items():
-            warn(f"At {listing(places)}, {doubt}")
+            doubts[site.name] = [*found.doubts, *_lost_marks(site, found.rows, layout)]
+        warn_by_site(doubts)
         if few := dict.fromkeys(row.site for row in rows if row.reason == FEW_TRIALS):
             warn(
                 f"At {listing(few)}, channels have too few trials for a decision, which needs six. "
@@ -201,11 +195,7 @@ def detect_responses(
         tested = {row.site for row in rows if row.n_trials}
         if empty := [site.name for site in sites if site.name not in tested]:
             warn(f"At {listing(empty)}, no channel can be tested. The column reason says why.")
-    table = response_table(rows)
-    for name in sites[0].condition:
-        values = {site.name: site.condition[name] for site in sites}
-        table[column_for(name, table)] = table["site"].map(values)
-    return table
+    return with_conditions(response_table(rows), sites)
 
 
 def _lost_marks(site: Site, rows: list[ResponseRow], layout: Layout) -> list[str]:

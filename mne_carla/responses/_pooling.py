@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from mne_carla._logging import listing, warn
+from mne_carla.core.contacts import REGIONS_APART
 from mne_carla.responses._pairs import conditions_of
-from mne_carla.responses._rows import REGIONS_APART
 from mne_carla.responses._site import MOST
 
 _STEP = 0.01  # m

@@ -8,7 +8,6 @@ import pandas as pd
 FEW_TRIALS = "too few trials for a decision"
 TOO_FAST = "pulses too fast"
 TOO_SMALL = "below the smallest amplitude"
-REGIONS_APART = "|"  # between the labels of a pair whose contacts lie in two regions
 
 
 @dataclass(frozen=True)

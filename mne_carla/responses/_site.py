@@ -104,7 +104,7 @@ def site_responses(
     site: SiteData, names: Sequence[str], layout: Layout, criteria: Criteria
 ) -> SiteResponses:
     """Give a row for each of ``names``. Those that are not tested get the reason why not."""
-    trials = _unclipped_trials(site, criteria.window)
+    trials = unclipped_trials(site, criteria.window)
     doubts = []
     if trials.site.ch_names and trials.cleaning.interval < _SHORTEST_INTERVAL:
         trials = Trials(site.without(np.ones(len(site.ch_names), bool), TOO_FAST), criteria.window)
@@ -159,7 +159,7 @@ def site_responses(
     return SiteResponses(list(rows.values()), trials, doubts)
 
 
-def _unclipped_trials(site: SiteData, window: Window) -> Trials:
+def unclipped_trials(site: SiteData, window: Window) -> Trials:
     """Leave out the trials that clipped or, if most did, a channel that recovers slowly.
 
     A channel that comes to rest before the window opens was clipped during the pulse only.

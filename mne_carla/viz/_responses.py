@@ -18,11 +18,12 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._typing import Window
 from mne_carla.anatomy._outline import VIEWS
+from mne_carla.core.conditions import site_title
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
 from mne_carla.core.sites import iter_sites
 from mne_carla.responses._anatomy import Anatomy
-from mne_carla.responses._pairs import require_detections
+from mne_carla.responses._pairs import conditions_of, require_detections
 from mne_carla.responses._trials import Trials
 from mne_carla.viz import _style
 from mne_carla.viz._brain import finish_views, legend_below
@@ -333,5 +334,6 @@ def plot_response_contacts(
         if ax.axison:  # a brain has set it already
             ax.set(adjustable="box", xlim=limits[a], ylim=limits[b])
     _add_scale(dots, panels[-1], measure)
-    legend_below(panels[1], ncols=5, title=f"Stimulation at {site}")
+    condition = {name: rows[name].iloc[0] for name in conditions_of(table)}
+    legend_below(panels[1], ncols=5, title=f"Stimulation at {site_title(site, condition)}")
     return figure_of(panels[0])

@@ -80,8 +80,36 @@ def test_any_spreadsheets_choices(tmp_path_factory, mark, order, factor, encodin
     assert_points(read(tmp_path_factory.mktemp("any"), text.replace("\n", end), encoding=encoding))
 
 
-def test_lps(tmp_path):
-    assert_points(read(tmp_path, f"name,L,P,S\n{PLAIN}"), (-1, -1, 1))
+@pytest.mark.parametrize(
+    ("header", "signs"),
+    [
+        ("name,L,P,S", (-1, -1, 1)),
+        ("Coordinates in LPS\nname,x,y,z", (-1, -1, 1)),
+        ("name,x (left),y (anterior),z (superior)", (-1, 1, 1)),
+        ("name,X (L-R),Y (P-A),Z (I-S)", (1, 1, 1)),
+    ],
+)
+def test_the_axes_directions(tmp_path, header, signs):
+    assert_points(read(tmp_path, f"{header}\n{PLAIN}"), signs)
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "frame"),
+    [
+        ("a_MNI152.csv", "name,x,y,z", "mni"),
+        ("a.csv", "MNI coordinates\nname,x,y,z", "mni"),
+        ("a.csv", "name,ICBM x,ICBM y,ICBM z", "mni"),
+        ("a_MNI.csv", "name,native x,native y,native z", None),
+    ],
+)
+def test_a_template_is_named_anywhere(tmp_path, name, header, frame):
+    assert read(tmp_path, f"{header}\n{PLAIN}", name).attrs["frame"] == frame
+
+
+def test_words_for_the_seizure_zone(tmp_path):
+    marks = ["SOZ", "SOZ,IrritativeZone", "IrritativeZone", "non-SOZ", "", "x", "0", "yes"]
+    table = read(tmp_path, POINTS.assign(**{"Seizure onset": marks * 4}).to_csv())
+    assert list(table["seizure_zone"][:8]) == [1, 1, 0, 0, 0, 1, 0, 1]
 
 
 @pytest.mark.parametrize(("stated", "signs"), [("LPS", -1), ("1", -1), ("RAS", 1), ("0", 1)])
@@ -162,6 +190,7 @@ def test_two_sheets_and_a_name_that_became_a_date(tmp_path):
     with pytest.raises(ValueError, match="'sheet': 'new'"):
         mc.read_electrodes(path)
     assert_points(mc.read_electrodes(path, columns={"sheet": "new"}))
+    assert_points(mc.read_electrodes(workbook(path, Left=rows[:9], Right=[rows[0], *rows[9:]])))
     with pytest.raises(ValueError, match="line 34: the spreadsheet has made a date"):
         mc.read_electrodes(workbook(path, only=dated))
 
@@ -203,7 +232,7 @@ def test_labels_and_plain_letters(tmp_path):
         (f"name,x (m),y (m),z (m)\n{PLAIN}", {}, "says m. .* fits mm.*position_unit='mm'"),
         ("name,x,y,z\nA1,20,1,1\nB1,3,1,1", {}, "fits cm and mm"),
         ("a,b,x,y,z\n" + lines("{name},Q{name},{x},{y},{z}"), {}, "candidates are a, b"),
-        ("name,vox_x,vox_y,vox_z\n" + PLAIN, {}, "those of voxels do not count"),
+        ("name,vox_x,vox_y,vox_z\n" + PLAIN, {}, "has voxels in vox_x"),
         ("name,x,y,z\nA1,n/a,n/a,n/a", {}, "no three columns of numbers"),
         ("", {}, "no three columns of numbers"),
         ("PK\x03\x04 cut short", {}, "cannot be read as a workbook"),
@@ -227,6 +256,8 @@ def edited(**changes):
         (edited(B=1e-3), "contacts of B lie 0.005 mm apart"),
         (edited(B=0.1), "contacts of B lie 0.5 mm apart"),
         (edited(B8=[-1, 1, 1]), "B8 lie over 35 mm from the rest"),
+        (POINTS[8:16].rename("L{}".format), "LB lie on the other side"),
+        (POINTS.assign(tissue="G"), "the tissue 'G' is not known"),
         (POINTS[:16].rename(lambda n: "RL"[n[0] == "B"] + n), "RA, LB lie on the other side"),
     ],
 )

@@ -20,6 +20,7 @@ def mixed(tmp_path_factory):
     table = pd.read_csv(events := next(root.rglob("*_events.tsv")), sep="\t")
     second = np.arange(26) % 13 >= 6
     table["electrical_stimulation_current"] = np.where(second, 0.01, 0.003)
+    table["polarity"] = np.nan  # as a conversion writes it, unless the artefacts alternate
     table["label"] = np.where(second, NASTY, "=1+1")
     sites = table["electrical_stimulation_site"]
     table["electrical_stimulation_site"] = sites.mask(

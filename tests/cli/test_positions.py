@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
+from tests import sessions
 from tests.anatomy import implants
 from tests.anatomy.implants import CENTRE, in_ball
 from tests.batch.helpers import command, stamps, validator_errors
@@ -59,11 +60,13 @@ def test_positions_and_then_an_atlas_are_added_later(lab, out, capsys):
     table = out / FOLDER / "sub-01_electrodes.tsv"
     table.write_text(corrected := table.read_text().replace("Left-Hippocampus", "CA1"))
     assert command(*convert, *own) == 0 and table.read_text() == corrected
+    assert command(*convert, "--atlas", lab / "atlas.mgz") == 0 and table.read_text() == corrected
     (POINTS + 1).add_prefix("mni_").to_csv(other := out.with_name("other.csv"))
     assert command(*convert, "--electrodes", other) == 0
     found = contacts(out)
     assert (found.attrs["frame"], found.attrs["outline"]) == ("mni", None)
     assert found["label"].isna().all() and found["seizure_zone"]["A1"]
+    assert "labels were of other positions" in capsys.readouterr().err
     assert corrected in [path.read_text() for path in out.glob("sourcedata/replaced/*")]
 
 
@@ -87,6 +90,19 @@ def test_every_frame_is_valid_bids(lab, out, tmp_path, points, atlas, system):
     (path,) = mne_bids.find_matching_paths(out / "bids", extensions=".vhdr")
     theirs = mne_bids.read_raw_bids(path, verbose="error")
     assert_allclose([1e3 * ch["loc"][:3] for ch in theirs.info["chs"]], points, atol=1e-6)
+
+
+def test_a_bipolar_run_beside_another(lab, out, tmp_path, capsys):
+    assert command("convert", lab / "a.edf", out, "--run", "1") == 0
+    raw = mc.read_clinical_raw(lab / "a.edf").load_data().apply_reference("bipolar")
+    path = sessions.export(tmp_path / "b.edf", raw, [(2, None, "Stim A1-A2")], label="{}")
+    POINTS.to_csv(tmp_path / "c.csv")
+    flags = ["--run", "2", "--electrodes", tmp_path / "c.csv", "--atlas", lab / "atlas.mgz"]
+    assert command("convert", path, out, *flags) == 0
+    assert "also those of sub-01_task-ccep_run-1" in capsys.readouterr().err
+    found = mc.read_contacts(next(out.rglob("*run-2_channels.tsv"))).set_index("name")
+    assert_allclose(1e3 * found.loc["B1-B2", list("xyz")].to_numpy(float), [14.5, 30, 20])
+    assert found["label"]["A2-A3"] == "Left-Cerebral-White-Matter|Left-Hippocampus"
 
 
 def test_a_table_in_a_space_outranks_the_empty_one(lab, out):
@@ -139,7 +155,7 @@ def test_three_currents_the_real_workbook_and_its_atlas(shared, out, tmp_path):
     assert_allclose(1e3 * strong["distance"][lab.index], distances, atol=1e-4)
     assert list(strong["seizure_zone"][lab.index]) == list(lab["SOZ (1, 0/empty)"] == 1)
     ratios = mc.compare_responses(table, "stim_current").query("measure == 'amplitude'")
-    assert_allclose(ratios["effect"], ratios["b"] / ratios["a"], rtol=0.15)
+    assert_allclose(ratios["effect"], (ratios["b"] / ratios["a"]).astype(float), rtol=0.15)
 
     with opened(out / "derivatives" / FOLDER / "sub-01_task-ccep_report.html") as page:
         assert (

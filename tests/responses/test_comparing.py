@@ -79,6 +79,19 @@ def test_one_participants_conditions_get_the_jackknife_over_leads():
     )
 
 
+def test_a_few_rows_on_both_sides_do_not_change_the_design():
+    table = cohort(3, "group", 8).assign(group=lambda t: t["participant"] < "04")
+    table["half"] = pd.cut(table["channel"].str[1:].astype(int), [0, 4, 99], labels=["near", "far"])
+    stray = table[:1].assign(group=False, half="far")
+    mixed = pd.concat([table, stray.astype({"half": table["half"].dtype})])
+    found = mc.compare_responses(mixed, "half")
+    assert (found["paired"][0], found["a"][0], found["n_units"][0]) == (False, "near", 8)
+    with pytest.warns(RuntimeWarning, match="those with both values are left out: 00"):
+        found = mc.compare_responses(mixed, "group", levels=np.array([False, True]))
+    means = table.groupby("participant")["significant"].mean()
+    assert found["effect"][0] == pytest.approx(means[1:4].mean() - means[4:].mean())
+
+
 def test_too_few_leads_give_an_effect_and_no_test():
     table = square(0, "AB").assign(zone=lambda t: t["lead"] == "A")
     with pytest.warns(RuntimeWarning, match="no test of the share, amplitude, latency by zone"):

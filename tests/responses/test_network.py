@@ -77,6 +77,10 @@ def test_participants_and_conditions_stay_apart():
         0.25,
         0.5,
     ]
+    unsplit = pd.concat([table, TABLE.assign(participant="03")]).rename(
+        columns={"stim_current": "c"}
+    )
+    assert len(mc.compute_network(unsplit).query("contact == 'B1'")) == 4
     with pytest.raises(ValueError, match="one participant and condition"):
         mc.viz.plot_network(mc.compute_network(table))
 

@@ -11,7 +11,7 @@ import pandas as pd
 from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
-from mne_carla.core.contacts import Layout, place_contacts
+from mne_carla.core.contacts import REGIONS_APART, Layout, place_contacts
 from mne_carla.core.names import Names, number_repeats, parse_name
 from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.core.spacing import impossible_spacing
@@ -76,7 +76,8 @@ def read_contacts(path: RunPath | Run, *, space: str | None = None) -> pd.DataFr
         ``bipolar``
             Whether the channel is the difference of two contacts.
         ``headbox``, ``label``, ``seizure_zone``
-            The amplifier box, the atlas label, and whether it is in the seizure onset zone.
+            The amplifier box, the atlas label, and whether it is in the seizure onset zone. A
+            bipolar channel in two regions has both labels, joined by ``|``.
         ``tissue``
             ``"gray"``, ``"white"``, ``"subcortical"`` or ``"other"``.
         ``x``, ``y``, ``z``
@@ -162,7 +163,8 @@ def contact_table(channels: pd.DataFrame, electrodes: Electrodes, groups: str = 
     layout, spelling = Layout([row["name"] for row in intracranial]), Names(known)
     for row in intracranial:
         name = row["name"]
-        members = (name,) if name in known else layout.members[name]
+        # A bipolar channel's own row may hold nothing but its name.
+        members = (name,) if name in known and known[name].is_described else layout.members[name]
         contacts = [known.get(spelling.find(member) or "", Electrode()) for member in members]
         row.update(_merge(contacts), dimension=contacts[0].dimension)
         row.update(lead=layout.lead(name), bipolar=len(layout.members[name]) == 2)
@@ -198,6 +200,8 @@ def _merge(contacts: list[Electrode]) -> dict[str, Any]:
     for key in ("tissue", "label", "seizure_zone"):
         values = [getattr(contact, key) for contact in contacts]
         merged[key] = values[0] if len(set(values)) == 1 else None
+    if labels := sorted({contact.label for contact in contacts if contact.label}):
+        merged["label"] = REGIONS_APART.join(labels)
     if any(contact.seizure_zone for contact in contacts):
         merged["seizure_zone"] = True
     return merged | dict(zip("xyz", np.mean([contact.position for contact in contacts], axis=0)))

@@ -33,6 +33,12 @@ class Electrode:
     dimension: str = ""
     subdural: bool | None = None
 
+    @property
+    def is_described(self) -> bool:
+        """Whether anything is known of where it lies."""
+        known = self.label, self.tissue, self.seizure_zone, self.group, self.dimension
+        return bool(np.isfinite(self.position).all() or any(known))
+
 
 @dataclass(frozen=True)
 class Electrodes:

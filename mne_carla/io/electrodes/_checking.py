@@ -71,7 +71,11 @@ def warn_of_positions(contacts: dict[str, Electrode], path: Path) -> None:
         for lead in implant.leads
         if re.fullmatch(r"[LR].+", lead.name) and not lead.name.lower().startswith("ref")
     }
-    if len(sides) > 1 and max(sides.values()) < 0 and min(sides.values()) < -_MIDLINE:
+    if (
+        len(sides) >= min(2, len(implant.leads))
+        and max(sides.values()) < 0
+        and min(sides.values()) < -_MIDLINE
+    ):
         warn(
             f"In {path}, the leads {listing(sides)} lie on the other side than their L or R says, "
             "as x counts to the right. If the file is LPS or mirrored, correct the signs."

@@ -7,16 +7,24 @@ from mne_carla.io.bids._electrodes import METRES
 
 _AXES = ("xyz", "ras", "lps", "123")
 _UNITS = {"millimeters": "mm", "millimetres": "mm", "meters": "m", "metres": "m"}
-_WORDS = "mni|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|native|scanner"
+_WORDS = (
+    "mni|icbm|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|native|scanner"
+)
 _OF_POSITIONS = re.compile(r"coord|pos|loc|ras|lps|xyz|mni|fsaverage|lepto|pial|native|vox")
 _TEMPLATES = {"fsaverage": "fsaverage", "talairach": "Talairach", "tal": "Talairach"}
+
+_DIRECTION = re.compile(r"(?i)[(\[][^)\]]*(left|right|erior|\b[lrpais]\b)[^)\]]*[)\]]")
+_MNI = {"mni", "icbm", *_TEMPLATES}
+_OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial"}
+_WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The three columns of one set of positions."""
+    """The three columns of one set of positions, and the titles that may tell more of them."""
 
     columns: tuple[str, ...]
+    titles: str = ""
 
     @property
     def _words(self) -> set[str]:
@@ -29,10 +37,20 @@ class Coordinates:
         return units.pop() if len(units) == 1 else None
 
     @property
-    def is_lps(self) -> bool:
-        """Whether the first two axes point left and back."""
-        first, second = map(words_of, self.columns[:2])
-        return "lps" in self._words or ("l" in first and "p" in second)
+    def _hints(self) -> set[str]:
+        """Their own words if those name a frame, and else with the titles'."""
+        own = self._words
+        return own if own & {*_MNI, *_OWN, "ras", "lps"} else own | set(words_of(self.titles))
+
+    @property
+    def signs(self) -> list[int]:
+        """The factors that make the axes point right, forward and up."""
+        if "lps" in self._hints and "ras" not in self._hints:
+            return [-1, -1, 1]
+        words = [set(words_of(name)) for name in self.columns]
+        if "l" in words[0] and "p" in words[1] and "r" not in words[0]:
+            return [-1, -1, 1]
+        return [-1 if back in own and on not in own else 1 for own, (back, on) in zip(words, _WAYS)]
 
     @property
     def is_voxels(self) -> bool:
@@ -42,16 +60,16 @@ class Coordinates:
     @property
     def frame(self) -> str | None:
         """The frame that their names give."""
-        if self._words & {"mni", *_TEMPLATES}:
+        if self._hints & _MNI:
             return "mni"
-        if self._words & {"tkr", "tkreg", "surface", "lepto", "pial"}:
+        if self._words & {"surface", "lepto", "pial"} or self._hints & {"tkr", "tkreg"}:
             return "surface"
-        return "scanner" if "scanner" in self._words else None
+        return "scanner" if "scanner" in self._hints else None
 
     @property
     def system(self) -> str | None:
         """The BIDS name of their template, if theirs leave no doubt of it."""
-        return next((name for word, name in _TEMPLATES.items() if word in self._words), None)
+        return next((name for word, name in _TEMPLATES.items() if word in self._hints), None)
 
 
 def words_of(name: str) -> list[str]:
@@ -70,7 +88,7 @@ def find_coordinates(header: list[str]) -> list[Coordinates]:
     """Find the sets of three columns whose names differ in their axis alone."""
     by_stem: dict[tuple[str, ...], dict[str, str]] = {}
     for name in header:
-        words = words_of(name)
+        words = words_of(_DIRECTION.sub("", name))
         for k, word in enumerate(words):
             by_stem.setdefault((*words[:k], "", *words[k + 1 :]), {}).setdefault(word, name)
     found = []

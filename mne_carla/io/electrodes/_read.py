@@ -114,6 +114,8 @@ def load_electrodes(
     contacts = dict(zip(map(spelling.of_name, names), in_metres(found.contacts, unit).values()))
     spelling.tell()
     lacking = [name for name, contact in contacts.items() if np.isnan(contact.position).any()]
+    if found.frame == "mni" and frame is None:
+        logger.info(f"By its names or titles, {path.name} is in the frame of a template.")
     source = f", from {listing(dict(found.columns).values())}" if found.columns else ""
     logger.info(f"{path.name} has {len(contacts) - len(lacking)} positions in {unit}{source}.")
     if lacking:
@@ -124,8 +126,8 @@ def load_electrodes(
     if (frame or found.frame) == "mni":
         raise ValueError(
             f"The positions of {path} are those of a template, so they do not lie in a patient's "
-            f"atlas. Use the patient's own. If {volume.path.name} is that template's, pass "
-            f"{spelled('frame', 'scanner')}."
+            f"atlas. Use the patient's own. If they are that after all, or if {volume.path.name} "
+            f"is the template's, pass {' or '.join(spelled('frame', name) for name in FRAMES)}."
         )
     implant = implant_of(contacts)
     if frame:

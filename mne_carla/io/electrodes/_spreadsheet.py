@@ -15,8 +15,8 @@ from mne_carla._typing import Array
 from mne_carla.core.names import is_numbered, loose_key
 from mne_carla.io._text import NUMBER, Table
 from mne_carla.io.bids._electrodes import describe_rows, is_subdural
-from mne_carla.io.electrodes._headers import Coordinates, bare_name, find_coordinates
-from mne_carla.io.electrodes._listing import LPS, Listing, collect, is_placeholder, read_point
+from mne_carla.io.electrodes._headers import Coordinates, bare_name, find_coordinates, words_of
+from mne_carla.io.electrodes._listing import Listing, collect, is_placeholder, read_point
 from mne_carla.io.electrodes._sheets import DATE, Sheet, read_sheets
 
 KEYS = ("name", "lead", "number", "x", "y", "z", "label", "tissue", "seizure_zone", "type", "sheet")
@@ -26,13 +26,14 @@ _NAMES = re.compile(
 _NUMBERS = re.compile(r"((contact|electrode|channel) ?)?(number|num|no|nr|index)?|kontakt")
 _LEADS = re.compile(r"(electrode|lead|shaft|group|array|elektrode|trajectory)( name| label)?|name")
 _USUAL = {
-    "seizure_zone": ("seizure zone", "seizure onset zone", "soz", "is soz"),
+    "seizure_zone": ("seizure zone", "seizure onset zone", "seizure onset", "soz", "is soz"),
     "label": ("anatomical label", "atlas label", "region", "label"),
     "tissue": ("tissue",),
     "type": ("type", "electrode type", "spec"),
 }
 _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
+_ELSEWHERE = {"soz", "nsoz", "irritative", "iz", "niz", "resected", "spread", "propagation"}
 
 
 def read_spreadsheet(path: Path, columns: Mapping[str, str]) -> list[Listing]:
@@ -51,10 +52,24 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str]) -> list[Listing]:
     for sheet, table, sets in found:
         sheet.require_aligned(table)
         for axes in sets:
+            if len(sets) == 1 and len(find_coordinates(list(table.cells))) < 2:
+                axes = replace(axes, titles=_titles(path, sheet, table))
             chosen = {"sheet": sheet.name} if len(found) > 1 else {}
             chosen |= dict(zip("xyz", axes.columns))
             listings.append(replace(_read(table, axes, columns), columns=tuple(chosen.items())))
+    names = [name for found in listings for name in found.contacts]
+    alike = len({(own.unit, own.frame, own.columns[1:]) for own in listings}) == 1
+    if len(found) == len(listings) > 1 and alike and len(set(names)) == len(names):  # as by side
+        contacts = {name: own for found in listings for name, own in found.contacts.items()}
+        return [replace(listings[0], contacts=contacts, columns=listings[0].columns[1:])]
     return listings
+
+
+def _titles(path: Path, sheet: Sheet, table: Table) -> str:
+    """Gather what may name the frame: the file, the sheet, rows above the header, and a column."""
+    above = [cells for line, cells in sheet.rows.items() if line < table.cells.index[0]][:-1]
+    stated = table.text("space", "coordinate_system", "frame").unique()
+    return " ".join([path.stem, sheet.name, *(cell for row in above for cell in row), *stated])
 
 
 def as_option(columns: Mapping[str, str]) -> str:
@@ -86,6 +101,8 @@ def _no_positions(path: Path, sheets: list[Sheet], columns: Mapping[str, str]) -
     tables = [sheet.without_header() or next(sheet.tables(), None) for sheet in sheets]
     cells = {name: t.cells[name] for t in filter(None, tables) for name in t.cells}
     numeric = [name for name in cells if _share(cells[name], _is_number) > 0.5]
+    if len(numeric) >= 3 and Coordinates(tuple(numeric[-3:])).is_voxels and "x" not in columns:
+        return ValueError(f"{path} has voxels in {listing(numeric[-3:])}. Export positions in mm.")
     if absent := [
         columns[axis] for axis in "xyz" if axis in columns and columns[axis] not in cells
     ]:
@@ -96,11 +113,11 @@ def _no_positions(path: Path, sheets: list[Sheet], columns: Mapping[str, str]) -
             "name, x, y and z."
         )
     else:
-        problem = "does not say which columns are positions; those of voxels do not count."
+        problem = "does not say which columns are positions."
     example = as_option(dict(zip("xyz", numeric[-3:])))
     return ValueError(
         f"{path} {problem} Its columns of numbers are {listing(numeric, 30)}. Name three, as in "
-        f"{example}."
+        f"{example}. They must point right, forward and up."
     )
 
 
@@ -136,7 +153,11 @@ def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listin
     if not about["tissue"]:  # the label then tells it
         del described["tissue"]
     plain = Table(pd.DataFrame(described), table.source)
-    contacts = describe_rows(plain, points * (LPS if axes.is_lps else 1))
+    contacts = describe_rows(plain, points * axes.signs)
+    if odd := [
+        cell for cell, c in zip(described.get("tissue", ()), contacts) if cell and not c.tissue
+    ]:
+        warn(f"{table.source}: the tissue {odd[0]!r} is not known. Write gray, white or other.")
     contacts = [replace(c, subdural=is_subdural(t)) for c, t in zip(contacts, texts["type"])]
     rows = zip(table.cells.index, names, contacts)
     return Listing(collect(rows, table.source), axes.unit, axes.frame, axes.system)
@@ -163,13 +184,20 @@ def _usual(table: Table, key: str, taken: object) -> str | None:
 
 def _marks(cells: pd.Series, table: Table) -> pd.Series:
     """Read a column in which some contacts are marked, and the others may be left empty."""
-    marks = cells.str.lower()
-    if len(odd := cells[~marks.isin(_YES | _NO) & (cells != cells.name)]):
+
+    def read(cell: str) -> str:
+        words = set(words_of(cell))
+        if cell.lower() in _YES or ("soz" in words and not words & {"no", "non", "not"}):
+            return "yes"
+        return "no" if cell.lower() in _NO or words & _ELSEWHERE else ""
+
+    marks = cells.map(read)
+    if len(odd := cells[marks == ""]):
         warn(
             f"{table.source}, line {odd.index[0]}: {cells.name} is {odd.iloc[0]!r}, so the seizure "
             f"onset zone is left unknown in {len(odd)} rows. Write 1 or 0."
         )
-    return marks.map(lambda mark: "yes" if mark in _YES else "no" if mark in _NO else "")
+    return marks
 
 
 def _names(table: Table, located: Array, given: dict[str, str], axes: Coordinates) -> pd.Series:
