@@ -27,6 +27,16 @@ CITATIONS = {
         "stimulation. PLoS Computational Biology 19(5), e1011105. "
         "https://doi.org/10.1371/journal.pcbi.1011105"
     ),
+    "Miller et al., 2021": (
+        "Miller KJ, Müller K-R, Hermes D (2021). Basis profile curve identification to understand "
+        "electrical stimulation effects in human brain networks. PLoS Computational Biology 17(9), "
+        "e1008710. https://doi.org/10.1371/journal.pcbi.1008710"
+    ),
+    "Huang et al., 2023": (
+        "Huang H, Gregg NM, Ojeda Valencia G, et al. (2023). Electrical stimulation of temporal "
+        "and limbic circuitry produces distinct responses in human ventral temporal cortex. "
+        "Journal of Neuroscience 43, 4434–4447. https://doi.org/10.1523/JNEUROSCI.1325-22.2023"
+    ),
     "Barborica et al., 2022": (
         "Barborica A, Oane I, Donos C, et al. (2022). Imaging the effective networks associated "
         "with cortical function through intracranial high-frequency stimulation. Human Brain "

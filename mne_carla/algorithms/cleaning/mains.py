@@ -15,16 +15,18 @@ _FLANKS = np.array([-7, -5.5, -4, -2.5, 2.5, 4, 5.5, 7])  # Hz from a line
 _CLEAR = (3.0, 30.0)  # times its flanks' power, that a line has on most channels or on any
 _BEFORE = -0.025  # s; the fit stays out of what follows, for the artefact's sake
 _AFTER = (0.1, 0.05)  # s; until then responses are sharp enough to pass for mains, if room allows
+_TAPER = 0.03  # s
 _CYCLES = 3  # the least that a stretch must hold to be fitted
 _OFFSETS = np.arange(-20, 21) * 0.05  # Hz from the nominal frequency, for grids and clocks adrift
 
 
 @dataclass(frozen=True, eq=False)
 class MainsFit:
-    """A linear fit: the mains in ``signals`` is ``sizes(signals) @ waves``."""
+    """A linear fit: the mains in ``signals`` is ``sizes(signals) @ waves``, at ``freqs``."""
 
     filters: Array
     waves: Array
+    freqs: Sequence[float]
 
     def sizes(self, signals: Array) -> Array:
         """Give each wave's size in each of ``signals`` (n_signals, n_times)."""
@@ -71,7 +73,20 @@ def fit_mains(
     # A slow change of size and phase can be followed across the pulse, but not from one side.
     if times[stretches[0][0]] < 0 < times[stretches[-1][-1]]:
         waves = np.vstack([waves, waves * times / np.ptp(times)])
-    return MainsFit(_solve(np.vstack([waves, trends]), weights)[:, : len(waves)], waves)
+    return MainsFit(_solve(np.vstack([waves, trends]), weights)[:, : len(waves)], waves, freqs)
+
+
+def fit_lines(freqs: Sequence[float], times: Array, gaps: Array) -> MainsFit:
+    """Prepare the fit of lines at known frequencies, evenly on all times outside ``gaps``."""
+    weights = np.ones(len(times))
+    edges = np.flatnonzero(np.diff(~gaps, prepend=False, append=False)).reshape(-1, 2)
+    weights[gaps] = 0
+    for start, stop in edges:  # short tapers keep slow waves out
+        share = min(2 * _TAPER / (times[1] - times[0]) / (stop - start), 1)
+        weights[start:stop] = tukey(stop - start + 2, share)[1:-1]
+    waves, slope = _sinusoids(np.array(freqs), times), np.linspace(-1, 1, len(times))
+    waves, trends = np.vstack([waves, waves * slope]), np.vander(slope, 3).T
+    return MainsFit(_solve(np.vstack([waves, trends]), weights)[:, : len(waves)], waves, freqs)
 
 
 def _stretches(times: Array, others: Sequence[Window], shortest: float) -> list[Array]:
