@@ -57,6 +57,10 @@ from .reference._results import SiteResult as SiteResult
 from .reference._storage import read_reference as read_reference
 from .reference._white_matter import compute_tissue_density as compute_tissue_density
 from .reference._white_matter import find_white_matter as find_white_matter
+from .responses._bpc import BPCResult as BPCResult
+from .responses._bpc import compute_bpc as compute_bpc
+from .responses._broadband import compute_broadband as compute_broadband
+from .responses._clean_epochs import remove_artefact as remove_artefact
 from .responses._comparing import compare_responses as compare_responses
 from .responses._crp import compute_crp as compute_crp
 from .responses._detect import detect_responses as detect_responses

@@ -42,6 +42,15 @@ by : str | tuple of str | None
 [only_local]
 local : bool
     Count only the responses that are ``local``. Channels without a neighbour are then left out.
+[peak_windows]
+n1_window, n2_window : tuple of float
+    The periods of N1 and N2 in seconds. The defaults are cut to the period that is tested.
+area_window : tuple of float | None
+    The period of ``rms`` and ``area`` in seconds. None is the one that is tested.
+[coloured_measure]
+measure : str
+    The column to colour by: any amplitude or latency, such as ``"n1_amplitude"``; ``"onset"``,
+    ``"rms"`` or ``"area"``; or one in baseline deviations, such as ``"n2_z"``.
 [contacts]
 contacts : DataFrame | None
     The table of `mne_carla.read_contacts`, which says what lies next to what on a grid. None takes

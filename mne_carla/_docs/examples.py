@@ -14,6 +14,21 @@ TEXT = """
 >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
 >>> clean = CARLA(verbose=False).fit_transform(epochs)
 >>> table = detect_responses(clean)
+[example_induced]
+>>> import numpy as np
+>>> from mne_carla.simulation import simulate_ccep
+>>> clean = simulate_ccep(n_channels=30, sfreq=500)[0].apply_reference("average")
+>>> burst = np.random.default_rng(0).normal(0, 5e-5, (12, 50))
+>>> clean.get_data(copy=False)[:, 20, 260:310] += burst  # on C1, from 20 to 120 ms
+[example_bpc]
+>>> import numpy as np
+>>> from mne_carla import compute_bpc
+>>> from mne_carla.simulation import simulate_ccep
+>>> sites = ["A1-A2", "A5-A6", "B1-B2", "B5-B6"]
+>>> epochs, _ = simulate_ccep(n_channels=30, n_responsive=0, sites=sites, sfreq=250)
+>>> waves = [np.sin(20 * k * epochs.times) * np.exp(-4 * abs(epochs.times)) for k in (1, 1, 3, 3)]
+>>> epochs.get_data(copy=False)[:, 20] += 1e-3 * np.repeat(waves, 12, axis=0)  # on C1
+>>> result = compute_bpc(epochs, "C1")
 [example_pairs]
 >>> import pandas as pd
 >>> detections = pd.DataFrame(

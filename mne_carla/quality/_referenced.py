@@ -7,7 +7,7 @@ import mne
 import pandas as pd
 
 from mne_carla._typing import Array
-from mne_carla.core.sites import SiteData
+from mne_carla.core.sites import SiteData, iter_sites
 from mne_carla.core.verdict import usual_verdict
 from mne_carla.quality._contamination import ContaminationResult, describe
 from mne_carla.quality._dependence import R2Result, site_r2
@@ -17,6 +17,8 @@ from mne_carla.reference._common import CommonReference
 from mne_carla.reference._grouped import site_averages
 from mne_carla.reference._results import SiteResult
 from mne_carla.reference.engine._prepared import PreparedSite, screen_clean
+from mne_carla.responses._clean_epochs import remove_artefact
+from mne_carla.responses._site import N_NEIGHBORS, usual_window
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,23 @@ class ReferencedSite(CleanSite):
             return None
         members = getattr(self.reference, "channels_", self.before.ch_names)
         return [name for name in self.before.ch_names if name in members]
+
+    @cached_property
+    def tested(self) -> SiteData:
+        """The same as ``after``, but what may be tested is not what a reference may be made of."""
+        data, rules = self.after, self.prepared.rules
+        window = usual_window(data.times[-1])
+        if (rules.n_neighbors, self.prepared.window) == (N_NEIGHBORS, window):
+            return data
+        (again,) = iter_sites(
+            self.clean, picks=data.described, by=rules.by, contacts=self.contacts, window=window
+        )
+        return again.with_line_freq(data.line_freq)
+
+    @cached_property
+    def without_artefact(self) -> mne.BaseEpochs:
+        """The clean Epochs without the stimulus artefact and the mains."""
+        return remove_artefact(self.clean, line_freq=self.after.line_freq, verbose="error")
 
     @cached_property
     def means(self) -> tuple[Array, Array]:

@@ -30,15 +30,14 @@ from mne_carla.responses._rows import FEW_TRIALS, ResponseRow, response_table
 from mne_carla.responses._site import (
     ALPHA,
     LOW_LIMIT,
-    N1_WINDOW,
     N_NEIGHBORS,
     WINDOW,
     Criteria,
     check_min_amplitude,
-    check_n1_window,
     check_times,
     site_responses,
 )
+from mne_carla.responses._windows import N1_WINDOW, N2_WINDOW, Periods
 
 
 @fill_doc
@@ -56,6 +55,8 @@ def detect_responses(
     contacts: pd.DataFrame | None = None,
     verbose: Verbose = None,
     n1_window: Window = N1_WINDOW,
+    n2_window: Window = N2_WINDOW,
+    area_window: Window | None = None,
 ) -> pd.DataFrame:
     """Tell which channels respond to each site, and measure their peaks.
 
@@ -82,8 +83,7 @@ def detect_responses(
         The table of `read_contacts`, for grids, distances, tissue and atlas labels. None takes the
         positions from the montage.
     %(verbose)s
-    n1_window : tuple of float
-        The period of ``n1_amplitude`` and ``n1_latency`` in seconds, as far as ``window`` holds it.
+    %(peak_windows)s
 
     Returns
     -------
@@ -109,6 +109,11 @@ def detect_responses(
         ``n1_amplitude``, ``n1_latency``
             The largest peak of either sign in ``n1_window``, for every tested channel that has one
             there. Use these to compare channels, sites or patients.
+        ``n2_amplitude``, ``n2_latency``, ``rms``, ``area``
+            The same in ``n2_window``, and the mean's RMS and rectified area (V s) in
+            ``area_window``, after the artefact. Every tested channel has them.
+        ``baseline_sd``, ``n1_z``, ``n2_z``, ``rms_z``, ``area_z``
+            The standard deviation of the mean before the pulse, and those four divided by it.
         ``amplitude``, ``latency``, ``onset``
             The first clear peak of either sign, and when it passes a fifth of its height. In more
             noise a later peak is the first clear one. These and the next three entries are NaN
@@ -166,8 +171,9 @@ def detect_responses(
     check_int("n_neighbors", n_neighbors, 0)
     check_line_freq(line_freq)
     check_times(epochs.times, window)
-    check_n1_window(n1_window, window)
-    criteria = Criteria(window, alpha, min_amplitude, n1_window)
+    periods = Periods(n1_window, n2_window, area_window)
+    periods.check(epochs.times)
+    criteria = Criteria(window, alpha, min_amplitude, periods)
     names = pick_names(epochs.info, picks)
     layout = recorded_layout(epochs.info, contacts, names)
     with log_level(verbose):

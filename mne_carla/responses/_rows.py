@@ -44,6 +44,15 @@ class ResponseRow:
     stim_contacts: str | None = None
     seizure_zone: bool | None = None
     stim_seizure_zone: bool | None = None
+    n2_amplitude: float | None = None
+    n2_latency: float | None = None
+    rms: float | None = None
+    area: float | None = None
+    baseline_sd: float | None = None
+    n1_z: float | None = None
+    n2_z: float | None = None
+    rms_z: float | None = None
+    area_z: float | None = None
 
 
 def response_table(rows: Iterable[ResponseRow]) -> pd.DataFrame:

@@ -1,31 +1,31 @@
 """Test and measure the responses to one site."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.stats import false_discovery_control
 
-from mne_carla._checks import check_interval, check_number, time_slice, window_slice
+from mne_carla._checks import check_number, time_slice, window_slice
 from mne_carla._logging import listing
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.flips import smallest_flip_p
 from mne_carla.algorithms.locking import locked_p_values
 from mne_carla.algorithms.responses.evidence import Evidence
-from mne_carla.algorithms.responses.peaks import has_peak, largest_peak, measure_peaks
+from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import CLIPPED
 from mne_carla.core.sites import SiteData
 from mne_carla.responses._binning import FEWEST_TRIALS, Binning
 from mne_carla.responses._rows import FEW_TRIALS, TOO_FAST, TOO_SMALL, ResponseRow
 from mne_carla.responses._trials import Trials
+from mne_carla.responses._windows import Periods, measure_windows
 
 ALPHA = 0.05
 N_NEIGHBORS = 2
 MOST = 0.75  # the share of responding channels that puts the reference in doubt
 WINDOW = (0.01, 0.3)  # s
-N1_WINDOW = (0.01, 0.05)  # s
 _USUAL_N1 = 0.02  # s; an artefact that lasts longer hides many a first peak
 LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
 # The response that `detectable` is for: each peak's height, time after the window opens, and width.
@@ -50,7 +50,7 @@ class Criteria:
     window: Window = WINDOW
     alpha: float = ALPHA
     min_amplitude: float = 0.0
-    n1_window: Window = N1_WINDOW
+    periods: Periods = field(default_factory=Periods)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,16 +82,6 @@ def check_times(times: Array, window: Window) -> None:
             f"Detection needs epochs from {LATEST_START:g} s or earlier, with ten samples before "
             f"-0.05 s, and a window after the pulse. The epochs start at {times[0]:g} s, and the "
             f"window at {window[0]:g} s."
-        )
-
-
-def check_n1_window(n1_window: Window, window: Window) -> None:
-    """Require a period that the window holds some of. The default need not, and gives no peaks."""
-    start, stop = check_interval("n1_window", n1_window)
-    if (start, stop) != N1_WINDOW and (start >= window[1] or stop <= window[0]):
-        raise ValueError(
-            f"n1_window=({start:g}, {stop:g}) s lies outside window=({window[0]:g}, "
-            f"{window[1]:g}) s. Give both in seconds, or widen window."
         )
 
 
@@ -135,9 +125,12 @@ def site_responses(
         sizes = tested.detectable(binning.window(_typical(trials)), level)
         detectable[decided] = np.maximum(sizes, criteria.min_amplitude)[decided]
         local = _local(evidence, layout, site.ch_names, decided, found)
+    windows, late = measure_windows(trials, criteria.periods)
+    doubts += late
     for k, name in enumerate(site.ch_names):
         row = replace(
             rows[name],
+            **windows[k],
             significant=bool(adjusted[k] <= criteria.alpha) if decided[k] else None,
             p_value=float(p_values[k]),
             p_adjusted=float(adjusted[k]),
@@ -213,8 +206,7 @@ def _measured(row: ResponseRow, trials: Trials, k: int, criteria: Criteria) -> R
     """Add the peaks and the customary rules to the row of a candidate."""
     start, mean = trials.starts[k], trials.means[k]
     erdetect, ftract = _customary(trials, mean, start)
-    n1, n1_latency = largest_peak(mean[start:], trials.times[start:], criteria.n1_window)
-    row = replace(row, erdetect=erdetect, ftract=ftract, n1_amplitude=n1, n1_latency=n1_latency)
+    row = replace(row, erdetect=erdetect, ftract=ftract)
     if row.significant is False and not (erdetect or ftract):
         return row
     peaks = measure_peaks(trials.by_channel[k, trials.calm[k], start:], trials.times[start:])

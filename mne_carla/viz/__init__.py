@@ -1,6 +1,9 @@
 """Figures. Each function takes a result and ``axes=None``, and returns the figure."""
 
+from mne_carla.viz._artefact import plot_artefact
+from mne_carla.viz._bpc import plot_bpc
 from mne_carla.viz._brain import plot_electrodes
+from mne_carla.viz._broadband import plot_broadband, plot_broadband_matrix
 from mne_carla.viz._conditions import plot_response_currents, plot_response_effects
 from mne_carla.viz._distances import plot_train_distances
 from mne_carla.viz._network import plot_network
@@ -24,7 +27,11 @@ from mne_carla.viz._trains import (
 )
 
 __all__ = [
+    "plot_artefact",
     "plot_before_after",
+    "plot_bpc",
+    "plot_broadband",
+    "plot_broadband_matrix",
     "plot_comparison",
     "plot_contacts",
     "plot_contamination",

@@ -38,6 +38,14 @@ _MEASURES = {
     "peak_latency": (1e3, "Latency of the largest peak (ms)"),
     "n1_amplitude": (1e6, "Size of N1 (µV)"),
     "n1_latency": (1e3, "Latency of N1 (ms)"),
+    "n2_amplitude": (1e6, "Size of N2 (µV)"),
+    "n2_latency": (1e3, "Latency of N2 (ms)"),
+    "rms": (1e6, "RMS (µV)"),
+    "area": (1e6, "Rectified area (µV s)"),
+    "n1_z": (1, "Size of N1 (baseline SD)"),
+    "n2_z": (1, "Size of N2 (baseline SD)"),
+    "rms_z": (1, "RMS (baseline SD)"),
+    "area_z": (1, "Rectified area (baseline SD × s)"),
 }
 COLOUR_MAPS = {"amplitude": "viridis_r", "latency": "plasma"}
 _LEADS_IN_A_ROW = 6
@@ -70,7 +78,7 @@ def _colours(table: pd.DataFrame, measure: str) -> tuple[pd.Series, Colormap, No
     values = (table[measure].astype(float).abs() * _MEASURES[measure][0]).where(responds)
     shown = values[values > 0]
     low, high = np.quantile(shown, [0.01, 0.99]) if len(shown) else (10, 100)
-    name = COLOUR_MAPS["amplitude" if "amplitude" in measure else "latency"]
+    name = COLOUR_MAPS["latency" if measure.endswith(("latency", "onset")) else "amplitude"]
     return values, matplotlib.colormaps[name], LogNorm(low, max(high, 2 * low), clip=True)
 
 
@@ -93,9 +101,7 @@ def plot_response_matrix(
     ----------
     table : DataFrame
         From `mne_carla.detect_responses`, or one recording's rows of a batch run's ``detections``.
-    measure : str
-        ``"n1_amplitude"``, ``"n1_latency"``, ``"amplitude"``, ``"latency"``, ``"onset"``,
-        ``"peak_amplitude"`` or ``"peak_latency"``.
+    %(coloured_measure)s
     %(axes)s
 
     Returns
@@ -278,9 +284,7 @@ def plot_response_contacts(
         The table of `mne_carla.read_electrodes` or `mne_carla.read_contacts`, with positions.
     site : str | None
         The site. None takes the only one.
-    measure : str
-        ``"n1_amplitude"``, ``"n1_latency"``, ``"amplitude"``, ``"latency"``, ``"onset"``,
-        ``"peak_amplitude"`` or ``"peak_latency"``.
+    %(coloured_measure)s
     axes : list of Axes | None
         The panels to draw in: three. None makes a new figure.
 

@@ -1,0 +1,83 @@
+"""What every tested channel's mean holds in fixed periods: N1, N2, its RMS and its area."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mne_carla._checks import check_interval, time_slice, window_slice
+from mne_carla._parameters import ParameterError
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.responses.peaks import largest_peak
+from mne_carla.responses._trials import Trials
+
+N1_WINDOW, N2_WINDOW = (0.01, 0.05), (0.05, 0.3)  # s
+
+
+@dataclass(frozen=True)
+class Periods:
+    """The periods of N1, of N2, and of the RMS and the area, which None makes the tested one."""
+
+    n1: Window = N1_WINDOW
+    n2: Window = N2_WINDOW
+    area: Window | None = None
+
+    @property
+    def chosen(self) -> dict[str, Window]:
+        """Those that are not the defaults, by their parameters' names."""
+        return {
+            f"{name}_window": period
+            for name, period in vars(self).items()
+            if not np.array_equal(period, getattr(Periods(), name))
+        }
+
+    def check(self, times: Array) -> None:
+        """Require that the epochs hold the chosen ones, after the pulse."""
+        for name, period in self.chosen.items():
+            if check_interval(name, period)[0] < 0:
+                raise ParameterError.of(name, f"must start after the pulse; got {period!r}.")
+            window_slice(times, period, name, 1)
+
+    def describe(self) -> str:
+        """Describe them for a methods paragraph."""
+        n1, n2, area = (
+            p and f"from {1e3 * p[0]:g} to {1e3 * p[1]:g} ms" for p in vars(self).values()
+        )
+        return (
+            f"N1 and N2 were the mean's largest peaks of either sign {n1} and {n2}. Its RMS and "
+            f"rectified area were taken {area or 'over the tested period'}, after the artefact."
+        )
+
+
+def measure_windows(trials: Trials, periods: Periods) -> tuple[list[dict[str, Any]], list[str]]:
+    """Give each candidate's columns, and a clause if the next pulse cuts a chosen period short."""
+    area, doubts = periods.area or trials.window, []
+    ends = [end for period in (trials.window, *periods.chosen.values()) for end in period]
+    if (span := (min(ends), max(ends))) != tuple(trials.window):
+        trials = Trials(trials.site, span)
+        if (end := trials.cleaning.next_pulse) < span[1] - 0.02:
+            doubts.append(f"the next pulse ends the periods of the peaks and area at {end:.2f} s.")
+    rows = []
+    for mean, start in zip(trials.means, trials.starts):
+        after, times = mean[start:], trials.times[start:]
+        n1, n2 = (largest_peak(after, times, period) for period in (periods.n1, periods.n2))
+        if np.isnan(n2[0]) and len(after[late := time_slice(times, *periods.n2)]):
+            top = np.abs(after[late]).argmax()  # it only rises or falls there
+            n2 = after[late][top], times[late][top]
+        inside, spread = after[time_slice(times, *area)], mean[trials.before].std()
+        sizes = {
+            "rms": np.sqrt(np.mean(inside**2)) if len(inside) else np.nan,
+            "area": np.abs(inside).sum() / trials.site.sfreq if len(inside) else np.nan,
+        }
+        row = {
+            "n1_amplitude": n1[0],
+            "n1_latency": n1[1],
+            "n2_amplitude": n2[0],
+            "n2_latency": n2[1],
+        }
+        scaled = {
+            f"{key}_z": size / (spread or np.nan)
+            for key, size in ({"n1": n1[0], "n2": n2[0]} | sizes).items()
+        }
+        rows.append(row | sizes | scaled | {"baseline_sd": spread})
+    return rows, doubts

@@ -1,0 +1,55 @@
+"""N2, RMS and area, against closed forms."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import mne_carla as mc
+from tests.helpers import make_epochs
+
+PEAKS = [(-2e-4, 0.025, 0.004), (1.2e-4, 0.16, 0.025), (-1.5e-4, 0.55, 0.04)]  # height, time, width
+
+
+def detect(sfreq=1000, **options):
+    times, rng = np.arange(-sfreq // 2, sfreq) / sfreq, np.random.default_rng(0)
+    data = rng.normal(0, 2e-6, (16, 10, len(times))) + rng.normal(0, 1e-3, (10, 1))
+    data[:, 0] += sum(h * np.exp(-0.5 * ((times - at) / width) ** 2) for h, at, width in PEAKS)
+    data[:, 1] += 1e-3 * times * (times > 0)  # which has no peak
+    data[..., sfreq // 2] += rng.normal(0, 3e-3, 10)
+    table = mc.detect_responses(
+        make_epochs(data, sfreq), line_freq=None, verbose="error", **options
+    )
+    return table.set_index("channel")
+
+
+def area_and_rms(peaks, length):
+    area = sum(abs(h) * width * np.sqrt(2 * np.pi) for h, _, width in peaks)
+    return area, np.sqrt(sum(h**2 * width * np.sqrt(np.pi) for h, _, width in peaks) / length)
+
+
+@pytest.mark.parametrize("sfreq", [500, 2048])
+def test_closed_forms(sfreq):
+    table = detect(sfreq)
+    found = table.loc["c0", ["n2_amplitude", "n2_latency", "area", "rms"]].to_numpy(float)
+    assert_allclose(found, [1.2e-4, 0.16, *area_and_rms(PEAKS[:2], 0.29)], rtol=0.02)
+    assert_allclose(table["baseline_sd"], 2e-6 / 4, rtol=0.15)
+    for scaled, size in {"n1_z": "n1_amplitude", "n2_z": "n2_amplitude", "area_z": "area"}.items():
+        assert_allclose(table[scaled], table[size] / table["baseline_sd"])
+    assert table[["n2_amplitude", "n2_z", "rms", "area"]].notna().all(axis=None)
+    assert_allclose(table["rms_z"][2:], 1, atol=0.25)  # where nothing responds
+
+
+def test_periods_beyond_the_tested_window_are_measured_whole():
+    usual, table = detect(), detect(n2_window=(0.1, 0.8), area_window=(0.3, 0.8))
+    found = table.loc["c0", ["n2_amplitude", "n2_latency", "area", "rms"]].to_numpy(float)
+    assert_allclose(found, [-1.5e-4, 0.55, *area_and_rms(PEAKS[2:], 0.5)], rtol=0.02)
+    assert table["p_value"].equals(usual["p_value"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [({"n2_window": (50, 300)}, "n2_window.*in seconds"), ({"area_window": (-0.1, 0.1)}, "after")],
+)
+def test_errors(options, message):
+    with pytest.raises(ValueError, match=message):
+        detect(**options)
