@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
 import pandas as pd
 
 from mne_carla._docs import fill_doc
@@ -14,6 +15,7 @@ from mne_carla.batch._rebuilding import rebuild_site
 from mne_carla.batch.outputs._dataset import as_labels, read_description
 from mne_carla.batch.outputs._names import OUTPUTS, RunOutputs, find_tables
 from mne_carla.batch.outputs._older_formats import read_sidecar
+from mne_carla.core.channel import one_channel
 from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.io._tables import make_table, read_tsv
 from mne_carla.io._text import read_json
@@ -51,6 +53,12 @@ class Derivatives:
         The parameters of each recording.
     detections : DataFrame
         All runs' tables of `detect_responses`; empty without ``--detect``.
+    broadband : DataFrame
+        All runs' tables of `compute_broadband`, with the ``period``, early or late; empty without
+        ``--broadband``.
+    bpc, curves : DataFrame
+        With ``--bpc``: the ``sites`` of `compute_bpc` for each ``channel``, and the ``value`` of
+        each ``curve`` at each ``time``.
 
     See Also
     --------
@@ -71,6 +79,9 @@ class Derivatives:
     responses: pd.DataFrame = field(repr=False)
     parameters: dict[str, dict[str, Any]] = field(repr=False)
     detections: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    broadband: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    bpc: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    curves: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     def _path(self, name: str, recording: str | None, site: str | None = None) -> Path:
         """Find an output of a recording, or of the only one that has it."""
@@ -140,6 +151,56 @@ class Derivatives:
                 return rebuild_site(outputs, sidecar, source, password)
         path = self._path("epochs", outputs.recording, site)
         return _in_frame(mne.read_epochs(path, verbose=False), path)
+
+    def read_channel(
+        self,
+        channel: str,
+        recording: str | None = None,
+        *,
+        bids_dir: FilePath | None = None,
+        password: str | None = None,
+    ) -> mne.BaseEpochs:
+        """Read one channel's re-referenced trials at all sites of a run, a site at a time.
+
+        Parameters
+        ----------
+        channel : str
+            The channel's name.
+        recording : str | None
+            The run.
+        bids_dir : path-like | None
+            The dataset, if the epochs must be rebuilt and it has moved.
+        password : str | None
+            The password of an encrypted MEF3 file to rebuild from.
+
+        Returns
+        -------
+        Epochs
+            Loaded, for `compute_bpc`. Each trial's ``stim_site`` is its site's name in the tables,
+            with any condition.
+        """
+        rows = finished(self.sites)
+        rows = rows[rows["recording"] == recording] if recording else rows
+        if rows["recording"].nunique() != 1:
+            raise ValueError(
+                f"Name one recording with finished sites, as in read_channel({channel!r}, "
+                f"recording). The recordings are {listing(self.parameters)}."
+            )
+        parts = [
+            one_channel(self.read_epochs(site, run, bids_dir=bids_dir, password=password), channel)
+            for site, run in zip(rows["site"], rows["recording"])
+        ]
+        tables = [own.metadata.assign(stim_site=site) for own, site in zip(parts, rows["site"])]
+        codes = np.repeat(np.arange(1, len(parts) + 1), list(map(len, parts)))
+        return mne.EpochsArray(
+            np.concatenate([own.get_data(copy=False) for own in parts]),
+            parts[0].info,
+            np.c_[np.concatenate([own.events[:, :2] for own in parts]), codes],
+            parts[0].tmin,
+            dict(zip(rows["site"], range(1, len(parts) + 1))),
+            metadata=pd.concat(tables, ignore_index=True),
+            verbose="error",
+        )
 
     def read_evokeds(self, recording: str | None = None) -> dict[str, mne.Evoked]:
         """Read a run's mean responses.

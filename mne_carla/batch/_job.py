@@ -28,6 +28,7 @@ from mne_carla.io._options import Options
 from mne_carla.io.bids._run import Run
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, Result, RunMeasure
+from mne_carla.measures._clean_epochs import CleanEpochs
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import columns_of
 from mne_carla.reference._base import BaseReference
@@ -79,6 +80,11 @@ class Job:
         return self.options.by or self.reference.site_rules.by
 
     @property
+    def removes_artefact(self) -> bool:
+        """Whether the epochs and averages are stored without the artefact and the mains."""
+        return CleanEpochs() in self.measures
+
+    @property
     def is_random(self) -> bool:
         """Whether the reference has no seed, so that each fit differs."""
         params = self.reference.get_params()
@@ -94,6 +100,7 @@ class Job:
         }
         whole = self.run_measure
         analysis = {whole.name: True, **asdict(whole)} if whole else {"min_rms": self.min_rms}
+        analysis["remove_artefact"] = self.removes_artefact
         reader = asdict(self.options)
         return plain({"method": self.method, "params": params, "reader": reader, **analysis})
 
@@ -114,7 +121,7 @@ class Job:
 
 def make_job(settings: dict[str, Any]) -> Job:
     """Check the keywords of `run_batch`, and those of any measure. No file is read."""
-    for name in (*_SWITCHES, *(kind.name for kind in MEASURES)):
+    for name in (*_SWITCHES, *(kind.name for kind in MEASURES if kind.help)):
         if isinstance(settings.get(name), str):  # "no" would count as yes
             raise ParameterError.of(name, f"must be True or False; got {settings[name]!r}.")
     check_jobs(settings.get("n_jobs", 1))
@@ -178,7 +185,9 @@ def _measures(settings: dict[str, Any], reader: Options) -> list[Measure]:
         if kind.always or settings.get(kind.name):
             measures.append(kind(**stated))
             measures[-1].check(reader)
-        elif idle := [name for name in stated if stated[name] != getattr(kind(), name)]:
+        elif idle := [
+            n for n in stated if n != kind.name and plain(stated[n]) != plain(getattr(kind(), n))
+        ]:
             raise ParameterError.of(idle[0], f"needs {spelled(kind.name)}.")
     return measures
 

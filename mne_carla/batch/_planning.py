@@ -61,6 +61,8 @@ def plan_run(run: RunJob) -> RunPlan:
             list(map(table.require, np.ravel(column).tolist()))
         raise ValueError("The run has results, but no longer any pulse in its events.") from None
     require_storable(source.epochs.ch_names)
+    for measure in job.measures:
+        measure.check_signal(source.epochs.info)
     names, matched = list(source.sites), set[str]()
     if job.site is not None:
         layout, chosen = recorded_layout(source.epochs.info), set[str]()

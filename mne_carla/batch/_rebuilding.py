@@ -25,6 +25,7 @@ from mne_carla.reference._grouped import is_per_site
 from mne_carla.reference._listing import list_references
 from mne_carla.reference._registry import fitted_on, make_reference
 from mne_carla.reference._storage import read_reference
+from mne_carla.responses._clean_epochs import remove_artefact
 
 _SOURCE = "source.json"
 
@@ -87,6 +88,8 @@ def rebuild_site(
         ((_, own),) = site_subsets(epochs, options.by or reference.site_rules.by, [site])
         with_recorded_clipping(own, raw, options).load_data()
         clean = fitted_on(reference, own).transform(own)
+        if parameters["remove_artefact"]:
+            clean = remove_artefact(clean, line_freq=check["LineFrequency"])
     if not matches(clean, check):
         if check["SavedFit"]:
             raise changed

@@ -56,6 +56,15 @@ def run_batch(
     epochs: bool = True,
     epochs_rate: float | None = None,
     by: Labels = None,
+    n1_window: Window = (0.01, 0.05),
+    n2_window: Window = (0.05, 0.3),
+    area_window: Window | None = None,
+    broadband: bool = False,
+    broadband_band: Window = (70.0, 170.0),
+    broadband_early: Window = (0.03, 0.11),
+    broadband_late: Window = (0.2, 0.5),
+    bpc: Labels = None,
+    remove_artefact: bool = False,
 ) -> pd.DataFrame:
     """Re-reference the stimulation runs of a BIDS dataset.
 
@@ -116,6 +125,18 @@ def run_batch(
         Columns of the events by which to split each site's trials, such as ``"stim_current"`` or
         ``"polarity"``. Each condition is re-referenced and measured on its own, under a name such
         as ``A1-A2/0.003``, and every table gets these columns.
+    %(peak_windows)s
+    broadband : bool
+        Write the table of `compute_broadband`, for an early and a late period.
+    broadband_band : tuple of float
+        Its band in Hz.
+    broadband_early, broadband_late : tuple of float
+        Its periods in seconds.
+    bpc : str | list of str | None
+        The channels for which to write the results of `compute_bpc`, from trials without the
+        artefact and the mains. Each condition has its own curves.
+    remove_artefact : bool
+        Store the epochs and averages as `remove_artefact` gives them. The tables stay the same.
 
     Returns
     -------

@@ -80,7 +80,8 @@ def process_site(run: RunJob, site: str) -> None:
     # A random fit that is not saved would differ from that of the site's other entries.
     todo = lacking(run, site, step, anew=job.is_random and not is_per_site(job.reference))
     measures = [measure for measure in run.measures if measure.name in todo]
-    if step == 1 and not todo & {FIT, EPOCHS} and not any(m.needs_source for m in measures):
+    as_measured = step == 1 and not job.removes_artefact
+    if as_measured and not todo & {FIT, EPOCHS} and not any(m.needs_source for m in measures):
         stored = _read_stored(run, site)
         with own_threads():
             _put_results(run, site, [(m, measured(m, stored)) for m in measures])
@@ -93,7 +94,8 @@ def process_site(run: RunJob, site: str) -> None:
     about: dict[str, Any] = {"picks": loaded.after.described, "line_freq": loaded.before.line_freq}
     own = [text for choice in loaded.choices.values() for text in choice.warnings]
     notes = [job.scrub(note) for note in notes if not any(text in note for text in own)]
-    reference, clean, used = loaded.reference, loaded.clean, loaded.used
+    reference, used = loaded.reference, loaded.used
+    clean = loaded.without_artefact if job.removes_artefact else loaded.clean
     del loaded  # the writing makes copies of its own
 
     if FIT in todo:
@@ -142,6 +144,8 @@ def _write_epochs(
     about: dict[str, Any] = {"Description": description, "Site": site, "ReferenceChannels": used}
     if step != 1:
         check = {"Source": source_state(run.run), "SavedFit": is_per_site(run.job.reference)}
+        if run.job.removes_artefact:
+            check["LineFrequency"] = clean.metadata["removed_mains"].iloc[0]
         about |= {"Decimation": step or None, "Rebuilding": check | signature(clean)}
     run.write_sidecar(path, about, clean.info)
     result = Result({"sites": [{"file": path.name if step else None}]}, extra={"step": step})

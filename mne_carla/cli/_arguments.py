@@ -130,7 +130,7 @@ def _make_parser() -> argparse.ArgumentParser:
         if kind.for_recordings:
             text = f"{kind.help} (default: only for a recording)"
             add(flag(kind.name), text, action=argparse.BooleanOptionalAction)
-        else:
+        elif kind.help:
             add(flag(kind.name), kind.help, **_SWITCH)
         for item in fields(kind):
             add(flag(item.name), **item.metadata)

@@ -1,7 +1,10 @@
 """What is measured at each site, one file a measure. ``_base.py`` says how to write one."""
 
 from mne_carla.measures._base import Measure
+from mne_carla.measures._bpc import BPC
+from mne_carla.measures._broadband import Broadband
 from mne_carla.measures._choice import Choice
+from mne_carla.measures._clean_epochs import CleanEpochs
 from mne_carla.measures._contamination import Contamination
 from mne_carla.measures._crp import CRP
 from mne_carla.measures._detection import Detection
@@ -15,5 +18,8 @@ MEASURES: list[type[Measure]] = [
     Contamination,
     CRP,
     Detection,
+    Broadband,
+    BPC,
+    CleanEpochs,
     Trains,
 ]

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from mne_carla.core.columns import Columns
 
 if TYPE_CHECKING:
+    import mne
     import pandas as pd
 
     from mne_carla.io._options import Options
@@ -43,9 +44,19 @@ class Summary:
     draw: Callable[[], list[Block]]
 
 
-def option(default: Any, **argument: Any) -> Any:
-    """Declare a field of a measure as a flag; ``argument`` goes to argparse."""
-    return field(default=default, metadata=argument)
+def option(default: Any, *, compare: bool = True, **argument: Any) -> Any:
+    """Declare a field of a measure as a flag; ``argument`` goes to argparse.
+
+    A field with the measure's own name takes the place of its switch. Without ``compare``, runs
+    that differ in it can be pooled.
+    """
+    return field(default=default, compare=compare, metadata=argument)
+
+
+def interval(default: tuple[float, float] | None, text: str) -> Any:
+    """Declare an option that has two numbers."""
+    text += "" if default is None else f" (default: {default[0]:g} {default[1]:g})"
+    return option(default, type=float, nargs=2, metavar=("FROM", "TO"), help=text)
 
 
 @dataclass(frozen=True)
@@ -63,6 +74,8 @@ class Measure:
     tables, group_tables : dict
         The columns that it writes to ``*_<name>.tsv`` and ``group_<name>.tsv``. It may add to the
         tables ``sites`` and ``sitechannels``, whose rows are joined by site and channel.
+    run_tables : tuple of str
+        Those of its tables whose rows are about no site.
     needs_source : bool
         If False, `compute` uses only what a `CleanSite` has, and can be given the stored epochs.
     leads : bool
@@ -76,18 +89,30 @@ class Measure:
     help: ClassVar[str] = ""
     tables: ClassVar[dict[str, Columns]] = {}
     group_tables: ClassVar[dict[str, Columns]] = {}
+    run_tables: ClassVar[tuple[str, ...]] = ()
     always: ClassVar[bool] = False
     needs_source: ClassVar[bool] = True
     leads: ClassVar[bool] = False
     for_recordings: ClassVar[bool] = False
     per_site: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():  # flags and sidecars give lists
+            object.__setattr__(self, name, tuple(value) if isinstance(value, list) else value)
+
     def check(self, reader: Options) -> None:
         """Refuse wrong options, or epochs that cannot serve, before anything is read."""
+
+    def check_signal(self, info: mne.Info) -> None:
+        """Refuse a run whose signals cannot serve, before any of its sites is worked on."""
 
     def compute(self, site: ReferencedSite) -> Result:
         """Measure one site."""
         raise NotImplementedError
+
+    def gather(self, run: RunResults) -> Summary | None:
+        """Make the tables that need the results of all of a run's sites."""
+        return None
 
     def section(self, run: RunResults) -> list[Block]:
         """Draw its part of a run's report."""

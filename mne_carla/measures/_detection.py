@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from mne_carla.core.columns import Column, Columns
-from mne_carla.measures._base import Measure, Result, Summary, option
+from mne_carla.measures._base import Measure, Result, Summary, interval, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from mne_carla.pages._html import Block
     from mne_carla.quality._referenced import ReferencedSite
     from mne_carla.responses._rows import ResponseRow
+    from mne_carla.responses._windows import Periods
 
 _DETECTIONS: Columns = {
     "site": Column("string", "The stimulation site."),
@@ -43,11 +44,20 @@ _DETECTIONS: Columns = {
     "local": Column("boolean", "Whether the response stands out from the neighbouring contacts."),
     "clipped": Column("boolean", "Whether the amplifier reached its limit in any trial."),
     "detectable": Column("float64", "The peak that would be found four times in five.", "V"),
-    "n1_amplitude": Column("float64", "The largest peak of either sign at 10 to 50 ms.", "V"),
+    "n1_amplitude": Column("float64", "The largest peak of either sign in the N1 window.", "V"),
     "n1_latency": Column("float64", "Its time after the pulse.", "s"),
     "stim_contacts": Column("string", "The stimulated contacts, joined by a comma."),
     "seizure_zone": Column("boolean", "Whether the channel is in the seizure onset zone."),
     "stim_seizure_zone": Column("boolean", "Whether either stimulated contact is."),
+    "n2_amplitude": Column("float64", "The largest peak of either sign in the N2 window.", "V"),
+    "n2_latency": Column("float64", "Its time after the pulse.", "s"),
+    "rms": Column("float64", "The RMS of the mean in the area window.", "V"),
+    "area": Column("float64", "The area under the rectified mean there.", "V*s"),
+    "baseline_sd": Column("float64", "The standard deviation of the mean before the pulse.", "V"),
+    "n1_z": Column("float64", "n1_amplitude over baseline_sd."),
+    "n2_z": Column("float64", "n2_amplitude over baseline_sd."),
+    "rms_z": Column("float64", "rms over baseline_sd."),
+    "area_z": Column("float64", "area over baseline_sd.", "s"),
 }
 _POOLED: Columns = {
     "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
@@ -90,8 +100,20 @@ class Detection(Measure):
         metavar="V",
         help="in volts, such as 20e-6; a smaller response does not count (default: 0)",
     )
+    n1_window: Any = interval((0.01, 0.05), "the period of N1 in s")
+    n2_window: Any = interval((0.05, 0.3), "the period of N2 in s")
+    area_window: Any = interval(None, "the period of the RMS and the area (default: 0.01 0.3)")
+
+    @property
+    def periods(self) -> Periods:
+        """The three periods."""
+        from mne_carla.responses._windows import Periods
+
+        return Periods(self.n1_window, self.n2_window, self.area_window)
 
     def check(self, reader: Options) -> None:
+        import numpy as np
+
         from mne_carla.responses._site import LATEST_START, check_min_amplitude
 
         check_min_amplitude(self.min_amplitude)
@@ -100,6 +122,7 @@ class Detection(Measure):
                 f"Detecting responses needs epochs from {LATEST_START:g} to {_EARLIEST_END:g} s or "
                 "longer. Change --tmin and --tmax, or use --no-detect."
             )
+        self.periods.check(np.linspace(*reader.span, 10001))
 
     def settings(self, reader: Options) -> dict[str, Any]:
         from mne_carla.responses._site import ALPHA, usual_window
@@ -108,20 +131,14 @@ class Detection(Measure):
         return fixed | super().settings(reader)
 
     def compute(self, site: ReferencedSite) -> Result:
-        from mne_carla.core.sites import iter_sites, list_sites, recorded_layout
+        from mne_carla.core.sites import list_sites, recorded_layout
         from mne_carla.responses import _anatomy, _site, _traces
 
-        data, names, rules = site.after, site.after.described, site.prepared.rules
+        data, names, rules = site.tested, site.after.described, site.prepared.rules
         window = _site.usual_window(data.times[-1])
         _site.check_times(data.times, window)
-        # What a reference may be made of is not what may be tested.
-        if (rules.n_neighbors, site.prepared.window) != (_site.N_NEIGHBORS, window):
-            (again,) = iter_sites(
-                site.clean, picks=names, by=rules.by, contacts=site.contacts, window=window
-            )
-            data = again.with_line_freq(data.line_freq)
         layout = recorded_layout(site.clean.info, site.contacts, names)
-        criteria = _site.Criteria(window, min_amplitude=self.min_amplitude)
+        criteria = _site.Criteria(window, min_amplitude=self.min_amplitude, periods=self.periods)
         found = _site.site_responses(data, names, layout, criteria)
         stimulated = list_sites(site.clean, rules.by)[0].stimulated
         rows = _anatomy.Anatomy(site.clean.info, site.contacts).locate(found.rows, stimulated)
@@ -165,7 +182,8 @@ class Detection(Measure):
             "within two of a stimulated one were not tested, nor were those whose amplifier was "
             "still recovering from its limit. A response was called local if its difference from "
             "the neighbouring contacts passed the same test (p ≤ 0.01) and held a fifth of it, or "
-            "two fifths if they lay on one side only."
+            "two fifths if they lay on one side only.",
+            self.periods.describe(),
         ]
 
     def pool(self, tables: dict[str, pd.DataFrame]) -> Summary:

@@ -12,8 +12,9 @@ from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.core.conditions import column_for
 from mne_carla.io._tables import make_table
 from mne_carla.measures import MEASURES
-from mne_carla.measures._base import Measure, Result
+from mne_carla.measures._base import Measure, Result, Summary
 from mne_carla.measures._choice import Choice
+from mne_carla.measures._clean_epochs import CleanEpochs
 from mne_carla.quality._referenced import ReferencedSite
 
 _SITE = {"site": Column("string", "The stimulation site; n/a if the whole run failed.")}
@@ -24,6 +25,7 @@ _OUTCOME = {
 }
 # Released columns keep their places.
 _LAST = ["method", "method_reason", *_OUTCOME, "contamination_rms_limit", "mixed"]
+_LAST += CleanEpochs.tables["sites"]
 
 
 def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns]:
@@ -31,7 +33,8 @@ def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns
     tables = {"sites": _SITE | _OUTCOME}
     for measure in measures:
         for name, columns in measure.tables.items():
-            tables[name] = tables.get(name, _SITE if measure.per_site else {}) | columns
+            of_sites = measure.per_site and name not in measure.run_tables
+            tables[name] = tables.get(name, _SITE if of_sites else {}) | columns
     tables["sites"] |= {key: tables["sites"].pop(key) for key in _LAST if key in tables["sites"]}
     return tables
 
@@ -100,8 +103,15 @@ class RunResults:
         """The columns of each of its tables."""
         return {name: own | self.condition_columns for name, own in columns_of(self.made).items()}
 
+    @cached_property
+    def gathered(self) -> dict[str, Summary]:
+        """What measures make of all sites together, by their names."""
+        return {m.name: found for m in self.made if (found := m.gather(self))}
+
     def table(self, name: str) -> pd.DataFrame:
         """Make a table. Rows of several measures about one site or channel become one."""
+        for measure in [m for m in self.made if name in m.tables and m.name in self.gathered]:
+            return make_table(self.gathered[measure.name].tables[name], self.columns[name])
         rows: dict[Any, dict[str, Any]] = {}
         for site, found in self.results.items():
             for result in found.values():

@@ -6,8 +6,9 @@
   const { channels, leads, labels, brain, sites: allSites, reasons, colours } = JSON.parse(part("data").textContent);
   let sites = allSites; // those of the chosen condition
   const [matrix, plot, cursor] = ["matrix", "plot", "cursor"].map(part);
-  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON, OBSCURED, LOCAL, CLIPPED, DETECTABLE, N1, N1_LATENCY, DISTANCE] =
-    Array(14).keys();
+  const [STATE, P, ADJUSTED, AMPLITUDE, LATENCY, TRIALS, REASON, OBSCURED, LOCAL, CLIPPED, DETECTABLE, N1, N1_LATENCY, DISTANCE,
+    N2, N2_LATENCY, RMS] = Array(17).keys();
+  const MEASURES = { amplitude: AMPLITUDE, latency: LATENCY, n1: N1, n1_latency: N1_LATENCY, n2: N2, rms: RMS };
   const TOP = 46;
   let [row, column, left, cellWidth, cellHeight] = [0, 0, 0, 1, 1];
   let colour;
@@ -37,9 +38,9 @@
   }
 
   function colourScale() {
-    const key = part("measure").value;
-    const value = (cell) => Math.max(Math.abs(cell[key === "amplitude" ? AMPLITUDE : LATENCY]), 0.1);
-    const responses = allSites.flatMap((site) => site.cells.filter((cell) => cell?.[STATE] === 1));
+    const [place, key] = [MEASURES[part("measure").value], part("measure").value.endsWith("latency") ? "latency" : "amplitude"];
+    const value = (cell) => Math.max(Math.abs(cell[place]), 0.1);
+    const responses = allSites.flatMap((site) => site.cells.filter((cell) => cell?.[STATE] === 1 && cell[place] !== null));
     const sorted = responses.map(value).sort((a, b) => a - b);
     const quantile = (share) => sorted[Math.round(share * (sorted.length - 1))] ?? 10;
     const [low, high, map] = [quantile(0.01), Math.max(quantile(0.99), 2 * quantile(0.01)), colours[key]];
@@ -49,6 +50,7 @@
     part("bar").style.background = `linear-gradient(to right, ${map})`;
     return (cell) => {
       if (!cell || cell[STATE] === null) return "#ccc";
+      if (cell[STATE] && cell[place] === null) return "#000"; // it has no such peak
       const share = Math.log(value(cell) / low) / Math.log(high / low);
       return cell[STATE] ? map[Math.round(Math.min(Math.max(share, 0), 1) * (map.length - 1))] : "#fff";
     };
@@ -146,6 +148,7 @@
     if (cell[CLIPPED]) lines.push("The amplifier reached its limit.");
     if (cell[AMPLITUDE] !== null && cell[STATE] !== 0) {
       if (cell[N1] !== null) lines.push(`N1: ${cell[N1]} µV at ${cell[N1_LATENCY]} ms.`);
+      if (cell[N2] !== null) lines.push(`N2: ${cell[N2]} µV at ${cell[N2_LATENCY]} ms. RMS: ${cell[RMS]} µV.`);
       lines.push(`First peak: ${cell[AMPLITUDE]} µV at ${cell[LATENCY]} ms.`);
       if (cell[OBSCURED]) lines.push("The artefact may hide or distort it.");
     }

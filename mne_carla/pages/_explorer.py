@@ -45,8 +45,10 @@ _PARTS = f"""\
     </div>
   </div>
   <div class="small pb-1">
-    {_MENU}<label>Colour by the first peak's <select data-part="measure">
-      <option value="amplitude">size</option><option value="latency">latency</option>
+    {_MENU}<label>Colour by <select data-part="measure">
+      <option value="amplitude">first peak</option><option value="latency">its latency</option>
+      <option value="n1">N1</option><option value="n1_latency">N1's latency</option>
+      <option value="n2">N2</option><option value="rms">RMS</option>
     </select></label>
     <span data-part="low" class="ms-3"></span>
     {_SWATCH.format("width: 120px", ' data-part="bar"')} <span data-part="high" class="me-3"></span>
@@ -234,4 +236,7 @@ def _cell(row: ResponseRow, reasons: dict[str, int]) -> list[Any]:
         short(row.n1_amplitude, 1e6),
         short(row.n1_latency, 1e3),
         short(row.distance, 1e3),
+        short(row.n2_amplitude, 1e6),
+        short(row.n2_latency, 1e3),
+        short(row.rms, 1e6),
     ]

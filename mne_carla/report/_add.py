@@ -31,6 +31,7 @@ from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.reference.engine._prepared import prepare_site
 from mne_carla.report._run import run_blocks
+from mne_carla.responses._clean_epochs import describe_removal
 from mne_carla.responses._site import can_detect, check_min_amplitude, usual_window
 
 
@@ -117,6 +118,7 @@ def _blocks(
         del site  # before the next is read
     highpass = epochs.info["highpass"]
     preparation = f"The signals had been high-pass filtered at {highpass:g} Hz." if highpass else ""
+    preparation = " ".join([preparation, *describe_removal(epochs.metadata)]).strip()
     run = RunResults(measures, results, contacts, load if whole else None, f"carla-{len(report)}")
     return run_blocks(run, methods_text(chosen, preparation, run.sites), extra=extra)
 

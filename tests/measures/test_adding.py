@@ -75,7 +75,7 @@ def test_on_a_cluster(bids, out):
 def test_run_batch_has_the_keywords_of_every_measure():
     keywords = inspect.signature(mc.run_batch).parameters
     for kind in [kind for kind in MEASURES if not kind.always]:
-        assert keywords[kind.name].default is False
+        assert keywords[kind.name].default is (False if kind.help else None)
         assert all(keywords[item.name].default == item.default for item in fields(kind))
 
 

@@ -30,6 +30,7 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     parameters = sidecar["Parameters"]
     parameters["reader"].setdefault("space", None)
     parameters["reader"].setdefault("by", None)
+    parameters.setdefault("remove_artefact", False)
     if sidecar.get("FormatVersion") == 1 and parameters["method"] in ("carla", "carla-median"):
         parameters["params"]["clean"] = False
     if "explained_variance" in sidecar:  # before format 3, only its columns told of CRP

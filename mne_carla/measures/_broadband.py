@@ -1,0 +1,107 @@
+"""Where a pulse raises the power of high frequencies, and where it then suppresses it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from mne_carla.core.columns import Column, Columns
+from mne_carla.measures._base import Measure, Result, interval
+
+if TYPE_CHECKING:
+    import mne
+    import pandas as pd
+
+    from mne_carla.io._options import Options
+    from mne_carla.measures._results import RunResults
+    from mne_carla.pages._html import Block
+    from mne_carla.quality._referenced import ReferencedSite
+
+_BROADBAND: Columns = {
+    "channel": Column("string", "The channel, after re-referencing."),
+    "period": Column("string", "early or late; the sidecar's Broadband has their times."),
+    "change": Column("float64", "The geometric mean power over that of the baseline.", "dB"),
+    "p_value": Column("float64", "The two-sided p-value of a t test on the trials' changes."),
+    "p_adjusted": Column("float64", "The same, corrected within the site and period."),
+    "significant": Column("boolean", "Whether the power changes; n/a if there is no decision."),
+    "n_trials": Column("Int64", "The channel's good trials."),
+    "change_low": Column("float64", "The lower end of the change's 95 % interval.", "dB"),
+    "change_high": Column("float64", "Its upper end.", "dB"),
+    "clipped": Column("boolean", "Whether the amplifier reached its limit in any trial."),
+    "reason": Column("string", "Why there is no decision."),
+}
+
+
+@dataclass(frozen=True)
+class Broadband(Measure):
+    """The table of `compute_broadband`, for an early and a late period."""
+
+    name = "broadband"
+    title = "Broadband"
+    help = "test for an early rise and a later suppression of induced power"
+    tables = {"broadband": _BROADBAND}
+
+    broadband_band: Any = interval((70.0, 170.0), "its band in Hz")
+    broadband_early: Any = interval((0.03, 0.11), "the period of the rise in s")
+    broadband_late: Any = interval((0.2, 0.5), "the period of the suppression in s")
+
+    @property
+    def periods(self) -> dict[str, Any]:
+        """The windows by their names in the table."""
+        return {"early": self.broadband_early, "late": self.broadband_late}
+
+    def check(self, reader: Options) -> None:
+        import numpy as np
+
+        from mne_carla._checks import check_interval
+
+        check_interval("broadband_band", self.broadband_band)
+        self._baseline(np.linspace(*reader.span, 10001))
+
+    def check_signal(self, info: mne.Info) -> None:
+        from mne_carla.responses._power import check_band
+
+        check_band(self.broadband_band, info, "broadband_band")
+
+    def _baseline(self, times: Any) -> Any:
+        from mne_carla.responses._broadband import check_periods
+        from mne_carla.responses._power import BASELINE
+
+        check_periods(times, self.broadband_early, BASELINE, "broadband_early")
+        return check_periods(times, self.broadband_late, BASELINE, "broadband_late")
+
+    def compute(self, site: ReferencedSite) -> Result:
+        from mne_carla.responses._power import SitePower
+
+        ends = [end for period in self.periods.values() for end in period]
+        baseline, span = self._baseline(site.after.times), (min(ends), max(ends))
+        power = SitePower(site.tested, self.broadband_band, baseline, span)
+        rows = [
+            row | {"period": name}
+            for name, period in self.periods.items()
+            for row in power.rows(site.after.described, period)
+        ]
+        doubts = [doubt for period in self.periods.values() for doubt in power.doubts(period)]
+        return Result({"broadband": rows}, doubts)
+
+    def section(self, run: RunResults) -> list[Block]:
+        from mne_carla.pages._broadband import power_matrices, strongest_change
+        from mne_carla.pages._html import Block
+
+        table = run.table("broadband")
+        html = power_matrices(table, self.periods, list(run.condition_columns))
+        if run.reload is not None:
+            html += strongest_change(table, run.reload, self.broadband_band, self._baseline)
+        return [Block("Induced power", html)]
+
+    def methods(self, sites: pd.DataFrame) -> list[str]:
+        low, high = self.broadband_band
+        early, late = (f"{1e3 * a:g} to {1e3 * b:g} ms" for a, b in self.periods.values())
+        return [
+            f"Induced power (after Huang et al., 2023) was the Hilbert power from {low:g} to "
+            f"{high:g} Hz (third-order Butterworth, forward and back), without the mains, the "
+            "stimulus artefact and each trial's fitted evoked potential. Its geometric mean from "
+            f"{early} and from {late} was compared with that from -500 ms, or the epoch's start, "
+            "to -100 ms, by a t test over trials with a false discovery rate of 5 % within each "
+            "site and period."
+        ]
