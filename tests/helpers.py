@@ -2,10 +2,19 @@
 
 import mne
 import numpy as np
+import pytest
 
 from mne_carla.testing._data import to_raw as to_raw
+from tests.fetch_data import FETCHED
 
 NASTY = "<b>x</b>&$a_$"
+
+
+def if_there(shared, name):
+    """Give the path of test data that cannot be downloaded; skip in a folder that was."""
+    if (shared / FETCHED).exists() and not (shared / name).exists():
+        pytest.skip(f"{name} cannot be downloaded")
+    return shared / name
 
 
 def read_background(shared):

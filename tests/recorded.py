@@ -6,13 +6,11 @@ from fractions import Fraction
 from functools import cache
 
 import numpy as np
-import pytest
 from scipy import signal
 
 from mne_carla.simulation._ccep import contact_names
 from mne_carla.simulation._signals import evoked_potential, spike
-from tests.fetch_data import FETCHED
-from tests.helpers import make_epochs, read_background, rows, view
+from tests.helpers import if_there, make_epochs, read_background, rows, view
 
 HELD_OUT = 2000  # the methods were developed on seeds below this
 BACKGROUNDS = {"quiet": 14e-6, "loud_1": 67e-6, "loud_2": 111e-6}  # with their noise
@@ -53,9 +51,7 @@ def _background(shared, sfreq, line_freq, name="quiet"):
     if name == "quiet":
         signals, rate = read_background(shared).get_data("seeg"), 1000
     else:
-        path, rate = shared / "background" / f"{name}.npz", 256
-        if (shared / FETCHED).exists() and not path.exists():
-            pytest.skip("the loud backgrounds are excerpts that cannot be downloaded")
+        path, rate = if_there(shared, f"background/{name}.npz"), 256
         signals = np.load(path)["data"].astype(float)
     return _resample(signals, Fraction(rate * line_freq, 60), sfreq)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from tests import sessions
+from tests.helpers import if_there
 
 LEPTO = [f"LEPTO_coords_{k}" for k in (1, 2, 3)]
 CENTRE = np.array([2.0, 14.0, 18.0])  # of the made-up volume, in scanner RAS
@@ -15,13 +16,13 @@ CENTRE = np.array([2.0, 14.0, 18.0])  # of the made-up volume, in scanner RAS
 
 @cache
 def lab_table(shared):
-    table = pd.read_excel(shared / "anatomy" / "contacts.xlsx").dropna(subset=LEPTO)
+    table = pd.read_excel(if_there(shared, "anatomy/contacts.xlsx")).dropna(subset=LEPTO)
     return table.set_index("Label").rename(columns=dict(zip(LEPTO, "xyz")))
 
 
 @cache
 def real_volume(shared):
-    image = nibabel.load(shared / "anatomy" / "aparc+aseg.mgz")
+    image = nibabel.load(if_there(shared, "anatomy/aparc+aseg.mgz"))
     return np.asarray(image.dataobj), image.header.get_vox2ras_tkr()
 
 

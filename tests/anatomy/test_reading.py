@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from tests.anatomy.implants import in_ball, lab_table
+from tests.helpers import if_there
 
 POINTS = in_ball()
 
@@ -197,7 +198,7 @@ def test_two_sheets_and_a_name_that_became_a_date(tmp_path):
 
 def test_the_real_workbook(shared):
     columns = {axis: f"fsaverage_coords_{k}" for k, axis in enumerate("xyz", start=1)}
-    table = mc.read_electrodes(shared / "anatomy" / "contacts.xlsx", columns=columns)
+    table = mc.read_electrodes(if_there(shared, "anatomy/contacts.xlsx"), columns=columns)
     lab, found = lab_table(shared), table.set_index("name")
     assert_allclose(1e3 * found.loc[lab.index, list("xyz")], lab[list(columns.values())])
     assert list(found.index[found["x"].isna()]) == ["Ref1", "Ref2", "Ref3", "Ref4"]

@@ -11,8 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 import mne_carla as mc
-from tests.fetch_data import FETCHED
-from tests.helpers import make_epochs
+from tests.helpers import if_there, make_epochs
 
 TIMES = np.arange(-100, 201) / 200
 SHAPES = [np.sin(2 * np.pi * f * TIMES) * np.exp(-3 * abs(TIMES)) * (TIMES > 0) for f in (2, 6)]
@@ -60,9 +59,7 @@ def test_the_matrix_is_that_of_a_literal_loop(result):
 
 
 def test_the_authors_output(shared):
-    if (shared / FETCHED).exists() and not (shared / "bpc").exists():
-        pytest.skip("the output of the authors' program cannot be downloaded")
-    case = np.load(shared / "bpc" / "trials.npz")
+    case = np.load(if_there(shared, "bpc/trials.npz"))
     metadata = pd.DataFrame({"stim_site": case["site"].astype(str)})
     data, times = case["data"][:, None].astype(float), case["times"]
     epochs = make_epochs(data, 2048, ["Z1"], times[0], metadata=metadata)

@@ -5,15 +5,12 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from mne_carla import CARLA, CommonAverage, compute_crp
-from tests.fetch_data import FETCHED
-from tests.helpers import make_epochs, mark_bad, view
+from tests.helpers import if_there, make_epochs, mark_bad, view
 from tests.weak import null_site
 
 
 def test_matches_the_authors(shared):
-    if (shared / FETCHED).exists() and not (shared / "crp" / "expected.tsv").exists():
-        pytest.skip("the output of the authors' program cannot be downloaded")
-    expected = pd.read_csv(shared / "crp" / "expected.tsv", sep="\t", index_col="file")
+    expected = pd.read_csv(if_there(shared, "crp/expected.tsv"), sep="\t", index_col="file")
     assert len(expected) == 7
     for name, row in expected.iterrows():
         file = np.load(shared / "crp" / f"{name}.npz")

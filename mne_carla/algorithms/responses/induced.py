@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import fft, signal
 from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.signal.windows import tukey
 
 from mne_carla._checks import time_slice
 from mne_carla._typing import Array, Window
@@ -158,9 +159,10 @@ def _squared(values: Array) -> Array:
 
 def find_lines(trials: Array, sfreq: float, edges: Window) -> list[float]:
     """Find the narrow peaks near a band that a tenth of the channels have in most trials."""
-    freqs, power = signal.periodogram(trials, sfreq, ("tukey", 0.5), detrend="linear")
+    freqs, taper = fft.rfftfreq(trials.shape[2], 1 / sfreq), tukey(trials.shape[2], 0.5, sym=False)
     near = (freqs > edges[0] / 2) & (freqs < 2 * edges[1])
-    usual = np.median(power[..., near], axis=0)
+    spectra = fft.rfft((trials - trials.mean(axis=2, keepdims=True)) * taper)
+    usual = np.median(_squared(spectra[..., near]), axis=0)
     around = median_filter(usual, (1, 2 * round(10 / freqs[1]) + 1), mode="reflect")
     ratios = np.quantile(usual / np.maximum(around, 1e-60), 0.9, axis=0)
     return list(freqs[near][signal.find_peaks(ratios, _LINE)[0]])
