@@ -100,6 +100,11 @@ def bare_site(site: str, condition: Mapping[str, Any]) -> str:
     return site.removesuffix("".join(f"/{_text(value)}" for value in condition.values()))
 
 
+def stimulated_pairs(sites: pd.Series) -> pd.Series:
+    """Take any condition off some sites' names, for a test in which a pair must count once."""
+    return sites.astype(str).str.replace(r"^([^/]+-[^/]+)/.*", r"\1", regex=True)
+
+
 def site_title(site: str, condition: Mapping[str, Any]) -> str:
     """Write a site under a condition for a reader, as in ``A1-A2, 3 mA``."""
     return ", ".join(filter(None, [bare_site(site, condition), describe_condition(condition)]))

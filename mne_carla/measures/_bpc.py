@@ -160,7 +160,11 @@ def _blocks(shown: dict[str, list[Any]]) -> list[Block]:
         if isinstance(found, str):
             return _html.alerts([found])
         figure = found.plot(_html.new_axes((11, 2.8 + 0.35 * len(found.curves)), columns=2))
-        return _html.image(figure, "Under each curve's name is the variance that it explains.")
+        return _html.image(
+            figure,
+            "Under each curve's name is the variance that it explains. Noise gives curves too, so "
+            "check that the channel responds to a curve's sites.",
+        )
 
     parts = {label: "".join(map(draw, own)) for label, own in shown.items()}
     return [_html.Block("Basis profile curves", switchable(parts))]

@@ -14,6 +14,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing, progress, quiet, warn_powerless
 from mne_carla._typing import Window
 from mne_carla.algorithms.bands import BANDS
+from mne_carla.core.conditions import stimulated_pairs
 from mne_carla.core.contacts import Layout
 from mne_carla.core.sites import SiteData, iter_sites, list_sites, site_subsets
 from mne_carla.quality._artefacts import MIN_RETENTION, site_artefacts
@@ -127,8 +128,9 @@ def compare_references(
     DataFrame
         A row per ``site``, ``reference`` and ``measure``, with its ``value``. ``p_value`` is that
         of Wilcoxon's signed-rank test across sites, with Bonferroni correction over the references.
-        It is the same in all rows of a reference and measure. With several participants there is a
-        column ``participant``, and the test is a paired t-test of their means, as in Li et al.
+        A site's conditions count as one. It is the same in all rows of a reference and measure.
+        With several participants there is a column ``participant``, and the test is a paired t-test
+        of their means, as in Li et al.
 
     See Also
     --------
@@ -210,7 +212,8 @@ def add_tests(table: pd.DataFrame, against: str) -> pd.DataFrame:
     p_values, unit = {}, "participant" if "participant" in table else "site"
     smallest = 0.0
     for measure, rows in table.groupby("measure"):
-        wide = rows.groupby([unit, "reference"])["value"].mean().unstack()
+        units = stimulated_pairs(rows["site"]) if unit == "site" else rows[unit]
+        wide = rows.groupby([units, "reference"])["value"].mean().unstack()
         for label in wide.columns.drop(against):
             differences = (wide[label] - wide[against]).dropna()
             if len(differences) < 2:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from mne_carla.core.conditions import stimulated_pairs
 from mne_carla.core.contacts import Layout
 
 
@@ -20,11 +21,14 @@ def site_tissue(excluded: dict[str, str], contacts: pd.DataFrame | None) -> str 
 def tissue_p(sites: pd.DataFrame) -> float:
     """Test whether the reference's share of the channels depends on the site's tissue.
 
-    This is the one-way ANOVA of Huang et al. (2024), over the tissues with two sites or more.
+    This is the one-way ANOVA of Huang et al. (2024), over the tissues with two sites or more. A
+    site's conditions and runs count as one.
     """
     share = sites["n_reference"].astype(float) / sites["n_candidates"].astype(float)
     known = share.notna() & sites["tissue"].isin(["gray", "white", "subcortical"])
-    by_tissue = share[known].groupby(sites["tissue"][known])
+    pairs = stimulated_pairs(sites["site"]).to_numpy() if "site" in sites else np.arange(len(sites))
+    keys = [sites["tissue"][known].to_numpy(), pairs[known.to_numpy()]]
+    by_tissue = share[known].groupby(keys).mean().groupby(level=0)
     groups = [values for _, values in by_tissue if len(values) > 1]
     if len(groups) < 2 or all(values.nunique() == 1 for values in groups):
         return np.nan

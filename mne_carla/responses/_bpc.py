@@ -110,9 +110,9 @@ def compute_bpc(
 ) -> BPCResult:
     """Group the sites by the shape of one channel's responses to them (Miller et al. 2021).
 
-    The method has no test, and finds curves in noise too. Look at ``explained_variance``, or take
-    a channel that `detect_responses` finds to respond. It may also give one shape two curves. It
-    takes the trials as they are, so use `remove_artefact` first if they have mains or a long
+    The method has no test, and finds curves in noise too. Trust a curve only if
+    :func:`detect_responses` finds a response to its sites. One shape may also get two curves. The
+    trials are taken as they are, so use `remove_artefact` first if they have mains or a long
     artefact.
 
     Parameters

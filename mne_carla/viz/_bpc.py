@@ -64,7 +64,10 @@ def plot_bpc(result: BPCResult, *, axes: Any = None) -> Figure:
     _style.name_ticks(bars.xaxis, list(sites["site"]), 45, rotation=90)
     bars.margins(y=0.12)
     others = len(result.sites) - len(sites)
-    bars.set(title=f"Sites by curve; {others} in none", ylabel="Strength (µV RMS)")
+    bars.set(
+        title="Sites by curve" + (f" ({others} more have none)" if others else ""),
+        ylabel="Strength (µV RMS)",
+    )
     if sites.empty:
         _style.say(shapes, "No curve")
     return figure_of(shapes)

@@ -138,10 +138,10 @@ def plot_share(reference: Any, *, contacts: pd.DataFrame | None = None, axes: An
     if not isinstance(table, pd.DataFrame):
         contacts = getattr(reference, "contacts", None) if contacts is None else contacts
         rows = [
-            (site_tissue(r.excluded, contacts), len(r.channels), len(r.order))
-            for r in _results(reference).values()
+            (site, site_tissue(r.excluded, contacts), len(r.channels), len(r.order))
+            for site, r in _results(reference).items()
         ]
-        table = pd.DataFrame(rows, columns=["tissue", "n_reference", "n_candidates"])
+        table = pd.DataFrame(rows, columns=["site", "tissue", "n_reference", "n_candidates"])
     shares = 100 * table["n_reference"].astype(float) / table["n_candidates"].astype(float)
     groups = shares.groupby(table["tissue"].astype(object).fillna("unknown"))
     (ax,) = get_axes(axes, (5, 3.5))

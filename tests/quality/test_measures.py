@@ -209,3 +209,25 @@ def test_before_against_after():
     view(b)[:] += 1e-3 * np.sin(2 * np.pi * 60 * b.times)
     cleaned = mc.compare_runs(a, b, interpolate_mains=True)["mean_abs_t_before"]
     assert_allclose(cleaned.mean(), table["mean_abs_t_before"].mean(), rtol=0.5)
+
+
+def test_a_sites_conditions_count_once():
+    epochs, _ = simulate_ccep(n_channels=20, n_trials=8, sfreq=250, sites=3)
+    epochs.metadata = epochs.metadata.assign(stim_current=np.tile([0.001, 0.002], 12))
+    with pytest.warns(RuntimeWarning, match="Wilcoxon's test"):
+        table = mc.compare_references(epochs, [None, "average"], by=["stim_site", "stim_current"])
+    wide = table.pivot(index="site", columns="reference", values="value")
+    falls = (wide["none"] - wide["average"]).to_numpy().reshape(3, 2).mean(axis=1)
+    assert table["p_value"].max() == pytest.approx(stats.wilcoxon(falls).pvalue)
+
+    sizes = np.array([10, 12, 15, 16])
+    sites = pd.DataFrame(
+        {
+            "site": [f"A{k}-A{k + 1}/{current}" for k in (1, 3, 5, 7) for current in (1, 2, 3)],
+            "tissue": np.repeat(["gray", "white"], 6),
+            "n_reference": np.repeat(sizes, 3) + np.tile([-1, 0, 1], 4),
+            "n_candidates": 20,
+        }
+    )
+    expected = stats.f_oneway(sizes[:2], sizes[2:]).pvalue
+    assert mc.viz.plot_share(sites).axes[0].get_title().endswith(f"p = {expected:.2g}")
