@@ -44,7 +44,7 @@ local : bool
     Count only the responses that are ``local``. Channels without a neighbour are then left out.
 [peak_windows]
 n1_window, n2_window : tuple of float
-    The periods of N1 and N2 in seconds. The defaults are cut to the period that is tested.
+    The periods of N1 and N2 in seconds. They may end after the period that is tested.
 area_window : tuple of float | None
     The period of ``rms`` and ``area`` in seconds. None is the one that is tested.
 [coloured_measure]

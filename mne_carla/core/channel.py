@@ -34,4 +34,6 @@ def one_channel(epochs: mne.BaseEpochs, channel: str) -> mne.EpochsArray:
         codes = set(source.events[:, 2])
         names = {name: code for name, code in source.event_id.items() if code in codes}
         metadata = trial_table(source, layout)
-        return mne.EpochsArray(data, info, source.events, epochs.tmin, names, metadata=metadata)
+        return mne.EpochsArray(
+            data, info, source.events, epochs.tmin, names, metadata=metadata, verbose="error"
+        )

@@ -69,7 +69,7 @@ class BPC(Measure):
 
     def compute(self, site: ReferencedSite) -> Result:
         """Keep each channel's trials, since the curves need those of all sites."""
-        from mne_carla._checks import time_slice
+        from mne_carla._checks import suggestion, time_slice
         from mne_carla.core.names import Names
         from mne_carla.responses._bpc import BASELINE, WINDOW, periods_of, usable_trials
         from mne_carla.responses._clean_epochs import plan_for
@@ -83,9 +83,13 @@ class BPC(Measure):
             trials[name] = {"reason": own} if isinstance(own, str) else {"values": _packed(own)}
         times = data.times[samples]
         length = time_slice(times, None, cleaning.next_pulse).stop
-        return Result(
-            extra={"trials": trials, "times": [times[0], times[-1], len(times)], "length": length}
-        )
+        absent = [
+            f"there is no channel {name!r} to find curves in.{suggestion(name, data.all_names)}"
+            for name in trials
+            if name not in data.all_names
+        ]
+        extra = {"trials": trials, "times": [times[0], times[-1], len(times)], "length": length}
+        return Result(warnings=absent, extra=extra)
 
     def gather(self, run: RunResults) -> Summary:
         import numpy as np

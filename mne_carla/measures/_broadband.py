@@ -76,13 +76,12 @@ class Broadband(Measure):
         ends = [end for period in self.periods.values() for end in period]
         baseline, span = self._baseline(site.after.times), (min(ends), max(ends))
         power = SitePower(site.tested, self.broadband_band, baseline, span)
-        rows = [
-            row | {"period": name}
-            for name, period in self.periods.items()
-            for row in power.rows(site.after.described, period)
-        ]
-        doubts = [doubt for period in self.periods.values() for doubt in power.doubts(period)]
-        return Result({"broadband": rows}, doubts)
+        rows, doubts = [], []
+        for name, period in self.periods.items():
+            own = power.rows(site.after.described, period)
+            rows += [row | {"period": name} for row in own]
+            doubts += power.doubts(period, own)
+        return Result({"broadband": rows}, list(dict.fromkeys(doubts)))
 
     def section(self, run: RunResults) -> list[Block]:
         from mne_carla.pages._broadband import power_matrices, strongest_change

@@ -111,9 +111,9 @@ def compute_bpc(
     """Group the sites by the shape of one channel's responses to them (Miller et al. 2021).
 
     The method has no test, and finds curves in noise too. Trust a curve only if
-    :func:`detect_responses` finds a response to its sites. One shape may also get two curves. The
-    trials are taken as they are, so use `remove_artefact` first if they have mains or a long
-    artefact.
+    :func:`detect_responses` finds a response to its sites. Among few sites, one shape often gets
+    two curves, which the figure points out. The trials are taken as they are, so use
+    `remove_artefact` first if they have mains or a long artefact.
 
     Parameters
     ----------

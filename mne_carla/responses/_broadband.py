@@ -5,7 +5,13 @@ from typing import Any
 import mne
 import pandas as pd
 
-from mne_carla._checks import check_int, check_number, suggests_options, window_slice
+from mne_carla._checks import (
+    check_int,
+    check_interval,
+    check_number,
+    suggests_options,
+    window_slice,
+)
 from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level, progress
 from mne_carla._parameters import ParameterError
@@ -21,7 +27,6 @@ from mne_carla.core.sites import (
 )
 from mne_carla.responses._across_sites import warn_by_site, warn_if_unreferenced, with_conditions
 from mne_carla.responses._power import BAND, BASELINE, SitePower, check_band
-from mne_carla.responses._rows import FEW_TRIALS
 from mne_carla.responses._site import ALPHA, N_NEIGHBORS
 
 _COLUMNS = {
@@ -144,11 +149,7 @@ def compute_broadband(
             power = SitePower(data.with_line_freq(line_freq), band, baseline, window)
             own = power.rows(names, window, alpha)
             rows += [{"site": site.name} | row for row in own]
-            doubts[site.name] = power.doubts(window)
-            if any(row["reason"] == FEW_TRIALS for row in own):
-                doubts[site.name].append(
-                    "channels have too few trials for a decision, which needs six."
-                )
+            doubts[site.name] = power.doubts(window, own)
         warn_by_site(doubts)
     return with_conditions(pd.DataFrame(rows, columns=list(_COLUMNS)).astype(_COLUMNS), sites)
 
@@ -158,7 +159,7 @@ def check_periods(times: Array, window: Window, baseline: Window, name: str = "w
     window_slice(times, window, name)
     if window[0] < 0:
         raise ParameterError.of(name, f"must start after the pulse; got {window!r}.")
-    if tuple(baseline) == BASELINE:
+    if tuple(check_interval("baseline", baseline)) == BASELINE:
         if times[0] > BASELINE[1] - _SHORTEST_BASELINE + 1e-9:
             raise ValueError(
                 f"Power needs a baseline, so epochs from {BASELINE[1] - _SHORTEST_BASELINE:g} s or "

@@ -12,6 +12,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, progress, quiet, warn
 from mne_carla._parameters import ParameterError
 from mne_carla._typing import Verbose, Window
+from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.plan import Cleaning
 from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.sites import (
@@ -91,6 +92,8 @@ def remove_artefact(
         raise ParameterError.of(
             "period", f"must be in seconds, such as (-0.002, 0.008); got {period}."
         )
+    if period is not None and not (period[0] < WIDEST[1] and period[1] > WIDEST[0]):
+        raise ParameterError.of("period", f"must be at the pulse, which is at 0 s; got {period}.")
     if not epochs.tmin < 0 < epochs.tmax:
         raise ValueError(
             f"The epochs run from {epochs.tmin:g} to {epochs.tmax:g} s, and must hold the pulse at "

@@ -111,9 +111,11 @@ def detect_responses(
             there. Use these to compare channels, sites or patients.
         ``n2_amplitude``, ``n2_latency``, ``rms``, ``area``
             The same in ``n2_window``, and the mean's RMS and rectified area (V s) in
-            ``area_window``, after the artefact. Every tested channel has them.
+            ``area_window``, after the artefact. Every tested channel has them. If the mean has no
+            peak in ``n2_window``, N2 is its largest value, and lies at an end of that window.
         ``baseline_sd``, ``n1_z``, ``n2_z``, ``rms_z``, ``area_z``
-            The standard deviation of the mean before the pulse, and those four divided by it.
+            The standard deviation of the mean before the pulse, and those four divided by it. So
+            ``area_z`` is in seconds.
         ``amplitude``, ``latency``, ``onset``
             The first clear peak of either sign, and when it passes a fifth of its height. In more
             noise a later peak is the first clear one. These and the next three entries are NaN

@@ -12,6 +12,7 @@ from mne_carla._checks import check_interval, time_slice
 from mne_carla._parameters import ParameterError, spelled
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
+from mne_carla.algorithms.cleaning.artefact import straight_samples
 from mne_carla.algorithms.cleaning.mains import fit_lines
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples
 from mne_carla.algorithms.responses.induced import (
@@ -20,7 +21,6 @@ from mne_carla.algorithms.responses.induced import (
     find_lines,
     induced_levels,
     polarities,
-    straight_samples,
 )
 from mne_carla.core.sites import SiteData
 from mne_carla.responses._binning import FEWEST_TRIALS
@@ -35,7 +35,8 @@ NO_ROOM = "no time clear of the pulses"
 _FEWEST_CYCLES = 2.0  # of the bandwidth, that a period must keep
 _BIAS = 0.2  # dB, by which notches and the epoch's ends move the change, however many trials
 _APART = 1.5  # Hz, within which two lines are one
-_GROUP = 16  # channels at a time, to stay in cache
+_MANY = 8  # channels, of which most are not expected to change
+_GROUP = 100_000  # samples of a trial at a time, to stay in cache
 
 
 def check_band(band: Any, info: Any, name: str = "band") -> Window:
@@ -136,10 +137,11 @@ class SitePower:
         if self._lines:  # what the notch had to take would ring at the gaps and ends
             cleaning = replace(cleaning, mains=fit_lines(self._lines, cleaning.times, self.gaps))
         out = np.empty((len(self.data), len(site.rows), len(band.out_times)), np.complex64)
+        count = -(-_GROUP // len(cleaning.times))
 
         @np.errstate(invalid="ignore")
         def work(starts: Sequence[int]) -> None:
-            for columns in (slice(start, start + _GROUP) for start in starts):
+            for columns in (slice(start, start + count) for start in starts):
                 rows = site.rows[columns]
                 spectra = np.array(
                     [1e6 * band.spectrum(cleaning.apply(x[rows])) for x in self.data]
@@ -149,7 +151,7 @@ class SitePower:
                         spectra[trials], site.good[trials, columns]
                     )
 
-        run_threaded(work, range(0, len(site.rows), _GROUP))
+        run_threaded(work, range(0, len(site.rows), count))
         return out
 
     @cached_property
@@ -195,14 +197,15 @@ class SitePower:
                 rows[name] |= own
         return list(rows.values())
 
-    def doubts(self, window: Window) -> list[str]:
-        """Say in clauses how other pulses and the artefact bear on a window."""
+    def doubts(self, window: Window, rows: Sequence[dict[str, Any]]) -> list[str]:
+        """Say in clauses what other pulses, the artefact and the reference do to some `rows`."""
         if not self.site.ch_names:
             return []
         doubts, inside = [], self.within(window)
         if inside is None or self.within(self.baseline) is None:
             return [
-                "the artefacts leave too little of the window or the baseline to measure power."
+                "too little of the window or the baseline is clear of the artefacts: this band "
+                f"needs {1e3 * self.band.cycles(_FEWEST_CYCLES):.0f} ms of each."
             ]
         first, last = self.band.out_times[inside][[0, -1]]
         if max(first - window[0], window[1] - last) > np.ptp(window) / 4:
@@ -211,6 +214,14 @@ class SitePower:
             doubts.append(
                 "the pulse before falls in the baseline, whose power it may have changed."
             )
+        signs = [np.sign(row["change"]) * row["significant"] for row in rows if not row["reason"]]
+        if len(signs) >= _MANY and abs(sum(signs)) > len(signs) / 2:
+            doubts.append(
+                "the power changes alike in most channels, which a reference can have spread. "
+                "Compare with the bipolar one."
+            )
+        if any(row["reason"] == FEW_TRIALS for row in rows):
+            doubts.append("channels have too few trials for a decision, which needs six.")
         return doubts
 
 
@@ -235,7 +246,7 @@ def _tested(changes: Array, good: Array, leaks: list[Array], alpha: float) -> li
         adjusted[decided] = stats.false_discovery_control(p_values[decided])
     return [
         {
-            "change": means[k],
+            "change": means[k] if counts[k] > 1 else np.nan,  # one trial is its own mean
             "change_low": means[k] - margins[k],
             "change_high": means[k] + margins[k],
             "p_value": p_values[k],

@@ -9,6 +9,7 @@ import numpy as np
 from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
+from mne_carla.algorithms.cleaning.artefact import find_bridge
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples, plan_cleaning
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.spikes import bin_times, find_spikes
@@ -16,6 +17,7 @@ from mne_carla.core.sites import SiteData
 
 _AROUND = (0.5, 0.4)  # s before the pulse and after the window, which is enough to fit the mains
 _EXAMPLES = (8, 40)  # the trials and channels on which a shared artefact is looked for
+_WITNESSES = (3, 7)  # and those that show a bridge
 _ZERO = 0.03  # s before the artefact, whose mean is a trial's zero
 _VISIBLE = 0.1  # of a response's height, under which the artefact must have fallen
 
@@ -39,7 +41,16 @@ class Trials:
         data = site.data[..., self._span]
         cleaning = plan_cleaning(data, site.rows, site.good, times, site.sfreq, site.line_freq)
         # Its plan compares neighbours, which may share their artefact, or be too few.
-        return cleaning.covering(examples(data, site.rows, site.good, _EXAMPLES))
+        cleaning = cleaning.covering(examples(data, site.rows, site.good, _EXAMPLES))
+        ends = [*(cleaning.artefact or ()), *(self._bridge or ())]
+        return replace(cleaning, artefact=(min(ends), max(ends))) if ends else cleaning
+
+    @cached_property
+    def _bridge(self) -> Window | None:
+        """The period that was bridged before, whose corner would pass for a peak."""
+        site, times = self.site, self.site.times[self._span]
+        some = examples(site.data[..., self._span], site.rows, site.good, _WITNESSES)
+        return find_bridge(some.reshape(-1, len(times)), times) if some.size else None
 
     @cached_property
     def times(self) -> Array:
@@ -121,7 +132,7 @@ class Trials:
         not.
         """
         first, last = time_slice(self.times, *self.window).start, self.after.start
-        if self.cleaning.artefact is None or first >= last:
+        if self.cleaning.artefact is None or self._bridge or first >= last:
             return np.full(len(self.means), last)
         sizes = np.abs(self.means)
         heights = sizes[:, self.before.stop : first].max(axis=1, keepdims=True) + 1e-30

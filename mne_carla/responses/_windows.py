@@ -53,7 +53,11 @@ def measure_windows(trials: Trials, periods: Periods) -> tuple[list[dict[str, An
     """Give each candidate's columns, and a clause if the next pulse cuts a chosen period short."""
     area, doubts = periods.area or trials.window, []
     ends = [end for period in (trials.window, *periods.chosen.values()) for end in period]
-    if (span := (min(ends), max(ends))) != tuple(trials.window):
+    ends.append(
+        max(trials.window[1], min(max(periods.n1[1], periods.n2[1]), trials.site.times[-1]))
+    )
+    span = min(ends), max(ends)
+    if not np.allclose(span, trials.window):
         trials = Trials(trials.site, span)
         if (end := trials.cleaning.next_pulse) < span[1] - 0.02:
             doubts.append(f"the next pulse ends the periods of the peaks and area at {end:.2f} s.")

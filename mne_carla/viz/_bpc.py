@@ -10,6 +10,8 @@ from mne_carla.responses._bpc import BPCResult
 from mne_carla.viz import _style
 from mne_carla.viz._style import LIGHT, PALETTE, figure_of, get_axes, styled
 
+_ALIKE = 0.95  # the correlation over which two curves are one shape
+
 
 @fill_doc
 @styled
@@ -27,7 +29,8 @@ def plot_bpc(result: BPCResult, *, axes: Any = None) -> Figure:
     -------
     Figure
         The curves are at unit length, one above the other, each with the variance that it explains
-        in its sites' trials. The sites are grouped by their curve; those in none are counted.
+        in its sites' trials. The sites are grouped by their curve; those in none are counted. A
+        curve that repeats an earlier one says so.
 
     See Also
     --------
@@ -49,7 +52,9 @@ def plot_bpc(result: BPCResult, *, axes: Any = None) -> Figure:
         own, colour = sites[sites["curve"] == k], PALETTE[k % len(PALETTE)]
         shapes.axhline(-k * spacing, color=LIGHT, lw=0.6)
         shapes.plot(1e3 * result.times, curve - k * spacing, color=colour, lw=1.2)
-        labels.append(f"Curve {k}\n{100 * own['explained_variance'].mean():.0f} %")
+        twins = np.flatnonzero(result.curves[:k] @ curve > _ALIKE)
+        name = f"Curve {k}" + (f", like {twins[0]}" if len(twins) else "")
+        labels.append(f"{name}\n{100 * own['explained_variance'].mean():.0f} %")
         heights = 1e6 * own["strength"].to_numpy()
         bars.bar(own.index, heights, color=colour)
         bars.annotate(

@@ -52,6 +52,7 @@ def test_a_batch_does_what_by_does_in_python(mixed, out, method):
         mc.run_batch(root, out, **options)
 
 
+@pytest.mark.slow
 def test_text_stays_text_in_every_table_and_page(mixed, out):
     flags = ["--method", "average", "--detect", "--by", "label", "--site", "A1-A2"]
     assert command(mixed[0], out, "participant", *flags) == 0

@@ -17,6 +17,7 @@ from tests.data.plugin.mylab import CalmestHalf, TrimmedMean
 ROOT = Path(__file__).parents[2]
 
 
+@pytest.mark.slow
 def test_an_estimator_as_method(bids, out):
     def statuses(method, **options):
         return set(mc.run_batch(bids, out, method=method, report=False, **options)["status"])
@@ -45,6 +46,7 @@ def test_an_estimator_resumes_its_name_and_keeps_its_contacts(bids, out):
     assert "C7" in mc.read_derivatives(out).read_reference().results_["A1-A2"].excluded
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "carla", "consensus", "average"])
 def test_a_site_is_cleaned_and_searched_once(bids, out, method, monkeypatch):
     calls = []

@@ -11,6 +11,7 @@ import mne_carla as mc
 from tests.batch.helpers import FIRST, QUICK, assert_same_results, command, stamps
 
 
+@pytest.mark.slow
 def test_reruns(bids, out):
     def statuses(**options):
         return list(mc.run_batch(bids, out, **{**QUICK, **options})["status"])
@@ -130,6 +131,7 @@ def contents(folder):
     return {p: p.read_bytes() for p in stamps(folder / "sub-01") if p.suffix != ".npz"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", [halve, Path.unlink])
 def test_damaged_outputs_of_a_run_are_made_again(bids, out, damage):
     options = {"participant_label": "01", **QUICK}

@@ -42,6 +42,7 @@ def test_rebuilt_epochs_are_those_that_would_have_been_stored(bids, out, tmp_pat
         assert_array_equal(lean.read_evokeds()[site].data, whole.read_evokeds()[site].data)
 
 
+@pytest.mark.slow
 def test_a_changed_or_moved_source(bids, out, tmp_path):
     assert command(bids, out, "participant", "--no-epochs", *FLAGS) == 0
     assert command(bids, out, "group", "--no-report") == 0
@@ -158,6 +159,7 @@ def test_a_rerun_that_fails_keeps_what_still_holds(bids, out, monkeypatch):
     assert stamps(out / "sub-01") == before
 
 
+@pytest.mark.slow
 def test_a_rerun_without_the_work_folder_loses_nothing(bids, out):
     extras = {"detect": True, "min_amplitude": 3e-5, "crp": True, "continuous": True}
     sites = mc.run_batch(bids, out, epochs=False, **extras, **ONE, **QUICK)["site"]

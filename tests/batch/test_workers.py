@@ -164,6 +164,7 @@ def test_no_workers_and_then_no_scheduler(many_sites, out):
     )
 
 
+@pytest.mark.slow
 def test_a_damaged_block_fails_only_its_site(tmp_path):
     path, _ = write_run(tmp_path / "bids", ".mefd", unit=b"uV")
     options = {"method": "average", "report": False, "interpolate": (0, 0.01), "highpass": 5}

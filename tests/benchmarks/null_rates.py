@@ -22,6 +22,7 @@ def one_draw(shared, background, seed):
     rng, site = np.random.default_rng(seed), null_site(shared, seed, tmax=0.9)
     clean, found = mc.CommonAverage().fit_transform(site), {}
     found["detect_responses"] = mc.detect_responses(clean)["p_value"]
+    found["compute_broadband"] = mc.compute_broadband(clean, window=(0.03, 0.11))["p_value"]
     crp = mc.compute_crp(clean, window=(0.009, 0.9), baseline=(None, -0.01))
     found |= {f"compute_crp, {key}": crp[key] for key in ("p_permutation", "p_value", "p_weights")}
     found["compute_phase_consistency"] = mc.compute_phase_consistency(clean)["p_value"]

@@ -41,6 +41,7 @@ def table(path):
     return pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False)
 
 
+@pytest.mark.slow
 def test_one_command(clinic, out, capsys):
     path, blocks = clinic
     before = path.read_bytes()
@@ -115,6 +116,7 @@ def test_corrections_are_kept_and_used(clinic, out):
     assert next(out.rglob("*channels.tsv.1")).read_bytes() == edited[1]
 
 
+@pytest.mark.slow
 def test_more_runs_join_a_dataset(clinic, tmp_path, out, capsys):
     assert command("convert", clinic[0], out, "--dry-run") == 0
     assert not out.exists()

@@ -276,6 +276,7 @@ def test_figures(run, responses, tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_report_and_batch(run, tmp_path):
     raw, trains = run
     write_trains_bids(

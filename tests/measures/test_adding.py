@@ -36,6 +36,7 @@ def assert_measured(out, start):
     assert f'alt="The spread from {start} s on."' in page
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("registered")
 def test_it_gets_its_flags_table_reader_resume_and_section(bids, out, capsys):
     def run(*flags):

@@ -75,6 +75,7 @@ def test_bad_flags(bids, out, capsys, flags, message):
     assert not out.exists()
 
 
+@pytest.mark.slow
 def test_group(bids, out):
     for path in bids.rglob("*_electrodes.tsv"):
         table = read(path)

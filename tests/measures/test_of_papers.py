@@ -62,6 +62,8 @@ def test_added_later_to_the_report_and_the_group(source, out):
     assert all(text in page for text in [*sections, *methods, "pcbi.1008710", "1325-22.2023"])
     assert all(text in (out / "group_report.html").read_text() for text in methods)
     stored = mc.read_derivatives(out)
+    assert stored.sites["warnings"].str.contains("no channel 'Q9'").all()
+    assert len(mc.compute_bpc(stored, "C5").sites) == len(stored.sites)
     assert all(
         np.isfinite(t["stim_current"]).all() for t in (stored.bpc, stored.curves, stored.broadband)
     )

@@ -167,6 +167,7 @@ def test_consensus_with_bad_trials_under_large_common_noise():
     assert len(chosen & set(spoiled)) >= 6
 
 
+@pytest.mark.slow
 @given(st.integers(0, 999), st.floats(-6, 6))
 def test_consensus_ignores_order_scale_and_the_hardware_reference(seed, exponent):
     epochs, _ = contaminated(

@@ -231,3 +231,4 @@ def test_a_sites_conditions_count_once():
     )
     expected = stats.f_oneway(sizes[:2], sizes[2:]).pvalue
     assert mc.viz.plot_share(sites).axes[0].get_title().endswith(f"p = {expected:.2g}")
+    plt.close("all")

@@ -271,6 +271,7 @@ def test_an_unapplied_projector_leaves_the_data():
     assert_array_equal(view(epochs), before)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:ICA did not converge")
 def test_ica_does_not_depend_on_the_number_of_threads():
     epochs, _ = simulate_ccep(n_channels=60, sfreq=500, n_trials=8)

@@ -136,6 +136,7 @@ def test_in_a_browser(whole, tmp_path):
         assert NASTY in page.evaluate(f"{target}.innerText")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [mc.CARLA(verbose="error"), mc.Bipolar()])
 def test_a_page_is_the_same_after_another_site(simulated, method):
     def page(site):

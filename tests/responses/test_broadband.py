@@ -139,6 +139,15 @@ def test_errors(sfreq, options, message):
         measured(noise(), sfreq=sfreq, **options)
 
 
+def test_a_burst_that_the_reference_spreads_warns():
+    data = noise()
+    data[:, 0, 520:630] += np.random.default_rng(1).normal(0, 3e-4, (12, 110))
+    with pytest.warns(RuntimeWarning, match="changes alike in most channels"):
+        measured(data - data.mean(axis=1, keepdims=True))
+    with pytest.warns(RuntimeWarning, match="too few trials"):
+        assert measured(data[:1])["change"].isna().all()
+
+
 def test_figures():
     data = noise()
     data[:, 3] += np.random.default_rng(0).normal(0, 3e-5, (12, len(TIMES))) * (

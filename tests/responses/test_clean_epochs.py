@@ -1,6 +1,7 @@
 """Epochs without the artefact and the mains, against the signals that went in."""
 
 import matplotlib.pyplot as plt
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,3 +79,20 @@ def test_no_artefact_and_bad_input():
         mc.remove_artefact(epochs, period=(-2, 8))
     with pytest.raises(ValueError, match="must hold the pulse"):
         mc.remove_artefact(epochs.crop(0.1))
+
+
+@pytest.mark.parametrize("tool", ["ours", "MNE's"])
+def test_the_end_of_a_bridge_is_no_peak(tool):
+    rng = np.random.default_rng(0)
+    data = rng.normal(0, 1e-6, (10, 16, len(TIMES)))
+    data += rng.uniform(1e-3, 2e-3, (16, 1)) * np.exp(-abs(TIMES) / 0.006) * (TIMES >= 0)
+    data[:, 5] -= 1.5e-4 * np.exp(-0.5 * ((TIMES - 0.07) / 0.01) ** 2)
+    epochs = make_epochs(data, 1000, NAMES)
+    if tool == "ours":
+        epochs = mc.remove_artefact(epochs, period=(-0.002, 0.016), line_freq=None)
+    else:
+        mne.preprocessing.fix_stim_artifact(epochs, tmin=-0.002, tmax=0.017, picks="seeg")
+    row = mc.detect_responses(epochs, line_freq=None, verbose="error").iloc[5]
+    assert row["latency"] == pytest.approx(0.07, abs=0.002) and not abs(row["n1_amplitude"]) > 3e-5
+    with pytest.raises(ValueError, match="period must be at the pulse"):
+        mc.remove_artefact(epochs, period=(0.1, 0.2))

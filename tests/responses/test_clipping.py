@@ -115,6 +115,7 @@ def test_marks_survive_a_continuous_recording():
     assert marked(mc.detect_responses(mc.make_ccep_epochs(raw, tmax=0.9))) == HELD
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"highpass": 1.0}])
 def test_marks_survive_a_batch_and_the_readers_filter(tmp_path, options):
     path = write_bids(overloaded(500)[0], tmp_path / "bids")
@@ -166,6 +167,7 @@ def test_marks_survive_where_the_pulses_are_not_annotated():
     assert marked(mc.detect_responses(epochs)) == HELD
 
 
+@pytest.mark.slow
 def test_marks_survive_in_the_continuous_output(tmp_path):
     path = write_bids(overloaded(500)[0], tmp_path / "bids")
     options = {"detect": True, "continuous": True, "report": False, "highpass": 0.5}

@@ -257,6 +257,7 @@ def test_bad_input(tmin, options, message):
         detect(noise().crop(tmin), **options)
 
 
+@pytest.mark.slow
 @given(st.permutations(range(20)), st.floats(-5e-3, 5e-3), st.sampled_from([-1, 1]))
 def test_order_offsets_and_sign_do_not_matter(order, offset, sign):
     epochs = noise(n_trials=8)

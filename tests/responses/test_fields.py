@@ -123,6 +123,7 @@ def test_what_is_called_detectable_is_found(shared, background):
     assert rows["significant"][rows["share"].between(0.5, 0.8)].mean() <= 0.75
 
 
+@pytest.mark.slow
 @given(st.floats(0.2, 20))
 def test_detectable_is_in_volts_and_grows_with_the_noise(factor):
     usual = detect(noise(n_channels=6))["detectable"]

@@ -46,6 +46,11 @@ def test_periods_beyond_the_tested_window_are_measured_whole():
     assert table["p_value"].equals(usual["p_value"])
 
 
+def test_a_short_test_does_not_cut_n2():
+    found = detect(window=(0.01, 0.1)).loc["c0", ["n2_amplitude", "n2_latency"]]
+    assert_allclose(found.to_numpy(float), [1.2e-4, 0.16], rtol=0.02)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"n2_window": (50, 300)}, "n2_window.*in seconds"), ({"area_window": (-0.1, 0.1)}, "after")],

@@ -93,6 +93,7 @@ def test_artefacts_of_real_size():
     assert_allclose(extra[1:, :, at[0]], -extra[:-1, :, at[0]], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_locked_mains_variation_spikes_and_gains():
     extra, plain, truth = added(locked_mains=5e-5)
     assert_allclose(extra[1:], extra[:-1], atol=1e-15)

@@ -95,6 +95,7 @@ class ChangesItsInput(mc.CommonAverage):
         inst.info["bads"] = ["A9"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "promises"),
     [

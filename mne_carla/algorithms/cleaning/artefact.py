@@ -21,6 +21,24 @@ _SLOWEST = 0.03  # s; what falls with a longer time constant is not taken for th
 _SOONEST = 0.09  # s; what is nearer to a pulse than this may be its own sharp response
 _ALIKE = 0.4  # of the marked pulse's sharpness, which another pulse must reach
 _ABOVE_NOISE = 8.0  # times the usual sharpness, which it must reach too
+_STRAIGHT = 0.02  # of the usual bend, under which the signals were interpolated or held
+_LONGEST_BRIDGE = 0.2  # s
+
+
+def straight_samples(signals: Array) -> Array:
+    """Mark the times at which most of some signals run straight, having been bridged or held."""
+    bends = np.median(np.abs(np.diff(signals, 2)), axis=0)
+    return np.pad(bends < _STRAIGHT * np.median(bends), 1)
+
+
+def find_bridge(signals: Array, times: Array) -> Window | None:
+    """Find the period around the pulse that some ``signals`` already have a straight line for."""
+    edges = np.diff(straight_samples(signals), prepend=False, append=False)
+    for start, stop in np.flatnonzero(edges).reshape(-1, 2):
+        first, last = float(times[start]), float(times[stop - 1])
+        if first <= 0 <= last < first + _LONGEST_BRIDGE:
+            return first, last
+    return None
 
 
 def find_other_pulses(signals: Array, times: Array, sfreq: float) -> tuple[list[Window], float]:

@@ -20,7 +20,6 @@ _RESPONSE = (0.02, 0.2)  # s, on which its latency is measured
 _NOTCH = 2.0  # Hz on either side of a line
 _LINE = 4.0  # times the power of the frequencies within 10 Hz
 _SPREAD = 1.0  # cycles of the bandwidth, over which the filter spreads a gap
-_STRAIGHT = 0.02  # of the usual bend, under which the signals were interpolated or held
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,12 +165,6 @@ def find_lines(trials: Array, sfreq: float, edges: Window) -> list[float]:
     around = median_filter(usual, (1, 2 * round(10 / freqs[1]) + 1), mode="reflect")
     ratios = np.quantile(usual / np.maximum(around, 1e-60), 0.9, axis=0)
     return list(freqs[near][signal.find_peaks(ratios, _LINE)[0]])
-
-
-def straight_samples(signals: Array) -> Array:
-    """Mark the times at which most of some signals run straight, having been bridged or held."""
-    bends = np.median(np.abs(np.diff(signals, 2)), axis=0)
-    return np.pad(bends < _STRAIGHT * np.median(bends), 1)
 
 
 def polarities(pulses: Array) -> Array:
