@@ -104,6 +104,21 @@ def test_format_3():
     assert_allclose(again["n1_amplitude"], rows["n1_amplitude"], atol=1e-8)
 
 
+def test_format_4():
+    stored = mc.read_derivatives(STORED.with_name("format_4") / "derivatives")
+    sites = [f"{pair}/{current}" for pair in ("A1-A2", "B7-B8") for current in (0.001, 0.002)]
+    assert list(stored.sites["site"]) == sites == list(stored.read_evokeds())
+    for table in (stored.sites, stored.detections, stored.broadband, stored.bpc, stored.curves):
+        assert set(table["stim_current"]) == {0.001, 0.002}
+    tested = stored.detections.dropna(subset="p_value")
+    assert_allclose(tested["rms_z"], tested["rms"] / tested["baseline_sd"], rtol=1e-4)
+    assert list(tested.query("seizure_zone")["channel"].unique()) == ["A8"]
+    assert stored.broadband["change"].count() == 2 * len(tested)
+    assert_allclose((stored.curves["value"] ** 2).groupby(stored.curves["curve"]).sum(), 2, 1e-4)
+    bridged = stored.read_epochs(sites[0]).metadata["artefact_stop"]
+    assert_allclose(bridged, stored.sites["artefact_stop"][0])
+
+
 @pytest.mark.parametrize("by", ["lead", {f"{x}{k}": k % 2 for x in "ABC" for k in range(1, 11)}])
 def test_a_grouped_fit(epochs, tmp_path, by):
     epochs.info["bads"] = [f"C{k}" for k in range(2, 11)] if by == "lead" else []
