@@ -64,7 +64,7 @@ def detectors():
 
 
 def null_rates():
-    found, ax = table("null"), axes(4.2)
+    found, ax = table("null"), axes(4.8)
     rates = found["Below 0.05 (%)"]
     names = found["Function"] + ": " + found["p-value"]
     ax.bar_label(ax.barh(names, rates, color=[RED if r > 10 else BLUE for r in rates]), padding=2)

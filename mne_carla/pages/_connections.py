@@ -96,9 +96,10 @@ def _matrices(cells: pd.DataFrame, stimulated: list[str], recorded: list[str]) -
         cells[key].to_numpy(float, na_value=np.nan).reshape(shape)
         for key in ("share", "n1_latency", "n_responding", "n_tested")
     )
+    known = 1e3 * latency[np.isfinite(latency)]
     looks = [
         (100 * share, "Blues", (0, 100), "Respond (%)"),
-        (1e3 * latency, "Oranges", (10, 50), "N1 (ms)"),
+        (1e3 * latency, "Oranges", (known.min(initial=10), known.max(initial=50)), "N1 (ms)"),
     ]
     for ax, (values, name, (low, high), label) in zip(panels, looks):
         colours = matplotlib.colormaps[name].with_extremes(bad=LIGHT)
