@@ -54,7 +54,7 @@ def read_tsv(path: Path, columns: Columns) -> pd.DataFrame:
     for name in table:
         kind = columns[name].dtype if name in columns else "string"
         if kind == "string":
-            table[name] = table[name].map(_unguard, na_action="ignore").astype("string")
+            table[name] = table[name].map(unguard, na_action="ignore").astype("string")
         elif kind == "boolean":
             table[name] = table[name].eq("true")
         else:
@@ -63,5 +63,6 @@ def read_tsv(path: Path, columns: Columns) -> pd.DataFrame:
     return table
 
 
-def _unguard(text: str) -> str:
+def unguard(text: str) -> str:
+    """Take off the apostrophe that `write_tsv` puts before some texts."""
     return text[1:] if text.startswith("'") and _GUARDED.match(text) else text

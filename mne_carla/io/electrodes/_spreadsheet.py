@@ -13,11 +13,11 @@ from mne_carla._logging import listing, warn
 from mne_carla._parameters import ParameterError, advice, spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import is_numbered, loose_key
+from mne_carla.io._sheets import DATE, Sheet, read_sheets
 from mne_carla.io._text import NUMBER, Table
 from mne_carla.io.bids._electrodes import describe_rows, is_subdural
 from mne_carla.io.electrodes._headers import Coordinates, bare_name, find_coordinates, words_of
 from mne_carla.io.electrodes._listing import Listing, collect, is_placeholder, read_point
-from mne_carla.io.electrodes._sheets import DATE, Sheet, read_sheets
 
 KEYS = ("name", "lead", "number", "x", "y", "z", "label", "tissue", "seizure_zone", "type", "sheet")
 _NAMES = re.compile(

@@ -4,7 +4,7 @@ import re
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date, time
 from itertools import zip_longest
@@ -114,8 +114,15 @@ def _distinct(header: list[str], above: list[str]) -> list[str]:
     return names
 
 
-def read_sheets(path: Path) -> list[Sheet]:
-    """Read the visible sheets of a workbook, or a text file as one sheet."""
+def _numeric(rows: list[list[str]]) -> tuple[int, int]:
+    return sum(count_numbers(row) >= 3 for row in rows), sum(len(row) > 3 for row in rows)
+
+
+def read_sheets(path: Path, merit: Callable[[list[list[str]]], Any] = _numeric) -> list[Sheet]:
+    """Read the visible sheets of a workbook, or a text file as one sheet.
+
+    Text is split at the sign whose rows have the highest ``merit``: by default, the most numbers.
+    """
     with path.open("rb") as file:
         start = file.read(4)
     if start == b"PK\x03\x04" and path.suffix.lower() != ".ods":
@@ -129,12 +136,7 @@ def read_sheets(path: Path) -> list[Sheet]:
     splits = {mark: split_rows(text, mark) for mark in "\t;,|"}
     # Neither a comment's sign nor a unit in brackets is a column of its own.
     splits[" "] = split_rows(re.sub(r"(?m)^[#%] +| +(?=[(\[][cm]?m[)\]])", "", text), " ")
-
-    def merit(mark: str) -> tuple[int, int]:
-        rows = [row for row in splits[mark].values() if len(row) > 1]
-        return sum(count_numbers(row) >= 3 for row in rows), sum(len(row) > 3 for row in rows)
-
-    mark = max(splits, key=merit)
+    mark = max(splits, key=lambda mark: merit([r for r in splits[mark].values() if len(r) > 1]))
     return [Sheet("", str(path), splits[mark], legacy, aligned=mark != " ")]
 
 
