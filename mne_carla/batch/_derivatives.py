@@ -14,7 +14,7 @@ from mne_carla._typing import FilePath
 from mne_carla.batch._rebuilding import rebuild_site
 from mne_carla.batch.outputs._dataset import as_labels, read_description
 from mne_carla.batch.outputs._names import OUTPUTS, RunOutputs, find_tables
-from mne_carla.batch.outputs._older_formats import read_sidecar
+from mne_carla.batch.outputs._older_formats import read_sidecar, with_responds
 from mne_carla.core.channel import one_channel
 from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.io._tables import make_table, read_tsv
@@ -43,7 +43,8 @@ class Derivatives:
         ``n_trials``, ``n_candidates`` and ``n_reference``; ``line_freq``; the R² under several
         references (``r2_*``); ``contaminated`` with its evidence (``contamination_*``); the
         ``method`` that ``"auto"`` used and the ``method_reason``; ``warnings``, ``error``, and the
-        ``file`` of its epochs.
+        ``file`` of its epochs. With detections, it counts the calls that were reviewed
+        (``n_reviewed``, ``n_overruled``) and the stale decisions (``n_stale``).
     channels : DataFrame
         A row for each site and ``channel``: its ``rank`` and ``score``, whether it was ``used`` in
         the reference, and why it was ``excluded``. ``--crp`` adds the columns of `compute_crp`.
@@ -52,7 +53,9 @@ class Derivatives:
     parameters : dict
         The parameters of each recording.
     detections : DataFrame
-        All runs' tables of `detect_responses`; empty without ``--detect``.
+        All runs' tables of `detect_responses`; empty without ``--detect``. ``responds`` is
+        ``significant`` unless a reviewer's ``decision``, accept or reject, overruled it. A
+        ``stale_decision`` was made on another signal, and is not used; ``signal`` marks this one.
     broadband : DataFrame
         All runs' tables of `compute_broadband`, with the ``period``, early or late; empty without
         ``--broadband``.
@@ -329,6 +332,7 @@ def read_derivatives(output_dir: FilePath, *, participant_label: Any = None) -> 
         return make_table(table, known).join(table.drop(columns=list(known), errors="ignore"))
 
     tables = {attribute(name): gather(name, own) for name, own in columns_of(MEASURES).items()}
+    tables["detections"] = with_responds(tables["detections"])
     found = {entities_of(recording)["sub"] for recording in parameters}
     if missing := sorted(set(wanted or []) - found):
         raise ValueError(f"{root} has no results of the participants {listing(missing)}.")

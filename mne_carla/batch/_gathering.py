@@ -1,7 +1,7 @@
 """After a run's sites are done: the outputs that gather them."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from mne_carla._files import remove
 from mne_carla.batch._job import RunJob
+from mne_carla.batch._review import Review, Reviewed, apply_review, keep_decisions
 from mne_carla.batch._site import (
     EPOCHS,
     ERROR,
@@ -32,23 +33,33 @@ from mne_carla.reference._methods_text import methods_text
 from mne_carla.reference._storage import load_reference, merge_references, save_reference
 
 
-def finish_run(run: RunJob) -> None:
-    """Write the outputs that gather a run's sites, unless they are up to date."""
+def finish_run(run: RunJob, review: Review | None = None) -> Reviewed:
+    """Write the outputs that gather a run's sites, unless they are up to date.
+
+    Give what became of its decisions, without the results.
+    """
     job, source, cache = run.job, open_source(run), run.cache
     results = {site: own for site in source.sites if (own := _results(run, site))}
-    found = RunResults(run.measures, results, source.contacts, partial(load_site, run))
+    reviewed = apply_review(run, results, review)
+    keep_decisions(run, reviewed.table)
+    results, notes = reviewed.results, [*source.notes, *reviewed.notes]
+    found = RunResults(
+        run.measures, results, source.contacts, partial(load_site, run), recording=run.run.stem
+    )
     fits = {site: own[FIT].extra for site, own in results.items() if FIT in own}
     missing = len(source.sites) - len(fits)
     had_signal = run.outputs.files("signal") or run.kept().get("signal")
     # The continuous recording waits for the sites that are missing.
-    run.keep(run.settings() | {"signal": bool(had_signal and missing)})
+    run.keep(run.settings() | {"signal": bool(had_signal and missing), "storage": job.storage})
     wanted = {
         "averages": fits,
         "fit": fits and is_per_site(job.reference),
         "report": job.report or 0 < len(fits) == len(found.of(Page())),
         "signal": job.continuous or (had_signal and not missing),
     }
-    made_of = {name: [results, run.measures] if name == "report" else fits for name in wanted}
+    made_of: dict[str, Any] = dict.fromkeys(wanted, fits) | {
+        "report": [results, run.measures, notes]
+    }
     outdated = [name for name in wanted if not cache.get(name, None, made_of[name])]
     for name in outdated:  # all at first, so that a failure leaves none that no longer holds
         remove(run.outputs.files(*CONTINUOUS) if name == "signal" else run.outputs.files(name))
@@ -59,12 +70,13 @@ def finish_run(run: RunJob) -> None:
     write = {
         "averages": partial(_write_averages, run, fits),
         "fit": partial(_write_fit, run, fits),
-        "report": partial(_write_report, run, found),
+        "report": partial(_write_report, run, found, notes),
         "signal": partial(_write_signal, run, missing),
     }
     for name in filter(wanted.get, outdated):
         write[name]()
         cache.put(name, None, made_of[name], files=run.outputs.files(name))
+    return replace(reviewed, results={})
 
 
 def record_run_failure(run: RunJob, reason: str) -> None:
@@ -78,7 +90,7 @@ def record_run_failure(run: RunJob, reason: str) -> None:
         return
     # The files of a site whose inputs changed stay, but are no longer offered.
     changed = {ERROR: failure("Its inputs changed.")}
-    results = {site: _results(run, site) or changed for site in sites}
+    results = apply_review(run, {site: _results(run, site) or changed for site in sites}).results
     _write_tables(run, RunResults(run.measures, {**results, None: {ERROR: failure(reason)}}))
 
 
@@ -119,13 +131,14 @@ def _write_fit(run: RunJob, fits: dict[str, Any]) -> None:
     save_reference(merge_references(parts), path, True, run.outputs.work)
 
 
-def _write_report(run: RunJob, found: RunResults) -> None:
+def _write_report(run: RunJob, found: RunResults, notes: list[str]) -> None:
+    from mne_carla.batch._pulses import found_pulses
     from mne_carla.pages._html import save_report
     from mne_carla.report._run import run_blocks
 
     source = open_source(run)
     text = methods_text(source.reference, run.job.options.describe(), found.sites)
-    blocks = run_blocks(found, text, source.notes)
+    blocks = run_blocks(found, text, notes, found_pulses(run, source))
     save_report(run.run.stem, blocks, run.outputs.path("report"), run.outputs.work)
 
 

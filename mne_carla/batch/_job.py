@@ -36,6 +36,7 @@ from mne_carla.reference._grouped import Grouped, is_per_site
 from mne_carla.reference._registry import as_reference, name_of, with_params
 
 _SWITCHES = ("continuous", "report", "overwrite", "dry_run", "epochs")
+_OF_SITES = ("site", "by", "continuous", "epochs_rate", "review")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,6 +57,7 @@ class Job:
     kinds: list[type[Measure]]
     site: list[str] | None = None
     min_rms: float = 0.0
+    review: Path | None = None
     continuous: bool = False
     report: bool = True
     overwrite: bool = False
@@ -124,6 +126,8 @@ def make_job(settings: dict[str, Any]) -> Job:
     for name in (*_SWITCHES, *(kind.name for kind in MEASURES if kind.help)):
         if isinstance(settings.get(name), str):  # "no" would count as yes
             raise ParameterError.of(name, f"must be True or False; got {settings[name]!r}.")
+    if not isinstance(review := settings.get("review"), str | PathLike | None):
+        raise ParameterError.of("review", f"must be a file's path; got {type(review).__name__}.")
     check_jobs(settings.get("n_jobs", 1))
     check_number("min_rms", min_rms := settings.get("min_rms", 0.0), 0, closed=True)
     by = (
@@ -136,7 +140,7 @@ def make_job(settings: dict[str, Any]) -> Job:
     measures, default = _measures(settings, options), "carla"
     for whole in [measure for measure in measures if isinstance(measure, RunMeasure)]:
         others = [m.name for m in measures if m is not whole and not m.always]
-        others += [key for key in ("site", "by", "continuous", "epochs_rate") if settings.get(key)]
+        others += [key for key in _OF_SITES if settings.get(key)]
         if others or not storage.epochs:
             other = spelled(others[0]) if others else advice("epochs=False", "--no-epochs")
             raise ParameterError.of(whole.name, f"takes no {other}.")
@@ -159,6 +163,7 @@ def make_job(settings: dict[str, Any]) -> Job:
         "storage": storage,
         "measures": measures,
         "kinds": list(MEASURES),
+        "review": None if review is None else Path(review),
         "site": [site] if isinstance(site, str) else site if site is None else list(site),
     }
     stated = {item.name: settings[item.name] for item in fields(Job) if item.name in settings}

@@ -1,5 +1,6 @@
 """The participant level: every site of every run."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level
 from mne_carla._typing import FilePath, Verbose, Window
+from mne_carla.batch._earlier import for_review
 from mne_carla.batch._runner import process
 from mne_carla.reference._base import BaseReference
 
@@ -65,6 +67,7 @@ def run_batch(
     broadband_late: Window = (0.2, 0.5),
     bpc: Labels = None,
     remove_artefact: bool = False,
+    review: FilePath | None = None,
 ) -> pd.DataFrame:
     """Re-reference the stimulation runs of a BIDS dataset.
 
@@ -137,6 +140,11 @@ def run_batch(
         artefact and the mains. Each condition has its own curves.
     remove_artefact : bool
         Store the epochs and averages as `remove_artefact` gives them. The tables stay the same.
+    review : path-like | None
+        Decisions that were saved from a report, or a table with the columns ``site``, ``channel``
+        and ``decision``: accept, reject, or clear to withdraw one. They join those that are kept
+        with the results, and set ``responds`` in the detections. Unless ``overwrite`` is set, the
+        parameters that are not given are those of the results, so no signal is processed again.
 
     Returns
     -------
@@ -157,5 +165,7 @@ def run_batch(
     >>> done[["site", "status"]].values.tolist()
     [['A1-A2', 'done']]
     """
+    given, known = dict(locals()), inspect.signature(run_batch).parameters
+    stated = {name: value for name, value in given.items() if value is not known[name].default}
     with log_level(verbose):
-        return process(dict(locals()))
+        return process(for_review(stated))

@@ -16,16 +16,17 @@ from mne_carla.batch._gathering import finish_run, record_run_failure
 from mne_carla.batch._job import Job, RunJob, make_job
 from mne_carla.batch._locking import locked
 from mne_carla.batch._rebuilding import remember_source, require_rebuildable
+from mne_carla.batch._review import kept_rows, share_out, tell_of_review
 from mne_carla.batch._site import process_site, record_failure
 from mne_carla.batch._whole_run import process_run
 from mne_carla.batch._workers import Mapper, workers
-from mne_carla.batch.outputs._dataset import as_labels, check_output, select_runs, write_description
+from mne_carla.batch.outputs._dataset import check_output, chosen_runs, write_description
 from mne_carla.batch.outputs._epochs import Storage
 from mne_carla.batch.outputs._older_formats import remove_old_work
+from mne_carla.io._review import ReviewRow, read_review
 from mne_carla.measures._base import RunMeasure
 
 T = TypeVar("T")
-_FILTERS = {"sub": "participant_label", "ses": "session", "task": "task", "run": "run"}
 
 
 class Outcome(NamedTuple):
@@ -42,11 +43,11 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
     job = make_job(settings)
     if not job.storage.epochs:
         require_rebuildable(job)
-    filters = {key: as_labels(settings.get(name), key) for key, name in _FILTERS.items()}
-    runs = [RunJob(job, run) for run in select_runs(job.bids_dir, filters)]
-    if "recording" in settings:  # labels cannot say that a run has no session or number
-        runs = [run for run in runs if run.run.stem == settings["recording"]]
+    runs = [RunJob(job, run) for run in chosen_runs(job.bids_dir, settings)]
     check_output(job.bids_dir, job.output_dir)
+    rows = [] if job.review is None else read_review(job.review)
+    for run in runs:
+        kept_rows(run)  # a fault in an edited file is told before anything changes
     with ExitStack() as stack:
         if not job.dry_run:
             stack.enter_context(locked(job.output_dir, [run.run.stem for run in runs]))
@@ -55,7 +56,7 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
         mapper = stack.enter_context(workers(job.n_jobs, job.scheduler, may_fork))
         if job.run_measure:
             return pd.DataFrame(_whole_runs(job, runs, mapper, job.run_measure))
-        outcomes, needed = _sites(job, runs, mapper)
+        outcomes, needed = _sites(job, runs, mapper, rows)
     table = pd.DataFrame(sorted(outcomes, key=lambda row: row.recording))
     table.attrs["bytes"] = needed
     return table
@@ -76,7 +77,9 @@ def _whole_runs(job: Job, runs: list[RunJob], mapper: Mapper, measure: RunMeasur
     return outcomes
 
 
-def _sites(job: Job, runs: list[RunJob], mapper: Mapper) -> tuple[list[Outcome], int]:
+def _sites(
+    job: Job, runs: list[RunJob], mapper: Mapper, rows: list[ReviewRow]
+) -> tuple[list[Outcome], int]:
     """Re-reference and measure each run's sites. Also give the bytes that this needs."""
     read = _each(mapper, [partial(_planning.plan_run, run) for run in runs], "Reading", "run")
     failures = [(run, error) for run, error in zip(runs, read) if isinstance(error, Exception)]
@@ -94,14 +97,19 @@ def _sites(job: Job, runs: list[RunJob], mapper: Mapper) -> tuple[list[Outcome],
         warn(absent)
     _warn_of([note for plan in plans for note in plan.notes])
     needed, ended = sum(plan.n_bytes for plan in plans), {}
+    reviews, lost = share_out(rows, {plan.run: plan.current + plan.sites for plan in plans})
+    reviewed = {}
     if not job.dry_run:
         require_room(job.output_dir, needed, LESS if job.storage.epochs else "")
         _begin(job)
         ended = _process_sites(plans, mapper)
-        errors = _each(
-            mapper, [partial(finish_run, plan.run) for plan in plans], "Gathering", "run"
-        )
-        failures += [(plan.run, error) for plan, error in zip(plans, errors) if error is not None]
+        tasks = [partial(finish_run, plan.run, reviews.get(plan.run.run.stem)) for plan in plans]
+        for plan, result in zip(plans, _each(mapper, tasks, "Gathering", "run")):
+            if isinstance(result, Exception):
+                failures.append((plan.run, result))
+            else:
+                reviewed[plan.run.run.stem] = result
+    tell_of_review(job.review, rows, lost, reviewed)
     outcomes = []
     for plan in plans:
         for site in plan.sites:

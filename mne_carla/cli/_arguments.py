@@ -32,8 +32,9 @@ _EXAMPLES = """\
 examples:
   mne-carla recording.edf out      from a clinical export to a report
   mne-carla recording.edf out --electrodes contacts.xlsx --atlas aparc+aseg.mgz --by stim_current
+  mne-carla recording.edf out --review decisions.tsv
   mne-carla convert recording.edf bids --subject 01
-  mne-carla demo [FOLDER]          simulate a small dataset, and process it
+  mne-carla demo [FOLDER]          simulate a small export, and process it
   mne-carla ds004977 out participant --method auto --detect --participant-label 1
   mne-carla ds004977 out participant --method carla --param anchor=median "window=[0.01, 0.5]"
   mne-carla ds004977 out group
@@ -136,6 +137,14 @@ def _make_parser() -> argparse.ArgumentParser:
             add(flag(item.name), **item.metadata)
     floor = "in volts, such as 5e-6; a smaller shared signal is no contamination (default: 0)"
     add("--min-rms V", floor, type=float)
+
+    add = group("reviewing")
+    add(
+        "--review FILE",
+        "decisions saved from the report, or a table of site, channel and decision (accept, reject "
+        "or clear); they are kept with the results, whose other options need not be repeated",
+        type=Path,
+    )
 
     add = group("outputs")
     add("--continuous", "also write the whole recording as BIDS iEEG", **_SWITCH)
@@ -241,7 +250,7 @@ def as_command(settings: dict[str, Any]) -> str:
     words = ["mne-carla", str(settings["bids_dir"]), str(settings["output_dir"]), "participant"]
     for key, value in settings.items():
         option = flag(key)
-        if key in ("bids_dir", "output_dir", "level", "password", "recording"):
+        if key in ("bids_dir", "output_dir", "level", "password", "recording", "review"):
             continue
         if key == "params":
             pairs = [f"{k}={'none' if v is None else json.dumps(v)}" for k, v in value.items()]

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mne_carla.io.bids._run import Run
     from mne_carla.measures._results import RunResults
     from mne_carla.pages._html import Block
+    from mne_carla.pages._summary import Finding
     from mne_carla.quality._referenced import ReferencedSite
 
 
@@ -79,7 +80,7 @@ class Measure:
     needs_source : bool
         If False, `compute` uses only what a `CleanSite` has, and can be given the stored epochs.
     leads : bool
-        Whether its section opens the report.
+        Whether its section comes right after the report's summary.
     for_recordings : bool
         Whether it is made by default when the command starts from a clinical export.
     """
@@ -113,6 +114,10 @@ class Measure:
     def gather(self, run: RunResults) -> Summary | None:
         """Make the tables that need the results of all of a run's sites."""
         return None
+
+    def findings(self, run: RunResults) -> list[Finding]:
+        """Give its lines of the summary that opens a run's report."""
+        return []
 
     def section(self, run: RunResults) -> list[Block]:
         """Draw its part of a run's report."""

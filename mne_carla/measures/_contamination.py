@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from mne_carla.measures._results import RunResults
     from mne_carla.pages._html import Block
+    from mne_carla.pages._summary import Finding
     from mne_carla.quality._referenced import ReferencedSite
 
 _SITES: Columns = {
@@ -38,11 +39,63 @@ class Contamination(Measure):
 
     def compute(self, site: ReferencedSite) -> Result:
         from mne_carla.reference._consensus import ConsensusAverage
+        from mne_carla.reference._local import Bipolar, Laplacian
 
         found = site.contamination
         values = found.contaminated, found.p_value, found.rms, found.reason, found.rms_limit
-        repairs = isinstance(site.reference, ConsensusAverage)
-        return Result({"sites": [dict(zip(_SITES, values))]}, extra={"repairs": repairs})
+        extra = {
+            "repairs": isinstance(site.reference, ConsensusAverage),
+            "cancels": isinstance(site.reference, Bipolar | Laplacian),
+        }
+        return Result({"sites": [dict(zip(_SITES, values))]}, extra=extra)
+
+    def findings(self, run: RunResults) -> list[Finding]:
+        import numpy as np
+
+        from mne_carla.core.verdict import BIPOLAR
+        from mne_carla.pages._summary import Finding, Level, some_sites
+
+        sites, found = run.sites.loc[list(results := run.of(self))], []
+        responds = sites["contaminated"].fillna(False).astype(bool)
+        repaired, cancelled = (
+            np.array([own.extra[key] for own in results.values()], bool)
+            for key in ("repairs", "cancels")
+        )
+        repaired |= sites["method"].isin(["consensus"]).to_numpy(bool)
+        unknown = sites["contaminated"].isna() & (sites["contamination_reason"] != BIPOLAR)
+        cases = [
+            (
+                Level.CHECK,
+                responds & cancelled,
+                "The hardware reference responds at {}. This reference cancels that, as far as "
+                "neighbouring contacts have equal gains.",
+            ),
+            (
+                Level.STOP,
+                responds & ~repaired & ~cancelled,
+                "The hardware reference responds at {}, and this reference may leave that in the "
+                "signals. Run it again with the reference “auto” (--method auto).",
+            ),
+            (
+                Level.CHECK,
+                responds & repaired,
+                "The hardware reference responds at {}. The consensus repaired that; check that "
+                "the quiet channels are flat.",
+            ),
+            (
+                Level.CHECK,
+                unknown,
+                "Whether the hardware reference responds cannot be told at {}. Look for a "
+                "deflection that all channels share.",
+            ),
+        ]
+        for level, marked, text in cases:
+            if names := list(sites.index[marked]):
+                where = some_sites(names, len(run.results))
+                found.append(Finding(level, text.format(where), run.target(names[0])))
+        if not found and sites["contaminated"].count():
+            found.append(Finding(Level.FINE, "No response of the hardware reference was found."))
+        return found
 
     def at_site(self, run: RunResults, site: str) -> str:
         from mne_carla.core.verdict import BIPOLAR, finding

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from mne_carla.core.columns import Column, Columns
 from mne_carla.measures._base import Measure, Result, Summary, interval, option
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
     import pandas as pd
 
+    from mne_carla.core.decisions import Decision
     from mne_carla.io._options import Options
     from mne_carla.measures._results import RunResults
+    from mne_carla.pages._explorer import MatrixRow
     from mne_carla.pages._html import Block
+    from mne_carla.pages._summary import Finding
     from mne_carla.quality._referenced import ReferencedSite
-    from mne_carla.responses._rows import ResponseRow
+    from mne_carla.responses._rows import ReviewedRow
     from mne_carla.responses._windows import Periods
 
 _DETECTIONS: Columns = {
     "site": Column("string", "The stimulation site."),
     "channel": Column("string", "The channel, after re-referencing."),
-    "significant": Column("boolean", "Whether it responds; n/a if there is no decision."),
+    "significant": Column("boolean", "Whether the test finds a response; n/a if it cannot say."),
     "p_value": Column("float64", "The p-value from flipping the signs of whole trials."),
     "p_adjusted": Column("float64", "The same, corrected for false discoveries within the site."),
     "amplitude": Column("float64", "The first clear peak of either sign.", "V"),
@@ -58,6 +63,15 @@ _DETECTIONS: Columns = {
     "n2_z": Column("float64", "n2_amplitude over baseline_sd."),
     "rms_z": Column("float64", "rms over baseline_sd."),
     "area_z": Column("float64", "area over baseline_sd.", "s"),
+    "responds": Column("boolean", "The test's answer, unless a reviewer overruled it."),
+    "decision": Column("string", "A reviewer's: accept if it responds, and reject if it does not."),
+    "stale_decision": Column("string", "One that was made on another signal, and is not used."),
+    "signal": Column("string", "A mark of the mean response, which tells when it has changed."),
+}
+_SITES: Columns = {
+    "n_reviewed": Column("Int64", "The channels on which a reviewer has decided."),
+    "n_overruled": Column("Int64", "Those whose decision is not the test's answer."),
+    "n_stale": Column("Int64", "The channels whose decision was made on another signal."),
 }
 _POOLED: Columns = {
     "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
@@ -90,7 +104,7 @@ class Detection(Measure):
     name = "detect"
     title = "Detection"
     help = "tell which channels responded"
-    tables = {"detections": _DETECTIONS}
+    tables = {"detections": _DETECTIONS, "sites": _SITES}
     group_tables = {"regions": _BY_REGION, "distances": _BY_DISTANCE}
     leads = for_recordings = True
 
@@ -142,33 +156,80 @@ class Detection(Measure):
         found = _site.site_responses(data, names, layout, criteria)
         stimulated = list_sites(site.clean, rules.by)[0].stimulated
         rows = _anatomy.Anatomy(site.clean.info, site.contacts).locate(found.rows, stimulated)
-        traces = _traces.small_means(found.trials, data, site.before)
-        return Result({"detections": list(map(vars, rows))}, found.doubts, {"traces": traces})
+        traces = _traces.small_traces(found.trials, data, site.before)
+        marks = _traces.marks(data)
+        table = [vars(row) | {"signal": marks.get(row.channel)} for row in rows]
+        extra = {"traces": traces, "grounds": found.grounds}
+        return self.reviewed(Result({"detections": table}, found.doubts, extra), {})
 
-    def section(self, run: RunResults) -> list[Block]:
-        from mne_carla.pages._anatomy import network_blocks
-        from mne_carla.pages._explorer import MatrixRow, explorer
-        from mne_carla.pages._html import Block
+    @staticmethod
+    def reviewed(result: Result, decisions: Mapping[tuple[str, str], list[Decision]]) -> Result:
+        """Put the decisions on pairs of site and channel into a site's result, and count them."""
+        from mne_carla.core.decisions import ACCEPT, standing
 
-        sites = [
+        rows = []
+        for row in result.tables["detections"]:
+            own, stale = standing(decisions.get((row["site"], row["channel"]), []), row["signal"])
+            responds = own == ACCEPT if own else row["significant"]
+            rows.append(row | {"responds": responds, "decision": own, "stale_decision": stale})
+        counts = {
+            "n_reviewed": sum(bool(row["decision"]) for row in rows),
+            "n_overruled": sum(row["responds"] != row["significant"] for row in rows),
+            "n_stale": sum(bool(row["stale_decision"]) for row in rows),
+        }
+        return replace(result, tables={"detections": rows, "sites": [counts]})
+
+    def _matrix(self, run: RunResults) -> list[MatrixRow]:
+        from mne_carla.pages._explorer import MatrixRow
+
+        return [
             MatrixRow(
-                run.row(site),
-                run.conditions[site],
-                run.target(site),
-                _rows(own),
-                own.extra["traces"],
+                run.row(site), run.conditions[site], run.target(site), _rows(own), **own.extra
             )
             for site, own in run.of(self).items()
         ]
-        table = run.table("detections")
+
+    def findings(self, run: RunResults) -> list[Finding]:
+        from mne_carla._logging import listing
+        from mne_carla.pages._summary import Finding, Level
+
+        sites, target, found = self._matrix(run), f"{run.anchor}-responses", []
+        if doubtful := [site.title for site in sites if site.doubtful]:
+            text = (
+                f"At {listing(doubtful)}, most channels respond with the hardware reference. Those "
+                "connections may be false, and the network leaves them out."
+            )
+            found.append(Finding(Level.STOP, text, target))
+        calls = [(site, row) for site in sites for row in site.responses]
+        left = sum(bool(site.doubts(row)) and not row.decision for site, row in calls)
+        done = sum(bool(row.decision) for _, row in calls)
+        text = (
+            f"Doubtful calls to review: {left}." if left else "No doubtful call is left to review."
+        )
+        text += f" Reviewed so far: {done}." if done else ""
+        if not any(row.responds is not None for _, row in calls):
+            return [*found, Finding(Level.CHECK, "No channel could be tested.", target)]
+        return [*found, Finding(Level.CHECK if left else Level.FINE, text, target)]
+
+    def section(self, run: RunResults) -> list[Block]:
+        from mne_carla.pages._anatomy import network_blocks
+        from mne_carla.pages._calls import count_responses
+        from mne_carla.pages._explorer import explorer
+        from mne_carla.pages._html import Block, anchored
+
+        sites, table = self._matrix(run), run.table("detections")
         sound = table[table["site"].isin([row.site["site"] for row in sites if not row.doubtful])]
+        html = count_responses(
+            [row for site in sites for row in site.responses], self.min_amplitude
+        )
+        html += anchored(explorer(sites, run.contacts, run.recording), f"{run.anchor}-responses")
         return [
-            Block("Responses", explorer(sites, self.min_amplitude, run.contacts)),
+            Block("Responses", html),
             *network_blocks(sound, list(run.condition_columns), run.contacts),
         ]
 
     def at_site(self, run: RunResults, site: str) -> str:
-        from mne_carla.pages._explorer import responders
+        from mne_carla.pages._calls import responders
 
         return responders(_rows(run.results[site][self.name]))
 
@@ -184,6 +245,7 @@ class Detection(Measure):
             "the neighbouring contacts passed the same test (p ≤ 0.01) and held a fifth of it, or "
             "two fifths if they lay on one side only.",
             self.periods.describe(),
+            _describe_review(sites),
         ]
 
     def pool(self, tables: dict[str, pd.DataFrame]) -> Summary:
@@ -196,7 +258,18 @@ class Detection(Measure):
         return Summary(pooled, about, lambda: connection_blocks(found))
 
 
-def _rows(result: Result) -> list[ResponseRow]:
-    from mne_carla.responses._rows import ResponseRow
+def _describe_review(sites: pd.DataFrame) -> str:
+    reviewed, overruled, stale = sites.reindex(columns=list(_SITES)).sum().astype(int)
+    text = "No call was reviewed."
+    if reviewed:
+        text = (
+            f"Of these calls, {reviewed} {'was' if reviewed == 1 else 'were'} reviewed and "
+            f"{overruled} overruled; networks and pooled results follow the reviewed calls."
+        )
+    return text + f" Decisions on signals that later changed ({stale}) were not used." * bool(stale)
 
-    return [ResponseRow(**row) for row in result.tables["detections"]]
+
+def _rows(result: Result) -> list[ReviewedRow]:
+    from mne_carla.responses._rows import ReviewedRow
+
+    return [ReviewedRow(**row) for row in result.tables["detections"]]

@@ -26,6 +26,7 @@ class Page(Measure):
 
     def at_site(self, run: RunResults, site: str) -> str:
         from mne_carla.pages._html import alerts
+        from mne_carla.pages._notes import sentences
 
         warnings, html = run.row(site)["warnings"], run.results[site][self.name].extra["html"]
-        return alerts([f"Warning: {warnings}"]) + html if warnings else html
+        return alerts([" ".join(["⚠", *sentences(warnings)])]) + html if warnings else html

@@ -15,6 +15,7 @@ from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, Result, Summary
 from mne_carla.measures._choice import Choice
 from mne_carla.measures._clean_epochs import CleanEpochs
+from mne_carla.measures._detection import Detection
 from mne_carla.quality._referenced import ReferencedSite
 
 _SITE = {"site": Column("string", "The stimulation site; n/a if the whole run failed.")}
@@ -25,7 +26,7 @@ _OUTCOME = {
 }
 # Released columns keep their places.
 _LAST = ["method", "method_reason", *_OUTCOME, "contamination_rms_limit", "mixed"]
-_LAST += CleanEpochs.tables["sites"]
+_LAST += [*CleanEpochs.tables["sites"], *Detection.tables["sites"]]
 
 
 def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns]:
@@ -65,6 +66,7 @@ class RunResults:
     """Each site's results, under their measures' names. The site None is the run's own failure.
 
     ``reload`` reads a site again, and ``anchor`` starts the names of the report's link targets.
+    ``recording`` is the run's name in a batch.
     """
 
     measures: Sequence[Measure]
@@ -72,6 +74,7 @@ class RunResults:
     contacts: pd.DataFrame | None = None
     reload: Callable[[str], ReferencedSite] | None = None
     anchor: str = "carla-0"
+    recording: str = ""
 
     def of(self, measure: Measure) -> dict[str, Result]:
         """Give a measure's result at each site that has one."""

@@ -23,7 +23,7 @@ _FRAMES = {
 _DEGREES = (
     "The out-degree is the share of the tested pairs that respond when a contact is stimulated, "
     "and the in-degree the share of the sites to which it responds. Every response counts, local "
-    "or not; clipped pairs do not."
+    "or not, and as reviewed; a pair that clipped counts only if it was reviewed."
 )
 
 

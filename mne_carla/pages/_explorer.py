@@ -1,9 +1,12 @@
-"""The matrix of responses, which a reader can explore with the pointer or the keyboard."""
+"""The matrix in which a reader reviews the responses. Its scripts are in ``explorer``."""
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from importlib.resources import files
+from itertools import count
 from typing import Any
 
 import matplotlib
@@ -12,75 +15,59 @@ import numpy as np
 import pandas as pd
 from matplotlib.colors import to_hex
 
-from mne_carla._logging import listing
+from mne_carla.algorithms.responses.evidence import LOCAL_P
 from mne_carla.anatomy._matching import located_names
 from mne_carla.anatomy._outline import VIEWS, outline_of
 from mne_carla.core.conditions import bare_site, condition_key, describe_condition, site_title
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
 from mne_carla.pages import _html
+from mne_carla.pages._calls import doubts
 from mne_carla.pages._conditions import menu
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._pooling import is_doubtful
-from mne_carla.responses._rows import ResponseRow
+from mne_carla.responses._rows import ReviewedRow
+from mne_carla.responses._site import ALPHA
 from mne_carla.viz._brain import PARTS, SIDES
 from mne_carla.viz._responses import COLOUR_MAPS
 
-_SWATCH = '<span style="display: inline-block; height: 12px; border: 1px solid #888; {}"{}></span>'
-_BOX = _SWATCH.format("width: 12px; background: {}", "")
-_KEY = f'<span class="me-3 text-nowrap">{_BOX} {{}}</span>'
-_BAND = "linear-gradient(#fff 33%, #21918c 0 67%, #fff 0)"
+_SCRIPTS = ("pen", "matrix", "plots", "brain", "facts", "decisions")
 _MENU = "<!-- conditions -->"
-_PARTS = f"""\
-<div style="position: sticky; top: 56px; z-index: 2; background: #fff">
-  <div class="d-flex">
-    <div style="flex: 2; min-width: 0"><canvas data-part="plot" role="img"
-      aria-label="The mean response before and after re-referencing"></canvas></div>
-    <div style="flex: 2; min-width: 0" hidden><canvas data-part="brain" role="img"
-      aria-label="The site's responses in space"></canvas></div>
-    <div style="flex: 1.3; min-width: 0; height: 190px; overflow: auto" class="small ps-3">
-      <div aria-live="polite"><strong data-part="pair"></strong>
-      <div data-part="facts" style="white-space: pre-line"></div></div>
-      <a data-part="link">Go to this site</a>
-    </div>
-  </div>
-  <div class="small pb-1">
-    {_MENU}<label>Colour by <select data-part="measure">
-      <option value="amplitude">first peak</option><option value="latency">its latency</option>
-      <option value="n1">N1</option><option value="n1_latency">N1's latency</option>
-      <option value="n2">N2</option><option value="rms">RMS</option>
-    </select></label>
-    <span data-part="low" class="ms-3"></span>
-    {_SWATCH.format("width: 120px", ' data-part="bar"')} <span data-part="high" class="me-3"></span>
-    {_KEY.format(_BAND, "not local")} {_KEY.format("#fff", "no response")}
-    {_KEY.format("#ccc", "not tested")}
-    <b style="color: #D55E00">×</b> clipped
-  </div>
-</div>
-<div style="position: relative">
-  <canvas data-part="matrix" tabindex="0" role="application" style="cursor: crosshair"
-    aria-label="Sites by channels. Move with the arrow keys, and open a site with Enter."></canvas>
-  <div data-part="cursor" style="position: absolute; outline: 2px solid #D55E00;
-    pointer-events: none; scroll-margin: 300px 0 20px"></div>
-</div>
-<noscript>The matrix needs JavaScript.</noscript>"""
 _HELP = (
-    "Each row is a stimulation site, and each column a channel. A thin band is a response that "
-    "does not stand out from the neighbouring contacts, and so has likely spread from elsewhere. "
-    "Point at a cell, or select the matrix and use the arrow keys. Enter or a double click opens "
-    "the site. The means are shown without mains, and the shaded stimulus artefact is bridged."
+    "Each row is a stimulation site, and each column a channel. Point at a cell to see it, and "
+    "click or use the arrow keys to choose it. Accept says that it responds, and Reject that it "
+    "does not; Agree keeps the test's call. N goes to the next cell to review, and from there on "
+    "each decision does too. The browser keeps your decisions, but the tables and the other "
+    "figures change only when you save them and run the command with --review. The signals are "
+    "shown without mains, and the shaded stimulus artefact is bridged."
 )
+# The numbers of a cell, with the factor to the unit that is shown and the digits that are kept.
+_NUMBERS = {
+    **dict.fromkeys(["p_value", "p_adjusted", "local_p", "share", "least"], (1, 3)),
+    **dict.fromkeys(["amplitude", "n1_amplitude", "n2_amplitude", "rms"], (1e6, 3)),
+    **dict.fromkeys(["latency", "n1_latency", "n2_latency", "distance"], (1e3, 3)),
+    "detectable": (1e6, 2),
+}
+# The rarest come last, since a cell's list ends with its last value.
+_FIELDS = [
+    *("reason", "doubts", "clipped", "n_trials", "signal", "significant", "p_value", "p_adjusted"),
+    *("local", "detectable", "rms", "n1_amplitude", "n1_latency", "n2_amplitude", "n2_latency"),
+    *("distance", "amplitude", "latency", "obscured", "n_spikes", "n_clipped", "neighbours"),
+    *("local_p", "share", "least", "applied", "stale_decision"),
+]
+_AROUND = 5  # channels in the panel of neighbours
 
 
 @dataclass(frozen=True)
 class MatrixRow:
-    """A site's row of its table, its condition, its place in the report, responses and means."""
+    """A site's row of its table, its condition, its place in the report, and its detections."""
 
     site: dict[str, Any]
     condition: dict[str, Any]
     target: str
-    responses: list[ResponseRow]
+    responses: list[ReviewedRow]
     traces: dict[str, Any] | None
+    grounds: dict[str, dict[str, Any]]
 
     @property
     def contacts(self) -> str:
@@ -88,43 +75,62 @@ class MatrixRow:
         return bare_site(self.site["site"], self.condition)
 
     @property
+    def title(self) -> str:
+        """Its name for a reader."""
+        return site_title(self.site["site"], self.condition)
+
+    @cached_property
     def doubtful(self) -> bool:
         """Whether its responses may be the hardware reference's."""
-        return is_doubtful(self.site, (row.significant for row in self.responses))
+        calls = [(row.significant, row.decision) for row in self.responses]
+        return is_doubtful(self.site, pd.DataFrame(calls, columns=["significant", "decision"]))
+
+    def doubts(self, row: ReviewedRow) -> tuple[str, ...]:
+        """Give the reasons to look at one of its calls."""
+        shared = self.doubtful and row.significant
+        return (*doubts(row), "shared by most channels") if shared else doubts(row)
 
 
 def explorer(
-    shown: Sequence[MatrixRow], min_amplitude: float, contacts: pd.DataFrame | None
+    shown: Sequence[MatrixRow], contacts: pd.DataFrame | None, recording: str
 ) -> _html.Markup:
-    """Make the matrix, with its summary above it."""
+    """Make the matrix, with the panel that shows one cell."""
     conditions = sorted((item.condition for item in shown), key=condition_key)
     labels = list(dict.fromkeys(filter(None, map(describe_condition, conditions))))
     shown = sorted(shown, key=lambda item: (pair_key(item.contacts), condition_key(item.condition)))
-    rows = [row for item in shown for row in item.responses]
-    layout = Layout(sorted({row.channel for row in rows}, key=pair_key))
-    reasons = {text: k for k, text in enumerate(dict.fromkeys(row.reason for row in rows))}
+    anatomy = {row.channel: row.label or row.tissue for item in shown for row in item.responses}
+    layout = Layout(sorted(anatomy, key=pair_key), contacts)
+    # Texts that many cells share are listed once.
+    lists: dict[str, Any] = {key: defaultdict(count().__next__) for key in ("reason", "doubts")}
     sites = []
     for item in shown:
-        cells = {row.channel: _cell(row, reasons) for row in item.responses}
+        cells = {row.channel: _cell(item, row, lists) for row in item.responses}
         sites.append(
             {
-                "name": site_title(item.site["site"], item.condition),
+                "key": item.site["site"],
+                "name": item.title,
                 "contacts": item.contacts,
                 "condition": describe_condition(item.condition),
                 "link": f"#{item.target}",
                 "doubtful": item.doubtful,
+                "n_trials": item.site["n_trials"],
                 "cells": [cells.get(name) for name in layout.ch_names],
                 "traces": item.traces,
             }
         )
-    anatomy = {row.channel: row.label or row.tissue for row in rows}
     data = {
+        "recording": recording,
         "channels": layout.ch_names,
         "leads": list(map(layout.lead, layout.ch_names)),
-        "labels": [anatomy.get(name) for name in layout.ch_names],
+        "labels": [anatomy[name] for name in layout.ch_names],
+        "neighbours": _neighbours(layout),
         "brain": _brain(layout.ch_names, contacts),
         "sites": sites,
-        "reasons": list(reasons),
+        "fields": _FIELDS,
+        "reasons": list(lists["reason"]),
+        "doubts": list(lists["doubts"]),
+        "alpha": ALPHA,
+        "local_alpha": LOCAL_P,
         "colours": {
             key: list(map(to_hex, matplotlib.colormaps[name](np.linspace(0, 1, 32))))
             for key, name in COLOUR_MAPS.items()
@@ -132,19 +138,40 @@ def explorer(
     }
     # No name can then end the script element.
     payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    script, brain = (
-        files(__package__).joinpath(name).read_text(encoding="utf-8")
-        for name in ("_explorer.js", "_brain.js")
-    )
-    parts = _PARTS.replace(_MENU, menu(["all", *labels]) if labels else "")
-    doubtful = [str(site["name"]) for site in sites if site["doubtful"]]
+    parts = _read("layout.html").replace(_MENU, menu(["all", *labels]) if labels else "")
+    scripts = ",".join(f"{name}: {_read(f'{name}.js')}" for name in _SCRIPTS)
     return _html.Markup(
-        f"{_summary(rows, doubtful, min_amplitude)}"
         f'<div class="carla-explorer">{parts}'
         f'<script type="application/json" data-part="data">{payload}</script>'
-        f"<script>{script}(document.currentScript.parentElement, {brain});</script></div>"
-        f"{_html.paragraph(_HELP, 'figure-caption')}"
+        f"<script>'use strict'; {_read('main.js')}"
+        f"(document.currentScript.parentElement, {{{scripts}}});</script>"
+        f"</div>{_html.paragraph(_HELP, 'figure-caption')}"
     )
+
+
+def _read(name: str) -> str:
+    return files(__package__).joinpath("explorer", name).read_text(encoding="utf-8")
+
+
+def _cell(item: MatrixRow, row: ReviewedRow, lists: dict[str, Any]) -> list[Any]:
+    own: dict[str, Any] = vars(row) | item.grounds.get(row.channel, {}) | {"applied": row.decision}
+    own |= {"reason": lists["reason"][row.reason], "doubts": lists["doubts"][item.doubts(row)]}
+    for name, (factor, digits) in _NUMBERS.items():
+        if own.get(name) is not None:
+            own[name] = float(f"{own[name] * factor:.{digits}g}")
+    values = [own.get(name) for name in _FIELDS]
+    while values[-1] is None:
+        values.pop()
+    return values
+
+
+def _neighbours(layout: Layout) -> list[list[int]]:
+    """Give each channel itself and the nearest on its lead: two to a side, or four on a grid."""
+    found = []
+    for k, steps in enumerate(layout.distances(layout.ch_names)):
+        nearest = np.argsort(steps, kind="stable")[:_AROUND]
+        found.append(sorted({k, *nearest[steps[nearest] <= 2].tolist()}))
+    return found
 
 
 def _brain(channels: list[str], contacts: pd.DataFrame | None) -> dict[str, Any] | None:
@@ -164,79 +191,3 @@ def _brain(channels: list[str], contacts: pd.DataFrame | None) -> dict[str, Any]
         "parts": PARTS,
         "sides": SIDES,
     }
-
-
-def _summary(rows: Sequence[ResponseRow], doubtful: list[str], min_amplitude: float) -> str:
-    floor = f", and with a peak of at least {min_amplitude * 1e6:g} µV" if min_amplitude else ""
-    tested = [row for row in rows if row.significant is not None]
-    text = (
-        f"{sum(bool(row.significant) for row in tested)} of {len(tested)} tested pairs of a site "
-        f"and a channel respond, at a false discovery rate of 5 % within each site{floor}."
-        if tested
-        else "No channel has a decision, which needs six good trials without clipping."
-    )
-    text = " ".join([text, *_qualifications(rows, "pairs")])
-    warning = (
-        f"At {listing(doubtful)}, the hardware reference responds, and so do most channels. Those "
-        "connections may be false. Use the reference “auto” (--method auto)."
-    )
-    alert = _html.paragraph(warning, "alert alert-danger") if doubtful else ""
-    return _html.paragraph(text) + alert
-
-
-def responders(rows: Sequence[ResponseRow]) -> str:
-    """Name a site's responders, from the largest to the smallest."""
-    if not (tested := [row for row in rows if row.significant is not None]):
-        return ""
-    found = sorted((r for r in tested if r.significant), key=lambda r: -abs(r.peak_amplitude or 0))
-    names = f", the largest first: {listing((row.channel for row in found), 20)}" if found else ""
-    text = f"{len(found)} of {len(tested)} tested channels respond{names}."
-    return _html.paragraph(" ".join([text, *_qualifications(rows, "channels")]))
-
-
-def _qualifications(rows: Sequence[ResponseRow], unit: str) -> list[str]:
-    """Say how many responses are local, what could have been missed, and how often it clipped."""
-    sentences = []
-    if judged := [row.local for row in rows if row.significant and row.local is not None]:
-        sentences.append(
-            f"Of the {len(judged)} that have a neighbouring contact, {sum(judged)} are local."
-        )
-    limits = [row.detectable for row in rows if row.significant is False and row.detectable]
-    if limits:
-        usual, most = np.quantile(limits, [0.5, 0.9]) * 1e6
-        sentences.append(
-            f"Where none was found, a response under {usual:.0f} µV could have been missed (the "
-            f"median; over {most:.0f} µV for the noisiest tenth)."
-        )
-    if clipped := [row for row in rows if row.clipped and row.reason != "stimulated"]:
-        untested = sum(not row.n_trials for row in clipped)
-        sentences.append(
-            f"The amplifier reached its limit in {len(clipped)} {unit}, of which {untested} could "
-            "not be tested."
-        )
-    return sentences
-
-
-def _cell(row: ResponseRow, reasons: dict[str, int]) -> list[Any]:
-    def short(value: float | None, unit: float = 1.0, digits: int = 3) -> float | None:
-        return None if value is None else float(f"{value * unit:.{digits}g}")
-
-    return [
-        None if row.significant is None else int(row.significant),
-        short(row.p_value, digits=2),
-        short(row.p_adjusted, digits=2),
-        short(row.amplitude, 1e6),
-        short(row.latency, 1e3),
-        row.n_trials,
-        reasons[row.reason],
-        int(bool(row.obscured)),
-        None if row.local is None else int(row.local),
-        int(bool(row.clipped)),
-        short(row.detectable, 1e6, digits=2),
-        short(row.n1_amplitude, 1e6),
-        short(row.n1_latency, 1e3),
-        short(row.distance, 1e3),
-        short(row.n2_amplitude, 1e6),
-        short(row.n2_latency, 1e3),
-        short(row.rms, 1e6),
-    ]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
+from mne_carla._typing import Array
 from mne_carla.pages import _html
 from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._referenced import ReferencedSite
@@ -39,15 +40,18 @@ def _grid(*rows: tuple[int, float]) -> list[Any]:
 @styled
 def site_figures(site: ReferencedSite) -> str:
     """Draw what a reference has to show at one site."""
-    upper, lower = _grid((3, 3.2), (4, 1.7))
+    chooses = "" in site.averages
+    upper, middle, *lower = _grid((3, 3.2), (3, 2.1), *([(3, 1.7)] if chooses else []))
     _draw_signals(upper, site)
-    draw_shared_signal(lower[0], site.contamination)
-    if "" in site.averages:
-        _draw_choice(lower[1:], "", site)
-    else:
-        viz.plot_r2(site.r2, axes=lower[1:3])
-        lower[3].set_visible(False)
-    parts = [_html.image(upper[0].figure, f"Responses and reference at {site.before.name}.")]
+    viz.plot_r2(site.r2, axes=middle[:2])
+    draw_shared_signal(middle[2], site.contamination)
+    if chooses:
+        _draw_choice(lower[0], "", site)
+    caption = (
+        f"Responses and reference at {site.before.name}. The signals are drawn without mains and "
+        "with the stimulus artefact bridged; that changes nothing in the stored epochs."
+    )
+    parts = [_html.image(upper[0].figure, caption)]
     for group in filter(None, site.averages):
         (row,) = _grid((3, 1.7))
         _draw_choice(row, group, site)
@@ -70,11 +74,16 @@ def contamination_figure(result: ContaminationResult) -> str:
     )
 
 
+def _cleaned(signals: Array, site: ReferencedSite) -> Array:
+    """Take out the mains, which can be locked to the pulses and then hides the responses."""
+    return site.prepared.checked.unclipped.cleaning.apply(signals)
+
+
 def _draw_signals(panels: Any, site: ReferencedSite) -> None:
     ranked = [name for result in site.averages.values() for name in result.order]
     stages, size = [], None
     for ax, title, data, full in zip(panels, site.r2, (site.before, site.after), site.means):
-        times, values = _signals.for_display(full, data.times)
+        times, values = _signals.for_display(_cleaned(full, site), data.times)
         means = pd.Series(list(values), index=data.ch_names)
         names = [name for name in ranked if name in means] or data.ch_names
         values = np.array(list(means[names]))
@@ -93,7 +102,7 @@ def _draw_choice(panels: Any, group: str, site: ReferencedSite) -> None:
         panels[2].set_title("Search for the optimum")
     else:
         panels[2].set_visible(False)
-    subtracted = site.before.average(result.channels)
+    subtracted = _cleaned(site.before.average(result.channels), site)
     _signals.draw_trials(panels[0], *_signals.for_display(subtracted, site.before.times))
     if legend := panels[0].get_legend():  # the same as that of the shared signal
         legend.remove()
@@ -105,7 +114,8 @@ def _draw_choice(panels: Any, group: str, site: ReferencedSite) -> None:
 def _breadth(breadth: Any, removed: list[int], whole: bool) -> _html.Markup:
     ax = _html.new_axes((7, 2.2))
     colours = [ORANGE if k in removed else BLUE for k in range(len(breadth))]
-    ax.bar(range(len(breadth)), breadth, color=colours)
+    hatches = ["//" if k in removed else "" for k in range(len(breadth))]
+    ax.bar(range(len(breadth)), breadth, color=colours, hatch=hatches)
     ax.set(xlabel="Independent component", ylabel="Breadth", ylim=(0, 1))
     which = "Components removed" if whole else "Broad components, whose mean weight was removed"
-    return _html.image(ax.figure, f"{which} (orange): {', '.join(map(str, removed)) or 'none'}.")
+    return _html.image(ax.figure, f"{which} (hatched): {', '.join(map(str, removed)) or 'none'}.")

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
-from mne_carla.core.verdict import BIPOLAR
+from mne_carla.core.verdict import BIPOLAR, finding
 from mne_carla.pages import _html
+from mne_carla.pages._notes import gather_notes, sentences
 from mne_carla.quality._comparison import add_tests
 from mne_carla.viz._overview import draw_contacts, draw_usage, usage_size
 from mne_carla.viz._style import styled
@@ -23,11 +24,12 @@ _CONDITIONS = {
 }
 _RISE = 0.05  # R² moves this much by chance
 _STYLES = ["table-danger", "table-danger", "table-warning", ""]
+_SIGNS = ["Failed ", "", "⚠ ", ""]
 
 
 def doubt(sites: pd.DataFrame) -> pd.Series:
     """Rank sites: 0 failed, 1 contaminated, 2 with a warning or a higher R² than before, 3 fine."""
-    warned = (sites["warnings"] != "") | (sites["r2_after"] > sites["r2_before"] + _RISE)
+    warned = (sites["warnings"] != "") | r2_rose(sites)
     conditions = [sites["error"] != "", sites["contaminated"].fillna(False).astype(bool), warned]
     return pd.Series(np.select(conditions, [0, 1, 2], 3), index=sites.index)
 
@@ -35,49 +37,81 @@ def doubt(sites: pd.DataFrame) -> pd.Series:
 def sites_table(
     sites: pd.DataFrame, names: Sequence[Any], first: str = "Site", up_to: int = 3
 ) -> str:
-    """Tabulate sites under the given names or links, by `doubt` up to a level."""
-    rank, rows = doubt(sites).sort_values(kind="stable"), []
-    chooses = (sites["method"] != "").any()
-    for k in rank.index[rank <= up_to]:
-        row = sites.loc[k]
-        used = None
+    """Tabulate sites under the given names or links, by `doubt` up to a level.
+
+    Each row is one line. What there is to say stands once, in notes that the rows refer to.
+    """
+    rank, chooses, rows = doubt(sites).sort_values(kind="stable"), (sites["method"] != "").any(), []
+    listed = rank.index[rank <= up_to]
+    notes = gather_notes({k: _remarks(sites.loc[k]) for k in listed})
+    common = [note for note in notes if len(note.places) == len(sites)]
+    notes = [note for note in notes if note not in common]
+    for k in listed:
+        row, used = sites.loc[k], None
         if pd.notna(row["n_reference"]):
             used = f"{row['n_reference']:.0f} of {row['n_candidates']:.0f}"
-        verdict = None if pd.isna(row["n_trials"]) else "cannot tell"
-        if str(row["contamination_reason"]) == BIPOLAR:
-            verdict = "does not apply"
-        elif pd.notna(row["contaminated"]):
-            size, limit = row["contamination_rms"] * 1e6, row["contamination_rms_limit"] * 1e6
-            neutral = f"no, or under {np.ceil(limit):.0f} µV" if limit > 0 else "no"
-            verdict = f"yes, {size:.0f} µV" if row["contaminated"] else neutral
-        warnings = row["warnings"][:1].upper() + row["warnings"][1:]
-        notes = [f"Failed: {row['error']}" if rank[k] == 0 else warnings]
-        if row["r2_after"] > row["r2_before"] + _RISE:
-            notes.append("R² rose.")
         numbers = [
             None if pd.isna(row[key]) else format(row[key], form)
             for key, form in [("n_trials", ".0f"), ("r2_before", ".3f"), ("r2_after", ".3f")]
         ]
-        name, used, verdict = (
-            _html.Markup(f'<span class="text-nowrap">{_html.text(v)}</span>')
-            for v in (names[k], used, verdict)
+        own = ", ".join(
+            f'<abbr title="{_html.text(note.text)}">{number}</abbr>'
+            for number, note in enumerate(notes, start=1)
+            if k in note.places
         )
         choice = [row["method"] or None] if chooses else []
-        if (row["method"], pd.notna(row["contaminated"])) != ("carla", True):  # else it is plain
-            notes.insert(0, row["method_reason"])
-        rows.append([name, numbers[0], used, *numbers[1:], verdict, *choice, " ".join(notes)])
+        refers = _html.Markup(_SIGNS[rank[k]] + own)
+        rows.append([names[k], numbers[0], used, *numbers[1:], _verdict(row), *choice, refers])
     counts = np.bincount(rank, minlength=4)
     summary = (
         f"Sites: {len(sites)}. Listed first are those that failed ({counts[0]}), whose hardware "
         f"reference responds ({counts[1]}), or that have another warning ({counts[2]})."
     )
     header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated"]
-    header += ["Method", "Why, and warnings"] if chooses else ["Warnings"]
+    header += ["Method", "Notes"] if chooses else ["Notes"]
     styles = [
         "table-info" if level == 1 and sites["method"][k] == "consensus" else _STYLES[level]
         for k, level in rank.items()
     ]
-    return _html.paragraph(summary) + _html.table(header, rows, styles)
+    html: str = _html.paragraph(summary)
+    if common:
+        html += _html.paragraph(
+            " ".join(["This holds at every site.", *(note.text for note in common)])
+        )
+    items = "".join(f"<li>{_html.text(note.text)}</li>" for note in notes)
+    table = _html.table(header, rows, [f"{style} text-nowrap" for style in styles])
+    return html + (f'<ol class="small">{items}</ol>' if notes else "") + table
+
+
+def _verdict(row: pd.Series) -> str | None:
+    if str(row["contamination_reason"]) == BIPOLAR:
+        return "does not apply"
+    if pd.isna(row["contaminated"]):
+        return None if pd.isna(row["n_trials"]) else "cannot tell"
+    size, limit = row["contamination_rms"] * 1e6, row["contamination_rms_limit"] * 1e6
+    neutral = f"no, or under {np.ceil(limit):.0f} µV" if limit > 0 else "no"
+    return f"yes, {size:.0f} µV" if row["contaminated"] else neutral
+
+
+def _remarks(row: pd.Series) -> list[str]:
+    """Give what a site's columns do not say already, as sentences."""
+    if row["error"]:
+        return sentences(row["error"])
+    reason = row["method_reason"]
+    if pd.notna(row["contamination_reason"]):
+        verdict = None if pd.isna(row["contaminated"]) else bool(row["contaminated"])
+        found = finding(verdict, row["contamination_reason"])
+        if verdict is not None:
+            reason = reason.replace(found, "")
+        elif not reason and row["contamination_reason"] != BIPOLAR:
+            reason = found
+    rose = ["R² rose, so the reference may have spread a response."] if r2_rose(row) else []
+    return [*sentences(reason), *sentences(row["warnings"]), *rose]
+
+
+def r2_rose(sites: Any) -> Any:
+    """Tell whether re-referencing made the channels of a site, or of each, more alike."""
+    return sites["r2_after"] > sites["r2_before"] + _RISE
 
 
 def with_plain_types(sites: pd.DataFrame) -> pd.DataFrame:

@@ -109,18 +109,16 @@ def _blocks(
         with quiet():
             return rereference(fitted_on(chosen, prepared), prepared, contacts, min_rms)
 
-    results, extra = {}, list[_html.Block]()
+    results = {}
     for name in progress(sites, len(sites), "Report"):
         site = load(name)
         results[name] = {measure.name: measured(measure, site) for measure in measures}
-        if whole and not extra:
-            extra.append(_r2_block(name, site.r2))
         del site  # before the next is read
     highpass = epochs.info["highpass"]
     preparation = f"The signals had been high-pass filtered at {highpass:g} Hz." if highpass else ""
     preparation = " ".join([preparation, *describe_removal(epochs.metadata)]).strip()
     run = RunResults(measures, results, contacts, load if whole else None, f"carla-{len(report)}")
-    return run_blocks(run, methods_text(chosen, preparation, run.sites), extra=extra)
+    return run_blocks(run, methods_text(chosen, preparation, run.sites))
 
 
 @fill_doc

@@ -11,18 +11,25 @@ from mne_carla.measures._results import RunResults
 from mne_carla.pages import _html
 from mne_carla.pages._anatomy import contact_blocks
 from mne_carla.pages._sites import doubt, overview, sites_table, with_plain_types
+from mne_carla.pages._summary import Finding, Level, Pulses, site_findings, summary_block
 from mne_carla.reference._methods_text import MethodsText
 
 
 def run_blocks(
-    run: RunResults, text: MethodsText, notes: Sequence[str] = (), extra: Sequence[_html.Block] = ()
+    run: RunResults, text: MethodsText, notes: Sequence[str] = (), pulses: Pulses | None = None
 ) -> list[_html.Block]:
-    """Give the leading measures, contacts, table of sites, each site, other measures, methods."""
+    """Give the summary, leading measures, contacts, sites, other measures and methods.
+
+    ``notes`` are warnings about the whole run, and ``pulses`` those that were found in an export.
+    """
     sites, drawn = with_plain_types(run.sites), run.of(Page())
     first, later = ([m for m in run.made if m.leads == leads] for leads in (True, False))
     names = [_html.link(s, f"#{run.target(s)}") if s in drawn else s for s in run.results]
-    table = _html.anchored(_html.alerts(notes) + sites_table(sites, names), run.anchor)
-    blocks = [block for measure in first for block in measure.section(run)]
+    table = _html.anchored(sites_table(sites, names), run.anchor)
+    findings = [*site_findings(sites, run.anchor), *(Finding(Level.CHECK, note) for note in notes)]
+    findings += [finding for measure in run.made for finding in measure.findings(run)]
+    blocks = [summary_block(findings, pulses)]
+    blocks += [block for measure in first for block in measure.section(run)]
     blocks += [*contact_blocks(run.contacts), _html.Block("Sites", table)]
     if len(done := sites.dropna(subset="n_trials")) > 1:
         figures = overview(done, run.table("sitechannels"), text.label, run.contacts)
@@ -34,7 +41,7 @@ def run_blocks(
             body = _html.anchored("".join([*parts, back]), run.target(site))
             blocks.append(_html.Block(f"Site {site}", body))
     blocks += [block for measure in later for block in measure.section(run)]
-    return [*blocks, *extra, *methods_blocks(text, run.made, done)]
+    return [*blocks, *methods_blocks(text, run.made, done)]
 
 
 def methods_blocks(

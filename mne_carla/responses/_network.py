@@ -37,7 +37,9 @@ def compute_network(
     """Compute each contact's degrees, strengths and reciprocity.
 
     Only the pairs of site and channel that were tested count, and none whose amplifier clipped. A
-    pair counts for both stimulated contacts, and for both contacts of a bipolar channel.
+    pair counts for both stimulated contacts, and for both contacts of a bipolar channel. A batch
+    run's column ``responds`` takes the place of ``significant``, so a reviewer's decision holds,
+    also on a pair that clipped.
 
     Parameters
     ----------

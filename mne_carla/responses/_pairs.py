@@ -8,12 +8,13 @@ import pandas as pd
 
 from mne_carla._checks import check_option, suggestion
 from mne_carla._logging import listing
+from mne_carla.core import decisions
 from mne_carla.core.columns import RUN
 from mne_carla.core.conditions import conditions_in
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import read_site_label
-from mne_carla.responses._rows import ResponseRow
+from mne_carla.responses._rows import ReviewedRow
 
 # The columns that `tested_pairs` adds. No user's column is named like them.
 RESPONDS, SOURCES, TARGETS = ":responds", ":sources", ":targets"
@@ -21,7 +22,7 @@ RESPONDS, SOURCES, TARGETS = ":responds", ":sources", ":targets"
 
 def conditions_of(detections: pd.DataFrame) -> list[str]:
     """Name the columns by which the table's sites were split."""
-    return conditions_in(detections, {*RUN, *(item.name for item in fields(ResponseRow))})
+    return conditions_in(detections, {*RUN, *(item.name for item in fields(ReviewedRow))})
 
 
 def require_detections(table: pd.DataFrame, columns: Sequence[str] = ()) -> None:
@@ -48,17 +49,36 @@ def flags_in(table: pd.DataFrame, column: str) -> pd.Series:
         ) from None
 
 
-def tested_pairs(detections: pd.DataFrame, local: bool) -> pd.DataFrame:
-    """Keep the rows that have a decision and did not clip, and add the contacts at both ends.
+def answers(table: pd.DataFrame) -> pd.Series:
+    """Tell which rows respond: as reviewed if the table says so, and else as tested."""
+    return flags_in(table, "responds").fillna(flags_in(table, "significant"))
 
-    With ``local``, only local responses count, and so only rows that could have had one.
+
+def is_reviewed(table: pd.DataFrame) -> pd.Series:
+    """Mark the rows on which a reviewer has decided."""
+    stated = table.reindex(columns=["decision"])["decision"]
+    return stated.isin([decisions.ACCEPT, decisions.REJECT]).astype(bool)
+
+
+def locality(table: pd.DataFrame) -> pd.Series:
+    """Tell which rows have a local response. Of one that the test missed, nobody has asked."""
+    responds, found = answers(table).fillna(False), flags_in(table, "significant").fillna(False)
+    local = flags_in(table, "local")
+    return (local & responds).mask(local.isna() | (responds & ~found))
+
+
+def tested_pairs(detections: pd.DataFrame, local: bool) -> pd.DataFrame:
+    """Keep the rows that have an answer, and add the contacts at both ends.
+
+    A row that clipped counts only if it was reviewed. With ``local``, only local responses count,
+    and so only rows that could have had one.
     """
     check_option("local", local, (False, True))
     table = detections.reset_index(drop=True)
-    responds = flags_in(table, "significant")
-    tested = responds.notna() & ~flags_in(table, "clipped").fillna(False)
+    responds = answers(table)
+    tested = responds.notna() & (is_reviewed(table) | ~flags_in(table, "clipped").fillna(False))
     if local:
-        if (stands_out := flags_in(table, "local")).isna().all():
+        if (stands_out := locality(table)).isna().all():
             raise ValueError("No row says whether it is local. Detect again, or pass local=False.")
         tested, responds = tested & stands_out.notna(), responds & stands_out
     table = table.assign(**{RESPONDS: responds.fillna(False).astype(bool)})

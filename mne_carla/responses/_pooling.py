@@ -1,6 +1,5 @@
 """Sum up the detections of many sites and participants."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from mne_carla._logging import listing, warn
 from mne_carla.core.contacts import REGIONS_APART
-from mne_carla.responses._pairs import conditions_of
+from mne_carla.responses._pairs import answers, conditions_of, flags_in, is_reviewed, locality
 from mne_carla.responses._site import MOST
 
 _STEP = 0.01  # m
@@ -27,11 +26,13 @@ class Connections:
     conditions: list[str]  # the columns that each table has before its own
 
 
-def is_doubtful(site: dict[str, Any], significant: Iterable[Any]) -> bool:
-    """Tell from a site's row and its decisions whether they may be the hardware reference's."""
-    decisions = [bool(found) for found in significant if not pd.isna(found)]
-    unrepaired = site["contaminated"] and site["method"] != "consensus"
-    return bool(unrepaired and decisions and np.mean(decisions) > MOST)
+def is_doubtful(site: dict[str, Any], detections: pd.DataFrame) -> bool:
+    """Tell whether a site has unreviewed responses that may be the hardware reference's."""
+    if not site["contaminated"] or site["method"] == "consensus":
+        return False
+    found = flags_in(detections, "significant").dropna()
+    unreviewed = found & ~is_reviewed(detections)[found.index]
+    return bool(unreviewed.any() and found.mean() > MOST)
 
 
 def pool_detections(detections: pd.DataFrame, sites: pd.DataFrame) -> Connections:
@@ -42,7 +43,7 @@ def pool_detections(detections: pd.DataFrame, sites: pd.DataFrame) -> Connection
         name = f"{site['recording']} {site['site']}"
         if (table := tables.get((site["recording"], site["site"]))) is None:
             lacking.append(name)
-        elif is_doubtful(site, table["significant"]):
+        elif is_doubtful(site, table):
             doubtful.append(name)
         else:
             kept.append(table)
@@ -73,16 +74,17 @@ def _by_distance(detections: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 
 def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    table = table.dropna(subset="significant").reset_index(drop=True)
-    responds = table["significant"].astype(bool)
+    table = table.reset_index(drop=True)
+    table = table.assign(responds=answers(table), local=locality(table)).dropna(subset="responds")
+    responds = table["responds"].astype(bool)
     clear = responds & ~table["obscured"].fillna(False)
     sizes = table[["amplitude", "latency", "n1_amplitude", "n1_latency"]].abs().where(clear, axis=0)
-    groups = table.assign(significant=responds, **sizes).groupby(keys, dropna=False)
+    groups = table.assign(responds=responds, **sizes).groupby(keys, dropna=False)
     return groups.agg(
         n_participants=("participant", "nunique"),
-        n_tested=("significant", "size"),
-        n_responding=("significant", "sum"),
-        share=("significant", "mean"),
+        n_tested=("responds", "size"),
+        n_responding=("responds", "sum"),
+        share=("responds", "mean"),
         amplitude=("amplitude", "median"),
         latency=("latency", "median"),
         n_local=("local", lambda local: local.sum(min_count=1)),

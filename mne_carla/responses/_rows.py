@@ -55,6 +55,32 @@ class ResponseRow:
     area_z: float | None = None
 
 
+@dataclass(frozen=True)
+class ReviewedRow(ResponseRow):
+    """The same with the columns that a batch run adds."""
+
+    responds: bool | None = None
+    decision: str | None = None
+    stale_decision: str | None = None
+    signal: str | None = None
+
+
+@dataclass(frozen=True)
+class Grounds:
+    """What a reviewer needs to know of a row besides its columns.
+
+    That is the trials that clipped, those that have a spike and so are not in the mean, and the
+    numbers of a `Contrast` with the ``neighbours``.
+    """
+
+    n_clipped: int = 0
+    n_spikes: int = 0
+    neighbours: tuple[str, ...] = ()
+    local_p: float | None = None
+    share: float | None = None
+    least: float | None = None
+
+
 def response_table(rows: Iterable[ResponseRow]) -> pd.DataFrame:
     """Make the table that users get."""
     kinds: dict[object, str] = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -18,7 +19,7 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import CLIPPED
 from mne_carla.core.sites import SiteData
 from mne_carla.responses._binning import FEWEST_TRIALS, Binning
-from mne_carla.responses._rows import FEW_TRIALS, TOO_FAST, TOO_SMALL, ResponseRow
+from mne_carla.responses._rows import FEW_TRIALS, TOO_FAST, TOO_SMALL, Grounds, ResponseRow
 from mne_carla.responses._trials import Trials
 from mne_carla.responses._windows import Periods, measure_windows
 
@@ -55,11 +56,15 @@ class Criteria:
 
 @dataclass(frozen=True, eq=False)
 class SiteResponses:
-    """A row for each channel, the trials that were tested, and clauses on what to mistrust."""
+    """A row for each channel, the trials that were tested, and clauses on what to mistrust.
+
+    ``grounds`` has an entry for each channel of which there is more to say.
+    """
 
     rows: list[ResponseRow]
     trials: Trials
     doubts: list[str]
+    grounds: dict[str, Grounds]
 
 
 def usual_window(end: float) -> Window:
@@ -103,17 +108,18 @@ def site_responses(
             "trains, use hfs.compute_responses."
         )
     site = trials.site
-    clipped = dict(zip(site.all_names, map(bool, np.max(site.clipped, axis=0))))
-    rows = {}
+    clipped = dict(zip(site.all_names, site.clipped.sum(axis=0).tolist()))
+    rows, grounds = {}, {name: Grounds(clipped[name]) for name in names if clipped[name]}
     for name in names:
         reason = site.excluded.get(name, "")
-        rows[name] = ResponseRow(site.name, name, clipped=clipped[name], reason=reason)
+        rows[name] = ResponseRow(site.name, name, clipped=clipped[name] > 0, reason=reason)
     if not site.ch_names:
-        return SiteResponses(list(rows.values()), trials, doubts)
+        return SiteResponses(list(rows.values()), trials, doubts, grounds)
     binning, counts = Binning(trials), site.good.sum(axis=0)
     decided = np.array([smallest_flip_p(count) <= max(criteria.alpha, ALPHA) for count in counts])
     p_values, adjusted, detectable = np.full((3, len(counts)), np.nan)
     local: dict[int, bool] = {}
+    contrasts: dict[int, Grounds] = {}
     if decided.any():
         evidence = binning.evidence()
         tested = evidence.without_remains()
@@ -124,7 +130,7 @@ def site_responses(
         level = min(criteria.alpha * (found.sum() + 1) / decided.sum(), criteria.alpha, 0.1)
         sizes = tested.detectable(binning.window(_typical(trials)), level)
         detectable[decided] = np.maximum(sizes, criteria.min_amplitude)[decided]
-        local = _local(evidence, layout, site.ch_names, decided, found)
+        local, contrasts = _local(evidence, layout, site.ch_names, decided, found)
     windows, late = measure_windows(trials, criteria.periods)
     doubts += late
     for k, name in enumerate(site.ch_names):
@@ -140,6 +146,10 @@ def site_responses(
             reason="" if decided[k] else FEW_TRIALS,
         )
         rows[name] = _measured(row, trials, k, criteria)
+        n_spikes = int(counts[k] - trials.calm[k].sum())
+        if n_spikes or k in contrasts:
+            own = contrasts.get(k, Grounds())
+            grounds[name] = replace(own, n_clipped=clipped[name], n_spikes=n_spikes)
     responds = np.array([bool(rows[name].significant) for name in site.ch_names])
     doubts += _doubts(trials, responds)
     held = [row.channel for row in rows.values() if row.clipped and row.reason in (CLIPPED, "flat")]
@@ -149,7 +159,7 @@ def site_responses(
             "that is in the reference, its recovery is the response. Mark it bad, and "
             "re-reference again."
         )
-    return SiteResponses(list(rows.values()), trials, doubts)
+    return SiteResponses(list(rows.values()), trials, doubts, grounds)
 
 
 def unclipped_trials(site: SiteData, window: Window) -> Trials:
@@ -188,8 +198,8 @@ def _typical(trials: Trials) -> Array:
 
 def _local(
     evidence: Evidence, layout: Layout, names: list[str], decided: Array, found: Array
-) -> dict[int, bool]:
-    """Say of each channel with a decision and a neighbour whether a source lies at it."""
+) -> tuple[dict[int, bool], dict[int, Grounds]]:
+    """Say of each channel with a decision and a neighbour whether a source lies at it, and why."""
     neighbours = layout.neighbours(names) & decided
     # Only neighbours on opposite sides cancel the slope of a field, so others are a last resort.
     flanking = layout.flanking(names, neighbours)
@@ -197,9 +207,13 @@ def _local(
     neighbours[flanked] = flanking[flanked]
     known = decided & neighbours.any(axis=1)
     local, asked = np.zeros(len(known), dtype=bool), np.flatnonzero(known & found)
+    grounds = {}
     if len(asked):
-        local[asked] = evidence.stand_out(asked, neighbours[asked], flanked[asked])
-    return {int(k): bool(local[k]) for k in np.flatnonzero(known)}
+        own = evidence.stand_out(asked, neighbours[asked], flanked[asked])
+        local[asked] = own.local
+        for k, *numbers in zip(asked.tolist(), own.p_values, own.shares, own.least):
+            grounds[k] = Grounds(0, 0, tuple(compress(names, neighbours[k])), *numbers)
+    return {int(k): bool(local[k]) for k in np.flatnonzero(known)}, grounds
 
 
 def _measured(row: ResponseRow, trials: Trials, k: int, criteria: Criteria) -> ResponseRow:

@@ -1,4 +1,4 @@
-"""Small copies of a site's mean responses, which a report's page draws."""
+"""Small copies of a site's responses, which a report's page draws."""
 
 import base64
 from typing import Any
@@ -6,20 +6,34 @@ from typing import Any
 import numpy as np
 
 from mne_carla._checks import time_slice
+from mne_carla._typing import Array
+from mne_carla.algorithms.regression import mean_of_trials
 from mne_carla.algorithms.spikes import bin_times
 from mne_carla.core.contacts import Layout
+from mne_carla.core.decisions import mark_signal
 from mne_carla.core.sites import SiteData
+from mne_carla.responses._site import WINDOW
 from mne_carla.responses._trials import Trials
 
 _START = -0.04  # s
-_POINTS = 128  # keeps a report of 100 sites and 200 channels under 30 MB
+_POINTS = 128  # keeps a report of 100 sites and 200 channels under 40 MB
 
 
-def small_means(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str, Any] | None:
-    """Shrink the means before and after. A bipolar channel is set against its first contact.
+def marks(site: SiteData) -> dict[str, str]:
+    """Mark each candidate's mean response, before any cleaning that a later release may change."""
+    if not site.ch_names:
+        return {}
+    means = mean_of_trials(site.data[..., time_slice(site.times, *WINDOW)], site.rows, site.good)
+    return dict(zip(site.ch_names, map(mark_signal, means, site.good.sum(axis=0).tolist())))
 
-    ``values`` is base64 of int8 (n_channels, 2, n_times), and ``scales`` has the microvolts of one
-    step in each. ``times`` is the first and the last time, and ``artefact`` the bridged period.
+
+def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str, Any] | None:
+    """Shrink what a reviewer looks at. A bipolar channel is set against its first contact.
+
+    Each channel has four traces: its mean as recorded and re-referenced, the mean of its odd trials
+    less that of its even ones, and the trials' standard deviation. ``odd`` is the share of the odd
+    trials. ``values`` is base64 of int8 (n_channels, 4, n_times), and ``scales`` has the microvolts
+    of one step in each. ``times`` is the first and the last time, and ``artefact`` what is bridged.
     """
     if not site.ch_names:
         return None
@@ -29,18 +43,29 @@ def small_means(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str,
     index = {name: row for row, name in enumerate(recorded.all_names)}
     rows = np.array([index.get(name, index.get(members[name][0], -1)) for name in names])
     before = trials.means_of(recorded.data, rows) * (rows >= 0)[:, None]
+    odd = trials.calm & (np.arange(trials.calm.shape[1]) % 2 == 0)
+    halves = _mean(trials.by_channel, odd) - _mean(trials.by_channel, trials.calm & ~odd)
+    variance = _mean(trials.by_channel**2, trials.calm) - trials.means**2
+    counts = trials.calm.sum(axis=1, keepdims=True)
+    spread = np.sqrt(np.maximum(variance, 0) * counts / np.maximum(counts - 1, 1))
+    full = np.stack([trials.bridged(x) for x in (before, trials.means, halves, spread)], axis=1)
     shown = time_slice(trials.times, _START, None)
     times = bin_times(trials.times[shown], _POINTS)
-    both = np.stack([trials.bridged(before), trials.bridged(trials.means)], axis=1)
-    both = np.nan_to_num(both[..., shown] * 1e6)
+    binned = bin_times(np.nan_to_num(full[..., shown] * 1e6), _POINTS)
     # Bins may differ by a sample, so they are put on even times.
     even = np.linspace(times[0], times[-1], len(times))
-    both = np.apply_along_axis(lambda x: np.interp(even, times, x), 2, bin_times(both, _POINTS))
-    scales = np.maximum(np.abs(both).max(axis=2, keepdims=True), 1e-6) / 127
+    values = binned @ np.array([np.interp(even, times, unit) for unit in np.eye(len(times))])
+    scales = np.maximum(np.abs(values).max(axis=2, keepdims=True), 1e-6) / 127
     return {
         "channels": names,
         "times": [float(times[0]), float(times[-1])],
         "artefact": list(trials.cleaning.artefact or ()),
+        "odd": (odd.sum(axis=1) / counts[:, 0]).round(3).tolist(),
         "scales": [float(f"{scale:.3g}") for scale in scales.ravel()],
-        "values": base64.b64encode(np.rint(both / scales).astype(np.int8).tobytes()).decode(),
+        "values": base64.b64encode(np.rint(values / scales).astype(np.int8).tobytes()).decode(),
     }
+
+
+def _mean(by_channel: Array, marked: Array) -> Array:
+    weights = marked / marked.sum(axis=1, keepdims=True).clip(1)
+    return (weights[:, None] @ by_channel)[:, 0]

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mne_carla._docs import fill_doc
@@ -95,7 +96,15 @@ def draw_usage(ax: Axes, states: Mapping[str, Mapping[str, str]]) -> None:
     ax.imshow(matrix, ListedColormap(colours), vmin=-0.5, vmax=len(codes) - 0.5, **_style.CELLS)
     _style.name_ticks(ax.xaxis, names, 70, rotation=90)
     _style.name_ticks(ax.yaxis, list(states), 80)
-    keys = [Patch(color=colours[k], label=state) for state, k in codes.items() if k in matrix]
+    size = np.clip(300 / max(len(names), len(states)), 1.5, 5)
+    keys: list[Any] = [Patch(color=colours[0], label=next(iter(codes)))] if 0 in matrix else []
+    for state, k in codes.items():
+        if k and k in matrix:  # a sign too, for those who cannot tell the colours apart
+            look: Any = {"marker": _STATES[state][1], "mfc": "w", "mec": "k", "mew": 0.3}
+            ax.plot(*np.nonzero(matrix == k)[::-1], linestyle="", markersize=size, **look)
+            keys.append(
+                Line2D([], [], linewidth=7, color=colours[k], label=state, markersize=5, **look)
+            )
     ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
     ax.set(xlabel="Channel", ylabel="Stimulation site")
 

@@ -23,7 +23,13 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
 from mne_carla.core.sites import iter_sites
 from mne_carla.responses._anatomy import Anatomy
-from mne_carla.responses._pairs import conditions_of, require_detections
+from mne_carla.responses._pairs import (
+    answers,
+    conditions_of,
+    is_reviewed,
+    locality,
+    require_detections,
+)
 from mne_carla.responses._trials import Trials
 from mne_carla.viz import _style
 from mne_carla.viz._brain import finish_views, legend_below
@@ -52,6 +58,7 @@ _LEADS_IN_A_ROW = 6
 
 
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
+    """Give one run's table as it is drawn, in which a reviewer's decision outranks the test."""
     require_detections(table)
     if table.duplicated(["site", "channel"]).any():
         raise ValueError(
@@ -60,7 +67,10 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
         )
     # A table of an earlier version, or a user's own, may lack two of these.
     flags = table.reindex(columns=["significant", "local", "clipped"]).astype("boolean")
-    return table.assign(**flags)
+    table = table.assign(**flags)
+    for name, own in [("local", locality), ("significant", answers)]:
+        table[name] = table[name].mask(is_reviewed(table).to_numpy(), own(table).array)
+    return table
 
 
 def _of_site(table: pd.DataFrame, site: str | None) -> tuple[str, pd.DataFrame]:

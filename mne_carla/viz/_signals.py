@@ -99,10 +99,15 @@ def draw_responses(
         if used is not None:
             edges = np.flatnonzero([True, *np.diff(chosen), True])
             starts, stops, x = edges[:-1], edges[1:], np.full(len(edges) - 1, 0.015)
-            side: Any = {"linewidth": 7, "transform": ax.get_yaxis_transform()}
+            side: Any = {
+                "linewidth": np.where(chosen[starts], 7, 2),
+                "transform": ax.get_yaxis_transform(),
+            }
             ax.vlines(x, starts - 0.5, stops - 0.5, colours[starts].tolist(), **side)
     if used is not None and keys:
-        lines = [Line2D([], [], color=colour, linewidth=3) for colour in (BLUE, ORANGE)]
+        lines = [
+            Line2D([], [], color=colour, linewidth=w) for colour, w in ((BLUE, 4), (ORANGE, 1.3))
+        ]
         labels = ["in the reference", "left out"]
         ax.legend(lines, labels, handlelength=1, columnspacing=1, **_ABOVE)
 

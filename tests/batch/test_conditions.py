@@ -40,7 +40,7 @@ def test_a_batch_does_what_by_does_in_python(mixed, out, method):
     clean = reference.fit_transform(mc.read_ccep_bids(path))
     with pytest.warns(RuntimeWarning, match="At A1-A2/0.003, channels have too few trials"):
         expected = mc.detect_responses(clean, by=BY, contacts=mc.read_contacts(path))
-    assert list(stored.detections) == ["participant", "recording", *expected]
+    assert [name for name in stored.detections if name in expected] == list(expected)
     for column in ("site", "stim_current", "significant", "stim_contacts"):
         assert stored.detections[column].tolist() == expected[column].tolist()
     assert_allclose(stored.detections["n1_amplitude"], expected["n1_amplitude"], rtol=1e-6)

@@ -1,12 +1,26 @@
-"""What a 200-channel site adds to a report, beside the cost of fitting CARLA on it."""
+"""What a 200-channel site adds to a report, beside the cost of fitting CARLA on it.
+
+Also the size of a large report, and how soon it answers a key.
+"""
 
 import tempfile
+from pathlib import Path
 
 import mne
+import numpy as np
 
 import mne_carla as mc
 from mne_carla.simulation import simulate_ccep, write_bids
 from tests.benchmarks import peak_bytes, seconds
+from tests.report.browser import large_report, opened
+
+# From a key to the end of the frame that shows its effect.
+ANSWER = """async (key) => {
+    const start = performance.now();
+    document.activeElement.dispatchEvent(new KeyboardEvent("keydown", {key, bubbles: true}));
+    await new Promise((done) => requestAnimationFrame(() => setTimeout(done)));
+    return performance.now() - start;
+}"""
 
 
 def main():
@@ -33,6 +47,13 @@ def main():
             f"peak memory for 8 lazy sites: {peaks[1] / 1e6:.0f} MB = {peaks[1] / peaks[0]:.2f} x "
             "that for 2"
         )
+        with opened(large_report(), Path(folder)) as page:
+            size = Path(folder, "report.html").stat().st_size
+            print(f"100 sites of 200 channels: {size / 1e6:.1f} MB")
+            page.keyboard.press("n")
+            for key in ("n", "a", "z", "ArrowRight", "PageDown"):
+                times = [page.evaluate(ANSWER, key) for _ in range(40)]
+                print(f"key {key}: median {np.median(times):.0f} ms, at most {max(times):.0f} ms")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,29 @@
 
 import shutil
 from contextlib import contextmanager
+from dataclasses import replace
+from unittest import mock
+
+import mne_carla as mc
+from mne_carla.report import _add
+from mne_carla.simulation import simulate_ccep
+
+
+def large_report():
+    """Make one of 100 sites and 200 channels, of which a fifth respond, by repeating two sites."""
+
+    def repeated(run, *arguments, original=_add.run_blocks):
+        copies = {f"S{k}": found for k, found in enumerate([*run.results.values()] * 50)}
+        for site, found in copies.items():  # a detection's row names its site too
+            tables = found["detect"].tables
+            tables = tables | {"detections": [row | {"site": site} for row in tables["detections"]]}
+            copies[site] = found | {"detect": replace(found["detect"], tables=tables)}
+        return original(replace(run, results=copies, reload=None), *arguments)
+
+    options = {"n_responsive": 40, "amplitude": 3e-4, "sfreq": 2048, "realistic": True}
+    epochs, _ = simulate_ccep(n_channels=200, sites=2, **options)
+    with mock.patch.object(_add, "run_blocks", repeated):
+        return _add.make_report(mc.make_reference("auto", verbose="error"), epochs)
 
 
 @contextmanager
@@ -17,14 +40,27 @@ def opened(report, folder=None):
     problems, requests = [], []
     with sync_playwright() as playwright:
         flags = ["--disable-background-networking", "--disable-component-update"]
-        page = playwright.chromium.launch(executable_path=found[0], args=flags).new_page()
+        browser = playwright.chromium.launch(executable_path=found[0], args=flags)
+        page = browser.new_page(viewport={"width": 1366, "height": 660})  # a laptop's
         page.on(
             "console", lambda message: message.type == "error" and problems.append(message.text)
         )
         page.on("pageerror", lambda error: problems.append(error))
+        page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(path.as_uri())
         page.evaluate("new Promise(done => setTimeout(() => requestAnimationFrame(done), 100))")
         yield page
     assert not problems
-    assert all(url.startswith(("file:", "data:")) for url in requests)
+    assert all(url.startswith(("file:", "data:", "blob:")) for url in requests)
+
+
+def part(page, name):
+    """Give the text of one of the explorer's parts, once that is drawn."""
+    page.wait_for_selector("[data-part=left]:not(:empty)", state="attached")
+    return page.locator(f"[data-part={name}]").text_content()
+
+
+def press(page, *keys):
+    for key in keys:
+        page.keyboard.press(key)

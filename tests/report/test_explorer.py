@@ -1,17 +1,16 @@
 import base64
 import json
 import re
-from dataclasses import replace
 
 import mne
 import numpy as np
 import pytest
 
 import mne_carla as mc
-from mne_carla.report import _add, make_report
+from mne_carla.report import make_report
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
-from tests.report.browser import opened
+from tests.report.browser import large_report, opened, part, press
 from tests.responses.test_clipping import overloaded
 
 
@@ -26,18 +25,23 @@ def made():
         return make_report(reference, epochs), epochs, clean, mc.detect_responses(clean)
 
 
-def test_the_traces_are_the_means(made):
+def test_the_traces_are_those_of_the_trials(made):
     report, epochs, clean, _ = made
-    data = json.loads(re.search(r'data-part="data">(.*?)</script>', report.html[0])[1])
+    data = json.loads(re.search(r'data-part="data">(.*?)</script>', report.html[1])[1])
     traces = next(site for site in data["sites"] if site["name"] == "C1-C2")["traces"]
     values = np.frombuffer(base64.b64decode(traces["values"]), np.int8)
     values = values.reshape(len(traces["scales"]), -1) * np.c_[traces["scales"]]
     times = np.linspace(*traces["times"], values.shape[1])
-    for k, stage in enumerate((epochs, clean)):
-        mean = stage["C1-C2"].apply_baseline((-0.04, -0.01)).average("all")
-        expected = [np.interp(times, mean.times, x) for x in mean.get_data(traces["channels"])]
-        error = (values[k::2] - np.array(expected) * 1e6)[:, times > 0.02]
-        assert error.std() < 0.15 * values[k::2].std()
+    recorded, trials = (
+        stage["C1-C2"].apply_baseline((-0.04, -0.01)).get_data(traces["channels"]) * 1e6
+        for stage in (epochs, clean)
+    )
+    halves, spread = trials[::2].mean(0) - trials[1::2].mean(0), trials.std(axis=0, ddof=1)
+    for k, signals in enumerate([recorded.mean(0), trials.mean(0), halves, spread]):
+        expected = [np.interp(times, epochs.times, signal) for signal in signals]
+        error = (values[k::4] - np.array(expected))[:, times > 0.02]
+        error -= error.mean(axis=1, keepdims=True)  # the baselines differ by a few samples
+        assert np.median(np.abs(error)) < 0.05 * np.abs(values[k::4]).mean()
 
 
 def test_without_detection(epochs):
@@ -57,7 +61,7 @@ def test_in_a_browser(made, tmp_path):
             page.locator(f"[data-part={k}]") for k in ("matrix", "pair", "facts")
         )
         entries = page.locator("#toc a").all_inner_texts()
-        assert entries[0] == "Responses"
+        assert entries[:2] == ["Summary", "Responses"]
         assert {f"Site {site}" for site in table["site"]} <= set(entries)
         matrix.focus()
         for key in ("PageUp", "Home"):
@@ -81,8 +85,8 @@ def test_in_a_browser(made, tmp_path):
                 assert float(size) == pytest.approx(row["amplitude"] * 1e6, rel=0.01)
                 assert float(time) == pytest.approx(row["latency"] * 1e3, rel=0.01)
             else:
-                assert seen[key].startswith("No response")
-                assert f"p = {row['p_value']:.2g};" in seen[key]
+                assert seen[key].startswith("Not significant")
+                assert f"p = {row['p_value']:.3g};" in seen[key]
 
         box, at = page.locator("[data-part=cursor]").bounding_box(), pair.text_content()
         page.mouse.move(box["x"] + 4.5 * box["width"], box["y"] - 0.5 * box["height"])
@@ -95,26 +99,12 @@ def test_in_a_browser(made, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_hundred_sites_of_200_channels(tmp_path, monkeypatch):
-    """Two sites are drawn, and then repeated under other names."""
-
-    def repeated(run, *arguments, **options):
-        copies = {f"S{k}": found for k, found in enumerate([*run.results.values()] * 50)}
-        for site, found in copies.items():  # a detection's row names its site too
-            rows = [row | {"site": site} for row in found["detect"].tables["detections"]]
-            copies[site] = found | {"detect": replace(found["detect"], tables={"detections": rows})}
-        return original(replace(run, results=copies, reload=None), *arguments, **options)
-
-    original = _add.run_blocks
-    monkeypatch.setattr(_add, "run_blocks", repeated)
-    options = {"n_responsive": 60, "amplitude": 3e-4, "sfreq": 2048, "realistic": True}
-    epochs, _ = simulate_ccep(n_channels=200, sites=2, **options)
-    with opened(make_report(mc.make_reference("auto", verbose="error"), epochs), tmp_path) as page:
-        page.locator("[data-part=matrix]").focus()
-        for key in ["PageDown"] * 10 + ["End"]:
-            page.keyboard.press(key)
-        assert page.locator("[data-part=pair]").text_content() == f"S99 → {epochs.ch_names[-1]}"
-    assert (tmp_path / "report.html").stat().st_size < 30e6
+def test_a_hundred_sites_of_200_channels(tmp_path):
+    with opened(large_report(), tmp_path) as page:
+        press(page, "n", *["PageDown"] * 10, "End")
+        assert part(page, "pair") == "S99 → T10"
+        assert 350 < page.locator("[data-part=cursor]").bounding_box()["y"] < 620
+    assert (tmp_path / "report.html").stat().st_size < 40e6
 
 
 def test_the_sentences_say_what_is_local_clipped_and_could_have_been_missed():

@@ -39,12 +39,12 @@ def whole():
 def test_responses_first_and_methods_last(whole):
     report, carla, epochs = whole
     titles = report.get_contents()[0]
-    assert titles[:5] == ["Responses", "Network", "Sites", "Overview", "Site C1-C2"]
+    assert titles[:6] == ["Summary", "Responses", "Network", "Sites", "Overview", "Site C1-C2"]
     assert titles[-1] == "Methods"
     assert "Contamination at C1-C2" in titles
     result, r2 = carla.results_["C1-C2"], mc.compute_r2(epochs, window=(0.02, 0.25))["C1-C2"].mean
     assert re.search(
-        rf"Warnings\s+C1-C2\s+12\s+{len(result.channels)} of 26\s+{r2:.3f}\s+\S+\s+yes",
+        rf"Notes\s+C1-C2\s+12\s+{len(result.channels)} of 26\s+{r2:.3f}\s+\S+\s+yes",
         text_of(report),
     )
     for fact in (

@@ -30,6 +30,22 @@ TABLE = pd.DataFrame(
 )
 
 
+def test_a_review_outranks_the_test():
+    decisions = {1: "reject", 3: "accept", 4: "accept", 5: "accept"}
+    table = TABLE.assign(decision=pd.Series(decisions))
+    accepted = table["decision"] == "accept"
+    table["responds"] = TABLE["significant"].mask(table["decision"].notna(), accepted)
+    found = mc.compute_network(table).set_index("contact")
+    assert found.loc[["A1", "A3"], ["n_out", "n_out_tested"]].to_numpy().tolist() == [
+        [2, 3],
+        [3, 3],
+    ]
+    # Whether the response that the test missed at B1 is local was never asked.
+    local = mc.compute_network(table, local=True).set_index("contact")
+    assert local.loc["B1", ["n_in", "n_in_tested"]].tolist() == [0, 1]
+    assert local.loc["B2", ["n_in", "n_in_tested"]].tolist() == [1, 2]
+
+
 def test_by_hand():
     found = mc.compute_network(TABLE).set_index("contact")
     nan = np.nan

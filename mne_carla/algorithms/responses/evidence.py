@@ -26,11 +26,25 @@ _PLAIN_BIN = 0.016  # s
 _RECENT = 0.3  # s of the baseline
 _STRIKING = 1.5  # times the mean's standard deviation there
 _BLOCKS = 10  # of crowded trials, each of which is flipped as one
-_LOCAL_P = 0.01
+LOCAL_P = 0.01
 # The share of a contact's response that its neighbours must lack. A smooth field falls to one side
 # and rises to the other, so neighbours on one side alone must lack more.
 _LACKED, _LACKED_AT_ONE_SIDE = 0.2, 0.4
 _FOUR_IN_FIVE = 1.3  # calibrated on recorded responses in four backgrounds, with 6 to 100 trials
+
+
+@dataclass(frozen=True, eq=False)
+class Contrast:
+    """Whether some channels stand out from their neighbours, and why.
+
+    ``p_values`` are those of the differences. ``shares`` is how much of each channel's response
+    its difference holds, and ``least`` how much it must.
+    """
+
+    local: Array
+    p_values: Array
+    shares: Array
+    least: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +124,7 @@ class Evidence:
         freedom = (np.minimum(counts, _BLOCKS) if self.crowded else counts) / 2
         return _FOUR_IN_FIVE * stdtrit(freedom, 1 - level) * np.sqrt(np.min(ratios, axis=0))
 
-    def stand_out(self, channels: Array, neighbours: Array, flanked: Array) -> Array:
+    def stand_out(self, channels: Array, neighbours: Array, flanked: Array) -> Contrast:
         """Tell whether some channels respond more than the neighbours marked in their rows.
 
         A distant source gives adjacent contacts nearly the same potential, and a near one does not.
@@ -136,8 +150,10 @@ class Evidence:
         )
         own = self._plain(self.window[channels] * good[..., None], difference.leftovers)
         lacked = _covariance(self._plain(difference.window, difference.leftovers), own)
-        least = np.where(flanked, _LACKED, _LACKED_AT_ONE_SIDE)
-        return (difference.p_values() <= _LOCAL_P) & (lacked > least * _covariance(own, own))
+        least, whole = np.where(flanked, _LACKED, _LACKED_AT_ONE_SIDE), _covariance(own, own)
+        p_values = difference.p_values()
+        local = (p_values <= LOCAL_P) & (lacked > least * whole)
+        return Contrast(local, p_values, lacked / np.where(whole > 0, whole, np.nan), least)
 
     @cached_property
     def _all_leftovers(self) -> Array:

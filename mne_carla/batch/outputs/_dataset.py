@@ -15,13 +15,15 @@ from mne_carla.batch.outputs._older_formats import FORMAT_VERSION, raise_version
 from mne_carla.io._text import read_json, read_text
 from mne_carla.io.bids._run import Run, list_runs, same_label
 
+_FILTERS = {"sub": "participant_label", "ses": "session", "task": "task", "run": "run"}
 _README = """\
 Re-referenced intracranial EEG, made by mne-carla.
 
 Each run has a report (*_report.html), a table of its stimulation sites (*_sites.tsv) and the
 epochs of each site (*_epo.fif, for mne.read_epochs), unless none were stored. If responses were
-detected, they are in *_detections.tsv. The JSON file beside each output describes it and holds the
-parameters. mne_carla.read_derivatives reads them all.
+detected, they are in *_detections.tsv, and a reviewer's decisions are in *_decisions.tsv. The JSON
+file beside each output describes it and holds the parameters. mne_carla.read_derivatives reads the
+results.
 """
 
 
@@ -33,8 +35,8 @@ def as_labels(labels: Any, key: str) -> list[str] | None:
     return [str(label).removeprefix(f"{key}-") for label in given]
 
 
-def select_runs(bids_dir: Path, filters: dict[str, list[str] | None]) -> list[Run]:
-    """List the runs with the wanted labels, each of which must match one."""
+def chosen_runs(bids_dir: Path, settings: dict[str, Any]) -> list[Run]:
+    """List the runs with the labels that the settings ask for, each of which must match one."""
     if not bids_dir.is_dir():
         raise FileNotFoundError(f"The BIDS folder {bids_dir} does not exist.")
     runs = list_runs(bids_dir)
@@ -42,8 +44,8 @@ def select_runs(bids_dir: Path, filters: dict[str, list[str] | None]) -> list[Ru
         raise ValueError(
             f"{bids_dir} has no iEEG runs under sub-*/[ses-*/]ieeg. Give the dataset's root."
         )
-    for key, labels in filters.items():
-        if labels is not None:
+    for key, name in _FILTERS.items():
+        if (labels := as_labels(settings.get(name), key)) is not None:
             present = sorted({run.entities[key] for run in runs if key in run.entities})
             if unknown := [a for a in labels if not any(same_label(key, a, b) for b in present)]:
                 raise ValueError(
@@ -52,7 +54,8 @@ def select_runs(bids_dir: Path, filters: dict[str, list[str] | None]) -> list[Ru
                 )
             wanted = {b for b in present if any(same_label(key, a, b) for a in labels)}
             runs = [run for run in runs if run.entities.get(key) in wanted]
-    return runs
+    # Labels cannot say that a run has no session or number.
+    return [run for run in runs if run.stem == settings.get("recording", run.stem)]
 
 
 def read_description(output_dir: Path) -> dict[str, Any]:

@@ -21,6 +21,7 @@ OUTPUTS = {
     "channels": ("reref", "channels", ".tsv"),
     "events": ("reref", "events", ".tsv"),
 }
+DECISIONS = "decisions"  # a table that is the user's work, and so is none of the outputs above
 CONTINUOUS = ("signal", "channels", "events")
 _EXTENSIONS = r"(-\d+)?\.(fif|json|tsv|npz|html|vhdr|vmrk|eeg)"  # a large FIF file has parts
 _DESCRIPTION = re.compile(r"_desc-([^_]+)")
@@ -37,9 +38,14 @@ def group_path(root: Path, name: str) -> Path:
     return root / f"group_{suffix}{extension}"
 
 
+def pulses_figure(bids_dir: Path, recording: str) -> Path:
+    """Name the figure of a run's pulses, which a conversion writes into its dataset."""
+    return bids_dir / "sourcedata" / "checks" / f"{recording}_pulses.png"
+
+
 def not_in_bids(tables: Iterable[str]) -> list[str]:
     """Give the patterns of the outputs that BIDS has no names for yet."""
-    suffixes = [_parts(name)[1] for name in ("epochs", "averages", "fit", *tables)]
+    suffixes = [_parts(name)[1] for name in ("epochs", "averages", "fit", *tables, DECISIONS)]
     return [*(f"*_{suffix}.*" for suffix in suffixes), "*_epo-*.fif", "group_*", "*.html"]
 
 

@@ -8,6 +8,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from mne_carla._files import check_version, write_json
 from mne_carla._version import __version__
 from mne_carla.io._options import Options
@@ -15,7 +17,7 @@ from mne_carla.io._text import read_text
 from mne_carla.reference._methods_text import MethodsText, methods_text
 from mne_carla.reference._registry import make_reference
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def old_stem(recording: str, label: str | None) -> str:
@@ -36,6 +38,11 @@ def read_sidecar(path: Path) -> dict[str, Any]:
     if "explained_variance" in sidecar:  # before format 3, only its columns told of CRP
         sidecar.setdefault("CRP", {})
     return sidecar
+
+
+def with_responds(detections: pd.DataFrame) -> pd.DataFrame:
+    """Fill ``responds`` in. Before format 5 there was no review, so it is the test's answer."""
+    return detections.assign(responds=detections["responds"].fillna(detections["significant"]))
 
 
 def stored_methods(sidecar: dict[str, Any]) -> MethodsText:

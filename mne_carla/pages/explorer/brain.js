@@ -1,8 +1,7 @@
 // Draws one site's responses in the brain, from three sides. It gives the function that does so.
-(function (canvas, brain, context) {
-  "use strict";
+(function (canvas, brain, open) {
   const { views, parts, sides, points } = brain;
-  const HEIGHT = 190;
+  const HEIGHT = 90;
   const spans = views.map(({ axes, lines }) => {
     const shown = [...points.filter(Boolean).map((point) => axes.map((k) => point[k])), ...(lines.brain ?? []).flat()];
     return [0, 1].map((k) => [Math.min, Math.max].map((end) => end(...shown.map((point) => point[k]))));
@@ -11,9 +10,9 @@
 
   // `marks` has a look for each channel, or null. They are drawn in the order of their `rank`.
   return function (marks) {
-    const [pen, width] = context(canvas, HEIGHT);
+    const [pen, width] = open(canvas, HEIGHT);
     const total = spans.reduce((sum, [across]) => sum + size(across), 0);
-    const scale = Math.min((width - 30) / total, ...spans.map(([, up]) => (HEIGHT - 30) / size(up)));
+    const scale = Math.min((width - 30) / total, ...spans.map(([, up]) => (HEIGHT - 18) / size(up)));
     const order = marks.map((_, k) => k).filter((k) => marks[k] && points[k]);
     order.sort((a, b) => marks[a].rank - marks[b].rank);
     let left = 5;
@@ -38,12 +37,12 @@
         star ? pen.fillText("★", x, y) : pen.fill();
         if (!ring) continue;
         pen.beginPath();
-        pen.arc(x, y, 6, 0, 2 * Math.PI);
+        pen.arc(x, y, 5, 0, 2 * Math.PI);
         pen.stroke();
       }
       const [middle, ends] = [left + (size(across) * scale) / 2, sides[axes[0]]];
       Object.assign(pen, { fillStyle: "#666", textAlign: "center" });
-      pen.fillText(lines.brain ? `${ends[0]} ↔ ${ends[1]}` : title, middle, 8);
+      pen.fillText(lines.brain ? `${ends[0]} ↔ ${ends[1]}` : title.split(" ").pop(), middle, 6);
       left += size(across) * scale + 10;
     });
   };

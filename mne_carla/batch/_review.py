@@ -1,0 +1,245 @@
+"""Take a file of decisions in, and keep them beside a run's results, where nothing deletes them."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mne.utils import logger
+
+from mne_carla._checks import suggestion
+from mne_carla._logging import listing, warn
+from mne_carla.batch._job import RunJob
+from mne_carla.batch.outputs._names import DECISIONS
+from mne_carla.core.columns import Column, Columns
+from mne_carla.core.decisions import CLEAR, Decision, same_signal, standing
+from mne_carla.core.names import bipolar_contacts, loose_key
+from mne_carla.io._review import ReviewRow, read_review
+from mne_carla.io._tables import describe, make_table, read_tsv, write_tsv
+from mne_carla.io._text import clean_cell
+from mne_carla.io.bids._run import same_label
+from mne_carla.measures._base import Result
+from mne_carla.measures._detection import Detection
+
+Pair = tuple[str, str]
+_COLUMNS: Columns = {
+    "recording": Column("string", "The run."),
+    "site": Column("string", "The stimulation site."),
+    "channel": Column("string", "The channel, after re-referencing."),
+    "decision": Column("string", "accept if it responds, and reject if it does not."),
+    "signal": Column("string", "The mark of the signal on which that was decided."),
+    "stale": Column("boolean", "Whether the signal has changed or gone, so that it is not used."),
+}
+
+
+@dataclass(frozen=True)
+class Review:
+    """The rows of a file that are for one run, and the marks that its signals had until now."""
+
+    rows: list[ReviewRow] = field(default_factory=list)
+    seen: dict[Pair, str] = field(default_factory=dict)
+
+
+def _keys(name: str) -> list[object]:
+    """Give a name as a table's cell holds it, and what all its spellings share."""
+    contacts, _, condition = (text := clean_cell(name)).partition("/")
+    parts = bipolar_contacts(contacts) or [contacts]
+    return [text, (frozenset(map(loose_key, parts)), condition.casefold())]
+
+
+class _Spellings:
+    """Finds a site or channel in spite of case, padding and the order of its two contacts."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self.names = list(dict.fromkeys(names))
+        self._known: dict[object, list[str]] = defaultdict(list)
+        for name in self.names:
+            for key in _keys(name):
+                self._known[key].append(name)
+
+    def find(self, name: str) -> str | None:
+        found = (self._known.get(key, []) for key in _keys(name))
+        return next((names[0] for names in found if len(names) == 1), None)
+
+
+def share_out(
+    given: Sequence[ReviewRow], sites: Mapping[RunJob, list[str]]
+) -> tuple[dict[str, Review], list[str]]:
+    """Give each row to the one run that it can be for. Also describe those that are for none."""
+    known = {run: _Spellings(names) for run, names in sites.items()}
+    rows, lost = defaultdict[RunJob, list[ReviewRow]](list), []
+    for row in given:
+        meant = [run for run in known if _is_for(row, run)]
+        runs = [run for run in meant if known[run].find(row.site)]
+        if len(runs) == 1:
+            rows[runs[0]].append(row)
+        elif runs and row.decision:
+            raise ValueError(
+                f"{row.source}, {row}: {listing(run.run.stem for run in runs)} all have this site. "
+                "Add a column recording with the run's name, or choose one run."
+            )
+        elif row.decision and not meant:
+            lost.append(f"{row} is for {row.recording or row.participant}, which is not processed")
+        elif row.decision:
+            hint = suggestion(row.site, [name for run in meant for name in known[run].names])
+            lost.append(f"{row} has an unknown site{_aside(hint)}")
+    for own in rows.values():
+        _require_agreement(own)
+    return {run.run.stem: Review(own, _marks_until_now(run)) for run, own in rows.items()}, lost
+
+
+def _is_for(row: ReviewRow, run: RunJob) -> bool:
+    label = row.participant.lower().removeprefix("sub-")
+    own = run.run.entities["sub"].lower()
+    # A spreadsheet drops the zeros in front of a label, as BIDS allows for a run's number.
+    same = not label or same_label("run", label, own)
+    return same and row.recording.casefold() in ("", run.run.stem.casefold())
+
+
+def _aside(hint: str) -> str:
+    return f" ({hint.strip()})" if hint else ""
+
+
+def _require_agreement(rows: Sequence[ReviewRow]) -> None:
+    """Refuse two decisions on one signal, however each spells the pair."""
+    first: dict[object, list[ReviewRow]] = defaultdict(list)
+    for row in [row for row in rows if row.decision]:
+        others = first[_keys(row.site)[1], _keys(row.channel)[1]]
+        for other in others:
+            apart = row.signal and other.signal and not same_signal(row.signal, other.signal)
+            if other.decision != row.decision and not apart:
+                raise ValueError(
+                    f"{row.source}: {other} says {other.decision}, and {row} says {row.decision}. "
+                    "Delete one of them."
+                )
+        others.append(row)
+
+
+def _marks_until_now(run: RunJob) -> dict[Pair, str]:
+    """Read the marks of the results that the reviewer can have seen; this job may replace them."""
+    if not (path := run.outputs.path("detections")).exists():
+        return {}
+    table = read_tsv(path, {}).reindex(columns=["site", "channel", "signal"]).dropna()
+    return {(site, channel): signal for site, channel, signal in table.to_numpy()}
+
+
+def kept_rows(run: RunJob) -> list[ReviewRow]:
+    """Read the decisions that a run has. A user may have edited them."""
+    path = run.outputs.path(DECISIONS)
+    return [row for row in read_review(path) if row.decision] if path.exists() else []
+
+
+@dataclass(frozen=True, eq=False)
+class Reviewed:
+    """A run's results with its decisions applied, and what there is to say about those.
+
+    ``table`` has the rows to keep. ``stale`` names the pairs whose decision is not used. Of the new
+    rows, ``lost`` describes those that match nothing, and ``blank`` those that leave a decision be.
+    """
+
+    results: dict[Any, dict[str, Result]]
+    table: list[dict[str, Any]]
+    stale: list[str]
+    lost: list[str]
+    blank: list[str]
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader of the results must know."""
+        text = (
+            f"The decisions on {len(self.stale)} pairs are stale, since their signals have changed "
+            f"or are no longer tested: {listing(self.stale)}. They are kept, but not used. Review "
+            "those pairs again."
+        )
+        return [text] if self.stale else []
+
+
+def apply_review(
+    run: RunJob, results: dict[Any, dict[str, Result]], review: Review | None = None
+) -> Reviewed:
+    """Add a review to the decisions that a run has, and put those into its results."""
+    name, review = Detection.name, review or Review()
+    found = {site: own[name].tables["detections"] for site, own in results.items() if name in own}
+    rows = {(site, row["channel"]): row for site, own in found.items() for row in own}
+    marks = {pair: row["signal"] for pair, row in rows.items()}
+    sites, channels = _Spellings(found), _Spellings(channel for _, channel in rows)
+    kept, lost, blank = defaultdict[Pair, list[Decision]](list), [], []
+
+    def pair_of(row: ReviewRow) -> Pair:
+        return sites.find(row.site) or row.site, channels.find(row.channel) or row.channel
+
+    for row in kept_rows(run):
+        pair = pair_of(row)
+        _add(kept[pair], Decision(*pair, row.decision, row.signal or marks.get(pair) or ""), None)
+    for row in review.rows:
+        pair = pair_of(row)
+        own, mark = kept[pair], marks.get(pair)
+        if not row.decision:
+            blank += [str(row)] if standing(own, mark)[0] else []
+        elif not mark and not (own and row.decision == CLEAR):
+            lost.append(f"{row} {_why_not(row, rows.get(pair), channels, pair[0] in found)}")
+        # The same row without a mark, given again, says nothing of a signal that has changed.
+        elif row.signal or row.decision not in standing(own, mark):
+            signal = row.signal or review.seen.get(pair) or mark or ""
+            _add(own, Decision(*pair, row.decision, signal), mark)
+    decided = {pair: own for pair, own in kept.items() if own}
+    applied = {
+        site: own | {name: Detection.reviewed(own[name], decided)} if site in found else own
+        for site, own in results.items()
+    }
+    table = [
+        vars(item) | {"stale": not same_signal(item.signal, marks.get(pair))}
+        for pair, own in decided.items()
+        for item in own
+    ]
+    stale = [" → ".join(pair) for pair, own in decided.items() if standing(own, marks.get(pair))[1]]
+    return Reviewed(applied, table, stale, lost, blank)
+
+
+def _add(own: list[Decision], new: Decision, mark: str | None) -> None:
+    """Replace a pair's decision on the same signal. One on another stays, in case that returns."""
+    own[:] = [old for old in own if not same_signal(old.signal, new.signal) and old.signal]
+    if new.decision != CLEAR:
+        own.append(new)
+    else:  # the stale ones go too, or they would show again
+        own[:] = [old for old in own if same_signal(old.signal, mark)]
+
+
+def _why_not(row: ReviewRow, found: Any, channels: _Spellings, has_site: bool) -> str:
+    if found is not None:
+        return f"has no signal to judge ({found['reason']})"
+    if not has_site:
+        return "is of a site without detections"
+    return f"has an unknown channel{_aside(suggestion(row.channel, channels.names))}"
+
+
+def keep_decisions(run: RunJob, rows: list[dict[str, Any]]) -> None:
+    """Write a run's decisions, if they or their state have changed."""
+    path = run.outputs.path(DECISIONS)
+    if (rows or path.exists()) and not run.cache.get(DECISIONS, None, rows):
+        run.write_sidecar(path, describe(_COLUMNS))
+        table = make_table([{"recording": run.run.stem, **row} for row in rows], _COLUMNS)
+        write_tsv(path, table, run.outputs.work)
+        run.cache.put(DECISIONS, None, rows, files=run.outputs.files(DECISIONS))
+
+
+def tell_of_review(
+    path: Path | None, rows: Sequence[ReviewRow], lost: list[str], runs: Mapping[str, Reviewed]
+) -> None:
+    """Name every row of a file that had no effect, and say how the runs' decisions stand."""
+    if path is not None and not any(row.decision for row in rows):
+        warn(f"{path} holds no decision. Write accept or reject in its column decision.")
+    if lost := lost + [text for own in runs.values() for text in own.lost]:
+        warn(f"These rows of {path} match nothing, and are not used: {'; '.join(lost)}.")
+    if blank := [text for own in runs.values() for text in own.blank]:
+        warn(
+            f"These rows of {path} have no decision, so the earlier one stays: {listing(blank)}. "
+            "To withdraw it, write clear."
+        )
+    for name, own in runs.items():
+        if own.table:
+            used = sum(not row["stale"] for row in own.table)
+            logger.info(f"Decisions in use for {name}: {used}.")
+        for note in own.notes:
+            warn(f"{name}: {note}")

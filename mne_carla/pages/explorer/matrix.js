@@ -1,0 +1,105 @@
+// The matrix of sites and channels, with its scale of colours.
+(function (part, data, { open, line, write }) {
+  const { channels, leads, colours } = data;
+  const TOP = 46;
+  let [sites, left, cellWidth, cellHeight, pen, colour] = [[], 0, 1, 1];
+  const x = (k) => Math.round(left + k * cellWidth);
+
+  function colourScale() {
+    const measure = part("measure").value;
+    const [map, unit] = measure.endsWith("latency") ? [colours.latency, "ms"] : [colours.amplitude, "µV"];
+    // A response that the test missed has no first peak.
+    const size = (cell) => cell[measure] ?? (cell.significant ? null : (cell[`n1_${measure}`] ?? null));
+    const value = (cell) => Math.max(Math.abs(size(cell)), 0.1);
+    const sorted = data.cells.filter((cell) => cell.significant && size(cell) !== null).map(value).sort((a, b) => a - b);
+    const quantile = (share) => sorted[Math.round(share * (sorted.length - 1))] ?? 10;
+    const [low, high] = [quantile(0.01), Math.max(quantile(0.99), 2 * quantile(0.01))];
+    part("low").textContent = `${Number(low.toPrecision(2))} ${unit}`;
+    part("high").textContent = `${Number(high.toPrecision(2))} ${unit}`;
+    part("bar").style.background = `linear-gradient(to right, ${map})`;
+    return (cell) => {
+      if (!cell || cell.responds === null) return "#ccc";
+      if (!cell.responds) return "#fff";
+      if (size(cell) === null) return "#555";
+      const share = Math.log(value(cell) / low) / Math.log(high / low);
+      return map[Math.round(Math.min(Math.max(share, 0), 1) * (map.length - 1))];
+    };
+  }
+
+  function drawCell(cell, r, k) {
+    const [x0, y0, width] = [x(k), TOP + r * cellHeight, x(k + 1) - x(k)];
+    const margin = cell?.responds && cell.significant && cell.local === false ? Math.round(cellHeight / 3) : 0;
+    pen.clearRect(x0, y0, width, cellHeight);
+    pen.fillStyle = colour(cell);
+    pen.fillRect(x0, y0 + margin, width, cellHeight - 2 * margin);
+    if (leads[k] !== leads[k - 1]) line(pen, "#888", 1, [[x0 + 0.5, y0], [x0 + 0.5, y0 + cellHeight]]);
+    if (!cell) return;
+    const arm = Math.max(Math.min(width, cellHeight, 14) / 2 - 1.5, 1.5);
+    const at = ([a, b]) => [x0 + width / 2 + a * arm, y0 + cellHeight / 2 + b * arm];
+    const stroke = (ink, ...points) => {
+      line(pen, "#fff", Math.min(arm, 3.5), points.map(at));
+      line(pen, ink, Math.min(arm / 1.5, 1.7), points.map(at));
+    };
+    if (cell.decision === "accept") stroke("#000", [-1, 0], [-0.3, 0.8], [1, -0.9]);
+    else if (cell.decision === "reject") stroke("#000", [-1, 1], [1, -1]);
+    else if (cell.clipped && cell.reason !== "stimulated") [-1, 1].forEach((way) => stroke("#D55E00", [-1, -way], [1, way]));
+    else if (cell.doubts.length) {
+      pen.beginPath();
+      pen.arc(...at([0, 0]), Math.min(arm, 2.5), 0, 2 * Math.PI);
+      Object.assign(pen, { fillStyle: "#fff", strokeStyle: "#000", lineWidth: 1 });
+      pen.fill();
+      pen.stroke();
+    }
+  }
+
+  function drawNames() {
+    let labelled = -Infinity;
+    channels.forEach((name, k) => {
+      if ((leads[k] !== leads[k - 1] || cellWidth >= 11) && left + k * cellWidth - labelled >= 10.9) {
+        labelled = left + k * cellWidth;
+        pen.save();
+        pen.translate(labelled + Math.max(cellWidth, 11) / 2, TOP - 4);
+        pen.rotate(-Math.PI / 2);
+        write(pen, cellWidth >= 11 ? name : leads[k], 0, 0, "left", "#222", TOP - 5);
+        pen.restore();
+      }
+    });
+  }
+
+  return {
+    colour: (cell) => colour(cell),
+
+    draw(shown) {
+      let width;
+      sites = shown;
+      cellHeight = Math.min(Math.max(Math.floor(300 / sites.length), 12), 22);
+      [pen, width] = open(part("matrix"), TOP + cellHeight * sites.length + 1);
+      const names = sites.map((site) => (site.doubtful ? "⚠ " : "") + site.name);
+      left = Math.min(Math.max(...names.map((name) => pen.measureText(name).width)) + 8, 140);
+      cellWidth = Math.min((width - left - 2) / channels.length, 30);
+      colour = colourScale();
+      sites.forEach((site, r) => {
+        site.cells.forEach((cell, k) => drawCell(cell, r, k));
+        write(pen, names[r], left - 4, TOP + (r + 0.5) * cellHeight, "right", site.doubtful ? "#b00" : "#222", left - 6);
+      });
+      drawNames();
+      Object.assign(pen, { strokeStyle: "#888", lineWidth: 1 });
+      pen.strokeRect(x(0) + 0.5, TOP - 0.5, x(channels.length) - x(0), cellHeight * sites.length + 1);
+    },
+
+    update(cell) {
+      if (sites.includes(cell.site)) drawCell(cell, sites.indexOf(cell.site), cell.column);
+    },
+
+    frame(element, r, k) {
+      const box = { left: x(k), top: TOP + r * cellHeight, width: x(k + 1) - x(k), height: cellHeight };
+      for (const [side, pixels] of Object.entries(box)) element.style[side] = `${pixels}px`;
+    },
+
+    // The row and the column under the pointer, or null.
+    under({ offsetX, offsetY }) {
+      const [r, k] = [(offsetY - TOP) / cellHeight, (offsetX - left) / cellWidth].map(Math.floor);
+      return r >= 0 && k >= 0 && r < sites.length && k < channels.length ? [r, k] : null;
+    },
+  };
+})
