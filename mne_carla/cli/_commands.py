@@ -1,6 +1,7 @@
 """What each form of the command does."""
 
 import os
+import shlex
 import sys
 from pathlib import Path
 from typing import Any
@@ -10,30 +11,39 @@ import pandas as pd
 from mne_carla._logging import listing, warn
 from mne_carla._parameters import flag
 from mne_carla.batch._disk import describe_need
+from mne_carla.batch._earlier import for_review
 from mne_carla.batch._job import make_job
 from mne_carla.batch._runner import process
 from mne_carla.batch.outputs._dataset import check_output
-from mne_carla.batch.outputs._names import RunOutputs, find_tables, group_path
+from mne_carla.batch.outputs._names import RunOutputs, group_path
 from mne_carla.cli._advice import advise
 from mne_carla.cli._conversion import Conversion, name_run
 from mne_carla.cli._convert import convert
+from mne_carla.io._review import read_review
 from mne_carla.measures import MEASURES
 
 _LARGEST_RMS = 0.01  # V
 
 
-def run_demo(folder: Path) -> int:
-    """Simulate a dataset, and process it."""
+def run_demo(folder: Path, may_fork: bool) -> int:
+    """Simulate an export, and process it."""
     from mne_carla.cli._demo import write_demo
 
-    output = folder / "derivatives"
-    print(f"Simulating a dataset in {folder / 'bids'}")
+    print(f"Simulating a recording in {folder}")
+    settings = write_demo(folder)
     # The folder is the demo's own, and an earlier release may have filled it in another way.
-    settings = {"bids_dir": write_demo(folder), "output_dir": output, "overwrite": True}
-    code = _participants(settings | {"method": "auto", "detect": True})
-    for recording in find_tables(output, "sites"):
-        print(f"Open the report: {RunOutputs.of(output, recording).path('report').resolve()}")
-    return code
+    if settings["level"]:
+        code = run_level(settings | {"overwrite": True}, may_fork)
+        _point_to_report(settings["output_dir"], "sub-01_task-ccep")
+        return code
+    words = shlex.join(["mne-carla", str(settings["bids_dir"]), str(folder), "--review"])
+    print(f"Once you have saved decisions from the report, run: {words} FILE")
+    return run_level(settings | {"overwrite": True}, may_fork)
+
+
+def _point_to_report(output_dir: Path, recording: str) -> None:
+    if (page := RunOutputs.of(output_dir, recording).path("report")).exists():
+        print(f"Open the report: {page.resolve()}")
 
 
 def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
@@ -89,7 +99,10 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
     settings |= {key: [label] for key, label in labels.items() if label is not None}
     settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
     settings["recording"] = conversion.stem
-    if not any(settings.get(kind.name) for kind in MEASURES if not kind.per_site):
+    settings = for_review(settings, default="auto")
+    if "review" in settings:
+        read_review(settings["review"])  # so that a fault in it is told before the conversion
+    elif not any(settings.get(kind.name) for kind in MEASURES if not kind.per_site):
         usual = {kind.name: True for kind in MEASURES if kind.for_recordings}
         settings = {"method": "auto", **usual} | settings
     job = make_job(settings)  # so that a wrong setting is told before the conversion
@@ -99,9 +112,7 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
     if job.dry_run:
         return _participants(settings, may_fork) if converted else 0
     code = _participants(settings, may_fork)
-    page = RunOutputs.of(job.output_dir, conversion.stem).path("report")
-    if page.exists():
-        print(f"Open the report: {page.resolve()}")
+    _point_to_report(job.output_dir, conversion.stem)
     return code
 
 
@@ -129,7 +140,7 @@ def run_level(settings: dict[str, Any], may_fork: bool) -> int:
     if (level := settings.pop("level")) is None:
         return _from_recording(settings, may_fork)
     if level == "participant":
-        return _participants(settings, may_fork)
+        return _participants(for_review(settings), may_fork)
     bids_dir, output_dir = settings["bids_dir"], settings["output_dir"]
 
     from mne_carla.batch._group import run_group
@@ -137,6 +148,11 @@ def run_level(settings: dict[str, Any], may_fork: bool) -> int:
     check_output(bids_dir.resolve(), output_dir.resolve())
     if filters := [f"--{key}" for key in ("session", "task", "run", "site") if key in settings]:
         raise ValueError(f"The group level takes no {listing(filters)}; only --participant-label.")
+    if "review" in settings:
+        raise ValueError(
+            "The group level uses the decisions that each run has. Give --review at the "
+            "participant level first."
+        )
     if settings.get("dry_run"):
         print(f"Would write {group_path(output_dir, 'sites')} and the report beside it.")
         return 0

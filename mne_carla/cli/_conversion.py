@@ -8,6 +8,8 @@ from pathlib import Path
 from mne.utils import logger
 from mne_bids import BIDSPath
 
+from mne_carla.batch.outputs._names import pulses_figure
+
 SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.json", "ieeg.vhdr")
 EDITABLE = ("channels.tsv", "events.tsv", "events.json")
 
@@ -44,7 +46,7 @@ class Conversion:
     @property
     def figure(self) -> Path:
         """The figure of its pulses."""
-        return self.target.root / "sourcedata" / "checks" / f"{self.stem}_pulses.png"
+        return pulses_figure(self.target.root, self.stem)
 
     def set_aside(self, path: Path) -> None:
         """Copy a file that is about to be replaced to where nothing overwrites it."""

@@ -1,33 +1,29 @@
-"""A small simulated dataset to try the program on."""
+"""A small simulated export to try the program on."""
 
 from pathlib import Path
+from typing import Any
 
-from mne_carla.simulation import simulate_ccep, write_bids
+from mne_carla.simulation._export import write_export
 
 _MARK = ".mne-carla-demo"
+_DATASET = "written"  # the mark of an earlier release, whose demo was a dataset and no export
 
 
-def write_demo(folder: Path) -> Path:
-    """Write the dataset, unless it is there, and give its root. Its last site is contaminated."""
-    root = folder / "bids"
-    if not (folder / _MARK).exists():
+def write_demo(folder: Path) -> dict[str, Any]:
+    """Write the export, unless it is there, and give the settings of the command for it."""
+    mark, export = folder / _MARK, folder / "export"
+    if not mark.exists():
         if folder.is_file() or (folder.exists() and any(folder.iterdir())):
             raise FileExistsError(
                 f"{folder} exists and is not a demo. Give another folder: mne-carla demo FOLDER."
             )
         folder.mkdir(parents=True, exist_ok=True)
-        (folder / _MARK).touch()
-    if not (folder / _MARK).read_text():
-        epochs, _ = simulate_ccep(
-            n_channels=60,
-            n_responsive=15,
-            sites=4,
-            amplitude=300e-6,
-            global_amplitude=[0, 0, 0, 200e-6],
-            n_cancelling=8,
-            sfreq=1000,
-            realistic=True,
-        )
-        write_bids(epochs, root, overwrite=True)
-        (folder / _MARK).write_text("written")
-    return root
+        mark.touch()
+    if mark.read_text() == _DATASET:
+        folders = {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
+        return folders | {"level": "participant", "method": "auto", "detect": True}
+    recording, electrodes = export / "recording.vhdr", export / "electrodes.csv"
+    if not mark.read_text():
+        write_export(recording, electrodes)
+        mark.write_text("exported")
+    return {"bids_dir": recording, "output_dir": folder, "level": None, "electrodes": electrodes}

@@ -41,7 +41,7 @@ def _dispatch(words: list[str], own_process: bool) -> int:
 
     with using_flags(flags()):
         if demo:
-            return _commands.run_demo(Path(*words[1:] or ["mne-carla-demo"]))
+            return _commands.run_demo(Path(*words[1:] or ["mne-carla-demo"]), own_process)
         if convert:
             return _commands.run_conversion(settings)
         return _commands.run_level(settings, own_process)
