@@ -64,6 +64,11 @@ def progress(items: Iterable[T], total: int, label: str, unit: str = "site") -> 
     return _Bar(items, total=total, desc=label, unit=unit, miniters=1)
 
 
+def counted(count: int, noun: str) -> str:
+    """Write a number with its noun, whose plural ends in s."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
 def listing(names: Iterable[Any], limit: int = 8) -> str:
     """Join names for a message, and count those past the limit."""
     texts = [str(name) for name in names]

@@ -3,7 +3,7 @@
 import io
 from collections import Counter
 
-from mne_carla._logging import listing
+from mne_carla._logging import counted, listing
 from mne_carla.batch._job import RunJob
 from mne_carla.batch._source import Source
 from mne_carla.batch.outputs._names import pulses_figure
@@ -16,7 +16,8 @@ def found_pulses(run: RunJob, source: Source) -> Pulses | None:
     if run.run.sidecar("ieeg").get("convertedby") != "mne-carla":
         return None
     pulses, good = source.pulses, source.pulses["good"]
-    text = f"From the export, {good.sum()} pulses at {pulses['stim_site'][good].nunique()} sites"
+    n_sites = pulses["stim_site"][good].nunique()
+    text = f"From the export, {good.sum()} pulses at {counted(n_sites, 'site')}"
     reasons = Counter(pulses["reason"][~good])
     left_out = listing(f"{count} {reason}" for reason, count in reasons.items())
     text += f" are used, and others are left out ({left_out})." if reasons else " are used."

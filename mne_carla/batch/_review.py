@@ -9,7 +9,7 @@ from typing import Any
 from mne.utils import logger
 
 from mne_carla._checks import suggestion
-from mne_carla._logging import listing, warn
+from mne_carla._logging import counted, listing, warn
 from mne_carla.batch._job import RunJob
 from mne_carla.batch.outputs._names import DECISIONS
 from mne_carla.core.columns import Column, Columns
@@ -148,9 +148,9 @@ class Reviewed:
     def notes(self) -> list[str]:
         """What a reader of the results must know."""
         text = (
-            f"The decisions on {len(self.stale)} pairs are stale, since their signals have changed "
-            f"or are no longer tested: {listing(self.stale)}. They are kept, but not used. Review "
-            "those pairs again."
+            f"The decisions on {counted(len(self.stale), 'pair')} are stale, since the signals "
+            f"have changed or are no longer tested: {listing(self.stale)}. They are kept, but not "
+            "used. Review them again."
         )
         return [text] if self.stale else []
 

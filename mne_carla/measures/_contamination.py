@@ -124,8 +124,8 @@ class Contamination(Measure):
 
     def section(self, run: RunResults) -> list[Block]:
         """Draw the metrics of the worst sites. Which they are is known only now."""
+        from mne_carla.pages._contamination import contamination_figure
         from mne_carla.pages._html import Block
-        from mne_carla.pages._site import contamination_figure
         from mne_carla.quality._contamination import add_metrics
 
         if run.reload is None:

@@ -1,4 +1,4 @@
-"""A site's figures. They are drawn while its signals are at hand, and kept like a measure."""
+"""A site's figures. Their data is taken while its signals are at hand, and kept like a measure."""
 
 from __future__ import annotations
 

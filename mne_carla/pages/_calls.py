@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mne_carla._logging import listing
+from mne_carla._logging import counted, listing
 from mne_carla.pages import _html
 from mne_carla.responses._rows import TOO_SMALL, ReviewedRow
 
@@ -41,7 +41,7 @@ def count_responses(rows: Sequence[ReviewedRow], min_amplitude: float) -> str:
         if tested
         else "No channel could be tested, which needs six good trials without clipping."
     )
-    text = " ".join([text, *_qualifications(rows, "pairs")])
+    text = " ".join([text, *_qualifications(rows, "pair")])
     if reviewed := [row for row in rows if row.decision]:
         added = sum(bool(row.responds and not row.significant) for row in reviewed)
         taken = sum(bool(row.significant and not row.responds) for row in reviewed)
@@ -62,27 +62,26 @@ def responders(rows: Sequence[ReviewedRow]) -> str:
     after = " after review" if any(row.decision for row in rows) else ""
     text = f"{len(found)} of {len(tested)} tested channels respond{after}{names}."
     standing = [row for row in rows if row.responds == row.significant]
-    return _html.paragraph(" ".join([text, *_qualifications(standing, "channels")]))
+    return _html.paragraph(" ".join([text, *_qualifications(standing, "channel")]))
 
 
 def _qualifications(rows: Sequence[ReviewedRow], unit: str) -> list[str]:
     """Say how many responses are local, what could have been missed, and how often it clipped."""
     sentences = []
     if judged := [row.local for row in rows if row.significant and row.local is not None]:
-        sentences.append(
-            f"Of the {len(judged)} that have a neighbouring contact, {sum(judged)} are local."
-        )
+        local = f"{sum(judged)} {'is' if sum(judged) == 1 else 'are'} local"
+        sentences.append(f"Of the {len(judged)} with a neighbouring contact, {local}.")
     limits = [row.detectable for row in rows if row.significant is False and row.detectable]
     if limits:
         usual, most = np.quantile(limits, [0.5, 0.9]) * 1e6
+        noisy = f" (the median; over {most:.0f} µV for the noisiest tenth)" * (len(limits) >= 10)
         sentences.append(
-            f"Where none was found, a response under {usual:.0f} µV could have been missed (the "
-            f"median; over {most:.0f} µV for the noisiest tenth)."
+            f"Where none was found, a response under {usual:.0f} µV could have been missed{noisy}."
         )
     if clipped := [row for row in rows if row.clipped and row.reason != "stimulated"]:
         untested = sum(not row.n_trials for row in clipped)
         sentences.append(
-            f"The amplifier reached its limit in {len(clipped)} {unit}, of which {untested} could "
-            "not be tested."
+            f"The amplifier reached its limit in {counted(len(clipped), unit)}, of which "
+            f"{untested} could not be tested."
         )
     return sentences

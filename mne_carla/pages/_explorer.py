@@ -1,11 +1,9 @@
-"""The matrix in which a reader reviews the responses. Its scripts are in ``explorer``."""
+"""The matrix in which a reader reviews the responses. It starts in ``scripts/explorer.js``."""
 
-import json
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from importlib.resources import files
 from itertools import count
 from typing import Any
 
@@ -136,21 +134,14 @@ def explorer(
             for key, name in COLOUR_MAPS.items()
         },
     }
-    # No name can then end the script element.
-    payload = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
-    parts = _read("layout.html").replace(_MENU, menu(["all", *labels]) if labels else "")
-    scripts = ",".join(f"{name}: {_read(f'{name}.js')}" for name in _SCRIPTS)
+    parts = _html.source("explorer.html").replace(_MENU, menu(["all", *labels]) if labels else "")
+    scripts = ",".join(f"{name}: {_html.source(f'{name}.js')}" for name in _SCRIPTS)
     return _html.Markup(
         f'<div class="carla-explorer">{parts}'
-        f'<script type="application/json" data-part="data">{payload}</script>'
-        f"<script>'use strict'; {_read('main.js')}"
-        f"(document.currentScript.parentElement, {{{scripts}}});</script>"
-        f"</div>{_html.paragraph(_HELP, 'figure-caption')}"
+        f'<script type="application/json" data-part="data">{_html.as_json(data)}</script>'
+        + _html.call("explorer", "document.currentScript.parentElement", f"{{{scripts}}}")
+        + f"</div>{_html.paragraph(_HELP, 'figure-caption')}"
     )
-
-
-def _read(name: str) -> str:
-    return files(__package__).joinpath("explorer", name).read_text(encoding="utf-8")
 
 
 def _cell(item: MatrixRow, row: ReviewedRow, lists: dict[str, Any]) -> list[Any]:

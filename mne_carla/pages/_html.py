@@ -2,9 +2,11 @@
 
 import base64
 import io
+import json
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -94,6 +96,21 @@ def table(
         '<div class="table-responsive"><table class="table table-sm small">'
         f"<thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>"
     )
+
+
+def as_json(data: Any) -> str:
+    """Write data for a script element, which no name in it can then end."""
+    return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def source(name: str) -> str:
+    """Read a file of the folder ``scripts``. Each script is one expression."""
+    return files(__package__).joinpath("scripts", name).read_text(encoding="utf-8")
+
+
+def call(name: str, *arguments: str) -> Markup:
+    """Run the function that a script is."""
+    return Markup(f"<script>'use strict'; {source(f'{name}.js')}({', '.join(arguments)});</script>")
 
 
 def new_figure(size: tuple[float, float], layout: Any = "constrained") -> Figure:

@@ -1,61 +1,45 @@
 """The figures of one site."""
 
+from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from mne_carla import viz
 from mne_carla._typing import Array
+from mne_carla.core.packing import pack, shrink
 from mne_carla.pages import _html
-from mne_carla.quality._contamination import ContaminationResult
+from mne_carla.pages._panels import Panel, figure
+from mne_carla.quality._dependence import R2Result
 from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.reference._carla import CARLAResult
 from mne_carla.reference._components import site_key
-from mne_carla.viz import _signals
-from mne_carla.viz._quality import draw_shared_signal
-from mne_carla.viz._style import BLUE, ORANGE, styled
+from mne_carla.reference._results import SiteResult
+from mne_carla.viz import _selection, _signals
+from mne_carla.viz._quality import describe_shared
+from mne_carla.viz._style import BLUE, DIVERGING, GRAY, LIGHT, ORANGE, RED, TIME, VOLTAGE, styled
+
+_POINTS = 120  # in time, which is 5 ms apart
+_MOST_TRIALS = 40
+_REACH = 8  # rows; a larger swing is cut off, so that the rest of its trace keeps its detail
+_TALL = 360  # pixels
+_IN, _OUT = {"colour": BLUE, "label": "in the reference"}, {"colour": ORANGE, "label": "left out"}
 
 
-def _grid(*rows: tuple[int, float]) -> list[Any]:
-    """Make rows of panels, each given as (count, height in inches), with room for all labels."""
-    height = sum(inches + 1.0 for _, inches in rows) + 0.05
-    figure, top, panels = _html.new_figure((11, height), layout=None), height - 0.52, []
-    for count, inches in rows:
-        step = 10.9 / count
-        boxes = [
-            ((0.8 + k * step) / 11, (top - inches) / height, (step - 1.0) / 11, inches / height)
-            for k in range(count)
-        ]
-        panels.append([figure.add_axes(box) for box in boxes])
-        for ax in panels[-1]:
-            ax.xaxis.set_label_coords(0.5, -0.27 / inches)
-            ax.locator_params(nbins=4)
-            if inches < 2:  # its ticks are numbers, so their width is known
-                ax.yaxis.set_label_coords(-0.5 / (step - 1.0), 0.5)
-        top -= inches + 1.0
-    return panels
-
-
-@styled
 def site_figures(site: ReferencedSite) -> str:
     """Draw what a reference has to show at one site."""
-    chooses = "" in site.averages
-    upper, middle, *lower = _grid((3, 3.2), (3, 2.1), *([(3, 1.7)] if chooses else []))
-    _draw_signals(upper, site)
-    viz.plot_r2(site.r2, axes=middle[:2])
-    draw_shared_signal(middle[2], site.contamination)
-    if chooses:
-        _draw_choice(lower[0], "", site)
+    found = site.contamination
+    panels = [*_responses(site), *(_r2(title, result) for title, result in site.r2.items())]
+    panels.append(_trials(describe_shared(found).replace("\n", ", "), found.trials, found.times))
+    panels += _choice(site.averages[""], site) if "" in site.averages else []
     caption = (
         f"Responses and reference at {site.before.name}. The signals are drawn without mains and "
         "with the stimulus artefact bridged; that changes nothing in the stored epochs."
     )
-    parts = [_html.image(upper[0].figure, caption)]
+    parts = [figure(panels, caption)]
     for group in filter(None, site.averages):
-        (row,) = _grid((3, 1.7))
-        _draw_choice(row, group, site)
-        parts.append(_html.image(row[0].figure, f"The reference of the group {group}."))
+        caption = f"The reference of the group {group}."
+        parts.append(figure(_choice(site.averages[group], site), caption))
     reference: Any = site.reference
     stimulated = [name for name, why in site.before.excluded.items() if why == "stimulated"]
     if (ica := getattr(reference, "icas_", {}).get(key := site_key(stimulated))) is not None:
@@ -64,53 +48,160 @@ def site_figures(site: ReferencedSite) -> str:
     return "".join(parts)
 
 
-@styled
-def contamination_figure(result: ContaminationResult) -> str:
-    """Draw the paper's metrics of one site."""
-    axes = _html.new_axes((5, 3.5)) if result.before is None else _grid((3, 1.9), (3, 1.6))
-    figure = viz.plot_contamination(result, axes=axes)
-    return _html.image(
-        figure, f"Contamination at {result.site}; “after” is without the shared signal."
-    )
-
-
 def _cleaned(signals: Array, site: ReferencedSite) -> Array:
     """Take out the mains, which can be locked to the pulses and then hides the responses."""
     return site.prepared.checked.unclipped.cleaning.apply(signals)
 
 
-def _draw_signals(panels: Any, site: ReferencedSite) -> None:
+def _small(signals: Array, times: Array) -> tuple[Array, Array]:
+    return shrink(*_signals.for_display(signals, times), _POINTS)
+
+
+def _responses(site: ReferencedSite) -> list[Panel]:
+    """Show all means before and after, and then a few of them together."""
     ranked = [name for result in site.averages.values() for name in result.order]
-    stages, size = [], None
-    for ax, title, data, full in zip(panels, site.r2, (site.before, site.after), site.means):
-        times, values = _signals.for_display(_cleaned(full, site), data.times)
-        means = pd.Series(list(values), index=data.ch_names)
+    panels, stages, size = [], [], 0.0
+    for title, data, full in zip(site.r2, (site.before, site.after), site.means):
+        times, values = _small(_cleaned(full, site), data.times)
+        stages.append(means := dict(zip(data.ch_names, values)))
         names = [name for name in ranked if name in means] or data.ch_names
-        values = np.array(list(means[names]))
-        size = size or _signals.response_size(times, values, 0.9)
-        _signals.draw_responses(ax, times, values, names, site.used, size, keys=data is site.after)
-        ax.set_title(title + (", in rank order" if ranked else ""), pad=16)
-        stages.append(means.to_dict())
-    _signals.draw_before_after(panels[2], times, stages[0], stages[1], None)
-    panels[2].set_title("From quiet to strong", pad=16)
+        values = np.array([means[name] for name in names])
+        size = size or _signals.round_down(_signals.response_size(times, values, 0.9))
+        title += ", in rank order" if ranked else ""
+        panels.append(_all_means(title, times, values, names, site.used, size))
+    few, old, new = _signals.before_and_after(times, stages[0], stages[1], None)
+    if not few:
+        return [*panels, Panel("No channel is in both", (0, 1), (0, 1), xticks=[], yticks=[])]
+    size = _signals.round_down(2 * _signals.response_size(times, np.vstack([old, new]), 0.6))
+    layers = [
+        _stack(old / size, range(len(few)), colour=GRAY, width=0.8, label="before"),
+        _stack(new / size, range(len(few)), colour=BLUE, width=1.6, label="after"),
+    ]
+    return [*panels, _rows("From quiet to strong", times, few, layers, size)]
 
 
-def _draw_choice(panels: Any, group: str, site: ReferencedSite) -> None:
-    result = site.averages[group]
-    if isinstance(result, CARLAResult):
-        viz.plot_zeta(result, axes=panels[2])
-        panels[2].set_title("Search for the optimum")
-    else:
-        panels[2].set_visible(False)
+def _all_means(
+    title: str, times: Array, values: Array, names: list[str], used: Any, size: float
+) -> Panel:
+    chosen = np.isin(names, used or [])
+    groups = [(np.flatnonzero(chosen), _IN, 1.6), (np.flatnonzero(~chosen), _OUT, 0.9)]
+    if used is None:
+        groups = [(np.arange(len(names)), {"colour": "#444"}, 0.9)]
+    if len(names) <= _signals.MOST_TRACES:
+        layers = [
+            _stack(values[rows] / size, rows, width=width, **look)
+            for rows, look, width in groups
+            if len(rows)
+        ]
+        return _rows(title, times, names, layers, size)
+    scale = {"map": DIVERGING, "range": [-size, size], "unit": "µV"}
+    layers = [{"kind": "image", "values": pack(values.clip(-size, size)), **scale}]
+    edge = round(1e3 * times[0] + 8)
+    for rows, look, width in groups if used else ():
+        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+        places = [[(edge, run[0] - 0.5), (edge, run[-1] + 0.5)] for run in runs if len(run)]
+        layers.append({"kind": "strokes", "places": places, "width": 3 * width**2, **look})
+    ticks = list(enumerate(names))[:: -(-len(names) // 15)]
+    span = 1e3 * times[[0, -1]]
+    return Panel(title, span, (len(names) - 0.5, -0.5), layers, TIME, yticks=ticks, height=_TALL)
+
+
+def _stack(values: Array, rows: Any, **look: Any) -> dict[str, Any]:
+    """Draw traces in some rows, which count downwards."""
+    return {
+        "kind": "lines",
+        "values": pack(-values.clip(-_REACH, _REACH)),
+        "offsets": list(rows),
+        **look,
+    }
+
+
+def _rows(title: str, times: Array, names: Sequence[str], layers: Any, size: float) -> Panel:
+    x, y, label = 1e3 * times[[0, -1]], (len(names) + 0.2, -1.2), f"Rows {size:g} µV apart"
+    return Panel(title, x, y, layers, TIME, label, yticks=list(enumerate(names)), height=_TALL)
+
+
+def _r2(title: str, result: R2Result) -> Panel:
+    size, start, ticks, borders = len(result.matrix), 0, [], []
+    for lead, members in groupby(result.leads):
+        stop = start + len(list(members))
+        ticks.append(((start + stop) / 2, lead))
+        borders += [[(start, 0), (start, size)], [(0, start), (size, start)]] if start else []
+        start = stop
+    lower = pack(result.matrix[np.tril_indices(size)])
+    scale = {"map": "viridis", "range": [0, 1], "unit": "R²"}
+    layers = [
+        {"kind": "image", "values": lower, "size": size, **scale},
+        {"kind": "strokes", "places": borders, "colour": "#fff8", "width": 0.5},
+    ]
+    title = f"{title}: mean R² {result.mean:.3f}"
+    return Panel(title, (0, size), (size, 0), layers, "Lead", "", ticks, ticks, square=True)
+
+
+def _trials(title: str, trials: Array, times: Array) -> Panel:
+    if not len(trials := trials[np.isfinite(trials).all(axis=1)]):
+        return Panel(f"{title}: no complete trial", (0, 1), (0, 1), xticks=[], yticks=[])
+    times, values = _small(trials, times)
+    limit, some = 1.15 * _signals.response_size(times, values), -(-len(values) // _MOST_TRIALS)
+    label = "trials" if some == 1 else f"one trial in {some}"
+    layers = [
+        {"kind": "lines", "values": pack(rows), "colour": colour, "width": width, "label": name}
+        for rows, colour, width, name in [
+            (values[::some].clip(-limit, limit), LIGHT, 0.8, label),
+            (values.mean(axis=0), "#000", 1.6, "mean"),
+        ]
+    ]
+    return Panel(title, 1e3 * times[[0, -1]], (-limit, limit), layers, TIME, VOLTAGE)
+
+
+def _choice(result: SiteResult, site: ReferencedSite) -> list[Panel]:
     subtracted = _cleaned(site.before.average(result.channels), site)
-    _signals.draw_trials(panels[0], *_signals.for_display(subtracted, site.before.times))
-    if legend := panels[0].get_legend():  # the same as that of the shared signal
-        legend.remove()
-    panels[0].set_title(f"Subtracted:\nmean of {len(result.channels)} channels")
-    viz.plot_scores(result, axes=panels[1])
-    panels[1].set_title("Ranking")
+    title = f"Subtracted: mean of {len(result.channels)} channels"
+    panels = [_trials(title, subtracted, site.before.times), _ranking(result)]
+    return [*panels, _search(result)] if isinstance(result, CARLAResult) else panels
 
 
+def _ranking(result: SiteResult) -> Panel:
+    """Show the scores on an axis that is linear around zero, and logarithmic beyond."""
+    scores, used = 1e12 * result.scores, np.isin(result.order, result.channels)
+    known, linear = np.isfinite(scores), _selection.linear_range(result)
+    points = np.c_[np.arange(1, len(scores) + 1), np.arcsinh(scores / linear).round(2)]
+    low, high = points[known, 1].min(initial=0) - 0.5, points[known, 1].max(initial=0) + 0.5
+    values = [0, *(sign * linear * 10**power for sign in (1, -1) for power in range(12))]
+    ticks = [(np.arcsinh(value / linear), f"{value:g}") for value in sorted(values)]
+    end = points[used, 0].max() + 0.5
+    layers = [
+        {"kind": "points", "places": points[used & known], "shape": "o", "size": 2, **_IN},
+        {"kind": "points", "places": points[~used & known], "shape": "x", "size": 2.5, **_OUT},
+        _rule(end, low, high),
+    ]
+    shown, label = [t for t in ticks if low <= t[0] <= high], _selection.score_label(result)
+    return Panel("Ranking", (0, len(scores) + 1), (low, high), layers, "Rank", label, yticks=shown)
+
+
+def _search(result: CARLAResult) -> Panel:
+    curve, band = result.zeta.mean(axis=0), np.quantile(result.zeta, [0.025, 0.975], axis=0)
+    y = _selection.zeta_range(result, band) or (curve.min() - 0.1, curve.max() + 0.1)
+    band, drawn = band.clip(2 * y[0] - y[1]), curve.clip(2 * y[0] - y[1])
+    layers: list[Any] = [
+        {"kind": "band", "values": pack(band), "colour": "#7775"},
+        {"kind": "lines", "values": pack(drawn), "colour": "#000", "width": 1.4},
+        _rule(result.floor, *y) | {"label": f"floor {result.floor}"},
+    ]
+    optima = [("first peak", result.n_first_peak, "v", RED), ("global", result.n_global, "^", BLUE)]
+    for label, size, shape, colour in optima:
+        look = {"shape": shape, "size": 4, "colour": colour, "label": f"{label} {size}"}
+        layers.append({"kind": "points", "places": [(size, curve[size - 2])], **look})
+    x, labels = (2, max(len(curve) + 1, 3)), ("Channels in the average", "ζ (mean Fisher z)")
+    return Panel("Search for the optimum", x, y, layers, *labels)
+
+
+def _rule(x: float, low: float, high: float) -> dict[str, Any]:
+    look = {"colour": GRAY, "width": 1, "dash": [3, 3]}
+    return {"kind": "strokes", "places": [[(x, low), (x, high)]], **look}
+
+
+@styled
 def _breadth(breadth: Any, removed: list[int], whole: bool) -> _html.Markup:
     ax = _html.new_axes((7, 2.2))
     colours = [ORANGE if k in removed else BLUE for k in range(len(breadth))]

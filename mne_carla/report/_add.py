@@ -18,7 +18,7 @@ from mne_carla.measures._detection import Detection
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults, measured
 from mne_carla.pages import _html
-from mne_carla.pages._site import contamination_figure
+from mne_carla.pages._contamination import contamination_figure
 from mne_carla.pages._sites import R2_CAVEAT
 from mne_carla.pages._trains import train_blocks
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced

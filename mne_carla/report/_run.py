@@ -8,7 +8,7 @@ from mne_carla._citations import CITATIONS
 from mne_carla.measures._base import Measure
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults
-from mne_carla.pages import _html
+from mne_carla.pages import _html, _panels
 from mne_carla.pages._anatomy import contact_blocks
 from mne_carla.pages._sites import doubt, overview, sites_table, with_plain_types
 from mne_carla.pages._summary import Finding, Level, Pulses, site_findings, summary_block
@@ -30,7 +30,7 @@ def run_blocks(
     findings += [finding for measure in run.made for finding in measure.findings(run)]
     blocks = [summary_block(findings, pulses)]
     blocks += [block for measure in first for block in measure.section(run)]
-    blocks += [*contact_blocks(run.contacts), _html.Block("Sites", table)]
+    blocks += [*contact_blocks(run.contacts), _html.Block("Sites", table + _panels.script())]
     if len(done := sites.dropna(subset="n_trials")) > 1:
         figures = overview(done, run.table("sitechannels"), text.label, run.contacts)
         blocks.append(_html.Block("Overview", figures))

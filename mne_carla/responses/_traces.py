@@ -1,6 +1,5 @@
 """Small copies of a site's responses, which a report's page draws."""
 
-import base64
 from typing import Any
 
 import numpy as np
@@ -8,9 +7,9 @@ import numpy as np
 from mne_carla._checks import time_slice
 from mne_carla._typing import Array
 from mne_carla.algorithms.regression import mean_of_trials
-from mne_carla.algorithms.spikes import bin_times
 from mne_carla.core.contacts import Layout
 from mne_carla.core.decisions import mark_signal
+from mne_carla.core.packing import pack, shrink
 from mne_carla.core.sites import SiteData
 from mne_carla.responses._site import WINDOW
 from mne_carla.responses._trials import Trials
@@ -32,8 +31,8 @@ def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str
 
     Each channel has four traces: its mean as recorded and re-referenced, the mean of its odd trials
     less that of its even ones, and the trials' standard deviation. ``odd`` is the share of the odd
-    trials. ``values`` is base64 of int8 (n_channels, 4, n_times), and ``scales`` has the microvolts
-    of one step in each. ``times`` is the first and the last time, and ``artefact`` what is bridged.
+    trials. They are packed in microvolts. ``times`` is the first and the last time, and
+    ``artefact`` what is bridged.
     """
     if not site.ch_names:
         return None
@@ -50,19 +49,13 @@ def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str
     spread = np.sqrt(np.maximum(variance, 0) * counts / np.maximum(counts - 1, 1))
     full = np.stack([trials.bridged(x) for x in (before, trials.means, halves, spread)], axis=1)
     shown = time_slice(trials.times, _START, None)
-    times = bin_times(trials.times[shown], _POINTS)
-    binned = bin_times(np.nan_to_num(full[..., shown] * 1e6), _POINTS)
-    # Bins may differ by a sample, so they are put on even times.
-    even = np.linspace(times[0], times[-1], len(times))
-    values = binned @ np.array([np.interp(even, times, unit) for unit in np.eye(len(times))])
-    scales = np.maximum(np.abs(values).max(axis=2, keepdims=True), 1e-6) / 127
+    times, values = shrink(trials.times[shown], full[..., shown] * 1e6, _POINTS)
     return {
         "channels": names,
         "times": [float(times[0]), float(times[-1])],
         "artefact": list(trials.cleaning.artefact or ()),
         "odd": (odd.sum(axis=1) / counts[:, 0]).round(3).tolist(),
-        "scales": [float(f"{scale:.3g}") for scale in scales.ravel()],
-        "values": base64.b64encode(np.rint(values / scales).astype(np.int8).tobytes()).decode(),
+        **pack(values.reshape(-1, len(times))),
     }
 
 

@@ -127,9 +127,13 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
     return figure_of(ax)
 
 
-def draw_shared_signal(ax: Axes, result: ContaminationResult) -> None:
-    """Draw the quiet channels' average, with the verdict as title."""
+def _draw_shared(ax: Axes, result: ContaminationResult) -> None:
     draw_trials(ax, *for_display(result.trials, result.times))
+    ax.set_title(describe_shared(result))
+
+
+def describe_shared(result: ContaminationResult) -> str:
+    """Give the verdict on the quiet channels' average as a title of two lines."""
     verdict = {True: "contaminated", False: "not contaminated", None: "cannot tell"}
     evidence = f"{result.rms * 1e6:.1f} µV RMS"
     evidence += "" if result.contaminated is None else f", p = {result.p_value:.2g}"
@@ -138,7 +142,7 @@ def draw_shared_signal(ax: Axes, result: ContaminationResult) -> None:
     title = (
         "Shared signal" if result.reason == BIPOLAR else f"Shared: {verdict[result.contaminated]}"
     )
-    ax.set_title(f"{title}\n{evidence}")
+    return f"{title}\n{evidence}"
 
 
 @fill_doc
@@ -175,10 +179,10 @@ def plot_contamination(result: ContaminationResult, *, axes: Any = None) -> Figu
     """
     if result.before is None or result.after is None:
         (ax,) = get_axes(axes, (5, 3.5))
-        draw_shared_signal(ax, result)
+        _draw_shared(ax, result)
         return figure_of(ax)
     panels = get_axes(axes, (10, 6), 2, 3)
-    draw_shared_signal(panels[0], result)
+    _draw_shared(panels[0], result)
     stages = {"before": result.before, "after": result.after}
     layout = Layout(result.ch_names)
     leads = [layout.lead(name) for name in result.ch_names]

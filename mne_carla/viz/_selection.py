@@ -54,10 +54,7 @@ def plot_zeta(result: CARLAResult, *, axes: Any = None) -> Figure:
         ("global", result.n_global, "^", BLUE),
     ]:
         ax.plot(size, curve[size - 2], marker, color=colour, markersize=8, label=f"{label}: {size}")
-    # The smallest subsets lie so far down that they would flatten the part that matters.
-    bottom, top = low[result.floor - 2 :].min(), high.max()
-    if top > bottom:
-        ax.set_ylim(bottom - 0.6 * (top - bottom), top + 0.1 * (top - bottom))
+    ax.set_ylim(zeta_range(result, (low, high)))
     ax.set(xlabel="Channels in the average", ylabel="ζ (mean Fisher z)", title=result.site)
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     ax.legend(loc="lower center", handlelength=1, labelspacing=0.2, borderaxespad=0)
@@ -100,12 +97,28 @@ def plot_scores(result: SiteResult, *, axes: Any = None) -> Figure:
     ax.plot(ranks[inside], scores[inside], "o", color=BLUE, markersize=3, label="in the reference")
     ax.plot(ranks[outside], scores[outside], "x", color=ORANGE, markersize=4, label="left out")
     ax.axvline(ranks[used].max() + 0.5, color=GRAY, linestyle="--", linewidth=1)
-    linear = 10 ** np.ceil(np.log10(np.median(np.abs(scores[inside])) or 1))
-    ax.set_yscale("symlog", linthresh=linear)
+    ax.set_yscale("symlog", linthresh=linear_range(result))
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    what = "Distance from the group" if isinstance(result, ConsensusResult) else "Score"
-    ax.set(xlabel="Rank", ylabel=f"{what} (µV²)", title=result.site)
+    ax.set(xlabel="Rank", ylabel=score_label(result), title=result.site)
     backdrop: Any = {"frameon": True, "edgecolor": "w", "framealpha": 0.9}
     ax.legend(loc="lower right", handlelength=1, borderaxespad=0.1, **backdrop)
     return figure_of(ax)
+
+
+def zeta_range(result: CARLAResult, band: Any) -> tuple[float, float] | None:
+    """Range the ζ axis without the smallest subsets, which would flatten the part that matters."""
+    bottom, top = band[0][result.floor - 2 :].min(), band[1].max()
+    return (bottom - 0.6 * (top - bottom), top + 0.1 * (top - bottom)) if top > bottom else None
+
+
+def linear_range(result: SiteResult) -> float:
+    """Give the score in µV² up to which its axis is linear."""
+    inside = np.isin(result.order, result.channels) & np.isfinite(result.scores)
+    typical = np.median(np.abs(result.scores[inside])) * 1e12 if inside.any() else 0
+    return 10 ** np.ceil(np.log10(typical or 1))
+
+
+def score_label(result: SiteResult) -> str:
+    """Say what a result's scores are."""
+    return f"{'Distance from the group' if isinstance(result, ConsensusResult) else 'Score'} (µV²)"

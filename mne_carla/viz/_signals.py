@@ -23,7 +23,7 @@ from mne_carla.viz import _style
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, TIME, figure_of, get_axes, styled
 
 SPAN = (-0.1, 0.5)
-_MOST_TRACES = 40
+MOST_TRACES = 40
 _ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.985), "ncols": 2, "borderpad": 0}
 
 
@@ -80,20 +80,18 @@ def draw_responses(
     names: Sequence[str],
     used: Collection[str] | None,
     size: float,
-    keys: bool = True,
 ) -> None:
     """Draw mean responses as traces, or as an image if there are many. ``size`` sets the scale."""
     chosen = np.array([used is not None and name in used for name in names])
     colours = np.where(chosen, BLUE, "#444444" if used is None else ORANGE)
     size = round_down(size)
-    if len(names) <= _MOST_TRACES:
+    if len(names) <= MOST_TRACES:
         _stack(ax, times, values, size, colors=colours, linewidths=np.where(chosen, 1.3, 0.9))
         ax.set_ylabel(f"Rows {size:g} µV apart")
         _style.name_ticks(ax.yaxis, names, 26)
     else:
         image = _style.draw_image(ax, values, times, size)
-        if keys:
-            _style.add_colorbar(image, ax, "µV")
+        _style.add_colorbar(image, ax, "µV")
         _style.name_ticks(ax.yaxis, names, 10)
         ax.yaxis.set_label_coords(0, 0)  # there is no label to find room for
         if used is not None:
@@ -104,7 +102,7 @@ def draw_responses(
                 "transform": ax.get_yaxis_transform(),
             }
             ax.vlines(x, starts - 0.5, stops - 0.5, colours[starts].tolist(), **side)
-    if used is not None and keys:
+    if used is not None:
         lines = [
             Line2D([], [], color=colour, linewidth=w) for colour, w in ((BLUE, 4), (ORANGE, 1.3))
         ]
@@ -125,14 +123,10 @@ def draw_trials(ax: Axes, times: Array, trials: Array) -> None:
     ax.legend(loc="lower right", ncols=2, handlelength=1, columnspacing=1)
 
 
-def draw_before_after(
-    ax: Axes,
-    times: Array,
-    before: dict[str, Array],
-    after: dict[str, Array],
-    channels: Sequence[str] | None,
-) -> None:
-    """Draw some channels under both references. A bipolar one is set against its first contact."""
+def before_and_after(
+    times: Array, before: dict[str, Array], after: dict[str, Array], channels: Sequence[str] | None
+) -> tuple[Sequence[str], Array, Array]:
+    """Pair some channels' means, by default five. A bipolar one has its first contact before."""
     members = Layout(list(after)).members
     sources = {name: name if name in before else members[name][0] for name in after}
     available = [name for name in after if sources[name] in before]
@@ -144,10 +138,15 @@ def draw_before_after(
         raise ValueError(
             f"{listing(unknown)} are not among the usable channels {listing(available)}."
         )
+    old = np.array([before[sources[name]] for name in channels])
+    return channels, old, np.array([after[name] for name in channels])
+
+
+def _draw_before_after(
+    ax: Axes, times: Array, channels: Sequence[str], old: Array, new: Array
+) -> None:
     if not channels:
         return _style.say(ax, "No usable channel")
-    old = np.array([before[sources[name]] for name in channels])
-    new = np.array([after[name] for name in channels])
     spacing = round_down(2 * response_size(times, np.vstack([old, new]), 0.6))
     _stack(ax, times, old, spacing, colors=GRAY, linewidths=0.8, label="before")
     _stack(ax, times, new, spacing, colors=BLUE, linewidths=1.3, label="after")
@@ -301,7 +300,7 @@ def plot_before_after(
         times, values = for_display(loaded.mean(), loaded.times, span)
         means.append(dict(zip(loaded.ch_names, values)))
     (ax,) = get_axes(axes, (5, 4.5))
-    draw_before_after(ax, times, means[0], means[1], channels)
+    _draw_before_after(ax, times, *before_and_after(times, means[0], means[1], channels))
     ax.set_title(loaded.name, pad=16)
     return figure_of(ax)
 

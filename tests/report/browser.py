@@ -1,9 +1,12 @@
 """Open a report in Chromium."""
 
+import base64
 import shutil
 from contextlib import contextmanager
 from dataclasses import replace
 from unittest import mock
+
+import numpy as np
 
 import mne_carla as mc
 from mne_carla.report import _add
@@ -64,3 +67,8 @@ def part(page, name):
 def press(page, *keys):
     for key in keys:
         page.keyboard.press(key)
+
+
+def unpack(packed):
+    values = np.frombuffer(base64.b64decode(packed["values"]), np.int8)
+    return values.reshape(len(packed["scales"]), -1) * np.c_[packed["scales"]]

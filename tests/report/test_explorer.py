@@ -1,4 +1,3 @@
-import base64
 import json
 import re
 
@@ -10,7 +9,7 @@ import mne_carla as mc
 from mne_carla.report import make_report
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
-from tests.report.browser import large_report, opened, part, press
+from tests.report.browser import large_report, opened, part, press, unpack
 from tests.responses.test_clipping import overloaded
 
 
@@ -29,8 +28,7 @@ def test_the_traces_are_those_of_the_trials(made):
     report, epochs, clean, _ = made
     data = json.loads(re.search(r'data-part="data">(.*?)</script>', report.html[1])[1])
     traces = next(site for site in data["sites"] if site["name"] == "C1-C2")["traces"]
-    values = np.frombuffer(base64.b64decode(traces["values"]), np.int8)
-    values = values.reshape(len(traces["scales"]), -1) * np.c_[traces["scales"]]
+    values = unpack(traces)
     times = np.linspace(*traces["times"], values.shape[1])
     recorded, trials = (
         stage["C1-C2"].apply_baseline((-0.04, -0.01)).get_data(traces["channels"]) * 1e6

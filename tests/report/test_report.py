@@ -1,15 +1,18 @@
 import html
+import json
 import re
 
 import matplotlib.pyplot as plt
 import mne
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from mne_carla.report import add_carla, add_contamination, add_reference_comparison, make_report
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
-from tests.report.browser import opened
+from tests.report.browser import opened, unpack
 
 
 def text_of(report):
@@ -134,6 +137,28 @@ def test_in_a_browser(whole, tmp_path):
         link.click()
         page.wait_for_function(f"Math.abs({target}.getBoundingClientRect().top - 150) < 150")
         assert NASTY in page.evaluate(f"{target}.innerText")
+        # The matrices of R² are drawn, before and after, with their diagonal at the scale's top.
+        for title in ("As recorded: mean R²", "Re-referenced: mean R²"):
+            canvas = page.locator(f":target canvas[aria-label^='{title}']")
+            page.wait_for_function("canvas => canvas.height > 0", arg=canvas.element_handle())
+            pixel = "x => [...x.getContext('2d').getImageData(66, 48, 1, 1).data]"
+            assert canvas.evaluate(pixel) == [253, 231, 36, 255]
+
+
+def test_the_site_figures_have_the_r2_and_no_locked_mains():
+    epochs, _ = simulate_ccep(n_channels=24, sfreq=500, locked_mains=1e-4, amplitude=3e-4)
+    report, carla = mne.Report(), mc.CARLA(n_boot=10, verbose=False).fit(epochs)
+    add_carla(report, carla, epochs, detect=False)
+    panels = json.loads(re.search(r'application/json">(.*?)</script>', "".join(report.html))[1])
+    for panel, stage in zip(panels[3:5], (epochs, carla.transform(epochs))):
+        expected = mc.compute_r2(stage)["A1-A2"].matrix
+        lower = expected[np.tril_indices(len(expected))]
+        assert_allclose(unpack(panel["layers"][0]["values"])[0], lower, atol=0.005)
+    for panel in panels[:3]:
+        size = float(panel["ylabel"].split()[1])
+        before_the_pulse = size * unpack(panel["layers"][0]["values"])[:, :15]
+        assert np.abs(np.diff(before_the_pulse)).mean() < 3  # µV; with the mains it is over 50
+    assert "drawn without mains" in text_of(report)
 
 
 @pytest.mark.slow
@@ -142,7 +167,7 @@ def test_a_page_is_the_same_after_another_site(simulated, method):
     def page(site):
         report = mne.Report()
         add_carla(report, method, simulated[0][site], detect=False)
-        return re.findall(r'src="data:image[^"]*"', "".join(report.html))
+        return re.findall(r'application/json">.*?</script>', "".join(report.html))
 
     first = page("A1-A2")
     assert page("B4-B5") != first

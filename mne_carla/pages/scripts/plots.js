@@ -1,16 +1,12 @@
 // The signals of one cell: its mean and spread, its odd and even trials, and its neighbours.
-(function (part, { channels, neighbours, brain }, { open, line, write }) {
+(function (part, { channels, neighbours, brain }, { open, line, write, unpack }) {
   const [HEIGHT, BLUE, RED] = [216, "#0072B2", "#D55E00"];
   const largest = (...traces) => Math.max(...traces.flat().map(Math.abs), 1);
 
   function tracesOf({ traces: own }, column) {
     const k = own ? own.channels.indexOf(channels[column]) : -1;
     if (k < 0) return null;
-    own.bytes ??= Int8Array.from(atob(own.values), (letter) => letter.charCodeAt(0));
-    const n = own.bytes.length / own.scales.length;
-    const [before, mean, gap, spread] = [0, 1, 2, 3].map((j) =>
-      Array.from(own.bytes.subarray((4 * k + j) * n, (4 * k + j + 1) * n), (step) => step * own.scales[4 * k + j]),
-    );
+    const [before, mean, gap, spread] = unpack(own, 4 * k, 4 * k + 4);
     const plus = (factor, trace) => mean.map((value, t) => value + factor * trace[t]);
     const odd = own.odd[k];
     const halves = odd > 0 && odd < 1 ? [plus(1 - odd, gap), plus(-odd, gap)] : [];

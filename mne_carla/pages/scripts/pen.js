@@ -11,6 +11,15 @@
     return [pen, width];
   },
 
+  // Gives the rows that core/packing.py has packed, or those from `first` to before `last`.
+  unpack({ values, scales }, first = 0, last = scales.length) {
+    const bytes = atob(values);
+    const n = bytes.length / scales.length;
+    return scales.slice(first, last).map((scale, k) =>
+      Array.from({ length: n }, (_, t) => ((bytes.charCodeAt((first + k) * n + t) << 24) >> 24) * scale),
+    );
+  },
+
   line(pen, colour, width, points, dash = []) {
     Object.assign(pen, { strokeStyle: colour, lineWidth: width });
     pen.setLineDash(dash);

@@ -1,4 +1,4 @@
-// Ties the explorer's parts to the pointer and the keys. `make` holds the other files of this folder.
+// Ties the explorer's parts to the pointer and the keys. `make` holds the scripts of those parts.
 (function (root, make) {
   const part = (name) => root.querySelector(`[data-part="${name}"]`);
   const data = JSON.parse(part("data").textContent);

@@ -1,0 +1,62 @@
+"""Figures that the page draws from data, with ``scripts/panels.js``.
+
+There is one for every site, and matplotlib would take longer for it than the analysis does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+from mne_carla._files import plain
+from mne_carla._typing import Array, Window
+from mne_carla.pages import _html
+from mne_carla.viz._style import DIVERGING
+
+Ticks = Sequence[tuple[float, str]]
+
+
+@dataclass(frozen=True)
+class Panel:
+    """A pair of axes with its ranges, and the layers in it. Ticks that are None are numbers.
+
+    A layer has a ``kind``, and the entries that the script's function of that name takes. With a
+    ``label`` it is in the legend.
+    """
+
+    title: str
+    x: Window | Array
+    y: Window
+    layers: list[dict[str, Any]] = field(default_factory=list)
+    xlabel: str = ""
+    ylabel: str = ""
+    xticks: Ticks | None = None
+    yticks: Ticks | None = None
+    height: int = 270
+    square: bool = False
+
+
+def figure(panels: Sequence[Panel], caption: str) -> _html.Markup:
+    """Lay panels out in rows of three."""
+    canvases = "".join(
+        f'<div style="height: {panel.height}px; min-width: 0"><canvas role="img" height="0" '
+        f'aria-label="{_html.text(panel.title)}"></canvas></div>'
+        for panel in panels
+    )
+    return _html.Markup(
+        '<figure class="carla-panels"><div style="display: grid; grid-template-columns: '
+        f'1fr 1fr 1fr">{canvases}</div>'
+        f'<script type="application/json">{_html.as_json(plain(panels))}</script>'
+        f'<figcaption class="figure-caption">{_html.text(caption)}</figcaption></figure>'
+    )
+
+
+def script() -> _html.Markup:
+    """Give the script that draws all such figures of a page."""
+    maps = {
+        name: matplotlib.colormaps[name](np.linspace(0, 1, 65), bytes=True).tolist()
+        for name in (DIVERGING, "viridis")
+    }
+    return _html.call("panels", _html.as_json(maps), _html.source("pen.js"))
