@@ -55,7 +55,7 @@ _ = viz.plot_response_matrix(table)
 _ = viz.plot_response_leads(table, clean, "B1-B2")
 
 # %%
-# The report opens with that matrix and a table that has the doubtful sites first, and ends with a
+# The report opens with a summary and that matrix, in which you can review each call. It ends with a
 # methods paragraph. ``report.add_carla`` adds the same to a report of your own.
 
 with mne.use_log_level("warning"):

@@ -11,6 +11,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import mne_carla as mc
+from mne_carla.core.decisions import same_signal
+from mne_carla.core.sites import iter_sites
+from mne_carla.responses._traces import marks
 from tests.helpers import view
 
 STORED = Path(__file__).parents[1] / "data" / "format_1"
@@ -117,6 +120,20 @@ def test_format_4():
     assert_allclose((stored.curves["value"] ** 2).groupby(stored.curves["curve"]).sum(), 2, 1e-4)
     bridged = stored.read_epochs(sites[0]).metadata["artefact_stop"]
     assert_allclose(bridged, stored.sites["artefact_stop"][0])
+
+
+def test_format_5():
+    stored = mc.read_derivatives(STORED.with_name("format_5") / "derivatives")
+    rows = stored.detections.set_index("channel")
+    overruled = rows[(rows["responds"] != rows["significant"]).fillna(False)]
+    assert sorted(overruled["decision"]) == ["accept", "reject"]
+    assert rows["stale_decision"].count() == 1
+    assert stored.sites.loc[0, ["n_reviewed", "n_overruled", "n_stale"]].tolist() == [2, 2, 1]
+    # The marks are still made alike, or every user's decisions would go stale.
+    (site,) = iter_sites(stored.read_epochs("A1-A2"))
+    assert all(same_signal(mark, rows["signal"][name]) for name, mark in marks(site).items())
+    older = mc.read_derivatives(STORED.with_name("format_4") / "derivatives").detections
+    assert older["responds"].equals(older["significant"])
 
 
 @pytest.mark.parametrize("by", ["lead", {f"{x}{k}": k % 2 for x in "ABC" for k in range(1, 11)}])
