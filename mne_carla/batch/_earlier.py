@@ -8,10 +8,14 @@ from typing import Any
 from mne_carla._files import plain
 from mne_carla._parameters import ParameterError
 from mne_carla.batch._cache import Cache
+from mne_carla.batch._job import review_files
+from mne_carla.batch._review import is_for
 from mne_carla.batch.outputs._dataset import chosen_runs
 from mne_carla.batch.outputs._names import RunOutputs
 from mne_carla.batch.outputs._older_formats import read_sidecar
 from mne_carla.io._options import Options
+from mne_carla.io._review import read_review
+from mne_carla.measures import MEASURES
 from mne_carla.measures._detection import Detection
 from mne_carla.reference._listing import list_references
 from mne_carla.reference._registry import make_reference
@@ -23,7 +27,14 @@ def for_review(settings: dict[str, Any], default: str | None = None) -> dict[str
         return settings
     if not settings.get(Detection.name, True):
         raise ParameterError.of("review", "needs the detections. Leave out --no-detect.")
-    found = [] if settings.get("overwrite") else _sidecars(settings)
+    rows, runs = [row for path in review_files(settings) for row in read_review(path)], []
+    with suppress(OSError, ValueError):  # what is wrong with the dataset is told later
+        runs = chosen_runs(Path(settings["bids_dir"]), settings)
+    names = [run.stem for run in runs if any(is_for(row, run) for row in rows)]
+    root, anew = Path(settings["output_dir"]), settings.get("overwrite")
+    found = [] if anew else _sidecars(root, names or [run.stem for run in runs])
+    if found and names:  # other runs may have been made in another way, and are left alone
+        settings = settings | {"recordings": names}
     taken: dict[str, Any] = {"method": default} if default else {}
     # A run keeps the detections that it has, with their options.
     if not any(Detection.title in sidecar for _, sidecar in found):
@@ -47,11 +58,9 @@ def for_review(settings: dict[str, Any], default: str | None = None) -> dict[str
     return taken | {"method": method} | settings | {"params": params}
 
 
-def _sidecars(settings: dict[str, Any]) -> list[tuple[RunOutputs, dict[str, Any]]]:
-    """Read how the chosen runs were made. What is wrong with either folder is told later."""
-    root, found, names = Path(settings["output_dir"]), [], []
-    with suppress(OSError, ValueError):
-        names = [run.stem for run in chosen_runs(Path(settings["bids_dir"]), settings)]
+def _sidecars(root: Path, names: list[str]) -> list[tuple[RunOutputs, dict[str, Any]]]:
+    """Read how those of some runs were made that have results."""
+    found = []
     for outputs in (RunOutputs.of(root, name) for name in names):
         with suppress(OSError, ValueError, TypeError, KeyError):
             found.append((outputs, read_sidecar(outputs.sidecar("sites"))))
@@ -67,3 +76,13 @@ def _changed_params(stored: dict[str, Any]) -> dict[str, Any]:
         for key, value in stored["params"].items()
         if value != usual.get(key) and key.rpartition("__")[2] not in follows
     }
+
+
+def stored_measures(root: Path, names: list[str]) -> dict[str, Any]:
+    """Give the settings that ask for the optional measures which some runs have."""
+    settings: dict[str, Any] = {}
+    for _, sidecar in _sidecars(root, names):
+        for kind in [kind for kind in MEASURES if kind.title in sidecar]:
+            made, usual = (plain(own) for own in (kind.from_settings(sidecar[kind.title]), kind()))
+            settings |= {kind.name: True} | {k: v for k, v in made.items() if v != usual[k]}
+    return settings

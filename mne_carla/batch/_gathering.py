@@ -20,7 +20,7 @@ from mne_carla.batch._site import (
     mean_path,
     stored_results,
 )
-from mne_carla.batch._source import open_source
+from mne_carla.batch._source import lost_sites, open_source
 from mne_carla.batch.outputs._averages import write_averages
 from mne_carla.batch.outputs._continuous import write_continuous
 from mne_carla.batch.outputs._names import CONTINUOUS
@@ -42,7 +42,7 @@ def finish_run(run: RunJob, review: Review | None = None) -> Reviewed:
     results = {site: own for site in source.sites if (own := _results(run, site))}
     reviewed = apply_review(run, results, review)
     keep_decisions(run, reviewed.table)
-    results, notes = reviewed.results, [*source.notes, *reviewed.notes]
+    results, notes = reviewed.results, [*source.notes, *lost_sites(source), *reviewed.notes]
     found = RunResults(
         run.measures, results, source.contacts, partial(load_site, run), recording=run.run.stem
     )

@@ -12,6 +12,7 @@ from mne_carla._logging import listing
 from mne_carla._parameters import flag
 from mne_carla._typing import FilePath
 from mne_carla.batch._derivatives import attribute, finished, read_derivatives
+from mne_carla.batch._review import require_applied
 from mne_carla.batch.outputs._dataset import provenance
 from mne_carla.batch.outputs._names import RunOutputs, group_path
 from mne_carla.batch.outputs._older_formats import read_sidecar, stored_methods
@@ -83,6 +84,8 @@ def run_group(
             "pooled. Run one again with --overwrite, or choose participants."
         )
     runs = {name: RunOutputs.of(root, name) for name in derivatives.parameters}
+    for name, own in derivatives.detections.groupby("recording"):
+        require_applied(runs[name], own)
     measures = _measures({name: runs[name] for name in finished(sites)["recording"]})
     tables = {name: getattr(derivatives, attribute(name)) for name in columns_of(measures)}
     pooled = [own for m in measures if (own := m.pool(tables | {"sites": finished(sites)}))]

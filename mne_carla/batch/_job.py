@@ -57,7 +57,7 @@ class Job:
     kinds: list[type[Measure]]
     site: list[str] | None = None
     min_rms: float = 0.0
-    review: Path | None = None
+    review: Sequence[Path] = ()
     continuous: bool = False
     report: bool = True
     overwrite: bool = False
@@ -126,8 +126,6 @@ def make_job(settings: dict[str, Any]) -> Job:
     for name in (*_SWITCHES, *(kind.name for kind in MEASURES if kind.help)):
         if isinstance(settings.get(name), str):  # "no" would count as yes
             raise ParameterError.of(name, f"must be True or False; got {settings[name]!r}.")
-    if not isinstance(review := settings.get("review"), str | PathLike | None):
-        raise ParameterError.of("review", f"must be a file's path; got {type(review).__name__}.")
     check_jobs(settings.get("n_jobs", 1))
     check_number("min_rms", min_rms := settings.get("min_rms", 0.0), 0, closed=True)
     by = (
@@ -163,13 +161,24 @@ def make_job(settings: dict[str, Any]) -> Job:
         "storage": storage,
         "measures": measures,
         "kinds": list(MEASURES),
-        "review": None if review is None else Path(review),
+        "review": review_files(settings),
         "site": [site] if isinstance(site, str) else site if site is None else list(site),
     }
     stated = {item.name: settings[item.name] for item in fields(Job) if item.name in settings}
     job = Job(**stated | made)
     job.parameters  # noqa: B018 (raises here if one cannot be recorded)
     return job
+
+
+def review_files(settings: dict[str, Any]) -> list[Path]:
+    """List the files of decisions that the settings name."""
+    given = settings.get("review")
+    paths = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(path, str | PathLike) for path in paths):
+        raise ParameterError.of(
+            "review", f"must be the paths of files; got {type(given).__name__}."
+        )
+    return list(map(Path, paths))
 
 
 def _fit_each_condition(reference: BaseReference, by: Sequence[str]) -> None:

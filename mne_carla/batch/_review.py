@@ -1,24 +1,25 @@
 """Take a file of decisions in, and keep them beside a run's results, where nothing deletes them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from mne.utils import logger
 
-from mne_carla._checks import suggestion
 from mne_carla._logging import counted, listing, warn
+from mne_carla._parameters import spelled
 from mne_carla.batch._job import RunJob
-from mne_carla.batch.outputs._names import DECISIONS
+from mne_carla.batch._spellings import Spellings, essence
+from mne_carla.batch.outputs._names import DECISIONS, RunOutputs
 from mne_carla.core.columns import Column, Columns
-from mne_carla.core.decisions import CLEAR, Decision, same_signal, standing
-from mne_carla.core.names import bipolar_contacts, loose_key
+from mne_carla.core.decisions import ACCEPT, CLEAR, REJECT, Decision, same_signal, standing
 from mne_carla.io._review import ReviewRow, read_review
 from mne_carla.io._tables import describe, make_table, read_tsv, write_tsv
-from mne_carla.io._text import clean_cell
-from mne_carla.io.bids._run import same_label
+from mne_carla.io.bids._run import Run, same_label
 from mne_carla.measures._base import Result
 from mne_carla.measures._detection import Detection
 
@@ -41,76 +42,51 @@ class Review:
     seen: dict[Pair, str] = field(default_factory=dict)
 
 
-def _keys(name: str) -> list[object]:
-    """Give a name as a table's cell holds it, and what all its spellings share."""
-    contacts, _, condition = (text := clean_cell(name)).partition("/")
-    parts = bipolar_contacts(contacts) or [contacts]
-    return [text, (frozenset(map(loose_key, parts)), condition.casefold())]
-
-
-class _Spellings:
-    """Finds a site or channel in spite of case, padding and the order of its two contacts."""
-
-    def __init__(self, names: Iterable[str]) -> None:
-        self.names = list(dict.fromkeys(names))
-        self._known: dict[object, list[str]] = defaultdict(list)
-        for name in self.names:
-            for key in _keys(name):
-                self._known[key].append(name)
-
-    def find(self, name: str) -> str | None:
-        found = (self._known.get(key, []) for key in _keys(name))
-        return next((names[0] for names in found if len(names) == 1), None)
-
-
 def share_out(
     given: Sequence[ReviewRow], sites: Mapping[RunJob, list[str]]
 ) -> tuple[dict[str, Review], list[str]]:
     """Give each row to the one run that it can be for. Also describe those that are for none."""
-    known = {run: _Spellings(names) for run, names in sites.items()}
+    known = {run: Spellings(names) for run, names in sites.items()}
     rows, lost = defaultdict[RunJob, list[ReviewRow]](list), []
     for row in given:
-        meant = [run for run in known if _is_for(row, run)]
+        meant = [run for run in known if is_for(row, run.run)]
         runs = [run for run in meant if known[run].find(row.site)]
         if len(runs) == 1:
             rows[runs[0]].append(row)
         elif runs and row.decision:
             raise ValueError(
-                f"{row.source}, {row}: {listing(run.run.stem for run in runs)} all have this site. "
+                f"{row}: {listing(run.run.stem for run in runs)} all have this site. "
                 "Add a column recording with the run's name, or choose one run."
             )
         elif row.decision and not meant:
-            lost.append(f"{row} is for {row.recording or row.participant}, which is not processed")
+            lost.append(f"{row} is for {row.recording or 'a run'} that was not processed")
         elif row.decision:
-            hint = suggestion(row.site, [name for run in meant for name in known[run].names])
-            lost.append(f"{row} has an unknown site{_aside(hint)}")
+            lost.append(f"{row} has an unknown site{known[meant[0]].hint(row.site)}")
     for own in rows.values():
         _require_agreement(own)
     return {run.run.stem: Review(own, _marks_until_now(run)) for run, own in rows.items()}, lost
 
 
-def _is_for(row: ReviewRow, run: RunJob) -> bool:
-    label = row.participant.lower().removeprefix("sub-")
-    own = run.run.entities["sub"].lower()
-    # A spreadsheet drops the zeros in front of a label, as BIDS allows for a run's number.
-    same = not label or same_label("run", label, own)
-    return same and row.recording.casefold() in ("", run.run.stem.casefold())
-
-
-def _aside(hint: str) -> str:
-    return f" ({hint.strip()})" if hint else ""
+def is_for(row: ReviewRow, run: Run) -> bool:
+    """Tell whether a row may be for a run, by whichever of its labels it states."""
+    for key, stated in (("sub", row.participant), ("run", row.run)):
+        label, own = stated.lower().removeprefix(f"{key}-"), run.entities.get(key, "").lower()
+        # A spreadsheet drops the zeros in front of a label, as BIDS allows for a run's number.
+        if label and own and not same_label("run", label, own):
+            return False
+    return row.recording.casefold() in ("", run.stem.casefold())
 
 
 def _require_agreement(rows: Sequence[ReviewRow]) -> None:
     """Refuse two decisions on one signal, however each spells the pair."""
     first: dict[object, list[ReviewRow]] = defaultdict(list)
     for row in [row for row in rows if row.decision]:
-        others = first[_keys(row.site)[1], _keys(row.channel)[1]]
+        others = first[essence(row.site), essence(row.channel)]
         for other in others:
             apart = row.signal and other.signal and not same_signal(row.signal, other.signal)
             if other.decision != row.decision and not apart:
                 raise ValueError(
-                    f"{row.source}: {other} says {other.decision}, and {row} says {row.decision}. "
+                    f"{other} says {other.decision}, and {row} says {row.decision}. "
                     "Delete one of them."
                 )
         others.append(row)
@@ -124,10 +100,40 @@ def _marks_until_now(run: RunJob) -> dict[Pair, str]:
     return {(site, channel): signal for site, channel, signal in table.to_numpy()}
 
 
-def kept_rows(run: RunJob) -> list[ReviewRow]:
+def kept_rows(outputs: RunOutputs) -> list[ReviewRow]:
     """Read the decisions that a run has. A user may have edited them."""
-    path = run.outputs.path(DECISIONS)
+    path = outputs.path(DECISIONS)
     return [row for row in read_review(path) if row.decision] if path.exists() else []
+
+
+def refuse_typed_decisions(outputs: RunOutputs) -> None:
+    """Raise if a call was overruled in the table of detections, which a run would write anew."""
+    path, typed = outputs.path("detections"), False
+    with suppress(OSError, ValueError, KeyError):
+        table = read_tsv(path, {}).fillna("")
+        words, responds = (table[name].str.lower() for name in ("decision", "responds"))
+        typed = (words.map({ACCEPT: "true", REJECT: "false"}).fillna(responds) != responds).any()
+    if typed:
+        raise ValueError(
+            f"Decisions were typed into {path}, where they have no effect. Pass that file as "
+            f"{spelled('review')}, or delete it."
+        )
+
+
+def require_applied(outputs: RunOutputs, detections: pd.DataFrame) -> None:
+    """Require that a run's detections have the decisions that are kept with it, and no others."""
+    kept, rows = defaultdict[Pair, list[Decision]](list), kept_rows(outputs)
+    for row in rows:
+        kept[row.site, row.channel].append(
+            Decision(row.site, row.channel, row.decision, row.signal)
+        )
+    table = detections[["site", "channel", "signal", "decision"]].fillna("").to_numpy()
+    agree = ((standing(kept[site, name], mark)[0] or "") == has for site, name, mark, has in table)
+    if len(table) and not (all(agree) and all(row.signal for row in rows)):
+        raise ValueError(
+            f"The decisions of {outputs.recording} were edited after its tables were made. Run the "
+            f"participant level first, with the edited file as {spelled('review')}."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +156,7 @@ class Reviewed:
         text = (
             f"The decisions on {counted(len(self.stale), 'pair')} are stale, since the signals "
             f"have changed or are no longer tested: {listing(self.stale)}. They are kept, but not "
-            "used. Review them again."
+            "used. Decide again in the report, or in a new copy of the table of detections."
         )
         return [text] if self.stale else []
 
@@ -163,13 +169,16 @@ def apply_review(
     found = {site: own[name].tables["detections"] for site, own in results.items() if name in own}
     rows = {(site, row["channel"]): row for site, own in found.items() for row in own}
     marks = {pair: row["signal"] for pair, row in rows.items()}
-    sites, channels = _Spellings(found), _Spellings(channel for _, channel in rows)
+    sites, channels = Spellings(found), Spellings(channel for _, channel in rows)
     kept, lost, blank = defaultdict[Pair, list[Decision]](list), [], []
 
     def pair_of(row: ReviewRow) -> Pair:
-        return sites.find(row.site) or row.site, channels.find(row.channel) or row.channel
+        site, channel = sites.find(row.site), channels.find(row.channel) or row.channel
+        # Splitting by a condition that a site has only one of changes its name alone.
+        renamed = (own for own in found if same_signal(row.signal, marks.get((own, channel))))
+        return site or next(renamed, row.site), channel
 
-    for row in kept_rows(run):
+    for row in kept_rows(run.outputs):
         pair = pair_of(row)
         _add(kept[pair], Decision(*pair, row.decision, row.signal or marks.get(pair) or ""), None)
     for row in review.rows:
@@ -179,10 +188,12 @@ def apply_review(
             blank += [str(row)] if standing(own, mark)[0] else []
         elif not mark and not (own and row.decision == CLEAR):
             lost.append(f"{row} {_why_not(row, rows.get(pair), channels, pair[0] in found)}")
-        # The same row without a mark, given again, says nothing of a signal that has changed.
-        elif row.signal or row.decision not in standing(own, mark):
+        elif row.signal or row.decision not in [earlier.decision for earlier in own]:
             signal = row.signal or review.seen.get(pair) or mark or ""
             _add(own, Decision(*pair, row.decision, signal), mark)
+        # The same row without a mark, given again, says nothing of a signal that has changed.
+        elif standing(own, mark)[0] not in (None, row.decision):
+            lost.append(f"{row} repeats a stale decision, and needs the present signal's mark")
     decided = {pair: own for pair, own in kept.items() if own}
     applied = {
         site: own | {name: Detection.reviewed(own[name], decided)} if site in found else own
@@ -206,12 +217,12 @@ def _add(own: list[Decision], new: Decision, mark: str | None) -> None:
         own[:] = [old for old in own if same_signal(old.signal, mark)]
 
 
-def _why_not(row: ReviewRow, found: Any, channels: _Spellings, has_site: bool) -> str:
+def _why_not(row: ReviewRow, found: Any, channels: Spellings, has_site: bool) -> str:
     if found is not None:
         return f"has no signal to judge ({found['reason']})"
     if not has_site:
         return "is of a site without detections"
-    return f"has an unknown channel{_aside(suggestion(row.channel, channels.names))}"
+    return f"has an unknown channel{channels.hint(row.channel)}"
 
 
 def keep_decisions(run: RunJob, rows: list[dict[str, Any]]) -> None:
@@ -225,16 +236,16 @@ def keep_decisions(run: RunJob, rows: list[dict[str, Any]]) -> None:
 
 
 def tell_of_review(
-    path: Path | None, rows: Sequence[ReviewRow], lost: list[str], runs: Mapping[str, Reviewed]
+    files: Mapping[Path, Sequence[ReviewRow]], lost: list[str], runs: Mapping[str, Reviewed]
 ) -> None:
-    """Name every row of a file that had no effect, and say how the runs' decisions stand."""
-    if path is not None and not any(row.decision for row in rows):
+    """Name every row of the files that had no effect, and say how the runs' decisions stand."""
+    for path in [path for path, rows in files.items() if not any(row.decision for row in rows)]:
         warn(f"{path} holds no decision. Write accept or reject in its column decision.")
     if lost := lost + [text for own in runs.values() for text in own.lost]:
-        warn(f"These rows of {path} match nothing, and are not used: {'; '.join(lost)}.")
+        warn(f"These rows match nothing, and are not used: {'; '.join(lost)}.")
     if blank := [text for own in runs.values() for text in own.blank]:
         warn(
-            f"These rows of {path} have no decision, so the earlier one stays: {listing(blank)}. "
+            f"These rows have no decision, so the earlier one stays: {listing(blank)}. "
             "To withdraw it, write clear."
         )
     for name, own in runs.items():

@@ -67,7 +67,7 @@ def run_batch(
     broadband_late: Window = (0.2, 0.5),
     bpc: Labels = None,
     remove_artefact: bool = False,
-    review: FilePath | None = None,
+    review: FilePath | Sequence[FilePath] | None = None,
 ) -> pd.DataFrame:
     """Re-reference the stimulation runs of a BIDS dataset.
 
@@ -140,7 +140,7 @@ def run_batch(
         artefact and the mains. Each condition has its own curves.
     remove_artefact : bool
         Store the epochs and averages as `remove_artefact` gives them. The tables stay the same.
-    review : path-like | None
+    review : path-like | list of path-like | None
         Decisions that were saved from a report, or a table with the columns ``site``, ``channel``
         and ``decision``: accept, reject, or clear to withdraw one. They join those that are kept
         with the results, and set ``responds`` in the detections. Unless ``overwrite`` is set, the

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -16,7 +17,7 @@ from mne_carla.batch._gathering import finish_run, record_run_failure
 from mne_carla.batch._job import Job, RunJob, make_job
 from mne_carla.batch._locking import locked
 from mne_carla.batch._rebuilding import remember_source, require_rebuildable
-from mne_carla.batch._review import kept_rows, share_out, tell_of_review
+from mne_carla.batch._review import kept_rows, refuse_typed_decisions, share_out, tell_of_review
 from mne_carla.batch._site import process_site, record_failure
 from mne_carla.batch._whole_run import process_run
 from mne_carla.batch._workers import Mapper, workers
@@ -45,9 +46,11 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
         require_rebuildable(job)
     runs = [RunJob(job, run) for run in chosen_runs(job.bids_dir, settings)]
     check_output(job.bids_dir, job.output_dir)
-    rows = [] if job.review is None else read_review(job.review)
-    for run in runs:
-        kept_rows(run)  # a fault in an edited file is told before anything changes
+    files = {path: read_review(path) for path in job.review}
+    for run in runs:  # a fault in an edited file is told before anything changes
+        kept_rows(run.outputs)
+        if not files:
+            refuse_typed_decisions(run.outputs)
     with ExitStack() as stack:
         if not job.dry_run:
             stack.enter_context(locked(job.output_dir, [run.run.stem for run in runs]))
@@ -56,7 +59,7 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
         mapper = stack.enter_context(workers(job.n_jobs, job.scheduler, may_fork))
         if job.run_measure:
             return pd.DataFrame(_whole_runs(job, runs, mapper, job.run_measure))
-        outcomes, needed = _sites(job, runs, mapper, rows)
+        outcomes, needed = _sites(job, runs, mapper, files)
     table = pd.DataFrame(sorted(outcomes, key=lambda row: row.recording))
     table.attrs["bytes"] = needed
     return table
@@ -78,7 +81,7 @@ def _whole_runs(job: Job, runs: list[RunJob], mapper: Mapper, measure: RunMeasur
 
 
 def _sites(
-    job: Job, runs: list[RunJob], mapper: Mapper, rows: list[ReviewRow]
+    job: Job, runs: list[RunJob], mapper: Mapper, files: dict[Path, list[ReviewRow]]
 ) -> tuple[list[Outcome], int]:
     """Re-reference and measure each run's sites. Also give the bytes that this needs."""
     read = _each(mapper, [partial(_planning.plan_run, run) for run in runs], "Reading", "run")
@@ -97,6 +100,7 @@ def _sites(
         warn(absent)
     _warn_of([note for plan in plans for note in plan.notes])
     needed, ended = sum(plan.n_bytes for plan in plans), {}
+    rows = [row for own in files.values() for row in own]
     reviews, lost = share_out(rows, {plan.run: plan.current + plan.sites for plan in plans})
     reviewed = {}
     if not job.dry_run:
@@ -109,7 +113,7 @@ def _sites(
                 failures.append((plan.run, result))
             else:
                 reviewed[plan.run.run.stem] = result
-    tell_of_review(job.review, rows, lost, reviewed)
+    tell_of_review(files, lost, reviewed)
     outcomes = []
     for plan in plans:
         for site in plan.sites:

@@ -6,7 +6,7 @@ from typing import Any
 import mne
 import pandas as pd
 
-from mne_carla._logging import collect_warnings
+from mne_carla._logging import collect_warnings, listing
 from mne_carla._parameters import FLAGS
 from mne_carla.batch._job import RunJob
 from mne_carla.core.sites import Site, list_sites
@@ -46,3 +46,10 @@ def open_source(run: RunJob) -> Source:
         notes = list(map(job.scrub, notes))
         _OPEN[key] = Source(raw, pulses, epochs, contacts, reference, sites, notes)
     return _OPEN[key]
+
+
+def lost_sites(source: Source) -> list[str]:
+    """Say in a sentence which stimulated sites have no usable pulse, if there are any."""
+    sites = source.pulses.groupby("stim_site", sort=False)
+    lost = [f"{name} ({own['reason'].iloc[0]})" for name, own in sites if not own["good"].any()]
+    return [f"These sites have no usable pulse, and so no result: {listing(lost)}."] if lost else []

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from mne_carla._logging import listing
+from mne_carla.batch._earlier import stored_measures
 from mne_carla.batch.outputs._names import RunOutputs
 from mne_carla.cli._arguments import as_command
 from mne_carla.core.columns import RUN
@@ -25,6 +26,8 @@ def advise(outcomes: pd.DataFrame, settings: dict[str, Any]) -> list[str]:
     ]
     if not tables:
         return []
+    # A command that replaces the results must name the measures that they have gained.
+    settings = settings | stored_measures(settings["output_dir"], list(recordings))
     sites, lines = make_table(pd.concat(tables, ignore_index=True), RUN | columns), []
     sites = sites.dropna(subset="site")
     names = sites["recording"] + " " + sites["site"] if len(tables) > 1 else sites["site"]

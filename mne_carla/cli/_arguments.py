@@ -142,8 +142,9 @@ def _make_parser() -> argparse.ArgumentParser:
     add(
         "--review FILE",
         "decisions saved from the report, or a table of site, channel and decision (accept, reject "
-        "or clear); they are kept with the results, whose other options need not be repeated",
+        "or clear); give it once for each file; the results' other options need not be repeated",
         type=Path,
+        action="append",
     )
 
     add = group("outputs")
@@ -197,7 +198,9 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
             option, value = flag(f"no_{key}"), not value
         elif value is False and any(k.name == key and k.for_recordings for k in MEASURES):
             option, value = flag(f"no_{key}"), True
-        if isinstance(value, list):
+        if isinstance(value, list) and key == "review":
+            words += [f"{option}={item}" for item in value]
+        elif isinstance(value, list):
             words += [option, *map(_word, value)]
         elif value is not False:
             words.append(option if value is True else f"{option}={value}")
@@ -250,7 +253,7 @@ def as_command(settings: dict[str, Any]) -> str:
     words = ["mne-carla", str(settings["bids_dir"]), str(settings["output_dir"]), "participant"]
     for key, value in settings.items():
         option = flag(key)
-        if key in ("bids_dir", "output_dir", "level", "password", "recording", "review"):
+        if key in ("bids_dir", "output_dir", "level", "password", "recordings", "review"):
             continue
         if key == "params":
             pairs = [f"{k}={'none' if v is None else json.dumps(v)}" for k, v in value.items()]

@@ -19,7 +19,6 @@ from mne_carla.batch.outputs._names import RunOutputs, group_path
 from mne_carla.cli._advice import advise
 from mne_carla.cli._conversion import Conversion, name_run
 from mne_carla.cli._convert import convert
-from mne_carla.io._review import read_review
 from mne_carla.measures import MEASURES
 
 _LARGEST_RMS = 0.01  # V
@@ -98,10 +97,9 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
     labels["participant_label"] = run.subject
     settings |= {key: [label] for key, label in labels.items() if label is not None}
     settings |= {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
-    settings["recording"] = conversion.stem
-    settings = for_review(settings, default="auto")
+    settings["recordings"] = [conversion.stem]
     if "review" in settings:
-        read_review(settings["review"])  # so that a fault in it is told before the conversion
+        settings = for_review(settings, default="auto")
     elif not any(settings.get(kind.name) for kind in MEASURES if not kind.per_site):
         usual = {kind.name: True for kind in MEASURES if kind.for_recordings}
         settings = {"method": "auto", **usual} | settings

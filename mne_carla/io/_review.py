@@ -1,7 +1,8 @@
 """Read a reviewer's decisions, as a report saves them or as they are typed in a spreadsheet."""
 
+import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from mne_carla.io._tables import unguard
 from mne_carla.io._text import require_file
 
 _NEEDED = ("site", "channel", "decision")
-_KNOWN = (*_NEEDED, "signal", "recording", "participant")
+_KNOWN = (*_NEEDED, "signal", "recording", "participant", "run")
 _SYNONYMS = {"participant_id": "participant", "subject": "participant"}
 # Not yes and no, which could as well say whether the reviewer agrees with the test.
 _WORDS = {word + ending: word for word in (ACCEPT, REJECT, CLEAR) for ending in ("", "ed")}
@@ -30,13 +31,17 @@ class ReviewRow:
     signal: str = ""
     recording: str = ""
     participant: str = ""
+    run: str = ""
 
     def __str__(self) -> str:
-        return f"line {self.line} ({self.site} → {self.channel})"
+        return f"{self.source}, line {self.line} ({self.site} → {self.channel})"
 
 
 def read_review(path: Path) -> list[ReviewRow]:
-    """Read the rows that name a site and a channel, from every sheet that has the columns."""
+    """Read the rows that name a site and a channel, from every sheet that has the columns.
+
+    A copy of a run's table names no recording in its rows, so that is taken from its name.
+    """
     require_file(path)
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give the file of decisions.")
@@ -50,7 +55,16 @@ def read_review(path: Path) -> list[ReviewRow]:
         )
     for own in [own for own in sheets if own not in usable]:
         list(_rows(own))  # which refuses decisions that have no header
-    return [row for own in usable for row in _rows(own)]
+    named = re.match(r"(sub-.+?)_(?:detections|decisions)", path.name)
+    rows = [row for own in usable for row in _rows(own)]
+    return [
+        replace(
+            row,
+            source=row.source.replace(str(path), path.name),
+            recording=row.recording or (named[1] if named else ""),
+        )
+        for row in rows
+    ]
 
 
 def _names(cells: list[str]) -> list[str]:

@@ -167,6 +167,64 @@ def test_several_participants_and_the_group(dataset, tmp_path):
     assert network.groupby("participant")["n_in"].sum().to_dict() == {"01": 0, "02": after}
 
 
+@pytest.mark.slow
+def test_a_sheet_without_marks_never_revives_any_of_its_decisions(dataset, out, pairs):
+    def run(*decisions, **options):
+        path = write(out, *(("A1-A2", pairs[0], word) for word in decisions))
+        mc.run_batch(dataset, out, review=path, verbose="error", **options, **ONE)
+
+    run("reject")
+    run(method="average", overwrite=True)
+    run("accept")
+    with pytest.warns(RuntimeWarning, match="repeats a stale decision"):
+        mc.run_batch(dataset, out, review=write(out, ("A1-A2", pairs[0], "reject")), **ONE)
+    assert decided(out) == {pairs[0]: "accept"}
+    run(method="median", overwrite=True)
+    run("reject")
+    assert not decided(out)
+
+
+@pytest.mark.slow
+def test_several_files_for_runs_that_were_made_differently(dataset, out, pairs, capsys):
+    mc.run_batch(dataset, out, participant_label="02", method="average", report=False)
+    files = [out.parent / f"{FIRST}_detections {k}.csv" for k in range(2)]
+    for path, name in zip(files, pairs):
+        path.write_text(f"site,channel,decision\nA1-A2,{name},reject")
+    assert command(dataset, out, "participant", "--review", files[0], "--review", files[1]) == 0
+    assert decided(out) == dict.fromkeys(pairs[:2], "reject")
+
+    # A site with one current keeps its decisions when its name gains that current.
+    first = {"method": "low-variance", "params": {"n_neighbors": 1}, "detect": True, **ONE}
+    mc.run_batch(dataset, out, by="stim_current", overwrite=True, **first)
+    mc.run_batch(dataset, out, review=write(out, ("A1-A2, 6 mA", pairs[2], "accept")), **ONE)
+    assert decided(out) == dict.fromkeys(pairs[:2], "reject") | {pairs[2]: "accept"}
+
+    # The advice to replace results names the measures that they have.
+    words = dataset, out, "participant", "--participant-label", "02", "--no-report"
+    assert command(*words, "--method", "average", "--detect", "--min-amplitude", "0.00002") == 0
+    capsys.readouterr()
+    assert command(*words, "--review", write(out, ("A1-A2", "C1", "reject"))) == 0
+    assert "--detect --min-amplitude 0.00002" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_edits_that_no_run_has_taken_in(dataset, out, pairs):
+    folder = out / "sub-01" / "ieeg"
+    table = pd.read_csv(path := folder / f"{FIRST}_detections.tsv", sep="\t", dtype=str)
+    table.loc[table["channel"] == pairs[0], "decision"] = "reject"
+    table.to_csv(path, sep="\t", index=False, na_rep="n/a")
+    with pytest.raises(ValueError, match=r"typed into .*_detections\.tsv"):
+        mc.run_batch(dataset, out, overwrite=True, **ONE)
+    mc.run_batch(dataset, out, review=path, **ONE)
+    mc.run_group(out, report=False)
+    path = folder / f"{FIRST}_decisions.tsv"
+    path.write_text(path.read_text().replace("reject", "accept"))
+    with pytest.raises(ValueError, match="edited after its tables were made"):
+        mc.run_group(out, report=False)
+    mc.run_batch(dataset, out, review=path, **ONE)
+    assert mc.run_group(out, report=False)["n_reviewed"].sum() == 2
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -174,7 +232,7 @@ def test_several_participants_and_the_group(dataset, tmp_path):
         ("participant --review FILE --no-detect", "needs the detections"),
         ("participant --review FILE --trains", "takes no --review"),
         ("participant --review FILE --method average", "method was 'low-variance'"),
-        ("participant --review FILE", "says accept, and line 3 (A2-A1 → b01) says reject"),
+        ("participant --review FILE", "accept, and review.tsv, line 3 (A2-A1 → b01) says reject"),
         ("group --review FILE", "at the participant level first"),
     ],
 )

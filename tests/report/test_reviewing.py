@@ -103,9 +103,33 @@ def test_from_the_keyboard_to_the_new_page(run, tmp_path):
         assert command(bids, out, "participant", *words) == 0
         page.reload()
         assert "The decisions on 4 pairs are stale" in page.locator(".alert").first.text_content()
-        assert part(page, "count") == "0 decided"
+        assert part(page, "count") == "0 decided, ⚠ 5 stale"
+        press(page, "n")
+        assert "\tA3\taccept\t" in save(page, tmp_path).read_text(encoding="utf-8")
         page.get_by_label("The cells to go through").select_option("stale")
         assert part(page, "left") == "5 left"
+
+
+def test_changes_in_a_tab_that_was_not_reloaded(run, tmp_path):
+    bids, out, report = run
+    with opened(report) as page:
+        press(page, "n")
+        for name in ODD[:2]:
+            go_to(page, 0, name)
+            press(page, "r")
+        assert command(bids, out, "participant", "--review", save(page, tmp_path)) == 0
+        press(page, "z")
+        go_to(page, 0, ODD[0])
+        press(page, "a")
+        page.reload()
+        assert part(page, "count") == "1 decided, 2 not in the tables yet"
+        press(page, "n")
+        assert command(bids, out, "participant", "--review", save(page, tmp_path)) == 0
+        assert mc.read_derivatives(out).detections["decision"].dropna().tolist() == ["accept"]
+        # No key decides on a cell that is out of sight.
+        page.evaluate("window.scrollBy({top: 3000, behavior: 'instant'})")
+        press(page, " ", "r", "c")
+        assert part(page, "count") == "1 decided, 2 not in the tables yet"
 
 
 def test_a_tour_of_the_doubtful_cells(tmp_path):

@@ -34,6 +34,15 @@ def test_the_verdict(method, shared, phrases):
 
 
 @pytest.mark.slow
+def test_a_site_without_any_usable_pulse_is_named(bids, out):
+    events = bids / "sub-01" / "ieeg" / "sub-01_task-ccep_events.tsv"
+    events.write_text(events.read_text().replace("B1-B2", "B1-B1"))
+    mc.run_batch(bids, out, participant_label="01", method="average")
+    page = text_of(next(out.rglob("*_report.html")).read_text(encoding="utf-8"))
+    assert re.search(r"no usable pulse, and so no result: B1\S* \(same contact twice\)", page)
+
+
+@pytest.mark.slow
 def test_what_holds_for_the_run_is_said_once(shared, tmp_path):
     with pytest.warns(RuntimeWarning, match="sampled at 100 Hz"):
         mc.run_batch(shared / "ccep_real", tmp_path, method="auto")

@@ -55,7 +55,7 @@ def chosen_runs(bids_dir: Path, settings: dict[str, Any]) -> list[Run]:
             wanted = {b for b in present if any(same_label(key, a, b) for a in labels)}
             runs = [run for run in runs if run.entities.get(key) in wanted]
     # Labels cannot say that a run has no session or number.
-    return [run for run in runs if run.stem == settings.get("recording", run.stem)]
+    return [run for run in runs if run.stem in settings.get("recordings", [run.stem])]
 
 
 def read_description(output_dir: Path) -> dict[str, Any]:

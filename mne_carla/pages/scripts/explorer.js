@@ -66,8 +66,9 @@
     const decided = data.cells.filter((cell) => cell.decision).length;
     const fresh = data.cells.filter((cell) => cell.decision !== cell.applied).length;
     part("left").textContent = `${left} left${elsewhere ? `, and ${elsewhere} in other conditions` : ""}`;
+    const stale = data.cells.filter((cell) => cell.stale && !cell.decision).length;
     part("count").textContent =
-      `${decided} decided${fresh ? `, ${fresh} not in the tables yet` : ""}` +
+      `${decided} decided${fresh ? `, ${fresh} not in the tables yet` : ""}${stale ? `, ⚠ ${stale} stale` : ""}` +
       (decisions.works() ? "" : " ⚠ This browser cannot keep them, so save before you close it.");
   }
 
@@ -167,7 +168,7 @@
       if (!event.repeat || name === "next" || name === "back") act(actions[name]);
     } else if (name === "next" && !command && document.querySelectorAll(".carla-explorer").length === 1) {
       act(() => isLeft(current()) || next(1)); // from elsewhere on the page, without skipping a cell unseen
-    } else if (event.target !== part("matrix") || command) return;
+    } else if (event.target !== part("matrix") || command || !inSight) return;
     else if (event.key === " ") event.repeat || act(actions.agree);
     else if (event.key === "Enter") part("pair").click();
     else if (MOVES[event.key]) act(() => choose(...shown().map((place, k) => place + MOVES[event.key][k])));
@@ -206,7 +207,8 @@
   const size = (cell) => (cell.responds ? Math.abs(cell.amplitude) : 0);
   const first = data.cells.find(isLeft) ?? data.cells.reduce((best, cell) => (size(cell) > size(best) ? cell : best));
   [chosen, touring] = [[sites.indexOf(first.site), first.column], isLeft(first)];
-  let width = null;
+  let width = root.clientWidth;
+  draw();
   new ResizeObserver(() => {
     if (width !== root.clientWidth) requestAnimationFrame(draw);
     width = root.clientWidth;

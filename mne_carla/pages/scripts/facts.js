@@ -3,7 +3,7 @@
   if (!cell) return [["Not recorded", "at this site."]];
   const p = (value) => (value < 1e-4 ? "p < 0.0001" : `p = ${value}`);
   const lines = [];
-  if (cell.stale) {
+  if (cell.stale && !cell.decision) {
     lines.push(["Stale:", `an earlier “${cell.stale}” was for a signal that has since changed. It is not used.`]);
   }
   if (site.doubtful) lines.push(["⚠", "This may be the hardware reference's response."]);

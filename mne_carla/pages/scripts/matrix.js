@@ -42,6 +42,7 @@
     };
     if (cell.decision === "accept") stroke("#000", [-1, 0], [-0.3, 0.8], [1, -0.9]);
     else if (cell.decision === "reject") stroke("#000", [-1, 1], [1, -1]);
+    else if (cell.stale) stroke("#000", [-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]);
     else if (cell.clipped && cell.reason !== "stimulated") [-1, 1].forEach((way) => stroke("#D55E00", [-1, -way], [1, way]));
     else if (cell.doubts.length) {
       pen.beginPath();
@@ -67,7 +68,7 @@
   }
 
   return {
-    colour: (cell) => colour(cell),
+    colour: (cell) => (colour ??= colourScale())(cell),
 
     draw(shown) {
       let width;
