@@ -52,7 +52,7 @@
     part("doubts").textContent = cell?.doubts.length ? `Doubtful: ${cell.doubts.join(", ")}` : "";
     part("facts").replaceChildren(
       ...make.facts(site, cell, data).map(([heading, text]) => {
-        const line = document.createElement("div");
+        const line = Object.assign(document.createElement("div"), { className: heading ? "" : "d-inline-block me-1" });
         line.append(Object.assign(document.createElement("b"), { textContent: heading }), ` ${text}`);
         return line;
       }),

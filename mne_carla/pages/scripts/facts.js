@@ -1,4 +1,5 @@
-// Says why a cell has its call. It gives lines, each as a heading and the rest.
+// Says why a cell has its call. It gives lines, each as a heading and the rest, and then
+// the measures, which have no heading.
 (function (site, cell, { alpha, local_alpha }) {
   if (!cell) return [["Not recorded", "at this site."]];
   const p = (value) => (value < 1e-4 ? "p < 0.0001" : `p = ${value}`);
@@ -21,7 +22,8 @@
   else if (cell.significant) {
     const [subject, passes] = [`its difference from ${cell.neighbours.join(", ")}`, cell.local_p !== null && cell.local_p <= local_alpha];
     const test = cell.local_p === null ? "too few common trials" : `${p(cell.local_p)}, limit ${local_alpha}`;
-    const share = cell.share === null ? " its own response is too faint to compare with that" : ` holds ${Math.round(100 * Math.min(Math.max(cell.share, 0), 1))} % of it (${100 * cell.least} % needed)`;
+    let share = ` holds ${Math.round(100 * Math.min(cell.share, 1))} % of it (${100 * cell.least} % needed)`;
+    if (cell.share <= 0) share = cell.share === null ? " its own response is too faint to compare" : " they respond more than it does";
     const text = passes ? `responds (${test}), ${cell.local ? "and" : "but"}${share}` : `does not respond (${test})`;
     lines.push([cell.local ? "Local:" : "Not local:", `${subject} ${text}.`]);
   }
@@ -39,5 +41,5 @@
     .map(([name, key]) => `${name}: ${cell[`${key}amplitude`]} µV at ${cell[`${key}latency`]} ms.`);
   if (cell.rms !== null) peaks.push(`RMS: ${cell.rms} µV.`);
   if (cell.distance !== null) peaks.push(`${Math.round(cell.distance)} mm from the site.`);
-  return [...lines, ["", peaks.join(" ")]];
+  return [...lines, ...peaks.map((text) => ["", text])];
 })

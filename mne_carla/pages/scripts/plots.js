@@ -34,12 +34,14 @@
     return power * [5, 2, 1].find((step) => step * power <= value);
   }
 
-  // Draws the voltage axis, and gives the height of a value. What lies beyond it is cut off.
-  function volts({ pen, width, top, bottom, margin }, limit) {
-    const y = (v) => Math.min(Math.max((top + bottom) / 2 - ((v / limit) * (bottom - top)) / 2, top), bottom);
-    for (const v of [-round(0.95 * limit), 0, round(0.95 * limit)]) {
-      line(pen, v ? "#e4e4e4" : "#bbb", 1, [[margin, y(v)], [width - 12, y(v)]]);
-      write(pen, `${v} µV`, margin - 3, y(v), "right");
+  // Draws a voltage axis that holds zero and some traces up to a limit, and gives a value's height.
+  function volts({ pen, width, top, bottom, margin }, traces, limit = Infinity) {
+    const [low, high] = [Math.max(Math.min(...traces.flat(), -1), -limit), Math.min(Math.max(...traces.flat(), 1), limit)];
+    const [span, step] = [high - low, round((high - low) / 2)];
+    const y = (v) => bottom - ((v - low + 0.08 * span) / (1.16 * span)) * (bottom - top);
+    for (let k = Math.ceil(low / step); k * step <= high; k++) {
+      line(pen, k ? "#e4e4e4" : "#999", 1, [[margin, y(k * step)], [width - 12, y(k * step)]]);
+      write(pen, `${k * step} µV`, margin - 3, y(k * step), "right");
     }
     return y;
   }
@@ -75,8 +77,11 @@
   function drawMean(site, cell, { before, mean, low, high }) {
     const own = panel("plot", HEIGHT, site.traces, 54);
     // The response must stay visible, however large the noise or the hardware reference's is.
-    const limit = 1.15 * Math.min(largest(low, high, before), 3 * largest(mean));
-    const [{ pen, points }, y] = [own, volts(own, limit)];
+    const [{ pen, points }, y] = [own, volts(own, [low, high, before], 3 * largest(mean))];
+    pen.save();
+    pen.beginPath();
+    pen.rect(0, own.top, own.width, own.bottom - own.top);
+    pen.clip();
     pen.beginPath();
     [...points(high, y), ...points(low, y).reverse()].forEach((point) => pen.lineTo(...point));
     pen.fillStyle = "#0072B22e";
@@ -84,13 +89,14 @@
     const keys = [["Mean", BLUE, 2], ["± SD of the trials", "#0072B22e", 9], ["As recorded", "#A66E00", 1, [3, 2]]];
     line(pen, keys[2][1], 1, points(before, y), keys[2][3]);
     line(pen, BLUE, 2, points(mean, y));
+    pen.restore();
     legend(pen, keys);
     drawPeaks(own, y, cell);
   }
 
   function drawHalves(site, { halves }) {
     const own = panel("halves", brain ? 0.58 * HEIGHT : HEIGHT, site.traces, 54);
-    const [y, keys] = [volts(own, 1.1 * largest(...halves)), [["Odd trials", "#000", 1.3], ["Even", RED, 1.3, [4, 2]]]];
+    const [y, keys] = [volts(own, halves), [["Odd trials", "#000", 1.3], ["Even", RED, 1.3, [4, 2]]]];
     halves.forEach((trace, j) => line(own.pen, keys[j][1], 1.3, own.points(trace, y), keys[j][3]));
     legend(own.pen, keys);
   }
