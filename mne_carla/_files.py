@@ -6,7 +6,7 @@ import math
 import secrets
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,18 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
 
 
 @contextmanager
+def unless_empty(folder: Path) -> Iterator[None]:
+    """Leave no new folder on the way to this one, if the block puts nothing in it."""
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            for path in new:
+                path.rmdir()
+
+
+@contextmanager
 def atomic(path: Path, scratch: Path | None = None) -> Iterator[Path]:
     """Yield a path of the same name to write to, and move all that was written there into place.
 
@@ -48,6 +60,8 @@ def plain(value: Any) -> Any:
     """Convert to what strict JSON holds; whatever is missing or not finite becomes None."""
     if type(value) in (str, int, bool) or value is None:  # most are, so they are spared the rest
         return value
+    if type(value) is float:
+        return value if math.isfinite(value) else None
     value = vars(value) if is_dataclass(value) else value
     if isinstance(value, dict):
         return {str(key): plain(item) for key, item in value.items()}

@@ -1,18 +1,16 @@
-"""Messages, warnings and progress bars that follow MNE's log level."""
+"""Messages and warnings that follow MNE's log level."""
 
 import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, TypeVar
+from typing import Any
 
 import mne
 from mne.utils import logger
-from tqdm.auto import tqdm
 
 from mne_carla._typing import Verbose
 
-T = TypeVar("T")
 USUAL_LEVEL = 0.05  # for the tests that have no threshold of their own
 
 
@@ -51,17 +49,6 @@ def collect_warnings() -> Iterator[list[str]]:
             yield texts
         finally:
             texts.extend(dict.fromkeys(str(item.message) for item in caught))
-
-
-class _Bar(tqdm):
-    monitor_interval = 0  # no thread of its own, which would keep workers from being forked
-
-
-def progress(items: Iterable[T], total: int, label: str, unit: str = "site") -> Iterable[T]:
-    """Show a progress bar over several items at log level INFO."""
-    if total < 2 or logger.getEffectiveLevel() > logging.INFO:
-        return items
-    return _Bar(items, total=total, desc=label, unit=unit, miniters=1)
 
 
 def counted(count: int, noun: str) -> str:

@@ -19,15 +19,21 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+@cache
+def _cores() -> int:
+    """Count the cores that affinity and a container's quota allow. BLAS knows only the first."""
+    return cpu_count()
+
+
 def allowed_threads() -> int:
     """Give BLAS's limit, which joblib and Dask set so that their workers do not compete."""
     if hasattr(_OWN, "limit"):
         return _OWN.limit
     if limits := [library["num_threads"] for library in _blas().info()]:
-        return min(limits)
+        return min(*limits, _cores())
     # Apple's Accelerate cannot be asked, but joblib and Dask set this variable too.
     stated = os.environ.get("OMP_NUM_THREADS", "")
-    return int(stated) if stated.isdigit() and int(stated) else cpu_count()
+    return int(stated) if stated.isdigit() and int(stated) else _cores()
 
 
 @contextmanager

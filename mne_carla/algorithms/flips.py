@@ -12,7 +12,7 @@ from mne_carla.algorithms.referencing.agreement import unit_rows
 _EXACT = 12  # up to this many trials, every pattern of signs is tried
 _DRAWS = 2048
 _CAUTION = 2.0  # far in its tail, the F test errs on the low side
-_GROUP = 8  # channels at a time, to stay in cache
+_PAIRS = 512  # of trials at a time, which bounds the memory
 
 
 def smallest_flip_p(n_trials: int) -> float:
@@ -29,7 +29,6 @@ def flip_test(views: Sequence[Array], rivals: Sequence[Array] = ()) -> Array:
     every pattern of signs, so the test stays exact.
     """
     n_channels, n_trials, _ = views[0].shape
-    signs, p_values = _signs(n_trials), np.empty(n_channels)
     products = np.stack([_products(unit_rows(view)) for view in views], axis=1)
     products *= 1 - np.eye(n_trials)
     lead = np.tile(np.eye(n_trials), (n_channels, 1, 1))
@@ -37,19 +36,28 @@ def flip_test(views: Sequence[Array], rivals: Sequence[Array] = ()) -> Array:
         lead = _products(rivals[0]) - _products(rivals[1])
     products = np.concatenate([products, lead[:, None]], axis=1)
     products /= np.maximum(np.linalg.norm(products, axis=(2, 3), keepdims=True), 1e-30)
-    for start in range(0, n_channels, _GROUP):
-        group = slice(start, start + _GROUP)
-        sums = np.einsum("cvkb,kb->cvb", products[group].astype(np.float32) @ signs, signs)
-        statistics, leads = sums[:, :-1], sums[:, -1]
-        statistics[:, -1][leads <= 0] = -np.inf
-        best = statistics.max(axis=1)
-        p_values[group] = (best >= best[:, :1] - 1e-5).mean(axis=1)
+    sums = _quadratic_forms(products.astype(np.float32), _signs(n_trials))
+    statistics, leads = sums[:, :-1], sums[:, -1]
+    statistics[:, -1][leads <= 0] = -np.inf
+    best = statistics.max(axis=1)
+    p_values = (best >= best[:, :1] - 1e-5).mean(axis=1)
     # Flips alone cannot tell a clear response from a huge one, which among 200 channels matters.
     if (lowest := p_values <= smallest_flip_p(n_trials)).any():
         bounds = np.array([mean_p_values(view[lowest]) for view in views])
         bounds[-1, lead[lowest].sum(axis=(1, 2)) <= 0] = 1.0
         p_values[lowest] = np.minimum(p_values[lowest], _CAUTION * len(views) * bounds.min(axis=0))
     return p_values
+
+
+def _quadratic_forms(matrices: Array, signs: Array) -> Array:
+    """Give sᵀMs for symmetric matrices and each column s of signs, taking each pair once."""
+    flat = matrices.reshape(-1, *matrices.shape[-2:])
+    sums = np.repeat(np.einsum("mkk->m", flat)[:, None], signs.shape[1], axis=1)
+    pairs = np.array(np.triu_indices(len(signs), 1))
+    for start in range(0, pairs.shape[1], _PAIRS):
+        first, second = pairs[:, start : start + _PAIRS]
+        sums += 2 * flat[:, first, second] @ (signs[first] * signs[second])
+    return sums.reshape(*matrices.shape[:-2], -1)
 
 
 def _products(view: Array) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mne_carla._files import digest, write_json
+from mne_carla._files import digest, plain, write_text
 from mne_carla.batch.outputs._names import RunOutputs, site_label
 from mne_carla.measures._base import Result
 
@@ -50,7 +50,7 @@ class Cache:
         """Write an entry. That comes after its files, and so marks them as done."""
         sizes = {f.relative_to(self.outputs.root).as_posix(): f.stat().st_size for f in files}
         entry = {"site": site, "key": digest([self.inputs, options]), "files": sizes}
-        write_json(self.path(name, site), entry | {"result": result or Result()})
+        write_text(self.path(name, site), json.dumps(entry | {"result": plain(result or Result())}))
 
     def sites(self, *names: str) -> list[str]:
         """Name the sites that have one of some entries, whether that still holds or not."""

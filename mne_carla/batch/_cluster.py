@@ -15,12 +15,11 @@ from mne_carla._checks import import_optional
 
 Task = Callable[[], Any]
 Ended = Iterator[tuple[int, Any]]  # each task's place among the tasks, and its result
-Mapper = Callable[[Sequence[Task]], Ended]  # runs tasks, and yields them as they end
 
 
 @contextmanager
-def cluster(scheduler: str) -> Iterator[Mapper]:
-    """Connect to a scheduler."""
+def cluster(scheduler: str) -> Iterator[Callable[[Sequence[Task]], Ended]]:
+    """Connect to a scheduler, and give the function that runs tasks on it."""
     distributed = import_optional("distributed", "dask", "Running on a Dask cluster")
     try:
         client = distributed.Client(scheduler, set_as_default=False)

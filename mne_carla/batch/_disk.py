@@ -70,10 +70,10 @@ def describe_need(folder: Path, needed: int) -> str:
     return f"Disk: about {as_size(needed)} needed, and {as_size(free)} free.{verdict}"
 
 
-def require_room(folder: Path, needed: int, remedy: str = "") -> None:
-    """Raise if so many bytes do not fit into a folder."""
-    if needed and needed > (free := bytes_free(folder)):
+def require_room(folder: Path, needed: int, remedy: str = "", free: int | None = None) -> None:
+    """Raise if so many bytes do not fit into a folder, or into the room that it had before."""
+    if needed and needed > (room := bytes_free(folder) if free is None else free):
         raise OSError(
-            f"This needs about {as_size(needed)}, but {folder} has room for {as_size(free)}. "
+            f"This needs about {as_size(needed)}, but {folder} has room for {as_size(room)}. "
             f"Nothing was written. Free some space, or choose another folder{remedy}."
         )

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from mne_carla._files import remove
+from mne_carla._files import digest, remove
 from mne_carla.batch._job import RunJob
 from mne_carla.batch._review import Review, Reviewed, apply_review, keep_decisions
 from mne_carla.batch._site import (
@@ -16,8 +16,8 @@ from mne_carla.batch._site import (
     FIT,
     failure,
     fit_path,
-    load_site,
     mean_path,
+    revisit,
     stored_results,
 )
 from mne_carla.batch._source import lost_sites, open_source
@@ -44,7 +44,7 @@ def finish_run(run: RunJob, review: Review | None = None) -> Reviewed:
     keep_decisions(run, reviewed.table)
     results, notes = reviewed.results, [*source.notes, *lost_sites(source), *reviewed.notes]
     found = RunResults(
-        run.measures, results, source.contacts, partial(load_site, run), recording=run.run.stem
+        run.measures, results, source.contacts, partial(revisit, run), recording=run.run.stem
     )
     fits = {site: own[FIT].extra for site, own in results.items() if FIT in own}
     missing = len(source.sites) - len(fits)
@@ -57,16 +57,16 @@ def finish_run(run: RunJob, review: Review | None = None) -> Reviewed:
         "report": job.report or 0 < len(fits) == len(found.of(Page())),
         "signal": job.continuous or (had_signal and not missing),
     }
-    made_of: dict[str, Any] = dict.fromkeys(wanted, fits) | {
-        "report": [results, run.measures, notes]
-    }
+    rows = [{name: r for name, r in own.items() if name != Page.name} for own in results.values()]
+    tables = digest([list(results), rows, run.measures])
+    made_of: dict[str, Any] = dict.fromkeys(wanted, digest(fits))
+    made_of["report"] = [tables, found.of(Page()), notes]
     outdated = [name for name in wanted if not cache.get(name, None, made_of[name])]
     for name in outdated:  # all at first, so that a failure leaves none that no longer holds
         remove(run.outputs.files(*CONTINUOUS) if name == "signal" else run.outputs.files(name))
-    rows = {site: {n: r for n, r in own.items() if n != Page.name} for site, own in results.items()}
-    if not cache.get("tables", None, [rows, run.measures]):
+    if not cache.get("tables", None, tables):
         _write_tables(run, found, source.notes)
-        cache.put("tables", None, [rows, run.measures], files=run.outputs.files(*job.tables))
+        cache.put("tables", None, tables, files=run.outputs.files(*job.tables))
     write = {
         "averages": partial(_write_averages, run, fits),
         "fit": partial(_write_fit, run, fits),

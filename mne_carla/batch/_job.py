@@ -62,7 +62,6 @@ class Job:
     report: bool = True
     overwrite: bool = False
     dry_run: bool = False
-    n_jobs: int = 1
     scheduler: str | None = None
     password: str | None = field(default=None, repr=False)
 

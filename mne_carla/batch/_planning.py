@@ -33,6 +33,7 @@ class RunPlan:
     n_bytes: int = 0  # that the work adds to the disk
     anew: bool = False  # whether all of its results go first, being of other parameters
     current: list[str] = field(default_factory=list)  # the sites whose files stay
+    site_bytes: int = 0  # of its largest site's epochs in memory
 
 
 def is_stimulation(task: RunJob) -> bool:
@@ -81,7 +82,9 @@ def plan_run(run: RunJob) -> RunPlan:
     todo = [name for name in names if lacking(run, name, step, anew=anew)]
     size = bytes_needed(run, source, todo, anew) if names else 0
     current = [n for n in source.sites if stored_results(run, n) or run.cache.get(ERROR, n)]
-    return RunPlan(run, names, todo, source.notes, frozenset(matched), size, anew, current)
+    trials = max((len(source.sites[name].trials) for name in names), default=0)
+    held = 8 * trials * len(source.epochs.ch_names) * len(source.epochs.times)
+    return RunPlan(run, names, todo, source.notes, frozenset(matched), size, anew, current, held)
 
 
 def _try_reference(source: Source, names: list[str]) -> None:

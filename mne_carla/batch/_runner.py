@@ -9,8 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from mne_carla._logging import listing, progress, warn
+from mne_carla._logging import listing, warn
 from mne_carla._parameters import spelled
+from mne_carla._progress import progress
 from mne_carla.batch import _planning
 from mne_carla.batch._disk import LESS, require_room
 from mne_carla.batch._gathering import finish_run, record_run_failure
@@ -28,6 +29,7 @@ from mne_carla.io._review import ReviewRow, read_review
 from mne_carla.measures._base import RunMeasure
 
 T = TypeVar("T")
+_WHOLE_RUN = 200_000_000  # bytes that a task may hold before its sites are known
 
 
 class Outcome(NamedTuple):
@@ -40,7 +42,10 @@ class Outcome(NamedTuple):
 
 
 def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame:
-    """Do what `run_batch` describes. Only the command's own process ``may_fork``."""
+    """Do what `run_batch` describes.
+
+    Only the command's own process ``may_fork``, and takes as many jobs as fit unless it is told.
+    """
     job = make_job(settings)
     if not job.storage.epochs:
         require_rebuildable(job)
@@ -56,7 +61,9 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
             stack.enter_context(locked(job.output_dir, [run.run.stem for run in runs]))
         if not job.overwrite:
             _planning.refuse_other_parameters(runs)
-        mapper = stack.enter_context(workers(job.n_jobs, job.scheduler, may_fork))
+        mapper = stack.enter_context(
+            workers(settings.get("n_jobs", None if may_fork else 1), job.scheduler, may_fork)
+        )
         if job.run_measure:
             return pd.DataFrame(_whole_runs(job, runs, mapper, job.run_measure))
         outcomes, needed = _sites(job, runs, mapper, files)
@@ -68,7 +75,7 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
 def _whole_runs(job: Job, runs: list[RunJob], mapper: Mapper, measure: RunMeasure) -> list[Outcome]:
     _begin(job)
     tasks, outcomes, notes = [partial(process_run, run, measure) for run in runs], [], []
-    for run, result in zip(runs, _each(mapper, tasks, measure.title, "run")):
+    for run, result in zip(runs, _each(mapper, tasks, "Measuring", "run", _WHOLE_RUN)):
         if isinstance(result, Exception):
             outcomes.append(_failed(run, result))
         elif result is not None:
@@ -84,7 +91,9 @@ def _sites(
     job: Job, runs: list[RunJob], mapper: Mapper, files: dict[Path, list[ReviewRow]]
 ) -> tuple[list[Outcome], int]:
     """Re-reference and measure each run's sites. Also give the bytes that this needs."""
-    read = _each(mapper, [partial(_planning.plan_run, run) for run in runs], "Reading", "run")
+    read = _each(
+        mapper, [partial(_planning.plan_run, run) for run in runs], "Reading", "run", _WHOLE_RUN
+    )
     failures = [(run, error) for run, error in zip(runs, read) if isinstance(error, Exception)]
     plans = [plan for plan in read if not isinstance(plan, Exception) and plan.sites]
     unknown = [site for site in job.site or () if not any(site in plan.matched for plan in plans)]
@@ -108,7 +117,7 @@ def _sites(
         _begin(job)
         ended = _process_sites(plans, mapper)
         tasks = [partial(finish_run, plan.run, reviews.get(plan.run.run.stem)) for plan in plans]
-        for plan, result in zip(plans, _each(mapper, tasks, "Gathering", "run")):
+        for plan, result in zip(plans, _each(mapper, tasks, "Gathering", "run", _largest(plans))):
             if isinstance(result, Exception):
                 failures.append((plan.run, result))
             else:
@@ -121,6 +130,10 @@ def _sites(
             key = plan.run.run.stem, site
             outcomes.append(ended.get(key, Outcome(*key, status)))
     return outcomes + [_failed(run, error) for run, error in failures], needed
+
+
+def _largest(plans: list[_planning.RunPlan]) -> int:
+    return max((plan.site_bytes for plan in plans), default=0)
 
 
 def _begin(job: Job) -> None:
@@ -138,7 +151,9 @@ def _process_sites(plans: list[_planning.RunPlan], mapper: Mapper) -> dict[Any, 
             remember_source(plan.run)
     units, ended = [(plan.run, site) for plan in plans for site in plan.todo], {}
     tasks = [partial(process_site, run, site) for run, site in units]
-    for (run, site), error in zip(units, _each(mapper, tasks, "Re-referencing", "site")):
+    for (run, site), error in zip(
+        units, _each(mapper, tasks, "Re-referencing", "site", _largest(plans))
+    ):
         if reason := None if error is None else run.job.explain(error):
             record_failure(run, site, reason)
         status = "failed" if reason else "done"
@@ -156,10 +171,10 @@ def _failed(run: RunJob, error: Exception) -> Outcome:
 
 
 def _each(
-    mapper: Mapper, tasks: Sequence[Callable[[], T]], label: str, unit: str
+    mapper: Mapper, tasks: Sequence[Callable[[], T]], label: str, unit: str, site_bytes: int
 ) -> list[T | Exception]:
     """Run tasks, and give each one's result or exception in their order."""
-    ended = dict(progress(mapper(tasks), len(tasks), label, unit))
+    ended = dict(progress(mapper(tasks, site_bytes), len(tasks), label, unit))
     return [ended[k] for k in range(len(tasks))]
 
 

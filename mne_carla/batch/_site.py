@@ -1,5 +1,6 @@
 """Make what one site lacks: its fit, its epochs, its measures and its page."""
 
+from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -7,7 +8,7 @@ from typing import Any
 
 import mne
 
-from mne_carla._files import atomic, remove
+from mne_carla._files import atomic, digest, remove
 from mne_carla._logging import collect_warnings
 from mne_carla.algorithms._threads import own_threads
 from mne_carla.batch._inputs import source_state
@@ -19,7 +20,7 @@ from mne_carla.io._clipping import with_recorded_clipping
 from mne_carla.measures._base import Measure, Result
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import measured
-from mne_carla.quality._referenced import CleanSite, ReferencedSite, rereference
+from mne_carla.quality._referenced import CleanSite, ReferencedSite
 from mne_carla.reference._grouped import is_per_site
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._storage import load_reference, save_reference
@@ -70,7 +71,19 @@ def load_site(run: RunJob, site: str, *, refit: bool = False) -> ReferencedSite:
     prepared, reference = prepare_site(source.reference, epochs, run.job.by), source.reference
     if is_per_site(reference) and not refit:
         reference = load_reference(fit_path(run, site), reference)
-    return rereference(fitted_on(reference, prepared), prepared, source.contacts, run.job.min_rms)
+    return ReferencedSite(
+        fitted_on(reference, prepared), prepared, source.contacts, run.job.min_rms
+    )
+
+
+def revisit(run: RunJob, site: str, draw: Callable[[ReferencedSite], str], key: Any) -> str:
+    """Read a site again for a figure, unless that was drawn before. ``key`` tells figures apart."""
+    name = f"figure{digest(key)[:8]}"
+    if (found := run.cache.get(name, site)) is None:
+        with own_threads():
+            found = Result(extra={"html": draw(load_site(run, site))})
+        run.cache.put(name, site, None, found)
+    return found.extra["html"]
 
 
 def process_site(run: RunJob, site: str) -> None:
@@ -90,8 +103,9 @@ def process_site(run: RunJob, site: str) -> None:
     with own_threads() if is_per_site(job.reference) else nullcontext():
         with collect_warnings() as notes:
             loaded = load_site(run, site, refit=FIT in todo)
+            picks = loaded.after.described  # here, since re-referencing may warn
         results = [(m, measured(m, loaded)) for m in measures]
-    about: dict[str, Any] = {"picks": loaded.after.described, "line_freq": loaded.before.line_freq}
+    about: dict[str, Any] = {"picks": picks, "line_freq": loaded.before.line_freq}
     own = [text for choice in loaded.choices.values() for text in choice.warnings]
     notes = [job.scrub(note) for note in notes if not any(text in note for text in own)]
     reference, used = loaded.reference, loaded.used

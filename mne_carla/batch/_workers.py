@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, partial
@@ -19,8 +19,12 @@ from threadpoolctl import threadpool_limits
 from mne_carla._logging import collect_warnings
 from mne_carla._parameters import FLAGS, using_flags
 from mne_carla.algorithms._threads import allowed_threads
-from mne_carla.batch._cluster import Ended, Mapper, Task, cluster
+from mne_carla.batch._cluster import Ended, Task, cluster
+from mne_carla.batch._resources import jobs_that_fit
 
+# Runs tasks, each of which may hold a site of so many bytes, and yields them as they end.
+Mapper = Callable[[Sequence[Task], int], Ended]
+_WORTH_A_START = 4  # tasks, for a worker that must load the libraries
 _LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Warning filters, MNE's log level and matplotlib's settings all belong to the process, so the
 # threads of one Dask worker take turns.
@@ -28,8 +32,10 @@ _TURN = threading.Lock()
 
 
 @contextmanager
-def workers(n_jobs: int, scheduler: str | None, may_fork: bool) -> Iterator[Mapper]:
+def workers(n_jobs: int | None, scheduler: str | None, may_fork: bool) -> Iterator[Mapper]:
     """Give a `Mapper`, which yields a task's exception as its result. No worker outlives it.
+
+    With ``n_jobs`` None, there are as many jobs as the cores and the memory have room for.
 
     Forked workers start at once. That is not safe with macOS's libraries, with those that a user's
     own program may have loaded, or while another thread may hold a lock.
@@ -37,16 +43,21 @@ def workers(n_jobs: int, scheduler: str | None, may_fork: bool) -> Iterator[Mapp
     with ExitStack() as stack:
 
         @cache
-        def spawned() -> Any:
-            return stack.enter_context(_processes(effective_n_jobs(n_jobs), fork=False))
+        def spawned(count: int) -> Any:
+            return stack.enter_context(_processes(count, fork=False))
 
-        def here(tasks: Sequence[Task]) -> Ended:
-            if (count := min(effective_n_jobs(n_jobs), len(tasks))) <= 1:
+        def here(tasks: Sequence[Task], site_bytes: int) -> Ended:
+            fork = may_fork and sys.platform == "linux" and threading.active_count() == 1
+            if n_jobs is None:
+                most = min(jobs_that_fit(site_bytes), len(tasks) // (1 if fork else _WORTH_A_START))
+            else:
+                most = effective_n_jobs(n_jobs)
+            if (count := min(most, len(tasks))) <= 1:
                 yield from enumerate(task() for task in tasks)  # a worker would only add its start
                 return
-            fork = may_fork and sys.platform == "linux" and threading.active_count() == 1
             try:
-                with _processes(count, fork) if fork else nullcontext(spawned()) as pool:
+                reused = not fork and n_jobs is not None
+                with nullcontext(spawned(most)) if reused else _processes(count, fork) as pool:
                     futures = {pool.submit(task): k for k, task in enumerate(tasks)}
                     yield from ((futures[done], done.result()) for done in as_completed(futures))
             except BrokenExecutor:
@@ -55,8 +66,13 @@ def workers(n_jobs: int, scheduler: str | None, may_fork: bool) -> Iterator[Mapp
                     "command with fewer jobs; finished sites are kept."
                 ) from None
 
-        mapper = here if scheduler is None else stack.enter_context(cluster(scheduler))
-        yield lambda tasks: mapper([partial(_attempt, task, FLAGS.get()) for task in tasks])
+        remote = None if scheduler is None else stack.enter_context(cluster(scheduler))
+
+        def mapper(tasks: Sequence[Task], site_bytes: int) -> Ended:
+            guarded: list[Task] = [partial(_attempt, task, FLAGS.get()) for task in tasks]
+            return remote(guarded) if remote else here(guarded, site_bytes)
+
+        yield mapper
 
 
 def _attempt(task: Task, flags: frozenset[str] | None) -> Any:

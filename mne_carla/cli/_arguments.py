@@ -157,7 +157,8 @@ def _make_parser() -> argparse.ArgumentParser:
     add("--dry-run", "list the work and its disk space; write nothing", **_SWITCH)
 
     add = group("computing")
-    add("--n-jobs --n_jobs N", "processes; -1 is one for each core (default: 1)", type=int)
+    jobs = "processes; -1 is one for each core (default: as many as the cores and the memory allow)"
+    add("--n-jobs --n_jobs N", jobs, type=int)
     add("--scheduler ADDRESS", "run on this Dask scheduler instead")
     return parser
 

@@ -3,15 +3,18 @@
 import hashlib
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import mne
 import pandas as pd
 from mne.utils import logger
 
-from mne_carla._files import atomic, plain, scratch_folder
+from mne_carla._files import atomic, plain, scratch_folder, unless_empty
 from mne_carla._logging import listing, log_level, warn
+from mne_carla._progress import progress
 from mne_carla.batch._disk import (
     LESS,
+    bytes_free,
     bytes_of_results,
     bytes_of_signal,
     describe_need,
@@ -29,9 +32,10 @@ from mne_carla.io._tables import write_tsv
 from mne_carla.io._text import read_table, read_text
 from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.bids._run import Run
-from mne_carla.io.bids._write import write_events, write_run
-from mne_carla.io.clinical._events import find_stim_events
+from mne_carla.io.bids._write import finish_signal, start_signal, write_events, write_sidecars
+from mne_carla.io.clinical._events import tabulate
 from mne_carla.io.clinical._read import read_clinical_raw
+from mne_carla.io.clinical._search import Tap
 
 
 def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | None = None) -> bool:
@@ -64,31 +68,17 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
     corrected = raw if "channels.tsv" in missing else _follow_channels(raw.copy(), job)
     if electrodes is not None:
         electrodes = match_channels(electrodes, corrected, job)
-    needed = bytes_of_signal(raw) if {*missing} & {*SIGNAL} else 0
-    if not dry_run:
-        # The search for the pulses reads the whole recording, so this much is checked first.
-        require_room(job.target.root, needed, ". The results need more" if results else "")
-    events = _find(corrected, job) if "events.tsv" in missing else None
-    what, remedy = "the conversion", ""
-    if needed and results is not None and events is not None:
-        needed += bytes_of_results(results, corrected, events)
-        what, remedy = "the conversion and its results", LESS if results.storage.epochs else ""
     if dry_run:
+        events = _find(corrected, job) if "events.tsv" in missing else None
         logger.info(f"Would write {len(missing)} files of {job.stem} in {job.target.root}.")
-        if needed:
-            logger.info(f"{describe_need(job.target.root, needed)} That is for {what}.")
-        return not missing
-    require_room(job.target.root, needed, remedy)
-    if missing:
-        with scratch_folder(job.target.root) as scratch:
-            staged = job.target.copy().update(root=scratch)
-            about = {"ConvertedBy": "mne-carla", "Conversion": made}
-            write_run(
-                raw, staged, about, signal=bool({*missing} & {*SIGNAL}), counts=not job.float32
+        if needed := _bytes_needed(corrected, missing, events, results):
+            what = " and its results" if results and events is not None else ""
+            logger.info(
+                f"{describe_need(job.target.root, needed)} That is for the conversion{what}."
             )
-            if events is not None:
-                write_events(events, raw, staged)
-            _move_in(job, scratch, missing)
+        return not missing
+    if missing:
+        _write(job, raw, corrected, missing, made, results)
     if electrodes is not None:
         store_positions(electrodes, job)
     if kept := [end for end in EDITABLE[:2] if end not in missing]:
@@ -105,6 +95,43 @@ def convert(job: Conversion, *, overwrite: bool, dry_run: bool, results: Job | N
         f"{job.target.directory} and run this again."
     )
     return True
+
+
+def _bytes_needed(
+    raw: mne.io.BaseRaw, missing: list[str], events: pd.DataFrame | None, results: Job | None
+) -> int:
+    if not {*missing} & {*SIGNAL}:
+        return 0
+    later = results is not None and events is not None and bytes_of_results(results, raw, events)
+    return bytes_of_signal(raw) + later
+
+
+def _write(
+    job: Conversion,
+    raw: Any,
+    corrected: mne.io.BaseRaw,
+    missing: list[str],
+    made: dict[str, Any],
+    results: Job | None,
+) -> None:
+    """Stage the missing files and move them in. One reading serves the search and the signal."""
+    root, free = job.target.root, bytes_free(job.target.root)
+    more = ". The results need more" if results else ""
+    require_room(root, _bytes_needed(raw, missing, None, None), more)
+    with unless_empty(root), scratch_folder(root) as scratch:
+        staged = job.target.copy().update(root=scratch)
+        header = write_sidecars(raw, staged, {"ConvertedBy": "mne-carla", "Conversion": made})
+        writer = (
+            start_signal(raw, header, counts=not job.float32) if {*missing} & {*SIGNAL} else None
+        )
+        if "events.tsv" in missing:
+            events = _find(corrected, job, writer.add if writer else None)
+            less = LESS if results and results.storage.epochs else ""
+            require_room(root, _bytes_needed(corrected, missing, events, results), less, free)
+            write_events(events, raw, staged)
+        if writer:
+            finish_signal(raw, header, writer)
+        _move_in(job, scratch, missing)
 
 
 def _check_target(job: Conversion) -> None:
@@ -134,8 +161,8 @@ def _follow_channels(raw: mne.io.BaseRaw, job: Conversion) -> mne.io.BaseRaw:
     return raw
 
 
-def _find(raw: mne.io.BaseRaw, job: Conversion) -> pd.DataFrame:
-    events = find_stim_events(raw, trigger=job.trigger)
+def _find(raw: mne.io.BaseRaw, job: Conversion, tap: Tap | None = None) -> pd.DataFrame:
+    events = tabulate(raw, job.trigger, tap=tap)
     if events.empty:
         raise ValueError(
             f"No pulse was found in the {raw.duration:.0f} s and {len(raw.annotations)} notes of "
@@ -213,5 +240,6 @@ def _draw(job: Conversion) -> None:
         return
     with log_level("error"):  # the batch gives the reader's warnings
         raw, pulses = read_runs(job.path("ieeg.vhdr"), Options(), None)
-    with atomic(job.figure) as temporary:
-        draw_pulses(raw, pulses, job.stem).savefig(temporary, dpi=100)
+    for figure in progress([job.figure], 1, "Drawing the pulses"):
+        with atomic(figure) as temporary:
+            draw_pulses(raw, pulses, job.stem).savefig(temporary, dpi=100)

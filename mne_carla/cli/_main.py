@@ -11,6 +11,11 @@ from pathlib import Path
 from mne_carla._parameters import using_flags
 from mne_carla.cli._arguments import flags, parse_arguments
 
+# The steps of the progress bar, with their usual shares of the time.
+_CONVERSION = {"Finding pulses": 10, "Writing": 5, "Drawing the pulses": 8}
+_SITES = {"Reading": 2, "Re-referencing": 60, "Gathering": 12}
+_TRAINS = {"Measuring": 30}
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and give its exit code."""
@@ -34,12 +39,14 @@ def _dispatch(words: list[str], own_process: bool) -> int:
     settings = {} if demo else parse_arguments(words[1:] if convert else words)
 
     with _frozen() if own_process else nullcontext():
+        from mne_carla._progress import one_bar
         from mne_carla.cli import _commands
 
         if settings.get("report", True) and not settings.get("dry_run"):
             import_module("mne_carla.pages._site")  # once, for all workers that are forked
 
-    with using_flags(flags()):
+    steps = _CONVERSION | ({} if convert else _TRAINS if settings.get("trains") else _SITES)
+    with using_flags(flags()), one_bar({} if settings.get("level") == "group" else steps):
         if demo:
             return _commands.run_demo(Path(*words[1:] or ["mne-carla-demo"]), own_process)
         if convert:

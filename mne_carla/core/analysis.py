@@ -85,6 +85,10 @@ class SiteAnalysis:
         )
 
     @cached_property
+    def _mains(self) -> list[Any]:
+        return self.cleaning.mains_in(self.data.data)
+
+    @cached_property
     def _periods(self) -> list[Screened]:
         """Screen the response period, and as long a period at rest if the epoch holds one."""
         site, length = self.data, self.samples.stop - self.samples.start
@@ -94,7 +98,7 @@ class SiteAnalysis:
             periods.append(slice(before - length, before))
         elif end - length >= self.samples.stop:
             periods.append(slice(end - length, end))
-        binned = self.cleaning.binned(site.data, site.rows, periods)
+        binned = self.cleaning.binned(site.data, site.rows, periods, self._mains)
         return [screen(values, site.good) for values in binned]
 
     @property
@@ -105,7 +109,7 @@ class SiteAnalysis:
     @cached_property
     def signals(self) -> Array:
         """The candidates' response period, cleaned and centred; zero where not ``good``."""
-        signals = self.cleaning.window(self.data.data, self.data.rows, self.samples)
+        signals = self.cleaning.window(self.data.data, self.data.rows, self.samples, self._mains)
         signals[~self.good] = 0.0
         signals.flags.writeable = False
         return signals

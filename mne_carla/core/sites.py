@@ -379,8 +379,12 @@ def load_site(
     layout: Layout,
     n_neighbors: int,
     window: Window | None = None,
+    marked: bool = False,
 ) -> SiteData:
-    """Read one site, and sort its picked channels into candidates and excluded ones."""
+    """Read one site, and sort its picked channels into candidates and excluded ones.
+
+    If it is ``marked``, its metadata names all that clipped, as a reference of ours leaves it.
+    """
     kept = np.ones(len(site.trials), dtype=bool)
     if epochs.preload:
         first, last = site.trials[0], site.trials[-1]
@@ -404,7 +408,8 @@ def load_site(
     good = np.array([trial.good for trial in faults])
     excluded = spoiled(epochs.ch_names, faults)
     excluded |= exclusions(layout, site.stimulated, n_neighbors, epochs.info["bads"])
-    clipped = find_clipping(data, epochs.times) & ~lost  # zero may be an offset signal's extreme
+    # Zero may be an offset signal's extreme.
+    clipped = np.zeros_like(lost) if marked else find_clipping(data, epochs.times) & ~lost
     for marks, noted in zip(clipped, compress(site.clipped, kept)):
         marks |= marked_bad(epochs.ch_names, noted, layout)
     # A fixed order makes every result independent of the order of the channels.
@@ -451,13 +456,14 @@ def iter_sites(
     contacts: pd.DataFrame | None = None,
     n_neighbors: int = 2,
     window: Window | None = None,
+    marked: bool = False,
 ) -> Iterator[SiteData]:
     """Read the sites of some Epochs one at a time."""
     check_epochs(epochs)
     names = pick_names(epochs.info, picks)
     layout = recorded_layout(epochs.info, contacts, names)
     for site in split_sites(epochs, layout, by):
-        yield load_site(epochs, site, names, layout, n_neighbors, window)
+        yield load_site(epochs, site, names, layout, n_neighbors, window, marked)
 
 
 def warn_if_mixed(sites: Sequence[Site]) -> None:

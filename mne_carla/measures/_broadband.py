@@ -89,8 +89,8 @@ class Broadband(Measure):
 
         table = run.table("broadband")
         html = power_matrices(table, self.periods, list(run.condition_columns))
-        if run.reload is not None:
-            html += strongest_change(table, run.reload, self.broadband_band, self._baseline)
+        if run.revisit is not None:
+            html += strongest_change(table, run.revisit, self.broadband_band, self._baseline)
         return [Block("Induced power", html)]
 
     def methods(self, sites: pd.DataFrame) -> list[str]:

@@ -128,14 +128,16 @@ class Contamination(Measure):
         from mne_carla.pages._html import Block
         from mne_carla.quality._contamination import add_metrics
 
-        if run.reload is None:
+        def draw(site: ReferencedSite) -> str:
+            return contamination_figure(add_metrics(site.contamination, site.before))
+
+        if run.revisit is None:
             return []
-        flagged, blocks = run.sites[run.sites["contaminated"].fillna(False)], []
-        for name in flagged["contamination_rms"].nlargest(_N_WORST).index:
-            site = run.reload(name)
-            figure = contamination_figure(add_metrics(site.contamination, site.before))
-            blocks.append(Block(f"Contamination at {name}", figure))
-        return blocks
+        flagged = run.sites[run.sites["contaminated"].fillna(False)]
+        return [
+            Block(f"Contamination at {name}", run.revisit(name, draw, self.name))
+            for name in flagged["contamination_rms"].nlargest(_N_WORST).index
+        ]
 
     def methods(self, sites: pd.DataFrame) -> list[str]:
         sentences = []

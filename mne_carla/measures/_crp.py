@@ -9,7 +9,7 @@ from mne_carla.core.columns import Column, Columns
 from mne_carla.measures._base import Measure, Result
 
 if TYPE_CHECKING:
-    from mne_carla.quality._referenced import CleanSite
+    from mne_carla.quality._referenced import CleanSite, ReferencedSite
 
 _CHANNELS: Columns = {
     "duration": Column("float64", "The response's duration after re-referencing, by CRP.", "s"),
@@ -34,7 +34,7 @@ class CRP(Measure):
     tables = {"sitechannels": _CHANNELS}
     needs_source = False
 
-    def compute(self, site: CleanSite) -> Result:
+    def compute(self, site: CleanSite | ReferencedSite) -> Result:
         from mne_carla.core.sites import BASELINE
         from mne_carla.responses._crp import crp_table
 

@@ -65,14 +65,14 @@ def measured(measure: Measure, site: Any) -> Result:
 class RunResults:
     """Each site's results, under their measures' names. The site None is the run's own failure.
 
-    ``reload`` reads a site again, and ``anchor`` starts the names of the report's link targets.
-    ``recording`` is the run's name in a batch.
+    ``revisit(site, draw, key)`` reads a site again, for a figure that ``key`` stands for.
+    ``anchor`` starts the names of the report's link targets, and ``recording`` names a batch's run.
     """
 
     measures: Sequence[Measure]
     results: dict[Any, dict[str, Result]]
     contacts: pd.DataFrame | None = None
-    reload: Callable[[str], ReferencedSite] | None = None
+    revisit: Callable[[str, Callable[[ReferencedSite], str], Any], str] | None = None
     anchor: str = "carla-0"
     recording: str = ""
 

@@ -40,7 +40,7 @@ def power_matrices(
 @styled
 def strongest_change(
     table: pd.DataFrame,
-    reload: Callable[[str], ReferencedSite],
+    revisit: Callable[..., str],
     band: Window,
     baseline_of: Callable[[Array], Any],
 ) -> str:
@@ -48,7 +48,11 @@ def strongest_change(
     if (found := table[table["significant"].fillna(False)]).empty:
         return ""
     row = found.loc[found["change"].abs().idxmax()]
-    site, panels = reload(row["site"]).tested, _html.new_axes((11, 3.2), columns=2)
-    draw_broadband(panels, site, row["channel"], band, baseline_of(site.times), 0.8)
-    caption = "The largest change, with its 95 % interval. Gray is where the artefact was bridged."
-    return _html.image(panels[0].figure, caption)
+
+    def draw(found: ReferencedSite) -> str:
+        site, panels = found.tested, _html.new_axes((11, 3.2), columns=2)
+        draw_broadband(panels, site, row["channel"], band, baseline_of(site.times), 0.8)
+        text = "The largest change, with its 95 % interval. Gray is where the artefact was bridged."
+        return _html.image(panels[0].figure, text)
+
+    return revisit(row["site"], draw, [row["channel"], band])

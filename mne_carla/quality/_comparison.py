@@ -11,7 +11,8 @@ from scipy import stats
 
 from mne_carla._checks import check_option
 from mne_carla._docs import fill_doc
-from mne_carla._logging import USUAL_LEVEL, listing, progress, quiet, warn_powerless
+from mne_carla._logging import USUAL_LEVEL, listing, quiet, warn_powerless
+from mne_carla._progress import progress
 from mne_carla._typing import Window
 from mne_carla.algorithms.bands import BANDS
 from mne_carla.core.conditions import stimulated_pairs

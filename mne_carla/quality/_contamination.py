@@ -326,7 +326,7 @@ def add_metrics(
         durations = np.full(len(site.ch_names), np.nan)
         if len(site.times[time_slice(site.times, *span)]) >= FIRST_LENGTH:
             baseline = BASELINE if time_slice(site.times, *BASELINE).stop else None
-            crp = crp_table(site, site.ch_names, span, baseline, reference=reference)
+            crp = crp_table(site, site.ch_names, span, baseline, reference=reference, permute=False)
             durations = crp["duration"].where(crp["p_weights"] < 0.05).to_numpy(float)
         positive, negative = (measure_spread(x, 0.001, 0.005, peak_window, seed) for x in latencies)
         rho = spearman(means[:, window_slice(site.times, window)])

@@ -31,17 +31,41 @@ class CleanSite:
 
 
 @dataclass(frozen=True, eq=False)
-class ReferencedSite(CleanSite):
-    """The same with the fitted reference, and the trials ``before`` it.
+class ReferencedSite:
+    """A site with its fitted reference, which has all that a `CleanSite` has too.
 
-    What several measures need is computed when it is first asked for. ``min_rms`` is the smallest
-    shared signal that counts as contamination.
+    What measures need is computed when it is first asked for. ``min_rms`` is the smallest shared
+    signal that counts as contamination.
     """
 
     reference: BaseReference
     prepared: PreparedSite
-    before: SiteData
+    contacts: pd.DataFrame | None
     min_rms: float
+
+    def __post_init__(self) -> None:
+        name = self.before.name
+        self.before.require(2, "judging a reference")
+        if any(name not in part.results_ for part in site_averages(self.reference).values()):
+            raise self.reference.state_.unseen(type(self.reference).__name__, name)
+
+    @property
+    def before(self) -> SiteData:
+        """The trials and usable channels as recorded."""
+        return self.prepared.checked.data
+
+    @cached_property
+    def clean(self) -> mne.BaseEpochs:
+        """The re-referenced Epochs."""
+        return self.reference.transform(self.prepared.epochs)
+
+    @cached_property
+    def after(self) -> SiteData:
+        """Their trials and usable channels."""
+        outputs, by = list(self.reference.state_.outputs.values()), self.prepared.rules.by
+        after = screen_clean(self.reference, self.clean, outputs, self.before.line_freq, by)
+        after.require(2, "judging a reference")
+        return after
 
     @cached_property
     def choices(self) -> dict[str, SiteResult]:
@@ -101,18 +125,3 @@ class ReferencedSite(CleanSite):
         """The test of the hardware reference. A reference that makes it too sets the floor."""
         checked, floor = self.prepared.checked, self.prepared.rules.min_rms or self.min_rms
         return describe(checked.data, usual_verdict(checked, floor))
-
-
-def rereference(
-    reference: BaseReference, prepared: PreparedSite, contacts: pd.DataFrame | None, min_rms: float
-) -> ReferencedSite:
-    """Apply a fitted reference to one site."""
-    before = prepared.checked.data
-    before.require(2, "judging a reference")
-    if any(before.name not in part.results_ for part in site_averages(reference).values()):
-        raise reference.state_.unseen(type(reference).__name__, before.name)
-    clean = reference.transform(prepared.epochs)
-    outputs = list(reference.state_.outputs.values())
-    after = screen_clean(reference, clean, outputs, before.line_freq, prepared.rules.by)
-    after.require(2, "judging a reference")
-    return ReferencedSite(clean, after, contacts, reference, prepared, before, min_rms)

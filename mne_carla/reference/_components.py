@@ -12,8 +12,9 @@ from sklearn.exceptions import ConvergenceWarning
 
 from mne_carla._checks import check_int, check_interval, check_number, check_option
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, progress, warn
+from mne_carla._logging import listing, warn
 from mne_carla._parameters import advice, spelled
+from mne_carla._progress import progress
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.regression import calm_part, centre

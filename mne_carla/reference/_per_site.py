@@ -11,7 +11,8 @@ from joblib import Parallel, delayed, effective_n_jobs
 
 from mne_carla._checks import check_interval, check_jobs, window_slice
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, progress, warn
+from mne_carla._logging import listing, warn
+from mne_carla._progress import progress
 from mne_carla._typing import Array, FilePath, Verbose, Window
 from mne_carla.algorithms.cleaning.notch import RING_TIME
 from mne_carla.algorithms.regression import centre, regress

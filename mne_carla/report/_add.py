@@ -9,7 +9,8 @@ import pandas as pd
 from mne_carla import viz
 from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, progress, quiet
+from mne_carla._logging import listing, quiet
+from mne_carla._progress import progress
 from mne_carla._typing import Window
 from mne_carla.core.sites import check_epochs, list_sites, site_subsets
 from mne_carla.measures import MEASURES
@@ -24,7 +25,7 @@ from mne_carla.pages._trains import train_blocks
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
 from mne_carla.quality._contamination import check_contamination
 from mne_carla.quality._dependence import R2Result, compute_r2
-from mne_carla.quality._referenced import ReferencedSite, rereference
+from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._methods_text import methods_text
 from mne_carla.reference._per_site import SiteAverage
@@ -107,7 +108,7 @@ def _blocks(
     def load(name: str) -> ReferencedSite:
         prepared = prepare_site(chosen, epochs[sites[name].trials])
         with quiet():
-            return rereference(fitted_on(chosen, prepared), prepared, contacts, min_rms)
+            return ReferencedSite(fitted_on(chosen, prepared), prepared, contacts, min_rms)
 
     results = {}
     for name in progress(sites, len(sites), "Report"):
@@ -117,7 +118,8 @@ def _blocks(
     highpass = epochs.info["highpass"]
     preparation = f"The signals had been high-pass filtered at {highpass:g} Hz." if highpass else ""
     preparation = " ".join([preparation, *describe_removal(epochs.metadata)]).strip()
-    run = RunResults(measures, results, contacts, load if whole else None, f"carla-{len(report)}")
+    revisit = (lambda name, draw, _: draw(load(name))) if whole else None
+    run = RunResults(measures, results, contacts, revisit, f"carla-{len(report)}")
     return run_blocks(run, methods_text(chosen, preparation, run.sites))
 
 

@@ -13,8 +13,9 @@ from mne_carla._checks import (
     window_slice,
 )
 from mne_carla._docs import fill_doc
-from mne_carla._logging import log_level, progress
+from mne_carla._logging import log_level
 from mne_carla._parameters import ParameterError
+from mne_carla._progress import progress
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.core.sites import (
     check_epochs,

@@ -9,8 +9,9 @@ import pandas as pd
 
 from mne_carla._checks import check_interval, suggests_options
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, log_level, progress, quiet, warn
+from mne_carla._logging import listing, log_level, quiet, warn
 from mne_carla._parameters import ParameterError
+from mne_carla._progress import progress
 from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.plan import Cleaning

@@ -1,7 +1,6 @@
 """Size, duration and significance of each response."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import mne
@@ -127,12 +126,6 @@ def _has_offsets(site: SiteData) -> bool:
     return bool(np.mean(offsets > limits) >= 0.1)
 
 
-def _flipped(site: SiteData, window: Window) -> Array:
-    if not site.ch_names:
-        return np.empty(0)
-    return Binning(Trials(site, window)).evidence().without_remains().projection_p_values()
-
-
 def crp_table(
     site: SiteData,
     names: Sequence[str],
@@ -140,13 +133,19 @@ def crp_table(
     baseline: Any,
     keep_shapes: bool = False,
     reference: Array | None = None,
+    permute: bool = True,
 ) -> pd.DataFrame:
-    """Parameterize one site, after subtracting a ``reference`` (n_trials, n_times) if given."""
+    """Parameterize one site, after subtracting a ``reference`` (n_trials, n_times) if given.
+
+    ``p_permutation`` takes most of the time. It is of the site as given, and needs ``permute``.
+    """
     samples = window_slice(site.times, window, min_samples=FIRST_LENGTH)
     before = baseline_slice(site.times, baseline)
     rows: dict[str, dict[str, Any]] = {}
-    cleaned = site if reference is None else replace(site, data=site.data - reference[:, None])
-    flipped = _flipped(cleaned.with_line_freq("auto"), window)
+    flipped = np.full(len(site.ch_names), np.nan)
+    if permute and site.ch_names:
+        evidence = Binning(Trials(site.with_line_freq("auto"), window)).evidence()
+        flipped = evidence.without_remains().projection_p_values()
     patterns, pattern_of = np.unique(site.good, axis=1, return_inverse=True)
     groups = []
     for index, good in enumerate(patterns.T):

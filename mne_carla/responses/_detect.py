@@ -8,7 +8,8 @@ from mne.utils import logger
 
 from mne_carla._checks import check_int, check_number, suggests_options
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing, log_level, progress, warn
+from mne_carla._logging import listing, log_level, warn
+from mne_carla._progress import progress
 from mne_carla._typing import Verbose, Window
 from mne_carla.anatomy._matching import describe_unmatched, located_names
 from mne_carla.core.contacts import Layout

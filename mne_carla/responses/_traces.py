@@ -43,10 +43,13 @@ def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str
     rows = np.array([index.get(name, index.get(members[name][0], -1)) for name in names])
     before = trials.means_of(recorded.data, rows) * (rows >= 0)[:, None]
     odd = trials.calm & (np.arange(trials.calm.shape[1]) % 2 == 0)
-    halves = _mean(trials.by_channel, odd) - _mean(trials.by_channel, trials.calm & ~odd)
-    variance = _mean(trials.by_channel**2, trials.calm) - trials.means**2
-    counts = trials.calm.sum(axis=1, keepdims=True)
-    spread = np.sqrt(np.maximum(variance, 0) * counts / np.maximum(counts - 1, 1))
+    halves, counts = (
+        (_weights(odd) - _weights(trials.calm & ~odd))[:, None],
+        trials.calm.sum(axis=1),
+    )
+    squares = np.einsum("ck,ckt,ckt->ct", _weights(trials.calm), *[trials.by_channel] * 2)
+    variance = np.maximum(squares - trials.means**2, 0) * np.c_[counts / (counts - 1).clip(1)]
+    halves, spread = (halves @ trials.by_channel)[:, 0], np.sqrt(variance)
     full = np.stack([trials.bridged(x) for x in (before, trials.means, halves, spread)], axis=1)
     shown = time_slice(trials.times, _START, None)
     times, values = shrink(trials.times[shown], full[..., shown] * 1e6, _POINTS)
@@ -54,11 +57,10 @@ def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str
         "channels": names,
         "times": [float(times[0]), float(times[-1])],
         "artefact": list(trials.cleaning.artefact or ()),
-        "odd": (odd.sum(axis=1) / counts[:, 0]).round(3).tolist(),
+        "odd": (odd.sum(axis=1) / counts).round(3).tolist(),
         **pack(values.reshape(-1, len(times))),
     }
 
 
-def _mean(by_channel: Array, marked: Array) -> Array:
-    weights = marked / marked.sum(axis=1, keepdims=True).clip(1)
-    return (weights[:, None] @ by_channel)[:, 0]
+def _weights(marked: Array) -> Array:
+    return marked / marked.sum(axis=1, keepdims=True).clip(1)

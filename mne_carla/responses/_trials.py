@@ -11,7 +11,7 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.cleaning.artefact import find_bridge
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples, plan_cleaning
-from mne_carla.algorithms.regression import centre
+from mne_carla.algorithms.regression import centre, mean_of_trials
 from mne_carla.algorithms.spikes import bin_times, find_spikes
 from mne_carla.core.sites import SiteData
 
@@ -153,11 +153,8 @@ class Trials:
 
     def means_of(self, data: Array, rows: Array) -> Array:
         """Average and clean other epochs alike, taking one of their rows for each candidate."""
-        total = np.zeros((len(rows), len(self.cleaning.times)))
-        for trial, calm in zip(data, self.calm.T):
-            total[calm] += trial[rows[calm], self._span]
-        mains = replace(self.cleaning, artefact=None)
-        means = mains.apply(total / self.calm.sum(axis=1)[:, None], slice(len(self.times)))
+        means = mean_of_trials(data[..., self._span], rows, self.calm.T)
+        means = replace(self.cleaning, artefact=None).apply(means, slice(len(self.times)))
         return means - means[:, self.zero].mean(axis=1, keepdims=True)
 
 

@@ -2,21 +2,23 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import mne
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from mne_carla._logging import listing
-from mne_carla._typing import Array
+from mne_carla._typing import Array, Window
 from mne_carla.core.sites import pick_names
 from mne_carla.io._assemble import GUESSED
+from mne_carla.viz._strips import Strip, span_of
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, styled
 
+Maker = Callable[[Window, Window], Strip]  # makes a strip in its place, given its ranges
 _AROUND = 0.02  # s of each pulse in the close-up
 _MARGIN = 3.0  # s before and after a block
 _LONGEST = 120.0  # s in one row
@@ -64,18 +66,19 @@ def draw_pulses(raw: mne.io.BaseRaw, pulses: pd.DataFrame, title: str) -> Figure
     for k, row in enumerate(shown):
         bottom, tall = 1 - (2.55 + 1.15 * k) / height, 0.68 / height
         if row.between:
-            wide = figure.add_axes((0.07, bottom, 0.69 if row.block is None else 0.17, tall))
-            _draw_between(raw, row.between, wide)
+            box = 0.07, bottom, 0.69 if row.block is None else 0.17, tall
+            wide = _draw_between(raw, row.between, partial(Strip, figure, box))
         if row.block is not None:
             left = 0.31 if row.between else 0.07
-            wide = figure.add_axes((left, bottom, 0.76 - left, tall))
-            close = figure.add_axes((0.82, bottom, 0.15, tall))
-            _draw_block(raw, row.block, row.own, wide, close)
+            boxes = (left, bottom, 0.76 - left, tall), (0.82, bottom, 0.15, tall)
+            wide, close = _draw_block(
+                raw, row.block, row.own, *(partial(Strip, figure, box) for box in boxes)
+            )
             drawn -= 1
             if not drawn:
-                close.set_xlabel("Time from the onset (ms)")
+                close.xlabel("Time from the onset (ms)")
         if k + 1 == len(shown):
-            wide.set_xlabel("Time (s)")
+            wide.xlabel("Time (s)")
     return figure
 
 
@@ -124,40 +127,42 @@ def _rows(blocks: list[pd.DataFrame], sfreq: float, n_times: int) -> list[_Row]:
     return rows + quiet(reached, n_times)
 
 
-def _draw_signal(raw: mne.io.BaseRaw, name: str, span: range, axes: Axes) -> Array:
-    """Draw a contact's extremes in each pixel, and give its signal in mV."""
-    signal = 1e3 * raw.get_data(name, span.start, span.stop)[0]
-    edges = np.arange(0, len(signal), max(1, len(signal) // 1600))
-    lows, highs = (extreme.reduceat(signal, edges) for extreme in (np.fmin, np.fmax))
-    times = np.repeat(span.start + edges, 2) / raw.info["sfreq"]
-    axes.plot(times, np.column_stack([lows, highs]).ravel(), color=GRAY, linewidth=0.5)
-    axes.set(ylabel=f"{name} (mV)", xlim=np.divide([span.start, span.stop], raw.info["sfreq"]))
-    axes.margins(y=0.15)
-    axes.tick_params(labelsize=7)
-    return signal
+def _draw_signal(signal: Array, span: range, sfreq: float, y: Window, make: Maker) -> Strip:
+    """Draw a contact's extremes in each pixel."""
+    strip = make((span.start / sfreq, span.stop / sfreq), y)
+    edges = np.arange(0, len(signal), max(1, round(len(signal) / (1200 * strip.box[2]))))
+    extremes = [extreme.reduceat(signal, edges) for extreme in (np.fmin, np.fmax)]
+    times = np.repeat(span.start + edges, 2) / sfreq
+    strip.lines(times, np.column_stack(extremes).ravel(), colors=GRAY, linewidths=0.7)
+    return strip
 
 
-def _draw_between(raw: mne.io.BaseRaw, span: range, axes: Axes) -> None:
+def _draw_between(raw: mne.io.BaseRaw, span: range, make: Maker) -> Strip:
     name, height = _sharpest(raw, span)
-    signal = _draw_signal(raw, name, span, axes)
-    if len(signal := signal[np.isfinite(signal)]):
+    signal = 1e3 * raw.get_data(name, span.start, span.stop)[0]
+    y = span_of(signal)
+    if len(known := signal[np.isfinite(signal)]):
         # The relay's steps may be a hundred times larger than the pulses, so they are cut off.
-        middle = np.median(signal)
-        half = max(1.5e3 * height, 3 * np.quantile(np.abs(signal - middle), 0.9))
-        if 0 < half < np.abs(signal - middle).max():
-            axes.set_ylim(middle - half, middle + half)
-    axes.set_title("no pulse found", loc="left", fontsize=9, pad=7, color=GRAY)
+        middle = np.median(known)
+        half = max(1.5e3 * height, 3 * np.quantile(np.abs(known - middle), 0.9))
+        if 0 < half < np.abs(known - middle).max():
+            y = middle - half, middle + half
+    strip = _draw_signal(signal, span, raw.info["sfreq"], y, make)
+    title = f"no pulse found, {strip.x[0]:.0f} to {strip.x[1]:.0f} s"
+    strip.frame(8 if strip.box[2] > 0.3 else 3, f"{name} (mV)", title, GRAY)
+    return strip
 
 
 def _draw_block(
-    raw: mne.io.BaseRaw, block: pd.DataFrame, span: range, wide: Axes, close: Axes
-) -> None:
+    raw: mne.io.BaseRaw, block: pd.DataFrame, span: range, make_wide: Maker, make_close: Maker
+) -> tuple[Strip, Strip]:
     sfreq, times = raw.info["sfreq"], block["time"].to_numpy()
     samples, reach = np.rint(times * sfreq).astype(int), max(round(_AROUND * sfreq), 5)
-    signal = _draw_signal(raw, _clearest(raw, samples, reach), span, wide)
+    name = _clearest(raw, samples, reach)
+    signal = 1e3 * raw.get_data(name, span.start, span.stop)[0]
+    wide = _draw_signal(signal, span, sfreq, span_of(signal), make_wide)
     colours = [_KINDS[kind] for kind in block["kind"]]
-    on_edge: Any = {"transform": wide.get_xaxis_transform(), "clip_on": False}
-    wide.scatter(times, np.ones(len(times)), 14, colours, marker="v", **on_edge)
+    wide.marks(times, colours)
     left_out = block["reason"][~block["good"]].value_counts()
     label = "site unknown" if block["stim_site"].iloc[0] == "n/a" else block["stim_site"].iloc[0]
     label += " (inferred)" if (block["kind"] == "used, site inferred").any() else ""
@@ -165,13 +170,15 @@ def _draw_block(
         label += ", " + listing((f"{1e3 * current:g}" for current in sorted(currents)), 4) + " mA"
     label += f": {block['good'].sum()} used"
     label += "".join(f", {n} {why}" for why, n in left_out.items())
-    wide.set_title(label, loc="left", fontsize=9, pad=7)
+    wide.frame(8, f"{name} (mV)", label)
     lags = np.arange(-reach, reach + 1)
-    close.axvline(0, color=LIGHT)
-    for sample, colour in zip(samples - span.start, colours):
-        cut = signal[np.clip(sample + lags, 0, len(signal) - 1)]
-        close.plot(1e3 * lags / sfreq, cut - cut[0], color=colour, linewidth=0.6, alpha=0.7)
-    close.tick_params(labelsize=7)
+    cuts = signal[np.clip(samples[:, None] - span.start + lags, 0, len(signal) - 1)]
+    cuts = cuts - cuts[:, :1]
+    close = make_close((-1e3 * reach / sfreq, 1e3 * reach / sfreq), span_of(cuts, 0.05))
+    close.lines([0, 0], close.y, colors=LIGHT)
+    close.lines(1e3 * lags / sfreq, cuts, colors=colours, linewidths=0.6, alpha=0.7)
+    close.frame(4)
+    return wide, close
 
 
 def _sharpest(raw: mne.io.BaseRaw, span: range) -> tuple[str, float]:

@@ -22,7 +22,7 @@ def large_report():
             tables = found["detect"].tables
             tables = tables | {"detections": [row | {"site": site} for row in tables["detections"]]}
             copies[site] = found | {"detect": replace(found["detect"], tables=tables)}
-        return original(replace(run, results=copies, reload=None), *arguments)
+        return original(replace(run, results=copies, revisit=None), *arguments)
 
     options = {"n_responsive": 40, "amplitude": 3e-4, "sfreq": 2048, "realistic": True}
     epochs, _ = simulate_ccep(n_channels=200, sites=2, **options)

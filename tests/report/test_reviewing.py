@@ -167,7 +167,9 @@ def test_a_tour_of_the_doubtful_cells(tmp_path):
     for pair in spread:
         facts = seen[pair][1]
         share = re.search(r"but holds (\d+) % of it \((\d+) % needed", facts)
-        assert re.search("does not respond|too faint|more than it", facts) or int(share[1]) <= int(share[2])
+        assert re.search("does not respond|too faint|more than it", facts) or int(share[1]) <= int(
+            share[2]
+        )
 
 
 def test_a_clipped_cell_and_a_large_one_that_the_test_missed(tmp_path):

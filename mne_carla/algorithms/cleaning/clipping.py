@@ -69,10 +69,11 @@ def clipped_samples(signal: Array) -> Array:
 
 def _tolerances(signals: Array) -> tuple[Array, Array]:
     """Give for each signal the widths of its extreme, and of the band under it."""
-    steps = np.sort(np.abs(np.diff(signals[..., :_STEPS], axis=-1)), axis=-1)
+    steps = np.diff(signals[..., :_STEPS], axis=-1)
+    np.abs(steps, out=steps).sort(axis=-1)
     same = _SAME * steps[..., steps.shape[-1] // 2]
     # The smallest step is the resolution. A signal that is held throughout these samples has none.
-    finest = np.where(steps > 0, steps, np.inf).min(axis=-1)
+    finest = np.take_along_axis(steps, (steps > 0).argmax(axis=-1, keepdims=True), -1)[..., 0]
     return same, _BELOW * np.maximum(same, np.where(np.isfinite(finest), finest, 0.0))
 
 
@@ -81,7 +82,7 @@ def _at_limit(signals: Array, sign: int, same: Array, band: Array) -> Array:
     extremes = (np.fmax if sign > 0 else np.fmin).reduce(signals, axis=1)
     edges = (extremes - sign * same)[:, None]
     hits = signals >= edges if sign > 0 else signals <= edges
-    counts = np.count_nonzero(hits, axis=1)
+    counts = hits.sum(axis=1, dtype=np.int32)
     hits[counts < _FEWEST] = False
     for row in np.flatnonzero(counts >= _FEWEST):
         depths = sign * (extremes[row] - signals[row, ~hits[row]])

@@ -6,6 +6,7 @@ or re-referencing.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -52,14 +53,31 @@ class Cleaning:
         edges = np.flatnonzero(np.diff(bridged, prepend=False, append=False))
         return [slice(*ends) for ends in edges.reshape(-1, 2)]
 
-    def apply(self, signals: Array, samples: slice = slice(None)) -> Array:
-        """Give some samples of ``signals`` (n_signals, n_times), cleaned, as a new array."""
+    def mains_in(self, data: Array) -> list[Any]:
+        """Fit the mains to each trial, which is most of the work of cleaning it."""
+        found: list[Any] = [None] * len(data)
+
+        @np.errstate(invalid="ignore")
+        def work(trials: Sequence[int]) -> None:
+            for k in trials:
+                found[k] = self.mains and self.mains.sizes(data[k])
+
+        run_threaded(work, range(len(data)))
+        return found
+
+    def apply(self, signals: Array, samples: slice = slice(None), sizes: Any = None) -> Array:
+        """Give some samples of ``signals`` (n_signals, n_times), cleaned, as a new array.
+
+        ``sizes`` is their part of `mains_in`, if that is at hand.
+        """
         start, stop, _ = samples.indices(len(self.times))
-        out = np.array(signals[:, start:stop], dtype=float)
         with np.errstate(invalid="ignore"):
-            if self.mains is not None:
-                sizes = self.mains.sizes(signals)
-                out -= sizes @ self.mains.waves[:, start:stop]
+            if self.mains is None:
+                out = np.array(signals[:, start:stop], dtype=float)
+            else:
+                sizes = self.mains.sizes(signals) if sizes is None else sizes
+                out = sizes @ self.mains.waves[:, start:stop]
+                np.subtract(signals[:, start:stop], out, out=out)
             for bridged in self._bridges:
                 # At an end of the epoch the bridge is level.
                 ends = [k for k in (bridged.start - 1, bridged.stop) if 0 <= k < len(self.times)]
@@ -96,16 +114,21 @@ class Cleaning:
         shapes = np.exp(-lags / np.array(decays)[:, None]) * (self.times > self.artefact[0])
         return replace(self, mains=None).apply(shapes, samples)
 
-    def window(self, data: Array, rows: Array, samples: slice) -> Array:
-        """Clean, cut and centre some channels of ``data`` (n_trials, n_channels, n_times)."""
+    def window(self, data: Array, rows: Array, samples: slice, mains: list[Any]) -> Array:
+        """Clean, cut and centre some channels of ``data`` (n_trials, n_channels, n_times).
+
+        ``mains`` is from `mains_in`.
+        """
         out = np.empty((len(data), len(rows), samples.stop - samples.start))
         with serial_blas(), np.errstate(invalid="ignore"):
-            for trial, cleaned in zip(data, out):
-                cleaned[:] = self.apply(trial, samples)[rows]
+            for trial, sizes, cleaned in zip(data, mains, out):
+                cleaned[:] = self.apply(trial, samples, sizes)[rows]
                 cleaned -= cleaned.mean(axis=-1, keepdims=True)
         return out
 
-    def binned(self, data: Array, rows: Array, periods: Sequence[slice]) -> list[Array]:
+    def binned(
+        self, data: Array, rows: Array, periods: Sequence[slice], mains: list[Any]
+    ) -> list[Array]:
         """Do as `window` does for a response period and others of its length, and bin them."""
         bridges = self._bridges
         waves = np.empty((0, len(self.times))) if self.mains is None else self.mains.waves
@@ -115,10 +138,10 @@ class Cleaning:
         @np.errstate(invalid="ignore")
         def work(trials: Sequence[int]) -> None:
             for k in trials:
-                sizes = None if self.mains is None else self.mains.sizes(data[k])
+                sizes = mains[k]
                 for period, own, out in zip(periods, binned_waves, binned):
                     if any(max(period.start, b.start) < min(period.stop, b.stop) for b in bridges):
-                        values = bin_times(self.apply(data[k], period))
+                        values = bin_times(self.apply(data[k], period, sizes))
                     else:  # binning is linear too, and leaves far less to clean
                         values = bin_times(data[k, :, period])
                         if sizes is not None:

@@ -67,6 +67,8 @@ class Evidence:
         Those that any channel may have, in so small a size that only whitening shows them.
     crowded : bool
         Whether the pulses follow each other so soon that a rhythm links two trials.
+    predictors : array | None
+        The model of this baseline, if it has been fitted already.
     """
 
     baseline: Array
@@ -77,6 +79,7 @@ class Evidence:
     leftovers: Array
     faint: Array
     crowded: bool
+    predictors: Array | None = None
 
     @cached_property
     def _joined(self) -> Array:
@@ -84,7 +87,7 @@ class Evidence:
 
     @cached_property
     def _predictors(self) -> Array:
-        return fit_predictors(self.baseline)
+        return fit_predictors(self.baseline) if self.predictors is None else self.predictors
 
     def without_remains(self) -> "Evidence":
         """Add to the leftovers what the reference has left on most channels."""
@@ -92,7 +95,8 @@ class Evidence:
         white = whiten(joined.reshape(1, -1, joined.shape[2]), typical, self.gap)
         with serial_blas():
             remains = find_remains(joined, white.reshape(self.window.shape), self.good)
-        return replace(self, leftovers=np.concatenate([self.leftovers, remains], axis=1))
+        leftovers = np.concatenate([self.leftovers, remains], axis=1)
+        return replace(self, leftovers=leftovers, predictors=self._predictors)
 
     def p_values(self) -> Array:
         """Give each channel's p-value for a response; NaN with fewer than two trials."""
@@ -147,6 +151,7 @@ class Evidence:
             window=contrast(self.window),
             good=good,
             leftovers=self.leftovers[channels] + shared,
+            predictors=None,
         )
         own = self._plain(self.window[channels] * good[..., None], difference.leftovers)
         lacked = _covariance(self._plain(difference.window, difference.leftovers), own)

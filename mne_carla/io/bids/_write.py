@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import mne
@@ -11,12 +12,12 @@ import pandas as pd
 from mne.io.constants import FIFF
 
 from mne_carla._files import write_json
-from mne_carla._logging import progress
+from mne_carla._progress import progress
 from mne_carla._typing import Array
 from mne_carla.core.columns import Column
 from mne_carla.io import _tables
 from mne_carla.io._lazy_raw import LazyRaw
-from mne_carla.io.formats._brainvision import in_volts, write_brainvision, write_counts
+from mne_carla.io.formats._brainvision import SignalWriter, in_volts, write_brainvision
 from mne_carla.io.formats._signal import BREAKS, volts_per
 
 _VALUES = 2**22  # in memory at a time
@@ -34,12 +35,8 @@ _COLUMNS = {
 }
 
 
-def write_run(
-    raw: LazyRaw, path: mne_bids.BIDSPath, about: dict[str, Any], *, signal: bool, counts: bool
-) -> None:
-    """Write the sidecars through mne-bids, and then the signal if that is wanted.
-
-    With ``counts``, the signal takes 16 bits a sample if that loses nothing.
+def write_sidecars(raw: LazyRaw, path: mne_bids.BIDSPath, about: dict[str, Any]) -> Path:
+    """Write the sidecars through mne-bids, and give the path of the signal's header.
 
     mne-bids would load the whole recording, so it is given a moment of silence with the same
     channels. That has no annotations and no positions.
@@ -70,11 +67,23 @@ def write_run(
     channels["low_cutoff"] = stored["highpass"].to_numpy()
     channels["high_cutoff"] = stored["lowpass"].replace(0, nyquist).clip(upper=nyquist).to_numpy()
     _tables.write_tsv(table, channels, table.parent)
-    if signal:
-        file, steps = written.fpath, stored["step"].to_numpy(float)
-        counts = counts and bool((steps > 0).all())
-        if not (counts and write_counts(file, raw.info, _chunks(raw), steps)):
-            write_brainvision(file, raw.info, _chunks(raw))
+    return written.fpath
+
+
+def start_signal(raw: LazyRaw, header: Path, *, counts: bool) -> SignalWriter:
+    """Begin the signal's file. With ``counts``, it has 16 bits a sample if that loses nothing."""
+    steps = raw.as_stored()["step"].to_numpy(float)
+    return SignalWriter(header, raw.info, steps if counts and (steps > 0).all() else None)
+
+
+def finish_signal(raw: LazyRaw, header: Path, writer: SignalWriter) -> None:
+    """Write the signal unless the search for pulses has, and again in 32 bits if 16 did not do."""
+    for chunk in () if writer.n_times or writer.gave_up else _chunks(raw):
+        writer.add(chunk)
+        if writer.gave_up:
+            break
+    if writer.gave_up:
+        write_brainvision(header, raw.info, _chunks(raw))
 
 
 def _chunks(raw: LazyRaw) -> Iterable[Array]:

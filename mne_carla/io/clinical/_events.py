@@ -24,7 +24,14 @@ from mne_carla.core.sites import INTRACRANIAL, recorded_layout
 from mne_carla.io._screening import BLOCK, PAIRED
 from mne_carla.io.clinical._blocks import Block, noted_spans
 from mne_carla.io.clinical._inference import infer_site
-from mne_carla.io.clinical._search import Search, choose_trigger, from_onsets, not_among, search
+from mne_carla.io.clinical._search import (
+    Search,
+    Tap,
+    choose_trigger,
+    from_onsets,
+    not_among,
+    search,
+)
 from mne_carla.io.clinical._summary import clashes, report, warn_of_artefacts
 from mne_carla.io.clinical._weighing import assign_sites
 from mne_carla.io.formats._mne import safe_to_read
@@ -112,18 +119,23 @@ def find_stim_events(
     """
     if not isinstance(raw, mne.io.BaseRaw):
         raise TypeError(f"raw must be an mne.io.Raw; got {type(raw).__name__}.")
+    with log_level(verbose):
+        return tabulate(raw, trigger)
+
+
+def tabulate(
+    raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = None, tap: Tap | None = None
+) -> pd.DataFrame:
+    """Find the pulses, or take the ``given`` samples as them, and find their sites.
+
+    A ``tap`` is handed the whole recording as it is read.
+    """
     if trigger not in (None, "auto", "notes", *raw.ch_names):
         raise ParameterError.of(
             "trigger",
             f'must be "auto", "notes", None or a channel, and there is no {trigger!r}.'
             + suggestion(str(trigger), raw.ch_names),
         )
-    with log_level(verbose):
-        return tabulate(raw, trigger)
-
-
-def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = None) -> pd.DataFrame:
-    """Find the pulses, or take the ``given`` samples as them, and find their sites."""
     layout, sfreq = recorded_layout(raw.info), raw.info["sfreq"]
     names, marks = _contacts(raw), find_marks(raw, layout)
     typed = [name for name, kind in zip(raw.ch_names, raw.get_channel_types()) if kind == "stim"]
@@ -132,7 +144,7 @@ def tabulate(raw: mne.io.BaseRaw, trigger: str | None, given: Array | None = Non
     inputs = typed + [name for name, kind in others.items() if kind == "DC input"]
     watched = inputs if trigger == "auto" else [name for name in raw.ch_names if name == trigger]
     names = [name for name in names if name not in watched]
-    found = search(safe_to_read(raw), names, watched)
+    found = search(safe_to_read(raw), names, watched, tap)
     if trigger == "notes":
         given = np.unique([round(mark.onset * sfreq) for mark in marks if mark.note.contacts])
     if given is not None:

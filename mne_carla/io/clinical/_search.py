@@ -1,6 +1,6 @@
 """Search a recording for pulses, on its contacts and its trigger channels, in one pass."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from itertools import compress
@@ -9,8 +9,9 @@ import mne
 import numpy as np
 from mne.utils import logger
 
-from mne_carla._logging import progress, quiet, warn
+from mne_carla._logging import quiet, warn
 from mne_carla._parameters import spelled
+from mne_carla._progress import progress
 from mne_carla._typing import Array
 from mne_carla.algorithms.pulses.grouping import samples_of
 from mne_carla.algorithms.pulses.stimuli import Stimulus, gather_trains
@@ -19,6 +20,7 @@ from mne_carla.algorithms.pulses.triggers import EdgeFinder
 from mne_carla.io._lazy_raw import LazyRaw
 from mne_carla.io.formats._signal import BREAKS
 
+Tap = Callable[[Array], object]
 _STRETCH = 4.0  # s
 _MOST_VALUES = 2**22  # in memory at a time
 _TRIGGER_LAG = 0.05  # s; the most by which a trigger and its artefact may differ
@@ -37,8 +39,10 @@ class Search:
     breaks: list[range]
 
 
-def search(raw: mne.io.BaseRaw, contacts: Sequence[str], triggers: Sequence[str]) -> Search:
-    """Read the recording a stretch at a time."""
+def search(
+    raw: mne.io.BaseRaw, contacts: Sequence[str], triggers: Sequence[str], tap: Tap | None = None
+) -> Search:
+    """Read the recording a stretch at a time. A ``tap`` gets each one too, with all channels."""
     sfreq, rows = raw.info["sfreq"], [raw.ch_names.index(name) for name in (*contacts, *triggers)]
     scanner, finders = Scanner(sfreq), {name: EdgeFinder(sfreq) for name in triggers}
     margin = round(MARGIN * sfreq) + 8
@@ -46,11 +50,18 @@ def search(raw: mne.io.BaseRaw, contacts: Sequence[str], triggers: Sequence[str]
     starts = range(0, raw.n_times, length)
     bar = progress(starts, len(starts), "Finding pulses", "stretch")
 
+    every = list(range(len(raw.ch_names)))
     fetch = raw.read_stretch if isinstance(raw, LazyRaw) else raw.get_data
 
     def read(start: int) -> Array:
-        stop = min(start + length + margin, raw.n_times)
-        return fetch(rows, max(start - margin, 0), stop) if start in starts else np.empty(0)
+        if start not in starts:
+            return np.empty(0)
+        first, stop = max(start - margin, 0), min(start + length + margin, raw.n_times)
+        if tap is None:
+            return fetch(rows, first, stop)
+        data = fetch(every, first, stop)
+        tap(data[:, start - first : start - first + length])
+        return data[: len(rows)] if rows == every[: len(rows)] else data[rows]
 
     with quiet(), ThreadPoolExecutor(1) as reader:  # it reads ahead while a stretch is searched
         ahead = reader.submit(read, 0)

@@ -13,6 +13,7 @@ from mne.io.constants import FIFF
 
 from mne_carla._typing import Array
 
+_IN_CACHE = 2**16  # values at a time
 _ROUNDING = 0.05  # of a step, by which the few digits of a file's header can shift its counts
 
 
@@ -22,27 +23,47 @@ def in_volts(info: mne.Info) -> Array:
     return (units == FIFF.FIFF_UNIT_V) & (np.array(info.get_channel_types()) != "stim")
 
 
+class SignalWriter:
+    """Writes the stretches that it is given, in order, beside the header ``path``.
+
+    With ``steps``, it writes 16-bit counts of those, and gives up at a sample that is none.
+    Otherwise it writes volts as 32-bit microvolts, and the other channels as they are.
+    """
+
+    def __init__(self, path: Path, info: mne.Info, steps: Array | None = None) -> None:
+        self._file, self._steps, self._scales = path.with_suffix(".eeg"), steps, _scales(info)
+        self.n_times, self.gave_up = 0, False
+        self._file.write_bytes(b"")
+        if steps is None:
+            _write_header(path, info, "IEEE_FLOAT_32", np.ones(len(self._scales)))
+        else:
+            _write_header(path, info, "INT_16", steps * self._scales)
+
+    def add(self, chunk: Array) -> None:
+        """Append samples (n_channels, n_times)."""
+        size = max(_IN_CACHE // len(chunk), 1)
+        with self._file.open("ab") as stream, np.errstate(all="ignore"):
+            for part in (chunk[:, k : k + size] for k in range(0, chunk.shape[1], size)):
+                if self.gave_up or (frames := self._frames(part)) is None:
+                    self.gave_up = True
+                    return
+                stream.write(frames.data)
+                self.n_times += len(frames)
+
+    def _frames(self, part: Array) -> Array | None:
+        if self._steps is None:
+            return np.ascontiguousarray(part.T * self._scales, dtype="<f4")
+        exact = part / self._steps[:, None]
+        counts = np.rint(exact).astype("<i2")
+        exact -= counts
+        return counts.T.copy() if np.abs(exact, out=exact).max() <= _ROUNDING else None
+
+
 def write_brainvision(path: Path, info: mne.Info, chunks: Iterable[Array]) -> None:
-    """Write signals in volts as 32-bit microvolts, and the other channels as they are."""
-    scales = _scales(info)
-    with path.with_suffix(".eeg").open("wb") as stream:
-        for chunk in chunks:
-            np.ascontiguousarray(chunk.T * scales, dtype="<f4").tofile(stream)
-    _write_header(path, info, "IEEE_FLOAT_32", np.ones(len(scales)))
-
-
-def write_counts(path: Path, info: mne.Info, chunks: Iterable[Array], steps: Array) -> bool:
-    """Write signals as 16-bit counts of their ``steps``, or give up at a sample that is none."""
-    with path.with_suffix(".eeg").open("wb") as stream, np.errstate(all="ignore"):
-        for chunk in chunks:
-            exact = chunk / steps[:, None]
-            counts = np.rint(exact).astype("<i2")
-            exact -= counts
-            if not np.abs(exact, out=exact).max() <= _ROUNDING:
-                return False
-            np.ascontiguousarray(counts.T).tofile(stream)
-    _write_header(path, info, "INT_16", steps * _scales(info))
-    return True
+    """Write a whole signal in 32 bits."""
+    writer = SignalWriter(path, info)
+    for chunk in chunks:
+        writer.add(chunk)
 
 
 def _scales(info: mne.Info) -> Array:

@@ -22,6 +22,7 @@ class PreparedSite:
     picks: Any
     contacts: pd.DataFrame | None
     rules: SiteRules
+    marked: bool = False  # as `load_site` has it
 
     @property
     def window(self) -> Window:
@@ -37,6 +38,7 @@ class PreparedSite:
             contacts=self.contacts,
             n_neighbors=self.rules.n_neighbors,
             window=self.window,
+            marked=self.marked,
         )
         return site
 
@@ -72,4 +74,4 @@ def screen_clean(
 ) -> SiteData:
     """Screen a site's re-referenced Epochs by the rules of their reference."""
     rules = replace(reference.site_rules, line_freq=line_freq, by=by)
-    return PreparedSite(clean, picks, reference.contacts, rules).analysis.data
+    return PreparedSite(clean, picks, reference.contacts, rules, marked=True).analysis.data

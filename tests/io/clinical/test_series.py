@@ -1,5 +1,7 @@
 """Pulses that are faint, square or paired, and rhythms that are no stimulation."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -194,11 +196,11 @@ def test_the_figure_shows_the_time_between_blocks():
     times = np.array([*range(12, 18), *range(100, 106)], float)
     pulses = find(raw).iloc[:0].reindex(range(12))
     pulses = pulses.assign(time=times, stim_site="A3-A4", good=True, reason="", duration=0.0)
-    signals = [a for a in draw_pulses(raw, pulses, "run").axes if a.get_ylabel().endswith("(mV)")]
-    limits = np.array([axes.get_xlim() for axes in signals])
-    assert_allclose([0, *limits[:, 1]], [*limits[:, 0], 150])
-    (missed,) = [axes for axes, (a, b) in zip(signals, limits) if a < 55 < b]
-    assert missed.get_ylabel() == f"{raw.ch_names[20]} (mV)"
+    texts = "\n".join(text.get_text() for text in draw_pulses(raw, pulses, "run").texts)
+    quiet = re.findall(r"(\S+) \(mV\)\nno pulse found, (\d+) to (\d+) s", texts)
+    drawn = {second: name for name, a, b in quiet for second in range(int(a), int(b))}
+    assert set(drawn) == {*range(9), *range(20, 97), *range(108, 150)}  # up to 3 s from a block
+    assert drawn[55] == raw.ch_names[20]
 
 
 def test_the_dropouts_of_a_headbox_are_no_pulses():

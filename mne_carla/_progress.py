@@ -1,0 +1,68 @@
+"""Progress bars: one for each step in Python, and one for the whole of the command."""
+
+import logging
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextvars import ContextVar
+from typing import TypeVar
+
+from mne.utils import logger
+from tqdm.auto import tqdm
+from tqdm.contrib import DummyTqdmFile
+
+T = TypeVar("T")
+_LOOK = "{desc:<24} {percentage:3.0f} % |{bar}| {elapsed} gone, {remaining} left"
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # no thread of its own, which would keep workers from being forked
+
+
+class _Whole:
+    """One bar over several steps, each of which has its usual share of the time."""
+
+    def __init__(self, bar: _Bar, shares: Mapping[str, float]) -> None:
+        self._bar, self.ahead = bar, dict(shares)
+
+    def step(self, items: Iterable[T], total: int, label: str) -> Iterator[T]:
+        """Go through a step's items. Steps before it that did not come had nothing to do."""
+        labels = list(self.ahead)
+        share = [self.ahead.pop(name) for name in labels[: labels.index(label) + 1]][-1] * bool(
+            total
+        )
+        self._bar.total = self._bar.n + share + sum(self.ahead.values()) + 1e-6
+        self._bar.set_description_str(label)
+        for done, item in enumerate(items, start=1):
+            yield item
+            self._bar.set_description_str(f"{label} {done}/{total}", refresh=False)
+            self._bar.update(share / total)
+
+
+_WHOLE: ContextVar[_Whole | None] = ContextVar("_WHOLE", default=None)
+
+
+def progress(items: Iterable[T], total: int, label: str, unit: str = "site") -> Iterable[T]:
+    """Show the progress over several items at log level INFO, or as a step of `one_bar`."""
+    if (whole := _WHOLE.get()) is not None:
+        return whole.step(items, total, label) if label in whole.ahead else items
+    if total < 2 or logger.getEffectiveLevel() > logging.INFO:
+        return items
+    return _Bar(items, total=total, desc=label, unit=unit, miniters=1)
+
+
+@contextmanager
+def one_bar(shares: Mapping[str, float]) -> Iterator[None]:
+    """Show the block's steps, by their labels in order, as one bar. Only a terminal gets it."""
+    shown = bool(shares) and sys.stderr.isatty()
+    options = {"bar_format": _LOOK, "smoothing": 0, "miniters": 0, "dynamic_ncols": True}
+    bar = _Bar(
+        total=sum(shares.values()), desc="Starting", leave=False, disable=not shown, **options
+    )
+    with ExitStack() as stack:
+        stack.callback(_WHOLE.reset, _WHOLE.set(_Whole(bar, shares if shown else {})))
+        stack.enter_context(bar)
+        if shown:  # lines are then printed above the bar
+            stack.enter_context(redirect_stdout(DummyTqdmFile(sys.stdout)))
+            stack.enter_context(redirect_stderr(DummyTqdmFile(sys.stderr)))
+        yield
