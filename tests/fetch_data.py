@@ -19,6 +19,8 @@ from scipy.io import loadmat
 SOURCES = Path(__file__).parent / "data" / "sources.txt"
 GITHUB = "https://raw.githubusercontent.com"
 FETCHED = "fetched.txt"  # tells the tests that what cannot be downloaded is missing by right
+# Each loud background's name here, and its standard deviation in µV as the tests know it.
+LOUD = {"CH003.npz": ("loud_1.npz", 79.1), "CH012.npz": ("loud_2.npz", 156.3)}
 
 
 def list_files():
@@ -27,8 +29,10 @@ def list_files():
         if line.startswith("["):
             repository, commit, there, here = line.strip("[]").split()
         elif not line.startswith("#"):
-            name, _, digest = line.partition(" ")
-            yield str(PurePosixPath(repository, commit, there, name)), Path(here, name), digest
+            source, _, own = line.partition(" > ")
+            name, _, digest = source.partition(" ")
+            address = str(PurePosixPath(repository, commit, there, name))
+            yield address, Path(here, own or name), digest
 
 
 def download(url, path):
@@ -47,6 +51,15 @@ def convert_crp(path):
     """Store trials × times in volts; the authors have times × trials in microvolts."""
     content = loadmat(path, simplify_cells=True)
     np.savez(path.with_suffix(".npz"), data=content["data"].T * 1e-6, times=content["t"])
+
+
+def convert_loud(path):
+    """Store 64 contacts × 5,000 samples in volts, and tell whether they are those of the tests."""
+    name, expected = LOUD[path.name]
+    with np.load(path) as content:
+        microvolts = content["Y"][:5000, :64].T
+    np.savez(path.with_name(name), data=(microvolts * 1e-6).astype(np.float32))
+    return abs(microvolts.std() - expected) < 0.1
 
 
 def convert_fields(path):
@@ -115,7 +128,9 @@ def fetch(folder, server=GITHUB):
             download(f"{server}/{address}", path)
         if not hashlib.sha256(path.read_bytes()).hexdigest().startswith(digest):
             differing.append(place)
-        if place.parts[0] == "background":
+        if place.name in LOUD:
+            differing += [] if convert_loud(path) else [place]
+        elif place.parts[0] == "background":
             shutil.copyfile(path, path.with_name("seeg.edf"))
         elif path.suffix == ".mat":
             {"crp": convert_crp, "fields": convert_fields}[place.parts[0]](path)

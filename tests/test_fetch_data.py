@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.io import savemat
 
-from tests.fetch_data import fetch, list_files
+from tests.fetch_data import LOUD, fetch, list_files
 
 
 def as_published(patient):
@@ -35,6 +35,9 @@ def test_fetching_gives_the_data_of_the_tests(shared, tmp_path):
         if place.parts[0] == "crp":
             own = np.load(shared / place.with_suffix(".npz"))
             savemat(mirror / address, {"data": own["data"].T * 1e6, "t": own["times"]})
+        elif place.name in LOUD:
+            own = np.load(shared / place.with_name(LOUD[place.name][0]))
+            np.savez(mirror / address, Y=own["data"].T.astype(float) * 1e6)
         elif place.parts[0] == "fields":
             own = np.load(shared / "fields" / f"patient{place.name[2]}.npz")
             savemat(mirror / address, as_published(own))
@@ -43,7 +46,10 @@ def test_fetching_gives_the_data_of_the_tests(shared, tmp_path):
             shutil.copyfile(shared / place.with_name(name), mirror / address)
     assert fetch(folder, mirror.as_uri()) == []
 
-    for path in [*shared.glob("fields/*.npz"), *shared.glob("crp/*.npz")]:
+    assert (folder / "anatomy" / "contacts.xlsx").exists()
+    for path in (
+        p for part in ("fields", "crp", "background") for p in shared.glob(f"{part}/*.npz")
+    ):
         with np.load(path) as expected, np.load(folder / path.relative_to(shared)) as found:
             for key, values in expected.items():
                 if values.dtype.kind == "f":

@@ -15,6 +15,7 @@ import pytest
 
 import mne_carla
 from mne_carla.cli._arguments import _make_parser
+from tests.benchmarks.command import Session
 
 ROOT = Path(__file__).parent.parent
 PINNED = ROOT / "tests" / "data" / "api.txt"
@@ -101,7 +102,7 @@ def test_import_is_light():
 
 @pytest.mark.slow
 def test_installed_from_the_wheel(tmp_path, shared):
-    """Without extras and outside the checkout: the demo, the README's Python, and real data."""
+    """Without extras, outside the checkout: the demo, the README's Python, real data, an EDF."""
 
     def run(*command):
         return subprocess.run(
@@ -122,6 +123,8 @@ def test_installed_from_the_wheel(tmp_path, shared):
     )
     assert "hardware reference likely responds" in run(programs / "python", "-c", example)
     assert "10 done" in run(programs / "mne-carla", shared / "ccep_real", "out", "participant")
+    Session(n_channels=24, n_sites=2, interval=1, length=36).write(tmp_path / "a.edf")
+    assert "Open the report" in run(programs / "mne-carla", "a.edf", "from_edf")
 
 
 SLOW = "{'scipy.stats', 'scipy.signal', 'pandas', 'sklearn', 'matplotlib', 'joblib'}"
@@ -130,11 +133,13 @@ SLOW = "{'scipy.stats', 'scipy.signal', 'pandas', 'sklearn', 'matplotlib', 'jobl
 @pytest.mark.parametrize("words", ["--help", "--version", "a b c", "a b group --subject 1", ""])
 def test_help_and_usage_errors_load_no_slow_library(words):
     code = f"""
-import runpy, sys
+import runpy, sys, mne
+mne.Epochs, mne.io.Raw, mne.Evoked  # which load some of those themselves before MNE 1.13
+before = set(sys.modules)
 try:
     runpy.run_module("mne_carla", run_name="__main__")
 except SystemExit as stop:
-    print(stop.code, {SLOW} & set(sys.modules))
+    print(stop.code, {SLOW} & set(sys.modules) - before)
 """
     said = subprocess.run([sys.executable, "-c", code, *words.split()], capture_output=True)
     assert said.stdout.decode().splitlines()[-1] == f"{0 if words[:1] == '-' else 2} set()"

@@ -64,6 +64,12 @@ class SiteAnalysis:
         """The site without its clipped channels, unless that would leave too few."""
         return self._unclipped or self
 
+    def release(self) -> None:
+        """Free the response periods at the full rate. They are made again if they are asked for."""
+        for analysis in filter(None, (self, vars(self).get("_unclipped"))):
+            for name in ("notched", "signals"):
+                vars(analysis).pop(name, None)
+
     @cached_property
     def notched(self) -> Array:
         """The candidates' response period as published: notched, centred, and zero where bad."""

@@ -26,7 +26,9 @@ _UNITS = {
 _CYRILLIC = {"ма": "mA", "мка": "uA", "гц": "Hz", "мкс": "us", "мс": "ms"}
 _UNIT = rf"(?P<unit>{'|'.join(sorted(_UNITS, key=len, reverse=True))})(?![a-z\d'])"
 _QUANTITY = re.compile(
-    r"(?:\b[a-z]{1,9} ?[=:] ?)?(?P<range>(?<![^\s,;(])[\d.]+-)?"
+    r"(?:\b[a-z]{1,9} ?[=:] ?)?"
+    # The 4 of "A3,4-2mA" is a contact, and not the start of a range.
+    r"(?P<range>(?<![^\s,;(])(?<![a-z']\d,)(?<![a-z']\d\d,)[\d.]+-)?"
     rf"(?P<value>(?<![a-z\d'.])\d*\.?\d+) ?{_UNIT}",
     re.IGNORECASE,
 )

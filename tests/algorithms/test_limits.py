@@ -61,7 +61,9 @@ def test_carla_warns_of_a_group_that_is_half_as_large_again(inside, outside, gro
 )
 def test_a_site_is_doubtful_if_unrepaired_and_most_respond(contaminated, method, count, expected):
     site = {"contaminated": contaminated, "method": method}
-    assert is_doubtful(site, np.arange(8) < count) == expected
+    table = pd.DataFrame({"significant": np.arange(8) < count, "decision": "reject"})
+    assert is_doubtful(site, table.assign(decision=[None, *table["decision"][1:]])) == expected
+    assert not is_doubtful(site, table)  # every call has been reviewed
 
 
 def test_detection_needs_time_before_and_after_the_pulse():

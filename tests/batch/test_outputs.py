@@ -204,7 +204,7 @@ def test_odd_site_names(tmp_path, out):
 )
 def test_text_survives_a_table(tmp_path_factory, names):
     path = tmp_path_factory.mktemp("table") / "a.tsv"
-    columns = {"site": Column("string", "")}
+    columns = {"site": Column("string", ""), "n": Column("Int64", "")}  # no table has just one
     _tables.write_tsv(path, _tables.make_table({"site": names}, columns), path.parent)
     assert list(_tables.read_tsv(path, columns)["site"]) == names
     assert all(site_label(name).isalnum() and site_label(name).isascii() for name in names)

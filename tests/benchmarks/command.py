@@ -110,10 +110,8 @@ def usual(root):
     whole, by_site, ours, peaks = np.transpose(rounds)
     print(f"The command: {ours.round(1)} s, {peaks.max():.2f} GB")
     for label, theirs in [("MNE", whole), ("MNE, a site at a time", by_site)]:
-        ratios = ours / theirs
-        print(
-            f"  {label}: {theirs.round(1)} s; ratios {ratios.round(2)}, median {np.median(ratios):.2f}"
-        )
+        ratios = (ours / theirs).round(2)
+        print(f"  {label}: {theirs.round(1)} s; ratios {ratios}, median {np.median(ratios)}")
     print(f"  with --n-jobs 1: {command(path, '--n-jobs', 1)[0]:.1f} s")
 
 

@@ -12,8 +12,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
+from mne_carla.io.formats.edf._records import EdfSignal
 from tests import sessions
 from tests.batch.helpers import command, stamps, validator_errors
+from tests.benchmarks.command import Session
 
 RUN = "sub-01/ieeg/sub-01_task-ccep"
 
@@ -156,3 +158,19 @@ def test_errors_write_nothing(clinic, dataset, tmp_path, out, capsys, words, mes
     assert command(*(paths.get(word, word) for word in words.split())) == 2
     assert pd.Series([capsys.readouterr().err]).str.contains(message).item()
     assert not out.exists()
+
+
+def test_the_export_is_read_once(tmp_path, monkeypatch):
+    Session(n_channels=12, n_sites=1, interval=1, length=36).write(tmp_path / "a.edf")
+    counts, read = [], EdfSignal.read
+
+    def counting(signal, rows, start, stop):
+        counts.append(len(rows) * (stop - start))
+        return read(signal, rows, start, stop)
+
+    monkeypatch.setattr(EdfSignal, "read", counting)
+    assert command("convert", tmp_path / "a.edf", tmp_path / "bids") == 0
+    source = mne.io.read_raw_edf(tmp_path / "a.edf").get_data()
+    assert source.size < sum(counts) < 1.25 * source.size
+    stored = mne.io.read_raw_brainvision(next(tmp_path.rglob("*.vhdr")))
+    np.testing.assert_allclose(stored.get_data(), source, atol=1e-12)

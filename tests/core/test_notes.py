@@ -88,6 +88,8 @@ def test_kinds_of_note(kind, texts):
         ("A1-2 2,5 mA", 0.0025),
         ("A1-2 500uA", 5e-4),
         ("A1-2 1-3 mA", np.nan),
+        ("A1-2 1,5-3 mA", np.nan),
+        ("A3,4-1,5mA", 0.0015),
     ],
 )
 def test_currents(text, current):

@@ -45,6 +45,8 @@ def marks(raw, keep):
 @pytest.mark.parametrize("extension", WRITERS)
 def test_beside_mne_and_mne_bids(tmp_path, extension, system):
     """What is not compared here is listed in the manual's page on reading."""
+    if extension == ".mefd" and not hasattr(mne.io, "read_raw_mef"):
+        pytest.skip("MNE reads MEF3 from version 1.12 on")
     channels = {
         "type": ["ECOG"] * 10 + ["SEEG"] * 8 + ["ECG", "EEG"],
         "status": ["good", "bad"] * 2 + ["good"] * 16,

@@ -14,8 +14,8 @@ def fit_predictors(baseline: Array) -> Array:
     centred = baseline - baseline.mean(axis=2, keepdims=True)
     # Each trial counts alike, so that a spike in one does not shape the filter.
     lagged = sliding_window_view(unit_rows(centred), ORDER + 1, axis=2)
-    lagged = lagged.reshape(len(baseline), -1, ORDER + 1)
-    gram = lagged.swapaxes(1, 2) @ lagged
+    rows = (own.reshape(-1, ORDER + 1) for own in lagged)  # each is a copy, so one at a time
+    gram = np.reshape([own.T @ own for own in rows], (-1, ORDER + 1, ORDER + 1))
     ridge = (1e-5 * gram[:, :1, :1] + 1e-30) * np.eye(ORDER)
     return np.linalg.solve(gram[:, :-1, :-1] + ridge, gram[:, :-1, -1:])[..., 0]
 
