@@ -95,8 +95,10 @@ def test_the_manual_shows_the_examples_that_are_tested(page, file):
 
 def test_import_is_light():
     heavy = "{'matplotlib', 'numba', 'sklearn', 'mne_bids'}"
-    code = f"import sys, mne_carla; assert not {heavy} & set(sys.modules); mne_carla.CARLA"
-    code += "; assert not {'matplotlib', 'numba'} & set(sys.modules)"
+    # Before version 1.13, MNE loads some of these itself.
+    code = "import sys, mne; mne.Epochs, mne.io.Raw, mne.Evoked; before = set(sys.modules)"
+    code += f"; import mne_carla; assert not {heavy} & set(sys.modules) - before; mne_carla.CARLA"
+    code += "; assert not {'matplotlib', 'numba'} & set(sys.modules) - before"
     subprocess.run([sys.executable, "-c", code], check=True)
 
 

@@ -23,6 +23,7 @@ from tests.writers import STEM, write_run
 OPTIONS = {"method": "low-variance", "report": False}
 
 
+@pytest.mark.slow
 def test_the_continuous_recording_keeps_what_the_source_has(tmp_path, out):
     hardware = {"HardwareFilters": {"Highpass": {"Cutoff": 0.3}}}
     channels = {"low_cutoff": 70, "high_cutoff": 0.01}

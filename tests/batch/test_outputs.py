@@ -137,6 +137,7 @@ def test_validator(complete):
     assert validator_errors(complete) == []
 
 
+@pytest.mark.slow
 def test_nothing_private_gets_out(dataset, complete, tmp_path, out):
     write_run(tmp_path / "bids", ".mefd", sidecar={"SamplingFrequency": 999}, password="hush")
     write_run(

@@ -36,6 +36,7 @@ def test_an_estimator_as_method(bids, out):
         statuses(CalmestHalf(contacts=object()))
 
 
+@pytest.mark.slow
 def test_an_estimator_resumes_its_name_and_keeps_its_contacts(bids, out):
     options = {"participant_label": "01", "report": False}
     mc.run_batch(bids, out, participant_label="01", method="carla-median", **QUICK)

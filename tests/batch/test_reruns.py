@@ -55,6 +55,7 @@ def test_a_rerun_brings_format_1_up_to_date(bids, out, monkeypatch):
     assert not [path for path in out.rglob("*.json") if '"FormatVersion": 1' in path.read_text()]
 
 
+@pytest.mark.slow
 def test_extras_are_added_and_kept(bids, out):
     mc.run_batch(bids, out, participant_label="01", continuous=True, **QUICK)
     recording = stamps(out)[next(out.rglob("*.eeg"))]
@@ -70,6 +71,7 @@ def test_extras_are_added_and_kept(bids, out):
             mc.run_batch(bids, out, **slip)
 
 
+@pytest.mark.slow
 def test_stale_results_are_redone_and_never_lost_or_served(bids, out):
     options = {"participant_label": "01", **QUICK}
     mc.run_batch(bids, out, continuous=True, **options)
@@ -90,6 +92,7 @@ def test_stale_results_are_redone_and_never_lost_or_served(bids, out):
         mc.read_derivatives(out).read_epochs("A1-A2")
 
 
+@pytest.mark.slow
 def test_a_corrupt_run_and_a_bad_site_among_good_ones(bids, out, capsys):
     recording = bids / "sub-02" / "ieeg" / "sub-02_task-ccep_ieeg.eeg"
     content = recording.read_bytes()
@@ -211,6 +214,7 @@ def test_a_run_that_fails_without_its_work_folder_loses_nothing(bids, out):
     pd.testing.assert_frame_equal(after.detections, before.detections)
 
 
+@pytest.mark.slow
 def test_the_continuous_recording_waits_for_a_site_that_failed(bids, out):
     options, signal = {"participant_label": "01", **QUICK}, next(bids.rglob("sub-01*.eeg"))
     mc.run_batch(bids, out, continuous=True, **options)

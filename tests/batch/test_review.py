@@ -236,6 +236,7 @@ def test_edits_that_no_run_has_taken_in(dataset, out, pairs):
         ("group --review FILE", "at the participant level first"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input(dataset, out, capsys, words, message):
     path = write(out, ("A1-A2", "B1", "accept"), ("A2-A1", "b01", "reject"))
     words = [path if word == "FILE" else word for word in words.split()]

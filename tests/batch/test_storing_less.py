@@ -67,6 +67,7 @@ def test_a_changed_or_moved_source(bids, out, tmp_path):
         path.write_bytes(original)
 
 
+@pytest.mark.slow
 def test_a_rerun_stores_what_it_is_asked_to(bids, out):
     sites = mc.run_batch(bids, out, dry_run=True, **ONE)["site"].tolist()
     mc.run_batch(bids, out, site=sites[0], epochs=False, **ONE, **QUICK)

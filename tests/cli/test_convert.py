@@ -160,6 +160,7 @@ def test_errors_write_nothing(clinic, dataset, tmp_path, out, capsys, words, mes
     assert not out.exists()
 
 
+@pytest.mark.slow
 def test_the_export_is_read_once(tmp_path, monkeypatch):
     Session(n_channels=12, n_sites=1, interval=1, length=36).write(tmp_path / "a.edf")
     counts, read = [], EdfSignal.read

@@ -127,6 +127,7 @@ def test_errors_write_nothing(lab, out, tmp_path, capsys, points, flags, message
     assert re.search(message, capsys.readouterr().err) and not out.exists()
 
 
+@pytest.mark.slow
 def test_mixed_currents_print_the_command_that_splits_them(lab, out, capsys):
     assert command(lab / "a.edf", out, "--method", "average", "--no-report") == 0
     (line,) = re.findall(r"To split them, run:\n  (.*)", capsys.readouterr().out)

@@ -156,6 +156,7 @@ def test_a_measure_that_fails_later_leaves_the_results(bids, out, monkeypatch):
     assert len(after.read_epochs("A1-A2")) == 8
 
 
+@pytest.mark.slow
 def test_the_group_needs_one_value_of_an_option(bids, out):
     for label, smallest in [("01", 0), ("02", 2e-5)]:
         mc.run_batch(

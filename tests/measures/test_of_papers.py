@@ -19,6 +19,7 @@ def source(tmp_path_factory):
     return root, mc.CommonAverage().fit_transform(mc.read_ccep_bids(path))
 
 
+@pytest.mark.slow
 def test_the_tables_are_those_of_the_functions(source, out):
     root, clean = source
     options = {"n2_window": (0.06, 0.4), "area_window": (0.02, 0.5)}

@@ -106,6 +106,7 @@ def test_what_is_said_of_a_contaminated_site(name, phrases):
     assert "ConsensusAverage" not in text_of(report)
 
 
+@pytest.mark.slow
 def test_comparison_and_contamination(epochs):
     report = mne.Report()
     with pytest.warns(RuntimeWarning, match="3 sites.*cannot succeed"):
@@ -145,6 +146,7 @@ def test_in_a_browser(whole, tmp_path):
             assert canvas.evaluate(pixel) == [253, 231, 36, 255]
 
 
+@pytest.mark.slow
 def test_the_site_figures_have_the_r2_and_no_locked_mains():
     epochs, _ = simulate_ccep(n_channels=24, sfreq=500, locked_mains=1e-4, amplitude=3e-4)
     report, carla = mne.Report(), mc.CARLA(n_boot=10, verbose=False).fit(epochs)

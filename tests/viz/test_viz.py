@@ -127,6 +127,7 @@ def test_r2_and_comparison(carla, epochs):
     assert_array_equal(ax.lines[1].get_ydata(), table["value"][table["reference"] == "average"])
 
 
+@pytest.mark.slow
 def test_contamination_runs_and_crp(epochs):
     result = mc.check_contamination(epochs)[SITE]
     panels = result.plot().axes
