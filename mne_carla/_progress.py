@@ -5,11 +5,10 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import Any, TextIO, TypeVar
 
 from mne.utils import logger
 from tqdm.auto import tqdm
-from tqdm.contrib import DummyTqdmFile
 
 T = TypeVar("T")
 _LOOK = "{desc:<24} {percentage:3.0f} % |{bar}| {elapsed} gone, {remaining} left"
@@ -17,6 +16,25 @@ _LOOK = "{desc:<24} {percentage:3.0f} % |{bar}| {elapsed} gone, {remaining} left
 
 class _Bar(tqdm):
     monitor_interval = 0  # no thread of its own, which would keep workers from being forked
+
+
+class _AboveTheBar:
+    """A stream whose lines take the bar's place, and push it down."""
+
+    def __init__(self, stream: TextIO, bar: _Bar) -> None:
+        self._stream, self._bar, self._in_a_line = stream, bar, False
+
+    def write(self, text: str) -> int:
+        if not self._in_a_line:
+            self._bar.clear()
+        count, self._in_a_line = self._stream.write(text), not text.endswith("\n")
+        if not self._in_a_line:
+            self._stream.flush()
+            self._bar.refresh()
+        return count
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
 
 
 class _Whole:
@@ -62,7 +80,7 @@ def one_bar(shares: Mapping[str, float]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(_WHOLE.reset, _WHOLE.set(_Whole(bar, shares if shown else {})))
         stack.enter_context(bar)
-        if shown:  # lines are then printed above the bar
-            stack.enter_context(redirect_stdout(DummyTqdmFile(sys.stdout)))
-            stack.enter_context(redirect_stderr(DummyTqdmFile(sys.stderr)))
+        if shown:
+            stack.enter_context(redirect_stdout(_AboveTheBar(sys.stdout, bar)))
+            stack.enter_context(redirect_stderr(_AboveTheBar(sys.stderr, bar)))
         yield

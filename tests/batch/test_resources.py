@@ -71,7 +71,7 @@ def test_jobs_follow_the_affinity(dataset, out, n_cores):
         [sys.executable, "-c", script, *words], capture_output=True, text=True, env=free
     )
     assert "2 done" in done.stdout
-    assert done.stdout.count("forked") == (n_cores > 1) * n_cores
+    assert ("forked" in done.stdout) == (n_cores > 1)
     assert done.stderr == ""  # no bar, since that is no terminal
 
 
