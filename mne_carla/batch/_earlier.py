@@ -9,7 +9,7 @@ from mne_carla._files import plain
 from mne_carla._parameters import ParameterError
 from mne_carla.batch._cache import Cache
 from mne_carla.batch._job import review_files
-from mne_carla.batch._review import is_for
+from mne_carla.batch._review_files import is_for
 from mne_carla.batch.outputs._dataset import chosen_runs
 from mne_carla.batch.outputs._names import RunOutputs
 from mne_carla.batch.outputs._older_formats import read_sidecar

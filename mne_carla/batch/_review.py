@@ -1,25 +1,21 @@
-"""Take a file of decisions in, and keep them beside a run's results, where nothing deletes them."""
+"""Apply decisions to a run's results, and keep them beside those, where nothing deletes them."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from mne.utils import logger
 
-from mne_carla._logging import counted, listing, warn
+from mne_carla._logging import counted, listing
 from mne_carla._parameters import spelled
 from mne_carla.batch._job import RunJob
-from mne_carla.batch._spellings import Spellings, essence
+from mne_carla.batch._spellings import Spellings
 from mne_carla.batch.outputs._names import DECISIONS, RunOutputs
 from mne_carla.core.columns import Column, Columns
 from mne_carla.core.decisions import ACCEPT, CLEAR, REJECT, Decision, same_signal, standing
 from mne_carla.io._review import ReviewRow, read_review
 from mne_carla.io._tables import describe, make_table, read_tsv, write_tsv
-from mne_carla.io.bids._run import Run, same_label
 from mne_carla.measures._base import Result
 from mne_carla.measures._detection import Detection
 
@@ -40,64 +36,6 @@ class Review:
 
     rows: list[ReviewRow] = field(default_factory=list)
     seen: dict[Pair, str] = field(default_factory=dict)
-
-
-def share_out(
-    given: Sequence[ReviewRow], sites: Mapping[RunJob, list[str]]
-) -> tuple[dict[str, Review], list[str]]:
-    """Give each row to the one run that it can be for. Also describe those that are for none."""
-    known = {run: Spellings(names) for run, names in sites.items()}
-    rows, lost = defaultdict[RunJob, list[ReviewRow]](list), []
-    for row in given:
-        meant = [run for run in known if is_for(row, run.run)]
-        runs = [run for run in meant if known[run].find(row.site)]
-        if len(runs) == 1:
-            rows[runs[0]].append(row)
-        elif runs and row.decision:
-            raise ValueError(
-                f"{row}: {listing(run.run.stem for run in runs)} all have this site. "
-                "Add a column recording with the run's name, or choose one run."
-            )
-        elif row.decision and not meant:
-            lost.append(f"{row} is for {row.recording or 'a run'} that was not processed")
-        elif row.decision:
-            lost.append(f"{row} has an unknown site{known[meant[0]].hint(row.site)}")
-    for own in rows.values():
-        _require_agreement(own)
-    return {run.run.stem: Review(own, _marks_until_now(run)) for run, own in rows.items()}, lost
-
-
-def is_for(row: ReviewRow, run: Run) -> bool:
-    """Tell whether a row may be for a run, by whichever of its labels it states."""
-    for key, stated in (("sub", row.participant), ("run", row.run)):
-        label, own = stated.lower().removeprefix(f"{key}-"), run.entities.get(key, "").lower()
-        # A spreadsheet drops the zeros in front of a label, as BIDS allows for a run's number.
-        if label and own and not same_label("run", label, own):
-            return False
-    return row.recording.casefold() in ("", run.stem.casefold())
-
-
-def _require_agreement(rows: Sequence[ReviewRow]) -> None:
-    """Refuse two decisions on one signal, however each spells the pair."""
-    first: dict[object, list[ReviewRow]] = defaultdict(list)
-    for row in [row for row in rows if row.decision]:
-        others = first[essence(row.site), essence(row.channel)]
-        for other in others:
-            apart = row.signal and other.signal and not same_signal(row.signal, other.signal)
-            if other.decision != row.decision and not apart:
-                raise ValueError(
-                    f"{other} says {other.decision}, and {row} says {row.decision}. "
-                    "Delete one of them."
-                )
-        others.append(row)
-
-
-def _marks_until_now(run: RunJob) -> dict[Pair, str]:
-    """Read the marks of the results that the reviewer can have seen; this job may replace them."""
-    if not (path := run.outputs.path("detections")).exists():
-        return {}
-    table = read_tsv(path, {}).reindex(columns=["site", "channel", "signal"]).dropna()
-    return {(site, channel): signal for site, channel, signal in table.to_numpy()}
 
 
 def kept_rows(outputs: RunOutputs) -> list[ReviewRow]:
@@ -233,24 +171,3 @@ def keep_decisions(run: RunJob, rows: list[dict[str, Any]]) -> None:
         table = make_table([{"recording": run.run.stem, **row} for row in rows], _COLUMNS)
         write_tsv(path, table, run.outputs.work)
         run.cache.put(DECISIONS, None, rows, files=run.outputs.files(DECISIONS))
-
-
-def tell_of_review(
-    files: Mapping[Path, Sequence[ReviewRow]], lost: list[str], runs: Mapping[str, Reviewed]
-) -> None:
-    """Name every row of the files that had no effect, and say how the runs' decisions stand."""
-    for path in [path for path, rows in files.items() if not any(row.decision for row in rows)]:
-        warn(f"{path} holds no decision. Write accept or reject in its column decision.")
-    if lost := lost + [text for own in runs.values() for text in own.lost]:
-        warn(f"These rows match nothing, and are not used: {'; '.join(lost)}.")
-    if blank := [text for own in runs.values() for text in own.blank]:
-        warn(
-            f"These rows have no decision, so the earlier one stays: {listing(blank)}. "
-            "To withdraw it, write clear."
-        )
-    for name, own in runs.items():
-        if own.table:
-            used = sum(not row["stale"] for row in own.table)
-            logger.info(f"Decisions in use for {name}: {used}.")
-        for note in own.notes:
-            warn(f"{name}: {note}")

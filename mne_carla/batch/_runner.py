@@ -18,7 +18,8 @@ from mne_carla.batch._gathering import finish_run, record_run_failure
 from mne_carla.batch._job import Job, RunJob, make_job
 from mne_carla.batch._locking import locked
 from mne_carla.batch._rebuilding import remember_source, require_rebuildable
-from mne_carla.batch._review import kept_rows, refuse_typed_decisions, share_out, tell_of_review
+from mne_carla.batch._review import kept_rows, refuse_typed_decisions
+from mne_carla.batch._review_files import share_out, tell_of_review
 from mne_carla.batch._site import process_site, record_failure
 from mne_carla.batch._whole_run import process_run
 from mne_carla.batch._workers import Mapper, workers
@@ -61,9 +62,8 @@ def process(settings: dict[str, Any], *, may_fork: bool = False) -> pd.DataFrame
             stack.enter_context(locked(job.output_dir, [run.run.stem for run in runs]))
         if not job.overwrite:
             _planning.refuse_other_parameters(runs)
-        mapper = stack.enter_context(
-            workers(settings.get("n_jobs", None if may_fork else 1), job.scheduler, may_fork)
-        )
+        n_jobs = settings.get("n_jobs") or (None if may_fork else 1)
+        mapper = stack.enter_context(workers(n_jobs, job.scheduler, may_fork))
         if job.run_measure:
             return pd.DataFrame(_whole_runs(job, runs, mapper, job.run_measure))
         outcomes, needed = _sites(job, runs, mapper, files)

@@ -4,6 +4,7 @@ The parts are ``usual``, ``long`` and ``erdetect``, which needs that package. Wi
 """
 
 import compileall
+import json
 import multiprocessing
 import os
 import shutil
@@ -127,11 +128,15 @@ def long(root):
 
 
 def erdetect(root):
+    from erdetect.core.config import create_default_config
+
     path, bids, out = USUAL.prepare(root), root / "bids", root / "results"
     measure("-m", "mne_carla", "convert", path, bids, "--float32")
     ours = "-m", "mne_carla", bids, out, "participant", "--method", "auto", "--detect"
     theirs = "-m", "erdetect", bids, out
-    (config := root / "quiet.json").write_text(NO_FIGURES)
+    settings = create_default_config()
+    settings["visualization"] |= {k: False for k in settings["visualization"] if "generate" in k}
+    (config := root / "quiet.json").write_text(json.dumps(settings))
     runs = {
         "results": [(*ours, "--no-report"), (*theirs, "--config_filepath", config)],
         "with figures": [ours, theirs],
@@ -144,9 +149,6 @@ def erdetect(root):
         (own, own_peak), (other, peak) = found
         print(f"{label}: {own:.0f} s, {own_peak:.2f} GB; ERDetect {other:.0f} s, {peak:.2f} GB")
 
-
-NO_FIGURES = """{"visualization": {"generate_electrode_images": false,
-    "generate_stimpair_images": false, "generate_matrix_images": false}}"""
 
 if __name__ == "__main__":
     # An installation does this, and a checkout may not be allowed to.
