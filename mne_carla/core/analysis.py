@@ -12,7 +12,7 @@ from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.referencing.consensus import Consensus, find_consensus
 from mne_carla.algorithms.spikes import Screened, screen
 from mne_carla.core.marks import CLIPPED
-from mne_carla.core.sites import SiteData
+from mne_carla.core.site_data import SiteData
 
 _ENOUGH = 16  # channels, which make a better reference than more of them with clipped ones
 

@@ -17,7 +17,7 @@ from mne_carla.algorithms.referencing.ranking import score_channels
 from mne_carla.algorithms.spikes import Screened
 from mne_carla.core.analysis import SiteAnalysis
 from mne_carla.core.names import is_bipolar
-from mne_carla.core.sites import BASELINE, SiteData
+from mne_carla.core.site_data import BASELINE, SiteData
 
 ALPHA = 0.01
 _RMS_WINDOW = (0.009, 0.2)  # that of Huang et al. (2025)

@@ -14,7 +14,8 @@ from mne_carla._typing import Array
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import site_name, split_names
 from mne_carla.core.notes import is_return, read_note, warn_unread
-from mne_carla.core.sites import SITE_COLUMNS, read_site_label
+from mne_carla.core.pulses import SITE_COLUMNS
+from mne_carla.core.sites import read_site_label
 from mne_carla.io._text import NUMBER, Table, parse_numbers, restore_types
 
 _SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")

@@ -11,7 +11,8 @@ from mne_carla._docs import fill_doc
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import find_marks
 from mne_carla.core.notes import warn_unread
-from mne_carla.core.sites import INTRACRANIAL, find_pulses, recorded_layout, warn_of_blocks
+from mne_carla.core.pulses import find_pulses, warn_of_blocks
+from mne_carla.core.sites import INTRACRANIAL, recorded_layout
 from mne_carla.io._events import find_stimulations
 from mne_carla.io._options import Options
 from mne_carla.io._periods import Period, find_periods

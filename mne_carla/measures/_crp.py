@@ -35,7 +35,7 @@ class CRP(Measure):
     needs_source = False
 
     def compute(self, site: CleanSite | ReferencedSite) -> Result:
-        from mne_carla.core.sites import BASELINE
+        from mne_carla.core.site_data import BASELINE
         from mne_carla.responses._crp import crp_table
 
         after = site.after

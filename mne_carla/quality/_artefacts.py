@@ -13,7 +13,7 @@ from mne_carla._typing import Array
 from mne_carla.algorithms.cleaning.plan import plan_cleaning
 from mne_carla.algorithms.outliers import FEWEST, find_outliers
 from mne_carla.algorithms.regression import centre
-from mne_carla.core.sites import SiteData, iter_sites
+from mne_carla.core.site_data import SiteData, iter_sites
 
 MIN_RETENTION = 0.4
 

@@ -17,7 +17,8 @@ from mne_carla._typing import Window
 from mne_carla.algorithms.bands import BANDS
 from mne_carla.core.conditions import stimulated_pairs
 from mne_carla.core.contacts import Layout
-from mne_carla.core.sites import SiteData, iter_sites, list_sites, site_subsets
+from mne_carla.core.site_data import SiteData, iter_sites
+from mne_carla.core.sites import list_sites, site_subsets
 from mne_carla.quality._artefacts import MIN_RETENTION, site_artefacts
 from mne_carla.quality._dependence import site_correlation, site_r2
 from mne_carla.quality._phase import site_itpc

@@ -13,7 +13,7 @@ from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.responses.crp import FIRST_LENGTH
 from mne_carla.core.analysis import SiteAnalysis
-from mne_carla.core.sites import BASELINE, SiteData, check_line_freq, iter_sites
+from mne_carla.core.site_data import BASELINE, SiteData, check_line_freq, iter_sites
 from mne_carla.core.verdict import BIPOLAR, Verdict, finding, judge
 from mne_carla.quality._similarity import Similarity, measure_spread, peak_latencies, spearman
 from mne_carla.reference._per_site import SiteAverage

@@ -16,7 +16,8 @@ from mne_carla.algorithms.bands import band_signal
 from mne_carla.algorithms.cleaning.notch import design_notch, notched_window
 from mne_carla.algorithms.referencing.ranking import score_channels
 from mne_carla.core.contacts import Layout
-from mne_carla.core.sites import SiteData, as_trials, check_line_freq, iter_sites
+from mne_carla.core.site_data import SiteData, check_line_freq, iter_sites
+from mne_carla.core.sites import as_trials
 from mne_carla.quality._similarity import correlate_rows, mean_over_pairs
 
 

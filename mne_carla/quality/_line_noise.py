@@ -10,7 +10,8 @@ from mne_carla._checks import check_number
 from mne_carla._docs import fill_doc
 from mne_carla._logging import warn
 from mne_carla._typing import Array
-from mne_carla.core.sites import as_trials, check_line_freq, iter_sites
+from mne_carla.core.site_data import check_line_freq, iter_sites
+from mne_carla.core.sites import as_trials
 
 _QUALITY = 35  # of the peak filter
 _FLANK = 5.0  # Hz below the mains

@@ -11,7 +11,8 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn_powerless
 from mne_carla._typing import Array, Window
 from mne_carla.core.analysis import SiteAnalysis
-from mne_carla.core.sites import SiteData, iter_sites, list_sites, warn_if_mixed
+from mne_carla.core.site_data import SiteData, iter_sites
+from mne_carla.core.sites import list_sites, warn_if_mixed
 
 
 @fill_doc

@@ -7,7 +7,7 @@ import mne
 import pandas as pd
 
 from mne_carla._typing import Array
-from mne_carla.core.sites import SiteData, iter_sites
+from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.verdict import usual_verdict
 from mne_carla.quality._contamination import ContaminationResult, describe
 from mne_carla.quality._dependence import R2Result, site_r2

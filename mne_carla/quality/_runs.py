@@ -15,7 +15,8 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing, warn_powerless
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.spikes import bin_times
-from mne_carla.core.sites import SiteData, check_epochs, iter_sites, pick_names, site_subsets
+from mne_carla.core.site_data import SiteData, iter_sites
+from mne_carla.core.sites import check_epochs, pick_names, site_subsets
 from mne_carla.reference._registry import as_reference
 
 _SHUFFLES = 1000

@@ -10,7 +10,8 @@ from mne_carla._checks import check_interval, check_number, time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
 from mne_carla.algorithms.cleaning.plan import plan_cleaning
-from mne_carla.core.sites import SiteData, as_trials, iter_sites
+from mne_carla.core.site_data import SiteData, iter_sites
+from mne_carla.core.sites import as_trials
 
 
 @fill_doc

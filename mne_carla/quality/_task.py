@@ -13,7 +13,8 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn_powerless
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.bands import band_edges, band_signal
-from mne_carla.core.sites import check_epochs, iter_sites
+from mne_carla.core.site_data import iter_sites
+from mne_carla.core.sites import check_epochs
 
 
 @fill_doc

@@ -11,7 +11,8 @@ from mne_carla._logging import warn
 from mne_carla._typing import Array, Verbose
 from mne_carla.algorithms.regression import centre, mean_of, regress
 from mne_carla.core.names import is_bipolar
-from mne_carla.core.sites import BASELINE, epoch_pulses, find_pulses
+from mne_carla.core.pulses import epoch_pulses, find_pulses
+from mne_carla.core.site_data import BASELINE
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._plan import Operator, training_blocks

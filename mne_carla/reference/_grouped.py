@@ -11,7 +11,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._parameters import advice
 from mne_carla._typing import Array, FilePath, Verbose
-from mne_carla.core.sites import TooFewChannelsError
+from mne_carla.core.site_data import TooFewChannelsError
 from mne_carla.reference._base import BaseReference, with_contacts
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference.engine._containers import Instance

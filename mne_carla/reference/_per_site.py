@@ -17,15 +17,9 @@ from mne_carla._typing import Array, FilePath, Verbose, Window
 from mne_carla.algorithms.cleaning.notch import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
 from mne_carla.core.analysis import SiteAnalysis
-from mne_carla.core.sites import (
-    Site,
-    check_line_freq,
-    epoch_pulses,
-    find_pulses,
-    load_site,
-    split_sites,
-    warn_of_blocks,
-)
+from mne_carla.core.pulses import epoch_pulses, find_pulses, warn_of_blocks
+from mne_carla.core.site_data import check_line_freq, load_site
+from mne_carla.core.sites import Site, split_sites
 from mne_carla.reference._common import CommonReference, prestimulus, warn_if_bipolar
 from mne_carla.reference._results import SiteResult
 from mne_carla.reference.engine._containers import Instance

@@ -21,7 +21,8 @@ from mne_carla.anatomy._atlas import (
     WHITE,
     read_atlas,
 )
-from mne_carla.core.sites import as_trials, iter_sites, pick_names, recorded_layout
+from mne_carla.core.site_data import iter_sites
+from mne_carla.core.sites import as_trials, pick_names, recorded_layout
 
 _LARGE = 4.0  # times a typical channel's own power
 _GRAY = np.r_[CORTEX, NUCLEI, CEREBELLAR_GRAY]

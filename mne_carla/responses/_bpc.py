@@ -15,14 +15,8 @@ from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.responses.bpc import find_profiles
 from mne_carla.core.channel import one_channel
 from mne_carla.core.marks import CLIPPED
-from mne_carla.core.sites import (
-    SiteData,
-    check_epochs,
-    load_site,
-    recorded_layout,
-    split_sites,
-    warn_if_mixed,
-)
+from mne_carla.core.site_data import SiteData, load_site
+from mne_carla.core.sites import check_epochs, recorded_layout, split_sites, warn_if_mixed
 from mne_carla.responses._across_sites import with_conditions
 from mne_carla.responses._site import N_NEIGHBORS
 

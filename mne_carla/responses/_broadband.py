@@ -17,10 +17,9 @@ from mne_carla._logging import log_level
 from mne_carla._parameters import ParameterError
 from mne_carla._progress import progress
 from mne_carla._typing import Array, Verbose, Window
+from mne_carla.core.site_data import check_line_freq, load_site
 from mne_carla.core.sites import (
     check_epochs,
-    check_line_freq,
-    load_site,
     pick_names,
     recorded_layout,
     split_sites,

@@ -16,11 +16,9 @@ from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.plan import Cleaning
 from mne_carla.core.marks import CLIPPED_COLUMN
+from mne_carla.core.site_data import SiteData, check_line_freq, load_site
 from mne_carla.core.sites import (
-    SiteData,
     check_epochs,
-    check_line_freq,
-    load_site,
     note_channels,
     pick_names,
     recorded_layout,

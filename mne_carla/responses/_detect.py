@@ -13,11 +13,10 @@ from mne_carla._progress import progress
 from mne_carla._typing import Verbose, Window
 from mne_carla.anatomy._matching import describe_unmatched, located_names
 from mne_carla.core.contacts import Layout
+from mne_carla.core.site_data import check_line_freq, load_site
 from mne_carla.core.sites import (
     Site,
     check_epochs,
-    check_line_freq,
-    load_site,
     pick_names,
     positions_of,
     recorded_layout,

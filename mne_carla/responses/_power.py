@@ -22,7 +22,7 @@ from mne_carla.algorithms.responses.induced import (
     induced_levels,
     polarities,
 )
-from mne_carla.core.sites import SiteData
+from mne_carla.core.site_data import SiteData
 from mne_carla.responses._binning import FEWEST_TRIALS
 from mne_carla.responses._rows import FEW_TRIALS
 from mne_carla.responses._site import ALPHA, unclipped_trials, usual_window

@@ -17,7 +17,7 @@ from mne_carla.algorithms.responses.evidence import Evidence
 from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import CLIPPED
-from mne_carla.core.sites import SiteData
+from mne_carla.core.site_data import SiteData
 from mne_carla.responses._binning import FEWEST_TRIALS, Binning
 from mne_carla.responses._rows import FEW_TRIALS, TOO_FAST, TOO_SMALL, Grounds, ResponseRow
 from mne_carla.responses._trials import Trials

@@ -10,7 +10,7 @@ from mne_carla.algorithms.regression import mean_of_trials
 from mne_carla.core.contacts import Layout
 from mne_carla.core.decisions import mark_signal
 from mne_carla.core.packing import pack, shrink
-from mne_carla.core.sites import SiteData
+from mne_carla.core.site_data import SiteData
 from mne_carla.responses._site import WINDOW
 from mne_carla.responses._trials import Trials
 

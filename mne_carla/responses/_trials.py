@@ -13,7 +13,7 @@ from mne_carla.algorithms.cleaning.artefact import find_bridge
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples, plan_cleaning
 from mne_carla.algorithms.regression import centre, mean_of_trials
 from mne_carla.algorithms.spikes import bin_times, find_spikes
-from mne_carla.core.sites import SiteData
+from mne_carla.core.site_data import SiteData
 
 _AROUND = (0.5, 0.4)  # s before the pulse and after the window, which is enough to fit the mains
 _EXAMPLES = (8, 40)  # the trials and channels on which a shared artefact is looked for

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mne_carla._checks import time_slice
 from mne_carla._docs import fill_doc
 from mne_carla.core.channel import require_channel
-from mne_carla.core.sites import iter_sites
+from mne_carla.core.site_data import iter_sites
 from mne_carla.viz import _style
 from mne_carla.viz._signals import load_subset
 from mne_carla.viz._style import BLUE, ORANGE, figure_of, get_axes, styled

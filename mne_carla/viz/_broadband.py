@@ -18,7 +18,8 @@ from mne_carla._typing import Window
 from mne_carla.core.channel import require_channel
 from mne_carla.core.conditions import site_title
 from mne_carla.core.names import pair_key
-from mne_carla.core.sites import SiteData, iter_sites, recorded_layout
+from mne_carla.core.site_data import SiteData, iter_sites
+from mne_carla.core.sites import recorded_layout
 from mne_carla.responses._broadband import check_periods
 from mne_carla.responses._power import BAND, BASELINE, SitePower, check_band
 from mne_carla.viz import _style

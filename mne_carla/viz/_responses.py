@@ -21,7 +21,7 @@ from mne_carla.anatomy._outline import VIEWS
 from mne_carla.core.conditions import site_title
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
-from mne_carla.core.sites import iter_sites
+from mne_carla.core.site_data import iter_sites
 from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._pairs import (
     answers,

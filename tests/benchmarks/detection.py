@@ -14,7 +14,7 @@ from joblib import Parallel, delayed
 from scipy.stats import false_discovery_control
 
 import mne_carla as mc
-from mne_carla.core.sites import iter_sites
+from mne_carla.core.site_data import iter_sites
 from mne_carla.responses._trials import Trials
 from tests.benchmarks import print_by_background, real_data, seconds
 from tests.benchmarks.carla_speed import site

@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.core.sites import iter_sites
+from mne_carla.core.site_data import iter_sites
 from mne_carla.reference.engine import _pieces
 from mne_carla.simulation import simulate_trains
 from tests.helpers import make_epochs, view

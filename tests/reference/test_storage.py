@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import mne_carla as mc
 from mne_carla.core.decisions import same_signal
-from mne_carla.core.sites import iter_sites
+from mne_carla.core.site_data import iter_sites
 from mne_carla.responses._traces import marks
 from tests.helpers import view
 

@@ -13,14 +13,8 @@ from mne_carla._logging import quiet
 from mne_carla._typing import Array, Window
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import BAD_PULSE, find_blocks, find_marks
-from mne_carla.core.sites import (
-    Site,
-    find_pulses,
-    group_trials,
-    marks_pulse,
-    read_site_label,
-    split_sites,
-)
+from mne_carla.core.pulses import find_pulses, marks_pulse
+from mne_carla.core.sites import Site, group_trials, read_site_label, split_sites
 from mne_carla.core.usability import (
     DROPOUT,
     DropoutSearch,

@@ -18,7 +18,8 @@ from mne.io.constants import FIFF
 from mne_carla._checks import time_slice
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.core.sites import Site, TooFewChannelsError, pick_names
+from mne_carla.core.site_data import TooFewChannelsError
+from mne_carla.core.sites import Site, pick_names
 from mne_carla.core.usability import exclusions
 from mne_carla.reference.engine._clipping import find_clipped, pass_on
 from mne_carla.reference.engine._containers import (

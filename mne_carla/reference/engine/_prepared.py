@@ -10,7 +10,7 @@ import pandas as pd
 from mne_carla._logging import quiet
 from mne_carla._typing import Window
 from mne_carla.core.analysis import SiteAnalysis
-from mne_carla.core.sites import SiteData, iter_sites
+from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.reference.engine._state import SiteRules
 
 

@@ -15,10 +15,10 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.labels import auxiliary_kind
 from mne_carla.core.marks import find_marks
 from mne_carla.core.notes import read_note, warn_unread
+from mne_carla.core.pulses import find_pulses
+from mne_carla.core.site_data import TooFewChannelsError
 from mne_carla.core.sites import (
     Site,
-    TooFewChannelsError,
-    find_pulses,
     group_trials,
     pick_names,
     positions_of,
