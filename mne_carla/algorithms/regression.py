@@ -48,16 +48,6 @@ def mean_of(block: Array, members: Array) -> Array:
         return mean if np.isfinite(mean).all() else block[members].mean(axis=0)
 
 
-def mean_of_trials(data: Array, rows: Array, good: Array) -> Array:
-    """Average some ``rows`` of the trials, each over those that ``good`` marks for it."""
-    with np.errstate(invalid="ignore"):
-        means = data.mean(axis=0)[rows]
-        for column in np.flatnonzero(~good.all(axis=0)):
-            own = good[:, column]
-            means[column] = data[own, rows[column]].sum(axis=0) / max(own.sum(), 1)
-    return means
-
-
 def without(signals: Array, waveforms: Array) -> Array:
     """Remove from each signal its least-squares fit by some waveforms (n_waveforms, n_times)."""
     return signals - signals @ np.linalg.pinv(waveforms, 1e-3) @ waveforms

@@ -78,12 +78,26 @@ def load_site(run: RunJob, site: str, *, refit: bool = False) -> ReferencedSite:
 
 def revisit(run: RunJob, site: str, draw: Callable[[ReferencedSite], str], key: Any) -> str:
     """Read a site again for a figure, unless that was drawn before. ``key`` tells figures apart."""
-    name = f"figure{digest(key)[:8]}"
-    if (found := run.cache.get(name, site)) is None:
+    if (found := run.cache.get(name := _figure_entry(key), site)) is None:
         with own_threads():
             found = Result(extra={"html": draw(load_site(run, site))})
         run.cache.put(name, site, None, found)
     return found.extra["html"]
+
+
+def _figure_entry(key: Any) -> str:
+    return f"figure{digest(key)[:8]}"
+
+
+def _leads_so_far(run: RunJob, site: str, measure: Measure, result: Result) -> bool:
+    """Tell whether a measure singles a site out among those that are done.
+
+    Its close-up is then drawn while it is loaded, since the report is likely to ask for that.
+    """
+    if not measure.singled_out({site: result}):
+        return False
+    done = {name: run.cache.get(measure.name, name, measure) for name in run.cache.sites(FIT)}
+    return site in measure.singled_out({k: r for k, r in done.items() if r} | {site: result})
 
 
 def process_site(run: RunJob, site: str) -> None:
@@ -105,6 +119,8 @@ def process_site(run: RunJob, site: str) -> None:
             loaded = load_site(run, site, refit=FIT in todo)
             picks = loaded.after.described  # here, since re-referencing may warn
         results = [(m, measured(m, loaded)) for m in measures]
+        leading = [m for m, result in results if job.report and _leads_so_far(run, site, m, result)]
+        figures = {_figure_entry(m.name): m.close_up(loaded) for m in leading}
     about: dict[str, Any] = {"picks": picks, "line_freq": loaded.before.line_freq}
     own = [text for choice in loaded.choices.values() for text in choice.warnings]
     notes = [job.scrub(note) for note in notes if not any(text in note for text in own)]
@@ -117,6 +133,8 @@ def process_site(run: RunJob, site: str) -> None:
     if EPOCHS in todo:
         _write_epochs(run, site, clean, step, used)
     _put_results(run, site, results)
+    for name, html in figures.items():
+        cache.put(name, site, None, Result(extra={"html": html}))
     if FIT in todo:  # last, since nothing of a site counts without it
         files, mean = [mean_path(run, site)], site_mean(clean, site)
         with atomic(files[0]) as temporary:

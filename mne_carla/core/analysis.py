@@ -7,7 +7,7 @@ from typing import Any
 from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.cleaning.artefact import WIDEST
-from mne_carla.algorithms.cleaning.plan import Cleaning, plan_cleaning
+from mne_carla.algorithms.cleaning.plan import Cleaning
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.referencing.consensus import Consensus, find_consensus
 from mne_carla.algorithms.spikes import Screened, screen
@@ -85,10 +85,7 @@ class SiteAnalysis:
     @cached_property
     def cleaning(self) -> Cleaning:
         """How to take the mains and the stimulus artefact out of the site's signals."""
-        site = self.data
-        return plan_cleaning(
-            site.data, site.rows, site.good, site.times, site.sfreq, site.line_freq
-        )
+        return self.data.plan_cleaning()
 
     @cached_property
     def _mains(self) -> list[Any]:

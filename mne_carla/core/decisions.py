@@ -4,6 +4,7 @@ import re
 import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -31,11 +32,16 @@ def mark_signal(mean: Array, n_trials: int) -> str:
     Unlike a hash, this can be compared within rounding. The letter in front keeps a spreadsheet
     from taking it for a number.
     """
-    size, phases = mean.std() or 1.0, np.linspace(0, np.pi, len(mean))
-    cosines = [np.mean((mean - mean.mean()) * np.cos(k * phases)) / size for k in (1, 4)]
+    size = mean.std() or 1.0
+    cosines = _waves(len(mean)) @ (mean - mean.mean()) / len(mean) / size
     return (
         "s" + _FIELDS.pack(min(n_trials, 65535), size, *(round(_STEPS * c) for c in cosines)).hex()
     )
+
+
+@cache
+def _waves(length: int) -> Array:
+    return np.cos(np.outer([1, 4], np.linspace(0, np.pi, length)))
 
 
 def is_mark(text: str) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
@@ -18,8 +19,7 @@ from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.clipping import find_clipping
 from mne_carla.algorithms.cleaning.interpolation import interpolate_mains
 from mne_carla.algorithms.cleaning.notch import design_notch, detect_line_freq, notched_window
-from mne_carla.algorithms.cleaning.plan import Cleaning
-from mne_carla.algorithms.regression import mean_of_trials
+from mne_carla.algorithms.cleaning.plan import Cleaning, plan_cleaning
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import natural_key
 from mne_carla.core.sites import Site, check_epochs, pick_names, recorded_layout, split_sites
@@ -109,10 +109,30 @@ class SiteData:
 
     def mean(self, reference: Array | None = None) -> Array:
         """Average each candidate over its good trials, less a reference (n_trials, n_times)."""
-        means = mean_of_trials(self.data, self.rows, self.good)
+        means = self.mean_of(self.rows, self.good)
         if reference is None:
             return means
         return means - (self.good / self.good.sum(axis=0)).T @ np.nan_to_num(reference)
+
+    def mean_of(self, rows: Array, good: Array) -> Array:
+        """Average any ``rows`` of the data, each over the trials that ``good`` marks for it."""
+        means = self._mean_of_all[rows]
+        with np.errstate(invalid="ignore"):
+            for column in np.flatnonzero(~good.all(axis=0)):
+                own = good[:, column]
+                means[column] = self.data[own, rows[column]].sum(axis=0) / max(own.sum(), 1)
+        return means
+
+    @cached_property
+    def _mean_of_all(self) -> Array:
+        with np.errstate(invalid="ignore"):
+            return self.data.mean(axis=0)
+
+    def plan_cleaning(self, span: slice = slice(None), *, mains: bool = True) -> Cleaning:
+        """Find how to take the artefact, and the settled ``mains``, out of some samples."""
+        data, times = self.data[..., span], self.times[span]
+        line = (self.line_freq, self.mean()[:, span]) if mains and self.line_freq else None
+        return plan_cleaning(data, self.rows, self.good, times, self.sfreq, line)
 
     def average(self, channels: Sequence[str]) -> Array:
         """Average the good ones of some candidates in each trial; NaN where none is good."""
@@ -121,8 +141,8 @@ class SiteData:
     def average_marked(self, marked: Array) -> Array:
         """Average the candidates that are marked in each trial; NaN where none is.
 
-        This is `mean_of` through BLAS, which is faster. It is for measures only, since its
-        rounding may depend on a sample's place in the trial.
+        This is `regression.mean_of` through BLAS, which is faster. It is for measures only, since
+        its rounding may depend on a sample's place in the trial.
         """
         out = np.full((len(self.data), len(self.times)), np.nan)
         with serial_blas(), np.errstate(invalid="ignore"):

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import signal
 
 from mne_carla._typing import Array
+from mne_carla.algorithms.masks import runs_of
 from mne_carla.io.formats._signal import Signal
 
 _BUDGET = 2**21  # values filtered at a time, which bounds the memory of the filter's margins
@@ -68,8 +69,7 @@ class Source:
 
 def _filter_stretches(samples: Array, sos: Array) -> None:
     """Filter in place, each stretch between gaps on its own."""
-    edges = np.flatnonzero(np.diff(np.isfinite(samples), prepend=False, append=False))
-    for start, stop in edges.reshape(-1, 2):
+    for start, stop in runs_of(np.isfinite(samples)):
         stretch = samples[start:stop]
         stretch[:] = signal.sosfiltfilt(sos, stretch, padlen=min(9, stop - start - 1))
 

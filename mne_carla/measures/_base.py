@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -109,6 +109,14 @@ class Measure:
 
     def compute(self, site: ReferencedSite) -> Result:
         """Measure one site."""
+        raise NotImplementedError
+
+    def singled_out(self, results: Mapping[str, Result]) -> list[str]:
+        """Name the few of some sites that get its `close_up`."""
+        return []
+
+    def close_up(self, site: ReferencedSite) -> str:
+        """Draw a figure that needs a site's signals, and is too slow to draw for every site."""
         raise NotImplementedError
 
     def gather(self, run: RunResults) -> Summary | None:

@@ -9,6 +9,8 @@ from mne_carla.core.columns import Column, Columns
 from mne_carla.measures._base import Measure, Result
 
 if TYPE_CHECKING:
+    from collections.abc import Mapping
+
     import pandas as pd
 
     from mne_carla.measures._results import RunResults
@@ -122,21 +124,25 @@ class Contamination(Measure):
         style = "alert alert-info" if repaired else "alert alert-danger"
         return paragraph(text, style if contaminated else "")
 
-    def section(self, run: RunResults) -> list[Block]:
-        """Draw the metrics of the worst sites. Which they are is known only now."""
+    def singled_out(self, results: Mapping[str, Result]) -> list[str]:
+        rows = {site: result.tables["sites"][0] for site, result in results.items()}
+        flagged = [site for site, row in rows.items() if row["contaminated"]]
+        return sorted(flagged, key=lambda site: -rows[site]["contamination_rms"])[:_N_WORST]
+
+    def close_up(self, site: ReferencedSite) -> str:
         from mne_carla.pages._contamination import contamination_figure
-        from mne_carla.pages._html import Block
         from mne_carla.quality._contamination import add_metrics
 
-        def draw(site: ReferencedSite) -> str:
-            return contamination_figure(add_metrics(site.contamination, site.before))
+        return contamination_figure(add_metrics(site.contamination, site.before))
+
+    def section(self, run: RunResults) -> list[Block]:
+        from mne_carla.pages._html import Block
 
         if run.revisit is None:
             return []
-        flagged = run.sites[run.sites["contaminated"].fillna(False)]
         return [
-            Block(f"Contamination at {name}", run.revisit(name, draw, self.name))
-            for name in flagged["contamination_rms"].nlargest(_N_WORST).index
+            Block(f"Contamination at {name}", run.revisit(name, self.close_up, self.name))
+            for name in self.singled_out(run.of(self))
         ]
 
     def methods(self, sites: pd.DataFrame) -> list[str]:

@@ -22,8 +22,7 @@ def _grid(*rows: tuple[int, float]) -> list[Any]:
         for ax in panels[-1]:
             ax.xaxis.set_label_coords(0.5, -0.27 / inches)
             ax.locator_params(nbins=4)
-            if inches < 2:  # its ticks are numbers, so their width is known
-                ax.yaxis.set_label_coords(-0.5 / (step - 1.0), 0.5)
+            ax.yaxis.set_label_coords(-0.5 / (step - 1.0), 0.5)
         top -= inches + 1.0
     return panels
 

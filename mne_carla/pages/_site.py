@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from mne_carla._typing import Array
+from mne_carla.algorithms.masks import runs_of
 from mne_carla.core.packing import pack, shrink
 from mne_carla.pages import _html
 from mne_carla.pages._panels import Panel, figure
@@ -84,22 +85,21 @@ def _all_means(
     title: str, times: Array, values: Array, names: list[str], used: Any, size: float
 ) -> Panel:
     chosen = np.isin(names, used or [])
-    groups = [(np.flatnonzero(chosen), _IN, 1.6), (np.flatnonzero(~chosen), _OUT, 0.9)]
+    groups = [(chosen, _IN, 1.6), (~chosen, _OUT, 0.9)]
     if used is None:
-        groups = [(np.arange(len(names)), {"colour": "#444"}, 0.9)]
+        groups = [(~chosen, {"colour": "#444"}, 0.9)]
     if len(names) <= _signals.MOST_TRACES:
         layers = [
-            _stack(values[rows] / size, rows, width=width, **look)
-            for rows, look, width in groups
-            if len(rows)
+            _stack(values[marked] / size, np.flatnonzero(marked), width=width, **look)
+            for marked, look, width in groups
+            if marked.any()
         ]
         return _rows(title, times, names, layers, size)
     scale = {"map": DIVERGING, "range": [-size, size], "unit": "µV"}
     layers = [{"kind": "image", "values": pack(values.clip(-size, size)), **scale}]
     edge = round(1e3 * times[0] + 8)
-    for rows, look, width in groups if used else ():
-        runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
-        places = [[(edge, run[0] - 0.5), (edge, run[-1] + 0.5)] for run in runs if len(run)]
+    for marked, look, width in groups if used else ():
+        places = [[(edge, top), (edge, end)] for top, end in runs_of(marked) - 0.5]
         layers.append({"kind": "strokes", "places": places, "width": 3 * width**2, **look})
     ticks = list(enumerate(names))[:: -(-len(names) // 15)]
     span = 1e3 * times[[0, -1]]

@@ -10,7 +10,6 @@ from mne_carla._checks import check_number
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.algorithms.cleaning.plan import plan_cleaning
 from mne_carla.algorithms.outliers import FEWEST, find_outliers
 from mne_carla.algorithms.regression import centre
 from mne_carla.core.site_data import SiteData, iter_sites
@@ -88,7 +87,7 @@ def find_artefacts(
 
 def site_artefacts(site: SiteData, threshold: float = 4.0) -> Array:
     """Mark one site's artefacts, (n_trials, n_candidates)."""
-    cleaning = plan_cleaning(site.data, site.rows, site.good, site.times, site.sfreq, None)
+    cleaning = site.plan_cleaning(mains=False)
     sizes = np.full((2, *site.good.shape), np.nan)
     for k, (trial, good) in enumerate(zip(site.data, site.good)):
         centred = centre(cleaning.apply(trial[site.rows[good]]))

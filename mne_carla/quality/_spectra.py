@@ -9,7 +9,6 @@ from scipy import signal
 from mne_carla._checks import check_interval, check_number, time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
-from mne_carla.algorithms.cleaning.plan import plan_cleaning
 from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.sites import as_trials
 
@@ -65,7 +64,7 @@ def site_spectrum(site: SiteData, band: Window = (1.0, 40.0)) -> pd.DataFrame:
     inside = time_slice(freqs, *band)
     if len(freqs := freqs[inside]) < 3:
         raise ValueError(f"The epochs are too short to resolve three frequencies in band={band}.")
-    cleaning = plan_cleaning(site.data, site.rows, site.good, site.times, site.sfreq, None)
+    cleaning = site.plan_cleaning(mains=False)
     power = np.zeros((len(site.ch_names), len(freqs)))
     for trial, good in zip(site.data, site.good):
         if good.any():

@@ -22,7 +22,7 @@ from mne_carla.core.names import site_name
 from mne_carla.core.sites import split_sites
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._common import warn_if_bipolar
-from mne_carla.reference.engine._containers import Instance, read_block
+from mne_carla.reference.engine._containers import Blocks, Instance
 from mne_carla.reference.engine._pieces import find_pieces
 from mne_carla.reference.engine._plan import Operator, picked_rows, piece_context, training_blocks
 from mne_carla.reference.engine._state import Context
@@ -83,7 +83,8 @@ class _ComponentReference(BaseReference):
             if is_epochs:
                 yield key, list(training_blocks(self, inst[np.sort(np.concatenate(group))]))
             else:
-                data = [np.hstack([read_block(inst, at)[rows] for at in p.chunks]) for p in group]
+                blocks = Blocks(inst)
+                data = [np.hstack([blocks[at][rows] for at in p.chunks]) for p in group]
                 yield key, [(piece_context(self, p, rows), x) for p, x in zip(group, data)]
 
     def _stand_in(self, members: Array, sfreq: float) -> mne.Info:

@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 
 from mne_carla._checks import time_slice
-from mne_carla._typing import Array
-from mne_carla.algorithms.regression import mean_of_trials
 from mne_carla.core.contacts import Layout
 from mne_carla.core.decisions import mark_signal
 from mne_carla.core.packing import pack, shrink
@@ -22,7 +20,7 @@ def marks(site: SiteData) -> dict[str, str]:
     """Mark each candidate's mean response, before any cleaning that a later release may change."""
     if not site.ch_names:
         return {}
-    means = mean_of_trials(site.data[..., time_slice(site.times, *WINDOW)], site.rows, site.good)
+    means = site.mean()[:, time_slice(site.times, *WINDOW)]
     return dict(zip(site.ch_names, map(mark_signal, means, site.good.sum(axis=0).tolist())))
 
 
@@ -41,15 +39,12 @@ def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str
     names, members = trials.site.ch_names, Layout(trials.site.all_names).members
     index = {name: row for row, name in enumerate(recorded.all_names)}
     rows = np.array([index.get(name, index.get(members[name][0], -1)) for name in names])
-    before = trials.means_of(recorded.data, rows) * (rows >= 0)[:, None]
+    before = trials.means_of(recorded, rows) * (rows >= 0)[:, None]
     odd = trials.calm & (np.arange(trials.calm.shape[1]) % 2 == 0)
-    halves, counts = (
-        (_weights(odd) - _weights(trials.calm & ~odd))[:, None],
-        trials.calm.sum(axis=1),
-    )
-    squares = np.einsum("ck,ckt,ckt->ct", _weights(trials.calm), *[trials.by_channel] * 2)
-    variance = np.maximum(squares - trials.means**2, 0) * np.c_[counts / (counts - 1).clip(1)]
-    halves, spread = (halves @ trials.by_channel)[:, 0], np.sqrt(variance)
+    halves = trials.mean_over(odd) - trials.mean_over(trials.calm & ~odd)
+    counts = trials.calm.sum(axis=1, keepdims=True)
+    squares = np.einsum("ck,ckt,ckt->ct", trials.calm * 1.0, *[trials.by_channel] * 2)
+    spread = np.sqrt(np.maximum(squares - counts * trials.means**2, 0) / (counts - 1).clip(1))
     full = np.stack([trials.bridged(x) for x in (before, trials.means, halves, spread)], axis=1)
     shown = time_slice(trials.times, _START, None)
     times, values = shrink(trials.times[shown], full[..., shown] * 1e6, _POINTS)
@@ -57,10 +52,6 @@ def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str
         "channels": names,
         "times": [float(times[0]), float(times[-1])],
         "artefact": list(trials.cleaning.artefact or ()),
-        "odd": (odd.sum(axis=1) / counts).round(3).tolist(),
+        "odd": (odd.sum(axis=1) / counts[:, 0]).round(3).tolist(),
         **pack(values.reshape(-1, len(times))),
     }
-
-
-def _weights(marked: Array) -> Array:
-    return marked / marked.sum(axis=1, keepdims=True).clip(1)

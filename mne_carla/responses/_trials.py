@@ -10,8 +10,8 @@ from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.cleaning.artefact import find_bridge
-from mne_carla.algorithms.cleaning.plan import Cleaning, examples, plan_cleaning
-from mne_carla.algorithms.regression import centre, mean_of_trials
+from mne_carla.algorithms.cleaning.plan import Cleaning, examples
+from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.spikes import bin_times, find_spikes
 from mne_carla.core.site_data import SiteData
 
@@ -37,13 +37,10 @@ class Trials:
     @cached_property
     def cleaning(self) -> Cleaning:
         """How to take the mains and the artefact out."""
-        site, times = self.site, self.site.times[self._span]
-        data = site.data[..., self._span]
-        cleaning = plan_cleaning(data, site.rows, site.good, times, site.sfreq, site.line_freq)
+        site, cleaning = self.site, self.site.plan_cleaning(self._span)
         # Its plan compares neighbours, which may share their artefact, or be too few.
-        cleaning = cleaning.covering(examples(data, site.rows, site.good, _EXAMPLES))
-        ends = [*(cleaning.artefact or ()), *(self._bridge or ())]
-        return replace(cleaning, artefact=(min(ends), max(ends))) if ends else cleaning
+        some = examples(site.data[..., self._span], site.rows, site.good, _EXAMPLES)
+        return cleaning.covering(some).bridging(self._bridge)
 
     @cached_property
     def _bridge(self) -> Window | None:
@@ -121,7 +118,11 @@ class Trials:
     @cached_property
     def means(self) -> Array:
         """The candidates' means over those trials."""
-        weights = self.calm / self.calm.sum(axis=1, keepdims=True)
+        return self.mean_over(self.calm)
+
+    def mean_over(self, marked: Array) -> Array:
+        """Average each candidate over its marked trials; zero without any."""
+        weights = marked / marked.sum(axis=1, keepdims=True).clip(1)
         return (weights[:, None] @ self.by_channel)[:, 0]
 
     @cached_property
@@ -146,14 +147,15 @@ class Trials:
             return means
         out, (start, stop) = means.copy(), self.cleaning.artefact
         period = time_slice(self.times, start, stop)
-        for row, end in zip(out, np.minimum(self.starts, period.stop)):
-            begin = max(period.start - 1, 0)
-            row[begin : end + 1] = np.linspace(row[begin], row[end], len(row[begin : end + 1]))
+        begin, ends = max(period.start - 1, 0), np.minimum(self.starts, period.stop)
+        for end in np.unique(ends[ends > begin]):
+            piers = out[ends == end, begin], out[ends == end, end]
+            out[ends == end, begin : end + 1] = np.linspace(*piers, end + 1 - begin, axis=1)
         return out
 
-    def means_of(self, data: Array, rows: Array) -> Array:
+    def means_of(self, other: SiteData, rows: Array) -> Array:
         """Average and clean other epochs alike, taking one of their rows for each candidate."""
-        means = mean_of_trials(data[..., self._span], rows, self.calm.T)
+        means = other.mean_of(rows, self.calm.T)[:, self._span]
         means = replace(self.cleaning, artefact=None).apply(means, slice(len(self.times)))
         return means - means[:, self.zero].mean(axis=1, keepdims=True)
 

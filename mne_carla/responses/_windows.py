@@ -8,7 +8,7 @@ import numpy as np
 from mne_carla._checks import check_interval, time_slice, window_slice
 from mne_carla._parameters import ParameterError
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.responses.peaks import largest_peak
+from mne_carla.algorithms.responses.peaks import largest_peaks
 from mne_carla.responses._trials import Trials
 
 N1_WINDOW, N2_WINDOW = (0.01, 0.05), (0.05, 0.3)  # s
@@ -61,27 +61,37 @@ def measure_windows(trials: Trials, periods: Periods) -> tuple[list[dict[str, An
         trials = Trials(trials.site, span)
         if (end := trials.cleaning.next_pulse) < span[1] - 0.02:
             doubts.append(f"the next pulse ends the periods of the peaks and area at {end:.2f} s.")
-    rows = []
-    for mean, start in zip(trials.means, trials.starts):
-        after, times = mean[start:], trials.times[start:]
-        n1, n2 = (largest_peak(after, times, period) for period in (periods.n1, periods.n2))
-        if np.isnan(n2[0]) and len(after[late := time_slice(times, *periods.n2)]):
-            top = np.abs(after[late]).argmax()  # it only rises or falls there
-            n2 = after[late][top], times[late][top]
-        inside, spread = after[time_slice(times, *area)], mean[trials.before].std()
-        sizes = {
-            "rms": np.sqrt(np.mean(inside**2)) if len(inside) else np.nan,
-            "area": np.abs(inside).sum() / trials.site.sfreq if len(inside) else np.nan,
-        }
-        row = {
-            "n1_amplitude": n1[0],
-            "n1_latency": n1[1],
-            "n2_amplitude": n2[0],
-            "n2_latency": n2[1],
-        }
-        scaled = {
-            f"{key}_z": size / (spread or np.nan)
-            for key, size in ({"n1": n1[0], "n2": n2[0]} | sizes).items()
-        }
-        rows.append(row | sizes | scaled | {"baseline_sd": spread})
-    return rows, doubts
+    rows: dict[int, dict[str, Any]] = {}
+    for start in np.unique(trials.starts):  # most channels have the same
+        own = np.flatnonzero(trials.starts == start)
+        columns = _measure(trials, trials.means[own], start, periods, area)
+        rows |= {k: dict(zip(columns, row)) for k, *row in zip(own, *columns.values())}
+    return [rows[k] for k in sorted(rows)], doubts
+
+
+def _measure(
+    trials: Trials, means: Array, start: int, periods: Periods, area: Window
+) -> dict[str, Array]:
+    """Give the columns of some means, in which the artefact is over at the sample ``start``."""
+    after, times = means[:, start:], trials.times[start:]
+    n1, n2 = (largest_peaks(after, times, period) for period in (periods.n1, periods.n2))
+    if len(times[late := time_slice(times, *periods.n2)]):
+        for k in np.flatnonzero(np.isnan(n2[:, 0])):
+            top = late.start + np.abs(after[k, late]).argmax()  # it only rises or falls there
+            n2[k] = after[k, top], times[top]
+    inside, spread = after[:, time_slice(times, *area)], means[:, trials.before].std(axis=1)
+    rms, size = np.full((2, len(means)), np.nan)
+    if inside.size:
+        rms = np.sqrt(np.mean(inside**2, axis=1))
+        size = np.abs(inside).sum(axis=1) / trials.site.sfreq
+    sizes = {"n1": n1[:, 0], "n2": n2[:, 0], "rms": rms, "area": size}
+    return {
+        "n1_amplitude": n1[:, 0],
+        "n1_latency": n1[:, 1],
+        "n2_amplitude": n2[:, 0],
+        "n2_latency": n2[:, 1],
+        "rms": rms,
+        "area": size,
+        "baseline_sd": spread,
+        **{f"{key}_z": own / np.where(spread > 0, spread, np.nan) for key, own in sizes.items()},
+    }

@@ -22,7 +22,8 @@ def noise(sfreq, span=(-0.5, 0.5), shape=(8, 20), seed=0):
 
 def plan(data, times, line_freq=60):
     sfreq, good = 1 / (times[1] - times[0]), np.ones(data.shape[:2], dtype=bool)
-    return plan_cleaning(data, np.arange(data.shape[1]), good, times, sfreq, line_freq)
+    line = line_freq and (line_freq, data.mean(axis=0))
+    return plan_cleaning(data, np.arange(data.shape[1]), good, times, sfreq, line)
 
 
 def leftover(cleaning, added, times):

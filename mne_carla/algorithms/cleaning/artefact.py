@@ -8,6 +8,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms.masks import runs_of
 
 WIDEST = (-0.05, 0.05)  # s; no more than this is ever taken for the artefact
 SEARCHED = (-0.15, 0.06)  # s; the samples to pass, which include some baseline
@@ -33,8 +34,7 @@ def straight_samples(signals: Array) -> Array:
 
 def find_bridge(signals: Array, times: Array) -> Window | None:
     """Find the period around the pulse that some ``signals`` already have a straight line for."""
-    edges = np.diff(straight_samples(signals), prepend=False, append=False)
-    for start, stop in np.flatnonzero(edges).reshape(-1, 2):
+    for start, stop in runs_of(straight_samples(signals)):
         first, last = float(times[start]), float(times[stop - 1])
         if first <= 0 <= last < first + _LONGEST_BRIDGE:
             return first, last

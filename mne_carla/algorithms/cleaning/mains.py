@@ -7,6 +7,7 @@ import numpy as np
 from scipy.signal.windows import tukey
 
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms.masks import runs_of
 
 _HARMONICS = 10
 _FOLDED = 15  # the last harmonic that is looked for where it folds below the Nyquist frequency
@@ -79,9 +80,8 @@ def fit_mains(
 def fit_lines(freqs: Sequence[float], times: Array, gaps: Array) -> MainsFit:
     """Prepare the fit of lines at known frequencies, evenly on all times outside ``gaps``."""
     weights = np.ones(len(times))
-    edges = np.flatnonzero(np.diff(~gaps, prepend=False, append=False)).reshape(-1, 2)
     weights[gaps] = 0
-    for start, stop in edges:  # short tapers keep slow waves out
+    for start, stop in runs_of(~gaps):  # short tapers keep slow waves out
         share = min(2 * _TAPER / (times[1] - times[0]) / (stop - start), 1)
         weights[start:stop] = tukey(stop - start + 2, share)[1:-1]
     waves, slope = _sinusoids(np.array(freqs), times), np.linspace(-1, 1, len(times))
@@ -95,8 +95,7 @@ def _stretches(times: Array, others: Sequence[Window], shortest: float) -> list[
         clear = (times < _BEFORE) | (times > after)
         for start, stop in avoided:
             clear &= (times < start + _BEFORE / 2) | (times > max(stop, start + after))
-        edges = np.flatnonzero(np.diff(clear, prepend=False, append=False)).reshape(-1, 2)
-        if found := [np.arange(*ends) for ends in edges if ends[1] - ends[0] >= shortest]:
+        if found := [np.arange(a, b) for a, b in runs_of(clear) if b - a >= shortest]:
             return found
     return []
 

@@ -6,6 +6,7 @@ or re-referencing.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded, serial_blas
 from mne_carla.algorithms.cleaning.artefact import SEARCHED, find_artefact, find_other_pulses
 from mne_carla.algorithms.cleaning.mains import MainsFit, fit_mains
-from mne_carla.algorithms.regression import centre, mean_of_trials, without
+from mne_carla.algorithms.masks import runs_of
+from mne_carla.algorithms.regression import centre, without
 from mne_carla.algorithms.spikes import bin_times
 
 _DECAY = 0.004  # s; the usual time constant of an artefact's tail
@@ -44,14 +46,13 @@ class Cleaning:
         """When the next pulse's artefact starts; infinite if the epoch ends before."""
         return min((start for start, _ in self.others if start > 0), default=np.inf)
 
-    @property
+    @cached_property
     def _bridges(self) -> list[slice]:
         periods = self.others if self.artefact is None else (self.artefact, *self.others)
         bridged = np.zeros(len(self.times), dtype=bool)
         for period in periods:
             bridged[time_slice(self.times, *period)] = True
-        edges = np.flatnonzero(np.diff(bridged, prepend=False, append=False))
-        return [slice(*ends) for ends in edges.reshape(-1, 2)]
+        return [slice(*ends) for ends in runs_of(bridged)]
 
     def mains_in(self, data: Array) -> list[Any]:
         """Fit the mains to each trial, which is most of the work of cleaning it."""
@@ -102,8 +103,11 @@ class Cleaning:
         around = replace(self, artefact=None).apply(signals.reshape(-1, len(self.times)), near)
         around = around.reshape(*signals.shape[:2], -1)
         around = np.diff(around, axis=1) if between else around
-        found = find_artefact(around, self.times[near], self.sfreq)
-        ends = [*(self.artefact or ()), *(found or ())]
+        return self.bridging(find_artefact(around, self.times[near], self.sfreq))
+
+    def bridging(self, period: Window | None) -> "Cleaning":
+        """Widen the bridge to hold a period, if there is one."""
+        ends = [*(self.artefact or ()), *(period or ())]
         return replace(self, artefact=(min(ends), max(ends)) if ends else None)
 
     def tails(self, decays: Sequence[float], samples: slice) -> Array:
@@ -158,13 +162,19 @@ class Cleaning:
 
 
 def plan_cleaning(
-    data: Array, rows: Array, good: Array, times: Array, sfreq: float, line_freq: float | None
+    data: Array,
+    rows: Array,
+    good: Array,
+    times: Array,
+    sfreq: float,
+    line: tuple[float, Array] | None,
 ) -> Cleaning:
     """Find the artefact, the neighbouring pulses and the mains of one site.
 
     It looks at some ``rows`` of ``data`` (n_trials, n_channels, n_times), in the trials that are
     ``good`` (n_trials, len(rows)). The result suits any signals on these ``times``, which are in
-    seconds from the marker. ``line_freq`` is the nominal frequency; None leaves the mains in.
+    seconds from the marker. ``line`` is the nominal frequency of the mains and the rows' mean
+    responses, which show its faint harmonics. None leaves the mains in.
     """
     cleaning, some = Cleaning(times, sfreq, None, None), examples(data, rows, good)
     if some.ndim < 3:
@@ -172,11 +182,11 @@ def plan_cleaning(
     witnesses = examples(data, rows, good, (len(data), _WITNESSES))
     signals = some.reshape(-1, len(times))
     signals = signals[:: -(-len(signals) // 100)]
-    means = np.empty(0) if line_freq is None else mean_of_trials(data, rows, good)
 
     def without_mains(others: Sequence[Window]) -> Cleaning:
-        if line_freq is None:
+        if line is None:
             return cleaning
+        line_freq, means = line
         return replace(cleaning, mains=fit_mains(signals, means, times, sfreq, line_freq, others))
 
     with serial_blas():

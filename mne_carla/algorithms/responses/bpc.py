@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.decomposition import NMF
 from sklearn.exceptions import ConvergenceWarning
 
 from mne_carla._typing import Array
@@ -62,6 +61,8 @@ def projection_t_values(sites: Sequence[Array]) -> Array:
 
 def _factorise(t_values: Array, random: np.random.RandomState) -> Array:
     """Lower the rank until the loadings, as rows of unit length, hardly overlap."""
+    from sklearn.decomposition import NMF  # slow to load, and every report imports this file
+
     loadings = np.zeros((1, len(t_values)))
     for rank in range(min(_HIGHEST_RANK, len(t_values)), 0, -1) if t_values.any() else ():
         models = [NMF(rank, init="random", random_state=random) for _ in range(_STARTS)]

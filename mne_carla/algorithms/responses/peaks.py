@@ -58,19 +58,27 @@ def measure_peaks(trials: Array, times: Array) -> Peaks:
     )
 
 
-def largest_peak(mean: Array, times: Array, period: Window) -> tuple[float, float]:
-    """Give the height and time of a mean's largest peak of either sign in a period; NaN if none."""
+def largest_peaks(means: Array, times: Array, period: Window) -> Array:
+    """Give the height and time of each mean's largest peak of either sign in a period.
+
+    The result is (n_means, 2), and NaN for a mean that has no peak there.
+    """
     step, inside = times[1] - times[0], time_slice(times, *period)
     # Only the period and what the smoothing reaches beyond it.
-    smooth = mean[: inside.stop + int(4 * _SMOOTHING / step) + 2]
+    smooth = means[:, : inside.stop + int(4 * _SMOOTHING / step) + 2]
     smooth = gaussian_filter1d(smooth, _SMOOTHING / step, mode="nearest")
-    places = np.concatenate([find_peaks(sign * smooth, 0)[0] for sign in (1, -1)])
-    places = places[(places >= inside.start) & (places < inside.stop)]
-    if not len(places):
-        return np.nan, np.nan
-    top = places[np.abs(smooth[places]).argmax()]
-    latency = np.clip(times[top] + step * _vertex(smooth, top), *period)
-    return float(_at_vertex(mean[None], smooth, top)[0]), float(latency)
+    heights = np.full((len(smooth), smooth.shape[1] + 1), -1.0)
+    for sign in (1, -1):  # all means in one search, with a wall after each
+        walled = np.pad(sign * smooth, ((0, 0), (0, 1)), constant_values=np.inf)
+        places = find_peaks(walled.ravel(), 0)[0]
+        heights.flat[places] = walled.flat[places]
+    heights, found = heights[:, :-1][:, inside], np.full((len(means), 2), np.nan)
+    for k in np.flatnonzero((heights >= 0).any(axis=1)):
+        top = inside.start + heights[k].argmax()
+        latency = times[top] + step * _vertex(smooth[k], top)
+        found[k] = _at_vertex(means[[k]], smooth[k], top)[0], latency
+    found[:, 1] = found[:, 1].clip(*period)
+    return found
 
 
 def has_peak(mean: Array, inside: slice, threshold: float) -> bool:
@@ -90,6 +98,8 @@ def _at_vertex(trials: Array, smooth: Array, k: int) -> Array:
 
 def _vertex(values: Array, k: int) -> float:
     """Give the way from a sample to the top of the parabola through it and its neighbours."""
-    if not 0 < k < len(values) - 1 or not (bend := np.diff(values[k - 1 : k + 2], 2)[0]):
+    if not 0 < k < len(values) - 1:
         return 0.0
-    return float(np.clip((values[k - 1] - values[k + 1]) / (2 * bend), -0.5, 0.5))
+    before, top, after = values[k - 1 : k + 2].tolist()
+    bend = (after - top) - (top - before)
+    return min(max((before - after) / (2 * bend), -0.5), 0.5) if bend else 0.0

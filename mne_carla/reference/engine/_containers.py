@@ -102,19 +102,25 @@ def empty_like(inst: Instance, rows: Array) -> Instance:
     return out.set_annotations(annotations, on_missing="ignore", verbose="error")
 
 
-def read_block(inst: Instance, where: Where) -> Array:
-    """Get all channels of a trial or stretch: a view of Epochs or Evoked, a copy of Raw."""
-    if isinstance(inst, mne.io.BaseRaw):
-        return inst[:, where][0]
-    return inst.data[:, where] if isinstance(inst, mne.Evoked) else inst.get_data(copy=False)[where]
+class Blocks:
+    """All channels of each trial or stretch: a view of Epochs or Evoked, and a copy of Raw."""
 
+    def __init__(self, inst: Instance) -> None:
+        self._inst = inst
+        # MNE takes as long to give the trials of Epochs as a reference takes for one of them.
+        self._trials = inst.get_data(copy=False) if isinstance(inst, mne.BaseEpochs) else None
 
-def write_block(inst: Instance, where: Where, block: Array) -> None:
-    """Store what `read_block` gave, after changing it."""
-    if isinstance(inst, mne.io.BaseRaw):
-        inst[:, where] = block
-    elif not np.may_share_memory(view := read_block(inst, where), block):
-        view[:] = block
+    def __getitem__(self, where: Where) -> Array:
+        if self._trials is not None:
+            return self._trials[where]
+        inst = self._inst
+        return inst.data[:, where] if isinstance(inst, mne.Evoked) else inst[:, where][0]
+
+    def __setitem__(self, where: Where, block: Array) -> None:
+        if isinstance(self._inst, mne.io.BaseRaw):
+            self._inst[:, where] = block
+        elif not np.may_share_memory(view := self[where], block):
+            view[:] = block
 
 
 def glimpses(inst: Instance) -> Iterator[Array]:

@@ -24,7 +24,7 @@ from mne_carla.core.usability import (
     marked_bad,
     witnesses,
 )
-from mne_carla.reference.engine._containers import Instance, Where, read_block
+from mne_carla.reference.engine._containers import Blocks, Instance, Where
 
 Owner = tuple[Site | None, tuple[str, ...]]  # a pulse's site and its bad channels
 Stretch = tuple[Site | None, tuple[str, ...], list[Any]]  # the same, and where its data lies
@@ -85,10 +85,10 @@ def find_pieces(
     if window is not None:
         inside = time_slice(inst.times, *window)
         samples = inside if inside.stop - inside.start > 1 else samples
-    pieces = []
+    pieces, blocks = [], Blocks(inst)
     for site, bad, dropped, where in _divide_trials(inst, layout, by):
         marked = marked_bad(inst.ch_names, bad, layout)
-        faults = find_faults([read_block(inst, where)], marked, samples, gaps_of=picked)
+        faults = find_faults([blocks[where]], marked, samples, gaps_of=picked)
         pieces.append(piece(site, faults, dropped, [where]))
     return pieces
 
@@ -102,9 +102,10 @@ def iter_blocks(inst: Instance, layout: Layout, rows: Array) -> Iterator[tuple[P
             if len(subset):
                 yield from iter_blocks(subset, layout, rows)
         return
+    blocks = Blocks(inst)
     for piece in find_pieces(inst, layout, rows):
         for where in piece.chunks:
-            yield piece, read_block(inst, where)
+            yield piece, blocks[where]
 
 
 def _divide_trials(
@@ -116,8 +117,9 @@ def _divide_trials(
         site = Site(name, np.zeros(1, int), read_site_label(name, layout), ((),))
         yield site, (), np.zeros(len(inst.ch_names), dtype=bool), slice(None)
         return
+    blocks = Blocks(inst)
     for site in split_sites(inst, layout, by):
-        trials = [read_block(inst, trial) for trial in site.trials]
+        trials = [blocks[trial] for trial in site.trials]
         dropped = find_dropouts(trials, inst.times, inst.info, layout, site.stimulated)
         for trial, bad, own in zip(site.trials, site.bad_channels, dropped):
             yield site, bad, own, int(trial)

@@ -23,11 +23,10 @@ from mne_carla.core.sites import Site, pick_names
 from mne_carla.core.usability import exclusions
 from mne_carla.reference.engine._clipping import find_clipped, pass_on
 from mne_carla.reference.engine._containers import (
+    Blocks,
     Instance,
     Where,
     empty_like,
-    read_block,
-    write_block,
 )
 from mne_carla.reference.engine._dropouts import Loss, note_losses
 from mne_carla.reference.engine._pieces import Piece, find_pieces, iter_blocks
@@ -94,12 +93,11 @@ class Plan:
 
     def chunks(self, inst: Instance, *, copy: bool) -> Iterator[Chunk]:
         """Re-reference the data chunk by chunk. Without ``copy``, loaded Epochs are changed."""
-        rows = self.rows
+        rows, blocks = self.rows, Blocks(inst)
         together = np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
         for step in self.steps:
             for where in step.piece.chunks:
-                block = read_block(inst, where)
-                block = block.copy() if copy else block
+                block = blocks[where].copy() if copy else blocks[where]
                 picked = block[rows[0] : rows[-1] + 1] if together else block[rows]
                 run(step.operator, picked)
                 if self.baseline is not None:
@@ -391,9 +389,9 @@ def _fill(plan: Plan, source: Instance, target: Instance) -> Instance:
     clipping = find_clipped(source, plan.rows)  # which the signals will no longer show
     clipping = [item for item in clipping if not plan.is_lost(item.channel, item.first)]
     _flag(target, list(plan.state.outputs))
-    keep = plan.state.kept_rows(plan.info)
+    keep, blocks = plan.state.kept_rows(plan.info), Blocks(target)
     for chunk in plan.chunks(source, copy=target is not source):
-        write_block(target, chunk.where, chunk.signals if target is source else chunk.signals[keep])
+        blocks[chunk.where] = chunk.signals if target is source else chunk.signals[keep]
     if isinstance(target, mne.io.BaseRaw) and len(samples := plan.switches()):
         target.annotations.append(samples / target.info["sfreq"] + target.first_time, 0.0, SWITCH)
     plan.relabel(target)
