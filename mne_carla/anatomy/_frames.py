@@ -14,7 +14,7 @@ from mne_carla.anatomy._atlas import CEREBRUM, CORTEX, OUTSIDE, Atlas
 from mne_carla.anatomy._implant import Implant
 
 FRAMES = ("surface", "scanner")
-_FITS = 2.0  # mm of misfit; real positions have under 1
+_FITS = 2.0  # mm of misfit; real positions have about 1
 _INSIDE = 0.75  # of a depth lead's contacts; its last ones may lie in the bolt
 _ON_TOP = 3.0  # mm outside the cerebrum, where a strip lies by right
 _CLEAR = 1.2  # mm by which ten contacts must fit better; more of them need less

@@ -12,7 +12,7 @@ from mne_carla.batch._job import review_files
 from mne_carla.batch._review_files import is_for
 from mne_carla.batch.outputs._dataset import chosen_runs
 from mne_carla.batch.outputs._names import RunOutputs
-from mne_carla.batch.outputs._older_formats import read_sidecar
+from mne_carla.batch.outputs._older_formats import read_sidecar, stored_params
 from mne_carla.io._options import Options
 from mne_carla.io._review import read_review
 from mne_carla.measures import MEASURES
@@ -72,9 +72,9 @@ def _changed_params(stored: dict[str, Any]) -> dict[str, Any]:
     usual = plain(make_reference(stored["method"]).get_params())
     follows = ("contacts", "segmentation", *(["by"] if stored["by"] else []))
     return {
-        key: tuple(value) if key.endswith("window") and value else value
-        for key, value in stored["params"].items()
-        if value != usual.get(key) and key.rpartition("__")[2] not in follows
+        key: value
+        for key, value in stored_params(stored).items()
+        if plain(value) != usual.get(key) and key.rpartition("__")[2] not in follows
     }
 
 

@@ -88,7 +88,9 @@ def run_group(
         require_applied(runs[name], own)
     measures = _measures({name: runs[name] for name in finished(sites)["recording"]})
     tables = {name: getattr(derivatives, attribute(name)) for name in columns_of(measures)}
-    pooled = [own for m in measures if (own := m.pool(tables | {"sites": finished(sites)}))]
+    by_consensus = sites["method"].fillna(parameters["method"]) == "consensus"
+    tables["sites"] = finished(sites.assign(repaired=by_consensus))
+    pooled = [own for m in measures if (own := m.pool(tables))]
     tests = {label: tissue_p(own) for label, own in sites.groupby("participant")}
     sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))
     sites = sites.iloc[doubt(with_plain_types(sites)).argsort(kind="stable")].reset_index(drop=True)

@@ -14,6 +14,7 @@ from mne_carla.batch._inputs import source_state
 from mne_carla.batch._job import Job, RunJob
 from mne_carla.batch.outputs._epochs import matches
 from mne_carla.batch.outputs._names import RunOutputs
+from mne_carla.batch.outputs._older_formats import stored_params
 from mne_carla.core.sites import site_subsets
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._clipping import with_recorded_clipping
@@ -31,10 +32,7 @@ _SOURCE = "source.json"
 
 
 def _unfitted(parameters: dict[str, Any]) -> BaseReference:
-    params = {
-        k: tuple(v) if k.endswith("window") and v else v for k, v in parameters["params"].items()
-    }
-    return make_reference(parameters["method"], **params)
+    return make_reference(parameters["method"], **stored_params(parameters))
 
 
 def require_rebuildable(job: Job) -> None:

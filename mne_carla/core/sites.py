@@ -139,6 +139,8 @@ def trial_table(epochs: mne.BaseEpochs, layout: Layout) -> pd.DataFrame:
     names = {code: name for name, code in epochs.event_id.items()}
     labels = table["stim_site"].map(str) if named else [names[c] for c in epochs.events[:, 2]]
     spelled = {label: read_site_label(label, layout) for label in set(labels)}
+    if not named:  # MNE names an event after its code, and unnamed channels after their rows
+        spelled |= {name: () for code, name in names.items() if name == str(code)}
     given = _names_in(table, "stim_contacts")
     contacts = [pair or spelled[label] for pair, label in zip(given, labels)]
     if named:  # B2-B1 and B1-B2 are one site

@@ -140,7 +140,10 @@ class Measure:
         return []
 
     def pool(self, tables: dict[str, pd.DataFrame]) -> Summary | None:
-        """Sum up the tables of all participants; that of the sites has the finished ones."""
+        """Sum up the tables of all participants.
+
+        That of the sites has the finished ones, and ``repaired`` where the consensus was used.
+        """
         return None
 
     def settings(self, reader: Options) -> dict[str, Any]:

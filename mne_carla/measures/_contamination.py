@@ -59,11 +59,8 @@ class Contamination(Measure):
 
         sites, found = run.sites.loc[list(results := run.of(self))], []
         responds = sites["contaminated"].fillna(False).astype(bool)
-        repaired, cancelled = (
-            np.array([own.extra[key] for own in results.values()], bool)
-            for key in ("repairs", "cancels")
-        )
-        repaired |= sites["method"].isin(["consensus"]).to_numpy(bool)
+        repaired = np.array([is_repaired(run, site) for site in results], bool)
+        cancelled = np.array([own.extra["cancels"] for own in results.values()], bool)
         unknown = sites["contaminated"].isna() & (sites["contamination_reason"] != BIPOLAR)
         cases = [
             (
@@ -106,7 +103,7 @@ class Contamination(Measure):
         row = run.row(site)
         contaminated, method = row["contaminated"], row["method"]
         text = finding(contaminated, row["contamination_reason"])
-        repaired = method == "consensus" or run.results[site][self.name].extra["repairs"]
+        repaired = is_repaired(run, site)
         if method == "none":
             text = f"{row['method_reason']} So they were left as recorded."
         elif method:
@@ -160,3 +157,9 @@ class Contamination(Measure):
                 f"{limits.median() * 1e6:.1f} µV (at most {limits.max() * 1e6:.1f} µV)."
             )
         return sentences
+
+
+def is_repaired(run: RunResults, site: str) -> bool:
+    """Tell whether the consensus was used at a site: as the reference, or as the choice of auto."""
+    everywhere = run.results[site][Contamination.name].extra["repairs"]
+    return everywhere or run.row(site)["method"] == "consensus"

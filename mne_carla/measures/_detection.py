@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mne_carla.core.columns import Column, Columns
 from mne_carla.measures._base import Measure, Result, Summary, interval, option
+from mne_carla.measures._contamination import is_repaired
 
 if TYPE_CHECKING:
     from collections.abc import Mapping
@@ -38,7 +39,7 @@ _DETECTIONS: Columns = {
     "peak_amplitude": Column("float64", "The largest peak.", "V"),
     "peak_latency": Column("float64", "Its time after the pulse.", "s"),
     "obscured": Column("boolean", "Whether the artefact may hide or distort the first peak."),
-    "erdetect": Column("boolean", "A peak at 9 to 90 ms of 3.4 baseline SD, at least 170 µV."),
+    "erdetect": Column("boolean", "A peak by 90 ms of 3.4 baseline SD, and at least 170 µV."),
     "ftract": Column("boolean", "Whether the mean exceeds five baseline SD in the window."),
     "reason": Column("string", "Why there is no decision, or why a response does not count."),
     "distance": Column("float64", "From the middle of the site to the channel.", "m"),
@@ -75,7 +76,7 @@ _SITES: Columns = {
 }
 _POOLED: Columns = {
     "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
-    "n_tested": Column("Int64", "The pairs with a decision."),
+    "n_tested": Column("Int64", "The pairs with a decision; clipped ones only if reviewed."),
     "n_responding": Column("Int64", "Those that respond."),
     "share": Column("float64", "Their share of the tested pairs."),
     "amplitude": Column("float64", "The median size of their first peaks, unless obscured.", "V"),
@@ -182,12 +183,12 @@ class Detection(Measure):
     def _matrix(self, run: RunResults) -> list[MatrixRow]:
         from mne_carla.pages._explorer import MatrixRow
 
-        return [
-            MatrixRow(
-                run.row(site), run.conditions[site], run.target(site), _rows(own), **own.extra
-            )
-            for site, own in run.of(self).items()
-        ]
+        rows = []
+        for site, own in run.of(self).items():
+            about = run.row(site) | {"repaired": is_repaired(run, site)}
+            place = run.conditions[site], run.target(site)
+            rows.append(MatrixRow(about, *place, _rows(own), **own.extra))
+        return rows
 
     def findings(self, run: RunResults) -> list[Finding]:
         from mne_carla._logging import listing

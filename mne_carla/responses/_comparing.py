@@ -54,7 +54,7 @@ def compare_responses(
 
     If most pairs of site and channel were tested under both values, as with two currents, each is
     set against itself and the others are left out. Otherwise the two groups of pairs are compared.
-    Clipped pairs never count.
+    Clipped pairs count only if they were reviewed.
 
     Parameters
     ----------

@@ -128,7 +128,7 @@ def detect_responses(
             Whether the stimulus artefact may hide or distort the first peak: it clipped, it lasts
             beyond 20 ms, or the mean is higher where the search starts than at that peak.
         ``erdetect``, ``ftract``
-            Two customary rules on the mean, for comparison. The first asks for a peak at 9 to 90 ms
+            Two customary rules on the mean, for comparison. The first asks for a peak, up to 90 ms,
             of 3.4 baseline standard deviations, taken as at least 50 µV. The second asks for five
             baseline standard deviations anywhere in the window.
         ``distance``, ``tissue``, ``label``, ``stim_tissue``, ``stim_label``

@@ -67,16 +67,20 @@ def locality(table: pd.DataFrame) -> pd.Series:
     return (local & responds).mask(local.isna() | (responds & ~found))
 
 
-def tested_pairs(detections: pd.DataFrame, local: bool) -> pd.DataFrame:
-    """Keep the rows that have an answer, and add the contacts at both ends.
+def counts(table: pd.DataFrame) -> pd.Series:
+    """Mark the rows that have an answer. One that clipped counts only if it was reviewed."""
+    sound = is_reviewed(table) | ~flags_in(table, "clipped").fillna(False)
+    return (answers(table).notna() & sound).astype(bool)
 
-    A row that clipped counts only if it was reviewed. With ``local``, only local responses count,
-    and so only rows that could have had one.
+
+def tested_pairs(detections: pd.DataFrame, local: bool) -> pd.DataFrame:
+    """Keep the rows that count, and add the contacts at both ends.
+
+    With ``local``, only local responses count, and so only rows that could have had one.
     """
     check_option("local", local, (False, True))
     table = detections.reset_index(drop=True)
-    responds = answers(table)
-    tested = responds.notna() & (is_reviewed(table) | ~flags_in(table, "clipped").fillna(False))
+    responds, tested = answers(table), counts(table)
     if local:
         if (stands_out := locality(table)).isna().all():
             raise ValueError("No row says whether it is local. Detect again, or pass local=False.")

@@ -8,7 +8,14 @@ import pandas as pd
 
 from mne_carla._logging import listing, warn
 from mne_carla.core.contacts import REGIONS_APART
-from mne_carla.responses._pairs import answers, conditions_of, flags_in, is_reviewed, locality
+from mne_carla.responses._pairs import (
+    answers,
+    conditions_of,
+    counts,
+    flags_in,
+    is_reviewed,
+    locality,
+)
 from mne_carla.responses._site import MOST
 
 _STEP = 0.01  # m
@@ -27,8 +34,11 @@ class Connections:
 
 
 def is_doubtful(site: dict[str, Any], detections: pd.DataFrame) -> bool:
-    """Tell whether a site has unreviewed responses that may be the hardware reference's."""
-    if not site["contaminated"] or site["method"] == "consensus":
+    """Tell whether a site has unreviewed responses that may be the hardware reference's.
+
+    ``site`` is its row of the table, with ``repaired`` for whether the consensus was used.
+    """
+    if not site["contaminated"] or site["repaired"]:
         return False
     found = flags_in(detections, "significant").dropna()
     unreviewed = found & ~is_reviewed(detections)[found.index]
@@ -75,7 +85,7 @@ def _by_distance(detections: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     table = table.reset_index(drop=True)
-    table = table.assign(responds=answers(table), local=locality(table)).dropna(subset="responds")
+    table = table.assign(responds=answers(table), local=locality(table))[counts(table)]
     responds = table["responds"].astype(bool)
     clear = responds & ~table["obscured"].fillna(False)
     sizes = table[["amplitude", "latency", "n1_amplitude", "n1_latency"]].abs().where(clear, axis=0)

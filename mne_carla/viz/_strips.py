@@ -1,4 +1,4 @@
-"""Many small plots in one figure. Axes of their own would take four times as long to draw."""
+"""Many small plots in one figure. Axes of their own would take longer to draw."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

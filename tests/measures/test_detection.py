@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import mne_carla as mc
-from tests.batch.helpers import FIRST, FLAGS, QUICK, command, stamps, validator_errors
+from tests.batch.helpers import FIRST, FLAGS, QUICK, command, simulate, stamps, validator_errors
 
 NUMBERS = ["p_value", "p_adjusted", "amplitude", "latency", "onset", "peak_amplitude", "distance"]
 OF_A_REVIEW = ["responds", "decision", "stale_decision", "signal"]
@@ -120,3 +120,33 @@ def test_a_responding_reference_is_not_pooled(bids, out):
     with pytest.warns(RuntimeWarning, match="leave out sub-02_task-ccep B1-B2"):
         mc.run_group(out)
     assert read(out / "group_distances.tsv")["n_tested"].sum() <= 26
+
+
+@pytest.mark.slow
+def test_a_site_that_the_consensus_repaired_is_pooled(tmp_path, out):
+    simulate(tmp_path / "b", "01", 1, n_channels=50, n_responsive=39, global_amplitude=2e-4)
+    assert command(tmp_path / "b", out, "participant", "--detect", "--method", "consensus") == 0
+    stored = mc.read_derivatives(out)
+    tested = stored.detections["significant"].dropna()
+    assert stored.sites["contaminated"].all()
+    assert tested.mean() > 0.75
+    assert "Those connections may be false" not in next(out.rglob("*_report.html")).read_text()
+    mc.run_group(out, report=False)
+    assert read(out / "group_distances.tsv")["n_tested"].sum() == len(tested)
+
+
+@pytest.mark.slow
+def test_clipped_pairs_are_pooled_only_once_reviewed(tmp_path, out):
+    root = tmp_path / "b"
+    simulate(root, "01", 1)
+    data = np.fromfile(signal := next(root.rglob("*.eeg")), np.float32).reshape(-1, 30)
+    pulse = round(250 * read(next(root.rglob("*_events.tsv")))["onset"][0])
+    data[pulse : pulse + 10, -1] = 10 * np.abs(data).max()
+    data.tofile(signal)
+    (review := tmp_path / "review.tsv").write_text("site\tchannel\tdecision\nA1-A2\tC10\treject\n")
+    for flags, left_out in [([], 1), (["--review", review], 0)]:
+        assert command(root, out, "participant", "--detect", *FLAGS, *flags) == 0
+        tested = mc.read_derivatives(out).detections.dropna(subset="significant")
+        assert tested["channel"][tested["clipped"]].tolist() == ["C10"]
+        mc.run_group(out, report=False)
+        assert read(out / "group_distances.tsv")["n_tested"].sum() == len(tested) - left_out

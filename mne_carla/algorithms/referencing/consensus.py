@@ -1,6 +1,6 @@
 """The largest group of channels whose evoked responses agree within noise.
 
-This method is the package's own; ``doc/methods.rst`` gives its steps and their reasons. The
+This method is the package's own; ``doc/consensus.rst`` gives its steps and their reasons. The
 constants were chosen on recorded and simulated responses in one real background.
 """
 

@@ -45,12 +45,18 @@ def with_responds(detections: pd.DataFrame) -> pd.DataFrame:
     return detections.assign(responds=detections["responds"].fillna(detections["significant"]))
 
 
+def stored_params(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Give the reference's parameters from a sidecar, in which JSON has made lists of windows."""
+    params = parameters["params"]
+    return params | {k: tuple(v) for k, v in params.items() if k.endswith("window") and v}
+
+
 def stored_methods(sidecar: dict[str, Any]) -> MethodsText:
     """Read how a run was made from the sidecar of its sites. Format 1 did not store that."""
     if "Methods" in sidecar:
         return MethodsText(**sidecar["Methods"])
     parameters = sidecar["Parameters"]
-    reference = make_reference(parameters["method"], **parameters["params"])
+    reference = make_reference(parameters["method"], **stored_params(parameters))
     return methods_text(reference, Options(**parameters["reader"]).describe())
 
 
