@@ -60,7 +60,7 @@ def test_carla_warns_of_a_group_that_is_half_as_large_again(inside, outside, gro
     ],
 )
 def test_a_site_is_doubtful_if_unrepaired_and_most_respond(contaminated, method, count, expected):
-    site = {"contaminated": contaminated, "method": method}
+    site = {"contaminated": contaminated, "repaired": method == "consensus"}
     table = pd.DataFrame({"significant": np.arange(8) < count, "decision": "reject"})
     assert is_doubtful(site, table.assign(decision=[None, *table["decision"][1:]])) == expected
     assert not is_doubtful(site, table)  # every call has been reviewed
