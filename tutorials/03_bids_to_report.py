@@ -36,7 +36,7 @@ read_stim_events(bids_path)[["onset", "stim_site", "stim_current", "good", "reas
 # The Epochs stay on disk, and the reference reads one site at a time. ``"auto"`` uses CARLA
 # unless the hardware reference responds.
 
-epochs = read_ccep_bids(bids_path, highpass=0.5)
+epochs = read_ccep_bids(bids_path)
 contacts = read_contacts(bids_path)
 auto = make_reference("auto", contacts=contacts, verbose=False).fit(epochs)
 _ = viz.plot_usage(auto)

@@ -67,7 +67,7 @@ words = [
     "stim_current",
     "--no-report",
 ]
-subprocess.run([sys.executable, "-m", "mne_carla", *words], cwd=folder, check=True)
+_ = subprocess.run([sys.executable, "-m", "mne_carla", *words], cwd=folder, check=True)
 
 # %%
 # The results are ordinary tables. The current is a column of them, in amperes.

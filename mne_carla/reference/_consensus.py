@@ -49,12 +49,14 @@ class ConsensusResult(SiteResult):
 class ConsensusAverage(SiteAverage):
     """Average the largest group of channels whose responses agree within noise, for each site.
 
-    Plain CARLA fails when the hardware reference responds and a few contacts cancel that
-    response; its median form fails when most channels respond. This method handles both. It is
-    this package's own and unpublished, and was tested on recorded and simulated responses added to
-    one real recording. The channels are compared without the mains, the stimulus artefact and
-    interictal spikes. It needs at least three trials a site, and cannot work when responders that
-    are identical within noise outnumber the quiet channels.
+    If the hardware reference responds, contacts near it look flat, and plain CARLA mistakes them
+    for the quiet ones. CARLA's median form fails when most channels respond. This method handles
+    both cases. It is this package's own and unpublished, and was tested on recorded and simulated
+    responses added to three real recordings.
+
+    The channels are compared without the mains, the stimulus artefact and interictal spikes. It
+    needs at least three trials a site, and cannot work when responders that are identical within
+    noise outnumber the quiet channels.
 
     Parameters
     ----------

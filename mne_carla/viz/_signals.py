@@ -25,7 +25,8 @@ from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, TIME, figure_of, get
 
 SPAN = (-0.1, 0.5)
 MOST_TRACES = 40
-_ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 0.985), "ncols": 2, "borderpad": 0}
+_ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
+_ABOVE |= {"borderpad": 0, "borderaxespad": 0.2}
 
 
 def load_subset(epochs: mne.BaseEpochs, site: str | None, by: Any) -> mne.BaseEpochs:
