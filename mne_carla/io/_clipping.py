@@ -6,7 +6,7 @@ import numpy as np
 from mne_carla.algorithms.cleaning.clipping import find_clipping
 from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.sites import INTRACRANIAL, list_sites, note_channels, recorded_layout
-from mne_carla.core.usability import find_dropouts
+from mne_carla.core.usability import find_dropouts, signal_faults, witnesses
 from mne_carla.io._lazy_raw import LazyRaw
 from mne_carla.io._options import Options
 
@@ -24,7 +24,7 @@ def with_recorded_clipping(epochs: mne.Epochs, raw: LazyRaw, options: Options) -
 
 
 def recorded_faults(epochs: mne.Epochs, raw: LazyRaw) -> tuple[list[list[str]], list[list[str]]]:
-    """List each trial's channels that reached a limit as recorded, and those with a dropout."""
+    """List each trial's channels that reached a limit as recorded, and those flat or lost."""
     recorded, times, layout = raw.as_recorded(), epochs.times, recorded_layout(raw.info)
     rows = np.flatnonzero(np.isin(raw.get_channel_types(), INTRACRANIAL))
     if not len(rows):
@@ -37,6 +37,8 @@ def recorded_faults(epochs: mne.Epochs, raw: LazyRaw) -> tuple[list[list[str]], 
         for trial, start in zip(data, starts[site.trials]):
             trial[:] = recorded.read_stretch(rows, start, start + len(times))
         lost[site.trials] = find_dropouts(list(data), times, info, layout, site.stimulated)
+        flat = np.array([signal_faults(trial)[1] for trial in data])
+        lost[site.trials] |= flat & witnesses(info, layout, site.stimulated)
         clipped[site.trials] = find_clipping(data, times)
     names = np.array(info.ch_names)
     return [names[own].tolist() for own in clipped & ~lost], [names[own].tolist() for own in lost]

@@ -129,7 +129,7 @@ def test_gaps_ends_bad_contacts_and_lone_contacts():
         [y["A3"], y["A4"], y["A6"]], [x["A3"] - x["A4"], x["A4"] - x["A3"], x["A6"] - x["A7"]]
     )
     assert_array_equal([y["A1"], y["A10"], y["B1"]], [x["A1"], x["A10"], x["B1"]])
-    assert set(out.info["bads"]) == {"A2", "A1", "A10", "B1"}
+    assert set(out.info["bads"]) == {"A2", "A1", "A10", "B1", "C2"}
 
 
 def test_laplacian_reaches_past_the_stimulated_contacts():

@@ -1,4 +1,4 @@
-"""Carry the dropouts from the signals as recorded to their re-referenced copy.
+"""Carry dropouts and flat trials from the signals as recorded to their re-referenced copy.
 
 A reference adds its own signal to a filled stretch, which then looks recorded. So Epochs get the
 channels among their trials' ``bad_channels``, and a Raw gets bad annotations.
@@ -30,8 +30,10 @@ class Loss:
 def note_losses(losses: Sequence[Loss], out: Instance) -> None:
     """Mark them in the output."""
     if isinstance(out, mne.BaseEpochs):
-        names = {loss.start: loss.channels for loss in losses}
-        note_channels(out, [names.get(k, []) for k in range(len(out.events))], "bad_channels")
+        names: list[list[str]] = [[] for _ in out.events]
+        for loss in losses:
+            names[loss.start] += loss.channels
+        note_channels(out, names, "bad_channels")
         return
     sfreq = out.info["sfreq"]
     for loss in losses:

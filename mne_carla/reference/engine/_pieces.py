@@ -36,17 +36,19 @@ _CLEAR = 2.0  # s; a left-out pulse nearer than this to a good one stays in that
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """Data of one site, and three masks over the channels.
+    """Data of one site, and four masks over the channels.
 
     ``intact`` are those not in ``info["bads"]``, flat or non-finite. ``healthy`` are those of them
     that have no dropout and are not marked bad in this trial or stretch either. ``lost`` are those
-    that have a dropout, and no other fault.
+    that have a dropout, and no other fault. ``flat`` are the contacts that stand still throughout,
+    though they are neither stimulated nor known to be bad.
     """
 
     site: Site | None
     intact: Array
     healthy: Array
     lost: Array
+    flat: Array
     chunks: list[Any]
 
     @property
@@ -73,11 +75,11 @@ def find_pieces(
     def piece(site: Site | None, faults: Faults, dropped: Array, chunks: list[Where]) -> Piece:
         sound = not_bad & ~faults.nonfinite
         healthy, lost = not_bad & faults.good & ~dropped, sound & dropped & ~faults.marked
+        left = witnesses(inst.info, layout, site.stimulated if site else ()) & ~faults.marked
         # This is how a dropout of all channels was noted, by a reader or an earlier reference.
         if site is not None and faults.marked[picked].any():
-            left = witnesses(inst.info, layout, site.stimulated) & ~faults.marked
             lost = lost if left.any() else sound & faults.marked
-        return Piece(site, not_bad & faults.intact, healthy, lost, chunks)
+        return Piece(site, not_bad & faults.intact, healthy, lost, left & faults.flat, chunks)
 
     if isinstance(inst, mne.io.BaseRaw):
         return [piece(*part) for part in _screen_raw(inst, layout, by, picked)]

@@ -21,7 +21,7 @@ from mne_carla._typing import Array
 from mne_carla.core.site_data import TooFewChannelsError
 from mne_carla.core.sites import Site, pick_names
 from mne_carla.core.usability import exclusions
-from mne_carla.reference.engine._clipping import find_clipped, pass_on
+from mne_carla.reference.engine._clipping import Clipping, find_clipped, pass_on
 from mne_carla.reference.engine._containers import (
     Blocks,
     Instance,
@@ -155,6 +155,17 @@ class Plan:
                     found.append((after.piece.span[0], after.piece.span[0], changed))
         return [self._loss(*item) for item in found if item[2].any()]
 
+    def flat_trials(self, clipping: Sequence[Clipping]) -> list[Loss]:
+        """List the outputs that hold only the reference in a trial, since a contact was flat.
+
+        One that its amplifier's limit held is marked as clipped instead.
+        """
+        held, losses = {(item.first, item.channel) for item in clipping}, []
+        for piece in (step.piece for step in self.steps if step.piece.flat[self.rows].any()):
+            free = [(piece.span[0], name) not in held for name in self.state.ch_names]
+            losses.append(self._loss(*piece.span, piece.flat[self.rows] & free))
+        return losses
+
     def _loss(self, start: int, stop: int, spoiled: Array) -> Loss:
         state = self.state
         names = {name for name, hit in zip(state.ch_names, spoiled) if hit}
@@ -180,6 +191,9 @@ class Plan:
         alive = np.any([step.piece.intact for step in self.steps], axis=0)
         dead = {name for name, intact in zip(info.ch_names, alive) if not intact}
         broken = [name for name, pair in state.pairs.items() if dead & set(pair)]
+        if not isinstance(out, mne.BaseEpochs):  # which name them trial by trial
+            flat = np.any([step.piece.flat for step in self.steps], axis=0) & ~alive
+            broken += self._loss(0, 0, flat[self.rows]).channels
         out.info["bads"] = list(dict.fromkeys([*out.info["bads"], *broken, *state.marked_bad]))
 
 
@@ -253,7 +267,8 @@ def make_plan(reference: Fitted, inst: Instance) -> Plan:
     for piece in pieces:
         if state.zero is not None and state.zero not in inst.info["bads"]:
             sound = np.array(inst.ch_names) == state.zero
-            piece = replace(piece, intact=piece.intact | sound, healthy=piece.healthy | sound)
+            intact, healthy, flat = piece.intact | sound, piece.healthy | sound, piece.flat & ~sound
+            piece = replace(piece, intact=intact, healthy=healthy, flat=flat)
         if piece.site is not None and isinstance(inst, mne.Evoked):
             piece = replace(piece, site=_site_of_evoked(state, piece.site))
         key = piece.site, piece.healthy.tobytes(), piece.lost.tobytes()
@@ -396,7 +411,8 @@ def _fill(plan: Plan, source: Instance, target: Instance) -> Instance:
         target.annotations.append(samples / target.info["sfreq"] + target.first_time, 0.0, SWITCH)
     plan.relabel(target)
     pass_on(clipping, target, plan.reached_by)
-    note_losses(plan.losses(), target)
+    flat = plan.flat_trials(clipping) if isinstance(target, mne.BaseEpochs) else []
+    note_losses([*plan.losses(), *flat], target)
     return target
 
 
