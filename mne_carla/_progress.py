@@ -11,7 +11,7 @@ from mne.utils import logger
 from tqdm.auto import tqdm
 
 T = TypeVar("T")
-_LOOK = "{desc:<24} {percentage:3.0f} % |{bar}| {elapsed} gone, {remaining} left"
+_LOOK = "{percentage:3.0f} %, {remaining} left |{bar}| {desc:<24}"  # a narrow terminal cuts the end
 
 
 class _Bar(tqdm):

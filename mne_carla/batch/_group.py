@@ -88,8 +88,7 @@ def run_group(
         require_applied(runs[name], own)
     measures = _measures({name: runs[name] for name in finished(sites)["recording"]})
     tables = {name: getattr(derivatives, attribute(name)) for name in columns_of(measures)}
-    by_consensus = sites["method"].fillna(parameters["method"]) == "consensus"
-    tables["sites"] = finished(sites.assign(repaired=by_consensus))
+    tables["sites"] = finished(_with_repairs(sites, parameters))
     pooled = [own for m in measures if (own := m.pool(tables))]
     tests = {label: tissue_p(own) for label, own in sites.groupby("participant")}
     sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))
@@ -117,9 +116,15 @@ def run_group(
         chosen = sites["recording"][sites["method"].fillna("none") != "none"]
         text = stored_methods(read_sidecar(runs[min(chosen, default=first)].sidecar("sites")))
         drawn = [block for summary in pooled for block in summary.draw()]
-        blocks = group_blocks(sites, pages, text, measures, drawn)
+        blocks = group_blocks(_with_repairs(sites, parameters), pages, text, measures, drawn)
         save_report("Re-referencing: all participants", blocks, group_path(root, "report"))
     return sites
+
+
+def _with_repairs(sites: pd.DataFrame, parameters: dict[str, Any]) -> pd.DataFrame:
+    """Mark the sites at which the consensus was used."""
+    used = sites["method"].fillna(parameters["method"]) == "consensus"
+    return sites.assign(repaired=used.astype(bool))
 
 
 def _measures(runs: dict[str, RunOutputs]) -> list[Measure]:

@@ -36,7 +36,7 @@ def run_demo(folder: Path, may_fork: bool) -> int:
         _point_to_report(settings["output_dir"], "sub-01_task-ccep")
         return code
     words = shlex.join(["mne-carla", str(settings["bids_dir"]), str(folder), "--review"])
-    print(f"Once you have saved decisions from the report, run: {words} FILE")
+    print(f"Later, to apply decisions that you save from the report: {words} FILE")
     return run_level(settings | {"overwrite": True}, may_fork)
 
 

@@ -127,7 +127,8 @@ def read_note(text: str, layout: Layout) -> Note:
     # Without a site, a number or a question mark may be an attempt at one.
     note = replace(note, plain=not unknown and bool(contacts or not re.search(r"[\d?]", rest)))
     if _names_others(f"{before} {after}", layout) and not any(map(_REMARK.fullmatch, last)):
-        hinted |= bool(contacts) and unknown <= {"contact", "and"}  # two sites, and nothing else
+        others = _unknown(_words(re.sub(_contact_pattern(layout), " ", before + after, flags=re.I)))
+        hinted |= bool(contacts) and others <= {"and"}  # two sites, and nothing else
         contacts, note = (), replace(note, plain=False)
     elif not contacts:  # a tag of MNE's, as in "left/A1-A2"
         contacts = next((pair for part in text.split("/") if (pair := _spell(part, layout))), ())

@@ -161,5 +161,5 @@ class Contamination(Measure):
 
 def is_repaired(run: RunResults, site: str) -> bool:
     """Tell whether the consensus was used at a site: as the reference, or as the choice of auto."""
-    everywhere = run.results[site][Contamination.name].extra["repairs"]
-    return everywhere or run.row(site)["method"] == "consensus"
+    found = run.results[site].get(Contamination.name)
+    return found is not None and (found.extra["repairs"] or run.row(site)["method"] == "consensus")

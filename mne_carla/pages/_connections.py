@@ -38,6 +38,7 @@ def connection_blocks(found: Connections) -> list[_html.Block]:
         )
 
     html += each(found.participants, partial(_table, keys={"participant": "Participant"}))
+    html += _html.paragraph("Pairs that clipped count only if they were reviewed.", "small")
     blocks = [_html.Block("Connections", html)]
     if len(found.distances) > 1:
         blocks.append(_html.Block("Connections by distance", each(found.distances, _by_distance)))

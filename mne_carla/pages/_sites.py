@@ -39,7 +39,8 @@ def sites_table(
 ) -> str:
     """Tabulate sites under the given names or links, by `doubt` up to a level.
 
-    Each row is one line. What there is to say stands once, in notes that the rows refer to.
+    Each row is one line. What there is to say stands once, in notes that the rows refer to. The
+    column ``repaired`` marks the sites at which the consensus was used.
     """
     rank, chooses, rows = doubt(sites).sort_values(kind="stable"), (sites["method"] != "").any(), []
     listed = rank.index[rank <= up_to]
@@ -70,7 +71,7 @@ def sites_table(
     header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated"]
     header += ["Method", "Notes"] if chooses else ["Notes"]
     styles = [
-        "table-info" if level == 1 and sites["method"][k] == "consensus" else _STYLES[level]
+        "table-info" if level == 1 and sites["repaired"][k] else _STYLES[level]
         for k, level in rank.items()
     ]
     html: str = _html.paragraph(summary)
@@ -90,7 +91,8 @@ def _verdict(row: pd.Series) -> str | None:
         return None if pd.isna(row["n_trials"]) else "cannot tell"
     size, limit = row["contamination_rms"] * 1e6, row["contamination_rms_limit"] * 1e6
     neutral = f"no, or under {np.ceil(limit):.0f} µV" if limit > 0 else "no"
-    return f"yes, {size:.0f} µV" if row["contaminated"] else neutral
+    responds = f"yes, {size:.0f} µV" + (", repaired" if row["repaired"] else "")
+    return responds if row["contaminated"] else neutral
 
 
 def _remarks(row: pd.Series) -> list[str]:

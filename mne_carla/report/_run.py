@@ -6,6 +6,7 @@ import pandas as pd
 
 from mne_carla._citations import CITATIONS
 from mne_carla.measures._base import Measure
+from mne_carla.measures._contamination import is_repaired
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults
 from mne_carla.pages import _html, _panels
@@ -22,7 +23,8 @@ def run_blocks(
 
     ``notes`` are warnings about the whole run, and ``pulses`` those that were found in an export.
     """
-    sites, drawn = with_plain_types(run.sites), run.of(Page())
+    repaired = [is_repaired(run, site) for site in run.results]
+    sites, drawn = with_plain_types(run.sites).assign(repaired=repaired), run.of(Page())
     first, later = ([m for m in run.made if m.leads == leads] for leads in (True, False))
     names = [_html.link(s, f"#{run.target(s)}") if s in drawn else s for s in run.results]
     table = _html.anchored(sites_table(sites, names), run.anchor)

@@ -156,8 +156,8 @@ def site_responses(
     if held and responds.mean() > MOST:
         doubts.append(
             f"most channels respond, and the amplifier of {listing(held)} reached its limit. If "
-            "that is in the reference, its recovery is the response. Mark it bad, and "
-            "re-reference again."
+            "the subtracted reference holds such a channel, as a plain average does, its recovery "
+            "is the response. Then mark it bad, and re-reference again."
         )
     return SiteResponses(list(rows.values()), trials, doubts, grounds)
 

@@ -82,7 +82,7 @@ def test_one_bar_in_a_terminal(tmp_path):
     import termios
 
     screen, terminal = pty.openpty()
-    termios.tcsetwinsize(terminal, (24, 100))
+    termios.tcsetwinsize(terminal, (24, 48))
     words = [sys.executable, "-m", "mne_carla", "demo", tmp_path]
     with subprocess.Popen(words, stdout=terminal, stderr=terminal) as process:
         os.close(terminal)
@@ -92,8 +92,8 @@ def test_one_bar_in_a_terminal(tmp_path):
                 shown += os.read(screen, 4096)
     os.close(screen)
     assert process.returncode == 0
-    frames = re.findall(r"\r([A-Z][a-z -]+?) [\d/ ]*?(\d+) % \|.*?(\S+) left", shown.decode())
-    steps, shares, left = zip(*frames)
+    frames = re.findall(r"\r *(\d+) %, (\S+) left \|[^|]*\| ([A-Z][a-z -]*[a-z])", shown.decode())
+    shares, left, steps = zip(*frames)
     assert {"Finding pulses", "Re-referencing", "Gathering"} <= set(steps)
     assert list(map(int, shares)) == sorted(map(int, shares))
     assert re.fullmatch(r"\d\d:\d\d", left[-1])

@@ -55,7 +55,7 @@ def test_any_text_is_read_without_an_error(text):
     [
         ("site", ["A1-A2 3mA, AD at F3", "left/A1-A2", "Stim A1 3mA", "A1A2 1mA", "Stim Z1-Z2"]),
         ("stop", ["Stim Stop A1-A2", "Opened relay", "End", "A1-A2 off"]),
-        ("unread", ["A1-A2 F1-F2", "A1-A2, F1-F2", "A1-A2 and F1-F2"]),
+        ("unread", ["A1-A2 F1-F2", "A1-A2, F1-F2", "A1-A2 and F1-F2", "MA1-MA2 9Ld1-9Ld2"]),
         (
             "unread",
             ["Stim ??? 3mA", "stim A1-8", "check A1-A2", "stim A1-A2 and F1-F2", "stim start"],
