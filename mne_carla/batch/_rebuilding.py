@@ -2,7 +2,7 @@
 
 import json
 import os
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,9 @@ from mne_carla.batch._inputs import source_state
 from mne_carla.batch._job import Job, RunJob
 from mne_carla.batch.outputs._epochs import matches
 from mne_carla.batch.outputs._names import RunOutputs
-from mne_carla.batch.outputs._older_formats import stored_params
+from mne_carla.batch.outputs._older_formats import knew_faults, stored_params
 from mne_carla.core.sites import site_subsets
+from mne_carla.core.usability import overlooking_dropouts
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._clipping import with_recorded_clipping
 from mne_carla.io._options import Options
@@ -74,7 +75,8 @@ def rebuild_site(
     if source_state(run) != check["Source"]:
         raise changed
     options = Options(**parameters["reader"])
-    with mne.use_log_level("error"):  # the warnings were given then, and are in the tables
+    as_then = nullcontext() if knew_faults(sidecar) else overlooking_dropouts()
+    with as_then, mne.use_log_level("error"):  # the warnings were given then, and are in the tables
         raw, pulses = read_runs(run, options, password)
         epochs = cut_epochs(raw, pulses, options)
         epochs.set_annotations(None)
@@ -84,7 +86,7 @@ def rebuild_site(
             contacts = contacts_for(run, options.space, epochs.ch_names)
             reference = with_contacts(_unfitted(parameters), contacts)
         ((_, own),) = site_subsets(epochs, options.by or reference.site_rules.by, [site])
-        with_recorded_clipping(own, raw, options).load_data()
+        (with_recorded_clipping(own, raw, options) if knew_faults(sidecar) else own).load_data()
         clean = fitted_on(reference, own).transform(own)
         if parameters["remove_artefact"]:
             clean = remove_artefact(clean, line_freq=check["LineFrequency"])

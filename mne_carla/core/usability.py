@@ -1,6 +1,8 @@
 """The one place that says which channels can be used: at a site, and in a trial or stretch."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 
 import mne
@@ -17,6 +19,7 @@ from mne_carla.algorithms.cleaning.holds import Hold, shortest_hold
 from mne_carla.core.contacts import Layout
 
 DROPOUT = "BAD_dropout"  # the annotation of a stretch that was filled with one value
+_SEARCHING = ContextVar("_SEARCHING", default=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +76,21 @@ def signal_faults(block: Array, window: slice = slice(None)) -> tuple[Array, Arr
     return nonfinite, flat
 
 
+@contextmanager
+def overlooking_dropouts() -> Iterator[None]:
+    """Find none in trials, so that epochs come out as version 0.2 made them."""
+    token = _SEARCHING.set(False)
+    try:
+        yield
+    finally:
+        _SEARCHING.reset(token)
+
+
 def find_dropouts(
     trials: Sequence[Array], times: Array, info: mne.Info, layout: Layout, stimulated: Sequence[str]
 ) -> Array:
     """Mark a site's signals (n_trials, n_channels) that were filled with one value for a time."""
-    judged = witnesses(info, layout, stimulated)
+    judged = witnesses(info, layout, stimulated) & _SEARCHING.get()
     # Under a median reference, one channel or another is rightly zero for a time.
     lost = trial_dropouts(trials, times, judged, singly=not info["custom_ref_applied"])
     return lost & np.isin(info.ch_names, layout.ch_names)

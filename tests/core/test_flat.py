@@ -1,11 +1,14 @@
 """A contact that stands still holds only the reference afterwards, which is no response."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from tests.core.test_dropouts import NAMES, ONSETS, RATE, as_epochs, as_raw, record
+from tests.core.test_dropouts import NAMES, ONSETS, RATE, as_epochs, as_raw, fill, record
 from tests.helpers import view
 from tests.writers import write_run
 
@@ -70,3 +73,17 @@ def test_in_a_batch(tmp_path, out, highpass):
     assert not found.channels.set_index("channel")["used"]["K8"]
     assert np.isnan(found.read_evokeds()["H1-H2"].get_data("K8")).all()
     assert found.read_raw().info["bads"] == ["K8"]
+
+
+def write_faulty_run(root):
+    data = np.rint(fill(damaged(1.2e-3), slice(23, 27), 4, (0.02, 0.2)) * 1e6)
+    events = {"onset": ONSETS, "electrical_stimulation_site": "H1-H2"}
+    return write_run(root, names=NAMES, data=data, sfreq=RATE, events=events)
+
+
+def test_epochs_of_version_2_are_rebuilt_as_they_were(tmp_path):
+    """439fe19 made the sample, with --method average --highpass 0.5 --no-epochs."""
+    write_faulty_run(tmp_path)
+    stored = mc.read_derivatives(Path(__file__).parents[1] / "data" / "format_2_faults")
+    epochs = stored.read_epochs("H1-H2", bids_dir=tmp_path)
+    assert_allclose(epochs.average().data, stored.read_evokeds()["H1-H2"].data, atol=1e-9)

@@ -45,6 +45,11 @@ def with_responds(detections: pd.DataFrame) -> pd.DataFrame:
     return detections.assign(responds=detections["responds"].fillna(detections["significant"]))
 
 
+def knew_faults(sidecar: dict[str, Any]) -> bool:
+    """Tell whether dropouts, and flat trials that a filter hid, were kept out of a reference."""
+    return sidecar["FormatVersion"] > 2
+
+
 def stored_params(parameters: dict[str, Any]) -> dict[str, Any]:
     """Give the reference's parameters from a sidecar, in which JSON has made lists of windows."""
     params = parameters["params"]
