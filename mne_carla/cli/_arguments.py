@@ -153,11 +153,7 @@ def _make_parser() -> argparse.ArgumentParser:
     lean = "store only averages, fits and tables; epochs are rebuilt when they are read"
     add("--no-epochs", lean, dest="epochs", action="store_false")
     add("--no-report", "write no HTML report", dest="report", action="store_false")
-    add(
-        "--overwrite",
-        "replace results of other parameters; in convert, the run",
-        **_SWITCH,
-    )
+    add("--overwrite", "replace results of other parameters; in convert, the run", **_SWITCH)
     add("--dry-run", "list the work and its disk space; write nothing", **_SWITCH)
 
     add = group("computing")
