@@ -84,12 +84,13 @@ def growth(a: Sequence[Transient], b: Sequence[Transient]) -> float:
     if not len(rows):
         return 0.0
 
-    def log_size(event: Transient) -> float:
+    def log_sizes(events: Sequence[Transient]) -> Array:
         # The whole wave counts, since its peak depends on where it falls between two samples.
-        heights = np.abs(event.pattern[rows]) * np.linalg.norm(np.diff(event.wave))
-        return float(np.log(heights.astype(float) + 1e-12).mean())
+        waves = np.linalg.norm(np.diff([event.wave for event in events]), axis=1, keepdims=True)
+        heights = np.abs([event.pattern[rows] for event in events]) * waves
+        return np.log(heights.astype(float) + 1e-12).mean(axis=1)
 
-    sets = [np.array([log_size(event) for event in _some(own)]) for own in (a, b)]
+    sets = [log_sizes(_some(own)) for own in (a, b)]
     scatter = np.concatenate([sizes - sizes.mean() for sizes in sets]).std()
     change = float(np.median(sets[1]) - np.median(sets[0]))
     chance = 4 * scatter * np.sqrt(1 / len(sets[0]) + 1 / len(sets[1]))

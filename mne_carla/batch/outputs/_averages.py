@@ -10,7 +10,7 @@ import numpy as np
 from mne_carla._files import atomic
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import recorded_layout
-from mne_carla.core.usability import find_faults, marked_bad, witnesses
+from mne_carla.core.usability import marked_bad, witnesses
 
 _LARGEST = 2**31  # bytes
 
@@ -18,14 +18,13 @@ _LARGEST = 2**31  # bytes
 def site_mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
     """Average a site's good trials."""
     layout, data = recorded_layout(epochs.info), epochs.get_data(copy=False)
-    faults = [
-        find_faults([trial], marked_bad(epochs.ch_names, split_names(cell), layout))
-        for trial, cell in zip(data, epochs.metadata["bad_channels"])
-    ]
-    # A channel may rightly be flat now: the only one that a reference was made of.
-    good = ~np.array([trial.marked | trial.nonfinite for trial in faults])
     with np.errstate(invalid="ignore"):
         mean = data.mean(axis=0)
+    # A channel may rightly be flat now: the only one that a reference was made of.
+    cells = epochs.metadata["bad_channels"]
+    good = ~np.array([marked_bad(epochs.ch_names, split_names(cell), layout) for cell in cells])
+    for row in np.flatnonzero(~np.isfinite(mean).all(axis=1)):
+        good[:, row] &= np.isfinite(data[:, row]).all(axis=1)
     for row in np.flatnonzero(~good.all(axis=0)):
         mean[row] = data[good[:, row], row].mean(axis=0) if good[:, row].any() else np.nan
     n_trials = int(good[:, witnesses(epochs.info, layout, ())].any(axis=1).sum()) or len(data)

@@ -13,7 +13,7 @@ from mne.io.constants import FIFF
 
 from mne_carla._typing import Array
 
-_IN_CACHE = 2**16  # values at a time
+_IN_CACHE = 120_000  # values at a time; rows whose length is a power of two transpose slowly
 _ROUNDING = 0.05  # of a step, by which the few digits of a file's header can shift its counts
 
 
@@ -53,7 +53,8 @@ class SignalWriter:
     def _frames(self, part: Array) -> Array | None:
         if self._steps is None:
             return np.ascontiguousarray(part.T * self._scales, dtype="<f4")
-        exact = part / self._steps[:, None]
+        exact = part.astype(np.float32)  # which holds a count to a hundredth
+        exact /= self._steps[:, None].astype(np.float32)
         counts = np.rint(exact).astype("<i2")
         exact -= counts
         return counts.T.copy() if np.abs(exact, out=exact).max() <= _ROUNDING else None
