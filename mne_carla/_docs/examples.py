@@ -26,7 +26,8 @@ TEXT = """
 >>> from mne_carla.simulation import simulate_ccep
 >>> sites = ["A1-A2", "A5-A6", "B1-B2", "B5-B6"]
 >>> epochs, _ = simulate_ccep(n_channels=30, n_responsive=0, sites=sites, sfreq=250)
->>> waves = [np.sin(20 * k * epochs.times) * np.exp(-4 * abs(epochs.times)) for k in (1, 1, 3, 3)]
+>>> t = epochs.times
+>>> waves = [np.sin(20 * k * t) * np.exp(-4 * abs(t)) for k in (1, 1, 3, 3)]
 >>> epochs.get_data(copy=False)[:, 20] += 1e-3 * np.repeat(waves, 12, axis=0)  # on C1
 >>> result = compute_bpc(epochs, "C1")
 [example_pairs]

@@ -161,7 +161,7 @@ def add_distances(
     -------
     DataFrame
         A copy with ``distance`` in metres, and ``range``: ``"short"`` or ``"long"``. Both are
-        missing where a position is.
+        missing if the channel or a stimulated contact has no position.
 
     See Also
     --------

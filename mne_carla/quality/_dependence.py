@@ -238,7 +238,7 @@ def compute_correlation(
 
     See Also
     --------
-    compute_r2 : The like measure on mean responses.
+    compute_r2 : A similar measure, on the mean responses.
 
     References
     ----------

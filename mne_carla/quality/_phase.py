@@ -51,7 +51,7 @@ def compute_phase_consistency(
 
     See Also
     --------
-    detect_responses : A keener test for evoked responses.
+    detect_responses : A more sensitive test for evoked responses.
 
     Notes
     -----

@@ -282,7 +282,8 @@ class WhiteMatter(_SomeChannels):
     >>> from mne_carla import WhiteMatter
     %(example_epochs)s
     >>> import pandas as pd
-    >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": ["gray", "white", "white"]})
+    >>> tissue = ["gray", "white", "white"]
+    >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": tissue})
     >>> WhiteMatter(contacts=contacts).fit(epochs).channels_
     ['B2', 'B3']
     """

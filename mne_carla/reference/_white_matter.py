@@ -75,7 +75,8 @@ def find_white_matter(
     >>> from mne_carla import find_white_matter
     %(example_epochs)s
     >>> import pandas as pd
-    >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": ["gray", "white", "white"]})
+    >>> tissue = ["gray", "white", "white"]
+    >>> contacts = pd.DataFrame({"name": ["B1", "B2", "B3"], "tissue": tissue})
     >>> find_white_matter(epochs, contacts=contacts)
     ['B2', 'B3']
     """
@@ -104,10 +105,11 @@ def find_white_matter(
 
 @fill_doc
 def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd.Series:
-    """Compute each contact's proximal tissue density (Mercier et al. 2017, as Parish et al. cite).
+    """Compute each contact's proximal tissue density: how much gray matter lies around it.
 
-    It is (gray − white) / (gray + white) over the voxels of a 3 mm cube around the contact. Needs
-    the ``anatomy`` extra.
+    It is (gray − white) / (gray + white) over the voxels of a 3 mm cube around the contact. The
+    measure is that of Mercier et al. (2017), as Parish et al. (2023) describe it. Needs the
+    ``anatomy`` extra.
 
     Parameters
     ----------
