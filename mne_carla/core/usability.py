@@ -104,19 +104,20 @@ class DropoutSearch:
     layout: Layout
     holds: list[Hold] = field(default_factory=list)
 
-    def read(self, where: slice, stimulated: Sequence[str]) -> Array:
-        """Read and search a chunk, in which some contacts are stimulated."""
+    def read(self, where: slice, judged: Array) -> Array:
+        """Read and search a chunk, whose `witnesses` are ``judged``."""
         info = self.raw.info
         first = max(where.start - 2 * shortest_hold(info["sfreq"]), 0)
         block = self.raw[:, first : where.stop][0]
-        judged = witnesses(info, self.layout, stimulated)
         self.holds.extend(chunk_holds(block, info["sfreq"], first, judged))
         return block[:, where.start - first :]
 
     def dropouts(self, onsets: Array) -> list[Dropout]:
         """List those in what was read, given the pulses' times, and those that are annotated."""
         raw, sfreq = self.raw, self.raw.info["sfreq"]
-        found = recording_dropouts(self.holds, sfreq, onsets * sfreq)
+        # Without the sites, a contact that the stimulator's relay has taken would pass for one.
+        singly = len(onsets) > 0 and not raw.info["custom_ref_applied"]
+        found = recording_dropouts(self.holds, sfreq, onsets * sfreq, singly=singly)
         for mark in raw.annotations:
             if mark["description"] == DROPOUT and mark.get("ch_names"):
                 start = round((mark["onset"] - raw.first_time) * sfreq)

@@ -11,6 +11,8 @@ from mne_carla.measures._base import Measure, Result
 if TYPE_CHECKING:
     import pandas as pd
 
+    from mne_carla.measures._results import RunResults
+    from mne_carla.pages._summary import Finding
     from mne_carla.quality._referenced import ReferencedSite
 
 _SITES: Columns = {
@@ -88,6 +90,18 @@ class Choice(Measure):
         warnings += [mixed_warning(data.mixed)] if data.mixed else []
         tables = {"sites": [row], "sitechannels": list(channels.values())}
         return Result(tables, warnings, {"condition": dict(data.condition)})
+
+    def findings(self, run: RunResults) -> list[Finding]:
+        from mne_carla._logging import listing
+        from mne_carla.pages._summary import Finding, Level
+
+        rows = (row for own in run.of(self).values() for row in own.tables["sitechannels"])
+        dead = dict.fromkeys(r["channel"] for r in rows if r["excluded"] in ("flat", "not finite"))
+        text = (
+            "These channels are flat or have no signal at some sites, and are left out there: "
+            f"{listing(dead, 20)}. If they are broken, mark them bad."
+        )
+        return [Finding(Level.CHECK, text)] if dead else []
 
     def methods(self, sites: pd.DataFrame) -> list[str]:
         from mne_carla._logging import listing

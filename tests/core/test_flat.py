@@ -2,12 +2,14 @@
 
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
+from mne_carla.reference.engine import _pieces
 from tests.core.test_dropouts import NAMES, ONSETS, RATE, as_epochs, as_raw, fill, record
 from tests.helpers import view
 from tests.writers import write_run
@@ -58,6 +60,66 @@ def test_a_raw_or_an_evoked_marks_a_dead_contact_bad():
     for inst in as_raw(damaged()), as_epochs(damaged()).average():
         assert mc.CommonAverage().fit_transform(inst).info["bads"] == ["K8"]
         assert not inst.info["bads"]
+
+
+def epochs_after(method, data):
+    clean = mc.make_reference(method).fit_transform(as_raw(data))
+    return mc.make_ccep_epochs(clean, pd.DataFrame({"onset": ONSETS, "stim_site": "H1-H2"}))
+
+
+@pytest.mark.parametrize("jump", [0.0, 3e-4, -5e-3])
+@pytest.mark.parametrize("chunk", [700, 20_000])
+def test_a_contact_that_dies_within_a_site_of_a_raw(jump, chunk, monkeypatch):
+    monkeypatch.setattr(_pieces, "_CHUNK", chunk * len(NAMES))
+    data, end = damaged(), round((ONSETS[7] - 1) * RATE)
+    data[DYING, end:] = data[DYING, end - 1] + jump
+    check(mc.detect_responses(epochs_after("average", data)))
+
+
+def test_a_short_dropout_of_one_contact_in_a_raw():
+    data = fill(record(offsets=2e-3), NAMES.index("K2"), 3, (0.02, 0.3), held=True)
+    marks = epochs_after("bipolar", data).metadata["bad_channels"].tolist()
+    assert marks == [""] * 3 + ["K1-K2,K2-K3"] + [""] * 6
+
+
+@pytest.mark.parametrize("dies", [True, False])
+def test_a_contact_that_is_flat_at_one_site_is_bad_in_a_raw(dies):
+    data, turn = record(offsets=2e-4), round((ONSETS[4] + ONSETS[5]) / 2 * RATE) + 1
+    still = slice(turn - 3 * RATE, None) if dies else slice(turn + 3 * RATE)
+    data[DYING, still] = data[DYING, still][0]
+    raw = as_raw(data).set_annotations(mne.Annotations(ONSETS, 0, ["H1-H2"] * 5 + ["H2-H3"] * 5))
+    clean = mc.CommonAverage(n_neighbors=0).fit_transform(raw)
+    assert clean.info["bads"] == ["M2"]
+    # MNE would drop the trials of all channels under a bad annotation.
+    assert not [text for text in clean.annotations.description if text.startswith("BAD")]
+    for part, unused in [(slice(turn), [0, 1, DYING]), (slice(turn, None), [1, 2, DYING])]:
+        expected = data[:, part] - np.delete(data[:, part], unused, axis=0).mean(axis=0)
+        assert_allclose(clean.get_data()[:, part], expected, atol=1e-15)
+    assert mc.Bipolar().fit_transform(raw).info["bads"] == ["M1-M2", "M2-M3"]
+
+
+def test_a_dropout_of_many_through_a_site_marks_none_bad():
+    data = record(offsets=2e-4)
+    data[20:, round(ONSETS[4] * RATE) :] = 0.0
+    raw = as_raw(data).set_annotations(mne.Annotations(ONSETS, 0, ["H1-H2"] * 5 + ["H2-H3"] * 5))
+    clean = mc.CommonAverage().fit_transform(raw)
+    assert not clean.info["bads"]
+    assert "BAD_dropout" in clean.annotations.description
+
+
+def test_a_contact_that_a_relay_takes_early_is_not_dead():
+    data = record(offsets=2e-4)
+    data[4:6, round((ONSETS[4] + 1.1) * RATE) :] = 0.0
+    raw = as_raw(data).set_annotations(mne.Annotations(ONSETS, 0, ["H1-H2"] * 5 + ["H5-H6"] * 5))
+    for clean in map(mc.CommonAverage().fit_transform, (raw, as_raw(data).set_annotations(None))):
+        assert not clean.info["bads"]
+        assert "BAD_dropout" not in clean.annotations.description
+
+
+@pytest.mark.slow
+def test_the_summary_names_flat_contacts():
+    page = mc.report.make_report("average", as_epochs(damaged()), detect=False)
+    assert "are left out there: K8." in "".join(page.html)
 
 
 @pytest.mark.slow

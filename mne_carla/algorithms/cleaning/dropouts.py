@@ -1,6 +1,6 @@
 """Tell which holds are dropouts: stretches that were not recorded, and were filled with a value.
 
-A dropout stops several channels at the same time, and does not come back with each pulse.
+A dropout mostly stops several channels at the same time, and does not come back with each pulse.
 """
 
 from collections import Counter
@@ -15,6 +15,7 @@ from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.holds import Hold, Kind, find_holds
 
 _BLANKING = 0.1  # s; no amplifier is blanked for longer
+_STUCK = 1.0  # s; a level that is held for so long is no artefact
 _COMPANY = 3  # channels; two also stop together when a relay gives them to the stimulator
 _TOGETHER = 0.8  # the overlap of the holds of one dropout
 _ALIKE = 0.5  # the overlap of holds that the pulses cause
@@ -65,8 +66,9 @@ def trial_dropouts(trials: Sequence[Array], times: Array, judged: Array, *, sing
         recurs = np.count_nonzero(_overlaps(spans[hold.row], hold.start, hold.stop) > _ALIKE)
         if recurs > n_alive / 2 and (recurs > 1 or (at_pulse and hold.length < _BLANKING * sfreq)):
             return Kind.HARMLESS
-        # Less a baseline, the zeros in a signal with an offset are such a square.
-        return Kind.SUSPECT if hold.kind is Kind.SQUARE else hold.kind
+        # Less a baseline, the zeros in a signal with an offset are such a square. What is still
+        # from the start was not seen to stop.
+        return Kind.SUSPECT if hold.kind is Kind.SQUARE or not hold.start else hold.kind
 
     for marks, holds in zip(lost, found):
         for dropout in _dropouts([replace(h, kind=kind_of(h)) for h in holds], singly=singly):
@@ -83,8 +85,13 @@ def chunk_holds(block: Array, sfreq: float, first: int, judged: Array) -> list[H
     return [hold if judged[hold.row] else replace(hold, kind=Kind.HARMLESS) for hold in holds]
 
 
-def recording_dropouts(parts: Iterable[Hold], sfreq: float, pulses: Array) -> list[Dropout]:
-    """Find the dropouts among the holds of overlapping chunks. ``pulses`` are the known samples."""
+def recording_dropouts(
+    parts: Iterable[Hold], sfreq: float, pulses: Array, *, singly: bool
+) -> list[Dropout]:
+    """Find the dropouts among the holds of overlapping chunks. ``pulses`` are the known samples.
+
+    With ``singly``, one row is enough.
+    """
     holds = []
     for _, row in groupby(_joined(parts), key=lambda hold: hold.row):
         own = list(row)
@@ -93,7 +100,16 @@ def recording_dropouts(parts: Iterable[Hold], sfreq: float, pulses: Array) -> li
             replace(hold, kind=Kind.CHANCE) if _is_chance(hold, chance) else hold for hold in own
         ]
         holds += _without_blanking(own, sfreq, pulses)
-    return _dropouts(holds, singly=False)
+    if singly:
+        holds = [replace(h, kind=Kind.FILLED) if _is_stuck(h, sfreq, pulses) else h for h in holds]
+    return _dropouts(holds, singly=singly)
+
+
+def _is_stuck(hold: Hold, sfreq: float, pulses: Array) -> bool:
+    """Tell a contact that jumps to some level and stays from one that a pulse drove to a limit."""
+    if hold.kind is not Kind.SQUARE or hold.length < _STUCK * sfreq:
+        return False
+    return not (np.abs(hold.start - pulses) <= WIDEST[1] * sfreq).any()
 
 
 def _reach_of_chance(holds: list[Hold]) -> int:
@@ -144,7 +160,7 @@ def _dropouts(holds: Sequence[Hold], *, singly: bool) -> list[Dropout]:
             held = (everyone[:, 0] <= starts.max()) & (everyone[:, 1] >= stops.min())
             found.append(Dropout(int(starts.min()), int(stops.max()), tuple(rows[held].tolist())))
             left &= ~group
-        elif singly and hold.kind is Kind.FILLED and hold.start > 0:
+        elif singly and hold.kind is Kind.FILLED:
             found.append(Dropout(hold.start, hold.stop, (hold.row,)))
     return found
 

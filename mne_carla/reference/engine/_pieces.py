@@ -1,7 +1,7 @@
 """Cut data into pieces that each take one reference: trials, or stretches of a recording."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -130,16 +130,25 @@ def _divide_trials(
 def _screen_raw(
     raw: mne.io.BaseRaw, layout: Layout, by: Any, picked: Array
 ) -> Iterator[tuple[Site | None, Faults, Array, list[Where]]]:
-    """Read each stretch once for its faults, and cut it wherever a dropout starts or ends."""
+    """Read each stretch once for its faults, and cut it wherever a dropout starts or ends.
+
+    A contact that stays still through a whole stretch is flat in all those that this reaches into.
+    As a dropout it would get so long an annotation that MNE dropped most trials of all channels.
+    """
     search, screened = DropoutSearch(raw, layout), []
     for site, bad, chunks in _divide_raw(raw, layout, by):
-        blocks = (search.read(where, site.stimulated if site else ()) for where in chunks)
+        judged = witnesses(raw.info, layout, site.stimulated if site else ())
+        blocks = (search.read(where, judged) for where in chunks)
         faults = find_faults(blocks, marked_bad(raw.ch_names, bad, layout), gaps_of=picked)
-        screened.append((site, faults, chunks))
+        screened.append((site, faults, judged, chunks))
     dropouts = search.dropouts(find_pulses(raw, layout)["onset"].to_numpy(float))
-    for site, faults, chunks in screened:
+    ever_flat = np.any([faults.flat & judged for _, faults, judged, _ in screened], axis=0)
+    for site, faults, _, chunks in screened:
         first, last, step = chunks[0].start, chunks[-1].stop, chunks[0].stop - chunks[0].start
         own = [item for item in dropouts if item.start < last and item.stop > first]
+        dead = [item.rows for item in own if len(item.rows) == 1 and ever_flat[item.rows]]
+        own = [item for item in own if item.rows not in dead]
+        faults = replace(faults, flat=faults.flat | np.isin(np.arange(len(ever_flat)), dead))
         cuts = {k for item in own for k in (item.start, item.stop) if first < k < last}
         for start, stop in pairwise(sorted({first, last, *cuts})):
             dropped = np.zeros(len(raw.ch_names), dtype=bool)

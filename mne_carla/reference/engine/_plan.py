@@ -192,8 +192,9 @@ class Plan:
         dead = {name for name, intact in zip(info.ch_names, alive) if not intact}
         broken = [name for name, pair in state.pairs.items() if dead & set(pair)]
         if not isinstance(out, mne.BaseEpochs):  # which name them trial by trial
-            flat = np.any([step.piece.flat for step in self.steps], axis=0) & ~alive
-            broken += self._loss(0, 0, flat[self.rows]).channels
+            # A dropout of several contacts is annotated instead, if they are alive elsewhere.
+            flat = [step.piece.flat & ~(step.piece.lost & alive) for step in self.steps]
+            broken += self._loss(0, 0, np.any(flat, axis=0)[self.rows]).channels
         out.info["bads"] = list(dict.fromkeys([*out.info["bads"], *broken, *state.marked_bad]))
 
 
