@@ -118,7 +118,10 @@ def _write_tables(run: RunJob, found: RunResults, notes: Sequence[str] = ()) -> 
 
 def _write_averages(run: RunJob, fits: dict[str, Any]) -> None:
     path, means = run.outputs.path("averages"), [mean_path(run, site) for site in fits]
-    description = "Each site's mean over its good trials, or NaN without any, for mne.read_evokeds."
+    description = (
+        "Each site's mean over its good trials, or NaN without any, for mne.read_evokeds. Clipped "
+        "trials are left out if six trials and half of all remain."
+    )
     run.write_sidecar(path, {"Description": description}, open_source(run).raw.info)
     bads = dict.fromkeys(name for fit in fits.values() for name in fit["bads"])
     write_averages(path, means, list(bads), run.outputs.work)

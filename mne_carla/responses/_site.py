@@ -162,15 +162,21 @@ def site_responses(
     return SiteResponses(list(rows.values()), trials, doubts, grounds)
 
 
+def spare_clipped(good: Array, clipped: Array) -> Array:
+    """Take the clipped trials out of ``good`` (n_trials, n_channels), where enough are left."""
+    n_left, n_clipped = (good & ~clipped).sum(axis=0), (good & clipped).sum(axis=0)
+    return good & ~(clipped & (n_left >= np.maximum(n_clipped, FEWEST_TRIALS)))
+
+
 def unclipped_trials(site: SiteData, window: Window) -> Trials:
     """Leave out the trials that clipped or, if most did, a channel that recovers slowly.
 
     A channel that comes to rest before the window opens was clipped during the pulse only.
     """
-    clipped = site.clipped[:, site.rows] & site.good
-    left = (site.good & ~clipped).sum(axis=0)
-    often = clipped.any(axis=0) & (left < np.maximum(clipped.sum(axis=0), FEWEST_TRIALS))
-    trials = Trials(site := replace(site, good=site.good & (often | ~clipped)), window)
+    good = spare_clipped(site.good, site.clipped[:, site.rows])
+    clipped = site.clipped[:, site.rows] & good
+    trials = Trials(site := replace(site, good=good), window)
+    often = np.count_nonzero(clipped, axis=0) > 0
     if not often.any():
         return trials
     slow = often.copy()

@@ -177,6 +177,19 @@ def test_marks_survive_in_the_continuous_output(tmp_path):
     assert marked(table) == marked(stored.detections) >= {"B2-B3", "B3-B4"}
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("trials", "left_out"), [([2, 7], [2, 7]), (list(range(7)), [])])
+def test_the_stored_mean_has_the_trials_that_were_measured(tmp_path, trials, left_out):
+    path = write_bids(overloaded(500, trials)[0], tmp_path / "bids")
+    mc.run_batch(path.root, tmp_path / "out", method="consensus", report=False)
+    stored = mc.read_derivatives(tmp_path / "out")
+    epochs, mean = stored.read_epochs("A1-A2"), stored.read_evokeds()["A1-A2"]
+    for name in epochs.ch_names:
+        own = np.delete(epochs.get_data(name), left_out if name in HELD else [], axis=0)
+        assert np.allclose(mean.get_data(name), own.mean(axis=0), rtol=0, atol=1e-9)
+    assert mean.nave == 12
+
+
 @pytest.mark.parametrize("reference", [mc.CommonAverage(), mc.Monopolar("C7")])
 def test_a_clipped_channel_in_a_plain_reference_warns(reference):
     clean = reference.fit_transform(overloaded()[0])

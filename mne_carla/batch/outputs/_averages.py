@@ -8,26 +8,34 @@ import mne
 import numpy as np
 
 from mne_carla._files import atomic
+from mne_carla._typing import Array
+from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import recorded_layout
 from mne_carla.core.usability import marked_bad, witnesses
+from mne_carla.responses._site import spare_clipped
 
 _LARGEST = 2**31  # bytes
 
 
 def site_mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
-    """Average a site's good trials."""
+    """Average a site's good trials, without those that detection leaves out for clipping."""
     layout, data = recorded_layout(epochs.info), epochs.get_data(copy=False)
+
+    def named_in(column: str) -> Array:
+        cells = epochs.metadata.get(column, [None] * len(data))
+        return np.array([marked_bad(epochs.ch_names, split_names(cell), layout) for cell in cells])
+
     with np.errstate(invalid="ignore"):
         mean = data.mean(axis=0)
     # A channel may rightly be flat now: the only one that a reference was made of.
-    cells = epochs.metadata["bad_channels"]
-    good = ~np.array([marked_bad(epochs.ch_names, split_names(cell), layout) for cell in cells])
+    good = ~named_in("bad_channels")
     for row in np.flatnonzero(~np.isfinite(mean).all(axis=1)):
         good[:, row] &= np.isfinite(data[:, row]).all(axis=1)
+    n_trials = int(good[:, witnesses(epochs.info, layout, ())].any(axis=1).sum()) or len(data)
+    good = spare_clipped(good, named_in(CLIPPED_COLUMN))
     for row in np.flatnonzero(~good.all(axis=0)):
         mean[row] = data[good[:, row], row].mean(axis=0) if good[:, row].any() else np.nan
-    n_trials = int(good[:, witnesses(epochs.info, layout, ())].any(axis=1).sum()) or len(data)
     return mne.EvokedArray(mean, epochs.info, epochs.tmin, site, n_trials, verbose="error")
 
 
