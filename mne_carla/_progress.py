@@ -41,20 +41,23 @@ class _Whole:
     """One bar over several steps, each of which has its usual share of the time."""
 
     def __init__(self, bar: _Bar, shares: Mapping[str, float]) -> None:
-        self._bar, self.ahead = bar, dict(shares)
+        self._bar, self.ahead, self._is_warm = bar, dict(shares), False
 
     def step(self, items: Iterable[T], total: int, label: str) -> Iterator[T]:
         """Go through a step's items. Steps before it that did not come had nothing to do."""
         labels = list(self.ahead)
-        share = [self.ahead.pop(name) for name in labels[: labels.index(label) + 1]][-1] * bool(
-            total
-        )
+        shares = [self.ahead.pop(name) for name in labels[: labels.index(label) + 1]]
+        share = shares[-1] if total else 0
         self._bar.total = self._bar.n + share + sum(self.ahead.values()) + 1e-6
         self._bar.set_description_str(label)
         for done, item in enumerate(items, start=1):
             yield item
             self._bar.set_description_str(f"{label} {done}/{total}", refresh=False)
-            self._bar.update(share / total)
+            if self._is_warm:
+                self._bar.update(share / total)
+            else:  # the very first item also loads libraries, and would inflate the time left
+                self._bar.reset()
+                self._is_warm = True
 
 
 _WHOLE: ContextVar[_Whole | None] = ContextVar("_WHOLE", default=None)

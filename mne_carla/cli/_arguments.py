@@ -39,7 +39,8 @@ examples:
   mne-carla ds004977 out participant --method carla --param anchor=median "window=[0.01, 0.5]"
   mne-carla ds004977 out group
 
-exit code: 0 if all went well, 1 if a site or run failed, 2 if nothing could be done"""
+exit code: 0 if all went well, 1 if a site or run failed, 2 if nothing could be done,
+           130 after Ctrl-C"""
 
 
 class _Parser(argparse.ArgumentParser):

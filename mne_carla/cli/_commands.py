@@ -33,16 +33,16 @@ def run_demo(folder: Path, may_fork: bool) -> int:
     # The folder is the demo's own, and an earlier release may have filled it in another way.
     if settings["level"]:
         code = run_level(settings | {"overwrite": True}, may_fork)
-        _point_to_report(settings["output_dir"], "sub-01_task-ccep")
+        _point_to(RunOutputs.of(settings["output_dir"], "sub-01_task-ccep").path("report"))
         return code
     words = shlex.join(["mne-carla", str(settings["bids_dir"]), str(folder), "--review"])
     print(f"Later, to apply decisions that you save from the report: {words} FILE")
     return run_level(settings | {"overwrite": True}, may_fork)
 
 
-def _point_to_report(output_dir: Path, recording: str) -> None:
-    if (page := RunOutputs.of(output_dir, recording).path("report")).exists():
-        print(f"Open the report: {page.resolve()}")
+def _point_to(report: Path) -> None:
+    if report.exists():
+        print(f"Open the report: {report.resolve()}")
 
 
 def _take_conversion(settings: dict[str, Any], root: Path) -> Conversion:
@@ -110,7 +110,7 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
     if job.dry_run:
         return _participants(settings, may_fork) if converted else 0
     code = _participants(settings, may_fork)
-    _point_to_report(job.output_dir, conversion.stem)
+    _point_to(RunOutputs.of(job.output_dir, conversion.stem).path("report"))
     return code
 
 
@@ -159,6 +159,7 @@ def run_level(settings: dict[str, Any], may_fork: bool) -> int:
     failed, contaminated = sites["error"].count(), sites["contaminated"].sum()
     print(f"Sites: {len(sites)}, of which {failed} failed and {contaminated} are contaminated.")
     print(f"Results: {output_dir.resolve()} ({group_path(output_dir, 'sites').name})")
+    _point_to(group_path(output_dir, "report"))
     return 0
 
 
