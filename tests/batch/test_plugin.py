@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import mne_carla as mc
-from mne_carla.core import analysis
+from mne_carla.core import analysis, site_data
 from tests.batch.helpers import FIRST, QUICK
 from tests.data.plugin.mylab import CalmestHalf, TrimmedMean
 
@@ -51,13 +51,13 @@ def test_an_estimator_resumes_its_name_and_keeps_its_contacts(bids, out):
 @pytest.mark.parametrize("method", ["auto", "carla", "consensus", "average"])
 def test_a_site_is_cleaned_and_searched_once(bids, out, method, monkeypatch):
     calls = []
-    for name in ("plan_cleaning", "find_consensus"):
+    for module, name in [(site_data, "plan_cleaning"), (analysis, "find_consensus")]:
 
-        def counted(*args, name=name, function=getattr(analysis, name)):  # noqa: B008
+        def counted(*args, name=name, function=getattr(module, name)):  # noqa: B008
             calls.append(name)
             return function(*args)
 
-        monkeypatch.setattr(analysis, name, counted)
+        monkeypatch.setattr(module, name, counted)
     mc.run_batch(bids, out, participant_label="01", site="A1-A2", method=method)
     assert calls == ["plan_cleaning", "find_consensus"]
 
