@@ -299,6 +299,4 @@ def _rows_by_name(contacts: pd.DataFrame | None) -> dict[str, dict[str, Any]]:
             f"got {type(contacts).__name__}."
         )
     table = contacts if "name" in contacts else contacts.reset_index()
-    columns = list(table)  # to_dict would take as long as all the rest of a layout
-    rows = (dict(zip(columns, cells)) for cells in table.to_numpy(object).tolist())
-    return {str(row["name"]): row for row in rows}
+    return {str(row["name"]): row for row in table.to_dict("records")}

@@ -162,7 +162,7 @@ def site_responses(
     return SiteResponses(list(rows.values()), trials, doubts, grounds)
 
 
-def spare_clipped(good: Array, clipped: Array) -> Array:
+def leave_out_clipped(good: Array, clipped: Array) -> Array:
     """Take the clipped trials out of ``good`` (n_trials, n_channels), where enough are left."""
     n_left, n_clipped = (good & ~clipped).sum(axis=0), (good & clipped).sum(axis=0)
     return good & ~(clipped & (n_left >= np.maximum(n_clipped, FEWEST_TRIALS)))
@@ -173,7 +173,7 @@ def unclipped_trials(site: SiteData, window: Window) -> Trials:
 
     A channel that comes to rest before the window opens was clipped during the pulse only.
     """
-    good = spare_clipped(site.good, site.clipped[:, site.rows])
+    good = leave_out_clipped(site.good, site.clipped[:, site.rows])
     clipped = site.clipped[:, site.rows] & good
     trials = Trials(site := replace(site, good=good), window)
     often = np.count_nonzero(clipped, axis=0) > 0

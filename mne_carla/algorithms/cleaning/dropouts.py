@@ -107,9 +107,12 @@ def recording_dropouts(
 
 def _is_stuck(hold: Hold, sfreq: float, pulses: Array) -> bool:
     """Tell a contact that jumps to some level and stays from one that a pulse drove to a limit."""
-    if hold.kind is not Kind.SQUARE or hold.length < _STUCK * sfreq:
-        return False
-    return not (np.abs(hold.start - pulses) <= WIDEST[1] * sfreq).any()
+    lasts = hold.kind is Kind.SQUARE and hold.length >= _STUCK * sfreq
+    return lasts and not _starts_at_a_pulse(hold, sfreq, pulses)
+
+
+def _starts_at_a_pulse(hold: Hold, sfreq: float, pulses: Array) -> bool:
+    return bool((np.abs(hold.start - pulses) <= WIDEST[1] * sfreq).any())
 
 
 def _reach_of_chance(holds: list[Hold]) -> int:
@@ -140,9 +143,8 @@ def _without_blanking(holds: list[Hold], sfreq: float, pulses: Array) -> list[Ho
     short = [h for h in holds if h.kind is not Kind.CHANCE and h.length < _BLANKING * sfreq]
     starts = np.array([hold.start for hold in short])
     series = np.cumsum(np.diff(starts, prepend=0) > _SERIES[1] * sfreq)
-    excused = np.bincount(series)[series] >= _SERIES[0]
-    excused |= (np.abs(starts[:, None] - pulses) <= WIDEST[1] * sfreq).any(axis=1)
-    blanked = {hold for hold, excuse in zip(short, excused) if excuse}
+    in_series = np.bincount(series)[series] >= _SERIES[0]
+    blanked = {h for h, own in zip(short, in_series) if own or _starts_at_a_pulse(h, sfreq, pulses)}
     return [replace(hold, kind=Kind.HARMLESS) if hold in blanked else hold for hold in holds]
 
 

@@ -13,7 +13,7 @@ from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.names import split_names
 from mne_carla.core.sites import recorded_layout
 from mne_carla.core.usability import marked_bad, witnesses
-from mne_carla.responses._site import spare_clipped
+from mne_carla.responses._site import leave_out_clipped
 
 _LARGEST = 2**31  # bytes
 
@@ -33,7 +33,7 @@ def site_mean(epochs: mne.BaseEpochs, site: str) -> mne.Evoked:
     for row in np.flatnonzero(~np.isfinite(mean).all(axis=1)):
         good[:, row] &= np.isfinite(data[:, row]).all(axis=1)
     n_trials = int(good[:, witnesses(epochs.info, layout, ())].any(axis=1).sum()) or len(data)
-    good = spare_clipped(good, named_in(CLIPPED_COLUMN))
+    good = leave_out_clipped(good, named_in(CLIPPED_COLUMN))
     for row in np.flatnonzero(~good.all(axis=0)):
         mean[row] = data[good[:, row], row].mean(axis=0) if good[:, row].any() else np.nan
     return mne.EvokedArray(mean, epochs.info, epochs.tmin, site, n_trials, verbose="error")

@@ -136,19 +136,23 @@ def _screen_raw(
     As a dropout it would get so long an annotation that MNE dropped most trials of all channels.
     """
     search, screened = DropoutSearch(raw, layout), []
+    dead = np.zeros(len(raw.ch_names), dtype=bool)
     for site, bad, chunks in _divide_raw(raw, layout, by):
         judged = witnesses(raw.info, layout, site.stimulated if site else ())
         blocks = (search.read(where, judged) for where in chunks)
         faults = find_faults(blocks, marked_bad(raw.ch_names, bad, layout), gaps_of=picked)
-        screened.append((site, faults, judged, chunks))
+        screened.append((site, faults, chunks))
+        dead |= faults.flat & judged
     dropouts = search.dropouts(find_pulses(raw, layout)["onset"].to_numpy(float))
-    ever_flat = np.any([faults.flat & judged for _, faults, judged, _ in screened], axis=0)
-    for site, faults, _, chunks in screened:
+    for site, faults, chunks in screened:
         first, last, step = chunks[0].start, chunks[-1].stop, chunks[0].stop - chunks[0].start
-        own = [item for item in dropouts if item.start < last and item.stop > first]
-        dead = [item.rows for item in own if len(item.rows) == 1 and ever_flat[item.rows]]
-        own = [item for item in own if item.rows not in dead]
-        faults = replace(faults, flat=faults.flat | np.isin(np.arange(len(ever_flat)), dead))
+        own, flat = [], faults.flat.copy()
+        for item in (item for item in dropouts if item.start < last and item.stop > first):
+            if len(item.rows) == 1 and dead[item.rows[0]]:
+                flat[item.rows[0]] = True
+            else:
+                own.append(item)
+        faults = replace(faults, flat=flat)
         cuts = {k for item in own for k in (item.start, item.stop) if first < k < last}
         for start, stop in pairwise(sorted({first, last, *cuts})):
             dropped = np.zeros(len(raw.ch_names), dtype=bool)
