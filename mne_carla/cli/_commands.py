@@ -159,7 +159,8 @@ def run_level(settings: dict[str, Any], may_fork: bool) -> int:
     failed, contaminated = sites["error"].count(), sites["contaminated"].sum()
     print(f"Sites: {len(sites)}, of which {failed} failed and {contaminated} are contaminated.")
     print(f"Results: {output_dir.resolve()} ({group_path(output_dir, 'sites').name})")
-    _point_to(group_path(output_dir, "report"))
+    if settings.get("report", True):  # an earlier one may be of other participants
+        _point_to(group_path(output_dir, "report"))
     return 0
 
 

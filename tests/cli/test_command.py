@@ -161,3 +161,11 @@ def test_trains_on_single_pulses_fail(bids, out, capsys, flags):
     assert "leave out --trains" in capsys.readouterr().err
     assert not list(out.rglob("*_responses.tsv"))
     assert command(bids, out, "participant", "--method", "average", "--no-report") == 0
+
+
+@pytest.mark.slow
+def test_the_group_level_points_only_to_a_report_that_it_wrote(bids, out, capsys):
+    assert command(bids, out, "participant", "--method", "average", "--no-report") == 0
+    for flags, points in [([], True), (["--no-report"], False)]:
+        assert command(bids, out, "group", *flags) == 0
+        assert ("group_report.html" in capsys.readouterr().out) == points
