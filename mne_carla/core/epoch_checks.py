@@ -26,6 +26,7 @@ _PEAK_RATIO = 1.5  # times the other leads' largest artefact, from which a peak 
 _DWARFING_RATIO = 4.0  # times the largest artefact beside the named pair, which puts that in doubt
 _BESIDE_STEPS = 2  # contacts on either side of that pair
 _FEWEST_PULSES = 5  # in a Raw, which tell stimulation from glitches
+_N_READ = 18  # channels of that Raw, of which half may be faulty
 _TASK_TRIALS = 6  # of each condition, in which stimulation is looked for
 
 
@@ -76,17 +77,20 @@ def check_recording(
     reach = max(round(AROUND[1] / 2 * sfreq), 10)
     if not raw.preload or raw.info["custom_ref_applied"] or raw.n_times < 4 * reach:
         return
+    some = evenly(rows, _N_READ)
     for row in rows[np.argsort(-np.nan_to_num(np.ptp(limits[rows], axis=1)))[:3]].tolist():
-        sharp = np.nan_to_num(np.abs(np.diff(raw[row][0][0], 2)))[reach : -reach - 1]
+        signal = raw[row][0][0]
+        sharp = np.nan_to_num(np.abs(np.diff(signal, 2)))[reach : -reach - 1]
         peaks, _ = find_peaks(sharp, max(sharp.max() / 4, LOCAL_VOLTS), distance=reach // 2)
         starts = evenly(peaks, 2 * _FEWEST_PULSES) + 1
         if len(starts) < _FEWEST_PULSES:
             continue
-        data = np.array([raw[:, start : start + 2 * reach + 1][0] for start in starts])
+        spans = [slice(start, start + 2 * reach + 1) for start in starts]
+        data = np.array([raw[some, span][0] for span in spans])
         times = np.arange(-reach, reach + 1) / sfreq
-        own = Artefacts(data, rows, value_flags(data[:, rows]) == 0, times, sfreq)
+        own = Artefacts(data, np.arange(len(some)), value_flags(data) == 0, times, sfreq)
         if own.are_judged and own.on_time.sum() >= _FEWEST_PULSES:
-            mv = 1e3 * float(np.ptp(data[0, row]))
+            mv = 1e3 * float(np.ptp(signal[spans[0]]))
             screening.notices.append(Notice.of("raw_without_sites", name=names[row], mv=mv))
             return
 

@@ -18,7 +18,6 @@ from mne_carla._checks import time_slice
 from mne_carla._notices import Notice, tell_all
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.cleaning.clipping import (
-    PERIOD,
     Pileups,
     clipped_runs,
     find_clipping,
@@ -260,15 +259,14 @@ def _search_trials(
 ) -> Array:
     """Flag what is not finite, drops out or clips, as in a ``version`` of the format."""
     # One pass, a trial at a time to stay in cache, leaves few channels to look at closely.
-    flags, pileups = np.empty(data.shape[:2], dtype=int), Pileups(times, len(tested))
+    flags, pileups = np.empty(data.shape[:2], dtype=int), Pileups(times)
     held = np.zeros(len(tested), dtype=bool)
     for own, trial in zip(flags, data):
         own[:] = _nonfinite(trial)
         held |= may_hold(trial, info["sfreq"])
         pileups.add(trial)
-    clipped, lost = np.zeros((2, *flags.shape), dtype=bool)
-    period, piled = time_slice(times, *PERIOD), pileups.found()
-    clipped[:, piled] = find_clipping(data[:, piled, period], times[period])
+    clipped = find_clipping(data, times, pileups.found())
+    lost = np.zeros_like(clipped)
     lost[:, held] = trial_dropouts(
         data if held.all() else data[:, held],
         times,

@@ -104,10 +104,11 @@ def test_the_quick_look_misses_no_clipping(seed, limit, step):
     data = rng.normal(0, 1e-5, (6, 8, 400)).cumsum(axis=2) + rng.normal(0, 3e-4, (8, 1))
     data += rng.normal(0, 2e-3, (8, 1)) * np.exp(-np.abs(times) / rng.uniform(0.001, 0.02))
     data = step * np.rint(data.clip(-limit, limit) / step)
-    pileups = Pileups(times, 8)
+    pileups = Pileups(times)
     for trial in data:
         pileups.add(trial)
-    assert pileups.found()[find_clipping(data, times).any(axis=0)].all()
+    everywhere = find_clipping(data, times, np.ones((6, 8), dtype=bool))
+    assert_array_equal(find_clipping(data, times, pileups.found()), everywhere)
     signals, chunks = np.hstack(data), [slice(k, k + 400) for k in range(0, 2400, 400)]
     ranges = np.stack([data.min(axis=2), data.max(axis=2)], axis=1)
     found = may_clip(lambda rows, samples: signals[rows, samples], chunks, ranges)

@@ -23,39 +23,43 @@ _JOINED = 0.2  # s; samples at the limit are one stretch if they are nearer than
 _STEPS = 256  # samples from which the usual step and the resolution are taken
 
 
-def find_clipping(data: Array, times: Array) -> Array:
+def find_clipping(data: Array, times: Array, suspects: Array) -> Array:
     """Mark the signals of ``data`` (n_trials, n_channels, n_times) that reach a limit.
 
     A limit that is held shows within a trial, whatever baseline was subtracted. One that the
-    artefact touches for a single sample shows only as the same extreme in several trials.
+    artefact touches for a single sample shows only as the same extreme in several trials. Only
+    the ``suspects`` (n_trials, n_channels) are looked at.
     """
     clipped = np.zeros(data.shape[:2], dtype=bool)
     period = time_slice(times, *PERIOD)
     around, times = data[..., period], times[period]
-    if around.shape[2] < 8 or not around.size:
+    if around.shape[2] < 8 or not suspects.any():
         return clipped
+    signals, always = around[suspects], suspects.all(axis=0)
     with np.errstate(invalid="ignore"):
-        same, band = _tolerances(around)
+        same = np.zeros(clipped.shape)
+        same[suspects], band = _tolerances(signals)
         for sign in (1, -1):
-            for k, trial in enumerate(around):
-                clipped[k] |= _at_limit(trial, sign, same[k], band[k]).any(axis=1)
-            clipped |= _same_peaks(around, times, sign, np.fmax.reduce(same))
+            clipped[suspects] |= _at_limit(signals, sign, same[suspects], band).any(axis=1)
+            tolerance = np.fmax.reduce(same[:, always])
+            clipped[:, always] |= _same_peaks(around[:, always], times, sign, tolerance)
     return clipped
 
 
 class Pileups:
-    """Finds the few channels on which `find_clipping` can find anything, from trial after trial."""
+    """Finds the few signals in which `find_clipping` can find anything, from trial after trial."""
 
-    def __init__(self, times: Array, n_channels: int) -> None:
+    def __init__(self, times: Array) -> None:
         self._period, self._pulse = time_slice(times, *PERIOD), time_slice(times, *WIDEST)
-        self._within = np.zeros(n_channels, dtype=bool)
-        self._tolerance = np.zeros(n_channels)
+        self._within: list[Array] = []
+        self._tolerance: Any = 0.0
         self._peaks: list[Array] = []
 
     @np.errstate(invalid="ignore")
     def add(self, trial: Array) -> None:
         """Count the samples of a trial (n_channels, n_times) that lie near its extremes."""
         around, pulse = trial[:, self._period], trial[:, self._pulse]
+        self._within.append(within := np.zeros(len(trial), dtype=bool))
         if around.shape[1] < 8:
             return
         # A few steps give the tolerance roughly, so it is taken three times as wide.
@@ -64,19 +68,19 @@ class Pileups:
         low, high = around.min(axis=1), around.max(axis=1)
         for hits in (around >= (high - wide)[:, None], around <= (low + wide)[:, None]):
             rows = np.flatnonzero(hits) // hits.shape[1]
-            self._within |= np.bincount(rows, minlength=len(hits)) >= _FEWEST
-        self._within |= ~np.isfinite(high - low)
+            within |= np.bincount(rows, minlength=len(hits)) >= _FEWEST
+        within |= ~np.isfinite(high - low)
         self._tolerance = np.fmax(self._tolerance, wide)
         if pulse.size:
             self._peaks.append(np.array([pulse.max(axis=1), -pulse.min(axis=1)]))
 
     @np.errstate(invalid="ignore")
     def found(self) -> Array:
-        """Mark the channels that pile up within a trial, or have the same peak in several."""
+        """Mark the signals that pile up, and all of a channel that has the same peak in several."""
         if not self._peaks:
-            return self._within
+            return np.array(self._within)
         same = self._peaks >= np.fmax.reduce(self._peaks) - self._tolerance
-        return self._within | (same.sum(axis=0) >= _FEWEST).any(axis=0)
+        return np.array(self._within) | (same.sum(axis=0) >= _FEWEST).any(axis=0)
 
 
 def _same_peaks(data: Array, times: Array, sign: int, same: Array) -> Array:
