@@ -30,7 +30,7 @@ from mne_carla.core.sites import Site
 
 T = TypeVar("T")
 _ROUNDING = 1e-15  # V; a filter leaves less than this of a flat signal
-_CHUNK = 250_000  # values of a Raw held at a time. They fit in cache; a power of two is slower.
+_CHUNK = 400_000  # values of a Raw held at a time. They fit in cache; a power of two is slower.
 _LAZY_CHUNK = 2**23  # from disk, where each read has a price
 _OPEN: ContextVar[tuple[tuple[Any, "Screening"], ...]] = ContextVar("_OPEN", default=())
 _FORMAT = ContextVar("_FORMAT", default=np.inf)

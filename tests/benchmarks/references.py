@@ -26,10 +26,11 @@ def cost():
                 return mc.make_reference(name).fit_transform(inst)
 
             size = 24 * 256 * 7201 * 8
+            ratios = sorted(seconds(ours, 2) / seconds(function, 2) for _ in range(9))
             print(
-                f"{name} on {type(inst).__name__}: {seconds(ours) / seconds(function):.2f} x MNE's "
-                f"time; peak {peak_bytes(ours) / size:.2f} copies of the data (MNE "
-                f"{peak_bytes(function) / size:.2f})"
+                f"{name} on {type(inst).__name__}: {ratios[4]:.2f} x MNE's time ({ratios[0]:.2f} "
+                f"to {ratios[-1]:.2f}); peak {peak_bytes(ours) / size:.2f} copies of the data "
+                f"(MNE {peak_bytes(function) / size:.2f})"
             )
 
 
