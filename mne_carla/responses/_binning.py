@@ -24,7 +24,6 @@ from mne_carla.responses._windows import N1_WINDOW
 _BIN = 0.004  # s
 _RINGING = 1.5  # times as long as it is seen before the pulse, a filter may ring after it
 _TAILS = (0.003, 0.008, 0.025, 0.1)  # s; together these time constants match any decay
-_EARLY = 0.04  # s of the window, in which a tail is told from a first peak
 # The response that `detectable` is for: each peak's height, time after the window opens, and width.
 _TYPICAL = ((1.0, 0.015, 0.008), (0.6, 0.13, 0.04))
 _ERRORS = 2.0  # standard errors, from which a drift, a rise or a fall is no noise
@@ -197,7 +196,8 @@ class Binning:
     def _falls(self, means: Array) -> Array:
         """Mark the channels that fall from the pulse on. A response rises before it falls."""
         first = self.trials.after.start
-        early = np.abs(means[:, first : first + round(_EARLY * self.trials.site.sfreq) + 1])
+        length = round(np.ptp(N1_WINDOW) * self.trials.site.sfreq)  # in which a first peak rises
+        early = np.abs(means[:, first : first + length + 1])
         halfway = first - (first - self._pulse) // 2
         held = (means[:, halfway : first + 1] * np.sign(means[:, [first]])).min(axis=1)
         # Only noise may make a decay rise, and a rise of over a quarter is never taken for that.

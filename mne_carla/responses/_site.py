@@ -11,6 +11,7 @@ from scipy.stats import false_discovery_control
 from mne_carla._checks import check_number, time_slice, window_slice
 from mne_carla._notices import Notice
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.locking import locked_p_values
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.responses.evidence import Evidence
@@ -67,7 +68,7 @@ def usual_window(end: float) -> Window:
 def can_detect(times: Array, window: Window) -> bool:
     """Tell whether epochs hold enough before the pulse and in the window."""
     inside = time_slice(times, *window)
-    early = times[0] <= LATEST_START + (times[1] - times[0]) / 2 and (times < -0.05).sum() >= 10
+    early = times[0] <= LATEST_START + (times[1] - times[0]) / 2 and (times < WIDEST[0]).sum() >= 10
     return bool(early and 0 <= window[0] < window[1] and inside.stop - inside.start >= 10)
 
 
@@ -77,8 +78,8 @@ def check_times(times: Array, window: Window) -> None:
     if not can_detect(times, window):
         raise ValueError(
             f"Detection needs epochs from {LATEST_START:g} s or earlier, with ten samples before "
-            f"-0.05 s, and a window after the pulse. The epochs start at {times[0]:g} s, and the "
-            f"window at {window[0]:g} s."
+            f"{WIDEST[0]:g} s, and a window after the pulse. The epochs start at {times[0]:g} s, "
+            f"and the window at {window[0]:g} s."
         )
 
 
@@ -257,8 +258,8 @@ def _doubts(trials: Trials, responds: Array) -> list[Notice]:
         doubts.append(Notice("polarity_alone"))
     elif (trials.lopsided & responds).any():
         doubts.append(Notice("polarities_unequal"))
-    if (end := trials.cleaning.next_pulse) < trials.window[1] - 0.02:
-        doubts.append(Notice.of("window_cut", end=end))
+    if trials.is_cut_short:
+        doubts.append(Notice.of("window_cut", end=trials.cleaning.next_pulse))
     rest = trials.rest
     # A drift of a few percent of a response is no matter, however clear it is.
     sizes = np.abs(trials.means[:, trials.after]).max(axis=1)

@@ -9,7 +9,7 @@ import numpy as np
 from mne_carla._checks import time_slice, window_slice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
-from mne_carla.algorithms.cleaning.artefact import find_bridge
+from mne_carla.algorithms.cleaning.artefact import WIDEST, find_bridge
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, unit_rows
 from mne_carla.algorithms.regression import centre
@@ -61,11 +61,16 @@ class Trials:
         clear = time_slice(times, None, self.cleaning.next_pulse).stop
         return times[: min(inside.stop, max(clear, inside.start + 10))]
 
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the next pulse takes more of the window than its artefact's lead."""
+        return self.cleaning.next_pulse < self.window[1] - 0.02
+
     @cached_property
     def before(self) -> slice:
         """The samples well before the artefact, which may ring for longer than it is bridged."""
         start = (self.cleaning.artefact or (0, 0))[0]
-        return time_slice(self.times, None, np.clip(2 * start, -0.05, -0.005))
+        return time_slice(self.times, None, np.clip(2 * start, WIDEST[0], -0.005))
 
     @cached_property
     def rest(self) -> slice:
@@ -160,6 +165,8 @@ class Trials:
     @cached_property
     def lopsided(self) -> Array:
         """Marks the means that would differ by a quarter if both polarities had as many trials."""
+        if not self._reversed.any():
+            return np.zeros(len(self.calm), dtype=bool)
         parts = [self.calm & own for own in (self._reversed, ~self._reversed)]
         balanced = (self.mean_over(parts[0]) + self.mean_over(parts[1])) / 2
         error, size = (

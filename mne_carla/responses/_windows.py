@@ -55,8 +55,8 @@ def measure_windows(
     span = min(ends), max(ends)
     if not np.allclose(span, trials.window):
         trials = Trials(trials.site, span)
-        if (end := trials.cleaning.next_pulse) < span[1] - 0.02:
-            doubts.append(Notice.of("periods_cut", end=end))
+        if trials.is_cut_short:
+            doubts.append(Notice.of("periods_cut", end=trials.cleaning.next_pulse))
     rows: dict[int, dict[str, Any]] = {}
     for start in np.unique(trials.starts):  # most channels have the same
         own = np.flatnonzero(trials.starts == start)

@@ -74,7 +74,7 @@ def found_by_count(shared, scene, seed):
 def counts(shared):
     """Print the share found at each count, and its largest fall in % and in standard errors."""
     for scene in [*BACKGROUNDS, "seeg", "ecog", "ward"]:
-        runs = Parallel(-1)(delayed(found_by_count)(shared, scene, seed) for seed in SEEDS[:8])
+        runs = Parallel(-1)(delayed(found_by_count)(shared, scene, seed) for seed in SEEDS[:16])
         found, total = np.sum(runs, axis=0, dtype=float)
         share = found / total
         falls = np.maximum.accumulate(share) - share

@@ -28,7 +28,6 @@ _ABOVE_NOISE = 8.0  # times the usual sharpness, which it must reach too
 _STRAIGHT = 0.02  # of the usual bend, under which the signals were interpolated or held
 _LONGEST_BRIDGE = 0.2  # s
 _FEWEST_CLICKING = 8  # channels
-_SLOWEST_CLICKING = 400.0  # Hz; at 256 Hz, some real responses rise within one sample too
 _FAINTEST_CLICK = 5e-6  # V
 _CLICK_RISE = 0.003  # s
 
@@ -94,7 +93,8 @@ def find_clicks(means: Array, times: Array, sfreq: float, pulses: Sequence[Windo
     amplifier's low-pass has spread the click over some samples.
     """
     lag, reach = max(1, round(sfreq / 1000)), max(round(_MARKER_ERROR * sfreq / 2), 2)
-    if len(means) < _FEWEST_CLICKING or sfreq < _SLOWEST_CLICKING or len(times) < 8 * reach:
+    is_coarse = _CLICK_RISE * sfreq <= 1  # some real responses then rise within one sample too
+    if len(means) < _FEWEST_CLICKING or is_coarse or len(times) < 8 * reach:
         return []
     sharpness = np.pad(np.median(np.abs(second_difference(means, lag)), axis=0), lag)
     free = np.ones(len(times), dtype=bool)
