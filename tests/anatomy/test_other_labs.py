@@ -93,3 +93,25 @@ def test_no_two_leads_get_the_same_positions(listed, recorded):
     assert all(found[f"{lead}1"] == f"{lead}01" for lead in listed & recorded)
     matched = list(filter(None, found.values()))
     assert len(matched) == len(set(matched))
+
+
+@pytest.mark.parametrize("name", ["p_SCS.csv", "p_LPS.csv", "p_SCS.pts", "p_LPS.pts"])
+def test_a_name_gives_the_axes_also_beside_columns_of_voxels(tmp_path, name):
+    turned = POINTS * [-1, -1, 1]
+    if "SCS" in name:
+        turned = POINTS.assign(x=POINTS["y"], y=-POINTS["x"])
+    rows = turned.assign(vox_x=1, vox_y=2, vox_z=3).rename_axis("name")
+    pts = f"ptsfile\n1 1 1\n{len(rows)}\n" + rows.to_csv(sep="\t", header=False)
+    assert_points(read(tmp_path, pts if name.endswith("pts") else rows.to_csv(), name))
+
+
+def test_ordinary_words_name_no_frame_and_two_frames_are_a_question(tmp_path):
+    table = read(tmp_path, f"Koordinaten als CSV\n{TEXTS['csv']}", "insomnia_ALS.csv")
+    assert_points(table)
+    assert not table.attrs.get("frame")
+    with pytest.raises(ValueError, match="both LPS and RAS"):
+        read(tmp_path, f"LPS (converted from RAS)\n{TEXTS['csv']}", "p.csv")
+    with pytest.warns(RuntimeWarning, match="also of the patient's own space"):
+        read(tmp_path, f"native space (not MNI)\n{TEXTS['csv']}", "p.csv")
+    with pytest.raises(ValueError, match="counts voxels"):
+        read(tmp_path, f"name,native_x,native_y,native_z\n{PLAIN}", "p_voxel.csv")

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -100,6 +101,7 @@ def electrodes_of(run: Run) -> Electrodes:
     system = stated.get("ieegcoordinatesystem") or entities_of(path.name).get("space")
     system = system and str(system).strip()
     frame = frame_of(system, stated.get("ieegcoordinatesystemdescription"))
+    frame = frame or frame_of(entities_of(path.name).get("space"))
     outline = outline_path(run)
     has_outline = "brainoutline" in stated and outline.exists()
     return Electrodes(
@@ -113,7 +115,7 @@ def describe_rows(table: Table, positions: Array) -> list[Electrode]:
     columns = zip(
         positions,
         read_tissue(table),
-        [label or None for label in table.text(*LABEL_COLUMNS)],
+        [normalize("NFC", label) or None for label in table.text(*LABEL_COLUMNS)],
         read_seizure_zone(table),
         table.text("group"),
         table.text("dimension"),

@@ -18,14 +18,14 @@ _FLAGS = {
     "white": ("whitematter", "WM"),
     "other": ("csf", "screw"),
 }
-_NUCLEI = "hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventraldc"
+_NUCLEI = "hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventral.?dc"
 _LABELS = {  # the first that matches
     "white": r"white|(^|[^a-z])wm([^a-z]|$)|corpus.?callosum|^cc_",
     "other": r"ventricle|lat.vent|csf|choroid|vessel|^outside|^other$",
     # These lie beside a nucleus, and are named after it.
     "cortex": r"(para|peri)[\s_-]?(hipp|amygd)|hippocampal[\s_-]gyrus|(ento|peri)rhin|piriform",
     "nucleus": rf"subcort|^([lru]h[_-])?({_NUCLEI})[a-z]*$",
-    "gray": r"^([lru]h|ctx)[_-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|^gm$|gyrus|sulcus",
+    "gray": r"^([lru]h|ctx)[ _-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|^gm$|gyrus|sulcus",
     "subcortical": _NUCLEI,
 }
 TISSUE_COLUMNS = ("tissue", *(name for names in _FLAGS.values() for name in names))

@@ -1,7 +1,8 @@
 """Tell from a table's header which columns are coordinates, and what else it says of them."""
 
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 from mne_carla._typing import Array
 from mne_carla.io.bids._electrodes import METRES
@@ -9,7 +10,8 @@ from mne_carla.io.bids._electrodes import METRES
 _AXES = ("xyz", "ras", "lps", "123")
 _UNITS = {"millimeters": "mm", "millimetres": "mm", "meters": "m", "metres": "m"}
 _WORDS = (
-    "mni|icbm|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|native|scanner"
+    r"(?<![aou])mni|mni(?![a-w])|(?<!alter)native"  # and not those of "insomnia" or "alternative"
+    r"|icbm|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|scanner"
 )
 _OF_POSITIONS = re.compile(r"coord|pos|loc|ras|lps|xyz|mni|fsaverage|lepto|pial|native|vox")
 _TEMPLATES = {"fsaverage": "fsaverage", "talairach": "Talairach", "tal": "Talairach"}
@@ -18,71 +20,100 @@ _DIRECTION = re.compile(r"(?i)[(\[][^)\]]*(left|right|erior|\b[lrpais]\b)[^)\]]*
 _MNI = {"mni", "icbm", *_TEMPLATES}
 _OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
-_VOXELS = {"vox", "voxel", "ijk", "crs"}
+_VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels"}
 _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The three columns of one set of positions, and the titles that may tell more of them."""
+    """The three columns of one set of positions, and the words of titles that may tell more.
+
+    Their space, their axes and their unit are three questions. The titles answer each of those that
+    the columns' own names leave open.
+    """
 
     columns: tuple[str, ...]
-    titles: str = ""
+    titles: frozenset[str] = frozenset()
+
+    def titled(self, text: str, others: Iterable["Coordinates"] = ()) -> "Coordinates":
+        """Add the words of titles, unless they are about ``others`` in the same table."""
+        taken = {word for other in others if other != self for word in other.words}
+        taken |= _VOXELS if taken & _VOXELS else set()
+        # In a title, "als" is German or a disease.
+        return replace(self, titles=frozenset(words_of(text)) - taken - {"als"})
 
     @property
-    def _words(self) -> set[str]:
+    def words(self) -> set[str]:
+        """Those of their names."""
         return {word for name in self.columns for word in words_of(name)}
 
     @property
     def unit(self) -> str | None:
         """The unit that their names give."""
-        units = {_UNITS.get(word, word) for word in self._words} & set(METRES)
+        units = {_UNITS.get(word, word) for word in self.words} & set(METRES)
         return units.pop() if len(units) == 1 else None
 
     @property
     def _hints(self) -> set[str]:
-        """Their own words if those name a frame, and else with the titles'."""
-        own = self._words
-        return (
-            own if own & {*_MNI, *_OWN, *_HEAD, "ras", "lps"} else own | set(words_of(self.titles))
-        )
+        """Their own words if those name a space, and else with the titles'."""
+        return self.words if self.words & {*_MNI, *_OWN, *_HEAD} else self.words | self.titles
 
-    def to_ras(self, points: Array) -> Array:
+    @property
+    def _axes(self) -> set[str]:
+        """The kinds of axes that their own names give, or else the titles."""
+        kinds = {"ras": {"ras"}, "lps": {"lps"}, "scs": _HEAD}
+        own = {kind for kind, words in kinds.items() if words & self.words}
+        titled = {kind for kind, words in kinds.items() if words & self.titles}
+        if self.words & {*_MNI, *_OWN}:
+            titled -= {"scs"}
+        return own or titled
+
+    def to_ras(self, points: Array, source: object) -> Array:
         """Make the axes point right, forward and up."""
+        if len(self._axes) > 1 or (self.of_head and self.frame == "mni"):
+            named = " and ".join(map(str.upper, sorted({*self._axes, *self._hints & _MNI})))
+            raise ValueError(
+                f"The name, titles or columns of {source} speak of both {named}, so its axes are "
+                "not known. Leave only the right one in them."
+            )
         return points[:, [1, 0, 2]] * [-1, 1, 1] if self.of_head else points * self._signs
 
     @property
     def of_head(self) -> bool:
         """Whether they are in a frame that the nose and the ears set, as Brainstorm's SCS is."""
-        return bool(self._hints & _HEAD) and not self._hints & {*_MNI, "ras"}
+        return "scs" in self._axes
 
     @property
     def _signs(self) -> list[int]:
-        if "lps" in self._hints and "ras" not in self._hints:
+        words = [words_of(name) for name in self.columns]
+        if "lps" in self._axes or ("l" in words[0] and "p" in words[1] and "r" not in words[0]):
             return [-1, -1, 1]
-        words = [set(words_of(name)) for name in self.columns]
-        if "l" in words[0] and "p" in words[1] and "r" not in words[0]:
-            return [-1, -1, 1]
-        return [-1 if back in own and on not in own else 1 for own, (back, on) in zip(words, _WAYS)]
+        ends = [own[own.index("to") :] if "to" in own else own for own in words]  # "right to left"
+        return [-1 if back in own and on not in own else 1 for own, (back, on) in zip(ends, _WAYS)]
+
+    @property
+    def has_two_spaces(self) -> bool:
+        """Whether both a template and the patient's own space are named."""
+        return bool(self._hints & _MNI and self._hints & {*_OWN, "not"} - {"patient"})
 
     @property
     def is_voxels(self) -> bool:
         """Whether they count voxels."""
-        return bool(self._words & _VOXELS)
+        return bool(self.words & _VOXELS)
 
     @property
     def is_titled_voxels(self) -> bool:
         """Whether a title says so, and their own names do not deny it."""
-        return bool(self._hints & _VOXELS) and not (self.unit or self.is_voxels)
+        return bool(self.titles & _VOXELS) and not (self.unit or self.is_voxels)
 
     @property
     def frame(self) -> str | None:
         """The frame that their names give."""
         if self._hints & _MNI:
             return "mni"
-        if self._words & {"surface", "lepto", "pial"} or self._hints & {"tkr", "tkreg"}:
+        if self.words & {"surface", "lepto", "pial"} or self._hints & {"tkr", "tkreg"}:
             return "surface"
-        return "scanner" if "scanner" in self._hints or "world" in self._words else None
+        return "scanner" if "scanner" in self._hints or "world" in self.words else None
 
     @property
     def system(self) -> str | None:

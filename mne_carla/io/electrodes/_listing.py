@@ -12,7 +12,9 @@ from mne_carla._typing import Array
 from mne_carla.core.names import is_numbered, without_decimals
 from mne_carla.io._text import NUMBER
 from mne_carla.io.bids._electrodes import Electrode, whole_positions
+from mne_carla.io.electrodes._headers import Coordinates
 
+UNNAMED = Coordinates(("x", "y", "z"))
 LPS = np.array([-1.0, -1.0, 1.0])  # the factors to RAS
 _SUMS = ("total", "sum", "mean", "average", "median")
 
@@ -22,8 +24,7 @@ class Listing:
     """One set of positions, whose axes are RAS and whose unit is still that of the file.
 
     ``unit``, ``frame`` and the BIDS ``system`` are None unless the file tells them. ``columns``
-    chooses this set among the file's others. ``of_head`` says that the frame is set by the nose and
-    the ears, and so is not that of any image. ``in_voxels`` says that a title calls them that.
+    chooses this set among the file's others. ``axes`` is what its names and titles say.
     """
 
     contacts: dict[str, Electrode]
@@ -31,8 +32,7 @@ class Listing:
     frame: str | None = None
     system: str | None = None
     columns: tuple[tuple[str, str], ...] = ()
-    of_head: bool = False
-    in_voxels: bool = False
+    axes: Coordinates = UNNAMED
 
 
 def read_point(cells: Iterable[str], where: str) -> Array:

@@ -11,7 +11,7 @@ from mne_carla._typing import Array
 from mne_carla.core.limits import Limit
 from mne_carla.io._text import check_size, clean_cell, decode, read_text, require_certain
 from mne_carla.io.bids._electrodes import Electrode
-from mne_carla.io.electrodes._listing import LPS, Listing, collect, read_point
+from mne_carla.io.electrodes._listing import LPS, UNNAMED, Listing, collect, read_point
 
 _NAMES = ".electrodenames"
 _IN_THE_BRAIN = (".lepto", ".pial", ".postimplant", ".ct", ".dural")
@@ -94,13 +94,14 @@ def read_pts(path: Path) -> Listing:
         raise ValueError(
             f"{path} counts {top[2][:20]} contacts, and lists {len(lines) - 3}. Export it again."
         )
-    rows = []
+    rows, axes = [], UNNAMED.titled(path.stem)
     for line, (name, *cells) in lines[3:]:
         if legacy:
             require_certain(name, f"{path}, line {line}")
         point = read_point(map(clean_cell, cells[:3]), f"{path}, line {line}")
-        rows.append((line, clean_cell(name), Electrode(point, subdural=False)))
-    return Listing(collect(rows, path), "mm")
+        contact = Electrode(axes.to_ras(point[None], path)[0], subdural=False)
+        rows.append((line, clean_cell(name), contact))
+    return Listing(collect(rows, path), "mm", axes=axes)
 
 
 def read_fcsv(path: Path) -> Listing:

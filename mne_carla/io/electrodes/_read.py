@@ -11,7 +11,7 @@ from mne.utils import logger
 from mne_carla._checks import check_option, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level
-from mne_carla._notices import for_channels, tell_all, word
+from mne_carla._notices import for_channels, tell, tell_all, word
 from mne_carla._parameters import ParameterError, spelled
 from mne_carla._typing import FilePath, Verbose
 from mne_carla.anatomy._atlas import Atlas, read_atlas
@@ -26,8 +26,7 @@ from mne_carla.io.bids._electrodes import METRES, Electrode, Electrodes, electro
 from mne_carla.io.bids._run import Run
 from mne_carla.io.electrodes import _programs
 from mne_carla.io.electrodes._checking import find_unit, implant_of, in_metres, warn_of_positions
-from mne_carla.io.electrodes._headers import Coordinates
-from mne_carla.io.electrodes._listing import Listing
+from mne_carla.io.electrodes._listing import UNNAMED, Listing
 from mne_carla.io.electrodes._spreadsheet import as_option, check_columns, read_spreadsheet
 
 
@@ -112,12 +111,12 @@ def load_electrodes(
     listings = _read_listings(path, columns)
     volume = None if atlas is None else read_atlas(atlas)
     found = listings[0] if len(listings) == 1 else _choose(listings, volume, unit, path)
-    if found.in_voxels and unit is None:
+    if found.axes.is_titled_voxels and unit is None:
         raise ValueError(
             f"By its name or a title, {path} counts voxels, whose size and axes are not known. "
             f"Export positions in mm. If it has those, pass {spelled('position_unit', 'mm')}."
         )
-    if found.of_head and volume is not None:
+    if found.axes.of_head and volume is not None:
         raise ValueError(
             f"The positions of {path} are in a frame of the head such as SCS, whose axes follow "
             "the nose and the ears, so they do not lie in an atlas. Export those of the MRI, which "
@@ -129,9 +128,11 @@ def load_electrodes(
     contacts = dict(zip(map(spelling.of_name, names), in_metres(found.contacts, unit).values()))
     spelling.tell()
     lacking = [name for name, contact in contacts.items() if np.isnan(contact.position).any()]
-    if found.frame == "mni" and frame is None:
+    if found.axes.has_two_spaces and frame is None:
+        tell("positions_two_spaces", file=path)
+    elif found.frame == "mni" and frame is None:
         logger.info(f"By its names or titles, {path.name} is in the frame of a template.")
-    if found.of_head:
+    if found.axes.of_head:
         logger.info(f"{path.name} has the head's axes, as in SCS. They are turned to RAS.")
     source = f", from {listing(dict(found.columns).values())}" if found.columns else ""
     logger.info(f"{path.name} has {len(contacts) - len(lacking)} positions in {unit}{source}.")
@@ -184,10 +185,10 @@ def _read_listings(path: Path, columns: dict[str, str]) -> list[Listing]:
     if suffix in readers:
         if columns:
             raise ParameterError.of("columns", f"is for tables, and {path.name} has fixed ones.")
-        found, named = readers[suffix](path), Coordinates((), path.stem)
+        found, named = readers[suffix](path), UNNAMED.titled(path.stem)
         if named.frame and found.frame != "mni":  # the name outranks what is usual for the format
             found = replace(found, frame=named.frame, system=named.system)
-        return [replace(found, in_voxels=named.is_titled_voxels)]
+        return [replace(found, axes=named)]
     if path.name.startswith("sub-") and path.name.endswith("_electrodes.tsv"):
         return [_read_bids(path, columns)]
     return read_spreadsheet(path, columns)
@@ -196,19 +197,21 @@ def _read_listings(path: Path, columns: dict[str, str]) -> list[Listing]:
 def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     """Read an ``electrodes.tsv``, with the unit and the frame of its ``coordsystem.json``."""
     usual = {key: key for key in ("xyz" if "lead" in columns else ("name", *"xyz"))}
-    found = read_spreadsheet(path, usual | columns)[0]
     if columns.get("x", "x") != "x":  # the sidecar does not describe other columns
-        return found
+        return read_spreadsheet(path, usual | columns)[0]
     stated = electrodes_of(Run.of(path))
     sidecar = read_json(stated.coordsystem) if stated.coordsystem else {}
     unit = str(sidecar.get("ieegcoordinateunits")).strip().lower()
+    is_other = str(stated.system).lower() == "other" and not stated.frame
+    about = f"{stated.system} {sidecar.get('ieegcoordinatesystemdescription') if is_other else ''}"
+    found = read_spreadsheet(path, usual | columns, f"{about} {unit}")[0]
     contacts = {
         name: own if columns else replace(stated.contacts.get(name, own), position=own.position)
         for name, own in found.contacts.items()
     }
-    unit_stated = unit if unit in METRES else None
-    in_voxels = unit == "pixels" or (found.in_voxels and not unit_stated)
-    return Listing(contacts, unit_stated, stated.frame, stated.system, in_voxels=in_voxels)
+    axes = replace(found.axes, columns=tuple(f"{axis} ({unit})" for axis in "xyz"))
+    axes = axes if axes.unit else found.axes
+    return Listing(contacts, axes.unit, stated.frame or found.frame, stated.system, axes=axes)
 
 
 def _choose(listings: list[Listing], atlas: Atlas | None, unit: str | None, path: Path) -> Listing:
@@ -219,10 +222,10 @@ def _choose(listings: list[Listing], atlas: Atlas | None, unit: str | None, path
             own = unit or find_unit(found.contacts, found.unit, path)
         except ValueError:
             return False
-        is_possible = found.frame != "mni" and not found.of_head
+        is_possible = found.frame != "mni" and not found.axes.of_head
         return is_possible and fits(volume, implant_of(in_metres(found.contacts, own)))
 
-    listings = sorted(listings, key=lambda found: found.of_head)
+    listings = sorted(listings, key=lambda found: found.axes.of_head)
     candidates = [found for found in listings if atlas and fitting(atlas, found)] or listings
     if len(candidates) > 1:
         options = "\n  ".join(as_option(dict(found.columns)) for found in candidates)

@@ -36,13 +36,17 @@ _USUAL = {
     "tissue": ("tissue",),
     "type": ("type", "electrode type", "spec", "location type"),
 }
+_STATING = ("space", "coordinate_system", "frame", "unit", "units")
 _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
 _ELSEWHERE = {"soz", "nsoz", "irritative", "iz", "niz", "resected", "spread", "propagation"}
 
 
-def read_spreadsheet(path: Path, columns: Mapping[str, str]) -> list[Listing]:
-    """Give each set of positions that a file has, or the one that ``columns`` names."""
+def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") -> list[Listing]:
+    """Give each set of positions that a file has, or the one that ``columns`` names.
+
+    What another file says ``about`` them counts as a title.
+    """
     sheets = read_sheets(path)
     if "sheet" in columns:
         titles = [sheet.name for sheet in sheets]
@@ -56,9 +60,8 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str]) -> list[Listing]:
     listings = []
     for sheet, table, sets in found:
         sheet.require_aligned(table)
-        for axes in sets:
-            if len(sets) == 1 and len(find_coordinates(list(table.cells))) < 2:
-                axes = replace(axes, titles=_titles(path, sheet, table))
+        text, every = f"{_titles(path, sheet, table)} {about}", find_coordinates([*table.cells])
+        for axes in [own.titled(text, every) for own in sets]:
             chosen = {"sheet": sheet.name} if len(found) > 1 else {}
             chosen |= dict(zip("xyz", axes.columns))
             listings.append(replace(_read(table, axes, columns), columns=tuple(chosen.items())))
@@ -73,7 +76,7 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str]) -> list[Listing]:
 def _titles(path: Path, sheet: Sheet, table: Table) -> str:
     """Gather what may name the frame: the file, the sheet, rows above the header, and a column."""
     above = [cells for line, cells in sheet.rows.items() if line < table.cells.index[0]][:-1]
-    stated = table.text("space", "coordinate_system", "frame").unique()
+    stated = {cell for name in _STATING for cell in table.text(name)}
     return " ".join([path.stem, sheet.name, *(cell for row in above for cell in row), *stated])
 
 
@@ -154,15 +157,14 @@ def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listin
     if not about["tissue"]:  # the label then tells it
         del described["tissue"]
     plain = Table(pd.DataFrame(described), table.source)
-    contacts = describe_rows(plain, axes.to_ras(points))
+    contacts = describe_rows(plain, axes.to_ras(points, table.source))
     if odd := [
         cell for cell, c in zip(described.get("tissue", ()), contacts) if cell and not c.tissue
     ]:
         tell("tissue_unknown", file=table.source, cell=repr(odd[0]))
     contacts = [replace(c, subdural=is_subdural(t)) for c, t in zip(contacts, texts["type"])]
     rows = zip(table.cells.index, names, contacts)
-    about_frame = axes.unit, axes.frame, axes.system, (), axes.of_head, axes.is_titled_voxels
-    return Listing(collect(rows, table.source), *about_frame)
+    return Listing(collect(rows, table.source), axes.unit, axes.frame, axes.system, axes=axes)
 
 
 def _given(table: Table, name: str) -> str:
