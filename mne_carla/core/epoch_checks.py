@@ -16,10 +16,10 @@ from mne_carla.algorithms.cleaning.markers import AROUND, HARMLESS_RINGING, LOCA
 from mne_carla.algorithms.masks import evenly, runs_of
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import CLIPPED_COLUMN
-from mne_carla.core.names import site_name
+from mne_carla.core.names import site_name, split_names
 from mne_carla.core.notes import read_note
 from mne_carla.core.screening import Flag, Screening, has, value_flags
-from mne_carla.core.sites import Site, read_site, recorded_layout, split_sites
+from mne_carla.core.sites import Site, read_site, recorded_layout, split_sites, trial_table
 
 _SILENT_SHARE = 0.2  # of the usual noise, under which a relay has taken a contact
 _PEAK_RATIO = 1.5  # times the other leads' largest artefact, from which a peak tells the site
@@ -100,6 +100,7 @@ def check_name(screening: Screening, epochs: mne.BaseEpochs, site: Site, layout:
 
     def check() -> bool:
         notices = _site_columns(epochs, site, layout) or _unused_notes(epochs, site, layout)
+        notices += _pooled_sites(epochs, site, layout)
         marked = dict.fromkeys(name for names in site.bad_channels for name in names)
         screening.notices += notices + [
             Notice.of("marked_renamed", names=[f"{name} ({other}?)"])
@@ -320,6 +321,17 @@ def _site_columns(epochs: mne.BaseEpochs, site: Site, layout: Layout) -> list[No
     # The labels of a task's factors can look like contacts too, but not like those of one lead.
     leads = table[poles].iloc[site.trials].astype(str).map(layout.lead)
     return [notice(poles)] if (leads[poles[0]] == leads[poles[1]]).mean() > 0.5 else []
+
+
+def _pooled_sites(epochs: mne.BaseEpochs, site: Site, layout: Layout) -> list[Notice]:
+    """Say if the columns that define the sites put the trials of several together."""
+    if len(site.stimulated) < 3 or not site.condition:
+        return []
+    trials = trial_table(epochs, layout).iloc[site.trials]
+    pairs = {frozenset(split_names(cell)) for cell in trials["stim_contacts"]}
+    by, names = ("stim_site", *site.condition), trials["stim_site"].unique().tolist()
+    is_pooled = len(names) > 1 and len(pairs) > 1
+    return [Notice.of("sites_pooled", names=names, by=repr(by))] if is_pooled else []
 
 
 def _unused_notes(epochs: mne.BaseEpochs, site: Site, layout: Layout) -> list[Notice]:

@@ -261,10 +261,26 @@ class Binning:
         return bool(np.abs(mean - nnls(shapes.T, mean)[0] @ shapes).max() < VISIBLE)
 
     def hides(self, k: int, amplitude: float, latency: float) -> bool:
-        """Tell whether a candidate's ringing is over a quarter of one of its peaks, around that."""
+        """Tell whether a candidate's ringing and decay are over a quarter of one of its peaks."""
         near = np.abs(self.trials.times - latency) < 1 / min(_NOTCHES) / 2
-        sizes = (own.heights[k] * own.course[near] for own in self.ringing)
-        return sum(np.abs(own).max(initial=0) for own in sizes) > (1 - NEARLY) * abs(amplitude)
+        sizes = (np.abs(own.heights[k] * own.course[near]).max(initial=0) for own in self.ringing)
+        return sum(sizes) + self._decay_at(k, latency) > (1 - NEARLY) * abs(amplitude)
+
+    def _decay_at(self, k: int, time: float) -> float:
+        """Carry on the fall of a candidate's mean from before the window, where it is no noise."""
+        trials, first = self.trials, self.trials.starts[k]
+        halfway, mean = first - (first - self._pulse) // 2, trials.means[k]
+        early = mean[halfway : first + 1] * np.sign(mean[halfway])
+        lowest, noise = int(early.argmin()), _ERRORS * mean[trials.before].std()
+        if (
+            not trials.cleaning.artefact
+            or trials.bridge
+            or len(early) < 2
+            or early[lowest] <= noise
+        ):
+            return 0.0
+        rate = np.log(early[0] / early[lowest]) / max(lowest, 1) * trials.site.sfreq
+        return early[lowest] * np.exp(-rate * max(time - trials.times[halfway + lowest], 0))
 
     def _notch_modes(self, freq: float) -> Array:
         """Give waveforms that match the ringing of any notch, once the fitted mains is gone."""

@@ -203,3 +203,21 @@ def test_real_decays_are_no_connections(shared):
     assert (decays["peak_amplitude"] < -7e-4).all()
     assert not decays["significant"].any()
     assert table.loc[("ROC4-ROC5", "ROC1"), "significant"]
+
+
+def test_an_n1_that_rides_on_a_decay_is_marked():
+    data, _ = trials(12)
+    data[:, [7, 17]] += 2e-4 * CCEP
+    data[:, 7] -= 3e-4 * fall(0.05)
+    table, _ = detect(data)
+    assert table["n1_amplitude"][7] < -3e-4
+    assert table["obscured"][[7, 17]].tolist() == [True, False]
+
+
+def test_splitting_by_polarity_alone_says_that_it_pools_the_sites():
+    epochs = make_epochs(trials(12)[0], SFREQ, NAMES)
+    sites = np.repeat(["P1-P2", "S1-S2"], 6)
+    epochs.metadata = pd.DataFrame({"stim_site": sites, "polarity": [1, -1] * 6})
+    for by, count in (("polarity", 1), (("stim_site", "polarity"), 0)):
+        said = told(lambda by=by: mc.detect_responses(epochs, by=by, verbose="warning"))
+        assert ("sites_pooled" in said) == count
