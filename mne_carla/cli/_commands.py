@@ -61,7 +61,7 @@ def _take_conversion(settings: dict[str, Any], root: Path, *switches: str) -> Co
 def run_conversion(settings: dict[str, Any]) -> int:
     """Convert a recording."""
     conversion = _take_conversion(settings, settings["output_dir"], "overwrite", "dry_run")
-    known = ("bids_dir", "output_dir", "overwrite", "dry_run", "debug")
+    known = ("bids_dir", "output_dir", "overwrite", "dry_run", "debug", "n_jobs")
     if stray := [flag(k) for k, v in settings.items() if k not in known and v not in (None, {})]:
         raise ValueError(f"convert takes no {listing(stray)}. See mne-carla --help.")
     convert_alone(conversion)

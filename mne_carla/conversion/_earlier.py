@@ -160,10 +160,13 @@ def require_same(
         what = "from an export with other notes"
     else:
         return
+    flags = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
+    labels = " ".join(f"--{flags[key]} {label}" for key, label in job.run.entities.items())
+    command = f"mne-carla convert RECORDING {shell_word(job.root)} {labels} --overwrite"
     raise FileExistsError(
         f"{job.run.stem} in {job.root} was made {what}. Give this one another "
         f"{spelled('subject')} or {spelled('run')}, or replace it with "
-        + advice(again, f"`mne-carla convert RECORDING {shell_word(job.root)} --overwrite`")
+        + advice(again, f"`{command}`")
         + "."
     )
 

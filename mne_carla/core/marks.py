@@ -51,18 +51,23 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
     """List the notes that name a site, or try to. Each ends with its duration or at a stop note."""
     marks: list[Mark] = []
     notes: dict[str, Note] = {}
-    is_relay_closed = False
+    relay: Note | None = None  # the site to which Natus's relay is closed, and the ramp's current
     for item in raw.annotations:
         text, onset = item["description"], item["onset"] - raw.first_time
         extras = item["extras"] if set(item["extras"]) != {CLIPPED_COLUMN} else {}
         if extras or text not in notes:
             notes[text] = note_of(item, layout)
         note = notes.pop(text) if extras else notes[text]
-        if is_relay_closed and (number := _BARE_NUMBER.fullmatch(text)):  # a step of Natus's ramp
-            milliamperes = float(number[1].replace(",", "."))
-            note = Note("unread", current=round(milliamperes / 1e3, 12)) if milliamperes else note
-        elif note.kind in ("site", "stop"):
-            is_relay_closed = note.kind == "site" and "relay" in text.lower()
+        if relay and (number := _BARE_NUMBER.fullmatch(text)):
+            if milliamperes := float(number[1].replace(",", ".")):
+                note = Note("unread", current=round(milliamperes / 1e3, 12))
+                relay = replace(relay, current=note.current)
+        elif note.kind == "site" and "relay" in text.lower():
+            relay = note
+        elif note.kind == "site" and relay and {*note.contacts} == {*relay.contacts}:
+            note = note if note.current > 0 else replace(note, current=relay.current)
+        elif note.kind == "site" or (note.kind == "stop" and "relay" in text.lower()):
+            relay = None
         if note.kind == "stop":
             if marks and not marks[-1].end < onset and _ends(note, marks[-1].note):
                 marks[-1] = replace(marks[-1], end=onset)

@@ -128,7 +128,8 @@ def _rows_of(key: str, plain: str, names: list[str], labels: list[str], path: Pa
     """Find a channel by its plain name or its label, or else the channels of a lead."""
     leads, spelled = list(map(Layout(names).lead, names)), Names(names).find(plain)
     rows = [k for k, name in enumerate(names) if key == labels[k] or name == spelled]
-    rows = rows or [k for k, lead in enumerate(leads) if lead.casefold() == plain.casefold()]
+    lead = Names(f"{own}-1" for own in leads).find(f"{plain}-1")
+    rows = rows or [k for k, own in enumerate(leads) if f"{own}-1" == lead]
     if not rows:
         known = list(dict.fromkeys(leads))
         raise ValueError(

@@ -75,6 +75,7 @@ def find_stim_events(
         ``"auto"`` tries the trigger channels, the DC inputs, and the digital inputs, which are
         annotations such as ``"Trigger 1"``. The name of one takes the pulses from it alone, and
         None from the artefacts alone. ``"notes"`` takes each note that names a site as one pulse.
+        A trigger or note that starts a train or pair of artefacts stands for that.
     %(verbose)s
 
     Returns
@@ -149,15 +150,17 @@ def tabulate(
         watched = [name for name in (*raw.ch_names, *coded) if name == trigger]
     names = [name for name in names if name not in watched]
     found = search(safe_to_read(raw), names, watched, tap)
+    seen = Findings([], [], [])
+    if given is None:
+        noted = noted_spans(marks, sfreq, raw.n_times)
+        seen = find_stimuli(found.events, sfreq, noted, found.breaks)
     if trigger == "notes":
         given = np.unique([round(mark.onset * sfreq) for mark in marks if mark.note.contacts])
     if given is not None:
-        seen = Findings([], [], [])
         stimuli = from_onsets(given, found.events, sfreq, exact=trigger != "notes")
+        stimuli, seen = _with_trains(stimuli, seen.stimuli, sfreq), Findings([], [], [])
         sources = {item.sample: "note" for item in stimuli}
     else:
-        noted = noted_spans(marks, sfreq, raw.n_times)
-        seen = find_stimuli(found.events, sfreq, noted, found.breaks)
         stimuli, sources = _with_trigger(found, seen.stimuli, trigger, typed, sfreq)
         stimuli = find_pairs(stimuli, found.events, sfreq)
 
@@ -208,14 +211,22 @@ def _with_trigger(
     sharp = [item.event for item in seen if item.event is not None]
     stimuli = from_onsets(found.onsets[channel], sharp or found.events, sfreq)
     sources = {item.sample: channel for item in stimuli}
+    stimuli = _with_trains(stimuli, seen, sfreq)
     if trigger == "auto":
-        # One trigger may start a whole train.
-        trains = [item for item in seen if item.count > 1]
-        stimuli = [*(not_among(stimuli, trains, sfreq) if trains else stimuli), *trains]
         stimuli += not_among(seen, stimuli, sfreq)
-        for item in trains:
+        for item in (item for item in seen if item.count > 1):
             sources.pop(item.sample, None)
     return sorted(stimuli, key=lambda item: item.sample), sources
+
+
+def _with_trains(marked: list[Stimulus], seen: list[Stimulus], sfreq: float) -> list[Stimulus]:
+    """Replace the triggers or notes that start a whole train or pair by what the artefacts show."""
+    trains = [item for item in seen if item.count > 1]
+    if not (trains and marked):
+        return marked
+    unmarked = set(not_among(trains, marked, sfreq))
+    stimuli = [*not_among(marked, trains, sfreq), *(own for own in trains if own not in unmarked)]
+    return sorted(stimuli, key=lambda item: item.sample)
 
 
 def _rows(

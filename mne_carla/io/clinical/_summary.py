@@ -124,7 +124,8 @@ def _of_idle_notes(assigned: Assignment, duration: float) -> Iterator[Notice]:
     has a new current.
     """
     used = {block.mark.onset for block in assigned.blocks if block.mark}
-    rows = [list(row) for _, row in groupby(assigned.marks, lambda mark: {*mark.note.contacts})]
+    marks = [mark for mark in assigned.marks if not mark.note.sets_current]
+    rows = [list(row) for _, row in groupby(marks, lambda mark: {*mark.note.contacts})]
     for row, after in zip(rows, [*rows[1:], None]):
         end = after[0].onset if after else duration
         kept = [b for b in assigned.blocks if {*b.noted} == {*row[0].note.contacts}]

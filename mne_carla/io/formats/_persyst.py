@@ -54,6 +54,11 @@ class PersystSignal(FramedSignal):
             )
         named = beside(layout, PureWindowsPath(about.get("file", "")).name)
         renamed = beside(layout, f"{layout.stem}.dat")
+        if named.is_file() and renamed.is_file() and not named.samefile(renamed):
+            raise ValueError(
+                f"{layout} names {named.name} as its samples, but {renamed.name} lies beside it "
+                "too. Correct its line File=, or move the other file away."
+            )
         self.path = renamed if renamed.is_file() and not named.is_file() else named
         require_file(self.path)
         n_columns = int(number("WaveformCount"))

@@ -110,3 +110,43 @@ def test_text_comes_back_and_is_never_a_formula(tmp_path_factory, text):
     for cell in path.read_text().split():
         assert cell[0] not in "=+-@" or np.isfinite(float(cell))
     assert read_tsv(path, {}).to_dict("list") == {text: [text]}
+
+
+def stimulated(offsets, notes):
+    data = 1e-6 * DATA
+    for time in np.add.outer(ONSETS, offsets).ravel():
+        sizes = np.array([3, -3, 0.5, 0.4, 0.6, 0.3, 0.5, 0.4]) * 1e-3
+        data[:, round(500 * time) + np.arange(2)] += np.outer(sizes, [1, -0.6])
+    raw = mne.io.RawArray(data, mne.create_info(NAMES, 500, "seeg"))
+    return raw.set_annotations(mne.Annotations([t for t, _ in notes], 0, [x for _, x in notes]))
+
+
+@pytest.mark.parametrize("trigger", ["Trigger 1", "notes"])
+def test_a_trigger_that_starts_a_train_is_no_single_pulse(trigger):
+    text = "RZ1-RZ2 2 mA" if trigger == "notes" else trigger
+    raw = stimulated(np.arange(25) / 50, [(onset, text) for onset in ONSETS])
+    pulses = mc.find_stim_events(raw, trigger=trigger, verbose="error")
+    assert pulses["reason"].tolist() == ["block of pulses"] * 6
+    assert_allclose(pulses[["duration", "stim_freq"]], [[0.5, 50]] * 6, rtol=0.02)
+
+
+@pytest.mark.parametrize("times", [(0.5, 1, 1.5), (0.5, 1.5, 1)])
+def test_a_current_holds_beside_the_note_that_starts_the_stimulation(times):
+    texts = ["Closed relay to RZ1 and RZ2", "3", "Start Stimulation from RZ1 to RZ2"]
+    pulses = mc.find_stim_events(stimulated([0], list(zip(times, texts))))
+    assert pulses["stim_current"].tolist() == [0.003] * 6
+
+
+def test_a_renamed_persyst_file_does_not_take_another_ones_samples(tmp_path):
+    exports.write_persyst(tmp_path, DATA, NAMES, 500, plain=True)
+    for ending in ("lay", "dat"):
+        (tmp_path / f"b.{ending}").write_bytes((tmp_path / f"a.{ending}").read_bytes())
+    with pytest.raises(ValueError, match=r"names a\.dat as its samples, but b\.dat"):
+        mc.read_clinical_raw(tmp_path / "b.dat")
+
+
+def test_a_type_is_for_one_of_two_leads_that_differ_in_case(tmp_path):
+    names = [f"{lead}{k}" for lead in ("TP", "Tp") for k in range(1, 5)]
+    path = exports.write_edf(tmp_path, DATA[:, :1000], names, 500)
+    kinds = mc.read_clinical_raw(path, types={"TP": "seeg", "Tp": "misc"}).get_channel_types()
+    assert kinds == ["seeg"] * 4 + ["misc"] * 4
