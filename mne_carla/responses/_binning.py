@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy.optimize import nnls
@@ -269,18 +270,19 @@ class Binning:
     def _decay_at(self, k: int, time: float) -> float:
         """Carry on the fall of a candidate's mean from before the window, where it is no noise."""
         trials, first = self.trials, self.trials.starts[k]
-        halfway, mean = first - (first - self._pulse) // 2, trials.means[k]
-        early = mean[halfway : first + 1] * np.sign(mean[halfway])
-        lowest, noise = int(early.argmin()), _ERRORS * mean[trials.before].std()
-        if (
-            not trials.cleaning.artefact
-            or trials.bridge
-            or len(early) < 2
-            or early[lowest] <= noise
+        mean, found = trials.means[k], [0.0]
+        noise, way = _ERRORS * mean[trials.before].std(), first - self._pulse
+        # An early response may hasten the end of the fall, and the pulse's own tail its start.
+        edges = first - np.array([3 * way // 4, way // 2, 0])
+        for start, stop in (
+            pairwise(edges) if trials.cleaning.artefact and not trials.bridge else ()
         ):
-            return 0.0
-        rate = np.log(early[0] / early[lowest]) / max(lowest, 1) * trials.site.sfreq
-        return early[lowest] * np.exp(-rate * max(time - trials.times[halfway + lowest], 0))
+            early = mean[start : stop + 1] * np.sign(mean[start])
+            if start < stop and early[lowest := int(early.argmin())] > noise:
+                rate = np.log(early[0] / early[lowest]) / max(lowest, 1) * trials.site.sfreq
+                lag = max(time - trials.times[start + lowest], 0)
+                found.append(early[lowest] * np.exp(-rate * lag))
+        return max(found)
 
     def _notch_modes(self, freq: float) -> Array:
         """Give waveforms that match the ringing of any notch, once the fitted mains is gone."""

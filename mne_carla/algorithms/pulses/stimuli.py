@@ -13,6 +13,8 @@ from mne_carla.algorithms.pulses.transients import Transient
 
 FASTEST_PULSES = 4.0  # Hz; faster ones are a train
 WIDEST_PAIR = 0.55  # s between paired pulses
+_SHORTEST_PAIR = 0.01  # s; anything sooner may be the pulse's own second edge
+_SAME_PATTERN = 0.95  # a cosine, which a relay's click does not reach
 _AROUND = 10  # stimuli to either side among which a pair must have another
 
 
@@ -59,6 +61,25 @@ def find_pairs(
             if len(lags) > 1:
                 item = _with_partner(item, event, lags, events, samples)
         out.append(item)
+    return out
+
+
+def with_followers(
+    marked: Sequence[Stimulus], events: Sequence[Transient], sfreq: float
+) -> list[Stimulus]:
+    """Add to each marked pulse the like artefacts that follow it too fast, and have no mark."""
+    samples, out = samples_of(events), []
+    ends = [*(item.sample - _SHORTEST_PAIR * sfreq for item in marked[1:]), np.inf]
+    for item, end in zip(marked, ends):
+        count, last = item.count, max(item.last, item.sample)
+        for other in itertools.islice(
+            events, int(np.searchsorted(samples, last + _SHORTEST_PAIR * sfreq)), None
+        ):
+            if not (own := item.event) or other.sample > min(end, last + sfreq / FASTEST_PULSES):
+                break
+            if own.match(other) > _SAME_PATTERN and 2 * other.size > own.size:
+                count, last = count + 1, other.sample
+        out.append(replace(item, count=count, last=last))
     return out
 
 

@@ -11,10 +11,11 @@ import pandas as pd
 from mne_carla._checks import suggestion, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level
+from mne_carla._notices import tell
 from mne_carla._parameters import ParameterError, advice
 from mne_carla._typing import Array, Verbose
 from mne_carla.algorithms.pulses.series import Findings, find_stimuli
-from mne_carla.algorithms.pulses.stimuli import FASTEST_PULSES, Stimulus, find_pairs
+from mne_carla.algorithms.pulses.stimuli import FASTEST_PULSES, Stimulus, find_pairs, with_followers
 from mne_carla.algorithms.pulses.timing import polarities
 from mne_carla.core.labels import TYPES, auxiliary_kind, classify
 from mne_carla.core.marks import PULSE, find_marks
@@ -158,7 +159,9 @@ def tabulate(
         given = np.unique([round(mark.onset * sfreq) for mark in marks if mark.note.contacts])
     if given is not None:
         stimuli = from_onsets(given, found.events, sfreq, exact=trigger != "notes")
-        stimuli, seen = _with_trains(stimuli, seen.stimuli, sfreq), Findings([], [], [])
+        if trigger == "notes":
+            stimuli = _as_seen(stimuli, seen.stimuli, found, trigger, sfreq)
+        seen = Findings([], [], [])
         sources = {item.sample: "note" for item in stimuli}
     else:
         stimuli, sources = _with_trigger(found, seen.stimuli, trigger, typed, sfreq)
@@ -210,8 +213,14 @@ def _with_trigger(
         return seen, {}
     sharp = [item.event for item in seen if item.event is not None]
     stimuli = from_onsets(found.onsets[channel], sharp or found.events, sfreq)
+    if sharp and any(item.event is None for item in stimuli):  # as of a series that was rejected
+        others = from_onsets(
+            np.array([item.sample for item in stimuli]), found.events, sfreq, exact=True
+        )
+        if len(others) == len(stimuli):
+            stimuli = [replace(a, event=a.event or b.event) for a, b in zip(stimuli, others)]
     sources = {item.sample: channel for item in stimuli}
-    stimuli = _with_trains(stimuli, seen, sfreq)
+    stimuli = _as_seen(stimuli, seen, found, channel, sfreq)
     if trigger == "auto":
         stimuli += not_among(seen, stimuli, sfreq)
         for item in (item for item in seen if item.count > 1):
@@ -219,14 +228,18 @@ def _with_trigger(
     return sorted(stimuli, key=lambda item: item.sample), sources
 
 
-def _with_trains(marked: list[Stimulus], seen: list[Stimulus], sfreq: float) -> list[Stimulus]:
-    """Replace the triggers or notes that start a whole train or pair by what the artefacts show."""
-    trains = [item for item in seen if item.count > 1]
-    if not (trains and marked):
+def _as_seen(
+    marked: list[Stimulus], seen: list[Stimulus], found: Search, source: str, sfreq: float
+) -> list[Stimulus]:
+    """Check triggers or notes against the artefacts. One may start a whole train or pair."""
+    if not marked:
         return marked
-    unmarked = set(not_among(trains, marked, sfreq))
-    stimuli = [*not_among(marked, trains, sfreq), *(own for own in trains if own not in unmarked)]
-    return sorted(stimuli, key=lambda item: item.sample)
+    unmarked = set(not_among(seen, marked, sfreq))
+    if 2 * len(unmarked) > len(seen) and 2 * len(not_among(marked, seen, sfreq)) > len(marked):
+        tell("trigger_elsewhere", channel=source, count=len(unmarked))
+    if trains := [item for item in seen if item.count > 1 and item not in unmarked]:
+        marked = sorted([*not_among(marked, trains, sfreq), *trains], key=lambda item: item.sample)
+    return with_followers(marked, found.events, sfreq)
 
 
 def _rows(

@@ -20,6 +20,7 @@ _DIRECTION = re.compile(r"(?i)[(\[][^)\]]*(left|right|erior|\b[lrpais]\b)[^)\]]*
 _MNI = {"mni", "icbm", *_TEMPLATES}
 _OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
+_AMBIGUOUS = ("las", "lpi", "rai")  # programs differ on whether such axes point from or to there
 _VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels"}
 _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
@@ -61,15 +62,23 @@ class Coordinates:
     @property
     def _axes(self) -> set[str]:
         """The kinds of axes that their own names give, or else the titles."""
-        kinds = {"ras": {"ras"}, "lps": {"lps"}, "scs": _HEAD}
+        kinds = {"ras": {"ras"}, "lps": {"lps", "dicom"}, "scs": _HEAD}
+        kinds |= {code: {code} for code in _AMBIGUOUS}
         own = {kind for kind, words in kinds.items() if words & self.words}
         titled = {kind for kind, words in kinds.items() if words & self.titles}
         if self.words & {*_MNI, *_OWN}:
             titled -= {"scs"}
+        if "ras" in titled and "lps" not in self.titles:  # it is of a DICOM image, in RAS
+            titled -= {"lps"}
         return own or titled
 
     def to_ras(self, points: Array, source: object) -> Array:
         """Make the axes point right, forward and up."""
+        if odd := self._axes & {*_AMBIGUOUS}:
+            raise ValueError(
+                f"By its name or titles, {source} has the axes {min(odd).upper()}, which programs "
+                "define differently. Export RAS or LPS, or take that word out if it means no axes."
+            )
         if len(self._axes) > 1 or (self.of_head and self.frame == "mni"):
             named = " and ".join(map(str.upper, sorted({*self._axes, *self._hints & _MNI})))
             raise ValueError(
@@ -77,6 +86,11 @@ class Coordinates:
                 "not known. Leave only the right one in them."
             )
         return points[:, [1, 0, 2]] * [-1, 1, 1] if self.of_head else points * self._signs
+
+    @property
+    def kind(self) -> object:
+        """What two sheets must share, to be parts of one list."""
+        return frozenset(self._axes - {"ras"}), self.is_titled_voxels
 
     @property
     def of_head(self) -> bool:
@@ -111,7 +125,8 @@ class Coordinates:
         """The frame that their names give."""
         if self._hints & _MNI:
             return "mni"
-        if self.words & {"surface", "lepto", "pial"} or self._hints & {"tkr", "tkreg"}:
+        is_surface = self.words & {"surface", "lepto", "pial"} or self._hints & {"tkr", "tkreg"}
+        if is_surface or self._hints >= {"surface", "ras"}:
             return "surface"
         return "scanner" if "scanner" in self._hints or "world" in self.words else None
 

@@ -26,8 +26,11 @@ from mne_carla.io.bids._electrodes import METRES, Electrode, Electrodes, electro
 from mne_carla.io.bids._run import Run
 from mne_carla.io.electrodes import _programs
 from mne_carla.io.electrodes._checking import find_unit, implant_of, in_metres, warn_of_positions
+from mne_carla.io.electrodes._headers import words_of
 from mne_carla.io.electrodes._listing import UNNAMED, Listing
 from mne_carla.io.electrodes._spreadsheet import as_option, check_columns, read_spreadsheet
+
+_NOSE_FIRST = ("eeglab", "eeglab-hj", "4dbti", "kityokogawa")  # BIDS's systems with CTF's axes
 
 
 @fill_doc
@@ -204,13 +207,18 @@ def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     unit = str(sidecar.get("ieegcoordinateunits")).strip().lower()
     is_other = str(stated.system).lower() == "other" and not stated.frame
     about = f"{stated.system} {sidecar.get('ieegcoordinatesystemdescription') if is_other else ''}"
+    about += " SCS" if str(stated.system).lower() in _NOSE_FIRST else ""
     found = read_spreadsheet(path, usual | columns, f"{about} {unit}")[0]
     contacts = {
         name: own if columns else replace(stated.contacts.get(name, own), position=own.position)
         for name, own in found.contacts.items()
     }
     axes = replace(found.axes, columns=tuple(f"{axis} ({unit})" for axis in "xyz"))
-    axes = axes if axes.unit else found.axes
+    # BIDS has no unit for voxels, so a table of them may well state mm.
+    is_unit_sure = axes.unit and not {"voxel", "voxels"} & set(
+        words_of(f"{path.stem} {stated.system}")
+    )
+    axes = axes if is_unit_sure else found.axes
     return Listing(contacts, axes.unit, stated.frame or found.frame, stated.system, axes=axes)
 
 

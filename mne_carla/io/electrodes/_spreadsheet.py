@@ -66,7 +66,7 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
             chosen |= dict(zip("xyz", axes.columns))
             listings.append(replace(_read(table, axes, columns), columns=tuple(chosen.items())))
     names = [name for found in listings for name in found.contacts]
-    alike = len({(own.unit, own.frame, own.columns[1:]) for own in listings}) == 1
+    alike = len({(own.unit, own.frame, own.axes.kind, own.columns[1:]) for own in listings}) == 1
     if len(found) == len(listings) > 1 and alike and len(set(names)) == len(names):  # as by side
         contacts = {name: own for found in listings for name, own in found.contacts.items()}
         return [replace(listings[0], contacts=contacts, columns=listings[0].columns[1:])]

@@ -150,3 +150,18 @@ def test_a_type_is_for_one_of_two_leads_that_differ_in_case(tmp_path):
     path = exports.write_edf(tmp_path, DATA[:, :1000], names, 500)
     kinds = mc.read_clinical_raw(path, types={"TP": "seeg", "Tp": "misc"}).get_channel_types()
     assert kinds == ["seeg"] * 4 + ["misc"] * 4
+
+
+def test_pairs_of_several_widths_under_one_trigger_each():
+    raw = stimulated([0], [(1, "RZ1-RZ2 2 mA"), *((onset, "Trigger 1") for onset in ONSETS)])
+    for onset, width in zip(ONSETS, [10, 10, 15, 15, 20, 20]):
+        start = round(500 * onset)
+        raw[:, start + width : start + width + 2] = raw[:, start : start + 2][0]
+    pulses = mc.find_stim_events(raw, trigger="Trigger 1", verbose="error")
+    assert pulses["reason"].tolist() == ["paired pulses"] * 6
+
+
+def test_a_trigger_that_is_far_from_its_artefact():
+    raw = stimulated([0], [(1, "RZ1-RZ2 2 mA"), *((onset + 0.1, "Trigger 1") for onset in ONSETS)])
+    with pytest.warns(RuntimeWarning, match="no stimulus artefact within 50 ms, and 6 artefacts"):
+        mc.find_stim_events(raw, trigger="Trigger 1")
