@@ -3,6 +3,7 @@ from . import report as report
 from . import simulation as simulation
 from . import viz as viz
 from ._version import __version__ as __version__
+from .batch._deciding import apply_decisions as apply_decisions
 from .batch._derivatives import Derivatives as Derivatives
 from .batch._derivatives import read_derivatives as read_derivatives
 from .batch._export import convert_recording as convert_recording

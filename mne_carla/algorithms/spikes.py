@@ -8,7 +8,7 @@ from mne_carla._typing import Array
 
 _BINS = 72  # about 4 ms each; few enough to estimate the noise's covariance over time
 _FEWEST_TRIALS = 4
-_TIMES_USUAL = 4.0  # in RMS or in peak, against the channel's median trial
+TIMES_USUAL = 4.0  # in RMS or in peak, against the channel's median trial
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,17 @@ def find_spikes(signals: Array, good: Array) -> Array:
     """
     if len(signals) < _FEWEST_TRIALS:
         return np.zeros_like(good)
+    excess = trial_excess(signals, good)
+    # Where a spike reaches many channels, it is in the others too, if too small to be marked.
+    n_marked = (excess > TIMES_USUAL).sum(axis=1, keepdims=True)
+    widespread = 3 * n_marked > good.sum(axis=1, keepdims=True)
+    excess += TIMES_USUAL * (widespread & good)
+    rank = (-excess).argsort(axis=0).argsort(axis=0)
+    return (excess > TIMES_USUAL) & (rank < good.sum(axis=0) - 3)
+
+
+def trial_excess(signals: Array, good: Array) -> Array:
+    """Give how far each signal of `find_spikes` is from its channel's usual, as a factor."""
     own = signals - masked_median(signals, good[..., None], axis=1)
     own = own - masked_median(own, good[..., None], axis=0)
     # The responders added to the first median.
@@ -49,13 +60,7 @@ def find_spikes(signals: Array, good: Array) -> Array:
     usual = masked_median(sizes, good[None], axis=1)
     # A few trials give a rough median, and a spike too small to matter elsewhere is none.
     usual = np.maximum(usual, np.median(usual, axis=2, keepdims=True))
-    excess = np.where(good, (sizes / np.maximum(usual, 1e-300)).max(axis=0), 0.0)
-    # Where a spike reaches many channels, it is in the others too, if too small to be marked.
-    n_marked = (excess > _TIMES_USUAL).sum(axis=1, keepdims=True)
-    widespread = 3 * n_marked > good.sum(axis=1, keepdims=True)
-    excess += _TIMES_USUAL * (widespread & good)
-    rank = (-excess).argsort(axis=0).argsort(axis=0)
-    return (excess > _TIMES_USUAL) & (rank < good.sum(axis=0) - 3)
+    return np.where(good, (sizes / np.maximum(usual, 1e-300)).max(axis=0), 0.0)
 
 
 def masked_median(values: Array, good: Array, axis: int) -> Array:

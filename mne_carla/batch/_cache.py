@@ -4,7 +4,7 @@ A site has entries for its fit, its epochs, each measure and its page. All can b
 """
 
 import json
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,10 +20,10 @@ FIT, EPOCHS = "fit", "epochs"  # the entries that are no measure
 
 @dataclass(frozen=True)
 class Cache:
-    """The entries of one run. ``key`` stands for its files, its parameters and the code."""
+    """The entries of one run. ``key`` gives that of all that a site's results depend on."""
 
     outputs: RunOutputs
-    key: str
+    key: Callable[[str], Any]
 
     def path(self, name: str, site: str, extension: str = ".json") -> Path:
         """Name an entry, or a hidden file that belongs to one."""
@@ -34,7 +34,9 @@ class Cache:
         folder = self.outputs.folder if name == EPOCHS else self.outputs.work
         with suppress(OSError, ValueError, TypeError, KeyError):
             entry = json.loads(self.path(name, site).read_bytes())
-            if entry["key"] == digest([self.key, options]) and all_hold(folder, entry["files"]):
+            if entry["key"] == digest([self.key(site), options]) and all_hold(
+                folder, entry["files"]
+            ):
                 return Result.from_plain(entry["result"])
         return None
 
@@ -43,7 +45,7 @@ class Cache:
     ) -> None:
         """Write an entry. That comes after its files, and so marks them as done."""
         entry = {
-            "key": digest([self.key, options]),
+            "key": digest([self.key(site), options]),
             "files": stamps(files),
             "result": plain(result),
         }

@@ -20,7 +20,7 @@ from mne_carla.batch.outputs._names import NOTICES, OUTPUTS, RECORD, RunOutputs,
 from mne_carla.batch.outputs._notices import COLUMNS as NOTICE_COLUMNS
 from mne_carla.batch.outputs._notices import notice_table
 from mne_carla.batch.outputs._older_formats import (
-    FORMAT_VERSION,
+    FIRST_WITH_RECORD,
     earlier_notices,
     read_sidecar,
     with_responds,
@@ -56,7 +56,8 @@ class Derivatives:
         references (``r2_*``); ``contaminated`` with its evidence (``contamination_*``); the
         ``method`` that ``"auto"`` used and the ``method_reason``; ``warnings``, ``error``, and the
         ``file`` of its epochs. With detections, it counts the calls that were reviewed
-        (``n_reviewed``, ``n_overruled``) and the stale decisions (``n_stale``).
+        (``n_reviewed``, ``n_overruled``, ``n_disputed``) and the stale decisions (``n_stale``).
+        ``n_excluded_*`` count what reviewers have left out.
     channels : DataFrame
         A row for each site and ``channel``: its ``rank`` and ``score``, whether it was ``used`` in
         the reference, and why it was ``excluded``. ``--crp`` adds the columns of `compute_crp`.
@@ -67,7 +68,8 @@ class Derivatives:
     detections : DataFrame
         All runs' tables of `detect_responses`; empty without ``--detect``. ``responds`` is
         ``significant`` unless a reviewer's ``decision``, accept or reject, overruled it. A
-        ``stale_decision`` was made on another signal, and is not used; ``signal`` marks this one.
+        ``stale_decision`` was made on another signal, and is not used. A pair is ``disputed`` if
+        its reviewers differ. ``recording_id`` ties a copy of the table to its recording.
     broadband : DataFrame
         All runs' tables of `compute_broadband`, with the ``period``, early or late; empty without
         ``--broadband``.
@@ -108,7 +110,7 @@ class Derivatives:
         record, then = Record.read(outputs), vars(self).get("_keys", {}).get(outputs.recording)
         if record is None or not record.finished:
             raise ValueError(f"{outputs.recording}: {word([Notice('run_unfinished')])}")
-        if then not in (None, record.key):
+        if then not in (None, record.signals_key):
             warn(
                 f"The results of {outputs.recording} were made anew after these tables were read, "
                 "so its signals may not fit them. Call read_derivatives again."
@@ -407,7 +409,7 @@ def gather(root: Path, records: dict[str, Record]) -> Derivatives:
     derivatives = Derivatives(
         root, tables["sites"], tables["channels"], tables["responses"], parameters
     )
-    keys = {name: record.key for name, record in records.items()}
+    keys = {name: record.signals_key for name, record in records.items()}
     vars(derivatives).update(tables, _keys=keys)  # so that a new measure's table needs no field
     return derivatives
 
@@ -435,7 +437,7 @@ def _read_run(
             )
         except (ValueError, TypeError) as error:
             raise ValueError(f"{path} cannot be read ({error}). {_AGAIN}") from None
-    if record.format_version < FORMAT_VERSION:
+    if record.format_version < FIRST_WITH_RECORD:
         sites = make_table(tables.get("sites", []), columns["sites"])
         older = Notice.of("older_version", runs=[outputs.recording], version=record.version)
         tables[NOTICES] = notice_table([*earlier_notices(outputs, sites), older])

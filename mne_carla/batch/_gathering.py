@@ -15,10 +15,18 @@ from mne_carla._logging import counted, listing
 from mne_carla._notices import Notice, with_checks, word
 from mne_carla.batch import _replacing
 from mne_carla.batch._cache import EPOCHS, FIT
+from mne_carla.batch._deciding import Reviewed, decide
+from mne_carla.batch._exclusions import count_exclusions, exclusion_notices
 from mne_carla.batch._job import Job
-from mne_carla.batch._record import Failure, Record, all_hold, stamps
+from mne_carla.batch._record import EXCLUSIONS, Failure, Record, all_hold, stamps
 from mne_carla.batch._replacing import GATHERED, TABLES
-from mne_carla.batch._review import Reviewed, count_decisions, decide, write_decisions
+from mne_carla.batch._review import (
+    all_decisions,
+    count_decisions,
+    decision_table,
+    kept_rows,
+    write_decisions,
+)
 from mne_carla.batch._site import fit_path, mean_path, revisit, stored_results
 from mne_carla.batch._source import Source, lost_sites, open_source
 from mne_carla.batch._workers import as_failure
@@ -28,6 +36,7 @@ from mne_carla.batch.outputs._continuous import write_continuous
 from mne_carla.batch.outputs._names import DECISIONS, NOTICES
 from mne_carla.batch.outputs._positions import write_positions
 from mne_carla.conversion._findings import conversion_of, pulses_figure
+from mne_carla.core.decisions import Review
 from mne_carla.core.tables import describe, read_tsv, write_tsv
 from mne_carla.io._review import ReviewRow
 from mne_carla.measures._base import Basis, Result
@@ -42,7 +51,10 @@ WHOLE_RUN = ""  # the site of a failure that is not a site's
 
 
 def finish_run(
-    job: Job, review: Sequence[ReviewRow], failed: Mapping[str, Failure]
+    job: Job,
+    review: Sequence[ReviewRow],
+    failed: Mapping[str, Failure],
+    excluding: Sequence[ReviewRow] = (),
 ) -> tuple[Reviewed, Failure | None]:
     """Write the outputs that gather a run's sites, unless they are up to date.
 
@@ -60,11 +72,13 @@ def finish_run(
         for site, own in results.items()
         for row in own.get(Detection.name, Result()).tables.get("detections", [])
     }
-    reviewed = decide(job.outputs, calls, review)
+    reviewed = decide(calls, kept_rows(job.outputs), review)
     for own in [own for own in results.values() if Detection.name in own]:
-        own[Detection.name] = Detection.reviewed(own[Detection.name], reviewed.decisions)
-    job, missing = count_decisions(job, reviewed, review)
-    notices += reviewed.notices + missing
+        result = own[Detection.name]
+        own[Detection.name] = Detection.reviewed(result, reviewed.standing, job.recording_id)
+    job, missing = count_decisions(job, reviewed, [*review, *excluding])
+    notices += reviewed.notices(job.exclusions) + exclusion_notices(job) + missing
+    table = decision_table(job, reviewed)
     fits = {site: own[FIT].extra for site, own in results.items() if FIT in own}
 
     signals: dict[str, Any] = {}
@@ -78,8 +92,8 @@ def finish_run(
     elif job.settings.continuous:
         notices.append(Notice.of("continuous_waits", count=len(source.sites) - len(fits)))
         waits = None if failed else Failure(word(notices[-1:]))  # or those failures say enough
-    if reviewed.table or job.outputs.path(DECISIONS).exists():
-        signals[DECISIONS] = reviewed.table, partial(write_decisions, job, reviewed.table)
+    if table or job.outputs.path(DECISIONS).exists():
+        signals[DECISIONS] = table, partial(write_decisions, job, table)
 
     def gathered() -> dict[str, Any]:
         defining = {name: site.condition for name, site in source.sites.items()}
@@ -87,7 +101,8 @@ def finish_run(
         found = RunResults(
             job.measures, results, defining, notices, job.checked, source.contacts, again
         )
-        return _tables_and_report(job, replace(found, recording=job.run.stem), source)
+        about = Review(job.run.stem, job.recording_id, all_decisions(job, reviewed))
+        return _tables_and_report(job, replace(found, review=about), source)
 
     makers = signals | gathered()
     names = _replacing.outdated(job, makers)
@@ -120,7 +135,9 @@ def _collect(
     results, failures, notices = {}, {}, [*source.notices, *lost_sites(source)]
     for site in source.sites:
         if EPOCHS in (found := stored_results(job, site)):
-            results[site] = found
+            results[site] = found | {
+                EXCLUSIONS: Result({"sites": [count_exclusions(job, source, site)]})
+            }
             if site in failed:
                 failures[site] = failed[site]
                 notices.append(Notice.of("update_failed", site=site, error=failed[site].reason))
@@ -140,7 +157,10 @@ def _tables_and_report(job: Job, found: RunResults, source: Source) -> dict[str,
     makers: dict[str, Any] = {TABLES: (key, partial(_write_tables, job, found, text))}
     pages, n_finished = found.of(Page()), found.sites["n_trials"].count()
     if job.report or 0 < len(pages) == n_finished:
-        makers["report"] = [key, pages], partial(_write_report, job, found, text, source)
+        makers["report"] = (
+            [key, pages, found.review],
+            partial(_write_report, job, found, text, source),
+        )
     return makers
 
 

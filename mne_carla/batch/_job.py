@@ -28,8 +28,9 @@ from mne_carla.batch.outputs._epochs import Storage
 from mne_carla.batch.outputs._names import NOTICES, RunOutputs, find_recordings
 from mne_carla.batch.outputs._notices import typed_checks
 from mne_carla.core.conditions import SITE, as_columns
+from mne_carla.core.decisions import Decision
 from mne_carla.io._options import Options
-from mne_carla.io.bids._inputs import Inputs, inputs_of
+from mne_carla.io.bids._inputs import Inputs, inputs_of, recording_id
 from mne_carla.io.bids._run import Run
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, RunMeasure
@@ -50,7 +51,8 @@ class Job:
 
     ``kinds`` are all measures that there are, and ``record`` is the run's own as it stands.
     ``checked`` has the ids of the notices that are marked so. `surveyed` fills in ``inputs``, and
-    the ``key`` of those, the parameters and the code. The others are as in `run_batch`.
+    the ``key`` of those, the parameters and the code. ``exclusions`` are the reviewers'. The others
+    are as in `run_batch`.
     """
 
     run: Run
@@ -67,6 +69,7 @@ class Job:
     password: str | None = field(default=None, repr=False)
     inputs: Inputs | None = None
     key: str = ""
+    exclusions: tuple[Decision, ...] = ()
 
     @property
     def outputs(self) -> RunOutputs:
@@ -76,7 +79,22 @@ class Job:
     @property
     def cache(self) -> Cache:
         """What was made of its sites."""
-        return Cache(self.outputs, self.key)
+        return Cache(self.outputs, lambda site: [self.key, self.excluded_at(site)])
+
+    def excluded_at(self, site: str | None = None) -> list[tuple[str, str, float | None]]:
+        """List the site, channel and onset of the exclusions that bear on a site, or on any."""
+        every = site is None or as_columns(self.by)[0] != SITE  # then its name has no contacts
+        found = (
+            (own.site, own.channel, own.onset)
+            for own in self.exclusions
+            if every or not own.site or f"{site}/".startswith(f"{own.site}/")
+        )
+        return sorted(set(found), key=repr)
+
+    @property
+    def recording_id(self) -> str:
+        """What tells its signal from that of another recording with the same name."""
+        return recording_id(self.inputs)
 
     @property
     def measures(self) -> list[Measure]:

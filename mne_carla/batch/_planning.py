@@ -1,5 +1,6 @@
 """Before a run's sites are worked on: what there is to do."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,7 @@ from sklearn.base import clone
 from mne_carla._notices import Notice
 from mne_carla.batch._cache import FIT
 from mne_carla.batch._disk import bytes_needed
+from mne_carla.batch._exclusions import with_exclusions
 from mne_carla.batch._job import Job
 from mne_carla.batch._site import lacking, stored_results
 from mne_carla.batch._source import Source, open_source
@@ -17,6 +19,7 @@ from mne_carla.core.names import site_name
 from mne_carla.core.sites import recorded_layout
 from mne_carla.io._assemble import NoPulsesError
 from mne_carla.io._pulses import is_stimulation
+from mne_carla.io._review import ReviewRow
 
 
 @dataclass(frozen=True)
@@ -32,15 +35,17 @@ class Plan:
     matched: frozenset[str] = frozenset()  # those of the job's sites that it has
     n_bytes: int = 0  # that the work adds to the disk
     site_bytes: int = 0  # of its largest site's epochs in memory
+    excluding: list[ReviewRow] = field(default_factory=list)  # the rows that changed exclusions
 
 
-def plan_run(job: Job) -> Plan:
+def plan_run(job: Job, review: Sequence[ReviewRow] = ()) -> Plan:
     """Plan the job's sites, and those whose results would otherwise not follow the settings."""
     column = job.settings.reader.site_column
     try:
         if not is_stimulation(job.run, column):
             raise NoPulsesError
-        source = open_source(job := job.surveyed())
+        job, excluding = with_exclusions(job.surveyed(), review)
+        source = open_source(job)
     except NoPulsesError:
         if job.record is None or not job.record.has_results:
             return Plan(job)
@@ -72,6 +77,7 @@ def plan_run(job: Job) -> Plan:
         matched,
         bytes_needed(job, source, list(todo)) if names else 0,
         8 * trials * len(source.epochs.ch_names) * len(source.epochs.times),
+        excluding,
     )
 
 

@@ -15,6 +15,7 @@ from mne_carla.batch._settings import Settings
 from mne_carla.batch.outputs._epochs import matches
 from mne_carla.batch.outputs._names import RunOutputs
 from mne_carla.batch.outputs._older_formats import knew_faults
+from mne_carla.core.decisions import EXCLUDE, Decision
 from mne_carla.core.screening import as_in_format
 from mne_carla.core.sites import site_subsets
 from mne_carla.io._assemble import cut_epochs, read_runs
@@ -88,10 +89,11 @@ def rebuild_site(
     )
     if source_state(run) != check["Source"]:
         raise changed
-    options = settings.reader
+    options, stored = settings.reader, sidecar.get("Excluded", [])
+    exclusions = [Decision(at, name, EXCLUDE, onset=onset) for at, name, onset in stored]
     as_then = as_in_format(sidecar["FormatVersion"])
     with as_then, mne.use_log_level("error"):  # the warnings were given then, and are in the tables
-        raw, pulses = read_runs(run, options, password, anonymous=True)
+        raw, pulses = read_runs(run, options, password, anonymous=True, exclusions=exclusions)
         epochs = cut_epochs(raw, pulses, options)
         epochs.set_annotations(None)
         if check["SavedFit"]:

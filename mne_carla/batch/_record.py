@@ -19,10 +19,15 @@ from mne_carla._version import __version__
 from mne_carla.batch._settings import Settings
 from mne_carla.batch.outputs._dataset import provenance
 from mne_carla.batch.outputs._names import RECORD, RunOutputs
-from mne_carla.batch.outputs._older_formats import FORMAT_VERSION, earlier_sidecar
+from mne_carla.batch.outputs._older_formats import (
+    FIRST_WITH_RECORD,
+    FORMAT_VERSION,
+    earlier_sidecar,
+)
 from mne_carla.io.bids._inputs import Inputs
 
 TEXT = (".json", ".tsv", ".html", ".vhdr", ".vmrk")  # the files that a user may type in
+EXCLUSIONS = "exclusions"  # among the keys
 Stamps = dict[str, dict[str, Any]]  # by the files' names
 
 
@@ -130,9 +135,14 @@ class Record:
         return {name: stamp for own in self.files.values() for name, stamp in own.items()}
 
     @property
+    def signals_key(self) -> tuple[str, str | None]:
+        """All that its sites' signals were made of."""
+        return self.key, self.keys.get(EXCLUSIONS)
+
+    @property
     def is_lost(self) -> bool:
         """Whether the run had a record, which is missing or damaged."""
-        return not self.code and self.format_version == FORMAT_VERSION
+        return not self.code and self.format_version >= FIRST_WITH_RECORD
 
     def write(self, outputs: RunOutputs) -> None:
         """Write it as a sidecar of the whole run."""

@@ -16,7 +16,17 @@ from mne_carla._logging import listing
 from mne_carla._notices import tell
 from mne_carla.batch._job import Job
 from mne_carla.batch._rebuilding import source_has_changed
-from mne_carla.batch._record import TEXT, Failure, Record, Stamps, State, all_hold, stamps, state_of
+from mne_carla.batch._record import (
+    EXCLUSIONS,
+    TEXT,
+    Failure,
+    Record,
+    Stamps,
+    State,
+    all_hold,
+    stamps,
+    state_of,
+)
 from mne_carla.batch.outputs._names import (
     CONTINUOUS,
     DECISIONS,
@@ -27,7 +37,7 @@ from mne_carla.batch.outputs._names import (
     find_recordings,
     group_path,
 )
-from mne_carla.batch.outputs._older_formats import FORMAT_VERSION
+from mne_carla.batch.outputs._older_formats import FIRST_WITH_RECORD
 from mne_carla.batch.outputs._positions import remove_positions
 from mne_carla.measures import MEASURES
 
@@ -51,7 +61,7 @@ def keep_edits(job: Job) -> None:
         files = [path for path in files if path != outputs.path(RECORD)]
     if record and not record.finished:  # the others were written just before it stopped
         files = [path for path in files if path.name in known]
-    if record and record.format_version < FORMAT_VERSION:  # which has no stamps at all
+    if record and record.format_version < FIRST_WITH_RECORD:  # which has no stamps at all
         files = [path for path in files if path.with_suffix(".tsv") in files]
     decisions = outputs.path(DECISIONS)
     if decisions.name in known and not state_of(decisions, known[decisions.name]).holds:
@@ -126,7 +136,8 @@ def withdraw(job: Job, outputs: Iterable[str], others: Sequence[Path] = ()) -> J
         inputs=job.inputs,
         code=package_key(),
         key=job.key,
-        keys={output: key for output, key in old.keys.items() if output not in gone},
+        keys={output: key for output, key in old.keys.items() if output not in gone}
+        | {EXCLUSIONS: digest(job.excluded_at())[:16]},
         files=kept,
         checked=job.checked,
         n_decided=old.n_decided,

@@ -1,40 +1,130 @@
-"""Keep a reviewer's decisions beside a run's results, where nothing deletes them."""
+"""A run's review: share the files out among the runs, and keep each one's decisions beside it."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from mne.utils import logger
 
 from mne_carla._files import plain
+from mne_carla._logging import listing, warn
 from mne_carla._notices import Notice
 from mne_carla._parameters import spelled
+from mne_carla.batch._deciding import (
+    Calls,
+    Reviewed,
+    decide,
+    foreign_rows,
+    refuse_foreign,
+    require_agreement,
+    tell_of_rows,
+)
 from mne_carla.batch._job import Job
 from mne_carla.batch._record import Record, state_of
 from mne_carla.batch._spellings import Spellings, essence
 from mne_carla.batch.outputs._names import DECISIONS, RunOutputs
 from mne_carla.core.columns import Column, Columns
-from mne_carla.core.decisions import CLEAR, Decision, same_signal, standing
+from mne_carla.core.decisions import CLEAR, EXCLUDE, Decision, same_signal
 from mne_carla.core.tables import describe, make_table, read_tsv, write_tsv
 from mne_carla.io._review import ReviewRow, read_review
+from mne_carla.io.bids._inputs import recording_id
 
-Pair = tuple[str, str]
 _COLUMNS: Columns = {
     "recording": Column("string", "The run."),
-    "site": Column("string", "The stimulation site."),
-    "channel": Column("string", "The channel, after re-referencing."),
-    "decision": Column("string", "accept if it responds, and reject if it does not."),
+    "site": Column("string", "The stimulation site; n/a for a channel that is excluded at all."),
+    "channel": Column("string", "The channel after re-referencing, or an excluded contact."),
+    "decision": Column("string", "accept if it responds, reject if it does not, or exclude."),
     "signal": Column("string", "The mark of the signal on which that was decided."),
     "stale": Column("boolean", "Whether the signal has changed or gone, so that it is not used."),
+    "reviewer": Column("string", "Who decided. A row without one overrules those above it."),
+    "onset": Column("float64", "The time of an excluded trial's pulse.", "s"),
+    "recording_id": Column("string", "What tells the recording from another of the same name."),
+    "blind": Column("boolean", "Whether the calls of the test and of others were hidden."),
+    "confirmed": Column("boolean", "Whether the reviewer knows that it is stale, and keeps it."),
 }
 
 
-def kept_rows(outputs: RunOutputs) -> list[ReviewRow]:
-    """Read the decisions that a run has. A user may have edited them."""
+def kept_rows(outputs: RunOutputs, *, exclusions: bool = False) -> list[ReviewRow]:
+    """Read a run's decisions on its calls, or its ``exclusions``. A user may have edited them."""
     path = outputs.path(DECISIONS)
-    return [row for row in read_review(path) if row.decision] if path.exists() else []
+    rows = read_review(path) if path.exists() else []
+    return [
+        r for r in rows if r.decision not in ("", CLEAR) and (r.decision == EXCLUDE) == exclusions
+    ]
+
+
+def _stored_calls(outputs: RunOutputs) -> Calls:
+    with suppress(OSError, ValueError, KeyError):  # there are none, or none with marks
+        table = read_tsv(outputs.path("detections"), {})[["site", "channel", "signal", "reason"]]
+        return {(row["site"], row["channel"]): row for row in plain(table.to_dict("records"))}
+    return {}
+
+
+def rows_for(jobs: Sequence[Job], review: Sequence[ReviewRow]) -> dict[str, list[ReviewRow]]:
+    """Give each run the rows that may be for it, and refuse those of another recording."""
+    found, foreign = {}, {}
+    for job in jobs:
+        own = [row for row in review if row.is_for(job.run.stem)]
+        odd: set[ReviewRow] = set()
+        if any(row.recording_id for row in own):
+            present = recording_id(job.read_inputs())
+            seen = job.record.inputs if job.record else None
+            # The marks of results that are about to be replaced say nothing of this signal.
+            calls = _stored_calls(job.outputs) if present == recording_id(seen) else {}
+            kept = [*kept_rows(job.outputs), *kept_rows(job.outputs, exclusions=True)]
+            known = {row.as_decision() for row in kept}  # as when the run's own table was edited
+            odd = {r for r in foreign_rows(own, present, calls) if r.as_decision() not in known}
+        found[job.run.stem] = [row for row in own if row not in odd]
+        foreign[job.run.stem] = odd
+    taken = {row for own in found.values() for row in own}
+    for name, odd in foreign.items():
+        refuse_foreign([row for row in review if row in odd and row not in taken], name)
+    return found
+
+
+def share_out(
+    given: Sequence[ReviewRow],
+    meant: Mapping[str, Sequence[ReviewRow]],
+    sites: Mapping[Job, list[str]],
+    excluding: Mapping[str, Sequence[ReviewRow]],
+) -> tuple[dict[str, list[ReviewRow]], list[str]]:
+    """Give each decision on a call to the one run that it can be for, and describe the lost rows.
+
+    ``meant`` has the rows that may be for each run, and ``excluding`` those that it has taken as
+    exclusions.
+    """
+    known = {
+        job.run.stem: Spellings([*names, *(row.site for row in kept_rows(job.outputs))])
+        for job, names in sites.items()
+    }
+    possible, taken = ({name: set(own[name]) for name in known} for own in (meant, excluding))
+    rows, lost = defaultdict[str, list[ReviewRow]](list), []
+    for row in given:
+        runs = [name for name in known if row in possible[name]]
+        having = excluded = [name for name in runs if row in taken[name]]
+        is_call = row.decision != EXCLUDE and row.site and row.onset is None
+        if is_call and not excluded:
+            having = [name for name in runs if known[name].find(row.site)]
+        if len(having) > 1 and row.decision:
+            raise ValueError(
+                f"{row}: {listing(having)} all have this {'site' if row.site else 'one'}. "
+                "Add a column recording with the run's name, or choose one run."
+            )
+        if len(having) == 1:
+            rows[having[0]] += [] if excluded else [row]
+        elif row.decision and not runs:
+            lost.append(f"{row} is for {row.recording or 'a run'} that was not processed")
+        elif row.decision and is_call:
+            lost.append(f"{row} has an unknown site{known[runs[0]].hint(row.site)}")
+        elif row.decision == EXCLUDE:
+            lost.append(f"{row} names no site, recorded contact and pulse of the run")
+    for own in rows.values():
+        require_agreement(own)
+    return rows, lost
 
 
 def refuse_typed_decisions(job: Job, review: Sequence[ReviewRow]) -> None:
@@ -57,105 +147,47 @@ def refuse_typed_decisions(job: Job, review: Sequence[ReviewRow]) -> None:
 
 def require_applied(outputs: RunOutputs, detections: pd.DataFrame) -> None:
     """Require that a run's detections have the decisions that are kept with it, and no others."""
-    kept, rows = defaultdict[Pair, list[Decision]](list), kept_rows(outputs)
-    for row in rows:
-        kept[row.site, row.channel].append(
-            Decision(row.site, row.channel, row.decision, row.signal)
-        )
-    table = detections[["site", "channel", "signal", "decision"]].fillna("").to_numpy()
-    agree = ((standing(kept[site, name], mark)[0] or "") == has for site, name, mark, has in table)
-    if len(table) and not (all(agree) and all(row.signal for row in rows)):
+    table = plain(detections[["site", "channel", "signal", "decision"]].to_dict("records"))
+    calls, rows = {(row["site"], row["channel"]): row for row in table}, kept_rows(outputs)
+    found = decide(calls, rows, [])
+    agree = (found.standing(pair).decision == row["decision"] for pair, row in calls.items())
+    if calls and not (all(agree) and all(row.signal for row in rows)):
         raise ValueError(
             f"The decisions of {outputs.recording} were edited after its tables were made. Run the "
             f"participant level first, with the edited file as {spelled('review')}."
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Reviewed:
-    """A run's decisions, and what there is to say about those.
-
-    ``table`` has the rows to keep, and ``notices`` tell of the pairs whose decision is stale. Of
-    the new rows, ``lost`` describes those that match nothing, and ``blank`` those that leave a
-    decision be.
-    """
-
-    decisions: dict[Pair, list[Decision]]
-    table: list[dict[str, Any]]
-    notices: list[Notice]
-    lost: list[str]
-    blank: list[str]
-
-
-def decide(
-    outputs: RunOutputs, rows: Mapping[Pair, dict[str, Any]], review: Sequence[ReviewRow]
-) -> Reviewed:
-    """Add a review to the decisions that a run has, on some ``rows`` of detections."""
-    found = dict.fromkeys(site for site, _ in rows)
-    marks = {pair: row["signal"] for pair, row in rows.items()}
-    sites, channels = Spellings(found), Spellings(channel for _, channel in rows)
-    kept, lost, blank = defaultdict[Pair, list[Decision]](list), [], []
-
-    def pair_of(row: ReviewRow) -> Pair:
-        site, channel = sites.find(row.site), channels.find(row.channel) or row.channel
-        # Splitting by a condition that a site has only one of changes its name alone.
-        renamed = (own for own in found if same_signal(row.signal, marks.get((own, channel))))
-        return site or next(renamed, row.site), channel
-
-    for row in kept_rows(outputs):
-        pair = pair_of(row)
-        _add(kept[pair], Decision(*pair, row.decision, row.signal or marks.get(pair) or ""), None)
-    for row in review:
-        pair = pair_of(row)
-        own, mark = kept[pair], marks.get(pair)
-        if not row.decision:
-            blank += [str(row)] if standing(own, mark)[0] else []
-        elif not mark and not (own and row.decision == CLEAR):
-            lost.append(f"{row} {_why_not(row, rows.get(pair), channels, pair[0] in found)}")
-        elif row.signal or row.decision not in [earlier.decision for earlier in own]:
-            _add(own, Decision(*pair, row.decision, row.signal or mark or ""), mark)
-        # The same row without a mark, given again, says nothing of a signal that has changed.
-        elif standing(own, mark)[0] not in (None, row.decision):
-            lost.append(f"{row} repeats a stale decision, and needs the present signal's mark")
-    decided = {pair: own for pair, own in kept.items() if own}
-    table = [
-        vars(item) | {"stale": not same_signal(item.signal, marks.get(pair))}
-        for pair, own in decided.items()
-        for item in own
-    ]
-    stale = [
-        Notice("decisions_stale", site=site, channel=channel)
-        for (site, channel), own in decided.items()
-        if standing(own, marks.get((site, channel)))[1]
-    ]
-    return Reviewed(decided, table, stale, lost, blank)
-
-
 def count_decisions(
     job: Job, reviewed: Reviewed, review: Sequence[ReviewRow]
 ) -> tuple[Job, list[Notice]]:
-    """Note in the record how many calls were decided, and tell if their table now has fewer."""
-    record, count = job.record or Record(job.settings), len(reviewed.decisions)
+    """Note in the record how many decisions there are, and tell if their table now has fewer."""
+    record, count = (
+        job.record or Record(job.settings),
+        len(reviewed.decisions) + len(job.excluded_at()),
+    )
     expected = max(count, record.n_decided - sum(row.decision == CLEAR for row in review))
     notices = [Notice.of("decisions_lost", count=expected - count)] if expected > count else []
     return replace(job, record=job.record and replace(record, n_decided=expected)), notices
 
 
-def _add(own: list[Decision], new: Decision, mark: str | None) -> None:
-    """Replace a pair's decision on the same signal. One on another stays, in case that returns."""
-    own[:] = [old for old in own if not same_signal(old.signal, new.signal) and old.signal]
-    if new.decision != CLEAR:
-        own.append(new)
-    else:  # the stale ones go too, or they would show again
-        own[:] = [old for old in own if same_signal(old.signal, mark)]
+def all_decisions(job: Job, reviewed: Reviewed) -> list[Decision]:
+    """List a run's decisions on its calls, and its exclusions."""
+    return [*(own for pair in reviewed.decisions.values() for own in pair), *job.exclusions]
 
 
-def _why_not(row: ReviewRow, found: Any, channels: Spellings, has_site: bool) -> str:
-    if found is not None:
-        return f"has no signal to judge ({found['reason']})"
-    if not has_site:
-        return "is of a site without detections"
-    return f"has an unknown channel{channels.hint(row.channel)}"
+def decision_table(job: Job, reviewed: Reviewed) -> list[dict[str, Any]]:
+    """Give the rows to keep."""
+    rows = []
+    for own in all_decisions(job, reviewed):
+        holds = same_signal(own.signal, reviewed.marks.get((own.site, own.channel)))
+        # A call that holds is on this recording, even if that was converted again.
+        known = job.recording_id if holds else own.recording_id
+        state = {"stale": own.decision != EXCLUDE and not holds, "recording_id": known}
+        rows.append(
+            {key: value if value != "" else None for key, value in (vars(own) | state).items()}
+        )
+    return rows
 
 
 def write_decisions(job: Job, rows: list[dict[str, Any]]) -> None:
@@ -168,11 +200,30 @@ def write_decisions(job: Job, rows: list[dict[str, Any]]) -> None:
 
 def keep_before_replacing(job: Job, review: Sequence[ReviewRow]) -> None:
     """Tie new decisions to the results that the reviewer has seen, before those are deleted."""
-    rows: dict[Pair, Any] = {}
-    with suppress(OSError, ValueError, KeyError):  # there are none, or none with marks
-        table = read_tsv(job.outputs.path("detections"), {})[
-            ["site", "channel", "signal", "reason"]
-        ]
-        rows = {(row["site"], row["channel"]): row for row in plain(table.to_dict("records"))}
-    if review and rows and (kept := decide(job.outputs, rows, review).table):
-        write_decisions(job, kept)
+    calls, earlier = _stored_calls(job.outputs), kept_rows(job.outputs, exclusions=True)
+    if (review and calls) or [row.as_decision() for row in earlier] != list(job.exclusions):
+        found = decide(calls, kept_rows(job.outputs), review if calls else [])
+        _tell_replaced(found)
+        if (table := decision_table(job, found)) or job.outputs.path(DECISIONS).exists():
+            write_decisions(job, table)
+
+
+def _tell_replaced(found: Reviewed) -> None:
+    if found.replaced:
+        logger.warning("Earlier decisions were changed:\n  " + "\n  ".join(found.replaced))
+
+
+def tell_of_review(
+    files: Mapping[Path, Sequence[ReviewRow]], lost: list[str], runs: Mapping[Job, Reviewed]
+) -> None:
+    """Name every row of the files that had no effect, and say how the runs' decisions stand."""
+    for path in [path for path, rows in files.items() if not any(row.decision for row in rows)]:
+        warn(f"{path} holds no decision. Write accept or reject in its column decision.")
+    lost = lost + [text for own in runs.values() for text in own.lost]
+    tell_of_rows(lost, [text for own in runs.values() for text in own.idle])
+    for job, own in runs.items():
+        _tell_replaced(own)
+        if own.decisions or job.exclusions:
+            used = sum(bool(own.standing(pair).decision) for pair in own.decisions)
+            excluded = f" Exclusions: {len(job.excluded_at())}." if job.exclusions else ""
+            logger.info(f"Decisions in use for {job.run.stem}: {used}.{excluded}")

@@ -141,8 +141,9 @@ def run_batch(
         Store the epochs and averages as `remove_artefact` gives them. The tables stay the same.
     review : path-like | list of path-like | None
         Decisions that were saved from a report, or a table with the columns ``site``, ``channel``
-        and ``decision``: accept, reject, or clear to withdraw one. They join those that are kept
-        with the results, and set ``responds`` in the detections.
+        and ``decision``: accept, reject, exclude, or clear to withdraw one. They join those that
+        are kept with the results, and set ``responds`` in the detections. Each ``reviewer`` keeps
+        their own. An exclusion has the sites that it concerns made again.
 
     Returns
     -------

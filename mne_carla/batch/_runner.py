@@ -25,8 +25,13 @@ from mne_carla.batch._job import Job, make_jobs, review_files
 from mne_carla.batch._planning import Plan, plan_run
 from mne_carla.batch._rebuilding import remember_source, require_rebuildable
 from mne_carla.batch._record import Failure
-from mne_carla.batch._review import keep_before_replacing, refuse_typed_decisions
-from mne_carla.batch._review_files import is_for, share_out, tell_of_review
+from mne_carla.batch._review import (
+    keep_before_replacing,
+    refuse_typed_decisions,
+    rows_for,
+    share_out,
+    tell_of_review,
+)
 from mne_carla.batch._site import process_site
 from mne_carla.batch._whole_run import process_run
 from mne_carla.batch._workers import Mapper, workers
@@ -111,8 +116,9 @@ def process(
         if not stated.get("dry_run"):
             stack.enter_context(locked(root, [run.stem for run in runs]))
         jobs = make_jobs(stated, runs, defaults or {})
+        meant = rows_for(jobs, review)
         for job in jobs:  # a fault in an edited file is told before anything changes
-            refuse_typed_decisions(job, [row for row in review if is_for(row, job.run)])
+            refuse_typed_decisions(job, meant[job.run.stem])
             if not job.settings.storage.epochs:
                 require_rebuildable(job)
         n_jobs = stated.get("n_jobs") or (None if may_fork else 1)
@@ -122,7 +128,7 @@ def process(
         if whole := [job for job in jobs if job.settings.run_measure]:
             _whole_runs(whole, mapper, outcome)
         if others := [job for job in jobs if not job.settings.run_measure]:
-            _sites(others, mapper, files, outcome)
+            _sites(others, mapper, files, meant, outcome)
     return outcome
 
 
@@ -130,7 +136,7 @@ def _concerned(
     runs: list[Run], review: Sequence[ReviewRow], root: Path, stated: dict[str, Any]
 ) -> list[Run]:
     """Leave alone the runs that a review is not for, if it is for any that has results."""
-    named = [run for run in runs if any(is_for(row, run) for row in review)]
+    named = [run for run in runs if any(row.is_for(run.stem) for row in review)]
     has_results = any(RunOutputs.of(root, run.stem).has_results() for run in named)
     return named if has_results and not stated.get("overwrite") else runs
 
@@ -165,17 +171,24 @@ def _whole_runs(jobs: list[Job], mapper: Mapper, outcome: Outcome) -> None:
 
 
 def _sites(
-    jobs: list[Job], mapper: Mapper, files: dict[Path, list[ReviewRow]], outcome: Outcome
+    jobs: list[Job],
+    mapper: Mapper,
+    files: dict[Path, list[ReviewRow]],
+    meant: dict[str, list[ReviewRow]],
+    outcome: Outcome,
 ) -> None:
-    """Re-reference and measure each run's sites."""
-    read = _each(mapper, [partial(plan_run, job) for job in jobs], "Reading", "run", _WHOLE_RUN)
+    """Re-reference and measure each run's sites. ``meant`` has the rows that may be for each."""
+    reading = [partial(plan_run, job, meant[job.run.stem]) for job in jobs]
+    read = _each(mapper, reading, "Reading", "run", _WHOLE_RUN)
     failed = [(job, own) for job, own in zip(jobs, read) if isinstance(own, Failure)]
     plans = [plan for plan in read if isinstance(plan, Plan) and plan.sites]
     _require_work(jobs, plans, bool(failed or outcome.rows))
     outcome.tell([(plan.job, plan.notices) for plan in plans])
     outcome.n_bytes = sum(plan.n_bytes for plan in plans)
     rows = [row for own in files.values() for row in own]
-    reviews, lost = share_out(rows, {plan.job: plan.current + plan.sites for plan in plans})
+    excluding = {plan.job.run.stem: plan.excluding for plan in plans}
+    sites = {plan.job: plan.current + plan.sites for plan in plans}
+    reviews, lost = share_out(rows, meant, sites, excluding)
     failures: dict[str, dict[str, Failure]] = {plan.job.run.stem: {} for plan in plans}
     reviewed = []
     if not jobs[0].dry_run:
@@ -186,7 +199,7 @@ def _sites(
         plans = [_withdraw(plan, reviews.get(plan.job.run.stem, [])) for plan in plans]
         _process_sites(plans, mapper, failures)
         tasks = [
-            partial(finish_run, plan.job, reviews.get(name, []), failures[name])
+            partial(finish_run, plan.job, reviews.get(name, []), failures[name], plan.excluding)
             for plan, name in zip(plans, failures)
         ]
         for plan, result in zip(plans, _each(mapper, tasks, "Gathering", "run", _largest(plans))):
@@ -194,8 +207,8 @@ def _sites(
                 failed.append((plan.job, result))
             else:
                 reviewed.append((plan.job, *result))
-    tell_of_review(files, lost, {job.run.stem: own for job, own, _ in reviewed})
-    outcome.tell([(job, own.notices) for job, own, _ in reviewed])
+    tell_of_review(files, lost, {job: own for job, own, _ in reviewed})
+    outcome.tell([(job, own.notices(job.exclusions)) for job, own, _ in reviewed])
     for plan in plans:
         for site in plan.sites:
             failure = failures[plan.job.run.stem].get(site)

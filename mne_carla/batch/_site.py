@@ -167,6 +167,7 @@ def _write_epochs(
         with atomic(path, job.outputs.work) as temporary:
             thinned(clean, step).save(temporary, verbose="error")
     about: dict[str, Any] = {"Description": description, "Site": site, "ReferenceChannels": used}
+    about["Excluded"] = job.excluded_at(site)
     if step != 1:
         check = {"Source": source_state(job.run), "SavedFit": is_per_site(job.reference)}
         if job.settings.removes_artefact:

@@ -36,11 +36,14 @@ class Source:
 
 def open_source(job: Job) -> Source:
     """Open a run, or give it again if it was the last one opened."""
-    key = job.run, job.key or object(), job.output_dir, job.password, type(job.reference)
+    key: Any = job.run, job.key or object(), job.output_dir, job.password, type(job.reference)
+    key = *key, repr(job.excluded_at())
     if key not in _OPEN:
         reader = job.settings.reader
         with collect_notices() as notices:
-            raw, pulses = read_runs(job.run, reader, job.password, anonymous=True)
+            raw, pulses = read_runs(
+                job.run, reader, job.password, anonymous=True, exclusions=job.exclusions
+            )
             epochs = cut_epochs(raw, pulses, reader)
             contacts = contacts_for(job.run, reader.space, raw.ch_names)
         epochs.set_annotations(None, verbose=False)

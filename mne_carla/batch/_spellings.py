@@ -9,9 +9,14 @@ from mne_carla.core.names import bipolar_contacts, loose_key
 from mne_carla.io._text import NUMBER, clean_cell
 
 
+def split_site(name: str) -> list[str]:
+    """Give a site's contacts, and then the values of its condition."""
+    return re.split("/|, ", clean_cell(name))
+
+
 def essence(name: str) -> object:
     """Give what all spellings of a name share. ``A1-A2, 3 mA`` is ``a2-a01/0.003``."""
-    contacts, *condition = re.split("/|, ", clean_cell(name))
+    contacts, *condition = split_site(name)
     parts = bipolar_contacts(contacts) or [contacts]
     return frozenset(map(loose_key, parts)), tuple(map(_value, condition))
 

@@ -151,8 +151,8 @@ def _make_parser() -> _Parser:
     add = group("reviewing")
     add(
         "--review FILE",
-        "decisions saved from the report, or a table of site, channel and decision (accept, reject "
-        "or clear); give it once for each file",
+        "decisions saved from the report, or a table of site, channel and decision (accept, "
+        "reject, exclude or clear); give it once for each file",
         type=Path,
         action="append",
     )

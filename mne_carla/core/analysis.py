@@ -119,8 +119,8 @@ class SiteAnalysis:
         return self.cleaning.mains_in(self.data.data)
 
     @cached_property
-    def _periods(self) -> list[Screened]:
-        """Screen the response period, and as long a period at rest if the epoch holds one."""
+    def binned(self) -> list[Array]:
+        """The cleaned response period, and as long a period at rest if the epoch holds one."""
         site, length = self.data, self.samples.stop - self.samples.start
         before, end = time_slice(site.times, None, WIDEST[0]).stop, len(site.times)
         periods = [self.samples]
@@ -128,8 +128,11 @@ class SiteAnalysis:
             periods.append(slice(before - length, before))
         elif end - length >= self.samples.stop:
             periods.append(slice(end - length, end))
-        binned = self.cleaning.binned(site.data, site.rows, periods, self._mains)
-        return [screen(values, site.good) for values in binned]
+        return self.cleaning.binned(site.data, site.rows, periods, self._mains)
+
+    @cached_property
+    def _periods(self) -> list[Screened]:
+        return [screen(values, self.data.good) for values in self.binned]
 
     @property
     def screened(self) -> Screened:

@@ -1,7 +1,7 @@
 """Put recordings and their pulses together as one lazy Raw, and cut it into Epochs."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +21,7 @@ from mne_carla._notices import (
 from mne_carla._parameters import advice, spelled
 from mne_carla.algorithms.cleaning.clipping import PERIOD
 from mne_carla.core.conditions import defining_values, site_names
+from mne_carla.core.decisions import Decision
 from mne_carla.core.marks import BAD_PULSE, CLIPPED_COLUMN, CLIPPED_MARK, DROPOUT
 from mne_carla.core.names import split_names
 from mne_carla.core.pulses import SITE_COLUMNS, epoch_pulses, marks_pulse
@@ -31,7 +32,15 @@ from mne_carla.io._options import Options
 from mne_carla.io._periods import as_annotations
 from mne_carla.io._pulses import annotation_table, table_pulses
 from mne_carla.io._recording import Recording, open_run, with_band
-from mne_carla.io._screening import BLOCK, PAIRED, SAME_PULSE, add_channels, leave_out, overlapping
+from mne_carla.io._screening import (
+    BLOCK,
+    PAIRED,
+    SAME_PULSE,
+    add_channels,
+    exclude,
+    leave_out,
+    overlapping,
+)
 from mne_carla.io._text import Table
 from mne_carla.io.bids._run import Run
 from mne_carla.io.formats._signal import BREAKS, GAP
@@ -59,6 +68,7 @@ def read_runs(
     *,
     trains: bool = False,
     anonymous: bool = False,
+    exclusions: Sequence[Decision] = (),
 ) -> tuple[Any, pd.DataFrame]:
     """Open runs as one lazy Raw, and list all their pulses; ``time`` is their onset in it.
 
@@ -80,6 +90,7 @@ def read_runs(
         raw, pulses = prepare_run(
             recording, table, run, options, trains=trains, anonymous=anonymous
         )
+        exclude(pulses, raw.info, exclusions)
         if len(runs) > 1:
             label = run.entities.get("run", run.stem)
             pulses = pulses.rename(columns={"run": "events_run"}).assign(run=label)

@@ -1,39 +1,64 @@
-"""Read a reviewer's decisions, as a report saves them or as they are typed in a spreadsheet."""
+"""Read reviewers' decisions, as a report saves them or as they are typed in a spreadsheet."""
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from mne_carla._logging import listing
-from mne_carla.core.decisions import ACCEPT, CLEAR, REJECT, is_mark
-from mne_carla.io._sheets import DATE, Sheet, read_sheets
-from mne_carla.io._text import require_file
+from mne_carla.core.decisions import ACCEPT, CLEAR, EXCLUDE, REJECT, Decision, is_mark
+from mne_carla.io._sheets import DATE, read_sheets
+from mne_carla.io._text import NUMBER, clean_cell, require_file
+from mne_carla.io.bids._run import entities_of, same_label
 
 _NEEDED = ("site", "channel", "decision")
-_KNOWN = (*_NEEDED, "signal", "recording", "participant", "run")
-_SYNONYMS = {"participant_id": "participant", "subject": "participant"}
+_KNOWN = (*(item.name for item in fields(Decision)), "recording", "participant", "run")
+_SYNONYMS = {"participant_id": "participant", "subject": "participant", "rater": "reviewer"}
 # Not yes and no, which could as well say whether the reviewer agrees with the test.
 _WORDS = {word + ending: word for word in (ACCEPT, REJECT, CLEAR) for ending in ("", "ed")}
+_WORDS |= {EXCLUDE: EXCLUDE, "excluded": EXCLUDE}
 
 
-@dataclass(frozen=True)
-class ReviewRow:
+@dataclass(frozen=True, kw_only=True)
+class ReviewRow(Decision):
     """A row as it was written, and its place. What it does not state is empty."""
 
     source: str
     line: int
-    site: str
-    channel: str
-    decision: str
-    signal: str = ""
     recording: str = ""
     participant: str = ""
     run: str = ""
 
     def __str__(self) -> str:
-        return f"{self.source}, line {self.line} ({self.site} → {self.channel})"
+        return f"{self.source}, line {self.line} ({self.subject})"
+
+    def as_decision(self, **changes: Any) -> Decision:
+        """Leave out its place."""
+        return Decision(**{f.name: vars(self)[f.name] for f in fields(Decision)} | changes)
+
+    def is_for(self, recording: str) -> bool:
+        """Tell whether it may be for a run, by whichever of its labels it states."""
+        for key, stated in (("sub", self.participant), ("run", self.run)):
+            label, own = stated.lower().removeprefix(f"{key}-"), entities_of(recording).get(key, "")
+            # A spreadsheet drops the zeros in front of a label, as BIDS allows for a run's number.
+            if label and own and not same_label("run", label, own.lower()):
+                return False
+        return self.recording.casefold() in ("", recording.casefold())
+
+
+def table_rows(table: pd.DataFrame) -> list[ReviewRow]:
+    """Read decisions from a table, as from a file."""
+    if not _is_header(header := list(map(str, table))):
+        raise ValueError(
+            f"The decisions need the columns site, channel and decision; got {listing(header)}."
+        )
+    cells = table.astype(object).where(table.notna(), "").to_numpy()
+    rows = {k: [clean_cell(str(cell)) for cell in row] for k, row in enumerate(cells, 1)}
+    return list(_rows("The decisions", {0: header} | rows))
 
 
 def read_review(path: Path) -> list[ReviewRow]:
@@ -53,9 +78,9 @@ def read_review(path: Path) -> list[ReviewRow]:
             "the decisions from the report, or add such a row."
         )
     for own in [own for own in sheets if own not in usable]:
-        list(_rows(own))  # which refuses decisions that have no header
+        list(_rows(own.source, own.rows))  # which refuses decisions that have no header
     named = re.match(r"(sub-.+?)_(?:detections|decisions)", path.name)
-    rows = [row for own in usable for row in _rows(own)]
+    rows = [row for own in usable for row in _rows(own.source, own.rows)]
     return [
         replace(
             row,
@@ -75,10 +100,10 @@ def _is_header(cells: list[str]) -> bool:
     return set(_NEEDED) <= set(_names(cells))
 
 
-def _rows(sheet: Sheet) -> Iterator[ReviewRow]:
+def _rows(source: str, rows: dict[int, list[str]]) -> Iterator[ReviewRow]:
     header: list[str] = []
-    for line, cells in sheet.rows.items():
-        where = f"{sheet.source}, line {line}"
+    for line, cells in rows.items():
+        where = f"{source}, line {line}"
         if _is_header(cells):  # also further down, where two files were joined
             header = _names(cells)
             if twice := [name for name in _KNOWN if header.count(name) > 1]:
@@ -86,6 +111,7 @@ def _rows(sheet: Sheet) -> Iterator[ReviewRow]:
             continue
         row = {name: cell for name, cell in zip(header, cells) if name in _KNOWN}
         site, channel, word = (row.get(name, "") for name in _NEEDED)
+        labels: Any = {name: row.get(name, "") for name in ("recording", "participant", "run")}
         if not word:
             for name, cell in zip_longest(header, cells, fillvalue=""):
                 slipped = name in ("", "responds", "significant", *_KNOWN)
@@ -94,22 +120,43 @@ def _rows(sheet: Sheet) -> Iterator[ReviewRow]:
                         f"{where}: {cell!r} is not under a header named decision. Move it there."
                     )
             if site and channel:
-                yield ReviewRow(sheet.source, line, **row | {"decision": "", "signal": ""})
+                yield ReviewRow(site, channel, "", source=source, line=line, **labels)
             continue
-        if word.lower() not in _WORDS:
-            raise ValueError(
-                f"{where}: the decision is {word.replace(DATE, 'a date')!r}. Write accept if the "
-                "channel responds, reject if it does not, or clear to withdraw a decision."
-            )
-        if not (site and channel) or DATE in (site, channel):
-            raise ValueError(
-                f"{where}: the site or the channel is missing, or has become a date. Name both in "
-                "every row, in cells that are formatted as text."
-            )
-        if (signal := row.get("signal", "").lower()) and not is_mark(signal):
-            raise ValueError(
-                f"{where}: {row['signal']!r} is no mark of a signal. Restore it from the report's "
-                "file or the table of detections, or leave the cell empty."
-            )
-        own = row | {"decision": _WORDS[word.lower()], "signal": signal}
-        yield ReviewRow(sheet.source, line, **own)
+        own = _decision(row, where, is_detection="significant" in header)
+        yield ReviewRow(**vars(own), source=source, line=line, **labels)
+
+
+def _decision(row: dict[str, str], where: str, *, is_detection: bool) -> Decision:
+    site, channel, word = (row.get(name, "") for name in _NEEDED)
+    if not (decision := _WORDS.get(word.lower())):
+        raise ValueError(
+            f"{where}: the decision is {word.replace(DATE, 'a date')!r}. Write accept if the "
+            "channel responds, reject if it does not, exclude to leave it out of the analysis, or "
+            "clear to withdraw a decision."
+        )
+    # In a copy of the detections, the column onset is that of the response.
+    onset = "" if is_detection or decision in (ACCEPT, REJECT) else row.get("onset", "")
+    if onset and not re.fullmatch(NUMBER, onset):
+        raise ValueError(f"{where}: the onset is {onset!r}. Give the pulse's time in seconds.")
+    is_whole = site and channel if decision in (ACCEPT, REJECT) else channel or onset
+    if not is_whole or (is_detection and not site) or DATE in (site, channel):
+        raise ValueError(
+            f"{where}: the site or the channel is missing, or has become a date. Name both in "
+            "every row, in cells that are formatted as text. To exclude, name a channel, a "
+            "trial's onset, or both."
+        )
+    if (signal := row.get("signal", "").lower()) and not is_mark(signal):
+        raise ValueError(
+            f"{where}: {row['signal']!r} is not a valid value of the column signal. Restore it "
+            "from the report's file or the table of detections, or leave the cell empty."
+        )
+    return Decision(
+        site,
+        channel,
+        decision,
+        "" if decision == EXCLUDE else signal,
+        " ".join(row.get("reviewer", "").split()),
+        float(onset.replace(",", ".")) if onset else None,
+        row.get("recording_id", "").lower(),
+        *(row.get(name, "").lower() in ("true", "yes", "1") for name in ("blind", "confirmed")),
+    )

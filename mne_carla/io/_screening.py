@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import mne
 import numpy as np
 import pandas as pd
 
@@ -9,6 +10,7 @@ from mne_carla._notices import tell
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.pulses.stimuli import FASTEST_PULSES, WIDEST_PAIR
 from mne_carla.core.contacts import Layout
+from mne_carla.core.decisions import EXCLUDED, Decision
 from mne_carla.core.marks import LONGEST_PULSE, PAIR, PULSE, TRAIN, UNKNOWN_SITE
 from mne_carla.core.names import split_names
 from mne_carla.core.screening import format_in_use
@@ -41,6 +43,29 @@ def add_channels(
         ",".join(dict.fromkeys([*split_names(cell), *names])) if chosen else cell
         for cell, chosen in zip(pulses.get(column, [""] * len(pulses)), which)
     ]
+
+
+def pulses_of(pulses: pd.DataFrame, exclusion: Decision) -> Array:
+    """Mark the pulses that an exclusion is about."""
+    hit = (pulses["stim_site"] == exclusion.site).to_numpy() | (not exclusion.site)
+    if exclusion.onset is None:
+        return hit
+    return hit & (np.abs(pulses["onset"].to_numpy() - exclusion.onset) < SAME_PULSE)
+
+
+def exclude(pulses: pd.DataFrame, info: mne.Info, exclusions: Sequence[Decision]) -> None:
+    """Leave out what reviewers have excluded, as if the dataset's own tables said so."""
+    for own in exclusions:
+        hit = pulses_of(pulses, own)
+        if not hit.any() or (own.channel and own.channel not in info.ch_names):
+            tell("exclusion_unmatched", subject=own.subject)
+        elif not own.channel:
+            leave_out(pulses, hit, EXCLUDED)
+        elif own.site:
+            add_channels(pulses, hit, [own.channel])
+        else:
+            bads = {*info["bads"], own.channel}
+            info["bads"] = [name for name in info.ch_names if name in bads]
 
 
 def overlapping(pulses: pd.DataFrame, span: Window, start: float, stop: float) -> Array:

@@ -1,12 +1,14 @@
-"""Which contacts seem broken."""
+"""Which contacts seem broken, and what reviewers have left out."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from mne_carla._logging import counted
 from mne_carla._notices import Notice
-from mne_carla.measures._base import Measure, Result
+from mne_carla.core.columns import Column, Columns
+from mne_carla.measures._base import Basis, Measure, Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +24,11 @@ _CODES = {
     "mains": "contact_mains",
     "disconnected": "contact_disconnected",
 }
+_EXCLUDED: Columns = {
+    "n_excluded_trials": Column("Int64", "The trials that reviewers have left out."),
+    "n_excluded_channels": Column("Int64", "The channels that they have left out of all trials."),
+    "n_excluded_signals": Column("Int64", "The channels in single trials that they have left out."),
+}
 
 
 @dataclass(frozen=True)
@@ -31,6 +38,7 @@ class Contacts(Measure):
     name = "contacts"
     title = "Contacts"
     always = leads = True
+    tables = {"sites": _EXCLUDED}
 
     def compute(self, site: ReferencedSite) -> Result:
         import numpy as np
@@ -63,6 +71,18 @@ class Contacts(Measure):
             for row in self._suspects(run).to_dict("records")
         ]
 
+    def methods(self, basis: Basis) -> list[str]:
+        counts = basis.sites.reindex(columns=list(_EXCLUDED)).fillna(0).astype(int)
+        (trials, channels, signals), n_sites = counts.sum(), int(counts.any(axis=1).sum())
+        parts = {
+            counted(trials, "trial"): trials,
+            f"a channel from all trials of a site {counted(channels, 'time')}": channels,
+            f"a channel from a single trial {counted(signals, 'time')}": signals,
+        }
+        said = ", and ".join(text for text, count in parts.items() if count)
+        where = f"at {counted(n_sites, 'site')}, before re-referencing"
+        return [f"On review, we excluded {said} ({where})."] if said else []
+
     def section(self, run: RunResults) -> list[Block]:
         from mne_carla.pages._contacts import suspect_traces
         from mne_carla.pages._html import Block
@@ -74,4 +94,6 @@ class Contacts(Measure):
                 (k, r.extra) for k, r in run.of(self).items() if name in r.extra["traces"]
             )
             traces.append((row, run.title(site), own["traces"][name], own["step"]))
-        return [Block("Suspect contacts", suspect_traces(traces, len(table)))] if traces else []
+        if not traces:
+            return []
+        return [Block("Suspect contacts", suspect_traces(traces, list(table["channel"])))]

@@ -11,11 +11,11 @@ from mne_carla.measures._base import Basis, Measure, Result, Summary, interval, 
 from mne_carla.measures._contamination import is_repaired
 
 if TYPE_CHECKING:
-    from collections.abc import Mapping
+    from collections.abc import Callable
 
     import pandas as pd
 
-    from mne_carla.core.decisions import Decision
+    from mne_carla.core.decisions import Standing
     from mne_carla.io._options import Options
     from mne_carla.measures._results import RunResults
     from mne_carla.pages._explorer import MatrixRow
@@ -68,11 +68,14 @@ _DETECTIONS: Columns = {
     "decision": Column("string", "A reviewer's: accept if it responds, and reject if it does not."),
     "stale_decision": Column("string", "One that was made on another signal, and is not used."),
     "signal": Column("string", "A mark of the mean response, which tells when it has changed."),
+    "disputed": Column("boolean", "Whether its reviewers differ, so that the test's answer holds."),
+    "recording_id": Column("string", "What tells the recording from another of the same name."),
 }
 _SITES: Columns = {
     "n_reviewed": Column("Int64", "The channels on which a reviewer has decided."),
     "n_overruled": Column("Int64", "Those whose decision is not the test's answer."),
     "n_stale": Column("Int64", "The channels whose decision was made on another signal."),
+    "n_disputed": Column("Int64", "The channels on which reviewers differ."),
 }
 _POOLED: Columns = {
     "n_participants": Column("Int64", "The participants with such a pair of site and channel."),
@@ -158,25 +161,27 @@ class Detection(Measure):
         stimulated = data.site.stimulated
         rows = _anatomy.Anatomy(site.clean.info, site.contacts).locate(found.rows, stimulated)
         traces = _traces.small_traces(found.trials, data, site.before)
-        marks = _traces.marks(data)
-        table = [vars(row) | {"signal": marks.get(row.channel)} for row in rows]
         extra = {"traces": traces, "grounds": found.grounds}
-        return self.reviewed(Result({"detections": table}, found.doubts, extra), {})
+        return self.reviewed(Result({"detections": list(map(vars, rows))}, found.doubts, extra))
 
     @staticmethod
-    def reviewed(result: Result, decisions: Mapping[tuple[str, str], list[Decision]]) -> Result:
+    def reviewed(
+        result: Result,
+        standing: Callable[[tuple[str, str]], Standing] | None = None,
+        recording_id: str | None = None,
+    ) -> Result:
         """Put the decisions on pairs of site and channel into a site's result, and count them."""
-        from mne_carla.core.decisions import ACCEPT, standing
+        from mne_carla.core.decisions import Standing
 
         rows = []
         for row in result.tables["detections"]:
-            own, stale = standing(decisions.get((row["site"], row["channel"]), []), row["signal"])
-            responds = own == ACCEPT if own else row["significant"]
-            rows.append(row | {"responds": responds, "decision": own, "stale_decision": stale})
+            own = standing((row["site"], row["channel"])) if standing else Standing([], [])
+            rows.append(row | own.columns(row["significant"]) | {"recording_id": recording_id})
         counts = {
             "n_reviewed": sum(bool(row["decision"]) for row in rows),
             "n_overruled": sum(row["responds"] != row["significant"] for row in rows),
             "n_stale": sum(bool(row["stale_decision"]) for row in rows),
+            "n_disputed": sum(bool(row["disputed"]) for row in rows),
         }
         return replace(result, tables={"detections": rows, "sites": [counts]})
 
@@ -198,7 +203,9 @@ class Detection(Measure):
                 found.append(Notice("responses_shared", site=name))
             if all(row.responds is None for row in rows):
                 found.append(Notice("nothing_tested", site=name))
-            elif left := sum(bool(site.doubts(row)) and not row.decision for row in rows):
+            elif left := sum(
+                bool(site.doubts(row)) and not (row.decision or row.disputed) for row in rows
+            ):
                 found.append(Notice.of("calls_doubtful", site=name, count=left))
         return found
 
@@ -211,16 +218,16 @@ class Detection(Measure):
 
     def section(self, run: RunResults) -> list[Block]:
         from mne_carla.pages._anatomy import network_blocks
-        from mne_carla.pages._calls import count_responses
+        from mne_carla.pages._calls import agreement, count_responses
         from mne_carla.pages._explorer import explorer
         from mne_carla.pages._html import Block, anchored
 
         sites, table = self._matrix(run), run.table("detections")
         sound = table[table["site"].isin([row.site["site"] for row in sites if not row.doubtful])]
-        html = count_responses(
-            [row for site in sites for row in site.responses], self.min_amplitude
-        )
-        html += anchored(explorer(sites, run.contacts, run.recording), f"{run.anchor}-responses")
+        rows = [row for site in sites for row in site.responses]
+        html = count_responses(rows, self.min_amplitude)
+        html += anchored(explorer(sites, run.contacts, run.review), f"{run.anchor}-responses")
+        html += agreement(rows, run.review)
         return [
             Block("Responses", html),
             *network_blocks(sound, list(run.condition_columns), run.contacts),
@@ -228,8 +235,10 @@ class Detection(Measure):
 
     def at_site(self, run: RunResults, site: str) -> str:
         from mne_carla.pages._calls import responders
+        from mne_carla.pages._explorer import brain_figure
 
-        return responders(_rows(run.results[site][self.name]))
+        html = responders(_rows(run.results[site][self.name]))
+        return html + brain_figure(run.target(site), run.title(site), run.contacts)
 
     def methods(self, basis: Basis) -> list[str]:
         from mne_carla.algorithms.responses.evidence import LOCAL_P, LOCAL_SHARES
@@ -264,13 +273,15 @@ class Detection(Measure):
 
 
 def _describe_review(sites: pd.DataFrame) -> str:
-    reviewed, overruled, stale = sites.reindex(columns=list(_SITES)).sum().astype(int)
+    reviewed, overruled, stale, disputed = sites.reindex(columns=list(_SITES)).sum().astype(int)
     text = "No call was reviewed."
     if reviewed:
         text = (
             f"Of these calls, {reviewed} {'was' if reviewed == 1 else 'were'} reviewed and "
             f"{overruled} overruled; networks and pooled results follow the reviewed calls."
         )
+    if disputed:
+        text += f" Where reviewers still differ ({disputed}), the test's call was used."
     if stale:
         text += f" Decisions on signals that later changed ({stale}) were not used."
     return text

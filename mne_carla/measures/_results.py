@@ -11,11 +11,13 @@ from mne_carla._files import plain
 from mne_carla._notices import Notice, clause_of, distinct, grouped, with_checks
 from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.core.conditions import column_for, site_title
+from mne_carla.core.decisions import Review
 from mne_carla.core.tables import make_table
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, Result, Summary
 from mne_carla.measures._choice import Choice
 from mne_carla.measures._clean_epochs import CleanEpochs
+from mne_carla.measures._contacts import Contacts
 from mne_carla.measures._detection import Detection
 from mne_carla.quality._referenced import ReferencedSite
 
@@ -29,7 +31,7 @@ _OUTCOME = {
 }
 # Released columns keep their places.
 _LAST = ["method", "method_reason", *_OUTCOME, "contamination_rms_limit", "mixed"]
-_LAST += [*CleanEpochs.tables["sites"], *Detection.tables["sites"]]
+_LAST += [*CleanEpochs.tables["sites"], *Detection.tables["sites"], *Contacts.tables["sites"]]
 
 
 def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns]:
@@ -83,7 +85,7 @@ class RunResults:
     ``defining`` has the condition of every site, finished or not, and ``others`` are the notices
     that no measure gives. Those whose ids are ``checked`` count as checked.
     ``revisit(site, draw, key)`` reads a site again, for a figure that ``key`` stands for.
-    ``anchor`` starts the names of the report's link targets, and ``recording`` names a batch's run.
+    ``anchor`` starts the names of the report's link targets.
     """
 
     measures: Sequence[Measure]
@@ -94,7 +96,7 @@ class RunResults:
     contacts: pd.DataFrame | None = None
     revisit: Callable[[str, Callable[[ReferencedSite], str], Any], str] | None = None
     anchor: str = FIRST_ANCHOR
-    recording: str = ""
+    review: Review = field(default_factory=Review)
 
     def of(self, measure: Measure) -> dict[str, Result]:
         """Give a measure's result at each site that has one."""

@@ -1,6 +1,7 @@
 """Where a run's contacts lie, and what each sends and receives."""
 
 from collections.abc import Sequence
+from importlib.util import find_spec
 
 import pandas as pd
 
@@ -28,7 +29,7 @@ _DEGREES = (
 
 
 def contact_blocks(contacts: pd.DataFrame | None) -> list[_html.Block]:
-    """Draw the contacts in their brain and list their labels, if either is known."""
+    """Draw the contacts in their brain and list their labels, if they have positions."""
     if contacts is None or not (located := located_names(contacts)):
         return []
     table = contacts.reset_index()
@@ -36,13 +37,12 @@ def contact_blocks(contacts: pd.DataFrame | None) -> list[_html.Block]:
         table = table[table["type"].isin(INTRACRANIAL)]
     layout = Layout(sorted(table["name"], key=natural_key), contacts)
     labelled = any(layout.value(name, "label") for name in layout.ch_names)
-    if not (labelled or outline_of(contacts)):
-        return []
     text = f"{len(located)} of {len(table)} contacts have a position"
     frame = _FRAMES.get(contacts.attrs.get("frame", ""))
     text += f", in {frame}." if frame else "."
     if lacking := [name for name in layout.ch_names if name not in located]:
         text += f" These have none: {', '.join(lacking)}."
+    text += f" {_origin(contacts, labelled)}"
     brain = "the patient's" if contacts.attrs.get("outline") else "the MNI152 template"
     caption = f"The contacts, seen through the brain, which is {brain}."
     figure = viz.plot_electrodes(contacts, axes=_html.new_axes((11, 4.3), columns=3))
@@ -52,6 +52,20 @@ def contact_blocks(contacts: pd.DataFrame | None) -> list[_html.Block]:
     if labelled:
         html += _html.folded("The label of each contact", _labels(layout))
     return [_html.Block("Contacts", html)]
+
+
+def _origin(contacts: pd.DataFrame, labelled: bool) -> str:
+    """Say where the labels and the outline come from, or what it takes to get them."""
+    extra = " That needs the extra anatomy: pip install 'mne-carla[anatomy]'."
+    if contacts.attrs.get("outline"):
+        return "The labels and the outline are from the patient's segmentation (--atlas)."
+    text = "No contact has a label."
+    if labelled:
+        text = "The labels are those of the table of contacts, and were not checked in an atlas."
+    if contacts.attrs.get("frame") != "mni":
+        text += " The patient's segmentation (--atlas) would give labels and an outline."
+        return text if find_spec("nibabel") else text + extra
+    return text if outline_of(contacts) else f"{text} The template's outline is missing.{extra}"
 
 
 def _labels(layout: Layout) -> str:

@@ -1,30 +1,115 @@
-"""What a report says of the calls: which are doubtful, and how many respond."""
+"""What a report says of the calls: which are doubtful, how many respond, and who agrees."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from itertools import combinations
 
 import numpy as np
+from sklearn.metrics import cohen_kappa_score
 
+from mne_carla._files import digest
 from mne_carla._logging import counted, listing
+from mne_carla._typing import Array
+from mne_carla.core.contacts import Layout
+from mne_carla.core.decisions import ACCEPT, EXCLUDE, Decision, Review, Standing
 from mne_carla.pages import _html
-from mne_carla.responses._rows import TOO_SMALL, ReviewedRow
+from mne_carla.responses._rows import TOO_SMALL, ResponseRow, ReviewedRow
+from mne_carla.responses._site import ALPHA
 
-_NEAR = (0.02, 0.1)  # corrected p-values, around the limit of 0.05
+N_SAMPLED = 100  # pairs of a run, in the random sample
+_NEAR = 0.2  # the risk from which a call is near the threshold
 _NO_DRIFT = 50e-6  # V; below it, slow drift often passes five standard deviations of the baseline
+Pair = tuple[str, str]
 
 
-def doubts(row: ReviewedRow) -> tuple[str, ...]:
+def risks(rows: Sequence[ResponseRow]) -> dict[str, float]:
+    """Rank a site's calls by how likely each is to be wrong: up to 1, at the threshold.
+
+    False calls reach far smaller p-values than misses reach large ones. Responses come in patches,
+    so a call is safer if the contacts beside it have the same, and more so if it is local.
+    """
+    names = tuple(row.channel for row in rows)
+    beside = _neighbours(names) @ np.array([bool(row.significant) for row in rows])
+    found = dict.fromkeys(names, 0.0)
+    for row, has_responder in zip(rows, beside):
+        if row.p_adjusted is not None and row.p_adjusted >= 0:
+            ratio = row.p_adjusted / ALPHA
+            n_supports = (has_responder == (ratio <= 1)) + 2 * bool(row.local)
+            found[row.channel] = (1 / ratio if ratio > 1 else ratio**0.5) / 2.0**n_supports
+    return found
+
+
+@lru_cache(maxsize=1)
+def _neighbours(names: tuple[str, ...]) -> Array:
+    return Layout(list(names)).neighbours(list(names))
+
+
+def doubts(row: ResponseRow, risk: float) -> tuple[str, ...]:
     """Give the reasons for which a person should look at a call, whether or not one has."""
     found = {
-        "stale": row.stale_decision,
-        "near the threshold": row.p_adjusted and _NEAR[0] <= row.p_adjusted <= _NEAR[1],
-        "not local": row.significant and row.local is False,
+        "near the threshold": risk > _NEAR,
         "obscured": row.significant and row.obscured,
         "large but not significant": not row.significant and _is_large(row),
     }
     return tuple(reason for reason, holds in found.items() if holds)
 
 
-def _is_large(row: ReviewedRow) -> bool:
+def lots(rows: Iterable[ResponseRow]) -> dict[Pair, int]:
+    """Shuffle the pairs that have a signal, alike for every reviewer. The first are the sample."""
+    pairs = sorted(((row.site, row.channel) for row in rows if row.signal), key=digest)
+    return {pair: k for k, pair in enumerate(pairs)}
+
+
+def standings(rows: Iterable[ResponseRow], review: Review) -> dict[Pair, Standing]:
+    """Sort the decisions on each pair, also on those that the rows no longer have."""
+    marks = {(row.site, row.channel): row.signal for row in rows}
+    decided = defaultdict[Pair, list[Decision]](list)
+    for own in (own for own in review.decisions if own.decision != EXCLUDE):
+        decided[own.site, own.channel].append(own)
+    return {pair: Standing.of(own, marks.get(pair)) for pair, own in decided.items()}
+
+
+def agreement(rows: Sequence[ReviewedRow], review: Review) -> str:
+    """Tabulate Cohen's κ between the reviewers, and between each and the test."""
+    calls = defaultdict[str, dict[Pair, Decision]](dict)
+    for pair, own in standings(rows, review).items():
+        for vote in own.holding:
+            calls[vote.reviewer or "No name"][pair] = vote
+    if not calls:
+        return ""
+    blind = Decision("", "", "", blind=True)
+    tested = (row for row in rows if row.significant is not None)
+    test = {
+        (r.site, r.channel): replace(blind, decision=ACCEPT * bool(r.significant)) for r in tested
+    }
+    sample, lines = {pair for pair, k in lots(rows).items() if k < N_SAMPLED}, []
+    for (one, first), (other, second) in combinations([*calls.items(), ("the test", test)], 2):
+        common = first.keys() & second.keys()
+        kinds = {"All that both decided": common}
+        if sample and sample <= common | (sample - test.keys()):
+            kinds = ({} if common <= sample else kinds) | {"The random sample": common & sample}
+        for kind, pairs in kinds.items() if common else ():
+            votes = np.array(
+                [[own[p].decision == ACCEPT for p in pairs] for own in (first, second)]
+            )
+            n_blind = sum(first[pair].blind and second[pair].blind for pair in pairs)
+            kappa = f"{cohen_kappa_score(*votes):.2f}" if np.ptp(votes * 1) else None
+            n_alike = int((votes[0] == votes[1]).sum())
+            lines.append([f"{one} and {other}", kind, len(pairs), n_blind, n_alike, kappa])
+    note = (
+        f"The random sample has {len(sample)} pairs, and its row comes once all are decided. Only "
+        "that κ stands for the whole run: on pairs that were chosen for being doubtful it is far "
+        "lower. κ is not defined if both gave one answer throughout."
+    )
+    table = _html.table(
+        ["Agreement of", "On these pairs", "Pairs", "Blind", "Alike", "Cohen's κ"], lines
+    )
+    return f'<div class="carla-calls">{table}{_html.paragraph(note, "small")}</div>'
+
+
+def _is_large(row: ResponseRow) -> bool:
     """Tell whether a mean is well above what the test usually finds, or passes a customary rule."""
     peak = max(abs(row.n1_amplitude or 0), abs(row.n2_amplitude or 0))
     customary = (row.erdetect or row.ftract) and peak >= _NO_DRIFT
@@ -49,7 +134,7 @@ def count_responses(rows: Sequence[ReviewedRow], min_amplitude: float) -> str:
             f" The review added {added} and removed {taken}, so "
             f"{sum(bool(row.responds) for row in rows)} count as responses."
         )
-    return _html.paragraph(text)
+    return _html.paragraph(text, "carla-calls")
 
 
 def responders(rows: Sequence[ReviewedRow]) -> str:

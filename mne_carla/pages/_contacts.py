@@ -10,7 +10,9 @@ from mne_carla.viz._style import GRAY, RED, VOLTAGE, styled
 
 
 @styled
-def suspect_traces(traces: Sequence[tuple[dict[str, Any], str, Any, float]], total: int) -> str:
+def suspect_traces(
+    traces: Sequence[tuple[dict[str, Any], str, Any, float]], names: list[str]
+) -> str:
     """Draw each row of `find_bad_channels` with its site, two traces in µV and their time step."""
     n_columns = min(len(traces), 3)
     n_rows = -(-len(traces) // n_columns)
@@ -24,9 +26,11 @@ def suspect_traces(traces: Sequence[tuple[dict[str, Any], str, Any, float]], tot
         ax.set_title(title, fontsize="medium", parse_math=False)
     for ax in axes[len(traces) :]:
         ax.set_axis_off()
-    shown = "" if total == len(traces) else f" These are {len(traces)} of {total}."
-    return _html.image(
+    shown = "" if len(names) == len(traces) else f" These are {len(traces)} of {len(names)}."
+    buttons = "".join(f'<button data-channel="{_html.text(name)}"></button> ' for name in names)
+    figure = _html.image(
         axes[0].figure,
         "Each suspect contact (orange) and a typical one (grey) between two pulses, as recorded. "
         f"Nothing has been marked bad or left out for this.{shown}",
     )
+    return f'{figure}<div class="carla-suspects carla-controls" hidden>{buttons}</div>'

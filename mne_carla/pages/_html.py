@@ -10,12 +10,10 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 import mne
-import numpy as np
 import pandas as pd
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from PIL import Image
 
 from mne_carla._files import atomic
 from mne_carla.viz._style import styled
@@ -33,9 +31,11 @@ class Block:
 
 
 def add_blocks(report: mne.Report, blocks: Iterable[Block], section: str | None = None) -> None:
-    """Add parts to a report."""
-    for block in blocks:
-        report.add_html(block.html, block.title, section=block.section or section, tags=TAGS)
+    """Add parts to a report. The first brings the style and the script that all share."""
+    shared = f"<style>{source('page.css')}</style>{call('page')}"
+    for k, block in enumerate(blocks):
+        html = block.html if k else block.html + shared
+        report.add_html(html, block.title, section=block.section or section, tags=TAGS)
 
 
 def save_report(
@@ -129,19 +129,20 @@ def anchored(html: str, name: str) -> Markup:
     return Markup(f'<div id="{name}" style="scroll-margin-top: 130px">{html}</div>')
 
 
+def caption(value: str, kind: str) -> Markup:
+    """Make a figure's caption, with the button that saves the figure as some kind of file."""
+    button = f'<button class="carla-save">Save as {kind}</button>'
+    return Markup(f'<figcaption class="figure-caption">{button}{text(value)}</figcaption>')
+
+
 @styled
-def image(figure: Figure, caption: str) -> Markup:
-    """Embed a figure as WebP, as MNE does, and empty it."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    picture = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+def image(figure: Figure, about: str) -> Markup:
+    """Embed a figure as SVG, which can be saved and printed at any size, and empty it."""
     buffer = io.BytesIO()
-    picture.save(buffer, "webp", quality=85, method=0)
+    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "mne-carla"}):
+        figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
     for axes in figure.axes:  # clear() would first build each one anew
         figure.delaxes(axes)
-    source = base64.b64encode(buffer.getvalue()).decode()
-    return Markup(
-        f'<figure><img class="img-fluid" alt="{text(caption)}" '
-        f'src="data:image/webp;base64,{source}">'
-        f'<figcaption class="figure-caption">{text(caption)}</figcaption></figure>'
-    )
+    source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
+    picture = f'<img class="img-fluid" alt="{text(about)}" src="{source}">'
+    return Markup(f"<figure>{picture}{caption(about, 'SVG')}</figure>")

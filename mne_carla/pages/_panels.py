@@ -36,20 +36,20 @@ class Panel:
     yticks: Ticks | None = None
     height: int = 270
     square: bool = False
+    wide: bool = False
 
 
 def figure(panels: Sequence[Panel], caption: str) -> _html.Markup:
-    """Lay panels out in rows of three."""
+    """Lay panels out in rows of up to three. A ``wide`` one has a row to itself."""
     canvases = "".join(
-        f'<div style="height: {panel.height}px; min-width: 0"><canvas role="img" height="0" '
-        f'aria-label="{_html.text(panel.title)}"></canvas></div>'
+        f'<div style="height: {panel.height}px{"; grid-column: 1 / -1" if panel.wide else ""}">'
+        f'<canvas role="img" height="0" aria-label="{_html.text(panel.title)}"></canvas></div>'
         for panel in panels
     )
     return _html.Markup(
-        '<figure class="carla-panels"><div style="display: grid; grid-template-columns: '
-        f'1fr 1fr 1fr">{canvases}</div>'
+        f'<figure class="carla-figure carla-panels"><div class="carla-grid">{canvases}</div>'
         f'<script type="application/json">{_html.as_json(plain(panels))}</script>'
-        f'<figcaption class="figure-caption">{_html.text(caption)}</figcaption></figure>'
+        f"{_html.caption(caption, 'PNG')}</figure>"
     )
 
 
@@ -57,6 +57,6 @@ def script() -> _html.Markup:
     """Give the script that draws all such figures of a page."""
     maps = {
         name: matplotlib.colormaps[name](np.linspace(0, 1, 65), bytes=True).tolist()
-        for name in (DIVERGING, "viridis")
+        for name in (DIVERGING, "viridis", "Oranges")
     }
     return _html.call("panels", _html.as_json(maps), _html.source("pen.js"))

@@ -1,6 +1,7 @@
 """The figures of one site."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
@@ -11,6 +12,7 @@ from mne_carla.algorithms.masks import runs_of
 from mne_carla.core.packing import pack, shrink
 from mne_carla.pages import _html
 from mne_carla.pages._panels import Panel, figure
+from mne_carla.pages._trials import trials_figure
 from mne_carla.quality._dependence import R2Result
 from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.reference._carla import CARLAResult
@@ -46,7 +48,7 @@ def site_figures(site: ReferencedSite) -> str:
     if (ica := getattr(reference, "icas_", {}).get(key := site_key(stimulated))) is not None:
         whole = reference.whole_components or reference.exclude is not None
         parts.append(_breadth(reference.breadth_[key], ica.exclude, whole))
-    return "".join(parts)
+    return "".join([*parts, trials_figure(site)])
 
 
 def _cleaned(signals: Array, site: ReferencedSite) -> Array:
@@ -74,11 +76,20 @@ def _responses(site: ReferencedSite) -> list[Panel]:
     if not few:
         return [*panels, Panel("No channel is in both", (0, 1), (0, 1), xticks=[], yticks=[])]
     size = _signals.round_down(2 * _signals.response_size(times, np.vstack([old, new]), 0.6))
+    size = max(size, _signals.round_down(np.abs(new[:, times > 0]).max(initial=0) / 1.5))
     layers = [
         _stack(old / size, range(len(few)), colour=GRAY, width=0.8, label="before"),
         _stack(new / size, range(len(few)), colour=BLUE, width=1.6, label="after"),
     ]
-    return [*panels, _rows("From quiet to strong", times, few, layers, size)]
+    rows = (
+        np.arange(len(few))[:, None]
+        - np.array([old, new]).clip(-_REACH * size, _REACH * size) / size
+    )
+    panel = _rows("From quiet to strong", times, few, layers, size)
+    return [
+        *panels,
+        replace(panel, y=(max(rows.max() + 0.1, len(few) - 0.5), min(rows.min() - 0.1, -0.5))),
+    ]
 
 
 def _all_means(

@@ -91,8 +91,8 @@ def summary_block(
     if pulses is not None:
         source = f"data:image/png;base64,{base64.b64encode(pulses.figure).decode()}"
         html += _html.anchored(_html.paragraph(pulses.text, "mb-1"), PULSES) + (
-            '<div tabindex="0" class="border" style="height: 260px; overflow: auto; resize: '
-            f'vertical"><img class="img-fluid" alt="The pulses that were found" src="{source}">'
-            "</div>"
+            '<figure><div tabindex="0" class="border carla-scrolls" style="height: 260px; '
+            'overflow: auto; resize: vertical"><img class="img-fluid" alt="The pulses that were '
+            f'found" src="{source}"></div>{_html.caption("The pulses.", "PNG")}</figure>'
         )
     return _html.Block("Summary", html)

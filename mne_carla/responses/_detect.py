@@ -119,6 +119,8 @@ def detect_responses(
         ``baseline_sd``, ``n1_z``, ``n2_z``, ``rms_z``, ``area_z``
             The standard deviation of the mean before the pulse, and those four divided by it. So
             ``area_z`` is in seconds.
+        ``signal``
+            A mark of the mean, by which `apply_decisions` tells that a decision was made on it.
         ``amplitude``, ``latency``, ``onset``
             The first clear peak of either sign, and when it passes a fifth of its height. In more
             noise a later peak is the first clear one. These and the next three entries are NaN

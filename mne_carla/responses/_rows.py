@@ -54,6 +54,7 @@ class ResponseRow:
     n2_z: float | None = None
     rms_z: float | None = None
     area_z: float | None = None
+    signal: str | None = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,8 @@ class ReviewedRow(ResponseRow):
     responds: bool | None = None
     decision: str | None = None
     stale_decision: str | None = None
-    signal: str | None = None
+    disputed: bool | None = None
+    recording_id: str | None = None
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.responses.evidence import Evidence
 from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
 from mne_carla.core.contacts import Layout
+from mne_carla.core.decisions import mark_signal
 from mne_carla.core.marks import CLIPPED
 from mne_carla.core.site_data import SiteData
 from mne_carla.responses._binning import Binning
@@ -92,7 +93,7 @@ def site_responses(
     site: SiteData, names: Sequence[str], layout: Layout, criteria: Criteria
 ) -> SiteResponses:
     """Give a row for each of ``names``. Those that are not tested get the reason why not."""
-    trials = unclipped_trials(site, criteria.window)
+    trials, marks = unclipped_trials(site, criteria.window), _marks(site)
     doubts = []
     if trials.site.ch_names and trials.cleaning.interval < _SHORTEST_INTERVAL:
         trials = Trials(site.without(np.ones(len(site.ch_names), bool), TOO_FAST), criteria.window)
@@ -102,7 +103,9 @@ def site_responses(
     rows, grounds = {}, {name: Grounds(clipped[name]) for name in names if clipped[name]}
     for name in names:
         reason = site.excluded.get(name, "")
-        rows[name] = ResponseRow(site.name, name, clipped=clipped[name] > 0, reason=reason)
+        rows[name] = ResponseRow(
+            site.name, name, clipped=clipped[name] > 0, reason=reason, signal=marks.get(name)
+        )
     if not site.ch_names:
         return SiteResponses(list(rows.values()), trials, doubts, grounds)
     binning, counts = Binning(trials), site.good.sum(axis=0)
@@ -146,6 +149,14 @@ def site_responses(
     if held and responds.mean() > MOST:
         doubts.append(Notice.of("recovery_in_reference", names=held))
     return SiteResponses(list(rows.values()), trials, doubts, grounds)
+
+
+def _marks(site: SiteData) -> dict[str, str]:
+    """Mark each candidate's response, before any cleaning that a later release may change."""
+    if not (window := site.data[..., time_slice(site.times, *WINDOW)]).size:
+        return {}
+    channels = zip(site.ch_names, site.rows, site.good.T)
+    return {name: mark_signal(window[good, row]) for name, row, good in channels}
 
 
 def leave_out_clipped(good: Array, clipped: Array) -> Array:

@@ -6,22 +6,12 @@ import numpy as np
 
 from mne_carla._checks import time_slice
 from mne_carla.core.contacts import Layout
-from mne_carla.core.decisions import mark_signal
 from mne_carla.core.packing import pack, shrink
 from mne_carla.core.site_data import SiteData
-from mne_carla.responses._site import WINDOW
 from mne_carla.responses._trials import Trials
 
 _START = -0.04  # s
 _POINTS = 128  # keeps a report of 100 sites and 200 channels under 40 MB
-
-
-def marks(site: SiteData) -> dict[str, str]:
-    """Mark each candidate's mean response, before any cleaning that a later release may change."""
-    if not site.ch_names:
-        return {}
-    means = site.mean()[:, time_slice(site.times, *WINDOW)]
-    return dict(zip(site.ch_names, map(mark_signal, means, site.good.sum(axis=0).tolist())))
 
 
 def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str, Any] | None:

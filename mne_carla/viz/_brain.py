@@ -46,10 +46,13 @@ def positions_mm(contacts: pd.DataFrame, names: Sequence[str]) -> Array:
 
 
 def finish_views(panels: Sequence[Axes], contacts: pd.DataFrame) -> None:
-    """Label three projections, and put the brain behind what they show, if it is known."""
-    outline = outline_of(contacts)
+    """Label three projections and their leads, and put the brain behind them, if it is known."""
+    outline, layout = outline_of(contacts), Layout(names := located_names(contacts), contacts)
+    last = {layout.lead(n): n for n in sorted(names, key=lambda name: layout.number(name) or 0)}
+    ends = dict(zip(last, positions_mm(contacts, list(last.values()))))
     for ax, (title, (a, b)) in zip(panels, VIEWS.items()):
         ax.set_title(title)
+        _name_leads(ax, {lead: point[[a, b]] for lead, point in ends.items()})
         if outline is None:
             ax.set(xlabel=f"{'xyz'[a]} (mm)", ylabel=f"{'xyz'[b]} (mm)")
             ax.set_aspect("equal", adjustable="datalim")
@@ -109,7 +112,6 @@ def plot_electrodes(contacts: pd.DataFrame, *, axes: Any = None) -> Figure:
     tissues = np.array([layout.value(name, "tissue") for name in names], object)
     tissues[[tissue not in _TISSUES for tissue in tissues]] = "unknown"
     in_zone = np.array([bool(layout.value(name, "seizure_zone")) for name in names])
-    last = {layout.lead(names[k]): k for k in np.argsort([layout.number(n) or 0 for n in names])}
     panels: list[Any] = get_axes(axes, (11, 4.2), columns=3)
     for ax, view in zip(panels, VIEWS.values()):
         flat = points[:, view]
@@ -119,7 +121,6 @@ def plot_electrodes(contacts: pd.DataFrame, *, axes: Any = None) -> Figure:
                 ax.scatter(*flat[chosen].T, s=16, c=colour, marker=marker, label=label, lw=0)
         if in_zone.any():
             ax.scatter(*flat[in_zone].T, s=55, c="none", ec=RED, lw=1, label="seizure onset zone")
-        _name_leads(ax, {lead: flat[k] for lead, k in last.items()})
     finish_views(panels, contacts)
     legend_below(panels[1], ncols=6)
     return figure_of(panels[0])

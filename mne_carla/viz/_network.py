@@ -87,7 +87,13 @@ def plot_network(
         for ax, view in zip(row, VIEWS.values()):
             flat = points[:, view]
             ax.scatter(*flat[np.isnan(own)].T, 8, GRAY, marker="x", lw=0.5, label="not tested")
-            look: Any = {"cmap": "viridis_r", "vmin": 0, "vmax": top, "ec": "k", "lw": 0.3}
+            look: Any = {
+                "cmap": _style.MORE_IS_DARKER,
+                "vmin": 0,
+                "vmax": top,
+                "ec": "k",
+                "lw": 0.3,
+            }
             dots = ax.scatter(*flat[order].T, 10 + 60 * own[order] / top, own[order], **look)
         finish_views(row, contacts)
         _style.add_colorbar(dots, row[-1], label)

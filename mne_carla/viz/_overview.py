@@ -168,7 +168,9 @@ def draw_contacts(
     """Draw contacts coloured by a value from 0 to 100."""
     points = positions_mm(contacts, list(values.index))
     for ax, (a, b) in zip(panels, VIEWS.values()):
-        dots = ax.scatter(points[:, a], points[:, b], 18, values, cmap="viridis", vmin=0, vmax=100)
+        dots = ax.scatter(
+            points[:, a], points[:, b], 18, values, cmap=_style.MORE_IS_DARKER, vmin=0, vmax=100
+        )
     finish_views(panels, contacts)
     _style.add_colorbar(dots, panels[-1], label)
 

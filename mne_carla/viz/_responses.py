@@ -53,7 +53,7 @@ _MEASURES = {
     "rms_z": (1, "RMS (baseline SD)"),
     "area_z": (1, "Rectified area (baseline SD × s)"),
 }
-COLOUR_MAPS = {"amplitude": "viridis_r", "latency": "plasma"}
+COLOUR_MAPS = {"amplitude": _style.MORE_IS_DARKER, "latency": "plasma_r"}
 _LEADS_IN_A_ROW = 6
 
 

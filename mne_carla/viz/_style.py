@@ -21,6 +21,7 @@ GREEN, SKY, PINK = "#009E73", "#56B4E9", "#CC79A7"
 GRAY, LIGHT = "#777777", "#CCCCCC"
 PALETTE = [BLUE, ORANGE, GREEN, RED, SKY, PINK, GRAY, "k"]
 DIVERGING = "RdBu_r"
+MORE_IS_DARKER = "viridis_r"  # for every size or share that is drawn in space
 TIME, VOLTAGE = "Time (ms)", "Voltage (µV)"
 CELLS: Any = {"aspect": "auto", "interpolation": "nearest"}  # sharp cells that fill the axes
 

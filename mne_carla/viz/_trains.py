@@ -204,7 +204,7 @@ def _connections(responses: pd.DataFrame, quantile: float) -> tuple[pd.DataFrame
     strong = strongest_connections(responses, quantile=quantile).iloc[::-1]
     values = strong["amplitude"].to_numpy() * 1e6
     norm = Normalize(0, values.max(initial=0) or 1)
-    return strong, {"array": values, "cmap": "viridis_r", "norm": norm, "linewidths": 1.5}
+    return strong, {"array": values, "cmap": _style.MORE_IS_DARKER, "norm": norm, "linewidths": 1.5}
 
 
 @fill_doc

@@ -108,7 +108,7 @@ def test_sidecars(complete):
         for path in [next(complete.glob(f"sub-02/ieeg/*_{name}")), complete / "group_sites.tsv"]:
             sidecar = json.loads(path.with_suffix(".json").read_text())
             assert (sidecar["FormatVersion"], sidecar["Seed"], sidecar["Versions"]["mne"]) == (
-                6,
+                7,
                 0,
                 mne.__version__,
             )

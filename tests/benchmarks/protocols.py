@@ -8,6 +8,9 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import mne_carla as mc
+from mne_carla._files import plain
+from mne_carla.pages._calls import doubts, risks
+from mne_carla.responses._rows import ResponseRow
 from tests.benchmarks import real_data
 from tests.recorded import BACKGROUNDS, RATE
 from tests.volume import Tissue
@@ -54,6 +57,26 @@ def ward(_):
             "test {:.1%} ({:.1%}), threshold {:.1%} ({:.1%}),".format(*shares),
             f"N1 {n1:.0%}",
         )
+
+
+def tour(_):
+    """Print the share of the wrong calls in the first tenth of the tour, and among the doubtful."""
+    sites = [(scene, seed) for scene in SCENES for seed in SEEDS[:10]]
+    tables, rows = Parallel(-1)(delayed(ward_site)(*site) for site in sites), []
+    for table in tables:
+        cells = plain(table.drop(columns=["size", "threshold"]).to_dict("records"))
+        own = [ResponseRow(**row) for row in cells]
+        rows += zip(own, risks(own).values())
+    table = pd.concat(tables)
+    wrong = np.where(table["significant"], table["size"] == 0, table["size"] >= 50e-6)
+    order = np.argsort([-risk for _, risk in rows], kind="stable")
+    doubtful = np.array([bool(doubts(*row)) for row in rows])
+    short = order[doubtful[order]]
+    print(f"{wrong.sum()} of {len(rows)} calls are wrong. {doubtful.mean():.1%} are doubtful.")
+    parts = {"all": order[: len(order) // 10], "doubtful": short[: len(short) // 10]}
+    for name, first in parts.items():
+        print(f"The first tenth of {name}: {wrong[first].sum() / wrong.sum():.0%} of the wrong.")
+    print(f"All the doubtful: {wrong[doubtful].sum() / wrong.sum():.0%}.")
 
 
 def found_by_count(shared, scene, seed):
@@ -103,6 +126,6 @@ def null(shared):
 
 
 if __name__ == "__main__":
-    parts = {f.__name__: f for f in (ward, counts, null)}
+    parts = {f.__name__: f for f in (ward, tour, counts, null)}
     for part in sys.argv[1:] or parts:
         parts[part](real_data()[0])

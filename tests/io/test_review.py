@@ -6,7 +6,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import assume, given
+from hypothesis import given
 from hypothesis import strategies as st
 
 from mne_carla.core.decisions import mark_signal, same_signal
@@ -67,7 +67,12 @@ def test_every_sheet_of_a_workbook(tmp_path):
         ("site,channel,decision\nB3,accept", "line 2: 'accept' is not under"),
         ("site,channel,responds,decision\nA1-A2,B3,reject,", "line 2: 'reject' is not under"),
         ("site,channel,decision,Decision\nA1-A2,B3,accept,reject", "two columns are named"),
-        ("site,channel,decision,signal\nA1-A2,B3,accept,1e+20", "no mark of a signal"),
+        ("site,channel,decision\nA1-A2,,exclude", "To exclude, name a channel"),
+        ("site,channel,decision,onset\nA1-A2,,exclude,third", "the onset is 'third'"),
+        (
+            "site,channel,decision,signal\nA1-A2,B3,accept,1e+20",
+            "not a valid value of the column signal",
+        ),
     ],
 )
 def test_what_could_be_misread_is_refused(tmp_path, text, message):
@@ -88,13 +93,15 @@ def test_any_name_comes_back(tmp_path_factory, rows):
         assert not [c for row in csv.reader(stream, delimiter="\t") for c in row if c[0] in "=+@"]
 
 
-@given(st.integers(0, 1000), st.floats(-9, 1), st.integers(20, 1500))
-def test_a_mark_bears_rounding_but_no_change(seed, exponent, n_times):
-    rng = np.random.default_rng(seed)
-    mean, other = 10**exponent * rng.normal(size=(2, n_times)).cumsum(axis=1)
-    assume(abs(np.corrcoef(mean, other)[0, 1]) < 0.99)
-    mark = mark_signal(mean, 12)
-    assert same_signal(mark, mark_signal(mean.astype(np.float32) + 5 * mean.std(), 12))
-    for changed in (-mean, 1.01 * mean, mean + 0.1 * other, np.roll(mean, n_times // 10)):
-        assert not same_signal(mark, mark_signal(changed, 12))
-    assert not same_signal(mark, mark_signal(mean, 11))
+@given(st.integers(0, 1000), st.floats(-6, -3), st.integers(20, 1500), st.integers(8, 40))
+def test_a_mark_bears_a_change_that_is_small_against_the_noise(seed, exponent, n_times, count):
+    noise, other = 10**exponent * np.random.default_rng(seed).normal(size=(2, count, n_times))
+    response = 20 * 10**exponent * np.sin(np.linspace(0, 7, n_times))
+    mark = mark_signal(noise + response)
+    assert same_signal(mark, mark_signal((noise + response + 1e-3).astype(np.float32)))
+    assert same_signal(mark, mark_signal(noise + response + 0.1 * other))
+    for changed in (noise - response, noise + 0.9 * response, noise, other + response):
+        assert not same_signal(mark, mark_signal(changed))
+    # The marks of earlier releases end after the summary.
+    assert same_signal(mark[:21], mark)
+    assert not same_signal(mark[:21], mark_signal(noise + 0.9 * response))

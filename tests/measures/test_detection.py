@@ -8,7 +8,7 @@ import mne_carla as mc
 from tests.batch.helpers import FIRST, FLAGS, QUICK, command, simulate, stamps, validator_errors
 
 NUMBERS = ["p_value", "p_adjusted", "amplitude", "latency", "onset", "peak_amplitude", "distance"]
-OF_A_REVIEW = ["responds", "decision", "stale_decision", "signal"]
+OF_A_REVIEW = ["responds", "decision", "stale_decision", "signal", "disputed", "recording_id"]
 
 
 def read(path):
@@ -23,7 +23,7 @@ def test_the_table_is_that_of_the_function(bids, out, method):
     contacts = mc.read_contacts(path)
     clean = mc.make_reference(method).fit_transform(mc.read_ccep_bids(path))
     expected, found = mc.detect_responses(clean, contacts=contacts), stored.detections
-    assert list(found) == ["participant", "recording", *expected, *OF_A_REVIEW]
+    assert list(found) == ["participant", "recording", *expected.columns[:-1], *OF_A_REVIEW]
     assert found["channel"].tolist() == expected["channel"].tolist()
     assert found["significant"].equals(expected["significant"])
     assert found["significant"].sum() >= 6

@@ -12,8 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal, assert_equal
 
 import mne_carla as mc
 from mne_carla.core.decisions import same_signal
-from mne_carla.core.site_data import iter_sites
-from mne_carla.responses._traces import marks
 from tests.helpers import view
 
 STORED = Path(__file__).parents[1] / "data" / "format_1"
@@ -130,8 +128,9 @@ def test_format_5():
     assert rows["stale_decision"].count() == 1
     assert stored.sites.loc[0, ["n_reviewed", "n_overruled", "n_stale"]].tolist() == [2, 2, 1]
     # The marks are still made alike, or every user's decisions would go stale.
-    (site,) = iter_sites(stored.read_epochs("A1-A2"))
-    assert all(same_signal(mark, rows["signal"][name]) for name, mark in marks(site).items())
+    now = mc.detect_responses(stored.read_epochs("A1-A2"), verbose="error").dropna(subset="signal")
+    assert len(now) == rows["signal"].count()
+    assert all(map(same_signal, now["signal"], rows["signal"][now["channel"]]))
     older = mc.read_derivatives(STORED.with_name("format_4") / "derivatives").detections
     assert older["responds"].equals(older["significant"])
 

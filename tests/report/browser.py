@@ -1,4 +1,4 @@
-"""Open a report in Chromium."""
+"""Open a report in Chromium or Firefox."""
 
 import base64
 import shutil
@@ -31,19 +31,23 @@ def large_report():
 
 
 @contextmanager
-def opened(report, folder=None):
+def opened(report, folder=None, *, firefox=False, reviewer="Ada"):
     """Give a report's or a file's page, which must raise no error and ask for nothing outside."""
     from playwright.sync_api import sync_playwright
 
-    found = list(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])))
-    assert found, "This test needs Chromium on the PATH."
+    names = ["firefox-esr"] if firefox else ["chromium", "chromium-browser", "google-chrome"]
+    found = list(filter(None, map(shutil.which, names)))
+    assert found, f"This test needs {names[0]} on the PATH."
     path = report if folder is None else folder / "report.html"
     if folder is not None:
         report.save(path, open_browser=False)
     problems, requests = [], []
     with sync_playwright() as playwright:
-        flags = ["--disable-background-networking", "--disable-component-update"]
-        browser = playwright.chromium.launch(executable_path=found[0], args=flags)
+        if firefox:  # Debian's own build, through WebDriver BiDi
+            browser = playwright.firefox.launch(channel="moz-firefox", executable_path=found[0])
+        else:
+            flags = ["--disable-background-networking", "--disable-component-update"]
+            browser = playwright.chromium.launch(executable_path=found[0], args=flags)
         page = browser.new_page(viewport={"width": 1366, "height": 660})  # a laptop's
         page.on(
             "console", lambda message: message.type == "error" and problems.append(message.text)
@@ -53,9 +57,17 @@ def opened(report, folder=None):
         page.on("request", lambda request: requests.append(request.url))
         page.goto(path.as_uri())
         page.evaluate("new Promise(done => setTimeout(() => requestAnimationFrame(done), 100))")
+        if reviewer and page.locator("[data-part=reviewer]").count() == 1:
+            sign(page, reviewer)
         yield page
     assert not problems
     assert all(url.startswith(("file:", "data:", "blob:")) for url in requests)
+
+
+def sign(page, name):
+    """Give the reviewer's name, without scrolling."""
+    script = "(x, name) => Object.assign(x, {value: name}).dispatchEvent(new Event('change'))"
+    page.locator("[data-part=reviewer]").evaluate(script, name)
 
 
 def part(page, name):
@@ -72,3 +84,29 @@ def press(page, *keys):
 def unpack(packed):
     values = np.frombuffer(base64.b64decode(packed["values"]), np.int8)
     return values.reshape(len(packed["scales"]), -1) * np.c_[packed["scales"]]
+
+
+def go_to(page, row, name):
+    press(page, "PageUp", "Home", *["ArrowDown"] * row)
+    for _ in range(50):
+        if part(page, "pair").endswith(f" → {name}"):
+            return
+        press(page, "ArrowRight")
+    raise AssertionError(name)
+
+
+def downloaded(page, action):
+    """Give the name and the bytes of the file that an action saves."""
+    page.evaluate(
+        """() => { window.saved = new Promise((done) => {
+          HTMLAnchorElement.prototype.click = async function () {
+            delete HTMLAnchorElement.prototype.click;
+            const reader = new FileReader();
+            reader.onload = () => done([this.download, reader.result]);
+            reader.readAsDataURL(await (await fetch(this.href)).blob());
+          };
+        }); }"""
+    )
+    action()
+    name, address = page.evaluate("window.saved")
+    return name, base64.b64decode(address.partition(",")[2])

@@ -47,7 +47,7 @@ def test_without_detection(epochs):
         make_report("average", epochs[:12], detect=False),
         make_report("average", epochs[:12].crop(-0.1)),
     ):
-        assert "carla-explorer" not in "".join(report.html)
+        assert 'class="carla-explorer"' not in "".join(report.html)
         assert "A point per site" not in "".join(report.html)
 
 

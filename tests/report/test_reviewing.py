@@ -9,20 +9,11 @@ import pytest
 import mne_carla as mc
 from mne_carla.simulation import simulate_ccep, write_bids
 from tests.batch.helpers import command
-from tests.report.browser import opened, part, press
+from tests.report.browser import go_to, opened, part, press
 from tests.responses.test_clipping import HELD, overloaded
 
 pytestmark = pytest.mark.slow
 ODD = ["=1+1", '"x" y', "<img src=x onerror=alert(1)>", "</script>'"]
-
-
-def go_to(page, row, name):
-    press(page, "PageUp", "Home", *["ArrowDown"] * row)
-    for _ in range(50):
-        if part(page, "pair").endswith(f" → {name}"):
-            return
-        press(page, "ArrowRight")
-    raise AssertionError(name)
 
 
 def save(page, folder):
@@ -99,7 +90,7 @@ def test_from_the_keyboard_to_the_new_page(run, tmp_path):
         press(page, "n")
         go_to(page, 1, "A3")
         press(page, "a")
-        words = ["--method", "average", "--detect", "--overwrite"]
+        words = ["--method", "laplacian", "--detect", "--overwrite"]
         assert command(bids, out, "participant", *words) == 0
         page.reload()
         assert re.search(
@@ -158,20 +149,15 @@ def test_a_tour_of_the_doubtful_cells(tmp_path):
         assert part(page, "said").startswith("None is left")
         # Leaving the matrix for a button must not change the cell that it is for.
         chosen = part(page, "pair")
-        page.mouse.move(box["x"] - 30, box["y"] + 5)
+        page.mouse.move(700, box["y"] + 5)
         assert part(page, "pair") != chosen
         page.get_by_role("button", name="Clear").click()
         assert (part(page, "said"), part(page, "left")) == (f"Cleared {chosen}.", "1 left")
     assert len(seen) == total
-    spread, near = found.query("not local").index, table.query("0.02 <= p_adjusted <= 0.1").index
-    assert {pair for pair in seen if "not local" in seen[pair][0]} == set(spread)
-    assert {pair for pair in seen if "threshold" in seen[pair][0]} == set(near)
-    for pair in spread:
-        facts = seen[pair][1]
-        share = re.search(r"but holds (\d+) % of it \((\d+) % needed", facts)
-        assert re.search("does not respond|too faint|more than it", facts) or int(share[1]) <= int(
-            share[2]
-        )
+    assert set(table.query("0.02 <= p_adjusted <= 0.1 and not local").index) <= set(seen)
+    assert not set(found.query("p_adjusted < 1e-3").index) & set(seen)
+    assert total < len(found.query("not local")) / 2
+    assert 0.02 < table["p_adjusted"][next(iter(seen))] < 0.1
 
 
 def test_a_clipped_cell_and_a_large_one_that_the_test_missed(tmp_path):

@@ -112,7 +112,10 @@ def test_the_figure(result):
     [
         ("z1", {}, "no channel 'z1'"),
         ("Z1", {"window": (15, 1000)}, "in seconds"),
-        ("Z1", {"by": "bad_channels"}, "at least two sites"),
+        pytest.param(
+            *("Z1", {"by": "bad_channels"}, "at least two sites"),
+            marks=pytest.mark.filterwarnings("ignore:The trials of .* are analysed as one site"),
+        ),
     ],
 )
 def test_errors(channel, options, message):

@@ -19,7 +19,8 @@ from mne_carla.batch.outputs._names import NOTICES, RunOutputs
 from mne_carla.io._text import read_text
 from mne_carla.measures import MEASURES
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
+FIRST_WITH_RECORD = 6
 _CONTAMINATED = {
     "consensus": "contamination_repaired",
     "bipolar": "contamination_cancelled",

@@ -25,6 +25,11 @@ class Inputs(NamedTuple):
         return self.sidecars != earlier.sidecars or self.signal not in (None, earlier.signal)
 
 
+def recording_id(inputs: Inputs | None) -> str:
+    """Name a run by its signal. The letter keeps a spreadsheet from taking that for a number."""
+    return f"r{inputs.signal[:10]}" if inputs and inputs.signal else ""
+
+
 def files_of(path: Path) -> list[Path]:
     """List what may belong to a recording: a folder's files, or those of its name or its header."""
     if path.is_dir():

@@ -1,14 +1,24 @@
-// A reviewer's decisions. The browser keeps them until a run of the command has taken them in.
+// One reviewer's decisions. The browser keeps them until a run of the command has taken them in.
 //
-// A cell's `applied` is the decision that this page's tables were made with, and `decision` the one
-// that it has now. `known` lists those that the tables may have: the first, and any that was saved.
-// Each entry is stored under the cell's signal, since all local files share one storage, and two
-// patients' runs may have one name.
-(function ({ cells, channels, recording }, changed) {
-  const [PREFIX, history] = ["mne-carla:", []];
-  const pairOf = (cell) => [recording, cell.site.key, channels[cell.column]];
-  const keyOf = (cell) => PREFIX + JSON.stringify([...pairOf(cell), cell.signal]);
-  let [works, unsaved] = [true, false];
+// An item is a cell, a stale decision or an exclusion. Its `applied` is this reviewer's decision
+// that the page's tables were made with, and `decision` the one that it has now. `known` lists those
+// that the tables may have: the first, and any that was saved. Each is stored under its signal, since
+// all local files share one storage, and two patients' runs may have one name.
+(function ({ cells, channels, recording, recording_id: id, decisions: kept }, { download }, changed) {
+  const [PREFIX, RELEASED, history] = ["mne-carla-2:", "mne-carla:", []];
+  const HEADER = ["recording", "site", "channel", "decision", "signal", "reviewer", "onset", "recording_id", "blind", "confirmed"];
+  const key = (...names) => JSON.stringify(names);
+  const ofPair = new Map();
+  for (const own of kept) ofPair.set(key(own.site, own.channel), [...(ofPair.get(key(own.site, own.channel)) ?? []), own]);
+  for (const cell of cells) {
+    cell.names = [cell.site.key, channels[cell.column], null];
+    cell.kept = ofPair.get(key(...cell.names.slice(0, 2))) ?? [];
+    cell.votes = cell.kept.filter(({ state }) => state === "holds");
+  }
+  const cellOf = new Map(cells.map((cell) => [key(...cell.names), cell]));
+  let [works, unsaved, lastSave] = [true, false, 0];
+  let [reviewer, blind] = [null, false]; // the name is empty for the last word, and null until it is given
+  let [stale, exclusions] = [[], new Map()];
 
   function attempt(action) {
     try {
@@ -18,94 +28,189 @@
     }
   }
 
-  function assign(cell, decision) {
-    cell.decision = decision;
-    cell.responds = decision ? decision === "accept" : cell.significant;
+  const isMine = (own) => own.reviewer.toLowerCase() === reviewer?.toLowerCase();
+  const mayWithdraw = (own) => reviewer === "" || reviewer === null || !own.reviewer || isMine(own);
+  const keyOf = (item) => PREFIX + key(recording, reviewer?.toLowerCase(), ...item.names, item.signal ?? id);
+  const entries = (prefix) =>
+    attempt(() =>
+      Object.keys(localStorage)
+        .filter((name) => name.startsWith(prefix))
+        .map((name) => [name, JSON.parse(name.slice(prefix.length)), JSON.parse(localStorage.getItem(name))]),
+    ) ?? [];
+
+  // As core/decisions.py has it: a decision without a name overrules those before it.
+  function settle(cell) {
+    let votes = cell.votes;
+    if (cell.decision !== cell.applied) {
+      votes = [...votes.filter((own) => !isMine(own)), ...(cell.decision ? [{ reviewer, decision: cell.decision }] : [])];
+    }
+    const words = new Set(votes.slice(Math.max(votes.findIndex((own) => !own.reviewer), 0)).map((own) => own.decision));
+    cell.others = blind ? [] : votes.filter((own) => !isMine(own));
+    cell.disputed = !blind && words.size > 1;
+    cell.agreed = blind ? cell.decision : words.size === 1 ? [...words][0] : null;
+    cell.responds = cell.agreed ? cell.agreed === "accept" : blind && cell.signal ? false : cell.significant;
   }
 
-  function read() {
-    const [stored, left] = [new Map(), new Map()];
-    attempt(() => {
-      for (const key of Object.keys(localStorage).filter((name) => name.startsWith(PREFIX))) {
-        const [entry, names] = [localStorage.getItem(key), key.slice(PREFIX.length)].map((text) => JSON.parse(text));
-        stored.set(key, entry);
-        if (entry.page === location.pathname && entry.decision) left.set(JSON.stringify(names.slice(0, 3)), [entry.decision, names[3]]);
-      }
-    });
-    for (const cell of cells) {
-      const entry = stored.size && cell.signal ? stored.get(keyOf(cell)) : undefined;
-      const takenIn = entry?.decision === cell.applied && entry.known[0] !== cell.applied;
-      if (takenIn) attempt(() => localStorage.removeItem(keyOf(cell)));
-      // A decision from another file, which was taken in since then, outranks the browser.
-      const holds = !takenIn && entry?.known.includes(cell.applied);
-      cell.known = holds ? entry.known : [cell.applied];
-      assign(cell, holds ? entry.decision : cell.applied);
-      cell.earlier = !entry && !cell.applied && left.size ? left.get(JSON.stringify(pairOf(cell))) : undefined;
-      cell.stale = cell.stale_decision ?? cell.earlier?.[0] ?? null;
-      if (cell.stale && !cell.doubts.includes("stale")) cell.doubts = ["stale", ...cell.doubts];
+  // What an earlier release left in this browser goes to whoever gives a name first.
+  function adopt() {
+    for (const [name, [run, site, channel, signal], entry] of reviewer === null ? [] : entries(RELEASED)) {
+      const cell = run === recording ? cellOf.get(key(site, channel, null)) : null;
+      const holds = cell?.signal?.startsWith(signal);
+      if (!holds && !(cell && entry.page === location.pathname)) continue;
+      const isNew = entry.decision && !cell.kept.some((own) => own.decision === entry.decision);
+      if (isNew) store({ names: cell.names, signal: holds ? cell.signal : signal, decision: entry.decision, known: [null] });
+      attempt(() => localStorage.removeItem(name));
     }
   }
 
-  function store(cell) {
-    const entry = JSON.stringify({ decision: cell.decision, known: cell.known, page: location.pathname });
-    const isNew = cell.known.some((decision) => decision !== cell.decision);
-    attempt(() => (isNew ? localStorage.setItem(keyOf(cell), entry) : localStorage.removeItem(keyOf(cell))));
+  function read() {
+    adopt();
+    const own = entries(PREFIX).filter(([, [run, name]]) => run === recording && reviewer !== null && name === reviewer.toLowerCase());
+    const stored = new Map(own.map(([name, , entry]) => [name, entry]));
+    function restore(item, applied) {
+      const entry = stored.size ? stored.get(keyOf(item)) : undefined;
+      if (entry) stored.delete(keyOf(item));
+      const isDone = entry?.decision === applied && entry.known[0] !== applied;
+      if (isDone) attempt(() => localStorage.removeItem(keyOf(item)));
+      // A decision from another file of this reviewer, which was taken in since, outranks the browser.
+      const holds = !isDone && entry?.known.includes(applied);
+      return Object.assign(item, { applied, known: [applied], decision: applied, blind: item.votes?.find(isMine)?.blind }, holds && entry);
+    }
+    for (const cell of cells) {
+      const applied = cell.votes.find(isMine)?.decision ?? null;
+      settle(cell.signal ? restore(cell, applied) : Object.assign(cell, { applied, decision: null, known: [] }));
+    }
+    const itemOf = ({ site, channel, onset, signal }) => ({ names: [site, channel, onset], signal: signal || null });
+    stale = kept.filter((one) => one.state === "stale" && mayWithdraw(one) && (!blind || isMine(one))).map((one) => restore(itemOf(one), one.decision));
+    exclusions = new Map();
+    for (const one of kept.filter(({ decision }) => decision === "exclude").sort((a, b) => mayWithdraw(a) - mayWithdraw(b))) {
+      const item = exclusions.get(key(one.site, one.channel, one.onset)) ?? restore(itemOf(one), "exclude");
+      exclusions.set(key(...item.names), Object.assign(item, { owner: mayWithdraw(one) ? null : one.reviewer, mine: item.mine || isMine(one) }));
+    }
+    // The other entries are exclusions that are new, or decisions on a signal that has changed since.
+    for (const [name, [, , site, channel, onset, signal], entry] of own.filter(([name]) => stored.has(name))) {
+      const [names, isSaved] = [[site, channel, onset], entry.known.includes(entry.decision)];
+      if (signal === id && entry.decision) exclusions.set(key(...names), restore({ names, signal: null }, null));
+      else if (signal !== id && entry.page !== location.pathname) continue;
+      else if (!["accept", "reject"].includes(entry.decision) || (isSaved && ofPair.get(key(site, channel))?.some(isMine))) attempt(() => localStorage.removeItem(name));
+      else stale.push({ names, signal, applied: null, ...entry });
+    }
+    markStale();
   }
 
-  function set(cell, decision) {
-    assign(cell, decision);
+  function markStale() {
+    for (const cell of cells) cell.stale = null;
+    for (const item of stale) {
+      item.cell = cellOf.get(key(...item.names));
+      if (item.cell && isOpen(item)) item.cell.stale = item.decision;
+    }
+  }
+
+  const isOpen = (item) => ["accept", "reject"].includes(item.decision) && !item.cell?.decision;
+
+  function store(item) {
+    const entry = JSON.stringify({ decision: item.decision, known: item.known, blind: item.blind, page: location.pathname });
+    const isNew = item.known.some((decision) => decision !== item.decision);
+    attempt(() => (isNew ? localStorage.setItem(keyOf(item), entry) : localStorage.removeItem(keyOf(item))));
+  }
+
+  // Makes several changes as one step, and gives the step that takes them back.
+  function change(steps) {
+    const back = steps.map(([item]) => [item, item.decision]);
+    for (const [item, decision] of steps) {
+      Object.assign(item, { decision, blind });
+      store(item);
+      if (item.votes) settle(item);
+    }
     unsaved = true;
-    store(cell);
-    changed(cell);
+    if (stale.length) markStale();
+    changed(steps.length === 1 && steps[0][0].votes ? steps[0][0] : null);
+    return back;
+  }
+
+  function step(steps) {
+    const needed = steps.filter(([item, decision]) => item.decision !== decision);
+    if (needed.length) history.push(change(needed));
+    return needed.length;
   }
 
   // As the package writes its tables: what a spreadsheet would run comes after an apostrophe.
-  function asCell(text) {
+  function asCell(value) {
+    const text = `${value ?? ""}`;
     const guarded = /^'*(?:[=+@-]|n\/a$)/.test(text) ? `'${text}` : text;
     return /["\t\r\n]/.test(guarded) ? `"${guarded.replaceAll('"', '""')}"` : guarded;
   }
 
+  function rowOf({ names: [site, channel, onset], signal, decision, applied, blind: wasBlind }) {
+    const word = decision === "confirmed" ? applied : (decision ?? "clear");
+    return [recording, site, channel, word, signal, reviewer, onset, id, wasBlind || null, decision === "confirmed" || null];
+  }
+
   read();
-  window.addEventListener("storage", ({ key }) => {
-    if (!works || !key?.startsWith(PREFIX)) return; // another tab has decided
+  window.addEventListener("storage", (event) => {
+    if (!works || !event.key?.startsWith(PREFIX)) return; // another tab has decided
+    history.length = 0;
     read();
     changed(null);
   });
   window.addEventListener("beforeunload", (event) => unsaved && !works && event.preventDefault());
 
   return {
-    fileName: `${recording ? `${recording}_` : ""}decisions.tsv`,
     works: () => works,
+    stale: () => stale.filter(isOpen),
+    exclusions: () => [...exclusions.values()].filter((item) => item.decision || item.applied),
+    nFresh: () => [...cells, ...stale, ...exclusions.values()].filter((item) => item.decision !== item.applied).length,
+    isExcluded: (names) => Boolean(exclusions.get(key(...names))?.decision),
 
-    decide(cell, decision) {
-      if (decision === cell.decision) return;
-      history.push([cell, cell.decision]);
-      set(cell, decision);
+    be(name, isBlind) {
+      [reviewer, blind, history.length] = [name, isBlind, 0];
+      read();
     },
 
-    // Takes the last step back, and gives its cell.
+    // Withdrawing a decision dismisses the cell's stale ones too. It tells whether anything changed.
+    decide: (cell, decision) => step([[cell, decision], ...(decision ? [] : stale.filter((item) => item.cell === cell).map((item) => [item, null]))]),
+
+    // A pair that has no signal now keeps its decision, for when that signal returns.
+    confirm: (items) => step(items.flatMap((item) => (item.cell?.signal ? [[item.cell, item.decision]] : [[item, item.applied ? "confirmed" : null]]))),
+    dismiss: (items) => step(items.map((item) => [item, null])),
+
+    // Excludes a [site, channel, onset], or withdraws that. It gives the colleague who alone can.
+    toggle(names) {
+      const item = exclusions.get(key(...names)) ?? { names, signal: null, applied: null, decision: null, known: [null] };
+      exclusions.set(key(...names), item);
+      if (!item.owner) step([[item, item.decision ? null : "exclude"]]);
+      return item.owner;
+    },
+
+    // Takes the last step back, and gives its first item.
     undo() {
-      const [cell, decision] = history.pop() ?? [];
-      if (cell) set(cell, decision);
-      return cell;
+      const steps = history.pop();
+      if (steps) change(steps);
+      return steps?.[0][0];
     },
 
+    // Gives the file's name, which tells who saved it and when, and the number of its rows.
     save() {
-      const decided = cells.filter((cell) => cell.decision || cell.known.some(Boolean));
-      const rows = decided.map((cell) => [...pairOf(cell), cell.decision ?? "clear", cell.signal]);
-      rows.push(...cells.filter((cell) => cell.earlier && !cell.decision).map((cell) => [...pairOf(cell), ...cell.earlier]));
-      for (const cell of decided.filter(({ known, decision }) => !known.includes(decision))) {
-        cell.known = [...cell.known, cell.decision];
-        store(cell);
+      const isChanged = (item) => item.known.some((decision) => decision !== item.decision);
+      const items = [
+        ...stale.filter((item) => isChanged(item) || !item.applied).filter((item) => item.decision || item.known.some(Boolean)),
+        ...cells.filter((cell) => cell.decision || cell.known.some(Boolean)),
+        ...[...exclusions.values()].filter((item) => isChanged(item) || item.mine),
+      ];
+      for (const item of items.filter(({ known, decision }) => !known.includes(decision))) {
+        item.known = [...item.known, item.decision];
+        store(item);
       }
-      const lines = [["recording", "site", "channel", "decision", "signal"], ...rows].map((row) => `${row.map(asCell).join("\t")}\n`);
+      const lines = [HEADER, ...items.map(rowOf)].map((row) => `${row.map(asCell).join("\t")}\n`);
+      lastSave = Math.max(Date.now(), lastSave + 1000);
+      const time = new Date(lastSave - 60000 * new Date().getTimezoneOffset()).toISOString().replace(/\D/g, "");
+      const who = reviewer.replace(/[^\p{L}\d]+/gu, "") || "settled";
+      const name = `${recording ? `${recording}_` : ""}decisions_${who}_${time.slice(0, 8)}-${time.slice(8, 14)}.tsv`;
       // With a byte-order mark, a spreadsheet takes the file for UTF-8.
       const mark = lines.some((text) => /[^\x00-\x7f]/.test(text)) ? "\ufeff" : "";
-      const address = URL.createObjectURL(new Blob([mark, ...lines], { type: "text/tab-separated-values" }));
-      Object.assign(document.createElement("a"), { href: address, download: this.fileName }).click();
-      setTimeout(() => URL.revokeObjectURL(address), 60000);
+      download(new Blob([mark, ...lines], { type: "text/tab-separated-values" }), name);
       unsaved = false;
-      return rows.length;
+      return [name, items.length];
     },
   };
 })

@@ -1,12 +1,15 @@
 // Says why a cell has its call. It gives lines, each as a heading and the rest, and then
 // the measures, which have no heading.
-(function (site, cell, { alpha, local_alpha }) {
+(function (site, cell, { alpha, local_alpha, blind }) {
   if (!cell) return [["Not recorded", "at this site."]];
   const p = (value) => (value < 1e-4 ? "p < 0.0001" : `p = ${value}`);
   const lines = [];
-  if (cell.stale && !cell.decision) {
-    lines.push(["Stale:", `an earlier “${cell.stale}” was for a signal that has since changed. It is not used.`]);
+  if (cell.stale) {
+    lines.push(["Stale:", `an earlier “${cell.stale}” was for a signal that has since changed. It is not used. Decide again, or dismiss it with C.`]);
   }
+  if (blind) return [...lines, cell.signal ? ["Blind:", `its mean is of ${cell.n_trials - (cell.n_spikes ?? 0)} trials.`] : ["No signal:", `${cell.reason}.`]];
+  const votes = cell.others.map(({ reviewer, decision }) => `${reviewer || "without a name"}: ${decision}`);
+  if (votes.length) lines.push(["Reviewed", `${votes.join("; ")}.`]);
   if (site.doubtful) lines.push(["⚠", "This may be the hardware reference's response."]);
 
   const evidence = () => `${p(cell.p_value)}; corrected ${p(cell.p_adjusted)}, limit ${alpha}`;

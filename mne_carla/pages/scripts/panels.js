@@ -1,5 +1,5 @@
-// Draws the figures of _panels.py. Only those near the screen hold pixels, since there may be hundreds.
-(function (maps, { open, line, write, unpack }) {
+// Draws the figures of _panels.py.
+(function (maps, { open, line, write, unpack, legend, drawWhenNear }) {
   const [LEFT, RIGHT, TOP, BOTTOM] = [62, 48, 44, 34];
 
   function ticks([low, high]) {
@@ -70,15 +70,16 @@
     write(pen, unit, left + width + 5, top - 12, "left");
   }
 
-  function drawLegend(pen, left, layers) {
-    for (const { label, shape, size, colour, width, dash } of layers.filter((layer) => layer.label)) {
-      shape ? mark(pen, shape, left + 7, TOP - 10, size, colour) : line(pen, colour, width, [[left, TOP - 10], [left + 13, TOP - 10]], dash);
-      write(pen, label, left + 16, TOP - 10, "left");
-      left += pen.measureText(label).width + 24;
-    }
+  function drawLegend(pen, right, layers) {
+    const keys = layers.filter((layer) => layer.label).map(({ label, shape, size, colour, width, dash }) => [
+      label,
+      () => (shape ? mark(pen, shape, 7, TOP - 10, size, colour) : line(pen, colour, width, [[0, TOP - 10], [13, TOP - 10]], dash)),
+    ]);
+    legend(pen, keys, LEFT - 10, TOP - 10, right, 16);
   }
 
-  function draw(canvas, panel) {
+  // The `overlay` has further layers. A click tells the figure which whole numbers it was nearest to.
+  function draw(canvas, panel, overlay = []) {
     const [pen, width] = open(canvas, panel.height);
     const tall = panel.height - TOP - BOTTOM;
     const box = [LEFT, TOP, Math.min(width - LEFT - RIGHT, panel.square ? tall : Infinity), tall];
@@ -88,7 +89,9 @@
     pen.beginPath();
     pen.rect(LEFT - 4, TOP - 2, box[2] + 8, tall + 2);
     pen.clip();
-    panel.layers.forEach((layer) => LAYERS[layer.kind]({ pen, box, x, y }, layer));
+    const valueAt = (share, [low, high]) => Math.round(low + share * (high - low)) + 0;
+    canvas.valuesAt = ({ offsetX, offsetY }) => [valueAt((offsetX - LEFT) / box[2], panel.x), valueAt((TOP + tall - offsetY) / tall, panel.y)];
+    [...panel.layers, ...overlay].forEach((layer) => LAYERS[layer.kind]({ pen, box, x, y }, layer));
     pen.restore();
     line(pen, "#444", 1, [[LEFT - 0.5, TOP], [LEFT - 0.5, TOP + tall + 0.5], [LEFT + box[2], TOP + tall + 0.5]]);
     let [right, last] = [-Infinity, -Infinity]; // a label that would touch the one before is left out
@@ -110,7 +113,7 @@
     pen.rotate(-Math.PI / 2);
     write(pen, panel.ylabel, 0, 0, "center");
     pen.restore();
-    drawLegend(pen, LEFT - 10, panel.layers);
+    drawLegend(pen, panel.layers[0]?.kind === "image" ? LEFT + box[2] : width, panel.layers);
     if (panel.layers[0]?.kind === "image") drawScale(pen, box, panel.layers[0]);
     pen.font = "bold 12px sans-serif";
     write(pen, panel.title, LEFT - 10, 16, "left", "#222", width - LEFT);
@@ -118,22 +121,17 @@
 
   function show(figure) {
     const panels = JSON.parse(figure.querySelector("script").textContent);
-    figure.querySelectorAll("canvas").forEach((canvas, k) => draw(canvas, panels[k]));
+    figure.querySelectorAll("canvas").forEach((canvas, k) => draw(canvas, panels[k], k ? [] : figure.overlay));
   }
 
   window.addEventListener("DOMContentLoaded", () => {
-    const [figures, near] = [document.querySelectorAll(".carla-panels"), new Set()];
-    const watcher = new IntersectionObserver(
-      (changes) => {
-        for (const { target, isIntersecting } of changes) {
-          near[isIntersecting ? "add" : "delete"](target);
-          isIntersecting ? show(target) : target.querySelectorAll("canvas").forEach((canvas) => (canvas.width = 0));
-        }
-      },
-      { rootMargin: "600px" },
-    );
-    figures.forEach((figure) => watcher.observe(figure));
-    window.addEventListener("resize", () => near.forEach(show));
-    window.addEventListener("beforeprint", () => figures.forEach(show));
+    const figures = [...document.querySelectorAll(".carla-panels:not([data-drawn])")];
+    for (const figure of figures) {
+      const first = figure.querySelector("canvas");
+      figure.dataset.drawn = "";
+      figure.addEventListener("carla-redraw", () => show(figure));
+      first.addEventListener("click", (event) => figure.dispatchEvent(new CustomEvent("carla-pick", { detail: first.valuesAt(event) })));
+    }
+    drawWhenNear(figures, show);
   });
 })

@@ -1,5 +1,5 @@
 // The signals of one cell: its mean and spread, its odd and even trials, and its neighbours.
-(function (part, { channels, neighbours, brain }, { open, line, write, unpack }) {
+(function (part, { channels, neighbours, brain }, { open, line, write, unpack, legend: drawLegend }) {
   const [HEIGHT, BLUE, RED] = [216, "#0072B2", "#D55E00"];
   const largest = (...traces) => Math.max(...traces.flat().map(Math.abs), 1);
 
@@ -21,7 +21,7 @@
     const [from, to] = artefact.map((time) => x(Math.max(time * 1e3, start)));
     pen.fillStyle = "#eee";
     pen.fillRect(from, top, to - from, bottom - top);
-    for (let t = 0; t <= stop + 2; t += width > 300 ? 50 : 100) {
+    for (let t = 0; t <= stop + 2; t += width > 300 ? 50 : width > 160 ? 100 : 300) {
       line(pen, "#888", 1, [[x(t), bottom], [x(t), bottom + 3]]);
       write(pen, t ? `${t}` : "0 ms", x(t), bottom + 11, "center");
     }
@@ -46,13 +46,9 @@
     return y;
   }
 
-  function legend(pen, keys) {
-    let left = 4;
-    for (const [label, colour, thick, dash] of keys) {
-      line(pen, colour, thick, [[left, 7], [left + 15, 7]], dash);
-      write(pen, label, left + 18, 7, "left");
-      left += pen.measureText(label).width + 28;
-    }
+  function legend({ pen, width }, keys) {
+    const signs = keys.map(([label, colour, thick, dash]) => [label, () => line(pen, colour, thick, [[0, 7], [15, 7]], dash)]);
+    drawLegend(pen, signs, 4, 7, width);
   }
 
   function drawPeaks({ pen, x, top, bottom }, y, cell) {
@@ -90,7 +86,7 @@
     line(pen, keys[2][1], 1, points(before, y), keys[2][3]);
     line(pen, BLUE, 2, points(mean, y));
     pen.restore();
-    legend(pen, keys);
+    legend(own, keys);
     drawPeaks(own, y, cell);
   }
 
@@ -98,7 +94,7 @@
     const own = panel("halves", brain ? 0.58 * HEIGHT : HEIGHT, site.traces, 54);
     const [y, keys] = [volts(own, halves), [["Odd trials", "#000", 1.3], ["Even", RED, 1.3, [4, 2]]]];
     halves.forEach((trace, j) => line(own.pen, keys[j][1], 1.3, own.points(trace, y), keys[j][3]));
-    legend(own.pen, keys);
+    legend(own, keys);
   }
 
   function drawNeighbours(site, column) {
@@ -115,7 +111,7 @@
       const trace = points(means[j], (v) => middle - (0.8 * step * v) / limit);
       line(pen, k === column ? BLUE : "#666", k === column ? 2 : 1, trace);
     });
-    write(pen, `Neighbours, up to ${Number(limit.toPrecision(2))} µV`, 4, 7, "left");
+    write(pen, `Neighbours, up to ${Number(limit.toPrecision(2))} µV`, 4, 7, "left", "#222", own.width - 6);
   }
 
   return function (site, column) {
