@@ -24,7 +24,7 @@ FLAT_MARK = "~flat"  # a stretch whose ``bad_channels`` stand still, and which M
 DROPOUT = "BAD_dropout"  # a stretch that was filled with one value
 LONGEST_PULSE = 1.0  # s; what lasts this long is a block. Some give a pulse its epoch's length.
 _LONE = 5.0  # s
-_BARE_NUMBER = re.compile(r"\s*((?:1?\d|20)(?:[.,]\d{1,2})?)\s*")  # mA
+_BARE_NUMBER = re.compile(r"\s*((?:1?\d|20)(?:[.,]\d{1,2})?|[.,]\d{1,2})\s*")  # mA
 
 
 @dataclass(frozen=True)

@@ -111,6 +111,17 @@ def test_words_for_the_seizure_zone(tmp_path):
     marks = ["SOZ", "SOZ,IrritativeZone", "IrritativeZone", "non-SOZ", "", "x", "0", "yes"]
     table = read(tmp_path, POINTS.assign(**{"Seizure onset": marks * 4}).to_csv())
     assert list(table["seizure_zone"][:8]) == [1, 1, 0, 0, 0, 1, 0, 1]
+    marks = ["outside SOZ", "extra-SOZ", "near SOZ", "SOZ?", "SOZ (resected)", "SOZ IrritativeZone"]
+    with pytest.warns(RuntimeWarning, match="'near SOZ', so the seizure onset zone is left unkn"):
+        table = read(tmp_path, POINTS[:6].assign(SOZ=marks, Tissue="GM/WM").to_csv())
+    assert list(table["seizure_zone"].astype("Int64").fillna(-1)) == [0, 0, -1, -1, 1, 1]
+    assert set(table["tissue"]) == {"gray"}
+
+
+def test_a_running_number_is_not_a_contacts(tmp_path):
+    table = POINTS.assign(Electrode=POINTS.index.str[0], No=range(1, len(POINTS) + 1))
+    with pytest.raises(ValueError, match="numbers in No run on from lead to lead"):
+        read(tmp_path, table.to_csv(index=False))
 
 
 @pytest.mark.parametrize(("stated", "signs"), [("LPS", -1), ("1", -1), ("RAS", 1), ("0", 1)])

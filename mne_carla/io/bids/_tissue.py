@@ -20,6 +20,7 @@ _FLAGS = {
 }
 _NUCLEI = "hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventral.?dc"
 _LABELS = {  # the first that matches
+    "mixed": r"(gr[ae]y|\bgm)\W+(white|wm\b)|(white|\bwm)\W+(gr[ae]y|gm\b)",
     "white": r"white|(^|[^a-z])wm([^a-z]|$)|corpus.?callosum|^cc_",
     "other": r"ventricle|lat.vent|csf|choroid|vessel|^outside|^other$",
     # These lie beside a nucleus, and are named after it.
@@ -29,7 +30,7 @@ _LABELS = {  # the first that matches
     "subcortical": _NUCLEI,
 }
 TISSUE_COLUMNS = ("tissue", *(name for names in _FLAGS.values() for name in names))
-_TISSUES = {"cortex": "gray", "nucleus": "subcortical"}
+_TISSUES = {"mixed": "gray", "cortex": "gray", "nucleus": "subcortical"}
 
 
 def flags(table: Table, *columns: str) -> list[bool | None]:
@@ -54,9 +55,14 @@ def read_tissue(table: Table) -> list[str | None]:
     ]
 
 
+def lists_soz(cell: str) -> bool:
+    """Tell whether SOZ is among the zones that a cell lists, as it is not in "near SOZ"."""
+    items = re.split(r"[,;/&(]| \+ | and ", re.sub(r"\w+zone\b|resected", ",", cell.lower()))
+    return any(item.strip() in ("soz", "in soz") for item in items)
+
+
 def read_seizure_zone(table: Table) -> list[bool | None]:
     """Tell whether each contact is in the seizure onset zone; None without such a column."""
     if table.find("seizure_zone"):
-        cells = table.text("seizure_zone").str.lower()
-        return [cell in _YES or "soz" in re.split(r"[\s,;]+", cell) for cell in cells]
+        return [cell.lower() in _YES or lists_soz(cell) for cell in table.text("seizure_zone")]
     return flags(table, "soz")

@@ -17,6 +17,7 @@ from mne_carla.core.names import is_numbered, loose_key, without_decimals
 from mne_carla.io._sheets import DATE, Sheet, read_sheets
 from mne_carla.io._text import NUMBER, Table
 from mne_carla.io.bids._electrodes import describe_rows, is_subdural
+from mne_carla.io.bids._tissue import lists_soz
 from mne_carla.io.electrodes._headers import Coordinates, bare_name, find_coordinates, words_of
 from mne_carla.io.electrodes._listing import Listing, collect, is_placeholder, read_point
 
@@ -39,7 +40,8 @@ _USUAL = {
 _STATING = ("space", "coordinate_system", "frame", "unit", "units")
 _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
-_ELSEWHERE = {"soz", "nsoz", "irritative", "iz", "niz", "resected", "spread", "propagation"}
+_OUTSIDE = {"no", "non", "not", "outside", "out", "extra"}
+_ELSEWHERE = {"nsoz", "irritative", "iz", "niz", "resected", "spread", "propagation"}
 
 
 def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") -> list[Listing]:
@@ -192,9 +194,10 @@ def _marks(cells: pd.Series, table: Table) -> pd.Series:
 
     def read(cell: str) -> str:
         words = set(words_of(cell))
-        if cell.lower() in _YES or ("soz" in words and not words & {"no", "non", "not"}):
+        if cell.lower() in _YES or lists_soz(cell):
             return "yes"
-        return "no" if cell.lower() in _NO or words & _ELSEWHERE else ""
+        is_no = words & (_OUTSIDE if "soz" in words else _ELSEWHERE)
+        return "no" if cell.lower() in _NO or is_no else ""
 
     marks = cells.map(read)
     if len(odd := cells[marks == ""]):
@@ -242,6 +245,13 @@ def _find_names(table: Table, located: Array, others: list[str]) -> pd.Series:
     numbers = [name for name in titled(_NUMBERS) if rows[name].str.fullmatch(r"\d+(\.0+)?").all()]
     pairs = [(lead, number) for lead in titled(_LEADS) for number in numbers if lead != number]
     if not chosen and len(pairs) == 1:
+        (lead, number), own = pairs[0], rows[pairs[0][0]]
+        if own[own != ""].nunique() > 1 and rows[number].is_unique:
+            raise ValueError(
+                f"{table.source}: the numbers in {number} run on from lead to lead, so they may "
+                "not be those of the contacts. Name the column that has those, as in "
+                f"{as_option({'lead': lead, 'number': number})}, or add a column of names."
+            )
         return _joined(table, *pairs[0])
     if not chosen and len(titled(_NAMES)) == 1 and rows[titled(_NAMES)[0]].is_unique:
         return table.names(titled(_NAMES)[0])
