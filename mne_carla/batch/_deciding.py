@@ -113,17 +113,22 @@ def decide(calls: Calls, kept: Sequence[ReviewRow], review: Sequence[ReviewRow])
         new = spelled(row)
         before = found.standing(pair := (new.site, new.channel))
         own = [old.decision for old in found.decisions[pair] if old.reviewer == new.reviewer]
+        mark = found.marks.get(pair)
         if not row.decision:
             found.idle += [str(row)] if before.decision else []
-        elif not found.marks.get(pair) and not (
+        elif not mark and not (
             found.decisions[pair] and (row.signal or row.decision in (CLEAR, *own))
         ):
             found.lost.append(f"{row} {_why_not(row, calls.get(pair), sites, channels)}")
+        elif row.confirmed and mark and not same_signal(new.signal, mark):
+            found.lost.append(f"{row} confirms a pair that has a new signal, and needs its mark")
         elif row.signal or row.decision not in own or (before.is_disputed and not row.reviewer):
             found.add(_upgraded(new, found))
             _note_effect(found, row, before, pair)
         # The same row without a mark, given again, says nothing of a signal that has changed.
-        elif any(d.reviewer == new.reviewer and d.decision != row.decision for d in before.holding):
+        elif before.holding and not any(
+            (old.reviewer, old.decision) == (new.reviewer, new.decision) for old in before.holding
+        ):
             found.lost.append(
                 f"{row} repeats a stale decision, and needs the present signal's mark"
             )

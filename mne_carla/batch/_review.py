@@ -44,7 +44,7 @@ _COLUMNS: Columns = {
     "onset": Column("float64", "The time of an excluded trial's pulse.", "s"),
     "recording_id": Column("string", "What tells the recording from another of the same name."),
     "blind": Column("boolean", "Whether the calls of the test and of others were hidden."),
-    "confirmed": Column("boolean", "Whether the reviewer knows that it is stale, and keeps it."),
+    "confirmed": Column("boolean", "Whether the reviewer keeps it while the pair has no signal."),
 }
 
 
@@ -122,6 +122,8 @@ def share_out(
             lost.append(f"{row} has an unknown site{known[runs[0]].hint(row.site)}")
         elif row.decision == EXCLUDE:
             lost.append(f"{row} names no site, recorded contact and pulse of the run")
+        elif row.decision:
+            lost.append(f"{row} names no exclusion that this reviewer can withdraw")
     for own in rows.values():
         require_agreement(own)
     return rows, lost
@@ -204,6 +206,10 @@ def keep_before_replacing(job: Job, review: Sequence[ReviewRow]) -> None:
     if (review and calls) or [row.as_decision() for row in earlier] != list(job.exclusions):
         found = decide(calls, kept_rows(job.outputs), review if calls else [])
         _tell_replaced(found)
+        old, new = ({own.subject for own in rows} for rows in (earlier, job.exclusions))
+        for words, subjects in {"Now excluded": new - old, "Brought back": old - new}.items():
+            if subjects:
+                logger.warning(f"{words} in {job.run.stem}: {'; '.join(sorted(subjects))}.")
         if (table := decision_table(job, found)) or job.outputs.path(DECISIONS).exists():
             write_decisions(job, table)
 

@@ -3,7 +3,7 @@
 import re
 import struct
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ class Decision:
 
     An exclusion has no mark. It is of a channel, at one site or at all, or of the trial at a site's
     ``onset``, or of a channel in that trial. ``blind`` says that the reviewer did not see the calls
-    of others, and ``confirmed`` that they know that it is stale.
+    of others, and ``confirmed`` that they keep it for a pair that has no signal now.
     """
 
     site: str
@@ -69,6 +69,7 @@ class Standing:
         holding = _last_of_each([own for own in decisions if same_signal(own.signal, signal)])
         done = {own.reviewer for own in holding}
         left = [own for own in decisions if own.reviewer not in done and (own.reviewer or not done)]
+        left = [replace(own, confirmed=False) if signal else own for own in left]
         return cls(holding, [] if "" in done else _last_of_each(left))
 
     @property

@@ -135,6 +135,11 @@ def _decision(row: dict[str, str], where: str, *, is_detection: bool) -> Decisio
             "clear to withdraw a decision."
         )
     # In a copy of the detections, the column onset is that of the response.
+    if is_detection and decision == EXCLUDE and row.get("onset"):
+        raise ValueError(
+            f"{where}: in a table of detections, onset is the response's. Empty that cell to "
+            "exclude the channel from all trials of the site. List single trials in another file."
+        )
     onset = "" if is_detection or decision in (ACCEPT, REJECT) else row.get("onset", "")
     if onset and not re.fullmatch(NUMBER, onset):
         raise ValueError(f"{where}: the onset is {onset!r}. Give the pulse's time in seconds.")

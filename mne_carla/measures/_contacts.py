@@ -80,7 +80,7 @@ class Contacts(Measure):
             f"a channel from a single trial {counted(signals, 'time')}": signals,
         }
         said = ", and ".join(text for text, count in parts.items() if count)
-        where = f"at {counted(n_sites, 'site')}, before re-referencing"
+        where = f"at {n_sites} of the sites that were analysed, before re-referencing"
         return [f"On review, we excluded {said} ({where})."] if said else []
 
     def section(self, run: RunResults) -> list[Block]:

@@ -76,9 +76,11 @@ def agreement(rows: Sequence[ReviewedRow], review: Review) -> str:
     calls = defaultdict[str, dict[Pair, Decision]](dict)
     for pair, own in standings(rows, review).items():
         for vote in own.holding:
-            calls[vote.reviewer or "No name"][pair] = vote
+            calls[vote.reviewer or "The reviewer"][pair] = vote
     if not calls:
         return ""
+    if len(calls) > 2:  # what has no name then settles the others' disputes
+        calls.pop("The reviewer", None)
     blind = Decision("", "", "", blind=True)
     tested = (row for row in rows if row.significant is not None)
     test = {

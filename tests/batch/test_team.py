@@ -103,7 +103,7 @@ def test_an_exclusion_is_counted_lasts_and_can_be_withdrawn(home, capsys):
     words = review(home, *rows, ("", "", "exclude", 3.7), reviewer="Ada")
     assert command(home / "bids", home / "out", "participant", *words) == 0
     assert "line 4 (at 3.7 s) names no site, recorded contact and pulse" in capsys.readouterr().err
-    said = "we excluded 1 trial, and a channel from all trials of a site 1 time (at 1 site"
+    said = "we excluded 1 trial, and a channel from all trials of a site 1 time (at 1 of the sites"
     assert said in small.page(home / f"out/{small.RUN}_report.html")
     with pytest.warns(RuntimeWarning, match="made anew after these tables were read"):
         before.read_epochs(SITE)
@@ -182,3 +182,24 @@ def test_in_python(home):
         mc.apply_decisions(table, rows.drop(columns="site"))
     with pytest.raises(ValueError, match="twice"):
         mc.apply_decisions(pd.concat([table, table]), rows)
+
+
+def test_no_row_is_dropped_in_silence(home, capsys):
+    unnamed, excluded = review(home, (SITE, "M3", "reject"), name="old"), (SITE, "", "exclude", 3)
+    run(home, *unnamed)
+    run(home, "--method", "laplacian", "--detect", "--overwrite")
+    kept = small.read(home / f"out/{small.RUN}_decisions.tsv")
+    small.write(home / "x.tsv", kept.assign(confirmed="true"))
+    assert "decisions_stale" in codes(run(home, "--review", home / "x.tsv"))
+    assert "confirms a pair that has a new signal" in capsys.readouterr().err
+    run(home, *review(home, (SITE, "M3", "accept"), reviewer="Ada"))
+    run(home, *unnamed)
+    assert "repeats a stale decision" in capsys.readouterr().err
+    run(home, *review(home, excluded, reviewer="Ada"))
+    assert f"Now excluded in sub-01_task-ccep: {SITE} at 3 s" in capsys.readouterr().out
+    run(home, *review(home, (SITE, "", "clear", 3), ("", "K33", "clear"), reviewer="Ben"))
+    assert capsys.readouterr().err.count("names no exclusion that this reviewer can withdraw") == 2
+    table = small.read(home / f"out/{small.RUN}_detections.tsv")[:1]
+    small.write(home / "x.tsv", table.assign(decision="exclude", onset="6"))
+    run(home, "--review", home / "x.tsv", code=2)
+    assert "onset is the response's" in capsys.readouterr().err

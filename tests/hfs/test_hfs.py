@@ -271,7 +271,8 @@ def test_figures(run, responses, tmp_path):
         np.array([path.vertices[:3, 0].mean() for path in faces.get_paths()]),
         faces.get_facecolor(),
     )
-    assert (colours[middles > 20, 2] < 0.2).all()  # the top of the colour map
+    hues = colours[middles > 20, :3] / colours[middles > 20, 2:3]
+    assert_allclose(hues - np.array([0.267, 0.005, 0.329]) / 0.329, 0, atol=0.01)  # the darkest
     assert_allclose(colours[middles < -20, 0], colours[middles < -20, 2])  # gray
     plt.close("all")
 
@@ -294,7 +295,7 @@ def test_report_and_batch(run, tmp_path):
     )
     assert_allclose(hfs.compute_outdegree(stored), [*hfs.compute_outdegree(expected), np.nan])
     page = next((tmp_path / "out").rglob("*.html")).read_text()
-    assert ("not scored: cut short" in page, page.count("data:image/webp")) == (True, 5)
+    assert ("not scored: cut short" in page, page.count("image/svg+xml;base64")) == (True, 5)
     assert list(mc.run_batch(*words[:2], trains=True)["status"]) == ["up to date"]
     assert main([*words, "--stim-freq", "43.2"]) == 2
 

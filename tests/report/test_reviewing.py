@@ -9,7 +9,7 @@ import pytest
 import mne_carla as mc
 from mne_carla.simulation import simulate_ccep, write_bids
 from tests.batch.helpers import command
-from tests.report.browser import go_to, opened, part, press
+from tests.report.browser import go_to, opened, part, press, sign
 from tests.responses.test_clipping import HELD, overloaded
 
 pytestmark = pytest.mark.slow
@@ -77,6 +77,7 @@ def test_from_the_keyboard_to_the_new_page(run, tmp_path):
         assert not page.locator("img[src=x]").count()
         page.evaluate("localStorage.clear()")
         page.reload()
+        sign(page, "Ada")
         assert part(page, "count") == "5 decided"
         press(page, "n")
         go_to(page, 0, ODD[2])
@@ -96,7 +97,7 @@ def test_from_the_keyboard_to_the_new_page(run, tmp_path):
         assert re.search(
             r"decisions are stale[^.]*?(→[^.→]*){4}\.", page.locator(".alert").first.text_content()
         )
-        assert part(page, "count") == "0 decided, ⚠ 5 stale"
+        assert part(page, "count") == "0 decided, 1 not in the tables yet, ⚠ 5 stale"
         press(page, "n")
         assert "\tA3\taccept\t" in save(page, tmp_path).read_text(encoding="utf-8")
         page.get_by_label("The cells to go through").select_option("stale")

@@ -165,6 +165,24 @@ def test_stale_decisions_are_confirmed_or_dismissed(home):
         assert part(page, "count") == "0 decided"
 
 
+def test_confirming_gives_nobody_anothers_decision(home):
+    site = mc.read_derivatives(home / "out").sites["site"][0]
+    rows = [("M3", "accept", "Ada"), ("M3", "reject", "Ben"), ("M3", "reject", "")]
+    rows += [("M5", "accept", "Ada"), ("M5", "reject", "Ben")]
+    table = pd.DataFrame(rows, columns=["channel", "decision", "reviewer"]).assign(site=site)
+    small.write(home / "rows.tsv", table)
+    rerun(home, "--review", home / "rows.tsv")
+    rerun(home, "--method", "laplacian", "--detect", "--by", "stim_current", "--overwrite")
+    with opened(home / REPORT) as page:
+        page.get_by_role("button", name="Confirm all").click()
+        assert pd.read_csv(save(page, home), sep="\t")["decision"].tolist() == ["accept"] * 2
+        page.get_by_label("Settle").check()
+        page.get_by_role("button", name="Confirm all").click()
+        saved = pd.read_csv(save(page, home), sep="\t")
+        assert saved[["channel", "decision"]].to_numpy().tolist() == [["M3", "reject"]]
+        assert "2 stale" in part(page, "count")
+
+
 def test_what_the_release_left_in_the_browser(home):
     row = mc.read_derivatives(home / "out").detections.query("significant").iloc[0]
     key = json.dumps([row["recording"], row["site"], row["channel"], row["signal"][:21]])

@@ -81,11 +81,12 @@
       settle(cell.signal ? restore(cell, applied) : Object.assign(cell, { applied, decision: null, known: [] }));
     }
     const itemOf = ({ site, channel, onset, signal }) => ({ names: [site, channel, onset], signal: signal || null });
-    stale = kept.filter((one) => one.state === "stale" && mayWithdraw(one) && (!blind || isMine(one))).map((one) => restore(itemOf(one), one.decision));
+    stale = kept.filter((one) => one.state === "stale" && mayWithdraw(one) && (!blind || isMine(one))).map((one) => restore({ ...itemOf(one), mine: isMine(one) }, one.decision));
     exclusions = new Map();
     for (const one of kept.filter(({ decision }) => decision === "exclude").sort((a, b) => mayWithdraw(a) - mayWithdraw(b))) {
       const item = exclusions.get(key(one.site, one.channel, one.onset)) ?? restore(itemOf(one), "exclude");
-      exclusions.set(key(...item.names), Object.assign(item, { owner: mayWithdraw(one) ? null : one.reviewer, mine: item.mine || isMine(one) }));
+      Object.assign(item, mayWithdraw(one) ? { locked: false } : { locked: true, colleague: one.reviewer });
+      exclusions.set(key(...item.names), Object.assign(item, { mine: item.mine || isMine(one) }));
     }
     // The other entries are exclusions that are new, or decisions on a signal that has changed since.
     for (const [name, [, , site, channel, onset, signal], entry] of own.filter(([name]) => stored.has(name))) {
@@ -93,7 +94,7 @@
       if (signal === id && entry.decision) exclusions.set(key(...names), restore({ names, signal: null }, null));
       else if (signal !== id && entry.page !== location.pathname) continue;
       else if (!["accept", "reject"].includes(entry.decision) || (isSaved && ofPair.get(key(site, channel))?.some(isMine))) attempt(() => localStorage.removeItem(name));
-      else stale.push({ names, signal, applied: null, ...entry });
+      else stale.push({ names, signal, mine: true, applied: null, ...entry });
     }
     markStale();
   }
@@ -170,16 +171,26 @@
     // Withdrawing a decision dismisses the cell's stale ones too. It tells whether anything changed.
     decide: (cell, decision) => step([[cell, decision], ...(decision ? [] : stale.filter((item) => item.cell === cell).map((item) => [item, null]))]),
 
-    // A pair that has no signal now keeps its decision, for when that signal returns.
-    confirm: (items) => step(items.flatMap((item) => (item.cell?.signal ? [[item.cell, item.decision]] : [[item, item.applied ? "confirmed" : null]]))),
+    // A pair that has no signal now keeps its decision, for when that signal returns. A cell takes this
+    // reviewer's own, or else one on which the others agree.
+    confirm(items) {
+      const ofCell = new Map();
+      for (const item of items.filter(({ cell }) => cell?.signal)) ofCell.set(item.cell, [...(ofCell.get(item.cell) ?? []), item]);
+      const chosen = [...ofCell].flatMap(([cell, all]) => {
+        const own = all.filter((item) => item.mine);
+        const words = new Set((own.length ? own : all).map((item) => item.decision));
+        return words.size === 1 ? [[cell, ...words]] : [];
+      });
+      return step([...chosen, ...items.filter(({ cell }) => !cell?.signal).map((item) => [item, item.applied ? "confirmed" : null])]);
+    },
     dismiss: (items) => step(items.map((item) => [item, null])),
 
-    // Excludes a [site, channel, onset], or withdraws that. It gives the colleague who alone can.
+    // Excludes a [site, channel, onset], or withdraws that. It gives a colleague whose exclusion stays.
     toggle(names) {
       const item = exclusions.get(key(...names)) ?? { names, signal: null, applied: null, decision: null, known: [null] };
       exclusions.set(key(...names), item);
-      if (!item.owner) step([[item, item.decision ? null : "exclude"]]);
-      return item.owner;
+      if (!item.locked) step([[item, item.decision ? null : "exclude"]]);
+      return item.colleague;
     },
 
     // Takes the last step back, and gives its first item.

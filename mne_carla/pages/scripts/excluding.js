@@ -75,7 +75,7 @@
     const gone = stale.filter((item) => !item.cell?.signal);
     Object.assign(part("stale"), { hidden: !stale.length }).replaceChildren(
       make("b", { textContent: `Stale decisions: ${stale.length}.` }),
-      button("Confirm all", () => say(`Confirmed ${decisions.confirm(stale)}.`)),
+      button("Confirm all", () => say(`Confirmed ${decisions.confirm(stale)}.${decisions.stale().length ? " On the rest, the reviewers differed: decide those again." : ""}`)),
       button("Dismiss all", () => say(`Dismissed ${decisions.dismiss(stale)}.`)),
       gone.length ? "These have no signal now:" : "",
       ...gone.map((item) => {
