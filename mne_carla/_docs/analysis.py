@@ -123,6 +123,8 @@ measures : str | list of str
     ``retention``, ``artefacts_removed``, ``artefacts_introduced``
         The share of the trials without an artefact (`mne_carla.find_artefacts`), of the recorded
         artefacts that are gone, and of the remaining ones that are new.
+    ``contrast_BAND``
+        The mean t between the two conditions of ``contrast`` (Parish et al. 2023).
     ``retained_channels``
         The share of the channels that keep at least 40 % of their trials.
     ``phase_locked``

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from mne_carla._checks import check_option
+from mne_carla._checks import check_option, window_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing, quiet, warn_powerless
 from mne_carla._notices import collect_notices, tell_all
 from mne_carla._progress import progress
-from mne_carla._typing import Window
-from mne_carla.algorithms.bands import BANDS
+from mne_carla._typing import Array, Window
+from mne_carla.algorithms.bands import BANDS, band_signal
 from mne_carla.core.conditions import stimulated_pairs
 from mne_carla.core.contacts import Layout
 from mne_carla.core.epoch_checks import has_conditions
@@ -74,6 +74,32 @@ _MEASURES: dict[str, Measure] = {
     **{f"power_{band}": partial(_power, band=band) for band in BANDS},
 }
 _TASK_MEASURES = ["task_share_alpha", "task_share_broadband", "task_r2_alpha", "task_r2_broadband"]
+_CONTRASTS = {f"contrast_{band}": band for band in BANDS}
+
+
+def _sides(epochs: mne.BaseEpochs, contrast: tuple[str, str]) -> list[Array]:
+    """Mark the trials of each of two conditions."""
+    try:
+        with quiet():
+            sides = [np.isin(epochs.selection, epochs[name].selection) for name in contrast]
+    except KeyError:
+        sides = []
+    if not sides or min(map(sum, sides)) < 2 or (sides[0] & sides[1]).any():
+        raise ValueError(
+            f"contrast={contrast!r} must pick two separate sets of at least two trials, at every "
+            f"site. One site has the events {listing(epochs.event_id)}."
+        )
+    return sides
+
+
+def _contrast(site: SiteData, sides: list[Array], band: str, task: Window) -> float:
+    samples, powers = window_slice(site.times, task, "task"), np.full(site.good.shape, np.nan)
+    for own, trial, good in zip(powers, site.data, site.good):
+        power = band_signal(trial[site.rows[good]], site.sfreq, band, power=True, mirror=True)
+        own[good] = np.log(power[:, samples].mean(axis=1))
+    enough = np.all([site.good[side].sum(axis=0) > 1 for side in sides], axis=0)
+    groups = (powers[side][:, enough] for side in sides)
+    return float(np.mean(stats.ttest_ind(*groups, nan_policy="omit").statistic))
 
 
 def label_references(references: Any) -> dict[str, Any]:
@@ -118,6 +144,7 @@ def compare_references(
     task: Window = (0.0, 2.0),
     n_neighbors: int = 2,
     by: Any = None,
+    contrast: tuple[str, str] | None = None,
 ) -> pd.DataFrame:
     """Measure the data under several references, site by site.
 
@@ -134,6 +161,10 @@ def compare_references(
     %(task_periods)s
     %(n_neighbors_measured)s
     %(by)s
+    contrast : tuple of str | None
+        Two conditions, as event names or queries of the metadata, for the measures
+        ``"contrast_<band>"``. Those are Student's t of the first against the second, on each
+        trial's logarithm of power in the period ``task``, averaged over the channels.
 
     Returns
     -------
@@ -165,7 +196,15 @@ def compare_references(
     references = label_references(references)
     measures = [measures] if isinstance(measures, str) else list(measures)
     for measure in measures or [""]:
-        check_option("each measure", measure, ["r2", *_MEASURES, *_TASK_MEASURES])
+        check_option("each measure", measure, ["r2", *_MEASURES, *_TASK_MEASURES, *_CONTRASTS])
+    has_two = isinstance(contrast, tuple | list) and len(contrast) == 2
+    if (contrast is not None or set(measures) & set(_CONTRASTS)) and not (
+        has_two and set(measures) & set(_CONTRASTS)
+    ):
+        raise ValueError(
+            'A contrast needs two conditions and a measure, as in contrast=("hit", "miss"), '
+            'measures="contrast_theta".'
+        )
     against = against or ("carla" if "carla" in references else list(references)[-1])
     if against not in references:
         raise ValueError(f"against must be one of {listing(references)}; got {against!r}.")
@@ -199,6 +238,9 @@ def compare_references(
                     values[label, measure] = site_r2(after, window).mean
                 elif measure in _MEASURES:
                     values[label, measure] = _MEASURES[measure](after, before)
+                elif contrast and measure in _CONTRASTS:
+                    sides = _sides(subset, contrast)
+                    values[label, measure] = _contrast(after, sides, _CONTRASTS[measure], task)
         return values | _task_values(responses)
 
     rows, sites = [], [(who, site) for who, own in cohort.items() for site in _sites_of(own, by)]

@@ -214,7 +214,8 @@ def compute_correlation(
     n_neighbors: int = 2,
     picks: Any = None,
     by: Any = None,
-) -> pd.Series:
+    matrix: bool = False,
+) -> pd.Series | dict[str, pd.DataFrame]:
     """Compute the mean absolute correlation between channels in single trials (Li et al. 2018).
 
     Parameters
@@ -229,11 +230,14 @@ def compute_correlation(
     %(n_neighbors_measured)s
     %(picks_measured)s
     %(by)s
+    matrix : bool
+        Give the value of every two channels, which `mne_carla.viz.plot_r2` draws.
 
     Returns
     -------
-    Series
-        The mean over trials, then over pairs, by site.
+    Series | dict of DataFrame
+        The mean over trials, then over pairs, by site. With ``matrix``, each site's channels ×
+        channels.
 
     See Also
     --------
@@ -253,12 +257,18 @@ def compute_correlation(
     if power and band is None:
         raise ValueError("power=True needs a band.")
     sites = iter_sites(as_trials(inst), picks=picks, by=by, n_neighbors=n_neighbors)
+    if matrix:
+        return {site.name: _correlations(site, band, power) for site in sites}
     values = {site.name: site_correlation(site, band, power) for site in sites}
     return pd.Series(values, name="correlation").rename_axis("site")
 
 
 def site_correlation(site: SiteData, band: Any = None, power: bool = False) -> float:
     """Compute the mean absolute correlation of one site."""
+    return mean_over_pairs(_correlations(site, band, power).to_numpy())
+
+
+def _correlations(site: SiteData, band: Any, power: bool) -> pd.DataFrame:
     total = np.zeros((len(site.ch_names),) * 2)
     for trial, good in zip(site.data, site.good):
         signals = trial[site.rows[good]]
@@ -266,4 +276,5 @@ def site_correlation(site: SiteData, band: Any = None, power: bool = False) -> f
             signals = band_signal(signals, site.sfreq, band, power)
         total[np.ix_(good, good)] += np.abs(correlate_rows(signals))
     with np.errstate(invalid="ignore"):
-        return mean_over_pairs(total / (site.good.T @ site.good.astype(float)))
+        means = total / (site.good.T @ site.good.astype(float))
+    return pd.DataFrame(means, site.ch_names, site.ch_names)

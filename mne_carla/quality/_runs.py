@@ -65,6 +65,7 @@ def compare_runs(
         for each site say whether re-referencing made the runs more alike. ``p_value`` deals the
         trials out anew between the runs, and holds if they do not differ. ``p_channels`` is from
         Wilcoxon's signed-rank test across channels, and is too small since they share noise.
+        ``a_before``, ``b_before``, ``a_after`` and ``b_after`` hold each run's mean response.
 
     See Also
     --------
@@ -125,7 +126,8 @@ def compare_runs(
                 deals = np.vstack([sides, rng.permuted(np.tile(sides, (_SHUFFLES - 1, 1)), axis=1)])
             both = [np.vstack([p[channel], q[channel]]) for p, q in ((x, y), (clean_x, clean_y))]
             t = [_welch(trials, sides[None])[0] for trials in both]
-            found.append([name, channel, *np.abs(t)[:, samples].mean(axis=1), *t])
+            means = [np.nanmean(run[channel], axis=0) for run in (x, y, clean_x, clean_y)]
+            found.append([name, channel, *np.abs(t)[:, samples].mean(axis=1), *t, *means])
             sizes = [np.abs(_welch(bin_times(trials[:, samples]), deals)) for trials in both]
             shuffled += np.nan_to_num(sizes[0] - sizes[1]).mean(axis=1)
         if found:
@@ -140,7 +142,8 @@ def compare_runs(
             f"events {listing(a.event_id)} and {listing(b.event_id)}."
         )
     columns = ["site", "channel", "mean_abs_t_before", "mean_abs_t_after", "t_before", "t_after"]
-    table = pd.DataFrame(rows, columns=[*columns, "p_value", "p_channels"])
+    tests, waves = ["p_value", "p_channels"], ["a_before", "b_before", "a_after", "b_after"]
+    table = pd.DataFrame(rows, columns=[*columns, *waves, *tests])[[*columns, *tests, *waves]]
     table.attrs.update(tmin=float(a.tmin), sfreq=a.info["sfreq"])
     return table
 
