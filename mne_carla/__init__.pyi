@@ -69,4 +69,5 @@ from .responses._comparing import compare_responses as compare_responses
 from .responses._crp import compute_crp as compute_crp
 from .responses._detect import detect_responses as detect_responses
 from .responses._network import compute_network as compute_network
+from .responses._pooling import compute_regions as compute_regions
 from .testing._battery import check_reference as check_reference

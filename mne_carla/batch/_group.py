@@ -42,7 +42,7 @@ from mne_carla.batch.outputs._names import (
 from mne_carla.batch.outputs._notices import COLUMNS as NOTICE_COLUMNS
 from mne_carla.batch.outputs._notices import notice_table, notices_of
 from mne_carla.batch.outputs._older_formats import read_sidecar
-from mne_carla.core.columns import RUN, Column
+from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.core.conditions import site_title
 from mne_carla.core.tables import describe, make_table, write_tsv
 from mne_carla.io._pulses import is_stimulation
@@ -68,8 +68,9 @@ def run_group(
     """Write a table and a report across participants.
 
     This is the group level of the command. The files are ``group_sites.tsv``,
-    ``group_notices.tsv`` and ``group_report.html``, and for detections ``group_regions.tsv`` and
-    ``group_distances.tsv``. Runs whose source or tables have changed since they were processed are
+    ``group_notices.tsv`` and ``group_report.html``, for detections ``group_detections.tsv``,
+    ``group_regions.tsv`` and ``group_distances.tsv``, and for trains ``group_responses.tsv`` and
+    ``group_maps.tsv``. Runs whose source or tables have changed since they were processed are
     an error. Those that have left the dataset are left out, with a warning.
 
     Parameters
@@ -109,35 +110,37 @@ def pool(
     """Do what `run_group` describes. Without ``bids_dir``, the dataset is sought where it was."""
     records, notices = _current_runs(root, bids_dir, participant_label)
     derivatives = gather(root, records)
-    if len(derivatives.responses):
-        raise ValueError(
-            f"{root} holds trains, for which there is no group level. They are pooled in Python, "
-            "with hfs.pool_responses."
-        )
-    if derivatives.sites.empty:
+    if derivatives.sites.empty and derivatives.responses.empty:
         raise ValueError(f"{root} has no sites yet. Run the participant level first.")
     for name, own in derivatives.detections.groupby("recording"):
         require_applied(RunOutputs.of(root, name), own)
     done = finished(derivatives.sites)["recording"].unique().tolist()
-    settings = _common_settings({name: records[name].settings for name in done or [*records][:1]})
-    tell_all(notice for own in notices.values() for notice in own)
+    trains = {n: records[n].settings for n in derivatives.responses["recording"].unique()}
+    pulses = {name: records[name].settings for name in done or [*trains] or [*records][:1]}
+    settings = _common_settings(pulses)
     for name in done:
         for lacking in [m for m in settings.measures if m not in records[name].settings.measures]:
             if lacking.group_tables:
                 option = flag(lacking.name)
                 notices[name].append(Notice.of("measure_not_pooled", runs=[name], option=option))
-    runs = {name: _describe(root, name, records[name], derivatives, notices) for name in records}
+    told = [n for own in notices.values() for n in own if n.code != "measure_not_pooled"]
 
     sites = derivatives.sites
     tests = {label: tissue_p(own) for label, own in sites.groupby("participant")}
     sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))
-    sites = sites.iloc[doubt(sites, notices_by_row(sites, runs)).argsort(kind="stable")]
-    shown = _for_readers(sites := sites.reset_index(drop=True), root, settings).dropna(
-        subset="site"
-    )
+    titled = _for_readers(sites, root, settings)
     measures = [*(kind() for kind in MEASURES if kind.always), *settings.measures]
+    measures += _common_settings(trains).measures if trains and done else ()
     tables = {name: getattr(derivatives, attribute(name)) for name in columns_of(measures)}
-    pooled = [own for m in measures if (own := m.pool(tables | {"sites": finished(shown)}))]
+    pooled = [own for m in measures if (own := m.pool(tables | {"sites": finished(titled)}))]
+    for notice in (notice for summary in pooled for notice in summary.notices):
+        notices[notice.values["runs"][0]].append(notice)
+        told.append(notice)
+    tell_all(told)
+    runs = {name: _describe(root, name, records[name], derivatives, notices) for name in records}
+    order = doubt(sites, notices_by_row(sites, runs)).argsort(kind="stable")
+    sites, titled = (own.iloc[order].reset_index(drop=True) for own in (sites, titled))
+    shown = titled.dropna(subset="site")
 
     known = [*RUN, *columns_of(MEASURES)["sites"], "tissue_p"]
     conditions = describe_conditions(sites.drop(columns=known, errors="ignore"))
@@ -150,9 +153,10 @@ def pool(
     for summary in [*pooled, Summary(own_tables, {}, list)]:
         for name, table in summary.tables.items():
             written += [path := group_path(root, name), path.with_suffix(".json")]
-            about = describe(columns[name]) | summary.about | provenance(settings.parameters)
-            write_json(path.with_suffix(".json"), about)
-            write_tsv(path, make_table(table, columns[name]), root)
+            kept = columns[name] | (_of_events(table, columns[name]) if name == "responses" else {})
+            about = describe(kept) | summary.about | summary.details.get(name, {})
+            write_json(path.with_suffix(".json"), about | provenance(settings.parameters))
+            write_tsv(path, make_table(table, kept), root)
     record = {"Description": "The runs that were pooled, and the files.", "Runs": list(records)}
     write_json(group_path(root, RECORD), record | {"Files": stamps(written)})
     if report:
@@ -162,6 +166,12 @@ def pool(
         blocks = group_blocks(Basis(shown, settings.reader.span, floor), runs, others, drawn)
         save_report("Re-referencing: all participants", blocks, group_path(root, "report"))
     return sites
+
+
+def _of_events(table: pd.DataFrame, known: Columns) -> Columns:
+    """Declare the columns that trains have from their events, such as a clinical effect."""
+    kinds = {name: "float64" if table[name].dtype.kind in "if" else "string" for name in table}
+    return {k: Column(v, "As in the source's events.") for k, v in kinds.items() if k not in known}
 
 
 def _current_runs(

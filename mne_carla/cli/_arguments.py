@@ -21,6 +21,7 @@ _LEVELS = ("participant", "group")
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 _SWITCH: dict[str, Any] = {"action": "store_true"}
 _USAGE = """mne-carla RECORDING [RECORDING ...] OUTPUT_DIR [options]
+       mne-carla OUTPUT_DIR group [options]
        mne-carla convert RECORDING [RECORDING ...] BIDS_DIR [options]
        mne-carla BIDS_DIR OUTPUT_DIR {participant,group} [options]
        mne-carla demo [FOLDER]"""
@@ -248,6 +249,8 @@ def parse_arguments(argv: Sequence[str]) -> dict[str, Any]:
 
 def _positionals(first: Path, second: Path, more: list[str]) -> dict[str, Any]:
     """Tell a dataset's level from the further files of a recording, which the output follows."""
+    if not more and str(second) == "group" and (first / "derivatives").is_dir():  # of exports
+        return {"level": "group", "bids_dir": first / "bids", "output_dir": first / "derivatives"}
     if not more or (len(more) == 1 and more[0] in _LEVELS):
         return {"level": more[0] if more else None}
     *files, output = first, second, *map(Path, more)

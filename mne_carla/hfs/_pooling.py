@@ -7,6 +7,7 @@ import pandas as pd
 from mne_carla._checks import check_int
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
+from mne_carla.core.contacts import REGIONS_APART
 from mne_carla.hfs._networks import require_columns, sound_rows, train_keys
 
 
@@ -23,7 +24,9 @@ def _by_effect(table: pd.DataFrame, effect: str | Sequence[str], region: str) ->
         if flags[labels.notna()].isin([0, 1]).all():
             labels = pd.Series(column, index=table.index).where(flags.eq(1).to_numpy())
         parts.append(table.assign(effect=labels.to_numpy(), region=table[region].to_numpy()))
-    return pd.concat(parts, ignore_index=True).dropna(subset=["effect", "region"])
+    rows = pd.concat(parts, ignore_index=True).dropna(subset=["effect", "region"])
+    both = [own.split(REGIONS_APART) if isinstance(own, str) else own for own in rows["region"]]
+    return rows.assign(region=both).explode("region", ignore_index=True)
 
 
 def _summarise(
@@ -64,7 +67,8 @@ def pool_responses(
         to pool only significant or only long connections.
     %(effect)s
     region : str
-        The column of each channel's region, in any atlas.
+        The column of each channel's region, in any atlas. A batch run's table has
+        ``channel_label``. A channel in two regions, joined by ``|``, counts for both.
     min_stimulations, min_participants : int
         An effect is included if it has this many stimulations and participants, over all regions.
         The defaults are the paper's.

@@ -70,12 +70,16 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """What a measure makes of a whole run or group: tables, notes for their sidecars, and HTML."""
+    """What a measure makes of a whole run or group: tables, notes for their sidecars, and HTML.
+
+    ``details`` has the notes that are for one table only. A group's notices name their ``runs``.
+    """
 
     tables: dict[str, pd.DataFrame]
     about: dict[str, Any]
     draw: Callable[[], list[Block]]
     notices: list[Notice] = field(default_factory=list)
+    details: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def option(default: Any, *, compare: bool = True, **argument: Any) -> Any:

@@ -23,6 +23,7 @@ _SITES: Columns = {
     "method": Column("string", "What the reference auto used here: carla, consensus or none."),
     "method_reason": Column("string", "Why it used that."),
     "mixed": Column("string", "The settings in which its trials differ, such as the current."),
+    "trial_current": Column("float64", "The current, if its trials have one and the same.", "A"),
 }
 _CHANNELS: Columns = {
     "channel": Column("string", "A channel as recorded, or a new one of the output."),
@@ -86,6 +87,7 @@ class Choice(Measure):
             "method": ", ".join(dict.fromkeys(c.method for c in choices if c.method)),
             "method_reason": " ".join(dict.fromkeys(c.reason for c in choices if c.reason)),
             "mixed": ",".join(data.site.mixed),
+            "trial_current": None if "stim_current" in data.site.mixed else _current(site),
         }
         parts = site_averages(site.reference).values()
         notices = [notice for part in parts for notice in notices_at(part, data.name)]
@@ -116,3 +118,11 @@ class Choice(Measure):
                 f"{sizes.median():g} channels (range {sizes.min():g}–{sizes.max():g})."
             )
         return sentences
+
+
+def _current(site: ReferencedSite) -> float | None:
+    import pandas as pd
+
+    stated = pd.DataFrame(site.clean.metadata).reindex(columns=["stim_current"])["stim_current"]
+    known = pd.to_numeric(stated, errors="coerce").dropna()
+    return round(float(known.median()), 10) if len(known) else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from mne_carla._notices import Notice
-from mne_carla.core.columns import Column, Columns
+from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.measures._base import Basis, Measure, Result, Summary, interval, option
 from mne_carla.measures._contamination import is_repaired
 
@@ -30,13 +30,13 @@ _DETECTIONS: Columns = {
     "significant": Column("boolean", "Whether the test finds a response; n/a if it cannot say."),
     "p_value": Column("float64", "The p-value of the test for a response."),
     "p_adjusted": Column("float64", "The same, corrected for false discoveries within the site."),
-    "amplitude": Column("float64", "The first clear peak of either sign.", "V"),
+    "amplitude": Column("float64", "The first clear peak, with its sign.", "V"),
     "latency": Column("float64", "Its time after the pulse.", "s"),
     "onset": Column("float64", "When it passes a fifth of its height.", "s"),
     "n_trials": Column("Int64", "The channel's good trials."),
     "amplitude_low": Column("float64", "The lower end of the amplitude's 95 % interval.", "V"),
     "amplitude_high": Column("float64", "Its upper end.", "V"),
-    "peak_amplitude": Column("float64", "The largest peak.", "V"),
+    "peak_amplitude": Column("float64", "The largest peak, with its sign.", "V"),
     "peak_latency": Column("float64", "Its time after the pulse.", "s"),
     "obscured": Column("boolean", "Whether the artefact may hide or distort the first peak."),
     "erdetect": Column("boolean", "A peak by 90 ms of 3.4 baseline SD, and at least 170 µV."),
@@ -50,12 +50,12 @@ _DETECTIONS: Columns = {
     "local": Column("boolean", "Whether the response stands out from the neighbouring contacts."),
     "clipped": Column("boolean", "Whether the amplifier reached its limit in any trial."),
     "detectable": Column("float64", "The peak that would be found four times in five.", "V"),
-    "n1_amplitude": Column("float64", "The largest peak of either sign in the N1 window.", "V"),
+    "n1_amplitude": Column("float64", "The largest peak in the N1 window, with its sign.", "V"),
     "n1_latency": Column("float64", "Its time after the pulse.", "s"),
     "stim_contacts": Column("string", "The stimulated contacts, joined by a comma."),
     "seizure_zone": Column("boolean", "Whether the channel is in the seizure onset zone."),
     "stim_seizure_zone": Column("boolean", "Whether either stimulated contact is."),
-    "n2_amplitude": Column("float64", "The largest peak of either sign in the N2 window.", "V"),
+    "n2_amplitude": Column("float64", "The largest peak in the N2 window, with its sign.", "V"),
     "n2_latency": Column("float64", "Its time after the pulse.", "s"),
     "rms": Column("float64", "The RMS of the mean in the area window.", "V"),
     "area": Column("float64", "The area under the rectified mean there.", "V*s"),
@@ -70,6 +70,16 @@ _DETECTIONS: Columns = {
     "signal": Column("string", "A mark of the mean response, which tells when it has changed."),
     "disputed": Column("boolean", "Whether its reviewers differ, so that the test's answer holds."),
     "recording_id": Column("string", "What tells the recording from another of the same name."),
+    **{axis: Column("float64", "The channel's position, as RAS.", "m") for axis in "xyz"},
+    **{f"stim_{axis}": Column("float64", "The middle of the site.", "m") for axis in "xyz"},
+    "frame": Column("string", "Of both: mni for a template, or the patient's surface or scanner."),
+    "space": Column("string", "The BIDS name of their coordinate system."),
+}
+_OF_STUDY: Columns = {
+    **RUN,
+    **_DETECTIONS,
+    "stim_current": Column("float64", "The current; n/a if the site's trials differ in it.", "A"),
+    "left_out": Column("string", "Why the pair is in no pooled table; n/a if it counts."),
 }
 _SITES: Columns = {
     "n_reviewed": Column("Int64", "The channels on which a reviewer has decided."),
@@ -82,11 +92,14 @@ _POOLED: Columns = {
     "n_tested": Column("Int64", "The pairs with a decision; clipped ones only if reviewed."),
     "n_responding": Column("Int64", "Those that respond."),
     "share": Column("float64", "Their share of the tested pairs."),
-    "amplitude": Column("float64", "The median size of their first peaks, unless obscured.", "V"),
+    "amplitude": Column(
+        "float64", "Their median first peak, without its sign, unless obscured.", "V"
+    ),
     "latency": Column("float64", "The median latency of those.", "s"),
     "n_local": Column("Int64", "The pairs whose response is local."),
-    "n1_amplitude": Column("float64", "The median size of their N1, unless obscured.", "V"),
+    "n1_amplitude": Column("float64", "Their median N1, without its sign, unless obscured.", "V"),
     "n1_latency": Column("float64", "The median latency of those.", "s"),
+    "mean_share": Column("float64", "The mean of the participants' own shares."),
 }
 _BY_REGION: Columns = {
     "stim_label": Column("string", "The stimulated region. A pair in two counts for both."),
@@ -109,7 +122,7 @@ class Detection(Measure):
     title = "Detection"
     help = "tell which channels responded"
     tables = {"detections": _DETECTIONS, "sites": _SITES}
-    group_tables = {"regions": _BY_REGION, "distances": _BY_DISTANCE}
+    group_tables = {"detections": _OF_STUDY, "regions": _BY_REGION, "distances": _BY_DISTANCE}
     leads = for_recordings = True
 
     min_amplitude: float = option(
@@ -159,10 +172,16 @@ class Detection(Measure):
         criteria = _site.Criteria(window, min_amplitude=self.min_amplitude, periods=self.periods)
         found = _site.site_responses(data, names, layout, criteria)
         stimulated = data.site.stimulated
-        rows = _anatomy.Anatomy(site.clean.info, site.contacts).locate(found.rows, stimulated)
+        anatomy, table = _anatomy.Anatomy(site.clean.info, site.contacts), []
+        about = {} if site.contacts is None else site.contacts.attrs
+        shared = dict(zip(("stim_x", "stim_y", "stim_z"), anatomy.position(stimulated).round(9)))
+        shared |= {"frame": about.get("frame"), "space": about.get("space")}
+        for row in anatomy.locate(found.rows, stimulated):
+            position = dict(zip("xyz", anatomy.position([row.channel]).round(9)))
+            table.append(vars(row) | position | shared)
         traces = _traces.small_traces(found.trials, data, site.before)
         extra = {"traces": traces, "grounds": found.grounds}
-        return self.reviewed(Result({"detections": list(map(vars, rows))}, found.doubts, extra))
+        return self.reviewed(Result({"detections": table}, found.doubts, extra))
 
     @staticmethod
     def reviewed(
@@ -263,13 +282,30 @@ class Detection(Measure):
         ]
 
     def pool(self, tables: dict[str, pd.DataFrame]) -> Summary:
+        from mne_carla._logging import listing, warn
         from mne_carla.pages._connections import connection_blocks
-        from mne_carla.responses._pooling import pool_detections
+        from mne_carla.responses._pooling import Velocity, by_distance, by_region
+        from mne_carla.responses._study import Study
 
-        found = pool_detections(tables["detections"], tables["sites"])
-        about = {"MinAmplitude": self.min_amplitude, "SitesLeftOut": found.doubtful + found.lacking}
-        pooled = {"regions": found.regions, "distances": found.distances}
-        return Summary(pooled, about, lambda: connection_blocks(found))
+        study = Study(tables["detections"], tables["sites"])
+        if sites := [*study.doubtful, *study.lacking]:
+            warn(f"The connections leave out {listing(sites, 4)}; the report says why.")
+        pairs, by = study.pairs, study.conditions
+        pooled = {"regions": by_region(pairs, by), "distances": by_distance(pairs, by)}
+        details = {name: study.account(name) for name in self.group_tables}
+        groups = pairs.groupby(by, dropna=False) if by else [((), pairs)]
+        details["distances"]["ConductionVelocity"] = [
+            dict(zip(by, values)) | vars(velocity)
+            for values, own in groups
+            if (velocity := Velocity.of(own))
+        ]
+        return Summary(
+            {"detections": study.table, **pooled},
+            {"MinAmplitude": self.min_amplitude, "SitesLeftOut": sites},
+            lambda: connection_blocks(study, pooled["regions"]),
+            study.notices(),
+            details,
+        )
 
 
 def _describe_review(sites: pd.DataFrame) -> str:

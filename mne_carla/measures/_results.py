@@ -32,6 +32,7 @@ _OUTCOME = {
 # Released columns keep their places.
 _LAST = ["method", "method_reason", *_OUTCOME, "contamination_rms_limit", "mixed"]
 _LAST += [*CleanEpochs.tables["sites"], *Detection.tables["sites"], *Contacts.tables["sites"]]
+_LAST += ["trial_current"]
 
 
 def columns_of(measures: Iterable[Measure | type[Measure]]) -> dict[str, Columns]:

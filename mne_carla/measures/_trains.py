@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from mne_carla.core.columns import Column, Columns
+from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.measures._base import RunMeasure, Summary, option
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from mne_carla.io._options import Options
     from mne_carla.io.bids._run import Run
     from mne_carla.pages._html import Block
@@ -35,6 +37,14 @@ _RESPONSES: Columns = {
     "duration": Column("float64", "The train's length; 5 s if the events give none.", "s"),
     "distance": Column("float64", "From the site to the channel.", "m"),
     "range": Column("string", "Short under 30 mm, else long."),
+    "channel_label": Column("string", "The channel's atlas label; two are joined by |."),
+}
+_MAPS: Columns = {
+    "range": Column("string", "all, or the channels at a short or a long distance from the site."),
+    "region": Column("string", "The recorded region. A channel in two counts for both."),
+    "amplitude": Column("float64", "The mean over its unclipped channels and all trains.", "V"),
+    "n_stimulations": Column("Int64", "The trains that this rests on."),
+    "n_participants": Column("Int64", "Their participants."),
 }
 
 
@@ -46,6 +56,7 @@ class Trains(RunMeasure):
     title = "Trains"
     help = "measure responses during trains instead (default method: bipolar)"
     tables = {"responses": _RESPONSES}
+    group_tables = {"responses": RUN | _RESPONSES, "maps": _MAPS}
     default_method = "bipolar"
 
     stim_freq: float | None = option(
@@ -59,6 +70,8 @@ class Trains(RunMeasure):
             check_number("stim_freq", self.stim_freq, 0)
 
     def analyse(self, run: Run, reader: Options, password: str | None, reference: Any) -> Summary:
+        import mne
+
         from mne_carla import hfs
         from mne_carla._logging import listing
         from mne_carla.core.sites import recorded_layout
@@ -67,6 +80,7 @@ class Trains(RunMeasure):
         from mne_carla.io.bids._contacts import contacts_for
         from mne_carla.reference._base import with_contacts
         from mne_carla.reference._local import Bipolar
+        from mne_carla.responses._anatomy import Anatomy
 
         raw, pulses = read_runs(run, reader, password, trains=True, anonymous=True)
         contacts = contacts_for(run, reader.space, raw.ch_names)
@@ -90,6 +104,10 @@ class Trains(RunMeasure):
             )
         if contacts is not None:
             responses = hfs.add_distances(responses, contacts)
+            names = list(responses["channel"].unique())
+            anatomy = Anatomy(mne.create_info(names, 1, "seeg"), contacts)
+            labels = {name: anatomy.describe([name], "label") for name in names}
+            responses["channel_label"] = responses["channel"].map(labels)
 
         def draw() -> list[Block]:
             from mne_carla.pages._trains import train_blocks
@@ -98,3 +116,29 @@ class Trains(RunMeasure):
             return [replace(block, section="Stimulation trains") for block in blocks]
 
         return Summary({"responses": responses.drop(columns="participant")}, {}, draw)
+
+    def pool(self, tables: dict[str, pd.DataFrame]) -> Summary:
+        import pandas as pd
+
+        from mne_carla import hfs
+        from mne_carla.hfs._networks import sound_rows
+        from mne_carla.pages._trains import group_train_blocks
+
+        table = tables["responses"]
+        sound = table[sound_rows(table)]
+        labelled = sound.dropna(subset="channel_label")
+        rows = pd.concat([labelled.assign(range="all"), labelled])
+        options: Any = {"min_stimulations": 1, "min_participants": 1}
+        maps = hfs.pool_responses(rows, effect="range", region="channel_label", **options)
+        maps = maps.rename(columns={"effect": "range"})
+        left_out = {
+            "not scored, or clipped": len(table) - len(sound),
+            "no label": len(sound) - len(labelled),
+        }
+        account = {"Pairs": len(table), "Pooled": len(labelled), "LeftOut": left_out}
+        return Summary(
+            {"responses": table, "maps": maps},
+            {},
+            lambda: group_train_blocks(table, maps, account),
+            details={"maps": account},
+        )

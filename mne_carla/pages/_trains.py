@@ -11,6 +11,7 @@ from mne_carla.hfs._networks import compute_outdegree, positions, sound_rows
 from mne_carla.pages import _html
 from mne_carla.viz._trains import train_names
 
+_RANGES = ["all", "short", "long"]
 _SOURCE = (
     "The method is that of Barborica et al. (2022), Human Brain Mapping 43(5), 1657–1675. This "
     "implementation was validated on simulated trains only."
@@ -66,3 +67,28 @@ def train_blocks(
         caption = "The artefact's lines should lie between those of the response."
         blocks.append(_html.Block("The strongest response", _html.image(figure, caption)))
     return blocks
+
+
+def group_train_blocks(
+    responses: pd.DataFrame, maps: pd.DataFrame, account: dict[str, Any]
+) -> list[_html.Block]:
+    """Sum up all participants' trains, by distance and by region."""
+    rows = []
+    for label, own in responses.groupby("participant"):
+        scored, n_trains = own[sound_rows(own)], len(own.drop_duplicates(["recording", "onset"]))
+        rows.append([label, n_trains, len(own), len(scored), int(scored["significant"].sum())])
+    html: str = _html.table(["Participant", "Trains", "Channels in all", "Scored", "Respond"], rows)
+    if responses["distance"][sound_rows(responses)].count() > 1:
+        figure = viz.plot_train_distances(responses, axes=_html.new_axes((11, 3), columns=3))
+        html += _html.image(figure, "The responses by distance, in steps of 5 mm.")
+    lacking = ", ".join(f"{count} ({why})" for why, count in account["LeftOut"].items())
+    html += _html.paragraph(
+        f"The map by region rests on {account['Pooled']} of {account['Pairs']} rows. Left out are "
+        f"{lacking}. For a map of each clinical effect, give group_responses.tsv to "
+        "hfs.pool_responses."
+    )
+    if len(maps):
+        wide = 1e6 * maps.pivot_table("amplitude", "region", "range").reindex(columns=_RANGES)
+        header = ["Region", *(f"Mean amplitude, {name} (µV)" for name in _RANGES)]
+        html += _html.table(header, wide.itertuples())
+    return [_html.Block("Trains", html + _html.paragraph(_SOURCE, "small"))]

@@ -38,6 +38,8 @@ def group_blocks(
 ) -> list[_html.Block]:
     """Build it from all sites, the runs, the notices about no run, and what the measures drew."""
     sites, blocks = basis.sites, [_summary(runs, notices)]
+    if sites.empty:  # all runs are of trains
+        return [*blocks, *pooled]
     names = {
         label: _html.link(title, place) if (place := _address(runs[run], site)) else title
         for label, run, site, title in sites[["recording", "site", "title"]].itertuples()

@@ -54,7 +54,8 @@ def compare_responses(
 
     If most pairs of site and channel were tested under both values, as with two currents, each is
     set against itself and the others are left out. Otherwise the two groups of pairs are compared.
-    Clipped pairs count only if they were reviewed.
+    Clipped pairs count only if they were reviewed. A pair that several of a participant's runs
+    have under one value counts once, by the run with the most good trials.
 
     Parameters
     ----------
@@ -116,7 +117,7 @@ def compare_responses(
         raise TypeError(f'by must be one column\'s name, such as "stim_current"; got {by!r}.')
     chosen = [name for name in (amplitude, latency) if not name.startswith("n1_")]
     require_detections(detections, [by, *chosen])
-    pairs = tested_pairs(detections, local).dropna(subset=by)
+    pairs = tested_pairs(detections, local, [by]).dropna(subset=by)
     if by.endswith(("tissue", "label")):
         pairs = pairs[~pairs[by].astype(str).str.contains(REGIONS_APART, regex=False)]
     pairs = pairs.assign(**{_WHO: pairs.get("participant", "")})

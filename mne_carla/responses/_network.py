@@ -45,7 +45,8 @@ def compute_network(
     ----------
     detections : DataFrame
         From `detect_responses`, or a batch run's ``detections``. Each participant has a network
-        of their own, over all their runs.
+        of their own, over all their runs. A pair that several runs have counts once, by the run
+        with the most good trials.
     %(only_local)s
     by : str | list of str | None
         Columns for each of whose values to make a network. None takes the conditions by which the
@@ -89,7 +90,7 @@ def compute_network(
     keys = conditions_of(detections) if by is None else as_columns(by) if len(by) else []
     keys = list(dict.fromkeys(["participant", *keys] if "participant" in detections else keys))
     require_detections(detections, keys + ([amplitude] if amplitude != "n1_amplitude" else []))
-    pairs = tested_pairs(detections, local)
+    pairs = tested_pairs(detections, local, keys)
     if pairs.empty:
         raise ValueError("No pair has a decision. The column reason says why.")
     pairs = pairs.assign(**{_SIZE: clear_peaks(pairs, amplitude)})

@@ -73,22 +73,44 @@ def counts(table: pd.DataFrame) -> pd.Series:
     return (answers(table).notna() & sound).astype(bool)
 
 
-def tested_pairs(detections: pd.DataFrame, local: bool) -> pd.DataFrame:
-    """Keep the rows that count, and add the contacts at both ends.
+def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
+    """Mark the rows of a pair that another run of the participant stands for.
+
+    This is the one rule for a site that was stimulated again. Of the runs in which the pair counts,
+    that with the most good trials is taken, or else the first by name. Rows that differ in their
+    condition, or in a column of ``apart``, are different pairs.
+    """
+    if "recording" not in table or "recording" in apart or table["recording"].nunique() < 2:
+        return pd.Series(False, table.index)
+    keys = dict.fromkeys(["participant", "site", "channel", *conditions_of(table), *apart])
+    own = table.reindex(columns=list({*keys, "recording", "n_trials"})).reset_index(drop=True)
+    own[RESPONDS] = counts(table).to_numpy()
+    own = own.sort_values([RESPONDS, "n_trials", "recording"], ascending=[False, False, True])
+    best = own.groupby(list(keys), dropna=False, observed=True)["recording"].transform("first")
+    return (own["recording"] != best).fillna(False).astype(bool).sort_index().set_axis(table.index)
+
+
+def counted_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = ()) -> pd.DataFrame:
+    """Keep the rows that count, each pair once, and add whether they respond.
 
     With ``local``, only local responses count, and so only rows that could have had one.
     """
     check_option("local", local, (False, True))
     table = detections.reset_index(drop=True)
-    responds, tested = answers(table), counts(table)
+    responds, tested = answers(table), counts(table) & ~repeats(table, apart)
     if local:
         if (stands_out := locality(table)).isna().all():
             raise ValueError("No row says whether it is local. Detect again, or pass local=False.")
         tested, responds = tested & stands_out.notna(), responds & stands_out
-    table = table.assign(**{RESPONDS: responds.fillna(False).astype(bool)})
+    return table.assign(**{RESPONDS: responds.fillna(False).astype(bool)})[tested.astype(bool)]
+
+
+def tested_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = ()) -> pd.DataFrame:
+    """Give the `counted_pairs` with the contacts at both ends."""
+    pairs, table = counted_pairs(detections, local, apart), detections.reset_index(drop=True)
     people = table["participant"] if "participant" in table else np.zeros(len(table))
     parts = [_with_contacts(own) for _, own in table.groupby(people, dropna=False)]
-    return pd.concat(parts).sort_index()[tested.astype(bool)]
+    return pairs.join(pd.concat(parts)[[SOURCES, TARGETS]])
 
 
 def _with_contacts(table: pd.DataFrame) -> pd.DataFrame:

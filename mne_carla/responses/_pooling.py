@@ -1,36 +1,38 @@
-"""Sum up the detections of many sites and participants."""
+"""Sum up the detections of many sites and participants, by region and by distance."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
-from mne_carla._logging import listing, warn
+from mne_carla._checks import check_int, suggests_options
+from mne_carla._docs import fill_doc
+from mne_carla._logging import listing
+from mne_carla.algorithms.masks import evenly
 from mne_carla.core.contacts import REGIONS_APART
 from mne_carla.responses._pairs import (
+    RESPONDS,
     answers,
+    clear_peaks,
     conditions_of,
+    counted_pairs,
     counts,
     flags_in,
     is_reviewed,
     locality,
+    repeats,
+    require_detections,
 )
 from mne_carla.responses._site import MOST
 
-_STEP = 0.01  # m
-
-
-@dataclass(frozen=True, eq=False)
-class Connections:
-    """The pooled detections, and the sites that were left out."""
-
-    participants: pd.DataFrame
-    regions: pd.DataFrame
-    distances: pd.DataFrame
-    doubtful: list[str]
-    lacking: list[str]
-    conditions: list[str]  # the columns that each table has before its own
+STEP = 0.01  # m
+DOUBTFUL = "may be the hardware reference's response"
+_PEAKS = ("amplitude", "latency", "n1_amplitude", "n1_latency")
+_FEWEST_LATENCIES = 5  # of a participant, for a slope
+_MOST_LATENCIES = 2000  # that are used for it, since it takes every two of them
 
 
 def is_doubtful(site: dict[str, Any], detections: pd.DataFrame) -> bool:
@@ -45,62 +47,182 @@ def is_doubtful(site: dict[str, Any], detections: pd.DataFrame) -> bool:
     return bool(unreviewed.any() and found.mean() > MOST)
 
 
-def pool_detections(detections: pd.DataFrame, sites: pd.DataFrame) -> Connections:
-    """Pool them, without the sites whose responses may be the hardware reference's.
+def left_out(detections: pd.DataFrame, doubtful: pd.Series) -> pd.Series:
+    """Say why each row is in no pooled table; missing if it counts."""
+    again = repeats(detections[~doubtful]).reindex(detections.index, fill_value=False)
+    reasons = {
+        "not tested": answers(detections).isna(),
+        DOUBTFUL: doubtful,
+        "clipped and not reviewed": ~counts(detections),
+        "repeated in another run": again,
+    }
+    cases = [own.to_numpy(bool) for own in reasons.values()]
+    return pd.Series(np.select(cases, list(reasons), ""), detections.index).replace("", None)
 
-    Each of the ``sites`` has a ``title``, by which those that are left out are named.
+
+def pooled_pairs(detections: pd.DataFrame, local: bool, needed: list[str]) -> pd.DataFrame:
+    """Give the pairs that count and have some columns, with the sizes of their clear peaks."""
+    require_detections(detections, needed)
+    if "left_out" in detections:  # as the group level has written it
+        detections = detections[~detections["left_out"].isin([DOUBTFUL])]
+    pairs = counted_pairs(detections, local).dropna(subset=needed)
+    sizes = {name: clear_peaks(pairs, name) for name in _PEAKS}
+    return pairs.assign(participant=pairs.get("participant", ""), local=locality(pairs), **sizes)
+
+
+@fill_doc
+@suggests_options
+def compute_regions(
+    detections: pd.DataFrame,
+    *,
+    regions: Mapping[str, str] | Callable[[str], str | None] | None = None,
+    local: bool = False,
+    min_pairs: int = 1,
+) -> pd.DataFrame:
+    """Sum up the responses of each recorded region to each stimulated one.
+
+    This is the table of ``group_regions.tsv``. Tested pairs of site and channel count as they were
+    reviewed, and clipped ones only if they were. A pair that several of a participant's runs have
+    counts once, by the run with the most good trials. One whose contacts lie in two regions counts
+    for both.
+
+    Parameters
+    ----------
+    detections : DataFrame
+        A batch run's ``detections``, or the table of `detect_responses` with ``contacts``. It needs
+        ``stim_label`` and ``label``. To leave out white matter, first take the rows
+        ``"tissue != 'white' and stim_tissue != 'white'"``, or leave its labels out of ``regions``.
+    regions : dict | callable | None
+        Your own region for each label. Labels that it lacks, or for which it gives None, are left
+        out. None takes each label as a region.
+    %(only_local)s
+    min_pairs : int
+        Leave out the rows that rest on fewer tested pairs.
+
+    Returns
+    -------
+    DataFrame
+        A row per ``stim_label`` and ``label``, and per condition if the sites were split.
+
+        ``n_participants``, ``n_tested``, ``n_responding``, ``n_local``
+            The participants who have such pairs, and the counts of those pairs.
+        ``share``, ``mean_share``
+            The share of all pairs that respond, and the mean of the participants' own shares. In
+            the second, each participant weighs the same.
+        ``amplitude``, ``latency``, ``n1_amplitude``, ``n1_latency``
+            The medians over the responses whose peak is not obscured, in V and s. The amplitudes
+            are sizes, without their sign.
+
+    See Also
+    --------
+    mne_carla.viz.plot_region_matrix : Draws this table.
+    compare_responses : Tests a difference, which this table only describes.
+
+    Examples
+    --------
+    >>> from mne_carla import compute_regions
+    %(example_pairs)s
+    >>> detections["stim_label"] = ["amygdala", "amygdala", "insula", "insula"]
+    >>> detections["label"] = ["insula", "insula", "amygdala", "white matter"]
+    >>> table = compute_regions(detections, min_pairs=2)
+    >>> table[["stim_label", "label", "n_tested", "share"]].values.tolist()
+    [['amygdala', 'insula', 2, 0.5]]
     """
-    tables = dict(iter(detections.groupby(["recording", "site"])))
-    kept, doubtful, lacking = [detections[:0]], [], []
-    for site in sites.to_dict("records"):
-        name = site["title"]
-        if (table := tables.get((site["recording"], site["site"]))) is None:
-            lacking.append(name)
-        elif is_doubtful(site, table):
-            doubtful.append(name)
-        else:
-            kept.append(table)
-    if doubtful or lacking:
-        warn(f"The connections leave out {listing(doubtful + lacking, 4)}; the report says why.")
-    table = pd.concat(kept, ignore_index=True)
-    by = conditions_of(detections)
-    pooled = _pool(table, [*by, "participant"]), _by_region(table, by), _by_distance(table, by)
-    return Connections(*pooled, doubtful, lacking, by)
+    check_int("min_pairs", min_pairs, 1)
+    if not (regions is None or callable(regions) or isinstance(regions, Mapping | pd.Series)):
+        raise TypeError(
+            f"regions must map labels to your regions, as a dict does; got {regions!r}."
+        )
+    keys = ["stim_label", "label"]
+    if (pairs := pooled_pairs(detections, local, keys)).empty:
+        raise ValueError(
+            "No tested pair has a label at both ends. Give the contacts with an atlas, or with a "
+            "column of labels, and detect again."
+        )
+    if (table := by_region(pairs, conditions_of(detections), regions)).empty:
+        labels = sorted(set(pairs[keys].to_numpy().ravel()))
+        raise ValueError(f"regions leaves no pair. The labels are {listing(labels, 20)}.")
+    return table[table["n_tested"] >= min_pairs].reset_index(drop=True)
 
 
-def _by_region(detections: pd.DataFrame, by: list[str]) -> pd.DataFrame:
-    """Give a row for each stimulated and recorded region. A pair in two counts for both."""
-    keys, table = ["stim_label", "label"], detections
+def by_region(pairs: pd.DataFrame, by: list[str], regions: Any = None) -> pd.DataFrame:
+    """Give a row for each stimulated and recorded region of some `pooled_pairs`."""
+    keys = ["stim_label", "label"]
+    rename = str if regions is None else regions if callable(regions) else regions.get
     for key in keys:
-        table = table.dropna(subset=key)
-        regions = [text.split(REGIONS_APART) for text in table[key]]
-        table = table.assign(**{key: regions}).explode(key)
-    return _pool(table, [*by, *keys])
+        texts = pairs[key].dropna().unique()
+        own = {t: pd.unique(pd.Series(map(rename, str(t).split(REGIONS_APART)))) for t in texts}
+        pairs = pairs.assign(**{key: [own.get(text) for text in pairs[key]]})
+        pairs = pairs.explode(key).dropna(subset=key)
+    return pool(pairs, [*by, *keys])
 
 
-def _by_distance(detections: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+def by_distance(pairs: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     """Give a row for each centimetre of distance from the site."""
-    steps = np.floor((detections["distance"] / _STEP).round(6))
-    low, high = (steps * _STEP).round(6), ((steps + 1) * _STEP).round(6)
-    table = detections.assign(distance_from=low, distance_to=high).dropna(subset="distance")
-    return _pool(table, [*by, "distance_from", "distance_to"])
+    steps = np.floor((pairs["distance"].astype(float) / STEP).round(6))
+    low, high = (steps * STEP).round(6), ((steps + 1) * STEP).round(6)
+    table = pairs.assign(distance_from=low, distance_to=high).dropna(subset="distance")
+    return pool(table, [*by, "distance_from", "distance_to"])
 
 
-def _pool(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    table = table.reset_index(drop=True)
-    table = table.assign(responds=answers(table), local=locality(table))[counts(table)]
-    responds = table["responds"].astype(bool)
-    clear = responds & ~table["obscured"].fillna(False)
-    sizes = table[["amplitude", "latency", "n1_amplitude", "n1_latency"]].abs().where(clear, axis=0)
-    groups = table.assign(responds=responds, **sizes).groupby(keys, dropna=False)
-    return groups.agg(
+def pool(pairs: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Count some `pooled_pairs`, and take the medians of their peaks."""
+    each = pairs.groupby(list(dict.fromkeys([*keys, "participant"])), dropna=False)[RESPONDS]
+    # So weighed, each participant's pairs add up to that one's share.
+    groups = pairs.assign(part=pairs[RESPONDS] / each.transform("size").to_numpy())
+    groups = groups.groupby(keys, dropna=False)
+    table = groups.agg(
         n_participants=("participant", "nunique"),
-        n_tested=("responds", "size"),
-        n_responding=("responds", "sum"),
-        share=("responds", "mean"),
-        amplitude=("amplitude", "median"),
-        latency=("latency", "median"),
-        n_local=("local", lambda local: local.sum(min_count=1)),
-        n1_amplitude=("n1_amplitude", "median"),
-        n1_latency=("n1_latency", "median"),
-    ).reset_index()
+        n_tested=(RESPONDS, "size"),
+        n_responding=(RESPONDS, "sum"),
+        share=(RESPONDS, "mean"),
+        **{name: (name, "median") for name in _PEAKS[:2]},
+    )
+    table["n_local"] = groups["local"].sum(min_count=1)
+    table[list(_PEAKS[2:])] = groups[list(_PEAKS[2:])].median()
+    table["mean_share"] = groups["part"].sum() / table["n_participants"]
+    return table.reset_index()
+
+
+@dataclass(frozen=True)
+class Velocity:
+    """The speed in m/s at which N1 seems to travel in a straight line, and its 95 % interval.
+
+    ``delay`` is the latency at no distance, in s.
+    """
+
+    speed: float
+    low: float
+    high: float
+    delay: float
+    n_participants: int
+
+    @classmethod
+    def of(cls, pairs: pd.DataFrame) -> "Velocity | None":
+        """Average each participant's Theil-Sen slope of latency on distance, and invert that."""
+        lines = []
+        for _, own in pairs.dropna(subset=["distance", "n1_latency"]).groupby("participant"):
+            points = own[["n1_latency", "distance"]].sort_values("distance").to_numpy(float)
+            if len(points) >= _FEWEST_LATENCIES and np.ptp(points[:, 1]) >= STEP:
+                some = points[evenly(np.arange(len(points)), _MOST_LATENCIES)]
+                lines.append(stats.theilslopes(*some.T, method="joint")[:2])
+        if not lines:
+            return None
+        (slope, delay), count, margin = np.mean(lines, axis=0), len(lines), np.nan
+        if count > 1:
+            margin = stats.t.ppf(0.975, count - 1) * stats.sem(np.array(lines)[:, 0])
+        slopes = slope + np.array([0, margin, -margin])
+        speed, low, high = (np.inf if own <= 0 else float(1 / own) for own in slopes)
+        return cls(speed, low, high, float(delay), count)
+
+    def __str__(self) -> str:
+        if np.isinf(self.speed):
+            return "Latency does not rise\nwith distance"
+        if self.n_participants < 2:
+            return f"{self.speed:.3g} m/s, in one participant"
+        ends = (
+            f"{self.low:.3g} or more"
+            if np.isinf(self.high)
+            else f"{self.low:.3g} to {self.high:.3g}"
+        )
+        return f"{self.speed:.3g} m/s (95 %: {ends})\nover {self.n_participants} participants"

@@ -66,6 +66,14 @@ class ReviewedRow(ResponseRow):
     stale_decision: str | None = None
     disputed: bool | None = None
     recording_id: str | None = None
+    x: float | None = None
+    y: float | None = None
+    z: float | None = None
+    stim_x: float | None = None
+    stim_y: float | None = None
+    stim_z: float | None = None
+    frame: str | None = None
+    space: str | None = None
 
 
 @dataclass(frozen=True)

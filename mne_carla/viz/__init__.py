@@ -15,8 +15,15 @@ from mne_carla.viz._responses import (
     plot_response_matrix,
 )
 from mne_carla.viz._selection import plot_scores, plot_zeta
-from mne_carla.viz._signals import plot_before_after, plot_crp, plot_reference, plot_responses
+from mne_carla.viz._signals import (
+    plot_before_after,
+    plot_crp,
+    plot_reference,
+    plot_responses,
+    plot_trials,
+)
 from mne_carla.viz._spectra import plot_spectra
+from mne_carla.viz._study import plot_region_matrix, plot_response_distances
 from mne_carla.viz._surface import plot_regions
 from mne_carla.viz._trains import (
     plot_train_circle,
@@ -40,9 +47,11 @@ __all__ = [
     "plot_network",
     "plot_r2",
     "plot_reference",
+    "plot_region_matrix",
     "plot_regions",
     "plot_response_contacts",
     "plot_response_currents",
+    "plot_response_distances",
     "plot_response_effects",
     "plot_response_leads",
     "plot_response_matrix",
@@ -57,6 +66,7 @@ __all__ = [
     "plot_train_matrix",
     "plot_train_spectrum",
     "plot_train_tfr",
+    "plot_trials",
     "plot_usage",
     "plot_zeta",
 ]

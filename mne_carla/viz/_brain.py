@@ -1,6 +1,6 @@
 """Contacts from three sides, within the brain's outline where one is known."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,22 @@ from matplotlib.patheffects import withStroke
 from matplotlib.transforms import offset_copy
 
 from mne_carla._docs import fill_doc
+from mne_carla._logging import listing
 from mne_carla._typing import Array
 from mne_carla.anatomy._matching import located_names
 from mne_carla.anatomy._outline import VIEWS, outline_of
 from mne_carla.core.contacts import Layout
-from mne_carla.viz._style import BLUE, GRAY, GREEN, ORANGE, RED, figure_of, get_axes, styled
+from mne_carla.viz._style import (
+    BLUE,
+    GRAY,
+    GREEN,
+    ORANGE,
+    PALETTE,
+    RED,
+    figure_of,
+    get_axes,
+    styled,
+)
 
 # Each part's fill and line.
 PARTS = {
@@ -45,14 +56,14 @@ def positions_mm(contacts: pd.DataFrame, names: Sequence[str]) -> Array:
     return 1e3 * points
 
 
-def finish_views(panels: Sequence[Axes], contacts: pd.DataFrame) -> None:
+def finish_views(panels: Sequence[Axes], contacts: pd.DataFrame, *, leads: bool = True) -> None:
     """Label three projections and their leads, and put the brain behind them, if it is known."""
     outline, layout = outline_of(contacts), Layout(names := located_names(contacts), contacts)
     last = {layout.lead(n): n for n in sorted(names, key=lambda name: layout.number(name) or 0)}
     ends = dict(zip(last, positions_mm(contacts, list(last.values()))))
     for ax, (title, (a, b)) in zip(panels, VIEWS.items()):
         ax.set_title(title)
-        _name_leads(ax, {lead: point[[a, b]] for lead, point in ends.items()})
+        _name_leads(ax, {lead: point[[a, b]] for lead, point in ends.items() if leads})
         if outline is None:
             ax.set(xlabel=f"{'xyz'[a]} (mm)", ylabel=f"{'xyz'[b]} (mm)")
             ax.set_aspect("equal", adjustable="datalim")
@@ -77,13 +88,17 @@ def finish_views(panels: Sequence[Axes], contacts: pd.DataFrame) -> None:
 
 @fill_doc
 @styled
-def plot_electrodes(contacts: pd.DataFrame, *, axes: Any = None) -> Figure:
+def plot_electrodes(
+    contacts: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: Any = None
+) -> Figure:
     """Draw the contacts from three sides, marked by their tissue and the seizure onset zone.
 
     Parameters
     ----------
-    contacts : DataFrame
-        The table of `mne_carla.read_electrodes` or `mne_carla.read_contacts`.
+    contacts : DataFrame | dict of DataFrame
+        The table of `mne_carla.read_electrodes` or `mne_carla.read_contacts`. Several participants'
+        tables, under their labels, are drawn in one template and marked by participant. Their
+        positions must be a template's.
     axes : list of Axes | None
         The panels to draw in: three. None makes a new figure.
 
@@ -104,6 +119,8 @@ def plot_electrodes(contacts: pd.DataFrame, *, axes: Any = None) -> Figure:
     %(example_bids)s
     >>> figure = viz.plot_electrodes(read_contacts(path))
     """
+    if isinstance(contacts, Mapping) and contacts:
+        return _participants(get_axes(axes, (7.2, 3), columns=3), contacts)
     if not isinstance(contacts, pd.DataFrame):
         raise TypeError("Expected the table of read_electrodes or read_contacts.")
     if not (names := located_names(contacts)):
@@ -123,6 +140,23 @@ def plot_electrodes(contacts: pd.DataFrame, *, axes: Any = None) -> Figure:
             ax.scatter(*flat[in_zone].T, s=55, c="none", ec=RED, lw=1, label="seizure onset zone")
     finish_views(panels, contacts)
     legend_below(panels[1], ncols=6)
+    return figure_of(panels[0])
+
+
+def _participants(panels: list[Axes], tables: Mapping[str, pd.DataFrame]) -> Figure:
+    if odd := [label for label, own in tables.items() if own.attrs.get("frame") != "mni"]:
+        raise ValueError(
+            f"The positions of {listing(odd)} are not known to be a template's, so they cannot "
+            'share a brain. Leave them out, or read their MNI positions with frame="mni".'
+        )
+    for k, (label, own) in enumerate(tables.items()):
+        points = positions_mm(own, located_names(own))
+        look = {"c": PALETTE[k % len(PALETTE)], "marker": "osD^v"[k // len(PALETTE) % 5], "lw": 0}
+        for ax, view in zip(panels, VIEWS.values()):
+            ax.scatter(*points[:, view].T, s=5, label=f"{label} ".lstrip("_"), **look)  # type: ignore
+    finish_views(panels, next(iter(tables.values())), leads=False)
+    if len(tables) <= 2 * len(PALETTE):
+        legend_below(panels[1], ncols=len(PALETTE))
     return figure_of(panels[0])
 
 

@@ -1,6 +1,8 @@
 """The measures that compare references and runs."""
 
+import re
 from collections.abc import Mapping
+from textwrap import wrap
 from typing import Any
 
 import numpy as np
@@ -9,28 +11,34 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from mne_carla._checks import time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing
+from mne_carla.algorithms.regression import mean_over_pairs
 from mne_carla.core.contacts import Layout
 from mne_carla.core.verdict import BIPOLAR
 from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._dependence import R2Result
 from mne_carla.viz import _style
-from mne_carla.viz._signals import draw_trials, for_display
+from mne_carla.viz._signals import SPAN, draw_trials, for_display, response_size, round_down
 from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, one_site, styled
 
 
 @fill_doc
 @styled
 def plot_r2(
-    results: R2Result | Mapping[str, R2Result], *, axes: Any = None, site: str | None = None
+    results: R2Result | pd.DataFrame | Mapping[str, R2Result | pd.DataFrame],
+    *,
+    axes: Any = None,
+    site: str | None = None,
 ) -> Figure:
-    """Draw R² matrices on one colour scale, with the leads marked.
+    """Draw matrices of R² or of correlation on one colour scale, with the leads marked.
 
     Parameters
     ----------
-    results : R2Result | dict of R2Result
-        One result of `compute_r2`, or several by title, such as one per reference.
+    results : R2Result | DataFrame | dict
+        One result of `compute_r2`, or one matrix of `compute_correlation`, or several by title,
+        such as one per reference.
     axes : Axes | list of Axes | None
         The panels to draw in: one for each. None makes a new figure.
     site : str | None
@@ -52,12 +60,23 @@ def plot_r2(
     >>> figure = viz.plot_r2(compute_r2(epochs)["A1-A2"])
     """
     results = results if site is None else one_site(results, site)
-    titled = results if isinstance(results, Mapping) else {results.site: results}
-    panels = get_axes(axes, (2.6 * len(titled) + 0.9, 3.1), columns=len(titled))
+    titled = results if isinstance(results, Mapping) else {getattr(results, "site", ""): results}
+    n_columns = len(titled) if len(titled) < 4 or axes is not None else -(-len(titled) // 2)
+    n_rows = -(-len(titled) // n_columns)
+    panels = get_axes(axes, (2.2 * n_columns + 0.9, 2.9 * n_rows), n_rows, n_columns)
     for ax, (title, result) in zip(panels, titled.items()):
-        image = _style.draw_matrix(ax, result.matrix, result.leads, cmap="viridis", vmin=0, vmax=1)
-        ax.set_title(f"{title}\nmean R² {result.mean:.3f}")
-    _style.add_colorbar(image, panels[-1], "R²")
+        if isinstance(result, pd.DataFrame):
+            name, matrix = "|r|", result.to_numpy(float)
+            leads = list(map(Layout(list(result)).lead, result))
+        else:
+            name, matrix, leads = "R²", result.matrix, result.leads
+        image = _style.draw_matrix(ax, matrix, leads, cmap="viridis", vmin=0, vmax=1)
+        lines = [*wrap(str(title), 22), f"mean {name} {mean_over_pairs(matrix):.3f}"]
+        ax.set_title("\n".join(lines), fontsize=9)
+        ax.set_aspect("auto")  # or the layout would leave the title too little room
+    for ax in panels[len(titled) :]:
+        ax.set_visible(False)
+    _style.add_colorbar(image, panels[n_columns - 1], name)
     return figure_of(panels[0])
 
 
@@ -78,7 +97,9 @@ def draw_groups(ax: Axes, groups: Mapping[str, Any]) -> None:
 
 @fill_doc
 @styled
-def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = None) -> Figure:
+def plot_comparison(
+    table: pd.DataFrame, *, measure: str = "r2", axes: Any = None, paired: bool = False
+) -> Figure:
     """Draw a measure under each reference: a point per site or participant, and the median.
 
     Parameters
@@ -88,6 +109,9 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
     measure : str
         One of its measures.
     %(axes)s
+    paired : bool
+        Draw each value less that of the reference that it was tested against, at the same site or
+        in the same participant (Huang et al. 2024, Figure 8).
 
     Returns
     -------
@@ -114,22 +138,56 @@ def plot_comparison(table: pd.DataFrame, *, measure: str = "r2", axes: Any = Non
     if "participant" in rows:
         keys = rows.groupby(["reference", "participant"], sort=False)
         rows = keys.mean(numeric_only=True).reset_index()
-    groups = {}
+    groups, against, name = {}, table.attrs.get("against"), _measure_label(measure)
+    if paired:
+        if against not in set(rows["reference"]):
+            raise ValueError(
+                "paired needs the reference to subtract. Keep its rows, and name it as in "
+                'table.attrs["against"] = "carla".'
+            )
+        unit = "participant" if "participant" in rows else "site"
+        base, rows = (rows[(rows["reference"] == against) == own] for own in (True, False))
+        rows = rows.assign(value=rows["value"] - rows[unit].map(base.set_index(unit)["value"]))
+        name += f",\nless that of {against}"
     for label, group in rows.groupby("reference", sort=False):
         p_value = group["p_value"].iloc[0] if "p_value" in group else np.nan
         groups[f"{label}" + ("" if np.isnan(p_value) else f"\np = {p_value:.2g}")] = group["value"]
     (ax,) = get_axes(axes, (7, 3.8))
     draw_groups(ax, groups)
-    unit = " (V²/Hz)" if measure.startswith("power_") else ""
-    ax.set_ylabel("Mean R² between channels" if measure == "r2" else measure + unit)
-    ax.set_ylim(bottom=0)
-    if against := table.attrs.get("against"):
+    ax.set_ylabel(name, parse_math=False)
+    if rows["value"].isna().all():
+        ax.set_title("This measure has no value on these data.")
+    if paired or measure.startswith("contrast"):
+        ax.axhline(0, color=GRAY, lw=0.8, ls=":")
+    else:
+        ax.set_ylim(bottom=0)
+    if against:
         test = "Paired t-tests" if "participant" in rows else "Wilcoxon tests"
         label = f"{test} against {against}, Bonferroni-corrected"
         if table.attrs.get("smallest_p", 0) >= USUAL_LEVEL:
             label += f".\nThere are too few sites for any p under {USUAL_LEVEL:g}."
         ax.set_xlabel(label, parse_math=False)
     return figure_of(ax)
+
+
+def _measure_label(measure: str) -> str:
+    """Name a measure of `compare_references` for an axis."""
+    labels = {
+        "r2": "Mean R² between channels",
+        "correlation": "Mean |r| between channels",
+        r"correlation_(\w+)_power": r"Mean |r| of \1 power",
+        r"correlation_(\w+)": r"Mean |r| in the \1 band",
+        r"task_share_(\w+)": r"Share of the channels whose\n\1 power follows the task",
+        r"task_r2_(\w+)": r"R² of \1 power with the task",
+        r"power_(\w+)": r"Power in the \1 band (V²/Hz)",
+        r"contrast_(\w+)": r"Contrast in \1 power (mean t)",
+        "retention": "Share of the trials without artefact",
+        "retained_channels": "Share of the channels kept",
+        r"artefacts_(\w+)": r"Share of the artefacts \1",
+        "phase_locked": "Share of the channels phase-locked",
+    }
+    found = (m.expand(text) for rule, text in labels.items() if (m := re.fullmatch(rule, measure)))
+    return next(found, measure)
 
 
 def _draw_shared(ax: Axes, result: ContaminationResult) -> None:
@@ -222,7 +280,7 @@ def plot_contamination(result: Any, *, axes: Any = None, site: str | None = None
 @fill_doc
 @styled
 def plot_run_difference(
-    table: pd.DataFrame, *, site: str | None = None, axes: Any = None
+    table: pd.DataFrame, *, site: str | None = None, axes: Any = None, responses: bool = False
 ) -> Figure:
     """Draw the t-statistic between two runs, before and after re-referencing.
 
@@ -235,6 +293,9 @@ def plot_run_difference(
     axes : list of Axes | None
         The panels to draw in: three, for two maps, and the channels' mean absolute t. None makes
         a new figure.
+    responses : bool
+        Draw both runs' mean responses beside each map, in place of the mean absolute t. That takes
+        two rows of three panels, as in Figure 1 of the paper.
 
     Returns
     -------
@@ -263,14 +324,38 @@ def plot_run_difference(
     maps = {stage: np.stack(rows[f"t_{stage}"].to_list()) for stage in ("before", "after")}
     times = table.attrs["tmin"] + np.arange(maps["before"].shape[1]) / table.attrs["sfreq"]
     limit = max(3.0, float(np.nanquantile(np.abs(maps["before"]), 0.99)))
-    panels = get_axes(axes, (11, 4), columns=3)
+    if responses:
+        return _both_runs(get_axes(axes, (7.2, 5.2), 2, 3), rows, times, limit)
+    panels = get_axes(axes, (7.2, 3.2), columns=3)
     for ax, (stage, values) in zip(panels, maps.items()):
         image = _style.draw_image(ax, values, times, limit)
         _style.name_ticks(ax.yaxis, list(rows["channel"]), 20)
-        ax.set_title(f"{site}: runs compared {stage} re-referencing")
+        ax.set_title(f"{site}\n{stage} re-referencing", fontsize=9)
     _style.add_colorbar(image, panels[1], "t")
     draw_groups(panels[2], {stage: rows[f"mean_abs_t_{stage}"] for stage in maps})
     panels[2].set(ylabel="Mean |t| of each channel", ylim=(0, None))
     panels[2].axhline(0.8, color=GRAY, linestyle=":", label="expected from noise")
     panels[2].legend()
+    return figure_of(panels[0])
+
+
+def _both_runs(panels: list[Axes], rows: pd.DataFrame, times: Any, limit: float) -> Figure:
+    keys = [f"{part}_{stage}" for stage in ("before", "after") for part in "abt"]
+    images = {key: np.stack(rows[key].to_list()) for key in keys}
+    shown = time_slice(times, *SPAN)
+    means = {key: for_display(own, times) for key, own in images.items() if key[0] != "t"}
+    size = round_down(response_size(*means["a_before"], 0.9))
+    for ax, key in zip(panels, keys):
+        if key in means:
+            image = _style.draw_image(ax, means[key][1], means[key][0], size)
+        else:
+            image = _style.draw_image(ax, images[key][:, shown], times[shown], limit)
+        part, stage = key.split("_")
+        name = {"a": "First run", "b": "Second run", "t": "Their difference"}[part]
+        ax.set_title(f"{name}\n{stage} re-referencing", fontsize=9)
+        _style.name_ticks(ax.yaxis, list(rows["channel"]), 12)
+        if part != "a":
+            _style.add_colorbar(image, ax, "t" if part == "t" else "µV")
+    for ax in panels[::3]:
+        ax.set_ylabel(f"Responses to {rows['site'].iloc[0]}", parse_math=False)
     return figure_of(panels[0])

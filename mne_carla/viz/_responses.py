@@ -28,6 +28,7 @@ from mne_carla.responses._pairs import (
     conditions_of,
     is_reviewed,
     locality,
+    repeats,
     require_detections,
 )
 from mne_carla.responses._trials import Trials
@@ -58,12 +59,13 @@ _LEADS_IN_A_ROW = 6
 
 
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
-    """Give one run's table as it is drawn, in which a reviewer's decision outranks the test."""
+    """Give one participant's table as it is drawn: each pair once, and as it was reviewed."""
     require_detections(table)
+    table = table[~repeats(table).to_numpy()]
     if table.duplicated(["site", "channel"]).any():
         raise ValueError(
-            "The table has a site and channel twice. Take the rows of one recording, as in "
-            'table[table["recording"] == name].'
+            "The table has a site and channel twice. Take the rows of one participant, as in "
+            'table[table["participant"] == label].'
         )
     # A table of an earlier version, or a user's own, may lack two of these.
     flags = table.reindex(columns=["significant", "local", "clipped"]).astype("boolean")
@@ -110,7 +112,7 @@ def plot_response_matrix(
     Parameters
     ----------
     table : DataFrame
-        From `mne_carla.detect_responses`, or one recording's rows of a batch run's ``detections``.
+        From `mne_carla.detect_responses`, or one participant's rows of a batch's ``detections``.
     %(coloured_measure)s
     %(axes)s
 

@@ -54,6 +54,15 @@ def _load(subset: mne.BaseEpochs, picks: Sequence[str] | None, by: Any) -> SiteD
     return next(iter_sites(subset, picks=picks, by=by, n_neighbors=0))
 
 
+def _stages(reference: Any, epochs: mne.BaseEpochs, site: str | None) -> tuple[SiteData, SiteData]:
+    """Load a site as recorded and re-referenced."""
+    by = None if isinstance(reference, str) else reference.site_rules.by
+    subset = load_subset(epochs, site, by)
+    fitted = fitted_on(reference, subset)
+    outputs = list(fitted.state_.outputs.values())
+    return _load(subset, fitted.ch_names_, by), _load(fitted.transform(subset), outputs, by)
+
+
 def for_display(signals: Array, times: Array, span: Window = SPAN) -> tuple[Array, Array]:
     """Give the shown times, and the signals in µV less their mean before the pulse."""
     before, shown = time_slice(times, *BASELINE), time_slice(times, *span)
@@ -314,20 +323,78 @@ def plot_before_after(
     %(example_epochs)s
     >>> figure = viz.plot_before_after("average", epochs)
     """
-    by = None if isinstance(reference, str) else reference.site_rules.by
-    subset = load_subset(epochs, site, by)
-    reference, means = fitted_on(reference, subset), []
-    for data, picks in [
-        (subset, reference.ch_names_),
-        (reference.transform(subset), reference.state_.outputs.values()),
-    ]:
-        loaded = _load(data, list(picks), by)
+    means = []
+    for loaded in _stages(reference, epochs, site):
         times, values = for_display(loaded.mean(), loaded.times, span)
         means.append(dict(zip(loaded.ch_names, values)))
     (ax,) = get_axes(axes, (5, 4.5))
     _draw_before_after(ax, times, *before_and_after(times, means[0], means[1], channels))
     ax.set_title(loaded.name, pad=16)
     return figure_of(ax)
+
+
+@fill_doc
+@styled
+def plot_trials(
+    reference: Any,
+    epochs: mne.BaseEpochs,
+    channel: str,
+    *,
+    site: str | None = None,
+    span: Window = SPAN,
+    axes: Any = None,
+) -> Figure:
+    """Draw one channel's single trials as recorded and re-referenced.
+
+    Parameters
+    ----------
+    reference : reference | str
+        Any reference; an unfitted one is fitted on the site.
+    epochs : Epochs
+        As recorded.
+    channel : str
+        A channel of the output. A bipolar one is set against its first contact.
+    site : str | None
+        The site, if there are several.
+    %(span)s
+    axes : list of Axes | None
+        The panels to draw in: two. None makes a new figure.
+
+    Returns
+    -------
+    Figure
+        The good trials in gray and their mean in black, on one scale.
+
+    See Also
+    --------
+    plot_before_after : Draws the means of several channels.
+
+    References
+    ----------
+    %(huang2024)s
+
+    Examples
+    --------
+    >>> from mne_carla import viz
+    %(example_epochs)s
+    >>> figure = viz.plot_trials("carla", epochs, "B5")
+    """
+    before, after = _stages(reference, epochs, site)
+    if channel not in after.ch_names:
+        why = f" is {after.excluded[channel]}, and" if channel in after.excluded else ""
+        raise ValueError(f"{channel!r}{why} is not among the usable {listing(after.ch_names)}.")
+    recorded = channel if channel in before.ch_names else after.layout.members[channel][0]
+    panels = get_axes(axes, (7.2, 2.6), columns=2)
+    stages = {"as recorded": (before, recorded), "re-referenced": (after, channel)}
+    for ax, (title, (data, name)) in zip(panels, stages.items()):
+        column = data.ch_names.index(name)
+        trials = data.data[data.good[:, column], data.rows[column]]
+        draw_trials(ax, *for_display(trials, data.times, span))
+        ax.set_title(f"{data.name} → {name},\n{title}")
+    limit = max(ax.get_ylim()[1] for ax in panels)
+    for ax in panels:
+        ax.set_ylim(-limit, limit)
+    return figure_of(panels[0])
 
 
 @fill_doc

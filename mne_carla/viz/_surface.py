@@ -15,7 +15,7 @@ from mne_carla._checks import import_optional
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import FilePath
-from mne_carla.viz._style import LIGHT, add_colorbar, figure_of, get_axes, styled
+from mne_carla.viz._style import LIGHT, MORE_IS_DARKER, add_colorbar, figure_of, get_axes, styled
 
 
 @fill_doc
@@ -67,7 +67,7 @@ def plot_regions(
     by_code = np.append(known.reindex(names).to_numpy(), np.nan)  # code -1 is unlabelled
     scale = ScalarMappable(
         Normalize(min(0, known.min()), known.max()),
-        matplotlib.colormaps["viridis"].with_extremes(bad=LIGHT),
+        matplotlib.colormaps[MORE_IS_DARKER].with_extremes(bad=LIGHT),
     )
     colours, corners = scale.to_rgba(by_code[codes[faces[:, 0]]]), vertices[faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

@@ -9,6 +9,7 @@ from tests.batch.helpers import FIRST, FLAGS, QUICK, command, simulate, stamps, 
 
 NUMBERS = ["p_value", "p_adjusted", "amplitude", "latency", "onset", "peak_amplitude", "distance"]
 OF_A_REVIEW = ["responds", "decision", "stale_decision", "signal", "disputed", "recording_id"]
+PLACES = ["x", "y", "z", "stim_x", "stim_y", "stim_z", "frame", "space"]
 
 
 def read(path):
@@ -23,7 +24,13 @@ def test_the_table_is_that_of_the_function(bids, out, method):
     contacts = mc.read_contacts(path)
     clean = mc.make_reference(method).fit_transform(mc.read_ccep_bids(path))
     expected, found = mc.detect_responses(clean, contacts=contacts), stored.detections
-    assert list(found) == ["participant", "recording", *expected.columns[:-1], *OF_A_REVIEW]
+    assert list(found) == [
+        "participant",
+        "recording",
+        *expected.columns[:-1],
+        *OF_A_REVIEW,
+        *PLACES,
+    ]
     assert found["channel"].tolist() == expected["channel"].tolist()
     assert found["significant"].equals(expected["significant"])
     assert found["significant"].sum() >= 6
@@ -40,7 +47,7 @@ def test_added_later_kept_and_changed(bids, out):
     mc.run_batch(bids, out, **options)
     report = out / "sub-01" / "ieeg" / f"{FIRST}_report.html"
     assert mc.read_derivatives(out).detections.empty
-    assert "carla-explorer" not in report.read_text()
+    assert 'class="carla-explorer' not in report.read_text()
     mc.run_batch(bids, out, detect=True, report=False, **options)
     first, before = mc.read_derivatives(out).detections, stamps(out)
     assert "carla-explorer" in report.read_text()
@@ -92,7 +99,8 @@ def test_group(bids, out):
     expected = [2, len(pairs), len(found), len(found) / len(pairs)]
     expected += [found["amplitude"].abs().median(), found["latency"].median()]
     expected += [found["local"].sum(), found["n1_amplitude"].abs().median()]
-    expected += [found["n1_latency"].median()]
+    shares = pairs.groupby("participant")["significant"].mean()
+    expected += [found["n1_latency"].median(), shares.mean()]
     for stimulated in ("Amygdala", "<b>A"):
         np.testing.assert_allclose(regions.loc[stimulated, "<b>C"], expected)
     distances = read(out / "group_distances.tsv")

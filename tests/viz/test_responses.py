@@ -58,7 +58,7 @@ def test_no_responders_and_bad_input(found):
     assert viz.plot_response_matrix(silent).axes[0].images[1].get_array().mask.all()
     with pytest.raises(ValueError, match="site must be one of"):
         viz.plot_response_leads(table, clean)
-    with pytest.raises(ValueError, match="one recording"):
+    with pytest.raises(ValueError, match="one participant"):
         viz.plot_response_matrix(pd.concat([table, table]))
 
 

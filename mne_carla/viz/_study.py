@@ -1,0 +1,173 @@
+"""The responses of a whole study, by region and by distance."""
+
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from mne_carla._checks import check_option
+from mne_carla._docs import fill_doc
+from mne_carla._logging import listing
+from mne_carla.responses._pairs import conditions_of
+from mne_carla.responses._pooling import STEP, Velocity, by_distance, pooled_pairs
+from mne_carla.viz import _style
+from mne_carla.viz._style import BLUE, GRAY, LIGHT, RED, figure_of, get_axes, styled
+
+# Each measure's factor and label.
+_MEASURES = {
+    "share": (100, "Pairs that respond (%)"),
+    "mean_share": (100, "Respond, mean of\nparticipants (%)"),
+    "n1_amplitude": (1e6, "Median |N1| (µV)"),
+    "n1_latency": (1e3, "Median N1 latency (ms)"),
+    "amplitude": (1e6, "Median |first peak| (µV)"),
+    "latency": (1e3, "Median latency (ms)"),
+}
+_MOST_NAMES = 70
+_CELL_POINTS = 20  # the width from which a cell has room for its numbers
+
+
+def matrix_size(table: pd.DataFrame) -> tuple[float, float]:
+    """Size the figure of `plot_region_matrix`, with room for the regions' names."""
+    room = 0.06 * max(len(str(name)) for name in {*table["label"], *table["stim_label"]})
+    sizes = (table[key].nunique() for key in ("label", "stim_label"))
+    width, height = (room + min(0.38 * count, 8.0) for count in sizes)
+    return max(width + 1.4, 3.5), max(height + 0.6, 2.6)
+
+
+@fill_doc
+@styled
+def plot_region_matrix(table: pd.DataFrame, *, measure: str = "share", axes: Any = None) -> Figure:
+    """Draw stimulated against recorded regions.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `mne_carla.compute_regions`, or ``group_regions.tsv``: the rows of one condition.
+    measure : str
+        ``"share"``, ``"mean_share"``, ``"n1_amplitude"``, ``"n1_latency"``, ``"amplitude"`` or
+        ``"latency"``. Amplitudes are without their sign.
+    %(axes)s
+
+    Returns
+    -------
+    Figure
+        A gray cell has no value. Where there is room, a share's cell has the pairs that respond
+        out of those tested, and another's has its value. The regions are in the order of their
+        names, or of their categories if the columns are categorical.
+
+    See Also
+    --------
+    mne_carla.compute_regions : Makes the table, and hides the cells that rest on few pairs.
+
+    Examples
+    --------
+    >>> from mne_carla import compute_regions, viz
+    %(example_pairs)s
+    >>> detections["stim_label"] = ["amygdala", "amygdala", "insula", "insula"]
+    >>> detections["label"] = ["insula", "insula", "amygdala", "white matter"]
+    >>> figure = viz.plot_region_matrix(compute_regions(detections))
+    """
+    check_option("measure", measure, list(_MEASURES))
+    keys = ["stim_label", "label"]
+    if not isinstance(table, pd.DataFrame) or not {*keys, "n_tested", measure} <= set(table):
+        raise TypeError("Expected the table of compute_regions.")
+    if table.empty or table.duplicated(keys).any():
+        raise ValueError(
+            "The table must have rows, and each two regions once. Lower min_pairs, or take the "
+            'rows of one condition, as in table.query("stim_current == 0.003").'
+        )
+    (ax,), (factor, label) = get_axes(axes, matrix_size(table)), _MEASURES[measure]
+    (rows, stimulated), (columns, recorded) = (pd.factorize(table[key], sort=True) for key in keys)
+    values = np.full((len(stimulated), len(recorded)), np.nan)
+    values[rows, columns] = factor * table[measure].to_numpy(float, na_value=np.nan)
+    is_share = measure.endswith("share")
+    colours = matplotlib.colormaps["Blues" if is_share else "Oranges"].with_extremes(bad=LIGHT)
+    norm = Normalize(0, 100) if is_share else Normalize()
+    mesh = ax.pcolormesh(np.ma.masked_invalid(values), cmap=colours, ec="w", lw=0.3, norm=norm)
+    ax.set(ylim=(len(stimulated), 0), xlabel="Recorded", ylabel="Stimulated")
+    ax.tick_params(length=0)
+    for axis, names, look in ((ax.yaxis, stimulated, {}), (ax.xaxis, recorded, {"rotation": 90})):
+        places = np.arange(len(names)) + 0.5
+        _style.name_ticks(axis, list(map(str, names)), _MOST_NAMES, places, **look)
+    _style.add_colorbar(mesh, ax, label)
+    figure_of(ax).draw_without_rendering()  # which settles the cells' size
+    has_room = 72 * ax.bbox.width / figure_of(ax).dpi / len(recorded) >= _CELL_POINTS
+    for row, column, cell in zip(rows, columns, table.itertuples()) if has_room else ():
+        if np.isfinite(value := values[row, column]):
+            text = f"{cell.n_responding}/{cell.n_tested}" if measure == "share" else f"{value:.0f}"
+            ink = "w" if norm(float(value)) > 0.6 else "k"
+            ax.text(column + 0.5, row + 0.5, text, size=6, ha="center", va="center", c=ink)
+    return figure_of(ax)
+
+
+@fill_doc
+@styled
+def plot_response_distances(
+    detections: pd.DataFrame, *, local: bool = False, axes: Any = None
+) -> Figure:
+    """Draw how often, how strongly and how early pairs respond by distance, and the velocity.
+
+    Parameters
+    ----------
+    detections : DataFrame
+        A batch run's ``detections``, or the table of `mne_carla.detect_responses` with positions:
+        the rows of one condition. Pairs count as they do for `mne_carla.compute_regions`.
+    %(only_local)s
+    axes : list of Axes | None
+        The panels to draw in: three. None makes a new figure.
+
+    Returns
+    -------
+    Figure
+        A point for each 10 mm, which is larger for more pairs, and a thin line for each
+        participant. N1 is taken without its sign, and without the peaks that are obscured.
+
+    See Also
+    --------
+    plot_region_matrix : Draws the same pairs by region.
+
+    Notes
+    -----
+    The velocity is one over the mean of the participants' Theil-Sen slopes of N1's latency on
+    distance. Its interval is from Student's t on those slopes. The distance is a straight line and
+    fibres are longer, so their true velocity is higher. An N1 outside its window is not counted.
+
+    Examples
+    --------
+    >>> from mne_carla import viz
+    %(example_pairs)s
+    >>> detections = detections.assign(distance=[0.02, 0.03, 0.04, 0.05], n1_latency=0.025)
+    >>> figure = viz.plot_response_distances(detections)
+    """
+    if (pairs := pooled_pairs(detections, local, ["distance"])).empty:
+        raise ValueError("No tested pair has a distance. Give the contacts' positions.")
+    if mixed := [name for name in conditions_of(detections) if pairs[name].nunique(False) > 1]:
+        raise ValueError(
+            f"The table has several values of {listing(mixed)}. Take the rows of one, as in "
+            'detections.query("stim_current == 0.003"), or drop the column to pool them.'
+        )
+    every, each = by_distance(pairs, []), by_distance(pairs, ["participant"])
+    panels = get_axes(axes, (7.2, 2.5), columns=3)
+    for ax, measure in zip(panels, ("share", "n1_amplitude", "n1_latency")):
+        (factor, label), sizes = _MEASURES[measure], every["n_responding"]
+        sizes = every["n_tested"] if measure == "share" else sizes
+        for _, own in each.groupby("participant") if pairs["participant"].nunique() > 1 else ():
+            ax.plot(_middles(own), factor * own[measure], color=LIGHT, lw=0.6, zorder=0)
+        areas = 5 + 35 * sizes / max(sizes.max(), 1)
+        ax.scatter(_middles(every), factor * every[measure], areas, BLUE, clip_on=False)
+        ax.set(xlabel="Distance (mm)", ylabel=label, xlim=(0, 1e3 * every["distance_to"].max()))
+        ax.set_ylim(0, 100 if measure == "share" else 1.1 * ax.get_ylim()[1])
+    if velocity := Velocity.of(pairs):
+        ends = pairs["distance"][pairs["n1_latency"].notna()].agg(["min", "max"]).to_numpy(float)
+        panels[2].plot(1e3 * ends, 1e3 * (velocity.delay + ends / velocity.speed), c=RED, lw=1.2)
+    text = str(velocity or "Too few latencies\nfor a velocity")
+    look: Any = {"ha": "right", "va": "bottom", "size": 7, "c": RED if velocity else GRAY}
+    panels[2].text(1, 0.03, text, transform=panels[2].transAxes, **look)
+    return figure_of(panels[0])
+
+
+def _middles(table: pd.DataFrame) -> pd.Series:
+    return 1e3 * (table["distance_from"] + STEP / 2)
