@@ -1,6 +1,6 @@
 """Batch runs on 256 channels at 4800 Hz, beside reading the same epochs with MNE.
 
-The parts are ``formats``, ``fifty``, ``cohort`` and ``start``. Without one, all run.
+The parts are ``formats``, ``fifty``, ``cohort``, ``group`` and ``start``. Without one, all run.
 """
 
 import compileall
@@ -159,6 +159,26 @@ def cohort(root):
     print(f"the workers are on a task for {busy / 2 / total:.1%}, and end at {memory / 1e9:.2f} GB")
 
 
+def group(root):
+    from mne_carla.simulation import simulate_ccep, write_bids
+
+    def prepare_cohort():
+        for k in range(50):
+            epochs, _ = simulate_ccep(n_channels=64, sites=4, sfreq=1024, random_state=k)
+            write_bids(epochs, root / "bids", subject=f"{k:02}")
+
+    writer = multiprocessing.Process(target=prepare_cohort)
+    writer.start()
+    writer.join()
+    batch(root, "--method", "average", "--detect", "--no-report", "--n-jobs", 2)
+    signals = sum(path.stat().st_size for path in (root / "out").rglob("*.fif")) / 1e9
+    print(f"The stored signals of 50 participants have {signals:.2f} GB.")
+    for count in (2, 10, 20, 30, 40, 50):
+        chosen = "--participant-label", *(f"{k:02}" for k in range(count))
+        seconds, peak = measure("-m", "mne_carla", root / "bids", root / "out", "group", *chosen)
+        print(f"{count} participants: {seconds:.1f} s, {peak:.3f} GB")
+
+
 def start(_):
     commands = [("-m", "mne_carla", "--help"), ("-c", "import mne; mne.Epochs")]
     ours, theirs = np.median([[measure(*words)[0] for words in commands] for _ in range(15)], 0)
@@ -168,7 +188,7 @@ def start(_):
 if __name__ == "__main__":
     # An installation does this, and a checkout may not be allowed to.
     compileall.compile_dir(Path(__file__).parents[2] / "mne_carla", quiet=1)
-    parts = {"formats": formats, "fifty": fifty, "cohort": cohort, "start": start}
+    parts = {"formats": formats, "fifty": fifty, "cohort": cohort, "group": group, "start": start}
     for part in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as folder:
             parts[part](Path(folder))

@@ -144,6 +144,15 @@ def test_format_6():
     assert stored.detections.query("decision == 'reject'")["channel"].item() == "M3"
 
 
+def test_format_7():
+    stored = mc.read_derivatives(STORED.with_name("format_7") / "derivatives")
+    rows = stored.detections.set_index("channel")
+    assert rows.index[rows["disputed"]].tolist() == ["M3"] and not rows["responds"]["M5"]
+    assert_allclose(rows.loc["M3", ["x", "y", "z"]].astype(float), [0.019, 0.028, 0.005])
+    assert stored.sites[["n_excluded_trials", "trial_current"]].to_numpy().tolist() == [[1, 0.002]]
+    assert len(stored.read_epochs("H1-H2")) == 7
+
+
 @pytest.mark.parametrize("by", ["lead", {f"{x}{k}": k % 2 for x in "ABC" for k in range(1, 11)}])
 def test_a_grouped_fit(epochs, tmp_path, by):
     epochs.info["bads"] = [f"C{k}" for k in range(2, 11)] if by == "lead" else []

@@ -1,0 +1,127 @@
+"""Pairs pooled by region and by distance, and a site that was stimulated again."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import mne_carla as mc
+from mne_carla import viz
+
+REGIONS = ["amygdala", "insula", "white matter"]
+
+
+def pairs(rng, participant="01", count=60, speed=3.0):
+    distance = rng.uniform(0.01, 0.09, count)
+    return pd.DataFrame(
+        {
+            "participant": participant,
+            "recording": f"sub-{participant}_ses-1",
+            "site": np.repeat(["A1-A2", "B1-B2"], count // 2),
+            "channel": [f"C{k + 1}" for k in range(count // 2)] * 2,
+            "significant": rng.random(count) < 0.6,
+            "n_trials": 10,
+            "stim_label": np.repeat(REGIONS[:2], count // 2),
+            "label": rng.choice(REGIONS, count),
+            "distance": distance,
+            "n1_amplitude": rng.normal(0, 2e-4, count),
+            "n1_latency": 0.012 + distance / speed + 0.002 * rng.standard_t(3, count),
+        }
+    )
+
+
+def cohort(seed=0, counts=(60, 20, 120)):
+    rng = np.random.default_rng(seed)
+    return pd.concat([pairs(rng, f"0{k}", count) for k, count in enumerate(counts)])
+
+
+def test_regions_are_a_literal_count():
+    table = cohort()
+    found = mc.compute_regions(table).set_index(["stim_label", "label"])
+    for key, own in table.groupby(["stim_label", "label"]):
+        responding, row = own[own["significant"]], found.loc[key]
+        assert (row["n_tested"], row["n_responding"]) == (len(own), len(responding))
+        assert_allclose(row["mean_share"], own.groupby("participant")["significant"].mean().mean())
+        assert_allclose(row["n1_amplitude"], responding["n1_amplitude"].abs().median())
+    fewest = int(found["n_tested"].median()) + 1
+    assert len(mc.compute_regions(table, min_pairs=fewest)) == (found["n_tested"] >= fewest).sum()
+
+
+def test_two_labels_of_one_region_count_once():
+    table = cohort().assign(stim_label="amygdala|insula")
+    found = mc.compute_regions(table, regions=dict.fromkeys(REGIONS[:2], "deep"))
+    assert found["n_tested"].tolist() == [(table["label"] != "white matter").sum()]
+    assert mc.compute_regions(table)["n_tested"].sum() == 2 * len(table)
+
+
+@given(st.integers(0, 99), st.integers(3, 20))
+def test_a_second_day_never_counts_twice(seed, n_trials):
+    first = cohort(seed, [20])
+    second = cohort(seed + 1, [20]).assign(recording="sub-00_ses-2", n_trials=n_trials)
+    both = pd.concat([first, second]).sample(frac=1, random_state=seed)
+    expected = second if n_trials > 10 else first
+    pd.testing.assert_frame_equal(mc.compute_regions(both), mc.compute_regions(expected))
+    degrees = [
+        mc.compute_network(own).set_index("contact")["in_degree"] for own in (both, expected)
+    ]
+    pd.testing.assert_series_equal(*(own.sort_index() for own in degrees))
+
+
+def test_a_pair_that_the_better_day_lacks_comes_from_the_other():
+    first = cohort(counts=[20]).astype({"significant": "boolean"})
+    second = first.assign(recording="sub-00_ses-2", n_trials=20, significant=pd.NA)
+    assert mc.compute_regions(pd.concat([first, second]))["n_tested"].sum() == 20
+
+
+def said_velocity(table):
+    text = viz.plot_response_distances(table).axes[2].texts[0].get_text()
+    return [float(number) for number in re.findall(r"\d+\.?\d*", text.replace("95 %", ""))]
+
+
+def test_the_velocity_is_that_of_the_mean_slope():
+    rng, slopes = np.random.default_rng(0), np.array([0.3, 0.35, 0.4, 0.45])
+    tables = [pairs(rng, f"0{k}") for k in range(4)]
+    lines = [
+        t.assign(n1_latency=0.005 * k + t["distance"] * slopes[k]) for k, t in enumerate(tables)
+    ]
+    margin = 3.182 * slopes.std(ddof=1) / 2
+    expected = 1 / (slopes.mean() + np.array([0, margin, -margin]))
+    assert_allclose(said_velocity(pd.concat(lines)), [*expected, 4], rtol=3e-3)
+
+
+@pytest.mark.slow
+def test_the_interval_holds_the_velocity():
+    import matplotlib.pyplot as plt
+
+    rng, inside = np.random.default_rng(1), []
+    for _ in range(100):
+        slopes = rng.normal(1 / 3, 0.03, 5)
+        table = pd.concat([pairs(rng, f"0{k}", speed=1 / own) for k, own in enumerate(slopes)])
+        _, low, high, _ = said_velocity(table)
+        inside.append(low <= 3 <= high)
+        plt.close("all")
+    assert 0.89 <= np.mean(inside) < 1
+
+
+def test_the_matrix_has_each_cell_in_its_place():
+    table = mc.compute_regions(cohort())
+    (ax,) = viz.plot_region_matrix(table).axes
+    expected = 100 * table.pivot_table("share", "stim_label", "label")
+    assert_allclose(ax.collections[0].get_array(), expected)
+    assert [text.get_text() for text in ax.get_xticklabels()] == list(expected)
+
+
+def test_bad_input():
+    table = cohort()
+    with pytest.raises(ValueError, match="no column 'label'"):
+        mc.compute_regions(table.drop(columns="label"))
+    with pytest.raises(ValueError, match=r"leaves no pair\. The labels are amygdala"):
+        mc.compute_regions(table, regions={"Amygdala": "deep"})
+    with pytest.raises(TypeError, match="table of compute_regions"):
+        viz.plot_region_matrix(table)
+    with pytest.raises(ValueError, match="No tested pair has a distance"):
+        viz.plot_response_distances(table.assign(distance=np.nan))
