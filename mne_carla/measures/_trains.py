@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from mne_carla._notices import Notice
 from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.measures._base import RunMeasure, Summary, option
 
@@ -135,10 +136,22 @@ class Trains(RunMeasure):
             "not scored, or clipped": len(table) - len(sound),
             "no label": len(sound) - len(labelled),
         }
-        account = {"Pairs": len(table), "Pooled": len(labelled), "LeftOut": left_out}
+        account = {
+            "Pairs": len(table),
+            "Tested": len(sound),
+            "Pooled": len(labelled),
+            "LeftOut": left_out,
+        }
+        lacking = sound["recording"][~sound["recording"].isin(labelled["recording"])]
+        notices = [
+            Notice.of("run_not_pooled", runs=[run], lacks="labels", count=int(count))
+            for run, count in lacking.value_counts().items()
+            if len(labelled)
+        ]
         return Summary(
             {"responses": table, "maps": maps},
             {},
             lambda: group_train_blocks(table, maps, account),
-            details={"maps": account},
+            notices,
+            {"maps": account},
         )

@@ -1,5 +1,6 @@
 """Take a table of detections as pairs of stimulated and recorded contacts."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
 
@@ -12,17 +13,20 @@ from mne_carla.core import decisions
 from mne_carla.core.columns import RUN
 from mne_carla.core.conditions import conditions_in
 from mne_carla.core.contacts import Layout
-from mne_carla.core.names import split_names
+from mne_carla.core.names import loose_key, split_names
 from mne_carla.core.sites import read_site_label
 from mne_carla.responses._rows import ReviewedRow
 
 # The columns that `tested_pairs` adds. No user's column is named like them.
 RESPONDS, SOURCES, TARGETS = ":responds", ":sources", ":targets"
+DOUBTFUL = "may be the hardware reference's response"  # in the group's column left_out
 
 
 def conditions_of(detections: pd.DataFrame) -> list[str]:
     """Name the columns by which the table's sites were split."""
-    return conditions_in(detections, {*RUN, *(item.name for item in fields(ReviewedRow))})
+    return conditions_in(
+        detections, {*RUN, "left_out", *(item.name for item in fields(ReviewedRow))}
+    )
 
 
 def require_detections(table: pd.DataFrame, columns: Sequence[str] = ()) -> None:
@@ -70,7 +74,34 @@ def locality(table: pd.DataFrame) -> pd.Series:
 def counts(table: pd.DataFrame) -> pd.Series:
     """Mark the rows that have an answer. One that clipped counts only if it was reviewed."""
     sound = is_reviewed(table) | ~flags_in(table, "clipped").fillna(False)
-    return (answers(table).notna() & sound).astype(bool)
+    doubtful = table.reindex(columns=["left_out"])["left_out"].isin([DOUBTFUL])
+    return (answers(table).notna() & sound & ~doubtful).astype(bool)
+
+
+def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
+    """Name sites and channels as a participant's first run does, if a later has H01 or h1 for H1.
+
+    Names that one run has side by side are different contacts, and stay as they are.
+    """
+    if "recording" not in table or table["recording"].nunique() < 2:
+        return table
+    names = table.reindex(columns=["participant", "recording", "site", "channel"]).astype(str)
+    for _, rows in names.groupby("participant", dropna=False).indices.items():
+        own, apart = names.iloc[rows].sort_values("recording"), set()
+        for _, channels in own.groupby("recording")["channel"]:
+            parts = {part for name in channels.unique() for part in name.split("-")}
+            apart |= {key for key, n in Counter(map(loose_key, parts)).items() if n > 1}
+        for column in ("site", "channel"):
+            first, usual = dict[object, str](), {}
+            for name in own[column].dropna().unique():
+                bare, _, condition = name.partition("/")
+                keys = [p if loose_key(p) in apart else loose_key(p) for p in bare.split("-")]
+                usual[name] = first.setdefault((*keys, condition), name)
+            if any(name != other for name, other in usual.items()):
+                values = table[column].to_numpy(object, copy=True)
+                values[rows] = [usual.get(name, name) for name in values[rows]]
+                table = table.assign(**{column: values})
+    return table
 
 
 def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
@@ -83,7 +114,8 @@ def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
     if "recording" not in table or "recording" in apart or table["recording"].nunique() < 2:
         return pd.Series(False, table.index)
     keys = dict.fromkeys(["participant", "site", "channel", *conditions_of(table), *apart])
-    own = table.reindex(columns=list({*keys, "recording", "n_trials"})).reset_index(drop=True)
+    own = spelled_alike(table.reset_index(drop=True))
+    own = own.reindex(columns=list({*keys, "recording", "n_trials"}))
     own[RESPONDS] = counts(table).to_numpy()
     own = own.sort_values([RESPONDS, "n_trials", "recording"], ascending=[False, False, True])
     best = own.groupby(list(keys), dropna=False, observed=True)["recording"].transform("first")
@@ -96,7 +128,7 @@ def counted_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = 
     With ``local``, only local responses count, and so only rows that could have had one.
     """
     check_option("local", local, (False, True))
-    table = detections.reset_index(drop=True)
+    table = spelled_alike(detections.reset_index(drop=True))
     responds, tested = answers(table), counts(table) & ~repeats(table, apart)
     if local:
         if (stands_out := locality(table)).isna().all():
@@ -107,7 +139,8 @@ def counted_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = 
 
 def tested_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = ()) -> pd.DataFrame:
     """Give the `counted_pairs` with the contacts at both ends."""
-    pairs, table = counted_pairs(detections, local, apart), detections.reset_index(drop=True)
+    table = spelled_alike(detections.reset_index(drop=True))
+    pairs = counted_pairs(table, local, apart)
     people = table["participant"] if "participant" in table else np.zeros(len(table))
     parts = [_with_contacts(own) for _, own in table.groupby(people, dropna=False)]
     return pairs.join(pd.concat(parts)[[SOURCES, TARGETS]])

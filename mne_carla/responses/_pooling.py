@@ -14,6 +14,7 @@ from mne_carla._logging import listing
 from mne_carla.algorithms.masks import evenly
 from mne_carla.core.contacts import REGIONS_APART
 from mne_carla.responses._pairs import (
+    DOUBTFUL,
     RESPONDS,
     answers,
     clear_peaks,
@@ -29,7 +30,6 @@ from mne_carla.responses._pairs import (
 from mne_carla.responses._site import MOST
 
 STEP = 0.01  # m
-DOUBTFUL = "may be the hardware reference's response"
 _PEAKS = ("amplitude", "latency", "n1_amplitude", "n1_latency")
 _FEWEST_LATENCIES = 5  # of a participant, for a slope
 _MOST_LATENCIES = 2000  # that are used for it, since it takes every two of them
@@ -63,8 +63,6 @@ def left_out(detections: pd.DataFrame, doubtful: pd.Series) -> pd.Series:
 def pooled_pairs(detections: pd.DataFrame, local: bool, needed: list[str]) -> pd.DataFrame:
     """Give the pairs that count and have some columns, with the sizes of their clear peaks."""
     require_detections(detections, needed)
-    if "left_out" in detections:  # as the group level has written it
-        detections = detections[~detections["left_out"].isin([DOUBTFUL])]
     pairs = counted_pairs(detections, local).dropna(subset=needed)
     sizes = {name: clear_peaks(pairs, name) for name in _PEAKS}
     return pairs.assign(participant=pairs.get("participant", ""), local=locality(pairs), **sizes)

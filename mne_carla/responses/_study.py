@@ -91,6 +91,10 @@ class Study:
             for run in has.size().index[~has.any()] if has.any().any() else ():
                 count = int(has.size()[run])
                 found.append(Notice.of("run_not_pooled", runs=[run], lacks=lacks, count=count))
+        signals = self.detections.dropna(subset="recording_id").groupby("recording_id")
+        for _, own in signals:
+            if own["participant"].nunique() > 1:
+                found.append(Notice.of("recording_twice", runs=list(own["recording"].unique())))
         if "stim_current" not in self.conditions:
             tested = self.table[self.table["left_out"] != "not tested"].dropna(
                 subset="stim_current"

@@ -30,6 +30,7 @@ from mne_carla.responses._pairs import (
     locality,
     repeats,
     require_detections,
+    spelled_alike,
 )
 from mne_carla.responses._trials import Trials
 from mne_carla.viz import _style
@@ -61,7 +62,7 @@ _LEADS_IN_A_ROW = 6
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
     """Give one participant's table as it is drawn: each pair once, and as it was reviewed."""
     require_detections(table)
-    table = table[~repeats(table).to_numpy()]
+    table = spelled_alike(table)[~repeats(table).to_numpy()]
     if table.duplicated(["site", "channel"]).any():
         raise ValueError(
             "The table has a site and channel twice. Take the rows of one participant, as in "

@@ -101,7 +101,8 @@ def test_from_the_keyboard_to_the_new_page(run, tmp_path):
         press(page, "n")
         assert "\tA3\taccept\t" in save(page, tmp_path).read_text(encoding="utf-8")
         page.get_by_label("The cells to go through").select_option("stale")
-        assert part(page, "left") == "5 left"
+        # The odd names are on no lead, so the Laplacian gives them no signal.
+        assert (part(page, "left"), part(page, "stale").count("(reject)")) == ("2 left", 3)
 
 
 def test_changes_in_a_tab_that_was_not_reloaded(run, tmp_path):

@@ -77,6 +77,30 @@ def test_a_pair_that_the_better_day_lacks_comes_from_the_other():
     assert mc.compute_regions(pd.concat([first, second]))["n_tested"].sum() == 20
 
 
+@pytest.mark.parametrize("change", ["padding", "case", "current", "doubtful"])
+def test_a_second_day_that_differs_in_form(change):
+    first = cohort(counts=[20]).assign(left_out=None, stim_current=0.003)
+    second = cohort(1, [20]).assign(recording="sub-00_ses-2", left_out=None, stim_current=0.003)
+    names = second[["site", "channel"]]
+    changes = {
+        "padding": names.replace(r"(\d+)", r"0\1", regex=True),
+        "case": names.map(str.lower),
+        "current": {"stim_current": 0.005},
+        "doubtful": {"n_trials": 20, "left_out": "may be the hardware reference's response"},
+    }
+    both = pd.concat([first, second.assign(**changes[change])])
+    for compute in (mc.compute_regions, mc.compute_network):
+        pd.testing.assert_frame_equal(compute(both), compute(first), check_dtype=False)
+
+
+def test_leads_that_differ_in_case_stay_apart():
+    first = cohort(counts=[20])
+    first["channel"] = [f"{lead}{k}" for lead in ("TP", "Tp") for k in range(1, 6)] * 2
+    second = first.assign(recording="sub-00_ses-2", site=np.repeat(["Tp7-Tp8", "Tp1-Tp2"], 10))
+    first["site"] = np.repeat(["A1-A2", "TP1-TP2"], 10)
+    assert mc.compute_regions(pd.concat([first, second]))["n_tested"].sum() == 40
+
+
 def said_velocity(table):
     text = viz.plot_response_distances(table).axes[2].texts[0].get_text()
     return [float(number) for number in re.findall(r"\d+\.?\d*", text.replace("95 %", ""))]
