@@ -34,6 +34,10 @@ _QUANTITY = re.compile(
     re.IGNORECASE,
 )
 _WITH_COMMA = re.compile(rf"(?<![a-z\d'.])(\d+),(\d+)(?= ?{_UNIT})", re.IGNORECASE)
+# A number that is no contact's, before a current: "2 to 3 mA" is no more one value than "2-3 mA".
+_LISTED = r"\d ?(?:-|to|/|,) ?"
+_LEFT_OVER = re.compile(rf"(?i)(?:^|[|;(]|stim\w*|from|at)[\s,:]*[\d./, ]*{_LISTED} ?;")
+_CALLED_OFF = re.compile(r"(?i)\bnot (done|given|delivered|stimulated)|\bskipped|\bcancell?ed")
 _STIMULATION = re.compile(r"e?stim\w*|spes|ccep|relay|trains?|[hl]fs|des|ecs|esm")
 _START = {"start", "started", "starting", "begin", "on", "closed", "close", "debut", "début"}
 _STOP = {"stop", "stopped", "end", "ended", "off", "done", "finished", "opened", "open", "fin"}
@@ -107,6 +111,10 @@ def read_note(text: str, layout: Layout) -> Note:
     hinted = worded or "current" in values or "rate" in values
     contacts, before, after = _take_contacts(rest, layout, hinted)
     first, last = _words(before), _words(after)
+    if hinted and _CALLED_OFF.search(after):
+        return Note("unread", plain=False)
+    if _LEFT_OVER.search(f"{before}|{after}") and re.search(rf"(?i){_LISTED}[\d.]+ ?ma", text):
+        note = replace(note, current=np.nan)
     if hinted and "ccep" not in first and _unknown(first) == {"in"}:  # "stim in A1-A2"
         first = [word for word in first if word != "in"]
     # "Spikes at A1-A2 after 3 mA" is a remark, and "A1-A2 3 mA, no AD" is a stimulation.

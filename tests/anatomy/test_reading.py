@@ -111,11 +111,43 @@ def test_words_for_the_seizure_zone(tmp_path):
     marks = ["SOZ", "SOZ,IrritativeZone", "IrritativeZone", "non-SOZ", "", "x", "0", "yes"]
     table = read(tmp_path, POINTS.assign(**{"Seizure onset": marks * 4}).to_csv())
     assert list(table["seizure_zone"][:8]) == [1, 1, 0, 0, 0, 1, 0, 1]
-    marks = ["outside SOZ", "extra-SOZ", "near SOZ", "SOZ?", "SOZ (resected)", "SOZ IrritativeZone"]
+    marks = [
+        "outside SOZ",
+        "extra-SOZ",
+        "near SOZ",
+        "yes, resected",
+        "SOZ (resected)",
+        "SOZ IrritativeZone",
+    ]
     with pytest.warns(RuntimeWarning, match="'near SOZ', so the seizure onset zone is left unkn"):
         table = read(tmp_path, POINTS[:6].assign(SOZ=marks, Tissue="GM/WM").to_csv())
     assert list(table["seizure_zone"].astype("Int64").fillna(-1)) == [0, 0, -1, -1, 1, 1]
     assert set(table["tissue"]) == {"gray"}
+
+
+@pytest.mark.parametrize(
+    ("remarks", "signs"),
+    [
+        (["left is negative", "- = posterior", "superior"], (1, 1, 1)),
+        (["R->L", "A->P", "I->S"], (-1, -1, 1)),
+        (["right is negative", "anterior", "inferior"], (-1, 1, -1)),
+    ],
+)
+def test_remarks_on_the_axes(tmp_path, remarks, signs):
+    header = ",".join(["name", *(f"{axis} ({text})" for axis, text in zip("xyz", remarks))])
+    assert_points(read(tmp_path, header + "\n" + lines("{name},{x},{y},{z}")), signs)
+
+
+def test_a_sheet_that_could_be_read_in_two_ways(tmp_path):
+    table = POINTS.assign(Lead=POINTS.index.str[0], Contact=POINTS.index.str[1:])
+    cases = {
+        "Jackbox names the contacts otherwise": {"Jackbox": "J" + POINTS.index},
+        "Lead changes while the numbers": {"Lead": table["Lead"].where(table["Contact"] == "2")},
+        "seizure onset zone in SOZ": {"SOZ (first)": 0, "SOZ (second)": 1},
+    }
+    for said, columns in cases.items():
+        with pytest.raises(ValueError, match=said):
+            read(tmp_path, table.assign(**columns).to_csv(index=False))
 
 
 def test_a_running_number_is_not_a_contacts(tmp_path):

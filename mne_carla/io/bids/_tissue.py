@@ -20,7 +20,9 @@ _FLAGS = {
 }
 _NUCLEI = "hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventral.?dc"
 _LABELS = {  # the first that matches
-    "mixed": r"(gr[ae]y|\bgm)\W+(white|wm\b)|(white|\bwm)\W+(gr[ae]y|gm\b)",
+    "mixed": r"^(?=.*\b(gr[ae]y|gm)\b).*\b(white|wm)\b",
+    "mixed nucleus": rf"^(?=.*({_NUCLEI}))(?=.*/).*\b(white|wm)\b",
+    "unknown": r"\b(no|non|not)\b",
     "white": r"white|(^|[^a-z])wm([^a-z]|$)|corpus.?callosum|^cc_",
     "other": r"ventricle|lat.vent|csf|choroid|vessel|^outside|^other$",
     # These lie beside a nucleus, and are named after it.
@@ -30,7 +32,8 @@ _LABELS = {  # the first that matches
     "subcortical": _NUCLEI,
 }
 TISSUE_COLUMNS = ("tissue", *(name for names in _FLAGS.values() for name in names))
-_TISSUES = {"mixed": "gray", "cortex": "gray", "nucleus": "subcortical"}
+_TISSUES = {"mixed": "gray", "cortex": "gray", "unknown": None}
+_TISSUES |= dict.fromkeys(["mixed nucleus", "nucleus"], "subcortical")
 
 
 def flags(table: Table, *columns: str) -> list[bool | None]:

@@ -25,6 +25,15 @@ _VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels"}
 _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
+def _sign(name: str, back: str, on: str) -> int:
+    """Tell which way a column points, by a remark such as "R->L" or "left is negative"."""
+    words = words_of(re.sub("-+>|→", " to ", name))
+    if "to" in words:
+        return -1 if {back, back[0]} & {*words[words.index("to") :]} else 1
+    is_negative = bool(re.search(r"(?i)\bneg|minus|< ?0|[(\[] ?[-\u2212]|[-\u2212] ?[)\]]", name))
+    return -1 if (back in words) != (on in words) and (back in words) != is_negative else 1
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """The three columns of one set of positions, and the words of titles that may tell more.
@@ -102,8 +111,7 @@ class Coordinates:
         words = [words_of(name) for name in self.columns]
         if "lps" in self._axes or ("l" in words[0] and "p" in words[1] and "r" not in words[0]):
             return [-1, -1, 1]
-        ends = [own[own.index("to") :] if "to" in own else own for own in words]  # "right to left"
-        return [-1 if back in own and on not in own else 1 for own, (back, on) in zip(ends, _WAYS)]
+        return [_sign(name, *ways) for name, ways in zip(self.columns, _WAYS)]
 
     @property
     def has_two_spaces(self) -> bool:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -74,6 +74,8 @@ def collect(rows: Iterable[tuple[int, str, Electrode]], source: Path | str) -> d
                 f"{source}, line {line}: {name} has another position further up. Keep one row for "
                 "each contact."
             )
+        elif contact.seizure_zone:
+            contacts[name] = replace(contacts[name], seizure_zone=True)
     if not any(np.isfinite(contact.position).all() for contact in contacts.values()):
         raise ValueError(f"{source} has no contact with a position. Fill them in.")
     return contacts

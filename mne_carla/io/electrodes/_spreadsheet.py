@@ -42,6 +42,7 @@ _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai",
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
 _OUTSIDE = {"no", "non", "not", "outside", "out", "extra"}
 _ELSEWHERE = {"nsoz", "irritative", "iz", "niz", "resected", "spread", "propagation"}
+_ELSEWHERE |= {"zone", "early", "late", "no"}
 
 
 def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") -> list[Listing]:
@@ -182,6 +183,12 @@ def _usual(table: Table, key: str, taken: object) -> str | None:
     """Find a column that describes the contacts by one of its usual names."""
     columns = {bare_name(name): name for name in list(table.cells)[::-1] if name != taken}
     found = (columns[name] for name in _USUAL[key] if name in columns)
+    same = [name for name in table.cells if bare_name(name) in _USUAL[key]]
+    if key == "seizure_zone" and len({tuple(table.cells[name]) for name in same}) > 1:
+        raise ValueError(
+            f"{table.source} has the seizure onset zone in {listing(same)}. Choose one, as in "
+            f"{as_option({key: same[0]})}."
+        )
     if key == "label":  # which may as well be a code, or another name for the contact
         found = (name for name in found if _share(table.cells[name], str.isprintable))
         found = (name for name in found if _share(table.cells[name], str.isdecimal) < 0.5)
@@ -196,7 +203,7 @@ def _marks(cells: pd.Series, table: Table) -> pd.Series:
         words = set(words_of(cell))
         if cell.lower() in _YES or lists_soz(cell):
             return "yes"
-        is_no = words & (_OUTSIDE if "soz" in words else _ELSEWHERE)
+        is_no = words & _OUTSIDE if "soz" in words else words and words <= _ELSEWHERE
         return "no" if cell.lower() in _NO or is_no else ""
 
     marks = cells.map(read)
@@ -224,6 +231,15 @@ def _names(table: Table, located: Array, given: dict[str, str], axes: Coordinate
 
 def _joined(table: Table, lead: str, number: str) -> pd.Series:
     leads, numbers = table.names(lead), table.cells[number].map(without_decimals)
+    steps = pd.to_numeric(numbers, errors="coerce").diff()
+    if (
+        len(odd := leads.index[(leads != "") & (leads != leads.shift()) & (steps == 1)])
+        and ((leads == "") & numbers.str.isdecimal()).any()
+    ):
+        raise ValueError(
+            f"{table.source}, line {odd[0]}: {lead} changes while the numbers run on. Write the "
+            "lead's name in every row."
+        )
     leads = leads.mask(leads == "").ffill().fillna("")  # it is often written once, or merged
     apart = leads.str.contains(r"\d$").map({True: "-", False: ""})
     return (leads + apart + numbers).where(numbers.str.isdecimal(), "").rename(lead)
@@ -239,11 +255,20 @@ def _find_names(table: Table, located: Array, others: list[str]) -> pd.Series:
         return [name for name in others if bare_name(name) and pattern.fullmatch(bare_name(name))]
 
     possible = [name for name in others if are_names(rows[name])]
-    chosen = [name for name in possible if name in titled(_NAMES)] or possible
-    if len({tuple(map(loose_key, rows[name])) for name in chosen}) == 1:
-        return table.names(chosen[0])
+    named = [name for name in possible if name in titled(_NAMES)]
+    chosen = named or possible
     numbers = [name for name in titled(_NUMBERS) if rows[name].str.fullmatch(r"\d+(\.0+)?").all()]
     pairs = [(lead, number) for lead in titled(_LEADS) for number in numbers if lead != number]
+    if len(keys := {tuple(map(loose_key, rows[name])) for name in chosen}) == 1:
+        apart = [pair for pair in pairs if pair[0] not in possible and not named]
+        joined = {tuple(map(loose_key, _joined(table, *pair)[rows.index])) for pair in apart}
+        if joined and not joined & keys:  # as the inputs of a jackbox would
+            raise ValueError(
+                f"In {table.source}, {chosen[0]} names the contacts otherwise than "
+                f"{listing(apart[0])} do. Choose, as in {as_option({'name': chosen[0]})} or "
+                f"{as_option(dict(zip(('lead', 'number'), apart[0])))}."
+            )
+        return table.names(chosen[0])
     if not chosen and len(pairs) == 1:
         (lead, number), own = pairs[0], rows[pairs[0][0]]
         if own[own != ""].nunique() > 1 and rows[number].is_unique:
