@@ -68,7 +68,9 @@ class Reviewed:
         ]
         if new.decision == CLEAR:  # the stale ones go too, or they would show again
             stale = [old for old in own if not same_signal(old.signal, mark)]
-            same += [old for old in stale if not new.reviewer or old.reviewer in ("", new.reviewer)]
+            # One without a name is anyone's to dismiss, unless it has settled something.
+            mine = [new.reviewer, *([] if any(old.reviewer for old in own) else [""])]
+            same += [old for old in stale if not new.reviewer or old.reviewer in mine]
             own[:] = [old for old in own if old not in same]
         elif holds and not new.reviewer and Standing.of(own, mark).decision == new.decision:
             return  # as in a copy of the detections
@@ -288,6 +290,12 @@ def _apply(runs: Mapping[str, Calls], rows: Sequence[ReviewRow]) -> None:
     """Write the decisions into the rows of the one run that each can be for."""
     sites = {name: Spellings(site for site, _ in calls) for name, calls in runs.items()}
     shares, lost = defaultdict[str, list[ReviewRow]](list), []
+    for column in ("recording", "participant", "run") if "" in runs else ():
+        if len(stated := {getattr(row, column) for row in rows} - {""}) > 1:
+            raise ValueError(
+                f"The decisions are for {column} {listing(sorted(stated))}, and the table does not "
+                "say which it is. Give its own rows only, or add a column recording to it."
+            )
     for row in rows:
         meant = [name for name in runs if not name or row.is_for(name)]
         if len(having := [name for name in meant if sites[name].find(row.site)] or meant[:1]) > 1:

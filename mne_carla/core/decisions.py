@@ -68,7 +68,16 @@ class Standing:
         """Sort them for the present signal."""
         holding = _last_of_each([own for own in decisions if same_signal(own.signal, signal)])
         done = {own.reviewer for own in holding}
-        left = [own for own in decisions if own.reviewer not in done and (own.reviewer or not done)]
+        # A stale settlement is not forgotten while a reviewer's decision goes against it.
+        words = {own.decision for own in holding}
+        left = [
+            own
+            for k, own in enumerate(decisions)
+            if own.reviewer not in done
+            and (
+                own.reviewer or not done or (k and decisions[0].reviewer and words - {own.decision})
+            )
+        ]
         left = [replace(own, confirmed=False) if signal else own for own in left]
         return cls(holding, [] if "" in done else _last_of_each(left))
 

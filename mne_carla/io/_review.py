@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from mne_carla._logging import listing
+from mne_carla._logging import listing, warn
 from mne_carla.core.decisions import ACCEPT, CLEAR, EXCLUDE, REJECT, Decision, is_mark
 from mne_carla.io._sheets import DATE, read_sheets
 from mne_carla.io._text import NUMBER, clean_cell, require_file
@@ -18,6 +18,7 @@ from mne_carla.io.bids._run import entities_of, same_label
 _NEEDED = ("site", "channel", "decision")
 _KNOWN = (*(item.name for item in fields(Decision)), "recording", "participant", "run")
 _SYNONYMS = {"participant_id": "participant", "subject": "participant", "rater": "reviewer"}
+_SYNONYMS |= dict.fromkeys(["onset (s)", "onset [s]", "onset_s"], "onset")
 # Not yes and no, which could as well say whether the reviewer agrees with the test.
 _WORDS = {word + ending: word for word in (ACCEPT, REJECT, CLEAR) for ending in ("", "ed")}
 _WORDS |= {EXCLUDE: EXCLUDE, "excluded": EXCLUDE}
@@ -44,6 +45,7 @@ class ReviewRow(Decision):
         """Tell whether it may be for a run, by whichever of its labels it states."""
         for key, stated in (("sub", self.participant), ("run", self.run)):
             label, own = stated.lower().removeprefix(f"{key}-"), entities_of(recording).get(key, "")
+            own = own or ("1" if key == "run" and label.isdecimal() else "")
             # A spreadsheet drops the zeros in front of a label, as BIDS allows for a run's number.
             if label and own and not same_label("run", label, own.lower()):
                 return False
@@ -140,6 +142,8 @@ def _decision(row: dict[str, str], where: str, *, is_detection: bool) -> Decisio
             f"{where}: in a table of detections, onset is the response's. Empty that cell to "
             "exclude the channel from all trials of the site. List single trials in another file."
         )
+    if decision in (ACCEPT, REJECT) and row.get("onset") and not is_detection:
+        warn(f"{where}: {decision} is for the whole pair. To leave out one trial, write exclude.")
     onset = "" if is_detection or decision in (ACCEPT, REJECT) else row.get("onset", "")
     if onset and not re.fullmatch(NUMBER, onset):
         raise ValueError(f"{where}: the onset is {onset!r}. Give the pulse's time in seconds.")

@@ -203,3 +203,21 @@ def test_no_row_is_dropped_in_silence(home, capsys):
     small.write(home / "x.tsv", table.assign(decision="exclude", onset="6"))
     run(home, "--review", home / "x.tsv", code=2)
     assert "onset is the response's" in capsys.readouterr().err
+
+
+def test_a_stale_settlement_outlasts_the_reviewers(home):
+    for who, word in (("Ada", "accept"), ("Ben", "reject"), ("", "reject")):
+        run(home, *review(home, (SITE, "M3", word), reviewer=who))
+    mark = calls(run(home, "--method", "laplacian", "--detect", "--overwrite"))["signal"][
+        SITE, "M3"
+    ]
+    run(home, *review(home, (SITE, "M3", "clear"), reviewer="Ben"))
+    found = run(home, *review(home, (SITE, "M3", "accept"), reviewer="Ada", signal=mark))
+    assert "decisions_stale" in codes(found)
+    found = run(home, "--method", "average", "--detect", "--overwrite")
+    assert calls(found)["decision"][SITE, "M3"] == "reject"
+    rows = pd.DataFrame({"site": SITE, "channel": ["M3", "M5"], "participant": ["01", "02"]})
+    with pytest.raises(ValueError, match="does not say which it is"):
+        mc.apply_decisions(
+            found.detections.drop(columns="recording"), rows.assign(decision="clear")
+        )

@@ -81,7 +81,8 @@
       settle(cell.signal ? restore(cell, applied) : Object.assign(cell, { applied, decision: null, known: [] }));
     }
     const itemOf = ({ site, channel, onset, signal }) => ({ names: [site, channel, onset], signal: signal || null });
-    stale = kept.filter((one) => one.state === "stale" && mayWithdraw(one) && (!blind || isMine(one))).map((one) => restore({ ...itemOf(one), mine: isMine(one) }, one.decision));
+    const settles = (one) => reviewer && !one.reviewer && ofPair.get(key(one.site, one.channel)).some((own) => own.reviewer);
+    stale = kept.filter((one) => one.state === "stale" && mayWithdraw(one) && !settles(one) && (!blind || isMine(one))).map((one) => restore({ ...itemOf(one), mine: isMine(one) }, one.decision));
     exclusions = new Map();
     for (const one of kept.filter(({ decision }) => decision === "exclude").sort((a, b) => mayWithdraw(a) - mayWithdraw(b))) {
       const item = exclusions.get(key(one.site, one.channel, one.onset)) ?? restore(itemOf(one), "exclude");
