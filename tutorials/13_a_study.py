@@ -88,7 +88,8 @@ for subject, days in {"01": [LEADS[:4], LEADS[3:]], "02": [LEADS], "03": [LEADS]
 # in R or a spreadsheet. OF1-OF2 of the first patient was stimulated on both days, and counts once.
 
 mne_carla.run_group(folder / "out" / "derivatives", report=False)
-everything = pd.read_csv(folder / "out" / "derivatives" / "group_detections.tsv", sep="\t")
+path = folder / "out" / "derivatives" / "group_detections.tsv"
+everything = pd.read_csv(path, sep="\t", dtype={"participant": str})
 everything["left_out"].value_counts(dropna=False)
 
 # %%

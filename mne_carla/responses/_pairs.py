@@ -1,5 +1,6 @@
 """Take a table of detections as pairs of stimulated and recorded contacts."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
@@ -20,6 +21,7 @@ from mne_carla.responses._rows import ReviewedRow
 # The columns that `tested_pairs` adds. No user's column is named like them.
 RESPONDS, SOURCES, TARGETS = ":responds", ":sources", ":targets"
 DOUBTFUL = "may be the hardware reference's response"  # in the group's column left_out
+REPEATED = "repeated in another run"  # the same
 
 
 def conditions_of(detections: pd.DataFrame) -> list[str]:
@@ -78,6 +80,12 @@ def counts(table: pd.DataFrame) -> pd.Series:
     return (answers(table).notna() & sound & ~doubtful).astype(bool)
 
 
+def _parts(name: str) -> list[tuple[str, object]]:
+    """Give the contacts of a site or channel, each with what its spellings share."""
+    parts = re.split(r"(?<=\d)-", name)
+    return [(part, loose_key(part.replace("'", "p"))) for part in parts]
+
+
 def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
     """Name sites and channels as a participant's first run does, if a later has H01 or h1 for H1.
 
@@ -89,13 +97,13 @@ def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
     for _, rows in names.groupby("participant", dropna=False).indices.items():
         own, apart = names.iloc[rows].sort_values("recording"), set()
         for _, channels in own.groupby("recording")["channel"]:
-            parts = {part for name in channels.unique() for part in name.split("-")}
-            apart |= {key for key, n in Counter(map(loose_key, parts)).items() if n > 1}
+            parts = {part for name in channels.unique() for part, _ in _parts(name)}
+            apart |= {key for key, n in Counter(_parts(p)[0][1] for p in parts).items() if n > 1}
         for column in ("site", "channel"):
             first, usual = dict[object, str](), {}
             for name in own[column].dropna().unique():
                 bare, _, condition = name.partition("/")
-                keys = [p if loose_key(p) in apart else loose_key(p) for p in bare.split("-")]
+                keys = [part if key in apart else key for part, key in _parts(bare)]
                 usual[name] = first.setdefault((*keys, condition), name)
             if any(name != other for name, other in usual.items()):
                 values = table[column].to_numpy(object, copy=True)
@@ -115,11 +123,16 @@ def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
         return pd.Series(False, table.index)
     keys = dict.fromkeys(["participant", "site", "channel", *conditions_of(table), *apart])
     own = spelled_alike(table.reset_index(drop=True))
-    own = own.reindex(columns=list({*keys, "recording", "n_trials"}))
+    own = own.reindex(columns=list({*keys, "recording", "n_trials", "left_out"}))
     own[RESPONDS] = counts(table).to_numpy()
     own = own.sort_values([RESPONDS, "n_trials", "recording"], ascending=[False, False, True])
     best = own.groupby(list(keys), dropna=False, observed=True)["recording"].transform("first")
-    return (own["recording"] != best).fillna(False).astype(bool).sort_index().set_axis(table.index)
+    again = (own["recording"] != best).fillna(False).astype(bool)
+    # The group level has chosen already, and a filter on the rows must not bring the others back.
+    if {*apart} <= {"participant", *conditions_of(table)}:
+        runs = own.groupby("participant", dropna=False)["recording"].transform("nunique")
+        again |= own["left_out"].isin([REPEATED]) & (runs > 1)
+    return again.sort_index().set_axis(table.index)
 
 
 def counted_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = ()) -> pd.DataFrame:
@@ -167,6 +180,10 @@ def _with_contacts(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def clear_peaks(pairs: pd.DataFrame, column: str) -> pd.Series:
-    """Give the size of a peak's column where a pair responds, and the artefact does not hide it."""
+    """Give the size of a peak's column where a pair responds, and the artefact does not hide it.
+
+    Where only a reviewer has found a response, the row's N1 and N2 may be peaks of the noise.
+    """
     clear = pairs[RESPONDS] & ~flags_in(pairs, "obscured").fillna(False).astype(bool)
+    clear &= flags_in(pairs, "significant").fillna(False).astype(bool)
     return pairs.reindex(columns=[column])[column].astype(float).abs().where(clear)

@@ -15,6 +15,7 @@ from mne_carla.algorithms.masks import evenly
 from mne_carla.core.contacts import REGIONS_APART
 from mne_carla.responses._pairs import (
     DOUBTFUL,
+    REPEATED,
     RESPONDS,
     answers,
     clear_peaks,
@@ -54,7 +55,7 @@ def left_out(detections: pd.DataFrame, doubtful: pd.Series) -> pd.Series:
         "not tested": answers(detections).isna(),
         DOUBTFUL: doubtful,
         "clipped and not reviewed": ~counts(detections),
-        "repeated in another run": again,
+        REPEATED: again,
     }
     cases = [own.to_numpy(bool) for own in reasons.values()]
     return pd.Series(np.select(cases, list(reasons), ""), detections.index).replace("", None)

@@ -335,3 +335,11 @@ def test_units_in_cyrillic():
 )
 def test_commas_and_points_that_are_no_decimal_marks(current):
     assert read_note(f"A1-A2 {current}", Layout(["A1", "A2", "A3"])).current == 0.0015
+
+
+@pytest.mark.parametrize(
+    "rest", ["2 - 3 mA", "2 to 3 mA", "1, 2, 3 mA", "2/4/6 mA", "4 mA not done"]
+)
+def test_no_current_is_taken_from_a_list_or_a_cancelled_note(rest):
+    assert np.isnan(read_note(f"A1-A2 {rest}", LAYOUT).current)
+    assert read_note("A1-A2 block 2, 3 mA", LAYOUT).current == 0.003

@@ -77,13 +77,14 @@ def test_a_pair_that_the_better_day_lacks_comes_from_the_other():
     assert mc.compute_regions(pd.concat([first, second]))["n_tested"].sum() == 20
 
 
-@pytest.mark.parametrize("change", ["padding", "case", "current", "doubtful"])
+@pytest.mark.parametrize("change", ["padding", "hyphen", "case", "current", "doubtful"])
 def test_a_second_day_that_differs_in_form(change):
     first = cohort(counts=[20]).assign(left_out=None, stim_current=0.003)
     second = cohort(1, [20]).assign(recording="sub-00_ses-2", left_out=None, stim_current=0.003)
     names = second[["site", "channel"]]
     changes = {
         "padding": names.replace(r"(\d+)", r"0\1", regex=True),
+        "hyphen": names.replace(r"(\d+)", r"-\1", regex=True),
         "case": names.map(str.lower),
         "current": {"stim_current": 0.005},
         "doubtful": {"n_trials": 20, "left_out": "may be the hardware reference's response"},
@@ -99,6 +100,20 @@ def test_leads_that_differ_in_case_stay_apart():
     second = first.assign(recording="sub-00_ses-2", site=np.repeat(["Tp7-Tp8", "Tp1-Tp2"], 10))
     first["site"] = np.repeat(["A1-A2", "TP1-TP2"], 10)
     assert mc.compute_regions(pd.concat([first, second]))["n_tested"].sum() == 40
+
+
+def test_a_filter_brings_no_repeat_back():
+    first = cohort(counts=[20]).assign(left_out=None)
+    second = first.assign(recording="sub-00_ses-2", left_out="repeated in another run")
+    both = pd.concat([first, second.assign(significant=True)]).query("significant")
+    assert mc.compute_regions(both)["n_tested"].sum() == first["significant"].sum()
+    assert mc.compute_regions(second)["n_tested"].sum() == 20
+
+
+def test_an_accepted_pair_counts_without_its_peak():
+    table = cohort()
+    before, after = map(mc.compute_regions, (table, table.assign(responds=True)))
+    assert (after["share"] == 1).all() and after["n1_amplitude"].equals(before["n1_amplitude"])
 
 
 def said_velocity(table):
