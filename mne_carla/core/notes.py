@@ -35,8 +35,9 @@ _QUANTITY = re.compile(
 )
 _WITH_COMMA = re.compile(rf"(?<![a-z\d'.])(\d+),(\d+)(?= ?{_UNIT})", re.IGNORECASE)
 # A number that is no contact's, before a current: "2 to 3 mA" is no more one value than "2-3 mA".
-_LISTED = r"\d ?(?:-|to|/|,) ?"
-_LEFT_OVER = re.compile(rf"(?i)(?:^|[|;(]|stim\w*|from|at)[\s,:]*[\d./, ]*{_LISTED} ?;")
+_LISTED = r"\d ?(?:->|\.\.+|[-/,_~→à]|to|and|or|bis) ?"
+_LEFT_OVER = re.compile(rf"(?i)(?<![a-z\d'])[\d.]*{_LISTED} ?;")
+_COUNT = re.compile(r"(?i)(run|block|trial|site|pair|#|x|n ?=) ?\d+")
 _CALLED_OFF = re.compile(r"(?i)\bnot (done|given|delivered|stimulated)|\bskipped|\bcancell?ed")
 _STIMULATION = re.compile(r"e?stim\w*|spes|ccep|relay|trains?|[hl]fs|des|ecs|esm")
 _START = {"start", "started", "starting", "begin", "on", "closed", "close", "debut", "début"}
@@ -113,7 +114,8 @@ def read_note(text: str, layout: Layout) -> Note:
     first, last = _words(before), _words(after)
     if hinted and _CALLED_OFF.search(after):
         return Note("unread", plain=False)
-    if _LEFT_OVER.search(f"{before}|{after}") and re.search(rf"(?i){_LISTED}[\d.]+ ?ma", text):
+    others_left = _LEFT_OVER.search(_COUNT.sub("", f"{before}|{after}"))
+    if others_left and re.search(rf"(?i){_LISTED}[\d.]+ ?ma", text):
         note = replace(note, current=np.nan)
     if hinted and "ccep" not in first and _unknown(first) == {"in"}:  # "stim in A1-A2"
         first = [word for word in first if word != "in"]

@@ -202,7 +202,24 @@ def _page_rows(page: Any, path: Path) -> Rows:
             rows[line] = list(map(_as_text, row[:width]))
     width = max(map(len, rows.values()), default=0)
     Limit.SHEET_CELLS.check(width * len(rows), path)
-    return {line: row + [""] * (width - len(row)) for line, row in rows.items()}
+    rows = {line: row + [""] * (width - len(row)) for line, row in rows.items()}
+    for column, first, last in _merged(page, path):  # such a cell counts for each of its rows
+        lines = range(first + 1, min(last, next(reversed(rows), 0)) + 1)
+        Limit.CELLS.check(n_stored := n_stored + len(lines), path)
+        for line in lines if first in rows and column < width else ():
+            if line in rows:
+                rows[line][column] = rows[first][column]
+    return rows
+
+
+def _merged(page: Any, path: Path) -> Iterator[tuple[int, int, int]]:
+    """Give each merged cell's column and its first and last line, as a read-only sheet does not."""
+    from openpyxl.utils import column_index_from_string
+
+    with _opening(path), page._get_source() as source:  # noqa: SLF001
+        text = source.read().decode(errors="replace")
+    for letters, *lines in re.findall(r'mergeCell ref="([A-Z]{1,2})(\d{1,7}):\1(\d{1,7})"', text):
+        yield column_index_from_string(letters) - 1, int(lines[0]), int(lines[1])
 
 
 @contextmanager

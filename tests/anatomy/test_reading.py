@@ -129,6 +129,8 @@ def test_words_for_the_seizure_zone(tmp_path):
     ("remarks", "signs"),
     [
         (["left is negative", "- = posterior", "superior"], (1, 1, 1)),
+        (["L-", "P-", "I-"], (1, 1, 1)),
+        (["+left/-right", "A+", "S+"], (-1, 1, 1)),
         (["R->L", "A->P", "I->S"], (-1, -1, 1)),
         (["right is negative", "anterior", "inferior"], (-1, 1, -1)),
     ],
@@ -136,6 +138,24 @@ def test_words_for_the_seizure_zone(tmp_path):
 def test_remarks_on_the_axes(tmp_path, remarks, signs):
     header = ",".join(["name", *(f"{axis} ({text})" for axis, text in zip("xyz", remarks))])
     assert_points(read(tmp_path, header + "\n" + lines("{name},{x},{y},{z}")), signs)
+
+
+def test_what_a_title_or_a_footnote_says_of_the_axes(tmp_path):
+    rows = lines("{name},{x},{y},{z}")
+    assert_points(read(tmp_path, f"From a CT (DICOM)\nname,MNI_x,MNI_y,MNI_z\n{rows}"), (1, 1, 1))
+    assert_points(read(tmp_path, f"name,x,y,z\n{rows}\nAll in (L/P/S)"), (-1, -1, 1))
+    with pytest.raises(ValueError, match="says DICOM"):
+        read(tmp_path, f"From a CT (DICOM)\nname,x,y,z\n{rows}")
+
+
+def test_a_merged_cell_counts_for_its_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["name", "x", "y", "z", "SOZ"], *POINTS[:4].itertuples()]:
+        book.active.append(list(row))
+    book.active["E2"] = "yes"
+    book.active.merge_cells("E2:E4")
+    book.save(tmp_path / "a.xlsx")
+    assert mc.read_electrodes(tmp_path / "a.xlsx")["seizure_zone"].tolist() == [1, 1, 1, 0]
 
 
 def test_a_sheet_that_could_be_read_in_two_ways(tmp_path):

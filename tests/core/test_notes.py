@@ -338,7 +338,8 @@ def test_commas_and_points_that_are_no_decimal_marks(current):
 
 
 @pytest.mark.parametrize(
-    "rest", ["2 - 3 mA", "2 to 3 mA", "1, 2, 3 mA", "2/4/6 mA", "4 mA not done"]
+    "rest",
+    ["2 - 3 mA", "ramp 2 to 3 mA", "3->5 mA", "0_5mA", "1, 2, 3 mA", "2/4/6 mA", "4 mA not done"],
 )
 def test_no_current_is_taken_from_a_list_or_a_cancelled_note(rest):
     assert np.isnan(read_note(f"A1-A2 {rest}", LAYOUT).current)

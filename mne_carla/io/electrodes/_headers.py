@@ -22,6 +22,9 @@ _OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pia
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
 _AMBIGUOUS = ("las", "lpi", "rai")  # programs differ on whether such axes point from or to there
 _VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels"}
+_SIGN = re.compile(
+    r"(?i)(?P<plus>\+|\bpositive|plus|> ?0)|\bneg|minus|< ?0|\B[-\u2212]|[-\u2212]\B"
+)
 _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
@@ -30,8 +33,12 @@ def _sign(name: str, back: str, on: str) -> int:
     words = words_of(re.sub("-+>|→", " to ", name))
     if "to" in words:
         return -1 if {back, back[0]} & {*words[words.index("to") :]} else 1
-    is_negative = bool(re.search(r"(?i)\bneg|minus|< ?0|[(\[] ?[-\u2212]|[-\u2212] ?[)\]]", name))
-    return -1 if (back in words) != (on in words) and (back in words) != is_negative else 1
+    letters = re.findall(r"(?i)\b[lrpais]\b", "".join(re.findall(r"[(\[].*", name)))
+    ways = [word for word in words if word in (back, on)] or list(map(str.lower, letters))
+    ways = [way[0] for way in ways if way[0] in (back[0], on[0])]
+    if ways and (sign := _SIGN.search(name)):  # the first sign is that of the first way
+        return -1 if (ways[0] == back[0]) == bool(sign["plus"]) else 1
+    return -1 if back in words and on not in words else 1
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,7 @@ class Coordinates:
         """Add the words of titles, unless they are about ``others`` in the same table."""
         taken = {word for other in others if other != self for word in other.words}
         taken |= _VOXELS if taken & _VOXELS else set()
+        text = re.sub(r"(?i)\bl(eft)?\W{1,2}p(osterior)?\W{1,2}s(uperior)?\b", "LPS", text)
         # In a title, "als" is German or a disease.
         return replace(self, titles=frozenset(words_of(text)) - taken - {"als"})
 
@@ -74,15 +82,21 @@ class Coordinates:
         kinds = {"ras": {"ras"}, "lps": {"lps", "dicom"}, "scs": _HEAD}
         kinds |= {code: {code} for code in _AMBIGUOUS}
         own = {kind for kind, words in kinds.items() if words & self.words}
+        if all(letter in words_of(bare_name(name)) for letter, name in zip("ras", self.columns)):
+            own.add("ras")
+        kinds["lps"] = {"lps"}  # in a title, DICOM may as well be the images' format
         titled = {kind for kind, words in kinds.items() if words & self.titles}
         if self.words & {*_MNI, *_OWN}:
             titled -= {"scs"}
-        if "ras" in titled and "lps" not in self.titles:  # it is of a DICOM image, in RAS
-            titled -= {"lps"}
         return own or titled
 
     def to_ras(self, points: Array, source: object) -> Array:
         """Make the axes point right, forward and up."""
+        if "dicom" in self.titles and not (self._axes or self.frame):
+            raise ValueError(
+                f"The name or a title of {source} says DICOM, which may be the images' format or "
+                "their axes. Write LPS or RAS beside it."
+            )
         if odd := self._axes & {*_AMBIGUOUS}:
             raise ValueError(
                 f"By its name or titles, {source} has the axes {min(odd).upper()}, which programs "
@@ -109,7 +123,8 @@ class Coordinates:
     @property
     def _signs(self) -> list[int]:
         words = [words_of(name) for name in self.columns]
-        if "lps" in self._axes or ("l" in words[0] and "p" in words[1] and "r" not in words[0]):
+        is_lps = "l" in words[0] and "p" in words[1] and "r" not in words[0]
+        if "lps" in self._axes or (is_lps and not _SIGN.search(self.columns[0])):
             return [-1, -1, 1]
         return [_sign(name, *ways) for name, ways in zip(self.columns, _WAYS)]
 

@@ -14,7 +14,7 @@ from mne_carla._notices import tell
 from mne_carla._parameters import ParameterError, advice, shell_word, spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import is_numbered, loose_key, without_decimals
-from mne_carla.io._sheets import DATE, Sheet, read_sheets
+from mne_carla.io._sheets import DATE, Sheet, count_numbers, read_sheets
 from mne_carla.io._text import NUMBER, Table
 from mne_carla.io.bids._electrodes import describe_rows, is_subdural
 from mne_carla.io.bids._tissue import lists_soz
@@ -37,7 +37,14 @@ _USUAL = {
     "tissue": ("tissue",),
     "type": ("type", "electrode type", "spec", "location type"),
 }
-_STATING = ("space", "coordinate_system", "frame", "unit", "units")
+_STATING: tuple[str, ...] = (
+    "space",
+    "coordinate_system",
+    "coordinatesystem",
+    "coordinate_space",
+    "orientation",
+)
+_STATING += ("frame", "unit", "units")
 _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
 _OUTSIDE = {"no", "non", "not", "outside", "out", "extra"}
@@ -77,8 +84,11 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
 
 
 def _titles(path: Path, sheet: Sheet, table: Table) -> str:
-    """Gather what may name the frame: the file, the sheet, rows above the header, and a column."""
+    """Gather what may name the frame: the file, the sheet, titles and footnotes, and a column."""
     above = [cells for line, cells in sheet.rows.items() if line < table.cells.index[0]][:-1]
+    end = max((line for line, cells in sheet.rows.items() if count_numbers(cells) > 2), default=0)
+    below = ({*cells} - {""} for line, cells in sheet.rows.items() if line > end)
+    above += [[*own] for own in below if len(own) == 1 and not is_numbered(*own)]
     stated = {cell for name in _STATING for cell in table.text(name)}
     return " ".join([path.stem, sheet.name, *(cell for row in above for cell in row), *stated])
 
