@@ -267,7 +267,7 @@ def apply_decisions(
             f"A table cannot be analysed again, so {listing(exclusions, 3)} excludes nothing here. "
             "Pass the file to run_batch as review, or drop those from the Epochs and detect again."
         )
-    rows = [row for row in rows if row.decision not in ("", EXCLUDE) and row.onset is None]
+    rows = [row for row in rows if row.decision and row.is_call]
     labels = ["recording", "recording_id", "signal", "reason", "decision", "stale_decision"]
     table = detections.reindex(columns=["site", "channel", "significant", "disputed", *labels])
     table = table.assign(responds=answers(detections).array).reset_index(drop=True)

@@ -106,8 +106,7 @@ def share_out(
     for row in given:
         runs = [name for name in known if row in possible[name]]
         having = excluded = [name for name in runs if row in taken[name]]
-        is_call = row.decision != EXCLUDE and row.site and row.onset is None
-        if is_call and not excluded:
+        if row.is_call and not excluded:
             having = [name for name in runs if known[name].find(row.site)]
         if len(having) > 1 and row.decision:
             raise ValueError(
@@ -118,7 +117,7 @@ def share_out(
             rows[having[0]] += [] if excluded else [row]
         elif row.decision and not runs:
             lost.append(f"{row} is for {row.recording or 'a run'} that was not processed")
-        elif row.decision and is_call:
+        elif row.decision and row.is_call:
             lost.append(f"{row} has an unknown site{known[runs[0]].hint(row.site)}")
         elif row.decision == EXCLUDE:
             lost.append(f"{row} names no site, recorded contact and pulse of the run")

@@ -37,6 +37,14 @@ class ReviewRow(Decision):
     def __str__(self) -> str:
         return f"{self.source}, line {self.line} ({self.subject})"
 
+    @property
+    def is_call(self) -> bool:
+        """Whether it may be on a pair's call. A report clears a call with its mark."""
+        brings_back = self.decision == CLEAR and self.recording_id and not self.signal
+        return bool(
+            self.decision != EXCLUDE and self.site and self.onset is None and not brings_back
+        )
+
     def as_decision(self, **changes: Any) -> Decision:
         """Leave out its place."""
         return Decision(**{f.name: vars(self)[f.name] for f in fields(Decision)} | changes)

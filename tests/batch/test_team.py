@@ -221,3 +221,12 @@ def test_a_stale_settlement_outlasts_the_reviewers(home):
         mc.apply_decisions(
             found.detections.drop(columns="recording"), rows.assign(decision="clear")
         )
+
+
+def test_bringing_a_channel_back_twice_leaves_its_call(home):
+    known = mc.read_derivatives(home / "out").detections["recording_id"][0]
+    run(home, *review(home, (SITE, "M3", "reject"), reviewer="Ada"))
+    run(home, *review(home, (SITE, "M3", "exclude"), reviewer="Ada"))
+    words = review(home, (SITE, "M3", "clear"), reviewer="Ada", recording_id=known)
+    run(home, *words)
+    assert calls(run(home, *words))["decision"][SITE, "M3"] == "reject"

@@ -183,6 +183,22 @@ def test_confirming_gives_nobody_anothers_decision(home):
         assert "2 stale" in part(page, "count")
 
 
+def test_a_pair_that_is_disputed_again_is_settled_anew(home):
+    site = mc.read_derivatives(home / "out").sites["site"][0]
+    rows = {"site": site, "channel": "M3", "decision": ["reject", "accept"], "reviewer": ["", "Cy"]}
+    small.write(home / "rows.tsv", rows)
+    rerun(home, "--review", home / "rows.tsv")
+    with opened(home / REPORT, reviewer="NA") as page:
+        decide(page, 0, "M4", "r")
+        assert pd.read_csv(save(page, home), sep="\t")["reviewer"].tolist() == ["NA."]
+        page.get_by_label("Settle").check()
+        page.locator("[data-part=next]").focus()
+        decide(page, 0, "M5", "r")
+        assert pd.read_csv(save(page, home), sep="\t")["channel"].tolist() == ["M5"]
+        decide(page, 0, "M3", "r")
+        assert not rerun(home, "--review", save(page, home)).detections["disputed"].any()
+
+
 def test_what_the_release_left_in_the_browser(home):
     row = mc.read_derivatives(home / "out").detections.query("significant").iloc[0]
     key = json.dumps([row["recording"], row["site"], row["channel"], row["signal"][:21]])

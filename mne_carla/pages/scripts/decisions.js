@@ -77,7 +77,9 @@
       return Object.assign(item, { applied, known: [applied], decision: applied, blind: item.votes?.find(isMine)?.blind }, holds && entry);
     }
     for (const cell of cells) {
-      const applied = cell.votes.find(isMine)?.decision ?? null;
+      const [k, last] = [cell.votes.findIndex(isMine), cell.votes.find(isMine)?.decision ?? null];
+      const isReopened = reviewer === "" && k >= 0 && cell.votes.slice(k).some(({ decision }) => decision !== last);
+      const applied = isReopened ? null : last; // such a pair is to be settled anew
       settle(cell.signal ? restore(cell, applied) : Object.assign(cell, { applied, decision: null, known: [] }));
     }
     const itemOf = ({ site, channel, onset, signal }) => ({ names: [site, channel, onset], signal: signal || null });
@@ -180,6 +182,7 @@
       const chosen = [...ofCell].flatMap(([cell, all]) => {
         const own = all.filter((item) => item.mine);
         const words = new Set((own.length ? own : all).map((item) => item.decision));
+        if (reviewer === "") for (const vote of cell.votes) words.add(vote.decision);
         return words.size === 1 ? [[cell, ...words]] : [];
       });
       return step([...chosen, ...items.filter(({ cell }) => !cell?.signal).map((item) => [item, item.applied ? "confirmed" : null])]);

@@ -144,7 +144,7 @@
     goTo(cell);
   }
 
-  const name = () => (part("settle").checked ? "" : part("reviewer").value.trim().replace(/\s+/g, " ") || null);
+  const name = () => (part("settle").checked ? "" : part("reviewer").value.trim().replace(/\s+/g, " ").replace(/^(#?n\/?a|nan|none|null)$/i, "$1.") || null); // a table would take NA for no name
   function hasName() {
     if (name() !== null) return true;
     reveal();
