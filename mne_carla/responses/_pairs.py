@@ -80,31 +80,39 @@ def counts(table: pd.DataFrame) -> pd.Series:
     return (answers(table).notna() & sound & ~doubtful).astype(bool)
 
 
-def _parts(name: str) -> list[tuple[str, object]]:
-    """Give the contacts of a site or channel, each with what its spellings share."""
-    parts = re.split(r"(?<=\d)-", name)
-    return [(part, loose_key(part.replace("'", "p"))) for part in parts]
+def _contacts_in(name: str) -> list[str]:
+    return re.split(r"(?<=\d)-", name.partition("/")[0])
+
+
+def _spellings(contact: str) -> list[object]:
+    """Give what a contact's spellings share: in any letter case, in its own, and exactly."""
+    plain = contact.replace("'", "p")
+    return [loose_key(plain), (re.sub(r"[-_ ]*\d+$", "", plain), loose_key(plain)), contact]
 
 
 def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
-    """Name sites and channels as a participant's first run does, if a later has H01 or h1 for H1.
+    """Name contacts as a participant's first run does, if a later has H01 or h1 for H1.
 
-    Names that one run has side by side are different contacts, and stay as they are.
+    Names that one run has side by side are different contacts, and stay so.
     """
     if "recording" not in table or table["recording"].nunique() < 2:
         return table
     names = table.reindex(columns=["participant", "recording", "site", "channel"]).astype(str)
-    for _, rows in names.groupby("participant", dropna=False).indices.items():
+    for rows in names.groupby("participant", dropna=False).indices.values():
         own, apart = names.iloc[rows].sort_values("recording"), set()
         for _, channels in own.groupby("recording")["channel"]:
-            parts = {part for name in channels.unique() for part, _ in _parts(name)}
-            apart |= {key for key, n in Counter(_parts(p)[0][1] for p in parts).items() if n > 1}
-        for column in ("site", "channel"):
-            first, usual = dict[object, str](), {}
+            contacts = {contact for name in channels.unique() for contact in _contacts_in(name)}
+            shared = Counter(key for contact in contacts for key in _spellings(contact))
+            apart |= {key for key, count in shared.items() if count > 1}
+        first = dict[object, str]()
+        for column in ("channel", "site"):
+            usual = {}
             for name in own[column].dropna().unique():
-                bare, _, condition = name.partition("/")
-                keys = [part if key in apart else key for part, key in _parts(bare)]
-                usual[name] = first.setdefault((*keys, condition), name)
+                parts = [
+                    first.setdefault(next(k for k in _spellings(part) if k not in apart), part)
+                    for part in _contacts_in(name)
+                ]
+                usual[name] = "-".join(parts) + "".join(name.partition("/")[1:])
             if any(name != other for name, other in usual.items()):
                 values = table[column].to_numpy(object, copy=True)
                 values[rows] = [usual.get(name, name) for name in values[rows]]
@@ -119,20 +127,19 @@ def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
     that with the most good trials is taken, or else the first by name. Rows that differ in their
     condition, or in a column of ``apart``, are different pairs.
     """
+    marked = table.reindex(columns=["left_out"])["left_out"].isin([REPEATED])
+    # The group level has chosen already, and a filter on the rows must not bring the others back.
+    if marked.any() and {*apart} <= {"participant", *conditions_of(table)}:
+        return marked
     if "recording" not in table or "recording" in apart or table["recording"].nunique() < 2:
         return pd.Series(False, table.index)
     keys = dict.fromkeys(["participant", "site", "channel", *conditions_of(table), *apart])
     own = spelled_alike(table.reset_index(drop=True))
-    own = own.reindex(columns=list({*keys, "recording", "n_trials", "left_out"}))
+    own = own.reindex(columns=list({*keys, "recording", "n_trials"}))
     own[RESPONDS] = counts(table).to_numpy()
     own = own.sort_values([RESPONDS, "n_trials", "recording"], ascending=[False, False, True])
     best = own.groupby(list(keys), dropna=False, observed=True)["recording"].transform("first")
-    again = (own["recording"] != best).fillna(False).astype(bool)
-    # The group level has chosen already, and a filter on the rows must not bring the others back.
-    if {*apart} <= {"participant", *conditions_of(table)}:
-        runs = own.groupby("participant", dropna=False)["recording"].transform("nunique")
-        again |= own["left_out"].isin([REPEATED]) & (runs > 1)
-    return again.sort_index().set_axis(table.index)
+    return (own["recording"] != best).fillna(False).astype(bool).sort_index().set_axis(table.index)
 
 
 def counted_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = ()) -> pd.DataFrame:

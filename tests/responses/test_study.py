@@ -107,7 +107,15 @@ def test_a_filter_brings_no_repeat_back():
     second = first.assign(recording="sub-00_ses-2", left_out="repeated in another run")
     both = pd.concat([first, second.assign(significant=True)]).query("significant")
     assert mc.compute_regions(both)["n_tested"].sum() == first["significant"].sum()
-    assert mc.compute_regions(second)["n_tested"].sum() == 20
+    assert mc.compute_regions(second.drop(columns="left_out"))["n_tested"].sum() == 20
+
+
+def test_padding_beside_leads_that_are_spelled_nearly_alike():
+    first = cohort(counts=[20])
+    first["channel"] = [f"{lead}{k}" for lead in ("TP", "T'") for k in range(1, 6)] * 2
+    padded = [f"{lead}0{k}" for lead in ("TP", "Tp") for k in range(1, 6)] * 2
+    both = pd.concat([first, first.assign(recording="sub-00_ses-2", channel=padded)])
+    assert mc.compute_regions(both)["n_tested"].sum() == 20
 
 
 def test_an_accepted_pair_counts_without_its_peak():

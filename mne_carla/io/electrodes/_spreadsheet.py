@@ -203,6 +203,7 @@ def _usual(table: Table, key: str, taken: object) -> str | None:
         found = (name for name in found if _share(table.cells[name], str.isprintable))
         found = (name for name in found if _share(table.cells[name], str.isdecimal) < 0.5)
         found = (name for name in found if _share(table.cells[name], is_numbered) < 0.9)
+        return next(found, columns.get("region"))  # there, a number is a Brodmann area or the like
     return next(found, None)
 
 
