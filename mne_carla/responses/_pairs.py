@@ -81,7 +81,7 @@ def counts(table: pd.DataFrame) -> pd.Series:
 
 
 def _contacts_in(name: str) -> list[str]:
-    return re.split(r"(?<=\d)-", name.partition("/")[0])
+    return re.split(r"(?<=\d)-|,", name.partition("/")[0])
 
 
 def _spellings(contact: str) -> list[object]:
@@ -97,22 +97,24 @@ def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
     """
     if "recording" not in table or table["recording"].nunique() < 2:
         return table
-    names = table.reindex(columns=["participant", "recording", "site", "channel"]).astype(str)
+    joints = {"channel": "-", "site": "-", "stim_contacts": ","}
+    names = table.reindex(columns=["participant", "recording", *joints]).astype("string")
     for rows in names.groupby("participant", dropna=False).indices.values():
         own, apart = names.iloc[rows].sort_values("recording"), set()
-        for _, channels in own.groupby("recording")["channel"]:
-            contacts = {contact for name in channels.unique() for contact in _contacts_in(name)}
+        for _, run in own.groupby("recording"):
+            listed = pd.concat([run["channel"], run["stim_contacts"]]).dropna().unique()
+            contacts = {contact for name in listed for contact in _contacts_in(name)}
             shared = Counter(key for contact in contacts for key in _spellings(contact))
             apart |= {key for key, count in shared.items() if count > 1}
         first = dict[object, str]()
-        for column in ("channel", "site"):
+        for column, joint in joints.items():
             usual = {}
             for name in own[column].dropna().unique():
                 parts = [
                     first.setdefault(next(k for k in _spellings(part) if k not in apart), part)
                     for part in _contacts_in(name)
                 ]
-                usual[name] = "-".join(parts) + "".join(name.partition("/")[1:])
+                usual[name] = joint.join(parts) + "".join(name.partition("/")[1:])
             if any(name != other for name, other in usual.items()):
                 values = table[column].to_numpy(object, copy=True)
                 values[rows] = [usual.get(name, name) for name in values[rows]]
@@ -129,7 +131,8 @@ def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
     """
     marked = table.reindex(columns=["left_out"])["left_out"].isin([REPEATED])
     # The group level has chosen already, and a filter on the rows must not bring the others back.
-    if marked.any() and {*apart} <= {"participant", *conditions_of(table)}:
+    of_pairs = {"participant", *conditions_of(table), *(item.name for item in fields(ReviewedRow))}
+    if marked.any() and {*apart} <= of_pairs:
         return marked
     if "recording" not in table or "recording" in apart or table["recording"].nunique() < 2:
         return pd.Series(False, table.index)
@@ -178,7 +181,10 @@ def _with_contacts(table: pd.DataFrame) -> pd.DataFrame:
                 f"The site {site!r} does not name its contacts. Add a column stim_contacts, with "
                 'cells such as "A1,A2".'
             )
-        return tuple(sorted(layout.find(contact) or contact for contact in found))
+        known = [layout.find(contact) or contact for contact in found]
+        if contacts:  # h1 is not H1, though a filter may have left no channel of its lead
+            known = [a if _spellings(a)[1] == _spellings(b)[1] else b for a, b in zip(known, found)]
+        return tuple(sorted(known))
 
     keys = list(zip(map(str, table["site"]), stated))
     sources = {key: stimulated(*key) for key in dict.fromkeys(keys)}

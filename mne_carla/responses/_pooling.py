@@ -13,6 +13,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla.algorithms.masks import evenly
 from mne_carla.core.contacts import REGIONS_APART
+from mne_carla.core.names import without_decimals
 from mne_carla.responses._pairs import (
     DOUBTFUL,
     REPEATED,
@@ -139,7 +140,7 @@ def compute_regions(
             "column of labels, and detect again."
         )
     if (table := by_region(pairs, conditions_of(detections), regions)).empty:
-        labels = sorted(set(pairs[keys].to_numpy().ravel()))
+        labels = sorted(set(map(str, pairs[keys].to_numpy().ravel())))
         raise ValueError(f"regions leaves no pair. The labels are {listing(labels, 20)}.")
     return table[table["n_tested"] >= min_pairs].reset_index(drop=True)
 
@@ -150,7 +151,8 @@ def by_region(pairs: pd.DataFrame, by: list[str], regions: Any = None) -> pd.Dat
     rename = str if regions is None else regions if callable(regions) else regions.get
     for key in keys:
         texts = pairs[key].dropna().unique()
-        own = {t: pd.unique(pd.Series(map(rename, str(t).split(REGIONS_APART)))) for t in texts}
+        parts = {t: without_decimals(str(t)).split(REGIONS_APART) for t in texts}  # 10.0 is area 10
+        own = {t: pd.unique(pd.Series(map(rename, parts[t]))) for t in texts}
         pairs = pairs.assign(**{key: [own.get(text) for text in pairs[key]]})
         pairs = pairs.explode(key).dropna(subset=key)
     return pool(pairs, [*by, *keys])

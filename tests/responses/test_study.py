@@ -110,6 +110,13 @@ def test_a_filter_brings_no_repeat_back():
     assert mc.compute_regions(second.drop(columns="left_out"))["n_tested"].sum() == 20
 
 
+def test_a_filter_leaves_the_stimulated_contacts_their_names():
+    first = cohort(counts=[20]).assign(site="c1-c2", stim_contacts="c1,c2")[:10]
+    second = first.assign(recording="sub-00_ses-2", site="c02-c03", stim_contacts="c02,c03")
+    network = mc.compute_network(pd.concat([first, second])).dropna(subset="out_degree")
+    assert set(network["contact"]) == {"c1", "c2", "c03"}
+
+
 def test_padding_beside_leads_that_are_spelled_nearly_alike():
     first = cohort(counts=[20])
     first["channel"] = [f"{lead}{k}" for lead in ("TP", "T'") for k in range(1, 6)] * 2
