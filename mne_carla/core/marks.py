@@ -64,8 +64,12 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
                 relay = replace(relay, current=note.current)
         elif note.kind == "site" and "relay" in text.lower():
             relay = note
-        elif note.kind == "site" and relay and {*note.contacts} == {*relay.contacts}:
-            note = note if note.current > 0 else replace(note, current=relay.current)
+        elif relay and (note.sets_current or {*note.contacts} == {*relay.contacts} != set()):
+            if note.current > 0:
+                relay = replace(relay, current=note.current)
+            elif note.kind == "site":
+                note = replace(note, current=relay.current)
+            relay = None if note.kind == "stop" and "relay" in text.lower() else relay
         elif note.kind == "site" or (note.kind == "stop" and "relay" in text.lower()):
             relay = None
         if note.kind == "stop":

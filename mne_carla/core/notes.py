@@ -35,7 +35,7 @@ _QUANTITY = re.compile(
 )
 _WITH_COMMA = re.compile(rf"(?<![a-z\d'.])(\d+),(\d+)(?= ?{_UNIT})", re.IGNORECASE)
 # A number that is no contact's, before a current: "2 to 3 mA" is no more one value than "2-3 mA".
-_LISTED = r"\d ?(?:->|\.\.+|[-/,_~→à]|to|and|or|bis) ?"
+_LISTED = r"\d ?(?:[-=]*>|\.\.+|[-/,_~→à&]|to|and|or|then|bis) ?"
 _LEFT_OVER = re.compile(rf"(?i)(?<![a-z\d'])[\d.]*{_LISTED} ?;")
 _COUNT = re.compile(r"(?i)(run|block|trial|site|pair|#|x|n ?=) ?\d+")
 _CALLED_OFF = re.compile(r"(?i)\bnot (done|given|delivered|stimulated)|\bskipped|\bcancell?ed")
@@ -125,7 +125,7 @@ def read_note(text: str, layout: Layout) -> Note:
         doubtful = _may_be_stimulation(first if contacts else first + last, contacts, values)
         # "2 mA, no AD" is a step of a ramp.
         step = "current" in values and not contacts and not {"at", "after"} & {*first}
-        doubtful |= step and "no" in first
+        doubtful |= step and ("no" in first or text.lstrip()[:1].isdecimal())
         return replace(note, kind="unread") if doubtful else Note()
     words = {*first, *last}
     unknown = _unknown(words)

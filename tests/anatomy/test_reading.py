@@ -131,12 +131,14 @@ def test_words_for_the_seizure_zone(tmp_path):
         (["left is negative", "- = posterior", "superior"], (1, 1, 1)),
         (["L-", "P-", "I-"], (1, 1, 1)),
         (["+left/-right", "A+", "S+"], (-1, 1, 1)),
+        (["L/R; + = R", "+ to anterior; - to posterior", "I-S; superior positive"], (1, 1, 1)),
+        (["R - L", "A - P", "S - I"], (1, 1, 1)),
         (["R->L", "A->P", "I->S"], (-1, -1, 1)),
         (["right is negative", "anterior", "inferior"], (-1, 1, -1)),
     ],
 )
 def test_remarks_on_the_axes(tmp_path, remarks, signs):
-    header = ",".join(["name", *(f"{axis} ({text})" for axis, text in zip("xyz", remarks))])
+    header = ",".join(["name", *(f'"{axis} ({text})"' for axis, text in zip("xyz", remarks))])
     assert_points(read(tmp_path, header + "\n" + lines("{name},{x},{y},{z}")), signs)
 
 
@@ -144,6 +146,10 @@ def test_what_a_title_or_a_footnote_says_of_the_axes(tmp_path):
     rows = lines("{name},{x},{y},{z}")
     assert_points(read(tmp_path, f"From a CT (DICOM)\nname,MNI_x,MNI_y,MNI_z\n{rows}"), (1, 1, 1))
     assert_points(read(tmp_path, f"name,x,y,z\n{rows}\nAll in (L/P/S)"), (-1, -1, 1))
+    assert read(tmp_path, f"name,x,y,z\n{rows}\nSpace: MNI152").attrs["frame"] == "mni"
+    both = lines("{name},{x},{y},{z},{x},{y},{z}")
+    with pytest.raises(ValueError, match="heading over the first"):
+        read(tmp_path, f",,Native,,,MNI,\nname,x,y,z,x,y,z\n{both}")
     with pytest.raises(ValueError, match="says DICOM"):
         read(tmp_path, f"From a CT (DICOM)\nname,x,y,z\n{rows}")
 

@@ -30,14 +30,13 @@ _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 def _sign(name: str, back: str, on: str) -> int:
     """Tell which way a column points, by a remark such as "R->L" or "left is negative"."""
-    words = words_of(re.sub("-+>|→", " to ", name))
-    if "to" in words:
+    name = re.sub("-+>|→", " to ", name)
+    for clause in re.split("[,;/]", re.sub(r"^[^(\[]*(?=[(\[])", "", name)):
+        ways = {word[0] for word in words_of(clause) if word in (back, on, back[0], on[0])}
+        if len(ways) == len(signs := list(_SIGN.finditer(clause))) == 1:
+            return -1 if (back[0] in ways) == bool(signs[0]["plus"]) else 1
+    if "to" in (words := words_of(name)):
         return -1 if {back, back[0]} & {*words[words.index("to") :]} else 1
-    letters = re.findall(r"(?i)\b[lrpais]\b", "".join(re.findall(r"[(\[].*", name)))
-    ways = [word for word in words if word in (back, on)] or list(map(str.lower, letters))
-    ways = [way[0] for way in ways if way[0] in (back[0], on[0])]
-    if ways and (sign := _SIGN.search(name)):  # the first sign is that of the first way
-        return -1 if (ways[0] == back[0]) == bool(sign["plus"]) else 1
     return -1 if back in words and on not in words else 1
 
 

@@ -88,7 +88,7 @@ def _titles(path: Path, sheet: Sheet, table: Table) -> str:
     above = [cells for line, cells in sheet.rows.items() if line < table.cells.index[0]][:-1]
     end = max((line for line, cells in sheet.rows.items() if count_numbers(cells) > 2), default=0)
     below = ({*cells} - {""} for line, cells in sheet.rows.items() if line > end)
-    above += [[*own] for own in below if len(own) == 1 and not is_numbered(*own)]
+    above += [[*own] for own in below if len(own) == 1 and " " in min(own)]
     stated = {cell for name in _STATING for cell in table.text(name)}
     return " ".join([path.stem, sheet.name, *(cell for row in above for cell in row), *stated])
 
@@ -154,6 +154,12 @@ def _share(cells: pd.Series, test: Callable[[str], bool]) -> float:
 def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listing:
     if axes.is_voxels:
         tell("positions_in_voxels", file=table.source, columns=list(axes.columns))
+    x, y, z = map((order := list(table.cells)).index, axes.columns)
+    if y < z < x and y and words_of(order[y - 1])[-1:] == ["x"]:
+        raise ValueError(
+            f"{table.source}: it is unclear which x belongs to {axes.columns[1]}. Write each "
+            "heading over the first of its three columns."
+        )
     cells = table.cells[list(axes.columns)]
     table = table.select((cells[axes.columns[0]] != axes.columns[0]).to_numpy())  # a second header
     points = np.array(
