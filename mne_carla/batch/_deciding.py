@@ -15,7 +15,7 @@ from mne_carla._logging import listing, warn
 from mne_carla._notices import Notice, tell_all
 from mne_carla._typing import FilePath
 from mne_carla.batch._spellings import Spellings, essence
-from mne_carla.core.decisions import CLEAR, EXCLUDE, Decision, Standing, same_signal
+from mne_carla.core.decisions import CLEAR, Decision, Standing, same_signal
 from mne_carla.io._review import ReviewRow, read_review, table_rows
 from mne_carla.responses._pairs import answers, require_detections
 
@@ -262,7 +262,7 @@ def apply_decisions(
         if not isinstance(own, pd.DataFrame | str | PathLike):
             raise TypeError(f"decisions must be a table or a file; got {type(own).__name__}.")
         rows += table_rows(own) if isinstance(own, pd.DataFrame) else read_review(Path(own))
-    if exclusions := [row for row in rows if row.decision == EXCLUDE]:
+    if exclusions := [row for row in rows if row.decision and not row.is_call]:
         warn(
             f"A table cannot be analysed again, so {listing(exclusions, 3)} excludes nothing here. "
             "Pass the file to run_batch as review, or drop those from the Epochs and detect again."

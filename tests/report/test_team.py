@@ -199,6 +199,19 @@ def test_a_pair_that_is_disputed_again_is_settled_anew(home):
         assert not rerun(home, "--review", save(page, home)).detections["disputed"].any()
 
 
+def test_a_pending_change_outlasts_a_colleagues_exclusion(home):
+    with opened(home / REPORT) as page:
+        decide(page, 0, "M3", "r")
+        rerun(home, "--review", save(page, home))
+        page.reload()
+        decide(page, 0, "M3", "a")
+        small.write(home / "x.tsv", {"site": [""], "channel": "K4", "decision": "exclude"})
+        assert rerun(home, "--review", home / "x.tsv").detections["decision"].count() == 1
+        page.reload()
+        found = rerun(home, "--review", save(page, home)).detections
+        assert found["decision"].dropna().tolist() == ["accept"]
+
+
 def test_what_the_release_left_in_the_browser(home):
     row = mc.read_derivatives(home / "out").detections.query("significant").iloc[0]
     key = json.dumps([row["recording"], row["site"], row["channel"], row["signal"][:21]])

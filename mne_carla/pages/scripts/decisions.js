@@ -63,8 +63,22 @@
     }
   }
 
+  // A decision that still holds shows that its signal has changed by little. So what is pending on that signal moves on too.
+  function follow() {
+    for (const cell of reviewer === null ? [] : cells) {
+      for (const { signal } of cell.votes.filter((own) => own.signal !== cell.signal)) {
+        const old = keyOf({ names: cell.names, signal });
+        attempt(() => {
+          if (localStorage.getItem(old) && !localStorage.getItem(keyOf(cell))) localStorage.setItem(keyOf(cell), localStorage.getItem(old));
+          localStorage.removeItem(old);
+        });
+      }
+    }
+  }
+
   function read() {
     adopt();
+    follow();
     const own = entries(PREFIX).filter(([, [run, name]]) => run === recording && reviewer !== null && name === reviewer.toLowerCase());
     const stored = new Map(own.map(([name, , entry]) => [name, entry]));
     function restore(item, applied) {
@@ -96,7 +110,7 @@
       const [names, isSaved] = [[site, channel, onset], entry.known.includes(entry.decision)];
       if (signal === id && entry.decision) exclusions.set(key(...names), restore({ names, signal: null }, null));
       else if (signal !== id && entry.page !== location.pathname) continue;
-      else if (!["accept", "reject"].includes(entry.decision) || (isSaved && ofPair.get(key(site, channel))?.some(isMine))) attempt(() => localStorage.removeItem(name));
+      else if (!["accept", "reject"].includes(entry.decision) || (isSaved && ofPair.get(key(site, channel))?.some((one) => isMine(one) && one.decision === entry.decision))) attempt(() => localStorage.removeItem(name));
       else stale.push({ names, signal, mine: true, applied: null, ...entry });
     }
     markStale();
