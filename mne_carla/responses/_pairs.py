@@ -80,8 +80,15 @@ def counts(table: pd.DataFrame) -> pd.Series:
     return (answers(table).notna() & sound & ~doubtful).astype(bool)
 
 
-def _contacts_in(name: str) -> list[str]:
-    return re.split(r"(?<=\d)-|,", name.partition("/")[0])
+def _contacts_in(name: str, joint: str) -> list[str]:
+    return name.split(",") if joint == "," else re.split(r"(?<=\d)-", name.partition("/")[0])
+
+
+def _derivation(channel: str) -> frozenset[object]:
+    """Give what H1-H2, H1-2 and H2-H1 share, or H1 and H1-Ref."""
+    first, *rest = _contacts_in(re.sub(r"(?i)-ref$", "", channel), "-")
+    rest = [first.rstrip("0123456789") + part if part.isdecimal() else part for part in rest]
+    return frozenset(_spellings(part)[1] for part in (re.sub("^EEG ", "", first), *rest))
 
 
 def _spellings(contact: str) -> list[object]:
@@ -102,9 +109,14 @@ def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
     for rows in names.groupby("participant", dropna=False).indices.values():
         own, apart = names.iloc[rows].sort_values("recording"), set()
         for _, run in own.groupby("recording"):
-            listed = pd.concat([run["channel"], run["stim_contacts"]]).dropna().unique()
-            contacts = {contact for name in listed for contact in _contacts_in(name)}
+            contacts = {
+                contact
+                for column in ("channel", "stim_contacts")
+                for name in run[column].dropna().unique()
+                for contact in _contacts_in(name, joints[column])
+            }
             shared = Counter(key for contact in contacts for key in _spellings(contact))
+            shared.update(map(_derivation, run["channel"].dropna().unique()))
             apart |= {key for key, count in shared.items() if count > 1}
         first = dict[object, str]()
         for column, joint in joints.items():
@@ -112,9 +124,11 @@ def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
             for name in own[column].dropna().unique():
                 parts = [
                     first.setdefault(next(k for k in _spellings(part) if k not in apart), part)
-                    for part in _contacts_in(name)
+                    for part in _contacts_in(name, joint)
                 ]
-                usual[name] = joint.join(parts) + "".join(name.partition("/")[1:])
+                usual[name] = joint.join(parts) + "".join(name.partition("/")[1:]) * (joint == "-")
+                if column == "channel" and (key := _derivation(usual[name])) not in apart:
+                    usual[name] = first.setdefault(key, usual[name]) if "/" not in name else name
             if any(name != other for name, other in usual.items()):
                 values = table[column].to_numpy(object, copy=True)
                 values[rows] = [usual.get(name, name) for name in values[rows]]

@@ -117,6 +117,24 @@ def test_a_filter_leaves_the_stimulated_contacts_their_names():
     assert set(network["contact"]) == {"c1", "c2", "c03"}
 
 
+@pytest.mark.parametrize("form", ["EEG C{}-Ref", "C1-{}"])
+def test_names_with_a_hyphen_stay_whole(form):
+    names = [form.format(k) for k in range(1, 11)]
+    first = cohort(counts=[20])[:10].assign(channel=names, stim_contacts=",".join(names[:2]))
+    both = pd.concat([first, first.assign(participant="01", recording="sub-01")])
+    assert mc.compute_network(both)["contact"].tolist() == 2 * names
+
+
+@pytest.mark.parametrize("form", ["C{0}-{1}", "C{1}-C{0}"])
+def test_a_bipolar_channel_in_another_form(form):
+    first, second = (
+        cohort(counts=[20]).assign(channel=[own.format(k, k + 1) for k in range(1, 11)] * 2)
+        for own in ("C{0}-C{1}", form)
+    )
+    both = pd.concat([first, second.assign(recording="sub-00_ses-2")])
+    pd.testing.assert_frame_equal(mc.compute_network(both), mc.compute_network(first))
+
+
 def test_padding_beside_leads_that_are_spelled_nearly_alike():
     first = cohort(counts=[20])
     first["channel"] = [f"{lead}{k}" for lead in ("TP", "T'") for k in range(1, 6)] * 2
