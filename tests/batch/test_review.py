@@ -140,10 +140,12 @@ def test_an_old_file_does_not_displace_a_newer_decision(dataset, out, pairs):
 def test_a_copy_of_the_detections_and_an_edit_of_what_is_kept(dataset, out, pairs):
     table = calls(out)
     table.loc[[("A1-A2", name) for name in pairs], "decision"] = "reject"
-    table.to_excel(path := out.parent / "reviewed.xlsx")  # with merged cells of one site
+    rows = table.reset_index()
+    rows["site"] = rows["site"].mask(rows["site"].duplicated())
+    rows.to_excel(path := out.parent / "reviewed.xlsx")
     with pytest.raises(ValueError, match="the site or the channel is missing"):
         mc.run_batch(dataset, out, review=path, **ONE)
-    table.reset_index().to_excel(path)
+    table.to_excel(path)  # with merged cells of one site
     mc.run_batch(dataset, out, review=path, **ONE)
     assert decided(out) == dict.fromkeys(pairs, "reject")
     edited = kept(out)[1:].assign(decision="accept")
