@@ -116,6 +116,8 @@ def _unsettled(notice: Notice, pulses: pd.DataFrame, run: Run) -> Iterator[Notic
             holds = rows.empty
         case "note_unread":
             holds = rows.empty or not unchecked.empty
+        case "note_current_unclear":
+            holds = used["stim_current"].isna().any()
         case "site_unknown" | "pulses_paired":
             holds = unchecked["reason"].isin(["no site", PAIRED]).any()
         case "artefacts_uneven":

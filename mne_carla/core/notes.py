@@ -13,7 +13,7 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.names import is_numbered
 
 _UNITS = {
-    "ma": ("current", 1e-3),
+    **dict.fromkeys(["ma", "mamp", "mamps", "milliamp", "milliamps"], ("current", 1e-3)),
     "ua": ("current", 1e-6),
     "hz": ("rate", 1.0),
     "pps": ("rate", 1.0),
@@ -34,9 +34,16 @@ _QUANTITY = re.compile(
     re.IGNORECASE,
 )
 _WITH_COMMA = re.compile(rf"(?<![a-z\d'.])(\d+),(\d+)(?= ?{_UNIT})", re.IGNORECASE)
-# A number that is no contact's, before a current: "2 to 3 mA" is no more one value than "2-3 mA".
-_LISTED = r"\d ?(?:[-=]*>|\.\.+|[-/,_~→à&]|to|and|or|then|bis) ?"
-_LEFT_OVER = re.compile(rf"(?i)(?<![a-z\d'])[\d.]*{_LISTED} ?;")
+# What stands around a current that was cut out, if that is not the whole of it: another number, as
+# in "2 to 3 mA" and "3 mA to 4", or a unit that comes before its number.
+_JOINED = r"(?:to|and|or|then|bis|à)"
+_PART_OF_CURRENT = re.compile(
+    rf"(?i)(?<![a-z\d'])[\d.]*\d[^a-z\d|@]*(?:{_JOINED} *)?@"
+    rf"|@ *(?:{_JOINED}|[-=]*>|[-/~→]) *\d+(?![\d:])"
+    r"|\b(?:hz|[mu]a)\b[ =:]*@"
+)
+_STEP = re.compile(r"(?i) \+[\d.,]+ ?[mu]a")  # or a polarity
+_CURRENT = " @ "  # takes the place of a current that was read
 _COUNT = re.compile(r"(?i)(run|block|trial|site|pair|#|x|n ?=) ?\d+")
 _CALLED_OFF = re.compile(r"(?i)\bnot (done|given|delivered|stimulated)|\bskipped|\bcancell?ed")
 _STIMULATION = re.compile(r"e?stim\w*|spes|ccep|relay|trains?|[hl]fs|des|ecs|esm")
@@ -112,10 +119,11 @@ def read_note(text: str, layout: Layout) -> Note:
     hinted = worded or "current" in values or "rate" in values
     contacts, before, after = _take_contacts(rest, layout, hinted)
     first, last = _words(before), _words(after)
-    if hinted and _CALLED_OFF.search(after):
+    # "A1-2.5mA" may be A1 alone, or A1-A2.
+    is_cut = len(contacts) == 1 and re.search(rf"(?i){_contact_pattern(layout)}-\d", text)
+    if is_cut or (hinted and _CALLED_OFF.search(after)):
         return Note("unread", plain=False)
-    others_left = _LEFT_OVER.search(_COUNT.sub("", f"{before}|{after}"))
-    if others_left and re.search(rf"(?i){_LISTED}[\d.]+ ?ma", text):
+    if _PART_OF_CURRENT.search(_COUNT.sub("x", f"{before}|{after}")) or _STEP.search(text):
         note = replace(note, current=np.nan)
     if hinted and "ccep" not in first and _unknown(first) == {"in"}:  # "stim in A1-A2"
         first = [word for word in first if word != "in"]
@@ -126,6 +134,9 @@ def read_note(text: str, layout: Layout) -> Note:
         # "2 mA, no AD" is a step of a ramp.
         step = "current" in values and not contacts and not {"at", "after"} & {*first}
         doubtful |= step and ("no" in first or text.lstrip()[:1].isdecimal())
+        doubtful |= step and not any(
+            map(_FINDING.fullmatch, first)
+        )  # "increase in current to 4 mA"
         return replace(note, kind="unread") if doubtful else Note()
     words = {*first, *last}
     unknown = _unknown(words)
@@ -167,15 +178,16 @@ def is_return(name: str) -> bool:
 
 
 def unread_notes(notes: Iterable[tuple[str, float | None]], layout: Layout) -> list[Notice]:
-    """Find the notes that look like stimulation but name no site. Each has its onset, if known."""
+    """Find the notes whose site or current is not clear. Each has its onset, if known."""
     first = {str(text): onset for text, onset in reversed(list(notes))}
-    return [
-        Notice.of(
-            "note_unread", quote=repr(text), onset=onset, examples=listing(layout.ch_names, 3)
-        )
-        for text, onset in reversed(first.items())
-        if read_note(text, layout).kind == "unread"
-    ]
+    found, examples = [], listing(layout.ch_names, 3)
+    for text, onset in reversed(first.items()):
+        note = read_note(text, layout)
+        if note.kind == "unread":
+            found.append(Notice.of("note_unread", quote=repr(text), onset=onset, examples=examples))
+        elif note.kind == "site" and np.isnan(note.current) and re.search(r"(?i)\d ?[mu]a", text):
+            found.append(Notice.of("note_current_unclear", quote=repr(text), onset=onset))
+    return found
 
 
 def warn_unread(texts: Iterable[str], layout: Layout) -> None:
@@ -255,7 +267,11 @@ def _take_quantities(text: str) -> tuple[str, dict[str, float]]:
             name = "duration"
         found.setdefault(name, set()).update({value, np.nan} if match["range"] else {value})
     values = {name: seen.pop() if len(seen) == 1 else np.nan for name, seen in found.items()}
-    return _QUANTITY.sub(" ; ", text), values
+
+    def gap(match: re.Match[str]) -> str:
+        return _CURRENT if _UNITS[match["unit"].casefold()][0] == "current" else " | "
+
+    return _QUANTITY.sub(gap, text.replace("@", " ")), values
 
 
 def _contact_pattern(layout: Layout) -> str:

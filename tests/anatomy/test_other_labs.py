@@ -115,3 +115,63 @@ def test_ordinary_words_name_no_frame_and_two_frames_are_a_question(tmp_path):
         read(tmp_path, f"native space (not MNI)\n{TEXTS['csv']}", "p.csv")
     with pytest.raises(ValueError, match="counts voxels"):
         read(tmp_path, f"name,native_x,native_y,native_z\n{PLAIN}", "p_voxel.csv")
+
+
+def workbook(tmp_path, **sheets):
+    with pd.ExcelWriter(tmp_path / "p.xlsx") as book:
+        for name, table in sheets.items():
+            table.to_excel(book, sheet_name=name, index_label="name")
+    return mc.read_electrodes(tmp_path / "p.xlsx")
+
+
+def remarked(tmp_path, place, text, points=POINTS):
+    first = [text] + [""] * (len(points) - 1)
+    if place == "sheet":
+        return workbook(tmp_path, contacts=points, about=pd.DataFrame({"about": [text]}))
+    if place == "between":
+        rows = points.to_csv(index_label="name").splitlines()
+        return read(tmp_path, "\n".join([*rows[:4], text, rows[0], *rows[4:]]), "p.csv")
+    column = {"comment": first} if place == "cell" else {text: ""}
+    return workbook(tmp_path, contacts=points.assign(**column))
+
+
+@pytest.mark.parametrize("place", ["sheet", "between", "cell", "header"])
+def test_a_frame_that_is_named_anywhere_else_is_a_question(tmp_path, place):
+    with pytest.raises(ValueError, match="'All in LPS' names axes, but is no title"):
+        remarked(tmp_path, place, "All in LPS")
+    with pytest.warns(RuntimeWarning, match="speaks of a template"):
+        remarked(tmp_path, place, "All in MNI")
+    assert_points(remarked(tmp_path, place, "All in RAS"))
+    if place != "between":
+        answered = (POINTS * [-1, -1, 1]).add_suffix(" (LPS)")
+        assert_points(remarked(tmp_path, place, "All in LPS", answered))
+
+
+@pytest.mark.parametrize("column", ["Axes", "Reference frame", "Coord system"])
+def test_a_column_may_state_the_axes(tmp_path, column):
+    assert_points(workbook(tmp_path, contacts=(POINTS * [-1, -1, 1]).assign(**{column: "LPS"})))
+
+
+@pytest.mark.parametrize("title", ["Converted from LPS", "not LPS", "LPS to world", "was in SCS"])
+def test_axes_that_a_title_denies_are_a_question(tmp_path, title):
+    with pytest.raises(ValueError, match="so its axes are not known"):
+        read(tmp_path, f"{title}\n{TEXTS['csv']}", "p.csv")
+    assert_points(read(tmp_path, f"{title}\nname,R,A,S\n{PLAIN}", "p.csv"))
+
+
+@pytest.mark.parametrize("lead", ["LPS", "RAI", "SCS"])
+def test_a_lead_may_be_named_like_axes(tmp_path, lead):
+    x = (-1 if lead == "LPS" else 1) * (20 + 3.5 * np.arange(6))
+    points = pd.DataFrame({"x": x, "y": 5, "z": 9}, [f"{lead}{k}" for k in range(1, 7)])
+    table = workbook(tmp_path, contacts=points.assign(lead=lead, note="Left posterior insula"))
+    assert_allclose(1e3 * table["x"], x)
+
+
+@pytest.mark.parametrize("column", ["in SOZ", "SOZ Y/N", "isSOZ", "SOZ contact?"])
+def test_a_header_may_ask_for_the_seizure_zone(tmp_path, column):
+    marks = ["y"] + ["n"] * (len(POINTS) - 1)
+    table = workbook(
+        tmp_path, p=POINTS.assign(**{column: marks}, region="cortex (near white matter)")
+    )
+    assert list(table["seizure_zone"]) == [mark == "y" for mark in marks]
+    assert set(table["tissue"]) == {"gray"}

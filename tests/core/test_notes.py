@@ -344,3 +344,28 @@ def test_commas_and_points_that_are_no_decimal_marks(current):
 def test_no_current_is_taken_from_a_list_or_a_cancelled_note(rest):
     assert np.isnan(read_note(f"A1-A2 {rest}", LAYOUT).current)
     assert read_note("A1-A2 block 2, 3 mA", LAYOUT).current == 0.003
+
+
+@pytest.mark.parametrize(
+    "rest", ["0. 5 mA", "3;4 mA", "3 mA to 4", "3 mA -> 4", "+1 mA", "Hz 1 mA 3", "1 5 mA"]
+)
+def test_a_part_of_a_current_is_no_current(rest):
+    raw = noted(NAMES, f"Q1-Q2 {rest}")
+    with pytest.warns(RuntimeWarning, match="give no single current"):
+        epochs = mc.make_ccep_epochs(raw)
+    assert epochs.metadata["stim_current"].isna().all()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        *("A1-A2 4 mAmp", "A1-A2 4 mA 10 pulses", "A1-A2 @ 4 mA", "A1+ A2- 4 mA", "A1- A2+ 4 mA"),
+        *("A1-A2 1 Hz, 4 mA - 14:05", "14:05 A1-A2 4 mA", "increase in current to 4 mA"),
+    ],
+)
+def test_a_current_beside_other_numbers_and_words(text):
+    assert read_note(text, LAYOUT).current == 0.004
+
+
+def test_a_number_that_may_be_a_contact_or_a_current_gives_no_site():
+    assert read_note("A1-2.5mA", LAYOUT).kind == "unread"

@@ -31,6 +31,7 @@ _LABELS = {  # the first that matches
     "gray": r"^([lru]h|ctx)[ _-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|^gm$|gyrus|sulcus",
     "subcortical": _NUCLEI,
 }
+_NEIGHBOUR = re.compile(r"\b(near|next to|adjacent|close to|beside|bordering)\b[^,;)]*")
 TISSUE_COLUMNS = ("tissue", *(name for names in _FLAGS.values() for name in names))
 _TISSUES = {"mixed": "gray", "cortex": "gray", "unknown": None}
 _TISSUES |= dict.fromkeys(["mixed nucleus", "nucleus"], "subcortical")
@@ -44,7 +45,8 @@ def flags(table: Table, *columns: str) -> list[bool | None]:
 
 def tissue_of_label(label: str) -> str | None:
     """Class a FreeSurfer label as gray, white, subcortical or other; None if it is unknown."""
-    found = (name for name, rule in _LABELS.items() if re.search(rule, label.lower()))
+    label = _NEIGHBOUR.sub("", label.lower())
+    found = (name for name, rule in _LABELS.items() if re.search(rule, label))
     return next((_TISSUES.get(name, name) for name in found), None)
 
 

@@ -33,6 +33,10 @@ _TEXTS = (
     "event",
     "label",
 )
+_DATES = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y")
+_OF_STIMULATION = re.compile(
+    r"(?i)curr|\bamp|intens|\bma\b|site|contact|electrode|pair|anode|cathode|stim|detail|remark"
+)
 _CLOCK = re.compile(
     r"(?i)(?:(?P<day>d\d+|\d+[-./]\d+[-./]\d+)[ T]+)?(?P<h>\d{1,3}):(?P<m>[0-5]\d):"
     r"(?P<s>[0-5]\d(?:[.,]\d+)?) ?(?P<half>[ap]m)?",
@@ -50,6 +54,9 @@ def read_note_table(notes: Any, signal: Signal, decoder: Decoder) -> mne.Annotat
             f"{table.source} needs the columns time and note; its header is "
             f"{list(table.cells.columns)}. A line above the rows must name the columns."
         )
+    others = [name for name in table.cells if name not in (time, *columns)]
+    if unread := [n for n in others if _OF_STIMULATION.search(n) and (table.cells[n] != "").any()]:
+        tell("notes_columns_unread", file=table.source, columns=unread)
     table = table.select((table.cells[columns] != "").any(axis=1))
     if not len(table):
         raise ValueError(f"{table.source} has no text in {listing(columns)}. Export it again.")
@@ -165,9 +172,17 @@ def _from_clock(table: Table, column: str, signal: Signal) -> Array:
 
 def _of_those_days(labels: list[str], days: Array, inside: Array, source: Any) -> Array:
     """Mark the notes whose date, if they have one, is the recording's at their time of day."""
-    dates = [_possible_days(label) for label in labels]
-    if (matching := np.array([day in own for day, own in zip(days, dates)])).any():
-        return matching | (np.array(labels) == "")
+    readings = [[_day(label, form) for label in labels] for form in _DATES]
+    most = max(sum(day is not None for day in dates) for dates in readings)
+    readings = [dates for dates in readings if sum(day is not None for day in dates) == most]
+    matching = {tuple(days == dates) for dates in readings if (days == dates).any()}
+    if len(matching) > 1:
+        raise ValueError(
+            f"The dates of {source} fit the recording with the day first, and with the month "
+            "first. Write them like 2024-03-04."
+        )
+    if matching:
+        return np.array(matching.pop()) | (np.array(labels) == "")
     # Days are only counted, or the recording's date was changed to hide it.
     needed = set(days[inside])
     paired = {(label, day) for label, day, within in zip(labels, days, inside) if within}
@@ -176,15 +191,13 @@ def _of_those_days(labels: list[str], days: Array, inside: Array, source: Any) -
             f"{source} spans several days, and none is known to be the recording's. Keep only the "
             "notes of its day, or write seconds from its start."
         )
-    if any(dates):
+    if most:
         tell("notes_of_other_day", file=source)
     return inside
 
 
-def _possible_days(label: str) -> set[int]:
-    """Give a date's day on the clock of a `Signal`, with the day or the month first."""
-    days = set()
-    for form in ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y"):
-        with suppress(ValueError):
-            days.add((datetime.strptime(re.sub("[./]", "-", label), form) - datetime.min).days)
-    return days
+def _day(label: str, form: str) -> int | None:
+    """Give a date's day on the clock of a `Signal`; None if it is not written in this form."""
+    with suppress(ValueError):
+        return (datetime.strptime(re.sub("[./]", "-", label), form) - datetime.min).days
+    return None

@@ -107,7 +107,8 @@ def _of_notes(assigned: Assignment, layout: Layout, sfreq: float) -> Iterator[No
         return notice
 
     followed = {block.mark.onset for block in assigned.blocks if block.mark and block.noted}
-    notes = [(m.text, m.onset) for m in assigned.marks if not m.extras and m.onset not in followed]
+    typed = (mark for mark in assigned.marks if not mark.extras)
+    notes = [(m.text, m.onset) for m in typed if m.note.contacts or m.onset not in followed]
     for notice in unread_notes(notes, layout):
         yield replace(with_next_block(notice), site=None)
     for mark in assigned.overruled:

@@ -25,6 +25,12 @@ _VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels"}
 _SIGN = re.compile(
     r"(?i)(?P<plus>\+|\bpositive|plus|> ?0)|\bneg|minus|< ?0|\B[-\u2212]|[-\u2212]\B"
 )
+# Axes that the positions do not have, or no longer have: "converted from LPS", "LPS to world".
+_DENIED = re.compile(
+    r"(?i)(?<![a-z])(?:from|not?|non|was|were|originally|instead of|than|aus|von|nicht|kein)"
+    r"[\W_]+(?:[a-z']+[\W_]+)?(?:lps|scs|ctf)(?![a-z])"
+    r"|(?:lps|scs|ctf)[\W_]*(?:to(?![a-z])|2 ?[a-z]|-+>|→)"
+)
 _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
@@ -50,6 +56,8 @@ class Coordinates:
 
     columns: tuple[str, ...]
     titles: frozenset[str] = frozenset()
+    denial: str = ""  # the words of a title that name other axes than it has
+    remark: str = ""  # a cell elsewhere in the file that names a template
 
     def titled(self, text: str, others: Iterable["Coordinates"] = ()) -> "Coordinates":
         """Add the words of titles, unless they are about ``others`` in the same table."""
@@ -57,7 +65,25 @@ class Coordinates:
         taken |= _VOXELS if taken & _VOXELS else set()
         text = re.sub(r"(?i)\bl(eft)?\W{1,2}p(osterior)?\W{1,2}s(uperior)?\b", "LPS", text)
         # In a title, "als" is German or a disease.
-        return replace(self, titles=frozenset(words_of(text)) - taken - {"als"})
+        titles, denial = frozenset(words_of(text)) - taken - {"als"}, _DENIED.search(text)
+        return replace(self, titles=titles, denial=denial[0] if denial else "")
+
+    def checked(
+        self, cells: Iterable[str], others: Iterable["Coordinates"], source: object
+    ) -> "Coordinates":
+        """Compare with the rest of the file, which may or may not speak of these positions."""
+        remark = ""
+        for cell in cells:
+            wider = self.titled(cell, others)
+            wider = replace(wider, titles=wider.titles | self.titles)
+            if (wider.orientations or {"ras"}) != (self.orientations or {"ras"}):
+                raise ValueError(
+                    f"In {source}, {cell[:80]!r} names axes, but is no title of the positions. "
+                    "Say in their header which they have, as in 'x (LPS)' or 'x (RAS)'."
+                )
+            if wider.frame == "mni" != self.frame:
+                remark = remark or cell[:80]
+        return replace(self, remark=remark)
 
     @property
     def words(self) -> set[str]:
@@ -76,7 +102,7 @@ class Coordinates:
         return self.words if self.words & {*_MNI, *_OWN, *_HEAD} else self.words | self.titles
 
     @property
-    def _axes(self) -> set[str]:
+    def orientations(self) -> set[str]:
         """The kinds of axes that their own names give, or else the titles."""
         kinds = {"ras": {"ras"}, "lps": {"lps", "dicom"}, "scs": _HEAD}
         kinds |= {code: {code} for code in _AMBIGUOUS}
@@ -91,39 +117,44 @@ class Coordinates:
 
     def to_ras(self, points: Array, source: object) -> Array:
         """Make the axes point right, forward and up."""
-        if "dicom" in self.titles and not (self._axes or self.frame):
+        if "dicom" in self.titles and not (self.orientations or self.frame):
             raise ValueError(
                 f"The name or a title of {source} says DICOM, which may be the images' format or "
                 "their axes. Write LPS or RAS beside it."
             )
-        if odd := self._axes & {*_AMBIGUOUS}:
+        if odd := self.orientations & {*_AMBIGUOUS}:
             raise ValueError(
                 f"By its name or titles, {source} has the axes {min(odd).upper()}, which programs "
                 "define differently. Export RAS or LPS, or take that word out if it means no axes."
             )
-        if len(self._axes) > 1 or (self.of_head and self.frame == "mni"):
-            named = " and ".join(map(str.upper, sorted({*self._axes, *self._hints & _MNI})))
+        if len(self.orientations) > 1 or (self.of_head and self.frame == "mni"):
+            named = " and ".join(map(str.upper, sorted({*self.orientations, *self._hints & _MNI})))
             raise ValueError(
                 f"The name, titles or columns of {source} speak of both {named}, so its axes are "
                 "not known. Leave only the right one in them."
+            )
+        if self.denial and self.orientations != replace(self, titles=frozenset()).orientations:
+            raise ValueError(
+                f"The name or a title of {source} says {self.denial!r}, so its axes are not known. "
+                "Say in the header which they are, as in 'x (LPS)' or 'x (RAS)'."
             )
         return points[:, [1, 0, 2]] * [-1, 1, 1] if self.of_head else points * self._signs
 
     @property
     def kind(self) -> object:
         """What two sheets must share, to be parts of one list."""
-        return frozenset(self._axes - {"ras"}), self.is_titled_voxels
+        return frozenset(self.orientations - {"ras"}), self.is_titled_voxels
 
     @property
     def of_head(self) -> bool:
         """Whether they are in a frame that the nose and the ears set, as Brainstorm's SCS is."""
-        return "scs" in self._axes
+        return "scs" in self.orientations
 
     @property
     def _signs(self) -> list[int]:
         words = [words_of(name) for name in self.columns]
         is_lps = "l" in words[0] and "p" in words[1] and "r" not in words[0]
-        if "lps" in self._axes or (is_lps and not _SIGN.search(self.columns[0])):
+        if "lps" in self.orientations or (is_lps and not _SIGN.search(self.columns[0])):
             return [-1, -1, 1]
         return [_sign(name, *ways) for name, ways in zip(self.columns, _WAYS)]
 
@@ -163,6 +194,11 @@ def words_of(name: str) -> list[str]:
     spaced = re.sub(f"(?i)({_WORDS})", r" \1 ", name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", spaced)
     return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
+
+
+def names_frame(text: str) -> bool:
+    """Tell whether a text has a word for axes or for a template."""
+    return bool({*_MNI, *_HEAD, *_AMBIGUOUS, "lps", "ras", "posterior"} & {*words_of(text)})
 
 
 def bare_name(name: str) -> str:

@@ -133,6 +133,8 @@ def load_electrodes(
     lacking = [name for name, contact in contacts.items() if np.isnan(contact.position).any()]
     if found.axes.has_two_spaces and frame is None:
         tell("positions_two_spaces", file=path)
+    elif found.axes.remark and frame is None and volume is None:
+        tell("positions_space_remarked", file=path, quote=repr(found.axes.remark))
     elif found.frame == "mni" and frame is None:
         logger.info(f"By its names or titles, {path.name} is in the frame of a template.")
     if found.axes.of_head:

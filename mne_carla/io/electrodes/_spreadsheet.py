@@ -18,7 +18,13 @@ from mne_carla.io._sheets import DATE, Sheet, count_numbers, read_sheets
 from mne_carla.io._text import NUMBER, Table
 from mne_carla.io.bids._electrodes import describe_rows, is_subdural
 from mne_carla.io.bids._tissue import lists_soz
-from mne_carla.io.electrodes._headers import Coordinates, bare_name, find_coordinates, words_of
+from mne_carla.io.electrodes._headers import (
+    Coordinates,
+    bare_name,
+    find_coordinates,
+    names_frame,
+    words_of,
+)
 from mne_carla.io.electrodes._listing import Listing, collect, is_placeholder, read_point
 
 KEYS = ("name", "lead", "number", "x", "y", "z", "label", "tissue", "seizure_zone", "type", "sheet")
@@ -32,19 +38,13 @@ _OF_PROGRAMS = (  # RAVE's columns of labels, and Brainstorm's
     *("fslabel aparc a 2009 s aseg", "fslabel aseg", "aseg"),
 )
 _USUAL = {
-    "seizure_zone": ("seizure zone", "seizure onset zone", "seizure onset", "soz", "is soz"),
+    "seizure_zone": ("seizure zone", "seizure onset zone", "seizure onset", "soz"),
     "label": ("anatomical label", "atlas label", "region", *_OF_PROGRAMS, "label"),
     "tissue": ("tissue",),
     "type": ("type", "electrode type", "spec", "location type"),
 }
-_STATING: tuple[str, ...] = (
-    "space",
-    "coordinate_system",
-    "coordinatesystem",
-    "coordinate_space",
-    "orientation",
-)
-_STATING += ("frame", "unit", "units")
+_STATING = re.compile(r"(?i)space|system|orient|frame|\bunits?\b|\baxes\b|^coord\w*$")
+_ASKING = r"(?i)^(in|is)(?=[\W_]|soz)|(y(es)?\W*no?|1/0|0/1|contacts?)\W*$"  # "in SOZ", "SOZ Y/N"
 _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
 _OUTSIDE = {"no", "non", "not", "outside", "out", "extra"}
@@ -58,6 +58,7 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
     What another file says ``about`` them counts as a title.
     """
     sheets = read_sheets(path)
+    untabled = [sheet for sheet in sheets if len(sheets) > 1 and not _find_table(sheet, {})]
     if "sheet" in columns:
         titles = [sheet.name for sheet in sheets]
         if not (sheets := [sheet for sheet in sheets if sheet.name == columns["sheet"]]):
@@ -74,7 +75,9 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
         for axes in [own.titled(text, every) for own in sets]:
             chosen = {"sheet": sheet.name} if len(found) > 1 else {}
             chosen |= dict(zip("xyz", axes.columns))
-            listings.append(replace(_read(table, axes, columns), columns=tuple(chosen.items())))
+            read = _read(table, axes, columns)
+            axes = axes.checked(_remarks([sheet, *untabled], read, every), every, path)
+            listings.append(replace(read, columns=tuple(chosen.items()), axes=axes))
     names = [name for found in listings for name in found.contacts]
     alike = len({(own.unit, own.frame, own.axes.kind, own.columns[1:]) for own in listings}) == 1
     if len(found) == len(listings) > 1 and alike and len(set(names)) == len(names):  # as by side
@@ -89,8 +92,22 @@ def _titles(path: Path, sheet: Sheet, table: Table) -> str:
     end = max((line for line, cells in sheet.rows.items() if count_numbers(cells) > 2), default=0)
     below = ({*cells} - {""} for line, cells in sheet.rows.items() if line > end)
     above += [[*own] for own in below if len(own) == 1 and " " in min(own)]
-    stated = {cell for name in _STATING for cell in table.text(name)}
+    stating = [name for name in table.cells if _STATING.search(name)]
+    stated = {cell for name in stating for cell in table.cells[name] if not _is_number(cell)}
     return " ".join([path.stem, sheet.name, *(cell for row in above for cell in row), *stated])
+
+
+def _remarks(sheets: list[Sheet], found: Listing, sets: list[Coordinates]) -> list[str]:
+    """List the cells that name a frame, but not those that name a contact, a lead or a column."""
+    cells = {cell for sheet in sheets for row in sheet.rows.values() for cell in row}
+    leads = {loose_key(name)[0] for name in found.contacts}  # a lead may be called RAI or LPS
+    known = {word for own in sets for word in own.words}
+
+    def without_leads(cell: str) -> str:
+        return re.sub(r"[^\W\d_]+", lambda word: "" if word[0].lower() in leads else word[0], cell)
+
+    texts = (without_leads(cell) for cell in cells if not _is_number(cell))
+    return sorted(text for text in texts if names_frame(text) and not {*words_of(text)} <= known)
 
 
 def as_option(columns: Mapping[str, str]) -> str:
@@ -161,7 +178,7 @@ def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listin
             "heading over the first of its three columns."
         )
     cells = table.cells[list(axes.columns)]
-    table = table.select((cells[axes.columns[0]] != axes.columns[0]).to_numpy())  # a second header
+    table = table.select((cells != list(axes.columns)).any(axis=1).to_numpy())  # a second header
     points = np.array(
         [read_point(cells.loc[line], f"{table.source}, line {line}") for line in table.cells.index]
     ).reshape(-1, 3)
@@ -197,9 +214,11 @@ def _given(table: Table, name: str) -> str:
 
 def _usual(table: Table, key: str, taken: object) -> str | None:
     """Find a column that describes the contacts by one of its usual names."""
-    columns = {bare_name(name): name for name in list(table.cells)[::-1] if name != taken}
+    fillers = _ASKING if key == "seizure_zone" else ""
+    bare = {name: bare_name(re.sub(fillers, "", name)) for name in table.cells}
+    columns = {bare[name]: name for name in list(table.cells)[::-1] if name != taken}
     found = (columns[name] for name in _USUAL[key] if name in columns)
-    same = [name for name in table.cells if bare_name(name) in _USUAL[key]]
+    same = [name for name in table.cells if bare[name] in _USUAL[key]]
     if key == "seizure_zone" and len({tuple(table.cells[name]) for name in same}) > 1:
         raise ValueError(
             f"{table.source} has the seizure onset zone in {listing(same)}. Choose one, as in "

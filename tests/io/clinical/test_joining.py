@@ -120,3 +120,18 @@ def test_a_log_of_several_days_with_two_columns_of_text(tmp_path):
     assert sorted(marks(raw)) == [(7, "RZ1-RZ2"), (7, "tingling")]
     with pytest.warns(RuntimeWarning, match="is not the recording's"):
         mc.read_clinical_raw(part(tmp_path, 0, 24), notes=notes[:1])
+
+
+def test_all_dates_of_a_table_have_the_same_order(tmp_path):
+    dates = ["01.02.2020", "02.01.2020", "31.01.2020"]
+    notes = pd.DataFrame({"date": dates, "time": ["10:00:04"] * 3, "note": [*"abc"]})
+    with pytest.warns(RuntimeWarning, match="left out"):
+        assert marks(mc.read_clinical_raw(part(tmp_path, 0, 24), notes=notes)) == [(4, "a")]
+    with pytest.raises(ValueError, match="with the day first, and with the month first"):
+        mc.read_clinical_raw(part(tmp_path, 0, 24), notes=notes[:2])
+
+
+def test_a_column_of_currents_is_not_passed_over_in_silence(tmp_path):
+    notes = pd.DataFrame({"time": [3], "note": ["RZ1-RZ2"], "Current (mA)": [3], "user": ["x"]})
+    with pytest.warns(RuntimeWarning, match=r"columns Current \(mA\) of notes are not read"):
+        mc.read_clinical_raw(part(tmp_path, 0, 24), notes=notes)
