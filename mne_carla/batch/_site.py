@@ -64,7 +64,7 @@ def load_site(job: Job, site: str, *, refit: bool = False) -> ReferencedSite:
     reference = source.reference
     if is_per_site(reference) and not refit:
         reference = load_reference(fit_path(job, site), reference)
-    return ReferencedSite.of(reference, epochs, source.contacts, job.settings.min_rms, job.by)
+    return ReferencedSite.of(reference, epochs, source.implanted, job.settings.min_rms, job.by)
 
 
 def revisit(job: Job, site: str, draw: Callable[[ReferencedSite], str], key: Any) -> str:

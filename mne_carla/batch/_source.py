@@ -15,7 +15,7 @@ from mne_carla.core.conditions import bare_site, site_title
 from mne_carla.core.sites import Site, list_sites
 from mne_carla.io._assemble import cut_epochs, read_runs
 from mne_carla.io._screening import SAME_PULSE
-from mne_carla.io.bids._contacts import contacts_for
+from mne_carla.io.bids._contacts import contacts_for, with_unrecorded
 from mne_carla.reference._base import BaseReference, with_contacts
 
 _OPEN: dict[Any, "Source"] = {}
@@ -23,12 +23,16 @@ _OPEN: dict[Any, "Source"] = {}
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """A lazy run, its sites, the unfitted reference for it, and the notices of its reading."""
+    """A lazy run, its sites, the unfitted reference for it, and the notices of its reading.
+
+    ``contacts`` describes the channels. ``implanted`` also has the contacts that were not recorded.
+    """
 
     raw: mne.io.BaseRaw
     pulses: pd.DataFrame
     epochs: mne.Epochs
     contacts: pd.DataFrame | None
+    implanted: pd.DataFrame | None
     reference: BaseReference
     sites: dict[str, Site]
     notices: list[Notice]
@@ -46,6 +50,7 @@ def open_source(job: Job) -> Source:
             )
             epochs = cut_epochs(raw, pulses, reader)
             contacts = contacts_for(job.run, reader.space, raw.ch_names)
+            implanted = with_unrecorded(contacts, job.run, reader.space)
         epochs.set_annotations(None, verbose=False)
         reference = with_contacts(job.reference, contacts)
         sites = {site.name: site for site in list_sites(epochs, job.by)}
@@ -55,7 +60,7 @@ def open_source(job: Job) -> Source:
             for own in _by_condition(notice, sites, epochs.metadata["onset"].to_numpy())
         ]
         _OPEN.clear()
-        _OPEN[key] = Source(raw, pulses, epochs, contacts, reference, sites, notices)
+        _OPEN[key] = Source(raw, pulses, epochs, contacts, implanted, reference, sites, notices)
     return _OPEN[key]
 
 

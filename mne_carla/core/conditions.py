@@ -67,11 +67,10 @@ def column_for(name: str, taken: Collection[str]) -> str:
     return f"events_{name}" if name in taken else name
 
 
-def conditions_in(table: pd.DataFrame, others: Collection[str]) -> list[str]:
+def conditions_in(table: pd.DataFrame, others: Collection[str], always: list[str]) -> list[str]:
     """Find the columns of a table of results whose values are part of its sites' names.
 
-    The current always counts, but in the group's table, which states it for every site. Some of the
-    table's runs may not have been split.
+    Those of ``always`` count in any case. Some of the table's runs may not have been split.
     """
     rows = table.drop_duplicates("site")
     rows = rows[rows["site"].astype(str).str.contains("/")]
@@ -81,8 +80,7 @@ def conditions_in(table: pd.DataFrame, others: Collection[str]) -> list[str]:
         found = [f"/{_text(v)}/" in f"{site}/" for site, v in zip(known["site"], known[name])]
         return bool(found) and all(found)
 
-    always = None if "left_out" in table else "stim_current"
-    return [n for n in table if n not in others and (n == always or is_named(n))]
+    return [n for n in table if n not in others and (n in always or is_named(n))]
 
 
 def describe_value(column: str, value: Any) -> str:

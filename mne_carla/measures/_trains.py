@@ -78,7 +78,7 @@ class Trains(RunMeasure):
         from mne_carla.core.sites import recorded_layout
         from mne_carla.io._assemble import read_runs
         from mne_carla.io._screening import leave_out
-        from mne_carla.io.bids._contacts import contacts_for
+        from mne_carla.io.bids._contacts import contacts_for, with_unrecorded
         from mne_carla.reference._base import with_contacts
         from mne_carla.reference._local import Bipolar
         from mne_carla.responses._anatomy import Anatomy
@@ -103,7 +103,7 @@ class Trains(RunMeasure):
                 f"No train could be measured: {listing(responses['reason'].unique(), 3)}. For "
                 "single pulses, leave out --trains."
             )
-        if contacts is not None:
+        if (contacts := with_unrecorded(contacts, run, reader.space)) is not None:
             responses = hfs.add_distances(responses, contacts)
             names = list(responses["channel"].unique())
             anatomy = Anatomy(mne.create_info(names, 1, "seeg"), contacts)

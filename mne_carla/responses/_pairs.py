@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
 
-import numpy as np
 import pandas as pd
 
 from mne_carla._checks import check_option, suggestion
@@ -22,13 +21,14 @@ from mne_carla.responses._rows import ReviewedRow
 RESPONDS, SOURCES, TARGETS = ":responds", ":sources", ":targets"
 DOUBTFUL = "may be the hardware reference's response"  # in the group's column left_out
 REPEATED = "repeated in another run"  # the same
+_OF_ROW = [item.name for item in fields(ReviewedRow)]
 
 
 def conditions_of(detections: pd.DataFrame) -> list[str]:
     """Name the columns by which the table's sites were split."""
-    return conditions_in(
-        detections, {*RUN, "left_out", *(item.name for item in fields(ReviewedRow))}
-    )
+    # The group's table states the current of every site, whether or not it splits them.
+    always = [] if "left_out" in detections else ["stim_current"]
+    return conditions_in(detections, {*RUN, "left_out", *_OF_ROW}, always)
 
 
 def require_detections(table: pd.DataFrame, columns: Sequence[str] = ()) -> None:
@@ -145,7 +145,7 @@ def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
     """
     marked = table.reindex(columns=["left_out"])["left_out"].isin([REPEATED])
     # The group level has chosen already, and a filter on the rows must not bring the others back.
-    of_pairs = {"participant", *conditions_of(table), *(item.name for item in fields(ReviewedRow))}
+    of_pairs = {"participant", *conditions_of(table), *_OF_ROW}
     if marked.any() and {*apart} <= of_pairs:
         return marked
     if "recording" not in table or "recording" in apart or table["recording"].nunique() < 2:
@@ -178,8 +178,11 @@ def tested_pairs(detections: pd.DataFrame, local: bool, apart: Sequence[str] = (
     """Give the `counted_pairs` with the contacts at both ends."""
     table = spelled_alike(detections.reset_index(drop=True))
     pairs = counted_pairs(table, local, apart)
-    people = table["participant"] if "participant" in table else np.zeros(len(table))
-    parts = [_with_contacts(own) for _, own in table.groupby(people, dropna=False)]
+    runs = table.reindex(columns=["participant", "recording"])
+    parts = [
+        _with_contacts(own)
+        for _, own in table.groupby([runs[key] for key in runs], dropna=False, observed=True)
+    ]
     return pairs.join(pd.concat(parts)[[SOURCES, TARGETS]])
 
 

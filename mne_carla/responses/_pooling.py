@@ -11,6 +11,7 @@ from scipy import stats
 from mne_carla._checks import check_int, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
+from mne_carla._notices import tell
 from mne_carla.algorithms.masks import evenly
 from mne_carla.core.contacts import REGIONS_APART
 from mne_carla.core.names import without_decimals
@@ -139,10 +140,22 @@ def compute_regions(
             "No tested pair has a label at both ends. Give the contacts with an atlas, or with a "
             "column of labels, and detect again."
         )
+    labels = sorted({part for key in keys for text in pairs[key].unique() for part in _parts(text)})
     if (table := by_region(pairs, conditions_of(detections), regions)).empty:
-        labels = sorted(set(map(str, pairs[keys].to_numpy().ravel())))
         raise ValueError(f"regions leaves no pair. The labels are {listing(labels, 20)}.")
+    if isinstance(regions, Mapping | pd.Series):
+        unused = {_letters(key) for key in dict(regions) if key not in labels}
+        if alike := [name for name in labels if name not in regions and _letters(name) in unused]:
+            tell("regions_misspelled", labels=alike)
     return table[table["n_tested"] >= min_pairs].reset_index(drop=True)
+
+
+def _parts(label: object) -> list[str]:
+    return without_decimals(str(label)).split(REGIONS_APART)  # 10.0 is area 10
+
+
+def _letters(label: object) -> str:
+    return "".join(filter(str.isalnum, str(label).casefold()))
 
 
 def by_region(pairs: pd.DataFrame, by: list[str], regions: Any = None) -> pd.DataFrame:
@@ -151,8 +164,7 @@ def by_region(pairs: pd.DataFrame, by: list[str], regions: Any = None) -> pd.Dat
     rename = str if regions is None else regions if callable(regions) else regions.get
     for key in keys:
         texts = pairs[key].dropna().unique()
-        parts = {t: without_decimals(str(t)).split(REGIONS_APART) for t in texts}  # 10.0 is area 10
-        own = {t: pd.unique(pd.Series(map(rename, parts[t]))) for t in texts}
+        own = {text: pd.unique(pd.Series(map(rename, _parts(text)))) for text in texts}
         pairs = pairs.assign(**{key: [own.get(text) for text in pairs[key]]})
         pairs = pairs.explode(key).dropna(subset=key)
     return pool(pairs, [*by, *keys])

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from mne_carla._notices import Notice
+from mne_carla.core.names import is_bipolar
 from mne_carla.responses._pairs import conditions_of
 from mne_carla.responses._pooling import is_doubtful, left_out, pooled_pairs
 
@@ -84,7 +85,7 @@ class Study:
         }
 
     def notices(self) -> list[Notice]:
-        """Tell of the runs that a table lacks, and of currents that are pooled though unlike."""
+        """Tell of the runs that a table lacks, and of what is pooled though it is unlike."""
         found, runs = [], self.pairs["recording"]
         for name, lacks in (("distances", "positions"), ("regions", "labels")):
             has = self.pairs[NEEDS[name][0]].notna().all(axis=1).groupby(runs)
@@ -95,6 +96,10 @@ class Study:
         for _, own in signals:
             if own["participant"].nunique() > 1:
                 found.append(Notice.of("recording_twice", runs=list(own["recording"].unique())))
+        for _, own in self.detections.groupby("participant"):
+            kinds = own.groupby("recording")["channel"].agg(lambda c: is_bipolar(c.unique()))
+            if kinds.nunique() > 1:
+                found.append(Notice.of("montages_mixed", runs=list(kinds.index[kinds])))
         if "stim_current" not in self.conditions:
             tested = self.table[self.table["left_out"] != "not tested"].dropna(
                 subset="stim_current"

@@ -11,6 +11,7 @@ import mne_carla as mc
 from mne_carla.simulation import simulate_trains, write_trains_bids
 from tests.batch import small
 from tests.batch.helpers import command
+from tests.io.clinical.exports import write_edf
 
 
 def test_every_pair_is_accounted_for(tmp_path, capsys):
@@ -65,3 +66,26 @@ def test_trains_are_pooled(tmp_path, labelled):
         assert_allclose(
             maps.query("range == 'all' and region == 'outer'")["amplitude"], outer, 1e-4
         )
+
+
+def test_a_site_has_its_place_whatever_the_export_has_of_it(tmp_path, capsys):
+    sheet = small.read(small.positions(tmp_path / "contacts.tsv"))
+    small.write(tmp_path / "contacts.tsv", sheet.assign(region="area " + sheet["name"]))
+    data, notes = small.microvolts(), [(2, "H1-H2 2 mA"), (17, "K6-K7 2 mA")]
+    pairs = [k for k in range(len(data)) if k % 7 < 6]
+    days = {
+        "1": (data[1:], small.NAMES[1:]),
+        "2": (-np.diff(data, axis=0)[pairs], [f"{small.NAMES[k]}-{k % 7 + 2}" for k in pairs]),
+    }
+    for day, (signal, names) in days.items():
+        export = write_edf(tmp_path, signal, names, small.RATE, notes, name=day)
+        words = ["--electrodes", tmp_path / "contacts.tsv", "--session", day, "--method", "none"]
+        assert command(export, tmp_path / "out", *words, *small.PLAIN) == 0
+    assert command(tmp_path / "out", "group") == 0
+    assert "ses-2_task-ccep are bipolar" in capsys.readouterr().err
+    table = pd.read_csv(tmp_path / "out/derivatives/group_detections.tsv", sep="\t")
+    rows = table.query("site == 'H1-H2' and channel in ['M3', 'M3-4']")
+    assert list(rows["stim_label"]) == ["area H1|area H2"] * 2
+    assert list(rows["label"]) == ["area M3", "area M3|area M4"]
+    assert_allclose(1e3 * rows["distance"], np.hypot([5.25, 7], 28), rtol=1e-5)
+    assert not mc.compute_network(table)["contact"].str.contains("-").any()

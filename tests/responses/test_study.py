@@ -197,3 +197,11 @@ def test_bad_input():
         viz.plot_region_matrix(table)
     with pytest.raises(ValueError, match="No tested pair has a distance"):
         viz.plot_response_distances(table.assign(distance=np.nan))
+
+
+def test_a_region_that_is_lost_to_its_spelling_is_named():
+    labels = {"stim_label": "insula", "label": ["insula", "Left-Amygdala"]}
+    table = pd.DataFrame({"site": "A1-A2", "channel": ["B1", "B2"], "significant": True, **labels})
+    with pytest.warns(RuntimeWarning, match="Left-Amygdala are left out"):
+        mc.compute_regions(table, regions={"insula": "I", "left amygdala": "A"})
+    assert len(mc.compute_regions(table, regions={"insula": "I", "Right-Amygdala": "A"})) == 1

@@ -110,6 +110,24 @@ def contacts_for(run: Run, space: str | None, ch_names: list[str]) -> pd.DataFra
     return contacts if any(map(Names(contacts["name"]).find, ch_names)) else None
 
 
+def with_unrecorded(
+    contacts: pd.DataFrame | None, run: Run, space: str | None
+) -> pd.DataFrame | None:
+    """Add the contacts of ``electrodes.tsv`` that are no channel, since they may be stimulated."""
+    if contacts is None:
+        return None
+    known = electrodes_of(Run.of(run, space)).contacts
+    channels = Names(contacts["name"], known)
+    rows = [
+        {"name": name, **_merge([own])}
+        for name, own in known.items()
+        if own.is_described and not channels.find(name)
+    ]
+    table = pd.DataFrame([*contacts.to_dict("records"), *rows], columns=contacts.columns)
+    table.attrs = contacts.attrs
+    return table if rows else contacts
+
+
 def read_channels(run: Run) -> pd.DataFrame | None:
     """Read ``channels.tsv``, if there is one: name, MNE type, bad, units, headbox and group."""
     table = run.table("channels")
