@@ -9,7 +9,7 @@ import numpy as np
 
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import split_names
-from mne_carla.core.notes import Note, read_note
+from mne_carla.core.notes import Note, mentions_current, read_note
 
 BAD_PULSE = "BAD_pulse"
 # The values of trial_type. Other programs average every row of the first as a single pulse.
@@ -51,7 +51,8 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
     """List the notes that name a site, or try to. Each ends with its duration or at a stop note."""
     marks: list[Mark] = []
     notes: dict[str, Note] = {}
-    relay: Note | None = None  # the site to which Natus's relay is closed, and the ramp's current
+    relay: Note | None = None  # the site to which Natus's relay is closed, and its next current
+    is_typed = False  # whether a note has given that site a current with its unit
     for item in raw.annotations:
         text, onset = item["description"], item["onset"] - raw.first_time
         extras = item["extras"] if set(item["extras"]) != {CLIPPED_COLUMN} else {}
@@ -60,18 +61,25 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
         note = notes.pop(text) if extras else notes[text]
         if relay and (number := _BARE_NUMBER.fullmatch(text)):
             if milliamperes := float(number[1].replace(",", ".")):
-                note = Note("unread", current=round(milliamperes / 1e3, 12))
-                relay = replace(relay, current=note.current)
+                # After currents with a unit it may be a rating, so the artefacts must confirm it.
+                note = Note("unread", current=round(milliamperes / 1e3, 12), plain=not is_typed)
+                relay = replace(relay, current=note.current if note.plain else np.nan)
         elif note.kind == "site" and "relay" in text.lower():
-            relay = note
-        elif relay and (note.sets_current or {*note.contacts} == {*relay.contacts} != set()):
-            if note.current > 0:
-                relay = replace(relay, current=note.current)
-            elif note.kind == "site":
+            relay, is_typed = note, note.current > 0
+        elif relay and note.sets_current:
+            relay, is_typed = replace(relay, current=note.current), True
+        elif relay and note.kind == "site" and {*note.contacts} == {*relay.contacts}:
+            is_typed |= note.current > 0
+            if note.starts and not mentions_current(text):
                 note = replace(note, current=relay.current)
-            relay = None if note.kind == "stop" and "relay" in text.lower() else relay
+            # A current that was set serves for one start, since a later change may go unnoted.
+            relay = replace(relay, current=np.nan if note.starts else note.current)
         elif note.kind == "site" or (note.kind == "stop" and "relay" in text.lower()):
             relay = None
+        is_open = bool(marks and marks[-1].note.contacts and np.isnan(marks[-1].end))
+        has_current = note.sets_current or mentions_current(text)
+        if is_open and note.kind == "unread" and note.plain and not has_current:
+            continue  # "Stim start" or "1 Hz" adds to the note before it
         if note.kind == "stop":
             if marks and not marks[-1].end < onset and _ends(note, marks[-1].note):
                 marks[-1] = replace(marks[-1], end=onset)

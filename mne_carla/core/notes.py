@@ -35,12 +35,12 @@ _QUANTITY = re.compile(
 )
 _WITH_COMMA = re.compile(rf"(?<![a-z\d'.])(\d+),(\d+)(?= ?{_UNIT})", re.IGNORECASE)
 # What stands around a current that was cut out, if that is not the whole of it: another number, as
-# in "2 to 3 mA" and "3 mA to 4", or a unit that comes before its number.
+# in "2 to 3 mA" and "3 mA to 4", the "by" of a step, or a unit that comes before its number.
 _JOINED = r"(?:to|and|or|then|bis|à)"
 _PART_OF_CURRENT = re.compile(
     rf"(?i)(?<![a-z\d'])[\d.]*\d[^a-z\d|@]*(?:{_JOINED} *)?@"
     rf"|@ *(?:{_JOINED}|[-=]*>|[-/~→]) *\d+(?![\d:])"
-    r"|\b(?:hz|[mu]a)\b[ =:]*@"
+    r"|\b(?:hz|[mu]a|by)\b[ =:]*@"
 )
 _STEP = re.compile(r"(?i) \+[\d.,]+ ?[mu]a")  # or a polarity
 _CURRENT = " @ "  # takes the place of a current that was read
@@ -164,6 +164,11 @@ def read_note(text: str, layout: Layout) -> Note:
     return replace(note, kind="unread") if contacts or (hinted and not bare) else Note()
 
 
+def mentions_current(text: str) -> bool:
+    """Tell whether a note has a number with a current's unit, be it clear or not."""
+    return bool(re.search(r"(?i)\d ?([muµμ]|milli)a", text))
+
+
 def mentions_seizure(text: str) -> bool:
     """Tell whether a note has a word for a seizure, be it in a code such as ``Sz_on`` or SzOn."""
     text = re.sub(r"(?i)inter[\W_]?ictal", " ", text)
@@ -185,7 +190,7 @@ def unread_notes(notes: Iterable[tuple[str, float | None]], layout: Layout) -> l
         note = read_note(text, layout)
         if note.kind == "unread":
             found.append(Notice.of("note_unread", quote=repr(text), onset=onset, examples=examples))
-        elif note.kind == "site" and np.isnan(note.current) and re.search(r"(?i)\d ?[mu]a", text):
+        elif note.kind == "site" and np.isnan(note.current) and mentions_current(text):
             found.append(Notice.of("note_current_unclear", quote=repr(text), onset=onset))
     return found
 

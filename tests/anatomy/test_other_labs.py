@@ -137,7 +137,7 @@ def remarked(tmp_path, place, text, points=POINTS):
 
 @pytest.mark.parametrize("place", ["sheet", "between", "cell", "header"])
 def test_a_frame_that_is_named_anywhere_else_is_a_question(tmp_path, place):
-    with pytest.raises(ValueError, match="'All in LPS' names axes, but is no title"):
+    with pytest.raises(ValueError, match="says 'All in LPS', so its axes are not known"):
         remarked(tmp_path, place, "All in LPS")
     with pytest.warns(RuntimeWarning, match="speaks of a template"):
         remarked(tmp_path, place, "All in MNI")
@@ -152,10 +152,21 @@ def test_a_column_may_state_the_axes(tmp_path, column):
     assert_points(workbook(tmp_path, contacts=(POINTS * [-1, -1, 1]).assign(**{column: "LPS"})))
 
 
-@pytest.mark.parametrize("title", ["Converted from LPS", "not LPS", "LPS to world", "was in SCS"])
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Converted from LPS",
+        "not LPS",
+        "LPS to world",
+        "was in SCS",
+        "x: right to left; z: up",
+        "x positive = left, y positive = posterior",
+        "Implanted: LPS",
+    ],
+)
 def test_axes_that_a_title_denies_are_a_question(tmp_path, title):
     with pytest.raises(ValueError, match="so its axes are not known"):
-        read(tmp_path, f"{title}\n{TEXTS['csv']}", "p.csv")
+        read(tmp_path, f"{title}\n{TEXTS['csv']}\nLPS1,,,", "p.csv")
     assert_points(read(tmp_path, f"{title}\nname,R,A,S\n{PLAIN}", "p.csv"))
 
 
@@ -163,7 +174,7 @@ def test_axes_that_a_title_denies_are_a_question(tmp_path, title):
 def test_a_lead_may_be_named_like_axes(tmp_path, lead):
     x = (-1 if lead == "LPS" else 1) * (20 + 3.5 * np.arange(6))
     points = pd.DataFrame({"x": x, "y": 5, "z": 9}, [f"{lead}{k}" for k in range(1, 7)])
-    table = workbook(tmp_path, contacts=points.assign(lead=lead, note="Left posterior insula"))
+    table = workbook(tmp_path, contacts=points.assign(lead=lead, note="posterior insula"))
     assert_allclose(1e3 * table["x"], x)
 
 
@@ -175,3 +186,31 @@ def test_a_header_may_ask_for_the_seizure_zone(tmp_path, column):
     )
     assert list(table["seizure_zone"]) == [mark == "y" for mark in marks]
     assert set(table["tissue"]) == {"gray"}
+
+
+@pytest.mark.parametrize("place", ["sheet", "between", "cell"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Lesion: left posterior superior temporal gyrus",
+        "T1 voxel size 1 mm; coordinates in mm",
+        "x: left to right / y: posterior to anterior",
+    ],
+)
+def test_words_that_leave_the_axes_alone(tmp_path, place, text):
+    assert_points(remarked(tmp_path, place, text))
+    assert_points(read(tmp_path, f"{text}\n{TEXTS['csv']}", "p.csv"))
+
+
+def test_voxels_by_other_names(tmp_path):
+    with pytest.raises(ValueError, match="counts voxels"):
+        remarked(tmp_path, "sheet", "Coordinates are voxel indices of T1.mgz")
+    with pytest.raises(ValueError, match="voxels"):
+        workbook(tmp_path, p=POINTS.add_suffix("_idx"))
+
+
+def test_the_sides_that_a_table_states_check_its_x(tmp_path):
+    sided = POINTS.assign(side=np.where(POINTS["x"] < 0, "L", "R"))
+    assert_points(workbook(tmp_path, p=sided))
+    with pytest.warns(RuntimeWarning, match="other side than"):
+        workbook(tmp_path, p=sided.assign(x=-sided["x"]).rename(lambda name: f"Q{name}"))

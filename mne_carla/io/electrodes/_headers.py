@@ -21,7 +21,7 @@ _MNI = {"mni", "icbm", *_TEMPLATES}
 _OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
 _AMBIGUOUS = ("las", "lpi", "rai")  # programs differ on whether such axes point from or to there
-_VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels"}
+_VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels", "idx", "indices"}
 _SIGN = re.compile(
     r"(?i)(?P<plus>\+|\bpositive|plus|> ?0)|\bneg|minus|< ?0|\B[-\u2212]|[-\u2212]\B"
 )
@@ -31,6 +31,14 @@ _DENIED = re.compile(
     r"[\W_]+(?:[a-z']+[\W_]+)?(?:lps|scs|ctf)(?![a-z])"
     r"|(?:lps|scs|ctf)[\W_]*(?:to(?![a-z])|2 ?[a-z]|-+>|→)"
 )
+_REWORDED = {
+    # In "left posterior superior temporal gyrus", the words are no axes.
+    r"\bl(eft)?\W{1,2}p(osterior)?\W{1,2}s(uperior)?\b"
+    r"(?! (?!ax|coord|sys|conv|orient|space|frame|mm)\w)": "LPS",
+    r"brainstorm.{0,20}subject coordinate system": "SCS",
+    r"voxels? ?(size|spacing|dim|count)": "",
+}
+_AFNI = re.compile(r"(?i)\bR\W?L\b.*\bI\W?S\b")  # there, "R-L" means that x grows to the left
 _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
@@ -46,6 +54,16 @@ def _sign(name: str, back: str, on: str) -> int:
     return -1 if back in words and on not in words else 1
 
 
+def _reversed_axis(text: str) -> str:
+    """Find words such as "x: right to left" in a title."""
+    for axis, ways in zip("xyz", _WAYS):
+        for clause in re.findall(rf"(?i)[+-]?\b{axis}\b(?:(?![+-]?\b[xyz]\b)[^;]){{1,50}}", text):
+            is_stated = re.search(r"(?i)[:=>+]|\bto\b|ax|positive|negative", clause)
+            if is_stated and _sign(clause, *ways) < 0:
+                return str(clause).strip(" ,.")
+    return ""
+
+
 @dataclass(frozen=True)
 class Coordinates:
     """The three columns of one set of positions, and the words of titles that may tell more.
@@ -56,34 +74,45 @@ class Coordinates:
 
     columns: tuple[str, ...]
     titles: frozenset[str] = frozenset()
-    denial: str = ""  # the words of a title that name other axes than it has
+    doubt: str = ""  # words of a title that speak of the axes, and do not settle them
     remark: str = ""  # a cell elsewhere in the file that names a template
 
     def titled(self, text: str, others: Iterable["Coordinates"] = ()) -> "Coordinates":
         """Add the words of titles, unless they are about ``others`` in the same table."""
         taken = {word for other in others if other != self for word in other.words}
         taken |= _VOXELS if taken & _VOXELS else set()
-        text = re.sub(r"(?i)\bl(eft)?\W{1,2}p(osterior)?\W{1,2}s(uperior)?\b", "LPS", text)
+        for phrase, word in _REWORDED.items():
+            text = re.sub(f"(?i){phrase}", word, text)
         # In a title, "als" is German or a disease.
-        titles, denial = frozenset(words_of(text)) - taken - {"als"}, _DENIED.search(text)
-        return replace(self, titles=titles, denial=denial[0] if denial else "")
+        titled = replace(self, titles=frozenset(words_of(text)) - taken - {"als"})
+        denial = _DENIED.search(text)
+        doubt = denial[0] if denial and titled.orientations != self.orientations else ""
+        return replace(titled, doubt=doubt or ("" if titled.is_oriented else _reversed_axis(text)))
 
     def checked(
-        self, cells: Iterable[str], others: Iterable["Coordinates"], source: object
+        self, cells: Iterable[str], leads: set[str], others: Iterable["Coordinates"]
     ) -> "Coordinates":
         """Compare with the rest of the file, which may or may not speak of these positions."""
-        remark = ""
+        found, plain = self, replace(self, titles=self.titles - leads, doubt="")
+        if plain.orientations != self.orientations:
+            found = replace(found, doubt=f"{min(self.titles & leads).upper()}, which is a lead too")
         for cell in cells:
-            wider = self.titled(cell, others)
-            wider = replace(wider, titles=wider.titles | self.titles)
-            if (wider.orientations or {"ras"}) != (self.orientations or {"ras"}):
-                raise ValueError(
-                    f"In {source}, {cell[:80]!r} names axes, but is no title of the positions. "
-                    "Say in their header which they have, as in 'x (LPS)' or 'x (RAS)'."
-                )
-            if wider.frame == "mni" != self.frame:
-                remark = remark or cell[:80]
-        return replace(self, remark=remark)
+            wider = plain.titled(cell, others)
+            wider = replace(wider, titles=wider.titles - leads | self.titles)
+            if (wider.orientations or {"ras"}) != (self.orientations or {"ras"}) or (
+                wider.doubt and not self.is_oriented
+            ):
+                found = replace(found, doubt=cell[:80])
+            elif wider.frame == "mni" != self.frame:
+                found = replace(found, remark=cell[:80])
+            elif wider.is_titled_voxels and _OF_POSITIONS.search(cell.lower().replace("vox", "")):
+                found = replace(found, titles=found.titles | {"voxel"})
+        return found
+
+    @property
+    def is_oriented(self) -> bool:
+        """Whether their names or titles say which way the axes point."""
+        return bool(self.orientations) or self._signs != [1, 1, 1]
 
     @property
     def words(self) -> set[str]:
@@ -133,10 +162,10 @@ class Coordinates:
                 f"The name, titles or columns of {source} speak of both {named}, so its axes are "
                 "not known. Leave only the right one in them."
             )
-        if self.denial and self.orientations != replace(self, titles=frozenset()).orientations:
+        if self.doubt or (_AFNI.search(" ".join(self.columns)) and not self.is_oriented):
             raise ValueError(
-                f"The name or a title of {source} says {self.denial!r}, so its axes are not known. "
-                "Say in the header which they are, as in 'x (LPS)' or 'x (RAS)'."
+                f"{source} says {self.doubt or ', '.join(self.columns)!r}, so its axes are not "
+                "known. Say in the header which they are, as in 'x (LPS)' or 'x (RAS)'."
             )
         return points[:, [1, 0, 2]] * [-1, 1, 1] if self.of_head else points * self._signs
 
@@ -197,8 +226,9 @@ def words_of(name: str) -> list[str]:
 
 
 def names_frame(text: str) -> bool:
-    """Tell whether a text has a word for axes or for a template."""
-    return bool({*_MNI, *_HEAD, *_AMBIGUOUS, "lps", "ras", "posterior"} & {*words_of(text)})
+    """Tell whether a text has a word for axes, voxels or a template."""
+    words = {*_MNI, *_HEAD, *_AMBIGUOUS, *_VOXELS, "lps", "ras", "posterior", "left", "brainstorm"}
+    return bool(words & {*words_of(text)})
 
 
 def bare_name(name: str) -> str:

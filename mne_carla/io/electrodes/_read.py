@@ -116,7 +116,7 @@ def load_electrodes(
     found = listings[0] if len(listings) == 1 else _choose(listings, volume, unit, path)
     if found.axes.is_titled_voxels and unit is None:
         raise ValueError(
-            f"By its name or a title, {path} counts voxels, whose size and axes are not known. "
+            f"By its name or its text, {path} counts voxels, whose size and axes are not known. "
             f"Export positions in mm. If it has those, pass {spelled('position_unit', 'mm')}."
         )
     if found.axes.of_head and volume is not None:

@@ -45,6 +45,7 @@ _USUAL = {
 }
 _STATING = re.compile(r"(?i)space|system|orient|frame|\bunits?\b|\baxes\b|^coord\w*$")
 _ASKING = r"(?i)^(in|is)(?=[\W_]|soz)|(y(es)?\W*no?|1/0|0/1|contacts?)\W*$"  # "in SOZ", "SOZ Y/N"
+_SIDE = r"(?i)^(?:ctx.|wm.)?(left|right|[lr]h(?=[\W_][a-z]|$)|[lr]$)"
 _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
 _OUTSIDE = {"no", "non", "not", "outside", "out", "extra"}
@@ -75,11 +76,15 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
         for axes in [own.titled(text, every) for own in sets]:
             chosen = {"sheet": sheet.name} if len(found) > 1 else {}
             chosen |= dict(zip("xyz", axes.columns))
-            read = _read(table, axes, columns)
-            axes = axes.checked(_remarks([sheet, *untabled], read, every), every, path)
-            listings.append(replace(read, columns=tuple(chosen.items()), axes=axes))
+            read = _read(table, axes, columns, _remarks([sheet, *untabled], every))
+            listings.append(replace(read, columns=tuple(chosen.items())))
     names = [name for found in listings for name in found.contacts]
-    alike = len({(own.unit, own.frame, own.axes.kind, own.columns[1:]) for own in listings}) == 1
+    alike = (
+        len(
+            {(own.unit, own.frame, own.axes.kind, str(own.columns[1:]).lower()) for own in listings}
+        )
+        == 1
+    )
     if len(found) == len(listings) > 1 and alike and len(set(names)) == len(names):  # as by side
         contacts = {name: own for found in listings for name, own in found.contacts.items()}
         return [replace(listings[0], contacts=contacts, columns=listings[0].columns[1:])]
@@ -97,17 +102,12 @@ def _titles(path: Path, sheet: Sheet, table: Table) -> str:
     return " ".join([path.stem, sheet.name, *(cell for row in above for cell in row), *stated])
 
 
-def _remarks(sheets: list[Sheet], found: Listing, sets: list[Coordinates]) -> list[str]:
-    """List the cells that name a frame, but not those that name a contact, a lead or a column."""
+def _remarks(sheets: list[Sheet], sets: list[Coordinates]) -> list[str]:
+    """List the cells that name a frame, but for the names of the columns of positions."""
     cells = {cell for sheet in sheets for row in sheet.rows.values() for cell in row}
-    leads = {loose_key(name)[0] for name in found.contacts}  # a lead may be called RAI or LPS
     known = {word for own in sets for word in own.words}
-
-    def without_leads(cell: str) -> str:
-        return re.sub(r"[^\W\d_]+", lambda word: "" if word[0].lower() in leads else word[0], cell)
-
-    texts = (without_leads(cell) for cell in cells if not _is_number(cell))
-    return sorted(text for text in texts if names_frame(text) and not {*words_of(text)} <= known)
+    texts = (cell for cell in cells if not _is_number(cell) and names_frame(cell))
+    return sorted(text for text in texts if not {*words_of(text)} <= known)
 
 
 def as_option(columns: Mapping[str, str]) -> str:
@@ -168,7 +168,9 @@ def _share(cells: pd.Series, test: Callable[[str], bool]) -> float:
     return float(filled.map(test).mean()) if len(filled) else 0.0
 
 
-def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listing:
+def _read(
+    table: Table, axes: Coordinates, columns: Mapping[str, str], remarks: list[str]
+) -> Listing:
     if axes.is_voxels:
         tell("positions_in_voxels", file=table.source, columns=list(axes.columns))
     x, y, z = map((order := list(table.cells)).index, axes.columns)
@@ -184,6 +186,10 @@ def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listin
     ).reshape(-1, 3)
     given = {key: _given(table, columns[key]) for key in columns if key not in (*"xyz", "sheet")}
     names = _names(table, np.isfinite(points).all(axis=1), given, axes)
+    leads = {word for name in names[names.map(is_numbered).astype(bool)] for word in words_of(name)}
+    axes = axes.checked(remarks, leads, find_coordinates(order))
+    points = axes.to_ras(points, table.source)
+    _check_sides(table, points[:, 0])
     about = {key: given.get(key) or _usual(table, key, names.name) for key in _USUAL}
     texts = {key: table.cells[name] if name else table.text("") for key, name in about.items()}
     described = {key: texts[key].mask(texts[key].map(is_placeholder), "") for key in about}
@@ -193,7 +199,7 @@ def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listin
     if not about["tissue"]:  # the label then tells it
         del described["tissue"]
     plain = Table(pd.DataFrame(described), table.source)
-    contacts = describe_rows(plain, axes.to_ras(points, table.source))
+    contacts = describe_rows(plain, points)
     if odd := [
         cell for cell, c in zip(described.get("tissue", ()), contacts) if cell and not c.tissue
     ]:
@@ -201,6 +207,18 @@ def _read(table: Table, axes: Coordinates, columns: Mapping[str, str]) -> Listin
     contacts = [replace(c, subdural=is_subdural(t)) for c, t in zip(contacts, texts["type"])]
     rows = zip(table.cells.index, names, contacts)
     return Listing(collect(rows, table.source), axes.unit, axes.frame, axes.system, axes=axes)
+
+
+def _check_sides(table: Table, x: Array) -> None:
+    """Warn if a column of hemispheres or labels has left where x has right."""
+    for name, cells in table.cells.items():
+        sides = cells.str.extract(_SIDE, expand=False).str.lower().str[0]
+        left, right = (x[(sides == side).to_numpy() & np.isfinite(x)] for side in "lr")
+        # With both sides, the origin need not lie in the midline.
+        medians = [np.median(own) if len(own) else 0 for own in (left, right)]
+        if 2 * (len(left) + len(right)) > len(x) and medians[0] > medians[1]:
+            tell("positions_against_sides", file=table.source, column=name)
+            return
 
 
 def _given(table: Table, name: str) -> str:

@@ -165,3 +165,26 @@ def test_a_trigger_that_is_far_from_its_artefact():
     raw = stimulated([0], [(1, "RZ1-RZ2 2 mA"), *((onset + 0.1, "Trigger 1") for onset in ONSETS)])
     with pytest.warns(RuntimeWarning, match="no stimulus artefact within 50 ms, and 6 artefacts"):
         mc.find_stim_events(raw, trigger="Trigger 1")
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("later", "growth", "current"),
+    [
+        ("RZ1-RZ2 6", 3, np.nan),
+        ("RZ1-RZ2 5-6 mA", 3, np.nan),
+        ("6", 3, 0.006),
+        ("7", 1, 0.002),  # a symptom's rating
+        ("1 Hz", 1, 0.002),
+    ],
+)
+def test_a_closed_relay_makes_up_no_current(later, growth, current):
+    data, onsets = 1e-6 * DATA, np.arange(3, 15)
+    for onset in onsets:
+        sizes = np.array([3, -3, 0.5, 0.4, 0.6, 0.3, 0.5, 0.4]) * (growth if onset > 8 else 1)
+        data[:, 500 * onset + np.arange(2)] += np.outer(1e-3 * sizes, [1, -0.6])
+    raw = mne.io.RawArray(data, mne.create_info(NAMES, 500, "seeg"))
+    notes = ["Closed relay to RZ1 and RZ2", "RZ1-RZ2 2 mA", later]
+    pulses = mc.find_stim_events(raw.set_annotations(mne.Annotations([1, 2, 8.5], 0, notes)))
+    assert_allclose(pulses["stim_current"], np.repeat([0.002, current], 6))
+    assert set(pulses["stim_site"]) == {"RZ1-RZ2"}
