@@ -310,6 +310,11 @@ def _apply(runs: Mapping[str, Calls], rows: Sequence[ReviewRow]) -> None:
         calls = runs[name]
         if not any(call["signal"] for call in calls.values()):  # as before version 0.4
             calls = {pair: call | {"signal": _UNMARKED} for pair, call in calls.items()}
+            if any(row.signal for row in own):
+                warn(
+                    "The table has no column signal, so nothing shows that the decisions were made "
+                    "on these signals. Pass the whole table of detections."
+                )
             own = [replace(row, signal="") for row in own]
         recording_id = next(iter(calls.values()))["recording_id"] or ""
         refuse_foreign(foreign_rows(own, recording_id, calls), name)

@@ -121,7 +121,7 @@ def share_out(
             lost.append(f"{row} has an unknown site{known[runs[0]].hint(row.site)}")
         elif row.decision == EXCLUDE:
             lost.append(f"{row} names no site, recorded contact and pulse of the run")
-        elif row.decision:
+        elif row.decision and not row.recording_id:  # a page withdraws whatever it has once saved
             lost.append(f"{row} names no exclusion that this reviewer can withdraw")
     for own in rows.values():
         require_agreement(own)

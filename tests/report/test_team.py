@@ -344,3 +344,41 @@ def test_nothing_is_cut_off_on_paper_or_in_a_narrow_window(home):
         ):
             rows = [unpack(own["values"]) + np.c_[own["offsets"]] for own in panel["layers"]]
             assert panel["y"][1] <= np.min(rows) and np.max(rows) <= panel["y"][0]
+
+
+def test_a_withdrawal_outlasts_a_reload_and_undoes_the_saved_file(home):
+    with opened(home / REPORT) as page:
+        decide(page, 0, "M3", "r")
+        page.get_by_role("button", name="Exclude trial").first.click()
+        press(page, " ")  # which scrolls, and does not click again
+        page.wait_for_timeout(600)
+        first = save(page, home)
+        assert sorted(pd.read_csv(first, sep="\t")["decision"]) == ["exclude", "reject"]
+        first = first.rename(home / "first.tsv")
+        decide(page, 0, "M3", "c")
+        page.locator("button[aria-pressed=true]").first.click()
+        page.reload()
+        second = save(page, home)
+        assert rerun(home, "--review", first).sites["n_trials"].nunique() == 2
+        found = rerun(home, "--review", second)
+        assert found.sites["n_trials"].nunique() == 1 and not found.detections["decision"].count()
+
+
+@pytest.mark.parametrize("change", ["small", "large"])
+def test_pending_decisions_reach_a_new_report_under_another_name(home, change):
+    with opened(home / REPORT) as page:
+        decide(page, 0, "M3", "r")
+        small.write(home / "x.tsv", {"site": [""], "channel": "K4", "decision": "exclude"})
+        large = ["--method", "laplacian", "--detect", "--by", "stim_current", "--overwrite"]
+        rerun(home, *(large if change == "large" else ["--review", home / "x.tsv"]))
+        page.goto(shutil.copy(home / REPORT, home / "report (1).html").as_uri())
+        assert ("1 stale" if change == "large" else "1 decided") in part(page, "count")
+
+
+def test_typing_a_name_while_settling_decides_nothing(home):
+    with opened(home / REPORT) as page:
+        press(page, "n")
+        page.get_by_label("Settle").check()
+        page.locator("[data-part=reviewer]").click(force=True)
+        page.keyboard.type("Clara")
+        assert part(page, "count") == "0 decided"

@@ -63,16 +63,24 @@
     }
   }
 
-  // A decision that still holds shows that its signal has changed by little. So what is pending on that signal moves on too.
+  // As same_signal in core/decisions.py. A mark ends with its standard error and 16 means, as 16-bit floats.
+  function isSame(...marks) {
+    const half = (bits) => (bits >> 15 ? -1 : 1) * (bits & 0x7c00 ? 1024 + (bits & 1023) : 2 * (bits & 1023)) * 2 ** (((bits >> 10) & 31) - 25);
+    const [a, b] = marks.map((mark) => (mark.slice(21).match(/.{4}/g) ?? []).map((digits) => half(parseInt(digits, 16))));
+    const distance = Math.hypot(...a.slice(1).map((value, k) => value - b[k + 1])) / 4;
+    return a.length === 17 && b.length === 17 && distance <= Math.min(a[0], b[0]) / 2;
+  }
+
+  // What is pending moves on with a signal that has changed by little.
   function follow() {
-    for (const cell of reviewer === null ? [] : cells) {
-      for (const { signal } of cell.votes.filter((own) => own.signal !== cell.signal)) {
-        const old = keyOf({ names: cell.names, signal });
-        attempt(() => {
-          if (localStorage.getItem(old) && !localStorage.getItem(keyOf(cell))) localStorage.setItem(keyOf(cell), localStorage.getItem(old));
-          localStorage.removeItem(old);
-        });
-      }
+    for (const [name, [run, who, site, channel, onset, signal], entry] of entries(PREFIX)) {
+      const cell = run === recording ? cellOf.get(key(site, channel, onset)) : null;
+      if (!cell?.signal || signal === cell.signal || !isSame(signal, cell.signal)) continue;
+      const present = PREFIX + key(run, who, ...cell.names, cell.signal);
+      attempt(() => {
+        if (!localStorage.getItem(present)) localStorage.setItem(present, JSON.stringify(entry));
+        localStorage.removeItem(name);
+      });
     }
   }
 
@@ -108,9 +116,12 @@
     // The other entries are exclusions that are new, or decisions on a signal that has changed since.
     for (const [name, [, , site, channel, onset, signal], entry] of own.filter(([name]) => stored.has(name))) {
       const [names, isSaved] = [[site, channel, onset], entry.known.includes(entry.decision)];
-      if (signal === id && entry.decision) exclusions.set(key(...names), restore({ names, signal: null }, null));
-      else if (signal !== id && entry.page !== location.pathname) continue;
-      else if (!["accept", "reject"].includes(entry.decision) || (isSaved && ofPair.get(key(site, channel))?.some((one) => isMine(one) && one.decision === entry.decision))) attempt(() => localStorage.removeItem(name));
+      const isApplied = isSaved && ofPair.get(key(site, channel))?.some((one) => isMine(one) && one.decision === entry.decision);
+      // A withdrawal stays for as long as a saved file may bring its decision in.
+      const isNeeded = entry.decision ? entry.decision !== "confirmed" && !isApplied : !entry.known[0];
+      if (signal === id && (entry.decision || !entry.known[0])) exclusions.set(key(...names), restore({ names, signal: null }, null));
+      else if (signal !== id && entry.page !== location.pathname && !(id && entry.id === id)) continue;
+      else if (!isNeeded) attempt(() => localStorage.removeItem(name));
       else stale.push({ names, signal, mine: true, applied: null, ...entry });
     }
     markStale();
@@ -127,7 +138,7 @@
   const isOpen = (item) => ["accept", "reject"].includes(item.decision) && !item.cell?.decision;
 
   function store(item) {
-    const entry = JSON.stringify({ decision: item.decision, known: item.known, blind: item.blind, page: location.pathname });
+    const entry = JSON.stringify({ decision: item.decision, known: item.known, blind: item.blind, page: location.pathname, id });
     const isNew = item.known.some((decision) => decision !== item.decision);
     attempt(() => (isNew ? localStorage.setItem(keyOf(item), entry) : localStorage.removeItem(keyOf(item))));
   }

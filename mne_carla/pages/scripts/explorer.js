@@ -270,7 +270,8 @@
   function begin() {
     const isNewMode = data.blind !== part("blind").checked;
     data.blind = part("blind").checked;
-    part("reviewer").disabled = part("settle").checked;
+    part("reviewer").readOnly = part("settle").checked; // a disabled field would let its letters through as commands
+    part("reviewer").style.opacity = part("settle").checked ? 0.4 : 1;
     document.body.classList.toggle("carla-blind", data.blind);
     try {
       localStorage.setItem("mne-carla-reviewer", JSON.stringify([part("reviewer").value, data.blind]));

@@ -31,6 +31,12 @@
   // MNE's page hides all sections at the key T, even if that is typed into a field.
   document.addEventListener("keydown", (event) => event.target.closest?.("input[type=text], select") && event.stopPropagation());
 
+  // A control that was clicked lets go of the keys, or Space would click it again.
+  let byPointer = false;
+  for (const type of ["pointerdown", "keydown"]) document.addEventListener(type, () => (byPointer = type === "pointerdown"), true);
+  document.addEventListener("change", ({ target }) => byPointer && target.matches("select, [type=checkbox]") && target.blur());
+  document.addEventListener("click", ({ target }) => byPointer && target.closest?.("button")?.blur());
+
   document.addEventListener("click", ({ target }) => {
     const picture = target.matches?.("button.carla-save") && target.closest("figure").querySelector("img");
     if (!picture) return;
