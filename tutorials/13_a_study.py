@@ -89,14 +89,13 @@ for subject, days in {"01": [LEADS[:4], LEADS[3:]], "02": [LEADS], "03": [LEADS]
 
 mne_carla.run_group(folder / "out" / "derivatives", report=False)
 path = folder / "out" / "derivatives" / "group_detections.tsv"
-everything = pd.read_csv(path, sep="\t", dtype={"participant": str})
-everything["left_out"].value_counts(dropna=False)
+table = pd.read_csv(path, sep="\t", dtype={"participant": str})
+table["left_out"].value_counts(dropna=False)
 
 # %%
 # We merge the labels into our own regions. White matter is not among them, and so is left out, as
 # are the cells that rest on fewer than six pairs.
 
-table = mne_carla.read_derivatives(folder / "out" / "derivatives").detections
 regions = {label: label.split()[0] for label in ("hippocampus head", "hippocampus tail")}
 regions |= {f"{part} cingulate": "cingulate" for part in ("anterior", "posterior")}
 regions |= {label: label for label in ("amygdala", "orbitofrontal", "temporal", "frontal")}

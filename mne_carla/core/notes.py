@@ -44,7 +44,7 @@ _PART_OF_CURRENT = re.compile(
 )
 _STEP = re.compile(r"(?i) \+[\d.,]+ ?[mu]a")  # or a polarity
 _CURRENT = " @ "  # takes the place of a current that was read
-_COUNT = re.compile(r"(?i)(run|block|trial|site|pair|#|x|n ?=) ?\d+")
+_COUNT = re.compile(r"(?i)(run|block|trial|site|pair|#|x|[a-z] ?=) ?\d+")
 _CALLED_OFF = re.compile(r"(?i)\bnot (done|given|delivered|stimulated)|\bskipped|\bcancell?ed")
 _STIMULATION = re.compile(r"e?stim\w*|spes|ccep|relay|trains?|[hl]fs|des|ecs|esm")
 _START = {"start", "started", "starting", "begin", "on", "closed", "close", "debut", "début"}

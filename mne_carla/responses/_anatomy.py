@@ -37,7 +37,10 @@ class Anatomy:
     def describe(self, names: Sequence[str], column: str) -> str | None:
         """Give the tissue or the label of the same; several if the contacts differ in it."""
         for spelled in self._spellings(names)[::-1]:
-            if values := {self._table.value(name, column) for name in spelled} - {None}:
+            values = {self._table.value(name, column) for name in spelled}
+            if column == "tissue" and None in values:  # or half of a border would pass for white
+                continue
+            if values := values - {None}:
                 return REGIONS_APART.join(
                     sorted({p for v in values for p in str(v).split(REGIONS_APART)})
                 )

@@ -144,6 +144,11 @@ def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
     condition, or in a column of ``apart``, are different pairs.
     """
     marked = table.reindex(columns=["left_out"])["left_out"].isin([REPEATED])
+    # A column that differs between a site's channels describes pairs, and is no condition.
+    sites = table.groupby(
+        [key for key in ("recording", "site") if key in table], dropna=False, observed=True
+    )
+    apart = [name for name in apart if name in table and sites[name].nunique().max() < 2]
     # The group level has chosen already, and a filter on the rows must not bring the others back.
     of_pairs = {"participant", *conditions_of(table), *_OF_ROW}
     if marked.any() and {*apart} <= of_pairs:

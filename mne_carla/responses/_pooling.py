@@ -138,7 +138,7 @@ def compute_regions(
     if (pairs := pooled_pairs(detections, local, keys)).empty:
         raise ValueError(
             "No tested pair has a label at both ends. Give the contacts with an atlas, or with a "
-            "column of labels, and detect again."
+            "column of labels, and detect again. If you took some rows, their left_out may say why."
         )
     labels = sorted({part for key in keys for text in pairs[key].unique() for part in _parts(text)})
     if (table := by_region(pairs, conditions_of(detections), regions)).empty:

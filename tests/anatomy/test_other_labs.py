@@ -214,3 +214,10 @@ def test_the_sides_that_a_table_states_check_its_x(tmp_path):
     assert_points(workbook(tmp_path, p=sided))
     with pytest.warns(RuntimeWarning, match="other side than"):
         workbook(tmp_path, p=sided.assign(x=-sided["x"]).rename(lambda name: f"Q{name}"))
+
+
+def test_swapped_sides_show_wherever_the_origin_is(tmp_path):
+    x = np.outer([1, -1], 20 + 3.5 * np.arange(6)).ravel() + 128
+    names = [f"{lead}{k}" for lead in ("LA", "RA") for k in range(1, 7)]
+    with pytest.warns(RuntimeWarning, match="other side than their L or R"):
+        workbook(tmp_path, p=pd.DataFrame({"x": x, "y": 130, "z": 108}, names))

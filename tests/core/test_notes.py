@@ -360,7 +360,12 @@ def test_a_part_of_a_current_is_no_current(rest):
     "text",
     [
         *("A1-A2 4 mAmp", "A1-A2 4 mA 10 pulses", "A1-A2 @ 4 mA", "A1+ A2- 4 mA", "A1- A2+ 4 mA"),
-        *("A1-A2 1 Hz, 4 mA - 14:05", "14:05 A1-A2 4 mA", "increase in current to 4 mA"),
+        *(
+            "A1-A2 1 Hz, 4 mA - 14:05",
+            "14:05 A1-A2 4 mA",
+            "increase in current to 4 mA",
+            "A1-2 PW=300 I=4 mA",
+        ),
     ],
 )
 def test_a_current_beside_other_numbers_and_words(text):

@@ -205,3 +205,26 @@ def test_a_region_that_is_lost_to_its_spelling_is_named():
     with pytest.warns(RuntimeWarning, match="Left-Amygdala are left out"):
         mc.compute_regions(table, regions={"insula": "I", "left amygdala": "A"})
     assert len(mc.compute_regions(table, regions={"insula": "I", "Right-Amygdala": "A"})) == 1
+
+
+def test_a_column_about_the_channels_puts_no_pair_on_both_sides():
+    rng = np.random.default_rng(0)
+    pairs = [
+        (f"A{k}-A{k + 1}", f"{lead}{n}") for k in range(1, 7) for lead in "BCDE" for n in (1, 2)
+    ]
+    day = pd.DataFrame(pairs, columns=["site", "channel"]).assign(participant="01", n_trials=10)
+    day["significant"] = rng.random(len(day)) < 0.5
+    first = day.assign(recording="a", near=day["channel"].str.endswith("1"))
+    table = pd.concat([first, day.assign(recording="b", near=day["channel"] == "B2")])
+    with pytest.warns(RuntimeWarning, match="no test of the amplitude"):
+        found = mc.compare_responses(table, "near").iloc[0]
+    assert found["n_a"] == found["n_b"] == len(day) / 2
+
+
+def test_half_a_border_is_not_white_matter():
+    epochs, _ = mc.simulation.simulate_ccep(n_channels=30, n_responsive=3, sfreq=500)
+    (site,) = mc.apply_reference(epochs, "auto").event_id
+    contacts = pd.DataFrame({"name": epochs.ch_names, "tissue": "white"})
+    assert set(mc.detect_responses(epochs, contacts=contacts)["stim_tissue"]) == {"white"}
+    contacts.loc[contacts["name"] == site.split("-")[0], "tissue"] = None
+    assert mc.detect_responses(epochs, contacts=contacts)["stim_tissue"].isna().all()

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,7 @@ def report(
         notices.append(Notice.of("pulses_paired", lags=lags, count=len(pairs), **span))
     for block, site in zip(assigned.blocks, sites):
         notices += _of_block(block, site, names, layout, sfreq)
+    notices += _of_currents(assigned, sfreq)
     tell_all([*notices, *_of_notes(assigned, layout, sfreq), *_of_idle_notes(assigned, duration)])
 
 
@@ -93,6 +94,23 @@ def _of_block(
         yield Notice.of("artefacts_missing", **place)
     if changes_size(block.events):
         yield Notice.of("artefacts_uneven", **place)
+
+
+def _of_currents(assigned: Assignment, sfreq: float) -> Iterator[Notice]:
+    """Tell where the currents of a site's blocks may have been noted late, or not at all."""
+    for _, row in groupby(assigned.blocks, lambda block: {*block.noted}):
+        noted = [(block, block.mark) for block in row if block.mark and block.noted]
+        for (before, old), (block, new) in pairwise(noted):
+            if old.note.current == new.note.current and changes_size(before.events + block.events):
+                place, start = _place(block, sfreq), _place(before, sfreq)["onset"]
+                span = {"onset": start, "duration": place["onset"] + place["duration"] - start}
+                yield Notice.of("artefacts_uneven", **place | span)
+        if len(noted) > 1 and np.isnan(noted[0][1].note.current):
+            place = _place(noted[-1][0], sfreq)
+            end = place["onset"] + place["duration"]
+            after = next((mark for mark in assigned.marks if mark.onset > end), None)
+            if after and after.note.sets_current:
+                yield Notice.of("currents_noted_late", quote=_quoted(after), **place)
 
 
 def _of_notes(assigned: Assignment, layout: Layout, sfreq: float) -> Iterator[Notice]:

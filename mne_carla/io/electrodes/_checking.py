@@ -66,7 +66,10 @@ def warn_of_positions(contacts: dict[str, Electrode], path: Path) -> None:
         for lead in implant.leads
         if re.fullmatch(r"[LR].+", lead.name) and not lead.name.lower().startswith("ref")
     }
-    if (
+    left, right = ([x for name, x in sides.items() if name[0] == side] for side in "LR")
+    # With leads of both sides, the origin need not lie in the midline.
+    are_swapped = left and right and max(left) + max(right) < -2 * _MIDLINE
+    if are_swapped or (
         len(sides) >= min(2, len(implant.leads))
         and max(sides.values()) < 0
         and min(sides.values()) < -_MIDLINE

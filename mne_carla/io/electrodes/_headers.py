@@ -11,7 +11,7 @@ _AXES = ("xyz", "ras", "lps", "123")
 _UNITS = {"millimeters": "mm", "millimetres": "mm", "meters": "m", "metres": "m"}
 _WORDS = (
     r"(?<![aou])mni|mni(?![a-w])|(?<!alter)native"  # and not those of "insomnia" or "alternative"
-    r"|icbm|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|scanner"
+    r"|icbm|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|scanner|lps(?=mm)"
 )
 _OF_POSITIONS = re.compile(r"coord|pos|loc|ras|lps|xyz|mni|fsaverage|lepto|pial|native|vox")
 _TEMPLATES = {"fsaverage": "fsaverage", "talairach": "Talairach", "tal": "Talairach"}
@@ -20,8 +20,9 @@ _DIRECTION = re.compile(r"(?i)[(\[][^)\]]*(left|right|erior|\b[lrpais]\b)[^)\]]*
 _MNI = {"mni", "icbm", *_TEMPLATES}
 _OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
-_AMBIGUOUS = ("las", "lpi", "rai")  # programs differ on whether such axes point from or to there
-_VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels", "idx", "indices"}
+# Programs differ on whether such axes point from or to there, and on those of a stereotactic frame.
+_AMBIGUOUS = ("las", "lpi", "rai", "leksell")
+_VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels", "px", "idx", "indices", "slice"}
 _SIGN = re.compile(
     r"(?i)(?P<plus>\+|\bpositive|plus|> ?0)|\bneg|minus|< ?0|\B[-\u2212]|[-\u2212]\B"
 )
@@ -36,7 +37,7 @@ _REWORDED = {
     r"\bl(eft)?\W{1,2}p(osterior)?\W{1,2}s(uperior)?\b"
     r"(?! (?!ax|coord|sys|conv|orient|space|frame|mm)\w)": "LPS",
     r"brainstorm.{0,20}subject coordinate system": "SCS",
-    r"voxels? ?(size|spacing|dim|count)": "",
+    r"(voxel|slice)s? ?(size|spacing|dim|count|thick)": "",
 }
 _AFNI = re.compile(r"(?i)\bR\W?L\b.*\bI\W?S\b")  # there, "R-L" means that x grows to the left
 _WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
@@ -190,7 +191,7 @@ class Coordinates:
     @property
     def has_two_spaces(self) -> bool:
         """Whether both a template and the patient's own space are named."""
-        return bool(self._hints & _MNI and self._hints & {*_OWN, "not"} - {"patient"})
+        return bool(self._hints & _MNI and self._hints & {*_OWN, "not", "non", "pre"} - {"patient"})
 
     @property
     def is_voxels(self) -> bool:

@@ -188,3 +188,22 @@ def test_a_closed_relay_makes_up_no_current(later, growth, current):
     pulses = mc.find_stim_events(raw.set_annotations(mne.Annotations([1, 2, 8.5], 0, notes)))
     assert_allclose(pulses["stim_current"], np.repeat([0.002, current], 6))
     assert set(pulses["stim_site"]) == {"RZ1-RZ2"}
+
+
+@pytest.mark.parametrize(
+    ("notes", "message"),
+    [
+        ({2: "1", 12: "4 no AD", 20: "Opened relay"}, "change in size"),
+        ({8.6: "1", 19.6: "4"}, "typed after its block"),
+    ],
+)
+def test_the_artefacts_check_the_currents_of_a_sites_blocks(notes, message):
+    data = 1e-6 * DATA
+    for onset in [*range(3, 9), *range(14, 20)]:
+        sizes = np.array([3, -3, 0.5, 0.4, 0.6, 0.3, 0.5, 0.4]) * (4 if onset > 9 else 1)
+        data[:, 500 * onset + np.arange(2)] += np.outer(1e-3 * sizes, [1, -0.6])
+    raw = mne.io.RawArray(data, mne.create_info(NAMES, 500, "seeg"))
+    notes = {1: "Closed relay to RZ1 and RZ2"} | notes
+    with pytest.warns(RuntimeWarning) as caught:
+        mc.find_stim_events(raw.set_annotations(mne.Annotations([*notes], 0, [*notes.values()])))
+    assert any(message in str(warning.message) for warning in caught)
