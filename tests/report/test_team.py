@@ -382,3 +382,21 @@ def test_typing_a_name_while_settling_decides_nothing(home):
         page.locator("[data-part=reviewer]").click(force=True)
         page.keyboard.type("Clara")
         assert part(page, "count") == "0 decided"
+
+
+def test_a_tab_with_an_older_report_changes_nothing(home):
+    with opened(home / REPORT) as old:
+        decide(old, 0, "M5", "r")
+        old.get_by_role("button", name="Exclude trial").first.click()
+        before = rerun(home, "--review", save(old, home)).sites["n_trials"].sum()
+        with old.expect_popup() as popup:
+            old.evaluate("window.open(location.href)")
+        (new := popup.value).wait_for_timeout(1000)
+        decide(new, 0, "M3", "r")
+        decide(new, 0, "M5", "c")
+        new.locator("button[aria-pressed=true]").first.click()
+        new.wait_for_timeout(300)
+        found = rerun(home, "--review", save(new, home))
+        assert found.sites["n_trials"].sum() == before + 1
+        decided = found.detections.dropna(subset=["decision", "stale_decision"], how="all")
+        assert list(decided["channel"]) == ["M3"]

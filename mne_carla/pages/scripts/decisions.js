@@ -18,7 +18,7 @@
   const cellOf = new Map(cells.map((cell) => [key(...cell.names), cell]));
   let [works, unsaved, lastSave] = [true, false, 0];
   let [reviewer, blind] = [null, false]; // the name is empty for the last word, and null until it is given
-  let [stale, exclusions] = [[], new Map()];
+  let [stale, exclusions, aliases] = [[], new Map(), new Map()];
 
   function attempt(action) {
     try {
@@ -71,29 +71,30 @@
     return a.length === 17 && b.length === 17 && distance <= Math.min(a[0], b[0]) / 2;
   }
 
-  // What is pending moves on with a signal that has changed by little.
-  function follow() {
-    for (const [name, [run, who, site, channel, onset, signal], entry] of entries(PREFIX)) {
-      const cell = run === recording ? cellOf.get(key(site, channel, onset)) : null;
-      if (!cell?.signal || signal === cell.signal || !isSame(signal, cell.signal)) continue;
-      const present = PREFIX + key(run, who, ...cell.names, cell.signal);
-      attempt(() => {
-        if (!localStorage.getItem(present)) localStorage.setItem(present, JSON.stringify(entry));
-        localStorage.removeItem(name);
-      });
-    }
+  // Lists this reviewer's entries, oldest first. One on a signal that has changed by little is the cell's.
+  function ownEntries() {
+    const own = entries(PREFIX).filter(([, [run, name]]) => run === recording && reviewer !== null && name === reviewer.toLowerCase());
+    aliases = new Map();
+    return own.sort((a, b) => (a[2].time ?? 0) - (b[2].time ?? 0)).map(([name, parts, entry]) => {
+      const cell = cellOf.get(key(...parts.slice(2, 5)));
+      if (!cell?.signal || !isSame(parts[5], cell.signal)) return [name, parts, entry];
+      aliases.set(keyOf(cell), [...(aliases.get(keyOf(cell)) ?? []), name]);
+      return [keyOf(cell), parts, entry];
+    });
   }
 
-  function read() {
+  const forget = (name) => attempt(() => [name, ...(aliases.get(name) ?? [])].forEach((own) => localStorage.removeItem(own)));
+
+  // Another tab may show an older report. So only what was saved is forgotten, and never at that tab's word.
+  function read(mayForget = true) {
     adopt();
-    follow();
-    const own = entries(PREFIX).filter(([, [run, name]]) => run === recording && reviewer !== null && name === reviewer.toLowerCase());
+    const own = ownEntries();
     const stored = new Map(own.map(([name, , entry]) => [name, entry]));
     function restore(item, applied) {
       const entry = stored.size ? stored.get(keyOf(item)) : undefined;
       if (entry) stored.delete(keyOf(item));
-      const isDone = entry?.decision === applied && entry.known[0] !== applied;
-      if (isDone) attempt(() => localStorage.removeItem(keyOf(item)));
+      const isDone = entry?.decision === applied && entry.known.indexOf(applied) > 0;
+      if (isDone && mayForget) forget(keyOf(item));
       // A decision from another file of this reviewer, which was taken in since, outranks the browser.
       const holds = !isDone && entry?.known.includes(applied);
       return Object.assign(item, { applied, known: [applied], decision: applied, blind: item.votes?.find(isMine)?.blind }, holds && entry);
@@ -118,10 +119,10 @@
       const [names, isSaved] = [[site, channel, onset], entry.known.includes(entry.decision)];
       const isApplied = isSaved && ofPair.get(key(site, channel))?.some((one) => isMine(one) && one.decision === entry.decision);
       // A withdrawal stays for as long as a saved file may bring its decision in.
-      const isNeeded = entry.decision ? entry.decision !== "confirmed" && !isApplied : !entry.known[0];
-      if (signal === id && (entry.decision || !entry.known[0])) exclusions.set(key(...names), restore({ names, signal: null }, null));
+      const isNeeded = entry.decision ? entry.decision !== "confirmed" && !isApplied : !(entry.known[0] && isSaved);
+      if (signal === id && (entry.decision || isNeeded)) exclusions.set(key(...names), restore({ names, signal: null }, null));
       else if (signal !== id && entry.page !== location.pathname && !(id && entry.id === id)) continue;
-      else if (!isNeeded) attempt(() => localStorage.removeItem(name));
+      else if (!isNeeded) mayForget && forget(name);
       else stale.push({ names, signal, mine: true, applied: null, ...entry });
     }
     markStale();
@@ -138,16 +139,17 @@
   const isOpen = (item) => ["accept", "reject"].includes(item.decision) && !item.cell?.decision;
 
   function store(item) {
-    const entry = JSON.stringify({ decision: item.decision, known: item.known, blind: item.blind, page: location.pathname, id });
+    const entry = JSON.stringify({ decision: item.decision, known: item.known, blind: item.blind, page: location.pathname, id, time: Date.now() });
     const isNew = item.known.some((decision) => decision !== item.decision);
-    attempt(() => (isNew ? localStorage.setItem(keyOf(item), entry) : localStorage.removeItem(keyOf(item))));
+    if (isNew) attempt(() => localStorage.setItem(keyOf(item), entry));
+    else forget(keyOf(item));
   }
 
   // Makes several changes as one step, and gives the step that takes them back.
   function change(steps) {
-    const back = steps.map(([item]) => [item, item.decision]);
-    for (const [item, decision] of steps) {
-      Object.assign(item, { decision, blind });
+    const back = steps.map(([item]) => [item, item.decision, Boolean(item.blind)]);
+    for (const [item, decision, isBlind = blind] of steps) {
+      Object.assign(item, { decision, blind: isBlind });
       store(item);
       if (item.votes) settle(item);
     }
@@ -179,7 +181,7 @@
   window.addEventListener("storage", (event) => {
     if (!works || !event.key?.startsWith(PREFIX)) return; // another tab has decided
     history.length = 0;
-    read();
+    read(false);
     changed(null);
   });
   window.addEventListener("beforeunload", (event) => unsaved && !works && event.preventDefault());
@@ -200,7 +202,7 @@
     decide: (cell, decision) => step([[cell, decision], ...(decision ? [] : stale.filter((item) => item.cell === cell).map((item) => [item, null]))]),
 
     // A pair that has no signal now keeps its decision, for when that signal returns. A cell takes this
-    // reviewer's own, or else one on which the others agree.
+    // reviewer's own, or else one on which the others agree. That is no blind decision.
     confirm(items) {
       const ofCell = new Map();
       for (const item of items.filter(({ cell }) => cell?.signal)) ofCell.set(item.cell, [...(ofCell.get(item.cell) ?? []), item]);
@@ -208,7 +210,7 @@
         const own = all.filter((item) => item.mine);
         const words = new Set((own.length ? own : all).map((item) => item.decision));
         if (reviewer === "") for (const vote of cell.votes) words.add(vote.decision);
-        return words.size === 1 ? [[cell, ...words]] : [];
+        return words.size === 1 ? [[cell, ...words, false]] : [];
       });
       return step([...chosen, ...items.filter(({ cell }) => !cell?.signal).map((item) => [item, item.applied ? "confirmed" : null])]);
     },
