@@ -38,13 +38,21 @@ class Placement:
     subdural: bool
 
 
-def place_in_atlas(atlas: Atlas, implant: Implant, frame: str) -> dict[str, Placement]:
-    """Give a subdural contact the nearest cortex, and a depth contact the voxel that it lies in."""
+def place_in_atlas(
+    atlas: Atlas, implant: Implant, frame: str, sides: dict[str, str]
+) -> dict[str, Placement]:
+    """Give a subdural contact the nearest cortex, and a depth contact the voxel that it lies in.
+
+    ``sides`` has L or R for the contacts whose file states their hemisphere.
+    """
     voxels, placed = atlas.voxels(implant.points, frame), {}
     for lead in implant.leads:
         own = voxels[lead.rows]
         subdural = _lies_on_surface(atlas, lead, own) if lead.subdural is None else lead.subdural
-        distances, codes = _beneath(atlas, own) if subdural else atlas.nearest(own, CEREBRUM)
+        stated = [sides[implant.names[row]] for row in lead.rows]
+        distances, codes = (
+            _beneath(atlas, own, stated) if subdural else atlas.nearest(own, CEREBRUM)
+        )
         codes = np.where(distances <= (_ABOVE if subdural else _BESIDE), codes, 0)
         if not subdural:
             codes = np.where(within := atlas.codes_at(own), within, codes)
@@ -55,12 +63,14 @@ def place_in_atlas(atlas: Atlas, implant: Implant, frame: str) -> dict[str, Plac
     return placed
 
 
-def _beneath(atlas: Atlas, voxels: Array) -> tuple[Array, Array]:
+def _beneath(atlas: Atlas, voxels: Array, stated: list[str]) -> tuple[Array, Array]:
     """Find the nearest cortex of the lead's own hemisphere, since a strip may lie between both."""
-    sides = [atlas.nearest(voxels, cortex) for cortex in CORTICES]
-    own, other = sorted(sides, key=lambda side: side[0].mean())
-    crosses = own[0] > other[0] + _BETWEEN
-    return np.where(crosses, other[0], own[0]), np.where(crosses, other[1], own[1])
+    left, right = (np.array(atlas.nearest(voxels, cortex)) for cortex in CORTICES)
+    nearer = "L" if left[0].mean() <= right[0].mean() else "R"
+    is_left = np.array([side if side in ("L", "R") else nearer for side in stated]) == "L"
+    own, other = np.where(is_left, left, right), np.where(is_left, right, left)
+    distances, codes = np.where(own[0] > other[0] + _BETWEEN, other, own)
+    return distances, codes.astype(int)
 
 
 def _lies_on_surface(atlas: Atlas, lead: Lead, voxels: Array) -> bool:

@@ -25,6 +25,10 @@ DROPOUT = "BAD_dropout"  # a stretch that was filled with one value
 LONGEST_PULSE = 1.0  # s; what lasts this long is a block. Some give a pulse its epoch's length.
 _LONE = 5.0  # s
 _BARE_NUMBER = re.compile(r"\s*((?:1?\d|20)(?:[.,]\d{1,2})?|[.,]\d{1,2})\s*")  # mA
+_NEW_VALUE = re.compile(
+    rf"(?i)(?:now|(?:[a-z]+ )?(?:(?:in|de)creas|rais|reduc|lower|up|down)[a-z]* to)"
+    rf"{_BARE_NUMBER.pattern}"
+)
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,8 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
             relay = None
         is_open = bool(marks and marks[-1].note.contacts and np.isnan(marks[-1].end))
         has_current = note.sets_current or mentions_current(text)
+        if is_open and (number := _NEW_VALUE.fullmatch(text)):  # if the artefacts confirm it
+            note = Note("unread", current=float(number[1].replace(",", ".")) / 1e3, plain=False)
         if is_open and note.kind == "unread" and note.plain and not has_current:
             continue  # "Stim start" or "1 Hz" adds to the note before it
         if note.kind == "stop":

@@ -74,7 +74,7 @@ _JOIN = r"[+-]? *(?:->|[-/_&>+]|\b(?:and|to|vs\.?|et|und)\b) *"
 _ANY_CONTACT = r"\d*[a-z][a-z']*\d+"
 _LONGEST_SITE = 100  # characters
 _LONGEST_NOTE = 2000
-_LOOKALIKES = str.maketrans("µμ\u2013\u2014\u2212\u2019\u2032`\u00a0·．，", "uu---''' ..,")
+_LOOKALIKES = str.maketrans("µμ\u2013\u2014\u2212\u2019\u2032`´\u00a0·．，", "uu---'''' ..,")
 
 
 @dataclass(frozen=True)

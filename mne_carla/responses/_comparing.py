@@ -134,6 +134,12 @@ def compare_responses(
         sides = [pairs[pairs[by] == level] for level in two]
         keys = [_WHO, SOURCES, TARGETS, *others]
         paired = not by.endswith(_OF_CONTACTS) and _are_paired(sides, keys, by)
+        mixed = conditions_of(detections) if by.endswith(_OF_CONTACTS) else others
+        if not paired and (mixed := [name for name in mixed if pairs[name].nunique() > 1]):
+            warn(
+                f"The comparison by {by} pools several values of {listing(mixed)}, which may "
+                "differ between its sides. Take the rows of one value first."
+            )
         sides = _of_one_design(sides, by)
         several, end = pd.concat(sides)[_WHO].nunique() > 1, _divided_end(sides)
         for measure, values in measures.items():

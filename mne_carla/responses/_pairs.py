@@ -76,8 +76,9 @@ def locality(table: pd.DataFrame) -> pd.Series:
 def counts(table: pd.DataFrame) -> pd.Series:
     """Mark the rows that have an answer. One that clipped counts only if it was reviewed."""
     sound = is_reviewed(table) | ~flags_in(table, "clipped").fillna(False)
-    doubtful = table.reindex(columns=["left_out"])["left_out"].isin([DOUBTFUL])
-    return (answers(table).notna() & sound & ~doubtful).astype(bool)
+    why = table.reindex(columns=["left_out"])["left_out"]
+    is_kept = why.isna() | why.isin(["", "n/a", REPEATED])  # `repeats` decides on the last
+    return (answers(table).notna() & sound & is_kept).astype(bool)
 
 
 def _contacts_in(name: str, joint: str) -> list[str]:
@@ -136,6 +137,17 @@ def spelled_alike(table: pd.DataFrame) -> pd.DataFrame:
     return table
 
 
+def _is_condition(table: pd.DataFrame, column: str) -> bool:
+    """Tell a column that differs between a participant's sites or runs, and not within a site."""
+    keys = table.reindex(columns=["participant", "recording", "site"])
+
+    def varies(*within: str) -> bool:
+        groups = table[column].groupby([keys[key] for key in within], dropna=False, observed=True)
+        return bool(groups.nunique().max() > 1)
+
+    return varies("participant") and not varies(*keys)
+
+
 def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
     """Mark the rows of a pair that another run of the participant stands for.
 
@@ -144,11 +156,7 @@ def repeats(table: pd.DataFrame, apart: Sequence[str] = ()) -> pd.Series:
     condition, or in a column of ``apart``, are different pairs.
     """
     marked = table.reindex(columns=["left_out"])["left_out"].isin([REPEATED])
-    # A column that differs between a site's channels describes pairs, and is no condition.
-    sites = table.groupby(
-        [key for key in ("recording", "site") if key in table], dropna=False, observed=True
-    )
-    apart = [name for name in apart if name in table and sites[name].nunique().max() < 2]
+    apart = [name for name in apart if name in table and _is_condition(table, name)]
     # The group level has chosen already, and a filter on the rows must not bring the others back.
     of_pairs = {"participant", *conditions_of(table), *_OF_ROW}
     if marked.any() and {*apart} <= of_pairs:

@@ -144,8 +144,8 @@ def compute_regions(
     if (table := by_region(pairs, conditions_of(detections), regions)).empty:
         raise ValueError(f"regions leaves no pair. The labels are {listing(labels, 20)}.")
     if isinstance(regions, Mapping | pd.Series):
-        unused = {_letters(key) for key in dict(regions) if key not in labels}
-        if alike := [name for name in labels if name not in regions and _letters(name) in unused]:
+        known = set(map(_letters, dict(regions)))
+        if alike := [name for name in labels if name not in regions and _letters(name) in known]:
             tell("regions_misspelled", labels=alike)
     return table[table["n_tested"] >= min_pairs].reset_index(drop=True)
 

@@ -221,3 +221,17 @@ def test_swapped_sides_show_wherever_the_origin_is(tmp_path):
     names = [f"{lead}{k}" for lead in ("LA", "RA") for k in range(1, 7)]
     with pytest.warns(RuntimeWarning, match="other side than their L or R"):
         workbook(tmp_path, p=pd.DataFrame({"x": x, "y": 130, "z": 108}, names))
+
+
+@pytest.mark.parametrize(("side", "cortex"), [("Left", "ctx-lh"), ("", "ctx-rh")])
+def test_a_strip_in_the_midline_lies_on_the_side_that_is_stated(tmp_path, ball, side, cortex):
+    is_strip = POINTS.index.str.startswith("E")
+    points = POINTS.assign(x=POINTS["x"].mask(is_strip, 2), side=np.where(is_strip, side, ""))
+    points.to_csv(tmp_path / "p.csv")
+    table = mc.read_electrodes(tmp_path / "p.csv", atlas=ball, frame="surface")
+    assert set(table["label"][is_strip].str[:6]) == {cortex}
+
+
+def test_a_bids_table_without_rows(tmp_path):
+    with pytest.raises(ValueError, match="sub-1_electrodes"):
+        read(tmp_path, "name\tx\ty\tz", "sub-1_electrodes.tsv")

@@ -395,8 +395,19 @@ def test_a_tab_with_an_older_report_changes_nothing(home):
         decide(new, 0, "M3", "r")
         decide(new, 0, "M5", "c")
         new.locator("button[aria-pressed=true]").first.click()
-        new.wait_for_timeout(300)
+        old.locator("[data-part=save]").click()
+        assert part(old, "said").startswith("Another report of this run was opened")
         found = rerun(home, "--review", save(new, home))
         assert found.sites["n_trials"].sum() == before + 1
         decided = found.detections.dropna(subset=["decision", "stale_decision"], how="all")
         assert list(decided["channel"]) == ["M3"]
+
+
+def test_ones_own_exclusion_is_saved_beside_a_colleagues(home):
+    with opened(home / REPORT) as page:
+        page.get_by_role("button", name="Exclude trial").first.click()
+        own = small.read(save(page, home))
+        small.write(home / "ben.tsv", own.assign(reviewer="Ben"))
+        rerun(home, "--review", home / "ben.tsv")
+        page.reload()
+        assert small.read(save(page, home)).equals(own)

@@ -204,6 +204,8 @@ def test_a_region_that_is_lost_to_its_spelling_is_named():
     table = pd.DataFrame({"site": "A1-A2", "channel": ["B1", "B2"], "significant": True, **labels})
     with pytest.warns(RuntimeWarning, match="Left-Amygdala are left out"):
         mc.compute_regions(table, regions={"insula": "I", "left amygdala": "A"})
+    with pytest.warns(RuntimeWarning, match="Insula are left out"):
+        mc.compute_regions(table.assign(label=["insula", "Insula"]), regions={"insula": "I"})
     assert len(mc.compute_regions(table, regions={"insula": "I", "Right-Amygdala": "A"})) == 1
 
 
@@ -219,6 +221,19 @@ def test_a_column_about_the_channels_puts_no_pair_on_both_sides():
     with pytest.warns(RuntimeWarning, match="no test of the amplitude"):
         found = mc.compare_responses(table, "near").iloc[0]
     assert found["n_a"] == found["n_b"] == len(day) / 2
+    currents = pd.concat([first.assign(stim_current=k / 1e3) for k in (1, 3)])
+    with pytest.warns(RuntimeWarning) as caught:
+        mc.compare_responses(currents, "near")
+    assert "pools several values of stim_current" in str(caught[0].message)
+
+
+def test_left_out_holds_for_a_reason_of_ones_own_and_for_a_column_on_participants():
+    rows = {"recording": ["a", "a", "b"], "channel": ["B1", "B2", "B3"], "significant": True}
+    table = pd.DataFrame(rows).assign(participant="01", site="A1-A2", outcome="good")
+    table["left_out"] = [None, "afterdischarge", "repeated in another run"]
+    for by in (None, "outcome"):
+        network = mc.compute_network(table, by=by).set_index("contact")
+        assert list(network.index[network["in_degree"].notna()]) == ["B1"]
 
 
 def test_half_a_border_is_not_white_matter():

@@ -35,6 +35,7 @@ class Electrode:
     group: str = ""
     dimension: str = ""
     subdural: bool | None = None
+    hemisphere: str = ""
 
     @property
     def is_described(self) -> bool:
@@ -120,6 +121,7 @@ def describe_rows(table: Table, positions: Array) -> list[Electrode]:
         table.text("group"),
         table.text("dimension"),
         map(is_subdural, kinds),
+        table.text("hemisphere"),
     )
     return [Electrode(*row) for row in columns]
 

@@ -26,7 +26,10 @@ from mne_carla.io.clinical._weighing import Assignment
 
 def clashes(block: Block, site: tuple[str, ...], layout: Layout) -> bool:
     """Tell whether the artefacts show another pair than the block's note names."""
-    return len(block.noted) == len(site) == 2 and set(site) != set(layout.channels_of(block.noted))
+    channels = set(layout.channels_of(block.noted))
+    if len(block.noted) == 1:  # as when A12 is written for A1-A2
+        return bool(channels and site) and not channels & set(site)
+    return len(block.noted) == len(site) == 2 and set(site) != channels
 
 
 def report(

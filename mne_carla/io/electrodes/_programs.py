@@ -44,7 +44,8 @@ def read_ielvis(path: Path) -> Listing:
                 "S or G, and the hemisphere."
             )
         point = read_point(map(clean_cell, cells), f"{path}, line {line}")
-        rows.append((line, " ".join(words[:-2]), Electrode(point, subdural=words[-2] not in "Dd")))
+        contact = Electrode(point, subdural=words[-2] not in "Dd", hemisphere=words[-1])
+        rows.append((line, " ".join(words[:-2]), contact))
     system = _IN_A_TEMPLATE.get(path.suffix.lower())
     return Listing(collect(rows, path), "mm", "mni" if system else "surface", system)
 

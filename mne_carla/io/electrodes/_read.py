@@ -156,7 +156,8 @@ def load_electrodes(
     if frame:
         confirm_frame(volume, implant, frame, str(path))
     frame = frame or find_frame(volume, implant, found.frame, str(path))
-    placed = place_in_atlas(volume, implant, frame)
+    sides = {name: contact.hemisphere[:1].upper() for name, contact in contacts.items()}
+    placed = place_in_atlas(volume, implant, frame, sides)
     for name, place in placed.items():
         kept = {key: getattr(contacts[name], key) for key in ("label", "tissue") if key in columns}
         contacts[name] = replace(contacts[name], **vars(place) | kept)

@@ -41,6 +41,7 @@ _USUAL = {
     "seizure_zone": ("seizure zone", "seizure onset zone", "seizure onset", "soz"),
     "label": ("anatomical label", "atlas label", "region", *_OF_PROGRAMS, "label"),
     "tissue": ("tissue",),
+    "hemisphere": ("hemisphere", "hemi", "hem", "side"),
     "type": ("type", "electrode type", "spec", "location type"),
 }
 _STATING = re.compile(r"(?i)space|system|orient|frame|\bunits?\b|\baxes\b|^coord\w*$")
@@ -125,7 +126,7 @@ def _find_table(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Table, list[C
         return [s for s in sets if not s.is_voxels and (table.cells[s.columns[0]] != "").any()]
 
     for table in sheet.tables():
-        if sets := sets_of(table):
+        if len(table) and (sets := sets_of(table)):
             return table, sets
     if (bare := sheet.without_header()) is None:
         return None

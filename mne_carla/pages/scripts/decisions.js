@@ -110,7 +110,10 @@
     stale = kept.filter((one) => one.state === "stale" && mayWithdraw(one) && !settles(one) && (!blind || isMine(one))).map((one) => restore({ ...itemOf(one), mine: isMine(one) }, one.decision));
     exclusions = new Map();
     for (const one of kept.filter(({ decision }) => decision === "exclude").sort((a, b) => mayWithdraw(a) - mayWithdraw(b))) {
-      const item = exclusions.get(key(one.site, one.channel, one.onset)) ?? restore(itemOf(one), "exclude");
+      // A colleague's exclusion does not stand for one's own, which must outlast it.
+      const isPending = stored.get(keyOf(itemOf(one)))?.decision === "exclude" && !ofPair.get(key(one.site, one.channel)).some((own) => isMine(own) && own.onset === one.onset);
+      if (isPending) stored.delete(keyOf(itemOf(one)));
+      const item = exclusions.get(key(one.site, one.channel, one.onset)) ?? { ...restore(itemOf(one), "exclude"), mine: isPending };
       Object.assign(item, mayWithdraw(one) ? { locked: false } : { locked: true, colleague: one.reviewer });
       exclusions.set(key(...item.names), Object.assign(item, { mine: item.mine || isMine(one) }));
     }
@@ -177,6 +180,10 @@
     return [recording, site, channel, word, signal, reviewer, onset, id, wasBlind || null, decision === "confirmed" || null];
   }
 
+  // A tab that is still open with the decisions of an earlier run would bring those back.
+  const [OPENED, state] = [`mne-carla-opened:${key(recording, id)}`, `${[...key(kept)].reduce((sum, sign) => (Math.imul(sum, 31) + sign.charCodeAt(0)) | 0, 0)}`];
+  attempt(() => localStorage.setItem(OPENED, state));
+
   read();
   window.addEventListener("storage", (event) => {
     if (!works || !event.key?.startsWith(PREFIX)) return; // another tab has decided
@@ -188,6 +195,7 @@
 
   return {
     works: () => works,
+    isOutdated: () => (attempt(() => localStorage.getItem(OPENED)) ?? state) !== state,
     stale: () => stale.filter(isOpen),
     exclusions: () => [...exclusions.values()].filter((item) => item.decision || item.applied),
     nFresh: () => [...cells, ...stale, ...exclusions.values()].filter((item) => item.decision !== item.applied).length,

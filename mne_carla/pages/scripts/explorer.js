@@ -24,7 +24,7 @@
     if (!cell || !part("stale").hidden) drawLists();
   });
   const say = (text) => (part("said").textContent = text);
-  const drawLists = make.excluding(part, data, decisions, (action) => hasName() && (action(), count()), say);
+  const drawLists = make.excluding(part, data, decisions, (action) => mayDecide() && (action(), count()), say);
 
   const isOpen = (cell) => !cell.decision && !cell.others.some((own) => !own.reviewer);
   const judged = data.cells.filter((cell) => cell.signal);
@@ -145,7 +145,8 @@
   }
 
   const name = () => (part("settle").checked ? "" : part("reviewer").value.trim().replace(/\s+/g, " ").replace(/^(#?n\/?a|nan|none|null)$/i, "$1.") || null); // a table would take NA for no name
-  function hasName() {
+  function mayDecide() {
+    if (decisions.isOutdated()) return reveal(), say("Another report of this run was opened since. Go on in that, or reload this one. Nothing has changed."), false;
     if (name() !== null) return true;
     reveal();
     part("reviewer").focus({ preventScroll: true });
@@ -156,7 +157,7 @@
     if (pointed && String(pointed) !== String(chosen)) return choose(...chosen), say("Nothing was decided. Click a cell to choose it.");
     const [cell, goOn] = [current(), touring && (decision || current()?.stale)];
     if (!cell?.signal && !(cell?.stale && !decision)) return say("This pair has no signal to judge.");
-    if (!hasName()) return;
+    if (!mayDecide()) return;
     const [wasStale, changed] = [cell.stale && !cell.decision, decisions.decide(cell, decision)];
     const done = { accept: "Accepted", reject: "Rejected" }[decision] ?? (wasStale ? "Dismissed the stale decision on" : "Cleared");
     say(decision || changed ? `${done} ${title(cell.site, cell.column)}.` : "You have no decision on this pair. Another's is overruled with Settle.");
@@ -188,7 +189,7 @@
     undo,
     next: () => next(1),
     back: () => next(-1),
-    save: () => hasName() && save(),
+    save: () => mayDecide() && save(),
   };
   const LETTERS = { a: "accept", r: "reject", c: "clear", z: "undo", n: "next", b: "back", s: "save" };
   const MOVES = {
@@ -274,7 +275,8 @@
     part("reviewer").style.opacity = part("settle").checked ? 0.4 : 1;
     document.body.classList.toggle("carla-blind", data.blind);
     try {
-      localStorage.setItem("mne-carla-reviewer", JSON.stringify([part("reviewer").value, data.blind]));
+      // A tab keeps its own reviewer through a reload, and a new one starts with the last.
+      for (const storage of [sessionStorage, localStorage]) storage.setItem("mne-carla-reviewer", JSON.stringify([part("reviewer").value, data.blind]));
     } catch {} // the count says so
     for (const cell of data.cells) {
       const hidden = { ...Object.fromEntries(CALLS.map((field) => [field, null])), doubts: [], reason: cell.signal ? "" : cell.test.reason };
@@ -294,7 +296,7 @@
   }
 
   try {
-    [part("reviewer").value, part("blind").checked] = JSON.parse(localStorage.getItem("mne-carla-reviewer")) ?? ["", false];
+    [part("reviewer").value, part("blind").checked] = JSON.parse(sessionStorage.getItem("mne-carla-reviewer") ?? localStorage.getItem("mne-carla-reviewer")) ?? ["", false];
   } catch {} // storage is forbidden
   begin();
   for (const own of ["reviewer", "settle"]) part(own).addEventListener("change", begin);

@@ -174,6 +174,7 @@ def test_a_trigger_that_is_far_from_its_artefact():
         ("RZ1-RZ2 6", 3, np.nan),
         ("RZ1-RZ2 5-6 mA", 3, np.nan),
         ("6", 3, 0.006),
+        ("increased to 3", 1.4, 0.003),
         ("7", 1, 0.002),  # a symptom's rating
         ("1 Hz", 1, 0.002),
     ],
@@ -207,3 +208,8 @@ def test_the_artefacts_check_the_currents_of_a_sites_blocks(notes, message):
     with pytest.warns(RuntimeWarning) as caught:
         mc.find_stim_events(raw.set_annotations(mne.Annotations([*notes], 0, [*notes.values()])))
     assert any(message in str(warning.message) for warning in caught)
+
+
+def test_one_contact_that_the_artefacts_contradict():
+    with pytest.warns(RuntimeWarning, match="artefacts do not fit these notes"):
+        mc.find_stim_events(stimulated([0], [(1, f"{NAMES[-1]} 3 mA")]))
