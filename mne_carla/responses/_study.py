@@ -1,5 +1,6 @@
 """The pairs of a whole study: which are pooled, and what became of the others."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,9 +9,10 @@ import pandas as pd
 
 from mne_carla._notices import Notice
 from mne_carla.core.names import is_bipolar
-from mne_carla.responses._pairs import conditions_of
+from mne_carla.responses._pairs import REPEATED, answers, conditions_of, is_reviewed, spelled_alike
 from mne_carla.responses._pooling import is_doubtful, left_out, pooled_pairs
 
+_SAME_PLACE = 0.002  # m on any axis, by which two days' positions of a contact may differ
 # What a pair needs to be in each table, and why it is left out without that.
 NEEDS = {
     "detections": ([], ""),
@@ -96,10 +98,8 @@ class Study:
         for _, own in signals:
             if own["participant"].nunique() > 1:
                 found.append(Notice.of("recording_twice", runs=list(own["recording"].unique())))
-        for _, own in self.detections.groupby("participant"):
-            kinds = own.groupby("recording")["channel"].agg(lambda c: is_bipolar(c.unique()))
-            if kinds.nunique() > 1:
-                found.append(Notice.of("montages_mixed", runs=list(kinds.index[kinds])))
+        for _, own in spelled_alike(self.table).groupby("participant"):
+            found += _of_days(own) if own["recording"].nunique() > 1 else []
         if "stim_current" not in self.conditions:
             tested = self.table[self.table["left_out"] != "not tested"].dropna(
                 subset="stim_current"
@@ -109,3 +109,19 @@ class Study:
                 named = [f"{1e3 * current:.3g}" for current in sorted(currents.index)]
                 found.append(Notice.of("currents_pooled", runs=[odd], currents=named))
         return found
+
+
+def _of_days(pairs: pd.DataFrame) -> Iterator[Notice]:
+    """Tell where one participant's runs do not fit together."""
+    kinds = pairs.groupby("recording")["channel"].agg(lambda names: is_bipolar(names.unique()))
+    if kinds.nunique() > 1:
+        yield Notice.of("montages_mixed", runs=list(kinds.index[kinds]))
+    contacts = pairs.reindex(columns=["label", "seizure_zone", *"xyz"]).groupby(pairs["channel"])
+    differ = (contacts[["label", "seizure_zone"]].nunique() > 1).any(axis=1)
+    differ |= ((contacts[[*"xyz"]].max() - contacts[[*"xyz"]].min()) > _SAME_PLACE).any(axis=1)
+    if differ.any():
+        runs = list(pairs["recording"][pairs["channel"].map(differ).astype(bool)].unique())
+        yield Notice.of("contacts_differ", runs=runs, channels=list(differ.index[differ]))
+    overruled = is_reviewed(pairs) & (answers(pairs) != pairs["significant"]).fillna(True)
+    for run, own in pairs[overruled & pairs["left_out"].isin([REPEATED])].groupby("recording"):
+        yield Notice.of("review_not_pooled", runs=[run], count=len(own))

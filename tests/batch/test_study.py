@@ -89,3 +89,17 @@ def test_a_site_has_its_place_whatever_the_export_has_of_it(tmp_path, capsys):
     assert list(rows["label"]) == ["area M3", "area M3|area M4"]
     assert_allclose(1e3 * rows["distance"], np.hypot([5.25, 7], 28), rtol=1e-5)
     assert not mc.compute_network(table)["contact"].str.contains("-").any()
+
+
+def test_days_that_disagree_about_a_contact_or_a_call(tmp_path, capsys):
+    sheet, out = small.read(small.positions(tmp_path / "contacts.tsv")), tmp_path / "out"
+    small.write(tmp_path / "r.tsv", {"site": ["H1-H2"], "channel": "M3", "decision": "reject"})
+    for day, zone in {"1": "M1", "2": "M2"}.items():
+        small.write(tmp_path / "contacts.tsv", sheet.assign(soz=sheet["name"] == zone))
+        words = ["--electrodes", tmp_path / "contacts.tsv", "--session", day, *small.PLAIN]
+        words += ["--review", tmp_path / "r.tsv"] if day == "2" else []
+        export = small.export(tmp_path, data=small.microvolts(seed=int(day)), name=day)
+        assert command(export, out, "--method", "average", *words) == 0
+    assert command(out, "group") == 0
+    said = capsys.readouterr().err
+    assert "position of M1, M2. Each" in said and "overruled 1 call of sub-01_ses-2" in said
