@@ -4,7 +4,7 @@ import mne
 import numpy as np
 import pytest
 
-from mne_carla.testing._data import to_raw as to_raw
+from mne_carla.testing._checks import to_raw as to_raw
 from tests.fetch_data import FETCHED
 
 NASTY = "<b>x</b>&$a_$"

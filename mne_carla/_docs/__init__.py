@@ -6,7 +6,7 @@ import textwrap
 from typing import Any, TypeVar
 
 from mne_carla._citations import CITATIONS
-from mne_carla._docs import analysis, examples, reading, results
+from mne_carla._docs import entries
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ def _entries(text: str) -> dict[str, str]:
     return {key: entry.strip() for key, entry in zip(parts[::2], parts[1::2])}
 
 
-SHARED = _entries(analysis.TEXT + examples.TEXT + reading.TEXT + results.TEXT) | {
+SHARED = _entries(entries.TEXT) | {
     re.sub(r" et al\., ", "", cited).lower(): textwrap.fill(
         f"- {source}", 92, subsequent_indent="  ", break_on_hyphens=False
     )

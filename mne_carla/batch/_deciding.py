@@ -1,5 +1,6 @@
 """Join new rows of a review to the decisions that there are, on a run or on a table in Python."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,19 +10,59 @@ from typing import Any
 
 import pandas as pd
 
+from mne_carla._checks import suggestion
 from mne_carla._docs import fill_doc
 from mne_carla._files import plain
 from mne_carla._logging import listing, warn
 from mne_carla._notices import Notice, tell_all
 from mne_carla._typing import FilePath
-from mne_carla.batch._spellings import Spellings, essence
 from mne_carla.core.decisions import CLEAR, Decision, Standing, same_signal
+from mne_carla.core.names import bipolar_contacts, loose_key
 from mne_carla.io._review import ReviewRow, read_review, table_rows
+from mne_carla.io._text import NUMBER, clean_cell
 from mne_carla.responses._pairs import answers, require_detections
 
 Pair = tuple[str, str]
 Calls = Mapping[Pair, dict[str, Any]]  # the rows of a run's detections
 _UNMARKED = "unmarked"  # stands for the signal in a table that has no marks
+
+
+def split_site(name: str) -> list[str]:
+    """Give a site's contacts, and then the values of its condition."""
+    return re.split("/|, ", clean_cell(name))
+
+
+def essence(name: str) -> object:
+    """Give what all spellings of a name share. ``A1-A2, 3 mA`` is ``a2-a01/0.003``."""
+    contacts, *condition = split_site(name)
+    parts = bipolar_contacts(contacts) or [contacts]
+    return frozenset(map(loose_key, parts)), tuple(map(_value, condition))
+
+
+def _value(text: str) -> object:
+    if not (match := re.fullmatch(f"({NUMBER}) ?(mA)?", text.strip())):
+        return text.casefold()
+    return round(float(match[1].replace(",", ".")) * (1e-3 if match[2] else 1), 10)
+
+
+class Spellings:
+    """Some names, which are found as a table's cell holds them, or else by their `essence`."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._names = list(dict.fromkeys(names))
+        self._known: dict[object, list[str]] = defaultdict(list)
+        for name in self._names:
+            for key in (clean_cell(name), essence(name)):
+                self._known[key].append(name)
+
+    def find(self, name: str) -> str | None:
+        """Give the known spelling; None if there is none, or several."""
+        found = (self._known.get(key, []) for key in (clean_cell(name), essence(name)))
+        return next((names[0] for names in found if len(names) == 1), None)
+
+    def hint(self, name: str) -> str:
+        """Offer the nearest name, in brackets after a space."""
+        return f" ({text.strip()})" if (text := suggestion(name, self._names)) else ""
 
 
 @dataclass(eq=False)

@@ -25,8 +25,8 @@ from mne_carla.batch.outputs._older_formats import (
     read_sidecar,
     with_responds,
 )
-from mne_carla.core.channel import one_channel
 from mne_carla.core.columns import RUN, Column, Columns
+from mne_carla.core.site_data import one_channel
 from mne_carla.core.tables import make_table, read_tsv
 from mne_carla.io._text import read_json
 from mne_carla.io.bids._read import read_ccep_raw

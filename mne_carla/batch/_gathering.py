@@ -9,32 +9,38 @@ from typing import Any
 
 import pandas as pd
 
-from mne_carla._files import digest, remove
-from mne_carla._folders import keep_copy
+from mne_carla._files import digest, keep_copy, remove
 from mne_carla._logging import counted, listing
 from mne_carla._notices import Notice, with_checks, word
 from mne_carla.batch import _replacing
 from mne_carla.batch._cache import EPOCHS, FIT
 from mne_carla.batch._deciding import Reviewed, decide
-from mne_carla.batch._exclusions import count_exclusions, exclusion_notices
 from mne_carla.batch._job import Job
 from mne_carla.batch._record import EXCLUSIONS, Failure, Record, all_hold, stamps
 from mne_carla.batch._replacing import GATHERED, TABLES
 from mne_carla.batch._review import (
     all_decisions,
     count_decisions,
+    count_exclusions,
     decision_table,
+    exclusion_notices,
     kept_rows,
     write_decisions,
 )
-from mne_carla.batch._site import fit_path, mean_path, revisit, stored_results
-from mne_carla.batch._source import Source, lost_sites, open_source
+from mne_carla.batch._site import (
+    Source,
+    fit_path,
+    lost_sites,
+    mean_path,
+    open_source,
+    revisit,
+    stored_results,
+)
 from mne_carla.batch._workers import as_failure
 from mne_carla.batch.outputs import _notices
-from mne_carla.batch.outputs._averages import write_averages
-from mne_carla.batch.outputs._continuous import write_continuous
+from mne_carla.batch.outputs._continuous import write_continuous, write_positions
+from mne_carla.batch.outputs._epochs import write_averages
 from mne_carla.batch.outputs._names import DECISIONS, NOTICES
-from mne_carla.batch.outputs._positions import write_positions
 from mne_carla.conversion._findings import conversion_of, pulses_figure
 from mne_carla.core.decisions import Review
 from mne_carla.core.tables import describe, read_tsv, write_tsv
@@ -44,7 +50,7 @@ from mne_carla.measures._detection import Detection
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import ERROR, RunResults, failure
 from mne_carla.reference._grouped import is_per_site
-from mne_carla.reference._methods_text import MethodsText, methods_text
+from mne_carla.reference._registry import MethodsText, methods_text
 from mne_carla.reference._storage import load_reference, merge_references, save_reference
 
 WHOLE_RUN = ""  # the site of a failure that is not a site's
@@ -226,7 +232,7 @@ def write_notices(job: Job, notices: Sequence[Notice]) -> None:
 def write_summary(job: Job, notices: Sequence[Notice], blocks: Sequence[Any] = ()) -> None:
     """Write a report that has no sites: the notices, and any other parts."""
     from mne_carla.pages._html import save_report
-    from mne_carla.pages._summary import summary_block
+    from mne_carla.pages._overview import summary_block
 
     summary = summary_block(notices, table=job.outputs.path(NOTICES).name)
     save_report(job.run.stem, [summary, *blocks], job.outputs.path("report"), job.outputs.work)
@@ -275,7 +281,7 @@ def _write_signal(job: Job) -> None:
 
 def _write_report(job: Job, found: RunResults, text: MethodsText, source: Source) -> None:
     from mne_carla.pages._html import save_report
-    from mne_carla.pages._summary import Pulses
+    from mne_carla.pages._overview import Pulses
     from mne_carla.report._run import run_blocks
 
     pulses, settings = None, job.settings

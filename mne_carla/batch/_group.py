@@ -10,8 +10,7 @@ from urllib.parse import quote
 import pandas as pd
 
 from mne_carla._docs import fill_doc
-from mne_carla._files import plain, write_json
-from mne_carla._folders import memo_path
+from mne_carla._files import memo_path, plain, write_json
 from mne_carla._keys import package_key
 from mne_carla._logging import collect_warnings, listing
 from mne_carla._notices import Notice, distinct, tell_all
@@ -52,10 +51,10 @@ from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Basis, Summary
 from mne_carla.measures._results import FIRST_ANCHOR, columns_of, describe_conditions, site_anchor
 from mne_carla.pages._html import save_report
-from mne_carla.pages._sites import doubt
+from mne_carla.pages._overview import doubt
 from mne_carla.quality._tissue import tissue_p
-from mne_carla.reference._methods_text import MethodsText, methods_text
-from mne_carla.report._group import GroupRun, group_blocks, notices_by_row
+from mne_carla.reference._registry import MethodsText, methods_text
+from mne_carla.report._run import GroupRun, group_blocks, notices_by_row
 
 _TISSUE_P = Column("float64", "The participant's ANOVA of the reference's share by tissue.")
 _LEVEL = Column("string", "stop, check, or checked. Mark a notice in its own run's table.")

@@ -15,8 +15,7 @@ from mne.utils import logger
 from sklearn.base import clone
 
 from mne_carla._checks import check_jobs, check_number
-from mne_carla._files import digest, plain, write_json
-from mne_carla._folders import memo_path
+from mne_carla._files import digest, memo_path, plain, write_json
 from mne_carla._keys import code_key, content_key
 from mne_carla._logging import listing
 from mne_carla._parameters import FLAGS, ParameterError, advice, as_options, spelled, using_flags

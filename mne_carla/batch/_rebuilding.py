@@ -19,7 +19,7 @@ from mne_carla.core.decisions import EXCLUDE, Decision
 from mne_carla.core.screening import as_in_format
 from mne_carla.core.sites import site_subsets
 from mne_carla.io._assemble import cut_epochs, read_runs
-from mne_carla.io._clipping import with_recorded_clipping
+from mne_carla.io._lazy_raw import with_recorded_clipping
 from mne_carla.io.bids._contacts import contacts_for
 from mne_carla.io.bids._inputs import sidecars_key, source_state
 from mne_carla.io.bids._run import Run

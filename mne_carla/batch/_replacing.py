@@ -9,8 +9,7 @@ from typing import Any
 
 from mne.utils import logger
 
-from mne_carla._files import digest, remove
-from mne_carla._folders import keep_copy, locked
+from mne_carla._files import digest, keep_copy, locked, remove
 from mne_carla._keys import package_key
 from mne_carla._logging import listing
 from mne_carla._notices import tell
@@ -27,6 +26,7 @@ from mne_carla.batch._record import (
     stamps,
     state_of,
 )
+from mne_carla.batch.outputs._continuous import remove_positions
 from mne_carla.batch.outputs._names import (
     CONTINUOUS,
     DECISIONS,
@@ -38,7 +38,6 @@ from mne_carla.batch.outputs._names import (
     group_path,
 )
 from mne_carla.batch.outputs._older_formats import FIRST_WITH_RECORD
-from mne_carla.batch.outputs._positions import remove_positions
 from mne_carla.measures import MEASURES
 
 TABLES = "tables"

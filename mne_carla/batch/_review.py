@@ -1,4 +1,4 @@
-"""A run's review: share the files out among the runs, and keep each one's decisions beside it."""
+"""A run's review: share the files out among the runs, and keep the decisions and exclusions."""
 
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from mne.utils import logger
 
@@ -17,20 +18,25 @@ from mne_carla._parameters import spelled
 from mne_carla.batch._deciding import (
     Calls,
     Reviewed,
+    Spellings,
     decide,
+    essence,
     foreign_rows,
     refuse_foreign,
     require_agreement,
+    split_site,
     tell_of_rows,
 )
 from mne_carla.batch._job import Job
 from mne_carla.batch._record import Record, state_of
-from mne_carla.batch._spellings import Spellings, essence
+from mne_carla.batch._site import Source, open_source
 from mne_carla.batch.outputs._names import DECISIONS, RunOutputs
 from mne_carla.core.columns import Column, Columns
-from mne_carla.core.decisions import CLEAR, EXCLUDE, Decision, same_signal
+from mne_carla.core.conditions import defining_values, site_names
+from mne_carla.core.decisions import CLEAR, EXCLUDE, EXCLUDED, Decision, same_signal
 from mne_carla.core.tables import describe, make_table, read_tsv, write_tsv
 from mne_carla.io._review import ReviewRow, read_review
+from mne_carla.io._screening import pulses_of
 from mne_carla.io.bids._inputs import recording_id
 
 _COLUMNS: Columns = {
@@ -232,3 +238,66 @@ def tell_of_review(
             used = sum(bool(own.standing(pair).decision) for pair in own.decisions)
             excluded = f" Exclusions: {len(job.excluded_at())}." if job.exclusions else ""
             logger.info(f"Decisions in use for {job.run.stem}: {used}.{excluded}")
+
+
+def with_exclusions(job: Job, review: Sequence[ReviewRow]) -> tuple[Job, list[ReviewRow]]:
+    """Give a job the exclusions that are kept with it, as a review changes them.
+
+    Also give the rows that were taken for that.
+    """
+    kept = kept_rows(job.outputs, exclusions=True)
+    new = [r for r in review if r.decision == EXCLUDE or (r.decision == CLEAR and not r.signal)]
+    if not (kept or new):
+        return job, []
+    source, taken = open_source(job), []
+    found = [_spelled(row, source) or row.as_decision() for row in kept]
+    for row in new:
+        own = _spelled(row, source)
+        same = [old for old in found if old.subject == (own or row).subject]
+        if row.reviewer:  # who cannot withdraw what a colleague has excluded
+            names = (row.reviewer.casefold(), *([""] if row.decision == CLEAR else []))
+            same = [old for old in same if old.reviewer.casefold() in names]
+        if row.decision == CLEAR:
+            found = [old for old in found if old not in same]
+        elif own and not same:
+            found.append(replace(own, recording_id=job.recording_id))
+        taken += [row] if same or (own and row.decision == EXCLUDE) else []
+    return replace(job, exclusions=tuple(found)), taken
+
+
+def _spelled(row: ReviewRow, source: Source) -> Decision | None:
+    """Name a row's site, contact and pulse as the run does; None if it lacks one of them."""
+    site = row.site and Spellings(source.pulses["stim_site"].dropna()).find(split_site(row.site)[0])
+    channel = row.channel and Spellings(source.raw.ch_names).find(row.channel)
+    if site is None or channel is None:
+        return None
+    own = row.as_decision(site=site, channel=channel)
+    if (pulses := source.pulses[pulses_of(source.pulses, own)]).empty:
+        return None
+    if row.onset is None:
+        return own
+    pulse = pulses.loc[pulses["good"].idxmax()]  # of rows for one pulse, the one that is used
+    return replace(own, site=pulse["stim_site"], onset=round(float(pulse["onset"]), 4))
+
+
+def count_exclusions(job: Job, source: Source, name: str) -> dict[str, int]:
+    """Count what a site lacks for them."""
+    pulses, n_trials = source.pulses, 0
+    channels, signals = set[object](), set[object]()
+    if job.exclusions:
+        here = np.array(site_names(defining_values(pulses, job.by))) == name
+        n_trials = int((here & (pulses["reason"] == EXCLUDED)).sum())
+        for own in job.exclusions:
+            if own.channel and (pulses_of(pulses, own) & here & pulses["good"]).any():
+                (channels if own.onset is None else signals).add((own.channel, own.onset))
+    return {
+        "n_excluded_trials": n_trials,
+        "n_excluded_channels": len(channels),
+        "n_excluded_signals": len(signals),
+    }
+
+
+def exclusion_notices(job: Job) -> list[Notice]:
+    """Say if exclusions were made for other signal files. No mark would show that."""
+    others = [own for own in job.exclusions if own.recording_id not in ("", job.recording_id)]
+    return [Notice.of("exclusions_of_other_signal", count=len(others))] if others else []

@@ -11,20 +11,19 @@ import numpy as np
 import pandas as pd
 from mne.utils import logger
 
-from mne_carla._files import remove
-from mne_carla._folders import locked, require_room
+from mne_carla._files import locked, remove, require_room
 from mne_carla._logging import listing, warn
-from mne_carla._notices import Notice, Worded, grouped, tell, with_checks, word
+from mne_carla._notices import Notice, Worded, collect_notices, grouped, tell, with_checks, word
 from mne_carla._parameters import advice, spelled
 from mne_carla._progress import progress
 from mne_carla.batch import _replacing
 from mne_carla.batch._cache import FIT
-from mne_carla.batch._disk import LESS
-from mne_carla.batch._gathering import finish_run, record_run_failure
+from mne_carla.batch._gathering import finish_run, record_run_failure, write_notices, write_summary
 from mne_carla.batch._job import Job, make_jobs, review_files
-from mne_carla.batch._planning import Plan, plan_run
+from mne_carla.batch._planning import LESS, Plan, plan_run
 from mne_carla.batch._rebuilding import remember_source, require_rebuildable
-from mne_carla.batch._record import Failure
+from mne_carla.batch._record import Failure, all_hold
+from mne_carla.batch._replacing import GATHERED, TABLES
 from mne_carla.batch._review import (
     keep_before_replacing,
     refuse_typed_decisions,
@@ -33,17 +32,67 @@ from mne_carla.batch._review import (
     tell_of_review,
 )
 from mne_carla.batch._site import process_site
-from mne_carla.batch._whole_run import process_run
 from mne_carla.batch._workers import Mapper, workers
 from mne_carla.batch.outputs._dataset import check_output, chosen_runs, write_description
 from mne_carla.batch.outputs._names import RECORD, RunOutputs, find_recordings, group_path
 from mne_carla.batch.outputs._older_formats import remove_old_work
+from mne_carla.conversion._findings import open_notices
+from mne_carla.core.columns import Column
+from mne_carla.core.tables import describe, make_table, write_tsv
+from mne_carla.io._pulses import is_stimulation
 from mne_carla.io._review import ReviewRow, read_review
 from mne_carla.io.bids._run import Run, list_runs
+from mne_carla.measures._base import RunMeasure, Summary
 
 T = TypeVar("T")
 _WHOLE_RUN = 200_000_000  # bytes that a task may hold before its sites are known
 _MOST_WARNINGS = 20
+
+
+def _process_run(job: Job, measure: RunMeasure) -> tuple[str, list[Notice]] | None:
+    """Write a run's tables and report. Give its status and notices; None without stimulation."""
+    reader = job.settings.reader
+    if not job.run.candidates("events.tsv") or not is_stimulation(job.run, reader.site_column):
+        return None
+    if _is_up_to_date(job := job.surveyed()):
+        return "up to date", []
+    if job.dry_run:
+        return "to do", []
+
+    with collect_notices() as raised:
+        found = measure.analyse(job.run, reader, job.password, job.reference)
+    raised = open_notices(job.run, reader, trains=True) + raised
+    notices = with_checks((notice.storable(job.scrub) for notice in raised), job.checked)
+    makers: dict[str, Any] = {TABLES: (None, partial(_write_tables, job, measure, found, notices))}
+    if job.report:
+        makers["report"] = None, lambda: write_summary(job, notices, found.draw())
+    job = _replacing.withdraw(job, GATHERED, [*job.outputs.files("epochs"), *job.cache.files()])
+    _replacing.finish(_replacing.write(job, makers, makers), {})
+    return "done", notices
+
+
+def _is_up_to_date(job: Job) -> bool:
+    record = job.record
+    if record is None or not record.finished or record.failures:
+        return False
+    has_all = all_hold(job.outputs.folder, record.stamps) and (
+        "report" in record.keys or not job.report
+    )
+    return has_all and (record.key, record.checked) == (job.key, job.checked)
+
+
+def _write_tables(job: Job, measure: RunMeasure, found: Summary, notices: list[Notice]) -> None:
+    for name, table in found.tables.items():
+        others = [key for key in table if key not in measure.tables[name]]
+        numeric = [key for key in others if table[key].dtype.kind in "if"]
+        columns = measure.tables[name] | {
+            key: Column("float64" if key in numeric else "string", "As in the source's events.")
+            for key in others
+        }
+        path = job.outputs.path(name)
+        job.write_sidecar(path, describe(columns) | {"NumericEventColumns": numeric} | found.about)
+        write_tsv(path, make_table(table, columns), job.outputs.work)
+    write_notices(job, notices)
 
 
 @dataclass(frozen=True)
@@ -157,7 +206,7 @@ def _tell_of_group(root: Path, had_group: bool) -> None:
 
 def _whole_runs(jobs: list[Job], mapper: Mapper, outcome: Outcome) -> None:
     _begin(jobs)
-    tasks = [partial(process_run, job, m) for job in jobs if (m := job.settings.run_measure)]
+    tasks = [partial(_process_run, job, m) for job in jobs if (m := job.settings.run_measure)]
     notices = []
     for job, result in zip(jobs, _each(mapper, tasks, "Measuring", "run", _WHOLE_RUN)):
         if isinstance(result, Failure):

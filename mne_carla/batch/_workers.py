@@ -1,30 +1,44 @@
-"""Run tasks here, in other processes, or on a cluster."""
+"""Run tasks here, in as many processes as the cores and memory allow, or on a cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
+from concurrent.futures import BrokenExecutor, CancelledError, ProcessPoolExecutor, as_completed
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import mne
+import numpy as np
+import psutil
 from joblib import effective_n_jobs
 from joblib.externals import loky
+from mne.utils import logger
 from threadpoolctl import threadpool_limits
 
+from mne_carla._checks import import_optional
 from mne_carla._logging import collect_warnings
 from mne_carla._parameters import FLAGS, using_flags
 from mne_carla.algorithms._threads import allowed_threads
-from mne_carla.batch._cluster import Ended, Task, cluster
 from mne_carla.batch._record import Failure
-from mne_carla.batch._resources import jobs_that_fit
 
+_LIBRARIES = 0.35e9  # bytes of a process before it reads anything
+_COPIES = 4  # of a site's epochs, at the peak of the work on it
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# By the version of cgroups: the files of the limit and the use, and the part that can be freed.
+_FILES = {
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+Task = Callable[[], Any]
+Ended = Iterator[tuple[int, Any]]  # each task's place among the tasks, and its result
 # Runs tasks, each of which may hold a site of so many bytes, and yields them as they end.
 Mapper = Callable[[Sequence[Task], int], Ended]
 _WORTH_A_START = 4  # tasks, for a worker that must load the libraries
@@ -32,6 +46,106 @@ _LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB
 # Warning filters, MNE's log level and matplotlib's settings all belong to the process, so the
 # threads of one Dask worker take turns.
 _TURN = threading.Lock()
+
+
+def jobs_that_fit(site_bytes: int) -> int:
+    """Give the jobs that can each work on a site of this size; at least one."""
+    room = min([psutil.virtual_memory().available, *_room_in_groups()])
+    return max(1, min(allowed_threads(), int(room / (_LIBRARIES + _COPIES * site_bytes))))
+
+
+def _room_in_groups() -> list[int]:
+    """Give the bytes left under each limit of a container or a cluster's job, on Linux."""
+    found, lines = [], []
+    with suppress(OSError):
+        lines = _OWN_GROUPS.read_text().splitlines()
+    for _, controllers, name in (line.split(":", 2) for line in lines):
+        for kind in _FILES.keys() & set(controllers.split(",")):
+            limit, use, cache = _FILES[kind]
+            own = Path(name.lstrip("/"))
+            for folder in (_GROUPS / kind / part for part in (own, *own.parents)):
+                with suppress(OSError, ValueError):  # it has none, or that is "max"
+                    room = int((folder / limit).read_text()) - int((folder / use).read_text())
+                    words = (folder / "memory.stat").read_text().split()
+                    found.append(room + int(dict(zip(words[::2], words[1::2])).get(cache, 0)))
+    return found
+
+
+@contextmanager
+def cluster(scheduler: str) -> Iterator[Callable[[Sequence[Task]], Ended]]:
+    """Connect to a scheduler, and give the function that runs tasks on it."""
+    distributed = import_optional("distributed", "dask", "Running on a Dask cluster")
+    try:
+        client = distributed.Client(scheduler, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise OSError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Check its address."
+        ) from None
+
+    def on_dask(tasks: Sequence[Task]) -> Ended:
+        try:
+            yield from _on_cluster(client, tasks, scheduler)
+        except Exception as error:  # a task's own error comes back as its result
+            if isinstance(error, CancelledError | OSError) or client.status != "running":
+                raise OSError(
+                    f"The connection to the Dask scheduler at {scheduler} was lost. Start the "
+                    "cluster again and run the same command; finished sites are kept."
+                ) from None
+            raise
+
+    with _without_tracebacks(), client:
+        yield on_dask
+
+
+@contextmanager
+def _without_tracebacks() -> Iterator[None]:
+    """Keep Dask from logging the tracebacks of a lost connection, of which the error tells."""
+    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
+
+    def plain(record: logging.LogRecord) -> bool:
+        return not record.exc_info
+
+    for log in loggers:
+        log.addFilter(plain)
+    try:
+        yield
+    finally:
+        for log in loggers:
+            log.removeFilter(plain)
+
+
+def _on_one_thread(task: Task) -> Any:
+    with threadpool_limits(1):
+        return task()
+
+
+def _on_cluster(client: Any, tasks: Sequence[Task], address: str) -> Ended:
+    """Submit tasks and watch the cluster, since Dask waits for ever without saying why."""
+    from distributed import KilledWorker
+
+    pending = {
+        # Earlier tasks first, so that a worker stays on the run that it has open.
+        client.submit(_on_one_thread, task, pure=False, priority=-k): k
+        for k, task in enumerate(tasks)
+    }
+    checked, waiting = -np.inf, False
+    while pending:
+        for future in [future for future in pending if future.done()]:
+            index = pending.pop(future)
+            try:
+                yield index, future.result()
+            except KilledWorker:
+                reason = "Every worker that took it up died, most likely for lack of memory."
+                yield index, Failure(reason)
+            future.release()
+        if client.status != "running":
+            raise CancelledError
+        if pending and time.monotonic() - checked > 2:
+            idle, checked = not client.nthreads(), time.monotonic()
+            if idle and not waiting:
+                logger.warning(f"The Dask scheduler at {address} has no workers. Waiting for one.")
+            waiting = idle
+        time.sleep(0.02)
 
 
 @contextmanager

@@ -8,9 +8,9 @@ from typing import Any
 
 from mne_carla._logging import listing, warn
 from mne_carla._parameters import flag
-from mne_carla.batch._disk import bytes_of_results
 from mne_carla.batch._export import convert_alone, withdraw_reports
 from mne_carla.batch._job import make_jobs, review_files
+from mne_carla.batch._planning import bytes_of_results
 from mne_carla.batch._runner import process
 from mne_carla.batch.outputs._dataset import check_output
 from mne_carla.batch.outputs._names import group_path
@@ -20,17 +20,38 @@ from mne_carla.conversion._convert import convert, make_conversion
 from mne_carla.conversion._job import Conversion
 from mne_carla.io._review import read_review
 from mne_carla.measures import MEASURES
+from mne_carla.simulation._files import write_export
 
+_MARK = ".mne-carla-demo"
+_DATASET = "written"  # the mark of an earlier release, whose demo was a dataset and no export
 _LARGEST_RMS = 0.01  # V
+
+
+def _write_demo(folder: Path) -> dict[str, Any]:
+    """Write the export, unless it is there, and give the settings of the command for it."""
+    mark, export = folder / _MARK, folder / "export"
+    if not mark.exists():
+        if folder.is_file() or (folder.exists() and any(folder.iterdir())):
+            raise FileExistsError(
+                f"{folder} exists and is not a demo. Give another folder: mne-carla demo FOLDER."
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        mark.touch()
+    if mark.read_text() == _DATASET:
+        folders = {"bids_dir": folder / "bids", "output_dir": folder / "derivatives"}
+        return folders | {"level": "participant", "method": "auto", "detect": True}
+    recording, electrodes = export / "recording.vhdr", export / "electrodes.csv"
+    if not mark.read_text():
+        write_export(recording, electrodes)
+        mark.write_text("exported")
+    return {"bids_dir": recording, "output_dir": folder, "level": None, "electrodes": electrodes}
 
 
 def run_demo(folder: Path, settings: dict[str, Any], may_fork: bool) -> int:
     """Simulate an export, and process it."""
-    from mne_carla.cli._demo import write_demo
-
     print(f"Simulating a recording in {folder}")
     # The folder is the demo's own, and an earlier release may have filled it in another way.
-    settings = settings | write_demo(folder) | {"overwrite": True}
+    settings = settings | _write_demo(folder) | {"overwrite": True}
     if not settings["level"]:
         words = shlex.join(["mne-carla", str(settings["bids_dir"]), str(folder), "--review"])
         print(f"Later, to apply decisions that you save from the report: {words} FILE")

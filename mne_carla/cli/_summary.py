@@ -11,7 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from mne_carla._folders import describe_need
+from mne_carla._files import describe_need
 from mne_carla._logging import listing
 from mne_carla._notices import STOP, Notice, grouped, word
 from mne_carla._parameters import as_words

@@ -13,15 +13,25 @@ import pandas as pd
 from mne.utils import logger
 
 from mne_carla._checks import check_option
-from mne_carla._files import atomic, plain, remove, scratch_folder, write_json
-from mne_carla._folders import bytes_free, describe_need, locked, require_room, work_folder
+from mne_carla._files import (
+    atomic,
+    bytes_free,
+    describe_need,
+    locked,
+    plain,
+    remove,
+    require_room,
+    scratch_folder,
+    work_folder,
+    write_json,
+)
 from mne_carla._keys import code_key, file_hash
 from mne_carla._logging import listing
 from mne_carla._notices import Notice, collect_notices, distinct, tell_all
 from mne_carla._parameters import spelled
 from mne_carla._progress import progress
 from mne_carla._typing import FilePath
-from mne_carla.conversion import _earlier
+from mne_carla.conversion import _job
 from mne_carla.conversion._findings import FOUND_AGAIN, open_notices, pulses_figure
 from mne_carla.conversion._job import SIDECAR, SIGNAL, TABLES, Conversion, check_path, name_run
 from mne_carla.conversion._positions import (
@@ -38,6 +48,7 @@ from mne_carla.io._options import Options
 from mne_carla.io._text import read_table, read_text
 from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.bids._write import (
+    SignalWriter,
     bytes_of_signal,
     finish_signal,
     write_events,
@@ -46,7 +57,6 @@ from mne_carla.io.bids._write import (
 from mne_carla.io.clinical._events import tabulate
 from mne_carla.io.clinical._read import read_clinical_raw
 from mne_carla.io.clinical._search import Tap
-from mne_carla.io.formats._brainvision import SignalWriter
 
 # Estimates the bytes of the results that are to follow, from the recording and its pulses.
 Results = Callable[[mne.io.BaseRaw, pd.DataFrame], int]
@@ -118,21 +128,21 @@ def _noting(job: Conversion, found: list[Notice], file: str) -> Iterator[list[No
 
 def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Notice]) -> bool:
     """Write the run's files. Return False if a dry run leaves some to be written."""
-    record = _earlier.read_record(job)
+    record = _job.read_record(job)
     anew = job.overwrite or not record.conversion
-    job = job if anew else _earlier.with_earlier_options(job, record)
+    job = job if anew else _job.with_earlier_options(job, record)
     with _noting(job, found, "the file of positions") as of_positions:
         electrodes = read_positions(job)  # first, since a fault in it is the quickest to find
     options = ("types", "units", "allow_truncated", "password", "notes", "encoding")
     with _noting(job, found, "the export") as of_export:
         raw = read_clinical_raw(job.files, **{name: getattr(job, name) for name in options})
-    made, export = _earlier.identify(job, raw), _earlier.export_key(job)
+    made, export = _job.identify(job, raw), _job.export_key(job)
     if anew:
         outdated = [*TABLES, SIDECAR, *SIGNAL]
     else:
-        _earlier.require_same(job, raw, made, record, export)
-        outdated = _earlier.outdated_files(job, record, export)
-        stored = _earlier.open_stored(job)
+        _job.require_same(job, raw, made, record, export)
+        outdated = _job.outdated_files(job, record, export)
+        stored = _job.open_stored(job)
         if stored is not None and len(stored.ch_names) == len(raw.ch_names):
             raw.rename_channels(dict(zip(raw.ch_names, stored.ch_names)))  # as the tables have them
     edited = [end for end in TABLES if not job.overwrite and _is_edited(job, record, end)]
@@ -168,7 +178,7 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
     if electrodes is not None:
         with locked(job.root, ["the dataset"]):
             store_positions(electrodes, job, plain(of_positions))
-    if unseen := ["notes"] * (not anew and _earlier.lacks_notes(job, record)) + kept_inputs(job):
+    if unseen := ["notes"] * (not anew and _job.lacks_notes(job, record)) + kept_inputs(job):
         logger.warning(
             f"The dataset keeps what it has from {listing(map(spelled, unseen))}. If such a file "
             "has changed, give it again."
@@ -176,13 +186,13 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
     return True
 
 
-def _is_edited(job: Conversion, record: _earlier.Record, ending: str) -> bool:
+def _is_edited(job: Conversion, record: _job.Record, ending: str) -> bool:
     """Tell whether a table may hold corrections, since it is not known to be as it was written."""
     return job.path(ending).exists() and file_hash(job.path(ending)) != record.tables.get(ending)
 
 
 def _differences(
-    job: Conversion, record: _earlier.Record, staged: Conversion, edited: list[str]
+    job: Conversion, record: _job.Record, staged: Conversion, edited: list[str]
 ) -> list[Notice]:
     """Give a notice if the search has a new result, which the table that is kept does not have."""
     end = "events.tsv"
@@ -271,16 +281,16 @@ def _move_in(
     job: Conversion,
     scratch: Path,
     staged: Conversion,
-    old: _earlier.Record,
-    new: _earlier.Record,
+    old: _job.Record,
+    new: _job.Record,
     wanted: list[str],
 ) -> None:
     """Move some of the staged files into the dataset. Of those that runs share, none is replaced.
 
     The old files go first, so that a stop on the way leaves none beside the new ones.
     """
-    sidecar = None if SIDECAR in wanted else _earlier.read_sidecar(job)
-    fresh = _earlier.read_sidecar(staged) or {}
+    sidecar = None if SIDECAR in wanted else _job.read_sidecar(job)
+    fresh = _job.read_sidecar(staged) or {}
     sidecar = (sidecar or fresh) | {"Conversion": new.conversion}
     if fresh.get("RecordingType") == "discontinuous":  # which versions before 0.4 did not say
         sidecar["RecordingType"] = "discontinuous"
@@ -310,7 +320,7 @@ def _move_in(
                 _add_rows(file, path, "filename")
             elif path.name.endswith("_electrodes.tsv") and path.exists():
                 _add_rows(file, path, "name")
-    signal = _earlier.signal_key(job)
+    signal = _job.signal_key(job)
     replace(new, signal=signal, tables=tables, allow_truncated=job.allow_truncated).write(job)
 
 
@@ -350,7 +360,7 @@ def _check_pulses(job: Conversion, found: list[Notice]) -> list[Notice]:
     notices += open_notices(job.run, Options())
     path = check_path(job.run, "pulses.png")
     for _ in progress([path], 1, "Drawing the pulses"):
-        picture = pulses_figure(job.run, raw, pulses, notices, _earlier.signal_key(job))
+        picture = pulses_figure(job.run, raw, pulses, notices, _job.signal_key(job))
         if not path.exists() or path.read_bytes() != picture:
             with atomic(path) as temporary:
                 temporary.write_bytes(picture)

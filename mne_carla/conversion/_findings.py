@@ -26,7 +26,7 @@ from mne_carla.io._text import read_json
 from mne_carla.io.bids._contacts import read_channels
 from mne_carla.io.bids._electrodes import electrodes_of
 from mne_carla.io.bids._run import Run
-from mne_carla.io.electrodes._checking import warn_of_positions
+from mne_carla.io.electrodes._read import warn_of_positions
 
 # These are found again in the run's tables whenever it is read, and so are not stored.
 FOUND_AGAIN = (

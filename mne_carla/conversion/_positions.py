@@ -25,13 +25,14 @@ from mne_carla.io._text import Table, read_json, read_table, read_text
 from mne_carla.io.bids._contacts import check_names
 from mne_carla.io.bids._electrodes import (
     DESCRIPTIONS,
+    LABEL_COLUMNS,
+    TISSUE_COLUMNS,
     Electrodes,
     electrodes_of,
     outline_path,
     session_stem,
 )
 from mne_carla.io.bids._run import list_runs
-from mne_carla.io.bids._tissue import LABEL_COLUMNS, TISSUE_COLUMNS
 from mne_carla.io.electrodes._read import load_electrodes
 
 _COLUMNS = {

@@ -13,10 +13,9 @@ from mne_carla._notices import Notice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.plan import Cleaning
-from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
+from mne_carla.algorithms.outliers import Screened, screen
+from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, Differences
 from mne_carla.algorithms.referencing.consensus import Consensus, find_consensus
-from mne_carla.algorithms.referencing.headboxes import Differences
-from mne_carla.algorithms.spikes import Screened, screen
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import CLIPPED
 from mne_carla.core.names import is_bipolar, natural_key

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.spikes import bin_times
+from mne_carla.algorithms.outliers import bin_times
 
 ACCEPT, REJECT, CLEAR, EXCLUDE = "accept", "reject", "clear", "exclude"
 EXCLUDED = "excluded in review"  # the reason of such a pulse

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.spikes import bin_times
+from mne_carla.algorithms.outliers import bin_times
 
 
 def pack(rows: Array) -> dict[str, Any]:

@@ -23,8 +23,13 @@ from mne_carla.algorithms.cleaning.clipping import (
     find_clipping,
     may_clip,
 )
-from mne_carla.algorithms.cleaning.dropouts import chunk_holds, recording_dropouts, trial_dropouts
-from mne_carla.algorithms.cleaning.holds import may_hold, shortest_hold
+from mne_carla.algorithms.cleaning.dropouts import (
+    chunk_holds,
+    may_hold,
+    recording_dropouts,
+    shortest_hold,
+    trial_dropouts,
+)
 from mne_carla.core.contacts import Layout
 from mne_carla.core.sites import Site
 

@@ -1,4 +1,4 @@
-"""Load a site's trials, and sort its signals into those that can be used and the rest."""
+"""Load a site's trials or one channel's, and tell the signals that can be used from the rest."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -10,15 +10,19 @@ import mne
 import numpy as np
 import pandas as pd
 
-from mne_carla._checks import check_number, window_slice
-from mne_carla._logging import listing
+from mne_carla._checks import check_number, suggestion, window_slice
+from mne_carla._logging import listing, quiet
 from mne_carla._parameters import spelled
 from mne_carla._progress import progress
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.cleaning.artefact import WIDEST
-from mne_carla.algorithms.cleaning.interpolation import interpolate_mains
-from mne_carla.algorithms.cleaning.notch import design_notch, detect_line_freq, notched_window
+from mne_carla.algorithms.cleaning.mains import (
+    design_notch,
+    detect_line_freq,
+    interpolate_mains,
+    notched_window,
+)
 from mne_carla.algorithms.cleaning.plan import Cleaning, plan_cleaning
 from mne_carla.algorithms.regression import correlate_rows
 from mne_carla.core.contacts import Layout
@@ -32,6 +36,7 @@ from mne_carla.core.sites import (
     read_site,
     recorded_layout,
     split_sites,
+    trial_table,
 )
 
 BASELINE = (None, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
@@ -282,3 +287,34 @@ def iter_sites(
             epochs, site, names, layout, n_neighbors, window, screening if check else None
         )
     screening.tell()
+
+
+def require_channel(info: mne.Info, channel: str) -> int:
+    """Give a channel's index."""
+    if not isinstance(channel, str) or channel not in info.ch_names:
+        raise ValueError(
+            f"There is no channel {channel!r}.{suggestion(channel, info.ch_names)} The channels "
+            f"are {listing(info.ch_names)}."
+        )
+    return int(info.ch_names.index(channel))
+
+
+def one_channel(epochs: mne.BaseEpochs, channel: str) -> mne.EpochsArray:
+    """Give a channel's trials, with metadata that names their sites and marks."""
+    index, layout = require_channel(epochs.info, channel), recorded_layout(epochs.info)
+    info = mne.pick_info(epochs.info, [index], verbose="error")
+    source = epochs if epochs.preload else epochs.copy()  # reading may reject trials
+    # MNE picks channels of loaded Epochs only. Rejection and projectors need the other channels.
+    plain = not (epochs.preload or epochs.reject or epochs.flat or epochs.info["projs"])
+    if plain and type(epochs) is mne.Epochs:
+        source.picks, source.info = np.asarray(source.picks)[[index]], info
+    with quiet():
+        data = source.get_data([channel])
+        if not len(data):
+            raise ValueError("Every trial was rejected; see drop_log.")
+        codes = set(source.events[:, 2])
+        names = {name: code for name, code in source.event_id.items() if code in codes}
+        metadata = trial_table(source, layout)
+        return mne.EpochsArray(
+            data, info, source.events, epochs.tmin, names, metadata=metadata, verbose="error"
+        )

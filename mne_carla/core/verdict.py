@@ -15,9 +15,9 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms.cleaning.plan import Cleaning
 from mne_carla.algorithms.locking import locking_features, rms_bound, sign_flip_test, smallest_p
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
-from mne_carla.algorithms.referencing.ranking import score_channels
+from mne_carla.algorithms.referencing.carla import score_channels
 from mne_carla.algorithms.regression import centre
-from mne_carla.algorithms.responses.remains import larger_half
+from mne_carla.algorithms.responses.evidence import larger_half
 from mne_carla.core.analysis import SiteAnalysis
 from mne_carla.core.names import is_bipolar
 from mne_carla.core.site_data import BASELINE, SiteData

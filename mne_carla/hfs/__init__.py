@@ -9,9 +9,10 @@ from mne_carla.hfs._networks import (
     add_distances,
     compute_matrix,
     compute_outdegree,
+    pool_responses,
+    pool_thresholds,
     strongest_connections,
 )
-from mne_carla.hfs._pooling import pool_responses, pool_thresholds
 from mne_carla.hfs._read import read_trains
 from mne_carla.hfs._responses import (
     compute_phase_locking,

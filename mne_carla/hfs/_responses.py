@@ -13,7 +13,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn_powerless
 from mne_carla._notices import tell, tell_all
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.responses import asymmetry, comb
+from mne_carla.algorithms.responses import comb
 from mne_carla.hfs._trains import Train, iter_trains
 
 WINDOW, BASELINE = (0.25, 2.25), (-2.25, -0.25)
@@ -54,9 +54,9 @@ def _discounted(train: Train, during: slice, before: slice) -> tuple[Array, Arra
     if not train.polarity < 0:
         unknown = np.full(len(train.data), np.nan)
         return train.data, unknown, unknown
-    signs = asymmetry.alternation(train.phases)
-    shares = asymmetry.estimate_imbalance(train.data, signs, during, before)
-    heights = asymmetry.artefact_heights(train.data[:, during], train.phases[during])
+    signs = comb.alternation(train.phases)
+    shares = comb.estimate_imbalance(train.data, signs, during, before)
+    heights = comb.artefact_heights(train.data[:, during], train.phases[during])
     data = train.data * (1 - np.outer(shares, signs))
     return data, heights, 2 * np.abs(shares) / (1 + np.abs(shares))
 
@@ -178,7 +178,7 @@ def compute_responses(
         # This test is keen enough to find what the estimate of the leak has missed.
         leak = None
         if discount_leak and train.polarity < 0:
-            leak = (data * asymmetry.alternation(train.phases))[:, parts[0]]
+            leak = (data * comb.alternation(train.phases))[:, parts[0]]
         locked = comb.line_test(data[:, parts[0]], data[:, parts[1]], sfreq, lines, rate, leak)
         if sfreq < _SAMPLES_A_PULSE * rate:  # too few for an artefact to be sharper than a response
             locked[asymmetries > 0] = np.nan

@@ -14,7 +14,6 @@ from mne_carla._logging import quiet
 from mne_carla._notices import Notice, tell_all
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.responses import comb
-from mne_carla.algorithms.responses.asymmetry import pulse_phases
 from mne_carla.core.marks import BAD_PULSE
 from mne_carla.core.names import natural_key, split_names
 from mne_carla.core.screening import Flag, Screening, Span, has, value_flags
@@ -234,7 +233,7 @@ def _examine(
         if floor.max() > 0.5 * np.median(level) > 3 * floor.min():
             return "another train in its baseline"
         train.artefact, train.found_freq = data[clearest, during], rate
-        train.phases = pulse_phases(data[clearest], sfreq, rate)
+        train.phases = comb.pulse_phases(data[clearest], sfreq, rate)
         train.polarity = comb.polarity(train.artefact, sfreq, rate)
     train.stim_freq = train.found_freq if stim_freq is None else stim_freq
     if np.isnan(train.stim_freq):

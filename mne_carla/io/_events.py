@@ -1,9 +1,11 @@
-"""Turn a table of events into pulses: site, contacts and current."""
+"""Turn a table of events into pulses, and into periods such as seizures and artefacts."""
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import mne
 import numpy as np
 import pandas as pd
 
@@ -33,6 +35,7 @@ _STIMULATION = re.compile(r"stim|pulse|spes|ccep", re.IGNORECASE)
 _END = re.compile(r"(?:^|[\W_])(?:off|offset|end|stop)$", re.IGNORECASE)
 _AMPERES = {"a": 1.0, "ma": 1e-3, "ua": 1e-6, "µa": 1e-6, "μa": 1e-6}
 _LARGEST_CURRENT = 0.1  # A; ten times what is used in a brain
+FROM_EVENTS = {"source": "events"}  # the extras of an annotation that a row was made into
 
 
 def event_kinds(table: Table) -> pd.Series:
@@ -222,3 +225,63 @@ def _declared_unit(entry: Any) -> str | None:
     text = entry.get("description", "") if isinstance(entry, dict) else entry
     found = re.search(r"\bin (mA|[uµμ]A|A)(?:mperes?)?\b", str(text))
     return found[1] if found else None
+
+
+@dataclass(frozen=True)
+class Period:
+    """A row's ``trial_type`` as written and in one spelling, its times and its channels."""
+
+    label: str
+    kind: str
+    start: float
+    stop: float
+    channels: list[str]
+
+
+def find_periods(table: Table, pulses: Array, layout: Layout, ch_names: list[str]) -> list[Period]:
+    """List the rows that have a type and an onset, other than those at the places ``pulses``."""
+    kinds = event_kinds(table)
+    rows = table.select((kinds != "").to_numpy() & ~np.isin(np.arange(len(table)), pulses))
+    starts = rows.numbers("onset")
+    stops = np.where(
+        rows.text("duration") == "", rows.numbers("offset"), starts + rows.numbers("duration")
+    )
+    first, last = (rows.text(f"electrodes_involved_{end}") for end in ("onset", "offset"))
+    periods = []
+    for k, (label, kind) in enumerate(zip(rows.text("trial_type"), event_kinds(rows))):
+        if np.isfinite(starts[k]) and not read_site_label(label, layout):
+            involved = f"{first.iloc[k]},{last.iloc[k]}" if first.iloc[k] else ""
+            channels = [] if kind == "seizure" else listed_channels(involved, layout, ch_names)
+            if channels:
+                rows.select(np.arange(len(rows)) == k).names("electrodes_involved_onset")
+            detail = rows.text("sub_type").iloc[k]
+            if detail and kind != "stimulation" and not disturbs(kind):
+                label = f"{label}/{detail}"
+            periods.append(Period(label, kind, starts[k], np.fmax(starts[k], stops[k]), channels))
+    return periods
+
+
+def listed_channels(text: str, layout: Layout, ch_names: list[str]) -> list[str]:
+    """Read a list of channels. "all" and free text give none, which counts as every channel."""
+    names = []
+    for part in split_names(text.replace(";", ",")):
+        if known := part if part in ch_names else layout.find(part):
+            names.append(known)
+        elif re.fullmatch(r"\S+\d", part) and not layout.spell(part, trusted=True)[1:]:
+            names.append(part)  # a contact that was not recorded
+        else:
+            return []
+    return list(dict.fromkeys(names))
+
+
+def as_annotations(periods: list[Period], layout: Layout, ch_names: list[str]) -> mne.Annotations:
+    """Make annotations. A period on channels none of which is recorded is left out."""
+    marks = []
+    for period in periods:
+        channels = [*period.channels, *layout.channels_of(period.channels)]
+        channels = [name for name in dict.fromkeys(channels) if name in ch_names]
+        if channels or not period.channels:
+            marks.append((period.start, period.stop - period.start, period.label, channels))
+    onsets, durations, labels, names = zip(*marks) if marks else ((),) * 4
+    extras = [dict(FROM_EVENTS) for _ in marks]
+    return mne.Annotations(onsets, durations, labels, ch_names=names, extras=extras)

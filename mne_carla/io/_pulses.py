@@ -14,9 +14,8 @@ from mne_carla.core.marks import find_marks
 from mne_carla.core.notes import unread_notes
 from mne_carla.core.pulses import find_pulses, warn_of_blocks
 from mne_carla.core.sites import INTRACRANIAL, recorded_layout
-from mne_carla.io._events import find_stimulations, lone_notes
+from mne_carla.io._events import Period, find_periods, find_stimulations, lone_notes
 from mne_carla.io._options import Options
-from mne_carla.io._periods import Period, find_periods
 from mne_carla.io._screening import screen, screen_periods
 from mne_carla.io._text import Table, read_table
 from mne_carla.io.bids._contacts import read_channels

@@ -14,8 +14,7 @@ from mne_carla.core.decisions import EXCLUDED, Decision
 from mne_carla.core.marks import LONGEST_PULSE, PAIR, PULSE, TRAIN, UNKNOWN_SITE
 from mne_carla.core.names import split_names
 from mne_carla.core.screening import format_in_use
-from mne_carla.io._events import disturbs, is_judged
-from mne_carla.io._periods import Period, listed_channels
+from mne_carla.io._events import Period, disturbs, is_judged, listed_channels
 from mne_carla.io._text import Table
 
 SAME_PULSE = 0.02  # s; rows closer than this cannot be two pulses

@@ -166,7 +166,7 @@ def _unpacked(stored: dict[str, str], n_times: int, length: int) -> Any:
 def _blocks(shown: dict[str, list[Any]]) -> list[Block]:
     """Draw each condition's results, or say why a channel has none."""
     from mne_carla.pages import _html
-    from mne_carla.pages._conditions import switchable
+    from mne_carla.pages._html import switchable
 
     def draw(found: Any) -> str:
         if isinstance(found, str):

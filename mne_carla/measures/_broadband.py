@@ -59,19 +59,18 @@ class Broadband(Measure):
         self._baseline(np.linspace(*reader.span, 10001))
 
     def check_signal(self, info: mne.Info) -> None:
-        from mne_carla.responses._power import check_band
+        from mne_carla.responses._broadband import check_band
 
         check_band(self.broadband_band, info, "broadband_band")
 
     def _baseline(self, times: Any) -> Any:
-        from mne_carla.responses._broadband import check_periods
-        from mne_carla.responses._power import BASELINE
+        from mne_carla.responses._broadband import BASELINE, check_periods
 
         check_periods(times, self.broadband_early, BASELINE, "broadband_early")
         return check_periods(times, self.broadband_late, BASELINE, "broadband_late")
 
     def compute(self, site: ReferencedSite) -> Result:
-        from mne_carla.responses._power import SitePower
+        from mne_carla.responses._broadband import SitePower
 
         ends = [end for period in self.periods.values() for end in period]
         baseline, span = self._baseline(site.after.times), (min(ends), max(ends))
@@ -84,8 +83,8 @@ class Broadband(Measure):
         return Result({"broadband": rows}, distinct(doubts))
 
     def section(self, run: RunResults) -> list[Block]:
-        from mne_carla.pages._broadband import power_matrices, strongest_change
         from mne_carla.pages._html import Block
+        from mne_carla.pages._sections import power_matrices, strongest_change
 
         table = run.table("broadband")
         titled = table.assign(site=table["site"].map(run.title))
@@ -95,7 +94,7 @@ class Broadband(Measure):
         return [Block("Induced power", html)]
 
     def methods(self, basis: Basis) -> list[str]:
-        from mne_carla.responses._power import ALPHA, BASELINE
+        from mne_carla.responses._broadband import ALPHA, BASELINE
 
         low, high = self.broadband_band
         early, late = map(basis.period, self.periods.values())

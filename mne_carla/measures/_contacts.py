@@ -84,8 +84,8 @@ class Contacts(Measure):
         return [f"On review, we excluded {said} ({where})."] if said else []
 
     def section(self, run: RunResults) -> list[Block]:
-        from mne_carla.pages._contacts import suspect_traces
         from mne_carla.pages._html import Block
+        from mne_carla.pages._sections import suspect_traces
 
         table, traces = self._suspects(run), []
         for row in table[:_MOST_DRAWN].to_dict("records"):

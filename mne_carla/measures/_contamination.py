@@ -40,9 +40,8 @@ class Contamination(Measure):
 
     def compute(self, site: ReferencedSite) -> Result:
         from mne_carla.core.verdict import BIPOLAR
-        from mne_carla.reference._auto import AutoReference
+        from mne_carla.reference._auto import AutoReference, ConsensusAverage
         from mne_carla.reference._common import AsRecorded
-        from mne_carla.reference._consensus import ConsensusAverage
         from mne_carla.reference._grouped import Grouped
         from mne_carla.reference._local import Bipolar, Laplacian
 
@@ -95,7 +94,7 @@ class Contamination(Measure):
         return sorted(flagged, key=lambda site: -rows[site]["contamination_rms"])[:_N_WORST]
 
     def close_up(self, site: ReferencedSite) -> str:
-        from mne_carla.pages._contamination import contamination_figure
+        from mne_carla.pages._sections import contamination_figure
         from mne_carla.quality._contamination import add_metrics
 
         result = replace(site.contamination, site=site.title)

@@ -163,7 +163,7 @@ class Detection(Measure):
 
     def compute(self, site: ReferencedSite) -> Result:
         from mne_carla.core.sites import recorded_layout
-        from mne_carla.responses import _anatomy, _site, _traces
+        from mne_carla.responses import _rows, _site, _traces
 
         data, names = site.tested, site.after.described
         window = _site.usual_window(data.times[-1])
@@ -172,7 +172,7 @@ class Detection(Measure):
         criteria = _site.Criteria(window, min_amplitude=self.min_amplitude, periods=self.periods)
         found = _site.site_responses(data, names, layout, criteria)
         stimulated = data.site.stimulated
-        anatomy, table = _anatomy.Anatomy(site.clean.info, site.contacts), []
+        anatomy, table = _rows.Anatomy(site.clean.info, site.contacts), []
         about = {} if site.contacts is None else site.contacts.attrs
         shared = dict(zip(("stim_x", "stim_y", "stim_z"), anatomy.position(stimulated).round(9)))
         shared |= {"frame": about.get("frame"), "space": about.get("space")}
@@ -237,8 +237,7 @@ class Detection(Measure):
 
     def section(self, run: RunResults) -> list[Block]:
         from mne_carla.pages._anatomy import network_blocks
-        from mne_carla.pages._calls import agreement, count_responses
-        from mne_carla.pages._explorer import explorer
+        from mne_carla.pages._explorer import agreement, count_responses, explorer
         from mne_carla.pages._html import Block, anchored
 
         sites, table = self._matrix(run), run.table("detections")
@@ -253,8 +252,7 @@ class Detection(Measure):
         ]
 
     def at_site(self, run: RunResults, site: str) -> str:
-        from mne_carla.pages._calls import responders
-        from mne_carla.pages._explorer import brain_figure
+        from mne_carla.pages._explorer import brain_figure, responders
 
         html = responders(_rows(run.results[site][self.name]))
         return html + brain_figure(run.target(site), run.title(site), run.contacts)
@@ -283,9 +281,8 @@ class Detection(Measure):
 
     def pool(self, tables: dict[str, pd.DataFrame]) -> Summary:
         from mne_carla._logging import listing, warn
-        from mne_carla.pages._connections import connection_blocks
-        from mne_carla.responses._pooling import Velocity, by_distance, by_region
-        from mne_carla.responses._study import Study
+        from mne_carla.pages._anatomy import connection_blocks
+        from mne_carla.responses._pooling import Study, Velocity, by_distance, by_region
 
         study = Study(tables["detections"], tables["sites"])
         if sites := [*study.doubtful, *study.lacking]:

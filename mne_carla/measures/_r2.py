@@ -33,7 +33,7 @@ class R2(Measure):
     tables = {"sites": _SITES}
 
     def compute(self, site: ReferencedSite) -> Result:
-        from mne_carla.algorithms.referencing.optimum import share_size
+        from mne_carla.algorithms.referencing.carla import share_size
         from mne_carla.quality._dependence import r2_at_sizes
 
         sizes = [share_size(share, len(site.before.ch_names)) for share in (1.0, 0.25, 0.5)]

@@ -81,7 +81,7 @@ class Trains(RunMeasure):
         from mne_carla.io.bids._contacts import contacts_for, with_unrecorded
         from mne_carla.reference._base import with_contacts
         from mne_carla.reference._local import Bipolar
-        from mne_carla.responses._anatomy import Anatomy
+        from mne_carla.responses._rows import Anatomy
 
         raw, pulses = read_runs(run, reader, password, trains=True, anonymous=True)
         contacts = contacts_for(run, reader.space, raw.ch_names)

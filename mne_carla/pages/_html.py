@@ -3,7 +3,7 @@
 import base64
 import io
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
@@ -16,9 +16,23 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from mne_carla._files import atomic
+from mne_carla.core.conditions import condition_key, describe_condition
 from mne_carla.viz._style import styled
 
-TAGS = ("mne-carla",)
+_TAGS = ("mne-carla",)
+# A choice holds for the whole page: every other menu that offers it follows.
+_FOLLOW = (
+    "for (const menu of document.querySelectorAll('.carla-condition')) {"
+    " if ([...menu.options].some((option) => option.value === this.value)) {"
+    " menu.value = this.value; menu.dispatchEvent(new Event('carla-switch')); } }"
+)
+_SHOW = (
+    "<script>{ const root = document.currentScript.parentElement,"
+    " menu = root.querySelector('.carla-condition');"
+    " const show = () => root.querySelectorAll(':scope > [data-condition]').forEach("
+    " (part) => { part.hidden = part.dataset.condition !== menu.value; });"
+    " menu.addEventListener('carla-switch', show); }</script>"
+)
 
 
 @dataclass(frozen=True)
@@ -35,7 +49,7 @@ def add_blocks(report: mne.Report, blocks: Iterable[Block], section: str | None 
     shared = f"<style>{source('page.css')}</style>{call('page')}"
     for k, block in enumerate(blocks):
         html = block.html if k else block.html + shared
-        report.add_html(html, block.title, section=block.section or section, tags=TAGS)
+        report.add_html(html, block.title, section=block.section or section, tags=_TAGS)
 
 
 def save_report(
@@ -146,3 +160,31 @@ def image(figure: Figure, about: str) -> Markup:
     source = f"data:image/svg+xml;base64,{base64.b64encode(buffer.getvalue()).decode()}"
     picture = f'<img class="img-fluid" alt="{text(about)}" src="{source}">'
     return Markup(f"<figure>{picture}{caption(about, 'SVG')}</figure>")
+
+
+def menu(labels: Sequence[str]) -> Markup:
+    """Make a menu of conditions. It gets the event ``carla-switch`` when the page's one changes."""
+    options = "".join(f'<option value="{(own := text(x))}">{own}</option>' for x in labels)
+    return Markup(
+        '<label class="me-3">Condition <select class="carla-condition" autocomplete="off" '
+        f'onchange="{_FOLLOW}">{options}</select></label>'
+    )
+
+
+def switchable(parts: Mapping[str, str]) -> str:
+    """Show the HTML of one condition at a time. Without conditions, the only label is empty."""
+    if not any(parts):
+        return "".join(parts.values())
+    shown = "".join(
+        f'<div data-condition="{text(label)}"{" hidden" * bool(k)}>{html}</div>'
+        for k, (label, html) in enumerate(parts.items())
+    )
+    return f"<div>{menu(list(parts))}{shown}{_SHOW}</div>"
+
+
+def by_condition(table: pd.DataFrame, columns: Sequence[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield each condition's label and rows, in order."""
+    groups = table.groupby(list(columns), dropna=False) if columns else [((), table)]
+    found = [(dict(zip(columns, values)), rows) for values, rows in groups]
+    for condition, rows in sorted(found, key=lambda item: condition_key(item[0])):
+        yield describe_condition(condition), rows

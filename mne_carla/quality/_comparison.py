@@ -15,7 +15,6 @@ from mne_carla._logging import USUAL_LEVEL, listing, quiet, warn_powerless
 from mne_carla._notices import collect_notices, tell_all
 from mne_carla._progress import progress
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.bands import BANDS, band_signal
 from mne_carla.core.conditions import stimulated_pairs
 from mne_carla.core.contacts import Layout
 from mne_carla.core.epoch_checks import has_conditions
@@ -29,11 +28,9 @@ from mne_carla.core.sites import (
     recorded_layout,
     split_sites,
 )
-from mne_carla.quality._artefacts import MIN_RETENTION, site_artefacts
-from mne_carla.quality._dependence import site_correlation, site_r2
-from mne_carla.quality._phase import site_itpc
-from mne_carla.quality._spectra import site_spectrum
+from mne_carla.quality._dependence import BANDS, band_signal, site_correlation, site_r2
 from mne_carla.quality._task import compute_task_response
+from mne_carla.quality._trials import MIN_RETENTION, site_artefacts, site_itpc, site_spectrum
 from mne_carla.reference._registry import as_reference, fitted_on, make_reference
 
 Measure = Callable[[SiteData, SiteData], float]  # of a site re-referenced, and as recorded

@@ -1,4 +1,4 @@
-"""Test whether the hardware reference responds to stimulation."""
+"""Test whether the hardware reference responds, and how alike the channels' responses are."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -6,20 +6,141 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
+from scipy import signal, stats
 
 from mne_carla._checks import check_interval, check_number, draw_seed, time_slice, window_slice
 from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.responses.crp import FIRST_LENGTH
+from mne_carla.algorithms.regression import correlate_rows, mean_over_pairs
+from mne_carla.algorithms.responses.shapes import FIRST_LENGTH
 from mne_carla.core.analysis import SiteAnalysis
 from mne_carla.core.site_data import BASELINE, SiteData, check_line_freq, iter_sites
 from mne_carla.core.verdict import BIPOLAR, Verdict, finding, judge
-from mne_carla.quality._similarity import Similarity, measure_spread, peak_latencies, spearman
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on
-from mne_carla.responses._across_sites import warn_by_site
 from mne_carla.responses._crp import crp_table
+from mne_carla.responses._trials import warn_by_site
+
+_SMOOTH = 300.0  # Hz
+_N_BOOT = 10_000
+
+
+@fill_doc
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """How a time, such as a peak's latency, is distributed over the channels.
+
+    Attributes
+    ----------
+    values : array, shape (n_channels,)
+        In seconds; NaN for a channel without one.
+    bins : array
+        The edges of the histogram behind the entropy.
+    mode_size, mode_size_error : float
+        The share of the rounded values that equal their mode, and its bootstrap standard error.
+    entropy, entropy_error : float
+        The histogram's entropy in bits, and its bootstrap standard error.
+    entropy_bootstrap : float
+        The entropy's mean over the bootstrap, which is what the paper reports.
+
+    See Also
+    --------
+    Similarity : Has these for peaks and durations.
+
+    References
+    ----------
+    %(huang2025)s
+    """
+
+    values: Array = field(repr=False)
+    bins: Array = field(repr=False)
+    mode_size: float = np.nan
+    mode_size_error: float = np.nan
+    entropy: float = np.nan
+    entropy_error: float = np.nan
+    entropy_bootstrap: float = np.nan
+
+
+@fill_doc
+@dataclass(frozen=True, eq=False)
+class Similarity:
+    """The similarity of one site's responses under one reference.
+
+    Attributes
+    ----------
+    spearman : array, shape (n_channels, n_channels)
+        Spearman's ρ between the channels' mean responses.
+    mean_rho, significant_share : float
+        Its mean over pairs of channels, and the share of pairs with p < 0.01. That p-value
+        takes the samples as independent, so the share is large on noise too.
+    positive, negative : Spread
+        The latencies of the most prominent peak of each sign.
+    durations : Spread
+        The durations of the significant responses.
+
+    See Also
+    --------
+    ContaminationResult : Has one as ``before`` and one as ``after``.
+
+    References
+    ----------
+    %(huang2025)s
+    """
+
+    spearman: Array = field(repr=False)
+    mean_rho: float
+    significant_share: float
+    positive: Spread
+    negative: Spread
+    durations: Spread
+
+
+def spearman(means: Array) -> tuple[Array, float, float]:
+    """Give the matrix of ρ, its mean, and the share of pairs with two-sided p < 0.01."""
+    rho = correlate_rows(stats.rankdata(means, axis=1))
+    dof = means.shape[1] - 2
+    critical = stats.t.isf(0.005, dof)
+    significant = np.abs(rho) > critical / np.sqrt(dof + critical**2)
+    return rho, mean_over_pairs(rho), mean_over_pairs(np.where(np.isnan(rho), np.nan, significant))
+
+
+def _peak_latencies(
+    means: Array, times: Array, sfreq: float, window: Window, min_prominence: float
+) -> Array:
+    """Time each channel's most prominent positive and negative peak, (2, n_channels)."""
+    samples = window_slice(times, window, "peak_window")
+    if sfreq > 2 * _SMOOTH:
+        means = signal.sosfiltfilt(signal.butter(4, _SMOOTH, fs=sfreq, output="sos"), means)
+    latencies = np.full((2, len(means)), np.nan)
+    for side, sign in enumerate((1, -1)):
+        for channel, mean in enumerate(sign * means[:, samples]):
+            peaks, found = signal.find_peaks(mean, prominence=min_prominence)
+            if len(peaks):
+                latencies[side, channel] = times[samples][peaks[found["prominences"].argmax()]]
+    return latencies
+
+
+def measure_spread(
+    values: Array, resolution: float, width: float, window: Window, seed: int
+) -> Spread:
+    """Find the mode size at a resolution, and the entropy in bins of a width over a window."""
+    first, last = np.round(np.array(window) / width, 9)
+    bins = np.round(np.arange(np.floor(first), np.ceil(last) + 1) * width, 9)
+    known = np.round(values[np.isfinite(values)], 9)
+    if not len(known):
+        return Spread(values, bins)
+    rng = np.random.default_rng(seed)
+
+    def shares(counts: Array) -> Array:
+        """Stack the observed shares on those of resamples of the channels."""
+        resampled = rng.multinomial(len(known), counts / counts.sum(), _N_BOOT)
+        return np.vstack([counts, resampled]) / len(known)
+
+    mode = shares(np.unique(np.floor(known / resolution + 0.5), return_counts=True)[1]).max(axis=1)
+    entropy = stats.entropy(shares(np.histogram(known, bins)[0]), base=2, axis=1)
+    summary = mode[0], mode[1:].std(), entropy[0], entropy[1:].std(), entropy[1:].mean()
+    return Spread(values, bins, *map(float, summary))
 
 
 @fill_doc
@@ -327,7 +448,7 @@ def add_metrics(
 
     def similarity(site: SiteData, reference: Array | None) -> Similarity:
         means = site.mean(reference)
-        latencies = peak_latencies(means, site.times, site.sfreq, peak_window, min_prominence)
+        latencies = _peak_latencies(means, site.times, site.sfreq, peak_window, min_prominence)
         durations = np.full(len(site.ch_names), np.nan)
         if len(site.times[time_slice(site.times, *span)]) >= FIRST_LENGTH:
             baseline = BASELINE if time_slice(site.times, *BASELINE).stop else None

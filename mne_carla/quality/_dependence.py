@@ -1,4 +1,4 @@
-"""How much the channels have in common: Huang's R² and Li's correlation."""
+"""How much the channels have in common: Huang's R², and Li's correlation in each band."""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -7,16 +7,57 @@ from typing import Any
 import mne
 import numpy as np
 import pandas as pd
+from scipy import signal
 
+from mne_carla._checks import check_interval, check_option
 from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.bands import band_signal
-from mne_carla.algorithms.referencing.ranking import score_channels
+from mne_carla.algorithms.referencing.carla import score_channels
 from mne_carla.algorithms.regression import correlate_rows, mean_over_pairs
 from mne_carla.core.contacts import Layout
 from mne_carla.core.site_data import SiteData, check_line_freq, iter_sites
 from mne_carla.core.sites import as_trials
+
+BANDS = {
+    "delta": (0.5, 4.0),
+    "theta": (4.0, 8.0),
+    "alpha": (8.0, 12.0),
+    "beta": (12.0, 30.0),
+    "gamma": (30.0, 60.0),
+    "broadband": (60.0, 140.0),
+}
+
+
+def band_edges(band: Any, sfreq: float) -> tuple[float, float]:
+    """Give the ends of a band in Hz, given them or its name."""
+    if isinstance(band, str):
+        check_option("band", band, BANDS)
+        band = BANDS[band]
+    low, high = check_interval("band", band)
+    if low <= 0 or high >= sfreq / 2:
+        raise ValueError(f"The band {low:g}–{high:g} Hz does not fit data sampled at {sfreq:g} Hz.")
+    return low, high
+
+
+def band_signal(
+    signals: Array, sfreq: float, band: Any, power: bool, mirror: bool = False
+) -> Array:
+    """Band-pass with a sixth-order Butterworth filter, forward and back; or give the power.
+
+    With ``mirror``, the power keeps its level up to the ends, where the filter would fade in.
+    """
+    low, high = band_edges(band, sfreq)
+    if not signals.size:
+        return signals
+    n_times = signals.shape[-1]
+    margin = round(4 * sfreq / min(high - low, low)) if mirror else 0
+    widths = [(0, 0)] * (signals.ndim - 1) + [(margin, margin)]
+    sos = signal.butter(3, [low, high], "bandpass", fs=sfreq, output="sos")
+    filtered = signal.sosfiltfilt(sos, np.pad(signals, widths, "reflect"))
+    if power:
+        filtered = np.abs(signal.hilbert(filtered)) ** 2
+    return filtered[..., margin : margin + n_times]
 
 
 @fill_doc

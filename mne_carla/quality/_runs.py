@@ -15,7 +15,7 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import USUAL_LEVEL, listing, warn_powerless
 from mne_carla._notices import Notice, collect_notices, tell_all
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.spikes import bin_times
+from mne_carla.algorithms.outliers import bin_times
 from mne_carla.core.screening import Screening
 from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.sites import check_epochs, list_sites, pick_names

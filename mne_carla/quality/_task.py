@@ -12,9 +12,9 @@ from mne_carla._checks import check_int, check_number, draw_seed, window_slice
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn_powerless
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.bands import band_edges, band_signal
 from mne_carla.core.site_data import iter_sites
 from mne_carla.core.sites import check_epochs
+from mne_carla.quality._dependence import band_edges, band_signal
 
 
 @fill_doc

@@ -1,7 +1,7 @@
-"""CARLA or the consensus, whichever suits each site, or nothing for bipolar channels."""
+"""The consensus of the channels that agree, and the choice between it and CARLA at each site."""
 
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,9 @@ from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._notices import Notice, tell_channels
 from mne_carla._typing import Array, Verbose, Window
-from mne_carla.algorithms.referencing.ranking import RANKINGS, score_channels
+from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
+from mne_carla.algorithms.referencing.carla import RANKINGS, score_channels
+from mne_carla.algorithms.referencing.consensus import Consensus
 from mne_carla.algorithms.regression import mean_of
 from mne_carla.core.analysis import SiteAnalysis, SiteRules
 from mne_carla.core.names import bipolar_contacts, is_bipolar, natural_key
@@ -20,17 +22,149 @@ from mne_carla.core.verdict import SMALLEST_GROUP, Lack, usual_verdict
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._carla import CARLA, CARLAResult, check_size, search
 from mne_carla.reference._common import AsRecorded, unchanged
-from mne_carla.reference._consensus import ConsensusResult, consensus_doubts, consensus_result
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._results import HeadboxResult, SiteResult
 from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._operators import Operator
 from mne_carla.reference.engine._state import Context
 
+_CLOSE_RIVAL = 0.75
 # Of a typical mean's noise energy. A departure of this size adds about 7 % to the error.
 _DEPARTURE = 0.15
 _AT_ODDS = 4.0
 _BIPOLAR = "The channels are bipolar already, so they share no hardware reference to remove."
+
+
+@fill_doc
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ConsensusResult(SiteResult):
+    """The consensus at one site: its channels, and how clearly they won.
+
+    ``scores`` are distances from the group's mean. A member must also match the group's amplitude,
+    so ``channels`` need not be the start of ``order``.
+
+    Attributes
+    ----------
+    %(site_fields)s
+    rival : float
+        The support of the best other group, as a share of the chosen group's.
+
+    See Also
+    --------
+    ConsensusAverage : Makes it.
+
+    Examples
+    --------
+    >>> from mne_carla import ConsensusAverage
+    %(example_epochs)s
+    >>> result = ConsensusAverage(verbose=False).fit(epochs).results_["A1-A2"]
+    >>> result.rival < 0.75
+    True
+    """
+
+    rival: float
+
+
+@fill_doc
+class ConsensusAverage(SiteAverage):
+    """Average the largest group of channels whose responses agree within noise, for each site.
+
+    If the hardware reference responds, contacts near it look flat, and plain CARLA mistakes them
+    for the quiet ones. CARLA's median form fails when most channels respond. This method handles
+    both cases. It is this package's own and unpublished, and was tested on recorded and simulated
+    responses added to three real recordings.
+
+    The channels are compared without the mains, the stimulus artefact and interictal spikes. It
+    needs at least three trials a site, and cannot work when responders that are identical within
+    noise outnumber the quiet channels.
+
+    Parameters
+    ----------
+    window : tuple of float
+        The response period in seconds, both ends included.
+    %(line_freq)s
+    %(n_neighbors)s
+    %(fit_gain)s
+    %(picks)s
+    %(by)s
+    %(contacts)s
+    %(n_jobs)s
+    %(verbose)s
+
+    Attributes
+    ----------
+    results_ : dict of ConsensusResult
+        The result of each site.
+    %(ch_names_)s
+
+    See Also
+    --------
+    CARLA : The published method.
+    check_contamination : Tests whether this group's mean responds.
+    ConsensusResult : What was chosen at a site.
+
+    Notes
+    -----
+    The distance between two channels is the mean covariance between different trials of their
+    difference. It is zero on average if their responses are equal, whatever the hardware reference
+    adds to both. The reference is the mean of the largest group whose distances are within noise.
+    The manual's page on the consensus gives each step.
+
+    References
+    ----------
+    %(huang2025)s
+
+    Examples
+    --------
+    >>> from mne_carla import ConsensusAverage
+    >>> from mne_carla.simulation import simulate_ccep
+    >>> epochs, truth = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+    >>> reference = ConsensusAverage(verbose=False).fit(epochs)
+    >>> set(reference.results_["A1-A2"].channels) & set(truth["A1-A2"].responsive)
+    set()
+    >>> clean = reference.transform(epochs)
+    """
+
+    result_types = (ConsensusResult,)
+
+    def describe(self) -> str:
+        return (
+            "The signals were re-referenced to the mean of the largest group of channels whose "
+            "responses agreed within noise at each stimulation site (the consensus average of "
+            f"mne-carla, which is unpublished). {self._how_measured('compared', clean=True)}"
+        )
+
+    def choose(self, site: SiteAnalysis) -> ConsensusResult:
+        site = site.unclipped
+        if (n_trials := site.data.n_trials) < MIN_TRIALS or site.consensus is None:
+            raise ValueError(
+                f"The consensus needs at least {MIN_TRIALS} trials to tell response from noise, "
+                f'and site {site.data.name!r} has {n_trials}. Drop the site, or use "auto".'
+            )
+        return _consensus_result(site, site.consensus)
+
+
+def _consensus_doubts(found: Consensus) -> tuple[str, ...]:
+    """Say why a group may not be that of the quiet channels."""
+    doubts = []
+    if found.rival > _CLOSE_RIVAL:
+        doubts.append(Notice("consensus_has_rival").clause())
+    if found.members.sum() < np.clip(len(found.members) / 4, 3, SMALLEST_GROUP):
+        doubts.append(Notice("consensus_small").clause())
+    return tuple(doubts)
+
+
+def _consensus_result(site: SiteAnalysis, found: Consensus) -> ConsensusResult:
+    """Describe a site's consensus."""
+    order = np.argsort(found.distances, kind="stable")
+    return ConsensusResult.of(
+        site,
+        [site.ch_names[i] for i in order if found.members[i]],
+        found.distances,
+        rival=found.rival,
+        artefact=site.cleaning.artefact,
+        warnings=_consensus_doubts(found),
+    )
 
 
 @fill_doc
@@ -230,7 +364,7 @@ class AutoReference(SiteAverage):
         )
         if group is not None and trusted and verdict.contaminated is not False:
             either = " The consensus suits either case." if verdict.contaminated is None else ""
-            return _explained(consensus_result(site, group), "consensus", verdict.finding + either)
+            return _explained(_consensus_result(site, group), "consensus", verdict.finding + either)
 
         carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
         result = search(carla, site, self.state_.seed)
@@ -238,9 +372,11 @@ class AutoReference(SiteAverage):
         departure = 0.0 if group is None else group.departure(chosen)
         if group is not None and trusted:
             if departure < _DEPARTURE:
-                return _explained(result, "carla", verdict.finding, *consensus_doubts(group))
+                return _explained(result, "carla", verdict.finding, *_consensus_doubts(group))
             differs = " But CARLA's average differed from that of the quiet channels."
-            return _explained(consensus_result(site, group), "consensus", verdict.finding + differs)
+            return _explained(
+                _consensus_result(site, group), "consensus", verdict.finding + differs
+            )
         none = " No consensus stands out." if verdict.lack in (Lack.TRIALS, Lack.TIMING) else ""
         at_odds = verdict.contaminated is None and departure > _AT_ODDS
         doubts = [Notice("references_at_odds").clause()] if at_odds else []

@@ -15,7 +15,7 @@ from mne_carla._logging import listing, warn
 from mne_carla._notices import Notice, Worded, grouped, notices_in, word
 from mne_carla._progress import progress
 from mne_carla._typing import Array, FilePath, Verbose, Window
-from mne_carla.algorithms.cleaning.notch import RING_TIME
+from mne_carla.algorithms.cleaning.mains import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
 from mne_carla.core.analysis import SiteAnalysis, SiteRules, analyse_site
 from mne_carla.core.epoch_checks import has_conditions

@@ -1,28 +1,32 @@
-"""The references by name: ours, and those that other packages add through an entry point."""
+"""The references by name, ours and other packages', and what each does in words."""
 
 import contextlib
 from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import dataclass
 from functools import partial
 from importlib.metadata import entry_points
 from typing import Any
 
+import mne
+import pandas as pd
 from sklearn.base import clone
 
 from mne_carla._checks import suggestion
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
-from mne_carla.reference._auto import AutoReference
+from mne_carla._version import __version__
+from mne_carla.reference._auto import AutoReference, ConsensusAverage
 from mne_carla.reference._average import CommonAverage, CommonMedian, Monopolar, WhiteMatter
 from mne_carla.reference._base import BaseReference, check_signature
-from mne_carla.reference._carla import CARLA
+from mne_carla.reference._carla import CARLA, LowVarianceAverage
 from mne_carla.reference._common import AsRecorded
 from mne_carla.reference._components import ICAReference, SSDFilter
-from mne_carla.reference._consensus import ConsensusAverage
 from mne_carla.reference._gram_schmidt import GramSchmidt
 from mne_carla.reference._grouped import Grouped
 from mne_carla.reference._listing import GROUP, list_references
 from mne_carla.reference._local import Bipolar, Laplacian
-from mne_carla.reference._low_variance import LowVarianceAverage
+from mne_carla.reference._per_site import SiteAverage
 
 _BUILT_IN: dict[str, Callable[[], BaseReference]] = {
     "carla": CARLA,
@@ -43,6 +47,7 @@ _BUILT_IN: dict[str, Callable[[], BaseReference]] = {
     "none": AsRecorded,
     "auto": AutoReference,
 }
+_LABELS = {AutoReference: "auto", AsRecorded: "none"}
 
 
 @fill_doc
@@ -164,3 +169,46 @@ def as_reference(reference: Any) -> BaseReference:
         raise TypeError(f"Expected a reference such as CARLA(), or its name; got {reference!r}.")
     check_signature(reference)
     return reference
+
+
+@dataclass(frozen=True)
+class MethodsText:
+    """How a recording was prepared and re-referenced, in words that need no estimator.
+
+    ``label`` names the reference in figures. ``uses_mains`` says whether it took out the mains.
+    """
+
+    label: str
+    text: str
+    uses_mains: bool
+
+
+def methods_text(
+    reference: BaseReference, preparation: str = "", sites: pd.DataFrame | None = None
+) -> MethodsText:
+    """Add to a reference's own description what all references have in common.
+
+    The table of ``sites`` tells whether ``auto`` left them all as recorded, and whether there was
+    any mains to take out.
+    """
+    label = _LABELS.get(type(reference), type(reference).__name__)
+    if sites is not None and set(sites["method"].dropna()) == {"none"}:
+        reference = AsRecorded()
+    inner = reference.reference if isinstance(reference, Grouped) else reference
+    uses_mains = isinstance(inner, SiteAverage) and inner.line_freq is not None
+    if uses_mains and sites is not None and sites["line_freq"].isna().all():
+        reference = deepcopy(reference)
+        inner = reference.reference if isinstance(reference, Grouped) else reference
+        setattr(inner, "line_freq", None)  # noqa: B010 (it need not be a parameter)
+    sentences, params, kind = [preparation, reference.describe()], inner.get_params(), type(inner)
+    if "describe" not in vars(kind) and kind.describe is not BaseReference.describe:
+        sentences.append(f"The method was modified, as {kind.__name__}.")
+    if "n_neighbors" in params:
+        near = f", those within {inner.n_neighbors} contacts of them" if inner.n_neighbors else ""
+        sentences.append(f"Stimulated contacts{near} and bad channels never entered a reference.")
+    if params.get("fit_gain"):
+        sentences.append(
+            "The reference was scaled for each channel by regression on the time before the pulse."
+        )
+    sentences.append(f"The software was mne-carla {__version__} and MNE-Python {mne.__version__}.")
+    return MethodsText(label, " ".join(filter(None, sentences)), uses_mains)

@@ -9,7 +9,7 @@ import numpy as np
 from mne_carla._docs import fill_doc
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Window
-from mne_carla.algorithms.referencing.ranking import score_channels
+from mne_carla.algorithms.referencing.carla import score_channels
 from mne_carla.core.analysis import SiteAnalysis
 
 

@@ -23,17 +23,16 @@ from mne_carla.measures._detection import Detection
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults, measured
 from mne_carla.pages import _html
-from mne_carla.pages._contamination import contamination_figure
-from mne_carla.pages._sites import R2_CAVEAT
+from mne_carla.pages._overview import R2_CAVEAT
+from mne_carla.pages._sections import contamination_figure
 from mne_carla.pages._trains import train_blocks
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
 from mne_carla.quality._contamination import check_contamination
 from mne_carla.quality._dependence import R2Result, compute_r2
 from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference._methods_text import methods_text
 from mne_carla.reference._per_site import SiteAverage
-from mne_carla.reference._registry import as_reference, fitted_on
+from mne_carla.reference._registry import as_reference, fitted_on, methods_text
 from mne_carla.report._run import run_blocks
 from mne_carla.responses._clean_epochs import describe_removal
 from mne_carla.responses._site import can_detect, check_min_amplitude, usual_window

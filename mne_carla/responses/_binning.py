@@ -11,14 +11,15 @@ from scipy.optimize import nnls
 from mne_carla._checks import time_slice
 from mne_carla._notices import Notice
 from mne_carla._typing import Array
-from mne_carla.algorithms.responses.evidence import Evidence, triangular_bins
-from mne_carla.algorithms.responses.remains import (
+from mne_carla.algorithms.responses.evidence import (
     LARGEST_SPREAD,
+    Evidence,
     follows_artefact,
     larger_half,
     mean_and_error,
+    triangular_bins,
 )
-from mne_carla.algorithms.responses.whitening import ORDER
+from mne_carla.algorithms.responses.matched import ORDER
 from mne_carla.responses._trials import NEARLY, VISIBLE, Trials
 from mne_carla.responses._windows import N1_WINDOW
 

@@ -13,13 +13,12 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level, warn
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Verbose, Window
-from mne_carla.algorithms.responses.bpc import find_profiles
-from mne_carla.core.channel import one_channel
+from mne_carla.algorithms.responses.shapes import find_profiles
 from mne_carla.core.marks import CLIPPED
-from mne_carla.core.site_data import SiteData, iter_sites, load_site
+from mne_carla.core.site_data import SiteData, iter_sites, load_site, one_channel
 from mne_carla.core.sites import check_epochs, recorded_layout, split_sites, warn_if_mixed
-from mne_carla.responses._across_sites import with_conditions
 from mne_carla.responses._site import N_NEIGHBORS
+from mne_carla.responses._trials import with_conditions
 
 WINDOW, BASELINE = (0.015, 1.0), (-0.5, -0.05)  # s
 _FEWEST_TRIALS = 3

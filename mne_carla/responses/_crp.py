@@ -12,8 +12,8 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
-from mne_carla.algorithms.flips import flip_p_values
-from mne_carla.algorithms.responses.crp import FIRST_LENGTH, parameterize
+from mne_carla.algorithms.locking import flip_p_values
+from mne_carla.algorithms.responses.shapes import FIRST_LENGTH, parameterize
 from mne_carla.core.site_data import BASELINE, SiteData, iter_sites
 from mne_carla.core.sites import check_epochs, list_sites, pick_names, warn_if_mixed
 from mne_carla.responses._binning import Binning

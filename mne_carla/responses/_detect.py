@@ -12,7 +12,7 @@ from mne_carla._logging import listing, log_level, warn
 from mne_carla._notices import Notice, grouped, word
 from mne_carla._typing import Verbose, Window
 from mne_carla.anatomy._matching import located_names, unmatched_contacts
-from mne_carla.core.contacts import Layout
+from mne_carla.core.contacts import Layout, warn_of_spacing
 from mne_carla.core.site_data import check_line_freq, iter_sites
 from mne_carla.core.sites import (
     Site,
@@ -23,10 +23,7 @@ from mne_carla.core.sites import (
     split_sites,
     warn_if_mixed,
 )
-from mne_carla.core.spacing import warn_of_spacing
-from mne_carla.responses._across_sites import warn_by_site, warn_if_unreferenced, with_conditions
-from mne_carla.responses._anatomy import Anatomy
-from mne_carla.responses._rows import FEW_TRIALS, ResponseRow, response_table
+from mne_carla.responses._rows import FEW_TRIALS, Anatomy, ResponseRow, response_table
 from mne_carla.responses._site import (
     ALPHA,
     LOW_LIMIT,
@@ -37,6 +34,7 @@ from mne_carla.responses._site import (
     check_times,
     site_responses,
 )
+from mne_carla.responses._trials import warn_by_site, warn_if_unreferenced, with_conditions
 from mne_carla.responses._windows import N1_WINDOW, N2_WINDOW, Periods
 
 

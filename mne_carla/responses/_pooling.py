@@ -1,7 +1,8 @@
-"""Sum up the detections of many sites and participants, by region and by distance."""
+"""Pool a study's pairs by region and by distance, and account for those that are left out."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from scipy import stats
 from mne_carla._checks import check_int, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
-from mne_carla._notices import tell
+from mne_carla._notices import Notice, tell
 from mne_carla.algorithms.masks import evenly
 from mne_carla.core.contacts import REGIONS_APART
-from mne_carla.core.names import without_decimals
+from mne_carla.core.names import is_bipolar, without_decimals
 from mne_carla.responses._pairs import (
     DOUBTFUL,
     REPEATED,
@@ -29,6 +30,7 @@ from mne_carla.responses._pairs import (
     locality,
     repeats,
     require_detections,
+    spelled_alike,
 )
 from mne_carla.responses._site import MOST
 
@@ -36,6 +38,13 @@ STEP = 0.01  # m
 _PEAKS = ("amplitude", "latency", "n1_amplitude", "n1_latency")
 _FEWEST_LATENCIES = 5  # of a participant, for a slope
 _MOST_LATENCIES = 2000  # that are used for it, since it takes every two of them
+_SAME_PLACE = 0.002  # m on any axis, by which two days' positions of a contact may differ
+# What a pair needs to be in each table, and why it is left out without that.
+_NEEDS = {
+    "detections": ([], ""),
+    "regions": (["stim_label", "label"], "no label at one end"),
+    "distances": (["distance"], "no position at one end"),
+}
 
 
 def is_doubtful(site: dict[str, Any], detections: pd.DataFrame) -> bool:
@@ -239,3 +248,109 @@ class Velocity:
             else f"{self.low:.3g} to {self.high:.3g}"
         )
         return f"{self.speed:.3g} m/s (95 %: {ends})\nover {self.n_participants} participants"
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The detections and the finished sites of all runs. Each site has a ``title``."""
+
+    detections: pd.DataFrame
+    sites: pd.DataFrame
+
+    @cached_property
+    def conditions(self) -> list[str]:
+        """The columns by which the sites were split."""
+        return conditions_of(self.detections)
+
+    @cached_property
+    def _rows(self) -> dict[Any, Any]:
+        return dict(self.detections.groupby(["recording", "site"]).indices)
+
+    @cached_property
+    def lacking(self) -> list[str]:
+        """The sites without detections."""
+        sites = self.sites[["recording", "site", "title"]].to_numpy()
+        return [title for run, site, title in sites if (run, site) not in self._rows]
+
+    @cached_property
+    def doubtful(self) -> dict[str, Any]:
+        """The rows of each site whose responses may be the hardware reference's."""
+        return {
+            site["title"]: rows
+            for site in self.sites.to_dict("records")
+            if (rows := self._rows.get((site["recording"], site["site"]))) is not None
+            and site["contaminated"]
+            and is_doubtful(site, self.detections.iloc[rows])
+        }
+
+    @cached_property
+    def _marked(self) -> pd.DataFrame:
+        doubtful = pd.Series(False, self.detections.index)
+        for rows in self.doubtful.values():
+            doubtful.iloc[rows] = True
+        return self.detections.assign(left_out=left_out(self.detections, doubtful))
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """Every pair, with its site's current and why it is ``left_out``."""
+        currents = self.sites.set_index(["recording", "site"])["trial_current"]
+        found = self._marked.join(currents, on=["recording", "site"])["trial_current"]
+        return self._marked.assign(stim_current=self._marked.get("stim_current", found))
+
+    @cached_property
+    def pairs(self) -> pd.DataFrame:
+        """Those that count."""
+        return pooled_pairs(self._marked, False, [])
+
+    def account(self, name: str) -> dict[str, Any]:
+        """Count the pairs that are in one of the tables, and those that are not by their reason."""
+        needed, why = _NEEDS[name]
+        reasons = self.table["left_out"].fillna("")
+        reasons = reasons.mask((reasons == "") & self.table[needed].isna().any(axis=1), why)
+        found = {str(key): int(count) for key, count in reasons.value_counts().items()}
+        return {
+            "Pairs": len(reasons),
+            "Tested": len(reasons) - found.get("not tested", 0),
+            "Pooled": found.pop("", 0),
+            "LeftOut": found,
+        }
+
+    def notices(self) -> list[Notice]:
+        """Tell of the runs that a table lacks, and of what is pooled though it is unlike."""
+        found, runs = [], self.pairs["recording"]
+        for name, lacks in (("distances", "positions"), ("regions", "labels")):
+            has = self.pairs[_NEEDS[name][0]].notna().all(axis=1).groupby(runs)
+            for run in has.size().index[~has.any()] if has.any().any() else ():
+                count = int(has.size()[run])
+                found.append(Notice.of("run_not_pooled", runs=[run], lacks=lacks, count=count))
+        signals = self.detections.dropna(subset="recording_id").groupby("recording_id")
+        for _, own in signals:
+            if own["participant"].nunique() > 1:
+                found.append(Notice.of("recording_twice", runs=list(own["recording"].unique())))
+        for _, own in spelled_alike(self.table).groupby("participant"):
+            found += _of_days(own) if own["recording"].nunique() > 1 else []
+        if "stim_current" not in self.conditions:
+            tested = self.table[self.table["left_out"] != "not tested"].dropna(
+                subset="stim_current"
+            )
+            if len(currents := tested["stim_current"].value_counts()) > 1:
+                odd = tested["recording"][tested["stim_current"] != currents.index[0]].iloc[0]
+                named = [f"{1e3 * current:.3g}" for current in sorted(currents.index)]
+                found.append(Notice.of("currents_pooled", runs=[odd], currents=named))
+        return found
+
+
+def _of_days(pairs: pd.DataFrame) -> Iterator[Notice]:
+    """Tell where one participant's runs do not fit together."""
+    kinds = pairs.groupby("recording")["channel"].agg(lambda names: is_bipolar(names.unique()))
+    if kinds.nunique() > 1:
+        yield Notice.of("montages_mixed", runs=list(kinds.index[kinds]))
+    contacts = pairs.reindex(columns=["label", "seizure_zone", *"xyz"]).groupby(pairs["channel"])
+    differ = (contacts[["label", "seizure_zone"]].nunique() > 1).any(axis=1)
+    differ |= ((contacts[[*"xyz"]].max() - contacts[[*"xyz"]].min()) > _SAME_PLACE).any(axis=1)
+    if differ.any():
+        runs = list(pairs["recording"][pairs["channel"].map(differ).astype(bool)].unique())
+        yield Notice.of("contacts_differ", runs=runs, channels=list(differ.index[differ]))
+    overruled = is_reviewed(pairs) & (answers(pairs) != pairs["significant"]).fillna(True)
+    for run, own in pairs[overruled & pairs["left_out"].isin([REPEATED])].groupby("recording"):
+        yield Notice.of("review_not_pooled", runs=[run], count=len(own))

@@ -1,21 +1,28 @@
-"""One site's trials, cleaned for measuring responses."""
+"""A site's trials, cleaned for measuring responses, and the loop over all sites."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import mne
 import numpy as np
+import pandas as pd
 
 from mne_carla._checks import time_slice, window_slice
+from mne_carla._logging import warn
+from mne_carla._notices import Notice, tell_all
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.cleaning.artefact import WIDEST, find_bridge
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples
+from mne_carla.algorithms.outliers import bin_times, find_spikes
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, unit_rows
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.responses.induced import polarities
-from mne_carla.algorithms.spikes import bin_times, find_spikes
+from mne_carla.core.conditions import column_for
+from mne_carla.core.contacts import Layout
 from mne_carla.core.site_data import SiteData
+from mne_carla.core.sites import Site
 
 _AROUND = (0.5, 0.4)  # s before the pulse and after the window, which is enough to fit the mains
 _EXAMPLES = (8, 40)  # the trials and channels on which a shared artefact is looked for
@@ -216,3 +223,25 @@ class Trials:
 
 def _highest_ahead(values: Array) -> Array:
     return np.maximum.accumulate(values[..., ::-1], axis=-1)[..., ::-1]
+
+
+def warn_if_unreferenced(info: mne.Info, layout: Layout) -> None:
+    """Warn if the signals are still against the hardware reference."""
+    if not info["custom_ref_applied"] and not layout.bipolar:
+        warn(
+            "The data does not seem to be re-referenced, so a response of the hardware "
+            'reference would show on every channel. Use apply_reference("auto") first.'
+        )
+
+
+def warn_by_site(doubts: Mapping[str, Iterable[Notice]]) -> None:
+    """Give each notice once, with all the sites at which it holds."""
+    tell_all(replace(notice, site=site) for site, own in doubts.items() for notice in own)
+
+
+def with_conditions(table: pd.DataFrame, sites: Sequence[Site]) -> pd.DataFrame:
+    """Add to a table with a column ``site`` the columns by which the sites were split."""
+    for name in sites[0].condition:
+        values = {site.name: site.condition[name] for site in sites}
+        table[column_for(name, table)] = table["site"].map(values)
+    return table

@@ -16,7 +16,7 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.names import site_name
 from mne_carla.core.sites import pick_names
 from mne_carla.simulation import _signals
-from mne_carla.simulation._realism import choose_realism
+from mne_carla.simulation._signals import choose_realism
 
 _LEAD_SIZE = 10
 

@@ -15,8 +15,8 @@ from mne_carla._typing import Array, FilePath
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import site_name
 from mne_carla.simulation import _signals
-from mne_carla.simulation._bids import write_run
 from mne_carla.simulation._ccep import choose_sites, recording_of
+from mne_carla.simulation._files import write_run
 
 _PAUSE = 4.0  # s before each train
 _OVERSAMPLING = 16

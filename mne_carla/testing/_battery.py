@@ -7,8 +7,7 @@ import mne
 from mne_carla._docs import fill_doc
 from mne_carla.reference._base import BaseReference, with_contacts
 from mne_carla.reference._registry import as_reference
-from mne_carla.testing._checks import CHECKS, Check
-from mne_carla.testing._data import CONTACTS, make_epochs
+from mne_carla.testing._checks import CHECKS, CONTACTS, Check, make_epochs
 
 
 @fill_doc

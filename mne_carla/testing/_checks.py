@@ -24,15 +24,61 @@ from sklearn.preprocessing import FunctionTransformer
 
 from mne_carla._logging import collect_warnings
 from mne_carla._typing import Array
+from mne_carla.core.sites import pick_names
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._grouped import is_per_site, site_averages
 from mne_carla.reference._methods import apply_reference
 from mne_carla.reference._storage import read_reference
 from mne_carla.reference.engine._plan import SWITCH
-from mne_carla.testing._data import NAMES, SITES, to_raw
+from mne_carla.simulation import simulate_ccep
 
+NAMES = [f"{lead}{k}" for lead in "AB" for k in range(1, 11)]
+CONTACTS = pd.DataFrame({"name": NAMES, "tissue": ["gray", "white"] * 10})
+SITES = ["A1-A2", "B9-B10"]
 Check = Callable[[BaseReference, mne.BaseEpochs], None]
 CHECKS: list[Check] = []
+
+
+def make_epochs(background: mne.io.BaseRaw | None = None) -> mne.BaseEpochs:
+    """Make two interleaved sites on sEEG and ECoG, with an ECG channel and one dropped trial."""
+    sites, _ = simulate_ccep(
+        n_channels=21, n_responsive=4, sites=SITES, sfreq=200, n_trials=9, amplitude=300e-6
+    )
+    if background is not None:
+        noise = _trials_of(background, len(sites), len(sites.times))
+        sites.get_data(copy=False)[:] += noise
+    order = np.arange(18).reshape(2, 9).T.ravel()
+    types = ["seeg"] * 10 + ["ecg"] + ["ecog"] * 10
+    info = mne.create_info([*NAMES[:10], "ECG", *NAMES[10:]], 200, types)
+    info["line_freq"] = 60
+    epochs = mne.EpochsArray(
+        sites.get_data()[order][:, [*range(10), 20, *range(10, 20)]],
+        info,
+        np.column_stack([sites.events[:, :2], sites.events[order, 2]]),
+        sites.tmin,
+        sites.event_id,
+        metadata=sites.metadata.iloc[order].assign(note=range(18)),
+    )
+    return epochs.drop([5], "by hand").set_annotations(mne.Annotations([0.6], 0.1, "note"))
+
+
+def _trials_of(background: mne.io.BaseRaw, n_trials: int, n_times: int) -> Array:
+    """Cut trials at 200 Hz from 21 contacts of a recording, evenly spread over it."""
+    names = [name for name in pick_names(background.info) if name not in background.info["bads"]]
+    if len(names) < 21 or background.duration < 10:
+        raise ValueError("background must have 21 good intracranial channels, and last 10 s.")
+    chosen = names[:: len(names) // 21][:21]
+    part = background.copy().pick(chosen).crop(0, min(60, background.times[-1]))
+    data = part.load_data(verbose=False).resample(200, verbose=False).get_data()
+    starts = np.linspace(0, data.shape[1] - n_times, n_trials).astype(int)
+    return np.array([data[:, start : start + n_times] for start in starts])
+
+
+def to_raw(epochs: mne.BaseEpochs, first_samp: int = 0) -> mne.io.RawArray:
+    """Lay epochs end to end, with each pulse annotated by its site."""
+    raw = mne.io.RawArray(np.hstack(epochs.get_data()), epochs.info, first_samp, verbose="error")
+    onsets = np.arange(len(epochs)) * len(epochs.times) / epochs.info["sfreq"] - epochs.tmin
+    return raw.set_annotations(mne.Annotations(onsets, 0.0, list(epochs.metadata["stim_site"])))
 
 
 def _check(function: Check) -> Check:
@@ -155,7 +201,7 @@ def files(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
 
 
 @_check
-def saved_fit(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+def _saved_fit(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """A fit per site is the same after save and read_reference."""
     if not is_per_site(reference):
         return
@@ -199,7 +245,7 @@ def _reaches_no_other(
 
 
 @_check
-def bad_channel(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+def _bad_channel(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """A bad channel reaches no other, and stays marked."""
     epochs.info["bads"] = ["A8"]
     out = _reaches_no_other(reference, epochs, "A8", slice(None))
@@ -207,7 +253,7 @@ def bad_channel(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
 
 
 @_check
-def bad_trial(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+def _bad_trial(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """A channel that is bad in one trial reaches no other there."""
     marks = np.where(np.arange(len(epochs)) == 4, "A8", "")
     epochs.metadata = epochs.metadata.assign(bad_channels=marks)
@@ -215,7 +261,7 @@ def bad_trial(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
 
 
 @_check
-def stimulated_contact(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+def _stimulated_contact(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """A stimulated contact reaches no other channel."""
     _reaches_no_other(reference, epochs, "A2", epochs.events[:, 2] == 1)
 
@@ -267,7 +313,7 @@ def common_signal(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
 
 
 @_check
-def unseen_site(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+def _unseen_site(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """A site that fit did not see is refused by name, or is kept clear of its own contacts."""
     reference.fit(epochs[SITES[0]])
     if not _raises(ValueError, SITES[1], lambda: reference.transform(epochs)):
@@ -318,7 +364,7 @@ def evoked(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
 
 
 @_check
-def list_of_trials(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
+def _list_of_trials(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """The list of trials that scikit-learn's splitters make is taken as Epochs."""
     chosen = [9, 2, 3, 0]
     out = reference.fit(epochs).transform([epochs[k] for k in chosen])

@@ -1,14 +1,16 @@
 """Figures. Each function takes a result and ``axes=None``, and returns the figure."""
 
-from mne_carla.viz._artefact import plot_artefact
-from mne_carla.viz._bpc import plot_bpc
-from mne_carla.viz._brain import plot_electrodes
+from mne_carla.viz._brain import plot_electrodes, plot_network, plot_regions
 from mne_carla.viz._broadband import plot_broadband, plot_broadband_matrix
-from mne_carla.viz._conditions import plot_response_currents, plot_response_effects
-from mne_carla.viz._distances import plot_train_distances
-from mne_carla.viz._network import plot_network
+from mne_carla.viz._channel import plot_artefact, plot_bpc
 from mne_carla.viz._overview import plot_contacts, plot_share, plot_usage
-from mne_carla.viz._quality import plot_comparison, plot_contamination, plot_r2, plot_run_difference
+from mne_carla.viz._quality import (
+    plot_comparison,
+    plot_contamination,
+    plot_r2,
+    plot_run_difference,
+    plot_spectra,
+)
 from mne_carla.viz._responses import (
     plot_response_contacts,
     plot_response_leads,
@@ -22,12 +24,16 @@ from mne_carla.viz._signals import (
     plot_responses,
     plot_trials,
 )
-from mne_carla.viz._spectra import plot_spectra
-from mne_carla.viz._study import plot_region_matrix, plot_response_distances
-from mne_carla.viz._surface import plot_regions
+from mne_carla.viz._study import (
+    plot_region_matrix,
+    plot_response_currents,
+    plot_response_distances,
+    plot_response_effects,
+)
 from mne_carla.viz._trains import (
     plot_train_circle,
     plot_train_contacts,
+    plot_train_distances,
     plot_train_matrix,
     plot_train_spectrum,
     plot_train_tfr,

@@ -15,13 +15,11 @@ from scipy.ndimage import gaussian_filter1d
 from mne_carla._checks import time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
-from mne_carla.core.channel import require_channel
 from mne_carla.core.conditions import site_title
 from mne_carla.core.names import pair_key
-from mne_carla.core.site_data import SiteData, iter_sites
+from mne_carla.core.site_data import SiteData, iter_sites, require_channel
 from mne_carla.core.sites import recorded_layout
-from mne_carla.responses._broadband import check_periods
-from mne_carla.responses._power import BAND, BASELINE, SitePower, check_band
+from mne_carla.responses._broadband import BAND, BASELINE, SitePower, check_band, check_periods
 from mne_carla.viz import _style
 from mne_carla.viz._signals import load_subset
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, figure_of, get_axes, styled

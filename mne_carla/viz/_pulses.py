@@ -1,25 +1,30 @@
-"""The figure in which to check a recording's pulses."""
+"""The figure in which to check a recording's pulses.
+
+Its many small plots share axes, since axes of their own would take longer to draw.
+"""
 
 import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import mne
 import numpy as np
 import pandas as pd
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
 
 from mne_carla._logging import listing
 from mne_carla._notices import Notice, catalogue
 from mne_carla._typing import Array, Window
 from mne_carla.core.sites import pick_names
 from mne_carla.io._assemble import GUESSED
-from mne_carla.viz._strips import Strip, span_of
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, RED, styled
 
-Maker = Callable[[Window, Window], Strip]  # makes a strip in its place, given its ranges
 _AROUND = 0.02  # s of each pulse in the close-up
 _MARGIN = 3.0  # s before and after a block
 _LONGEST = 120.0  # s in one row
@@ -28,6 +33,83 @@ _CLICKS = 4  # of the relay on one contact, which belongs to two sites
 _MOST_QUIET = 100  # rows without pulses, about; in a very long recording they hold more time
 _MOST_ROWS = 500  # a PNG file can be no higher
 _KINDS = {"used": BLUE, "used, site inferred": ORANGE, "left out": "#000000"}
+
+
+@dataclass(frozen=True, eq=False)
+class Strip:
+    """A small plot. ``box`` is its left, bottom, width and height, in shares of the figure."""
+
+    figure: Figure
+    box: tuple[float, float, float, float]
+    x: Window
+    y: Window
+
+    def _at(self, x: Any, y: Any) -> Array:
+        """Give values' places in the figure. What lies beyond the strip is cut off."""
+        shares = [(np.asarray(v) - a) / (b - a) for v, (a, b) in ((x, self.x), (y, self.y))]
+        return np.stack(np.broadcast_arrays(*shares), -1).clip(0, 1) * self.box[2:] + self.box[:2]
+
+    def lines(self, x: Any, rows: Any, **style: Any) -> None:
+        """Draw a line for each row."""
+        self._add(self._at(x, np.atleast_2d(rows)), **style)
+
+    def marks(self, x: Array, colours: Sequence[str]) -> None:
+        """Point at some places from above."""
+        tips, size = self._at(x, self.y[1]), 0.035 / self.figure.get_size_inches()
+        self._add(tips[:, None] + size * np.array([[-1, 1], [0, -1], [1, 1]]), colors=colours)
+
+    def shade(self, span: Window, text: str, colour: str, line: int) -> None:
+        """Tint some time, and write on one of the lines that count from the strip's bottom."""
+        low, high = self._at(span, self.y)
+        look: Any = {"facecolor": (colour, 0.1), "edgecolor": colour, "linewidth": 0.8}
+        self.figure.add_artist(Rectangle(low, *(high - low), **look))
+        inch = 1 / self.figure.get_size_inches()
+        is_late = low[0] > self.box[0] + self.box[2] / 2
+        place = np.array([high[0] if is_late else low[0], low[1]])
+        place += inch * [-0.04 if is_late else 0.04, 0.04 + 0.15 * line]
+        box = {"facecolor": "w", "edgecolor": "none", "pad": 0.8}
+        self._write(place, text, color=colour, size=8, ha="right" if is_late else "left", bbox=box)
+
+    def frame(self, n_ticks: int, ylabel: str = "", title: str = "", colour: str = "k") -> None:
+        """Draw the axes with about so many ticks in time, and the labels."""
+        (left, bottom, width, height), inch = self.box, 1 / self.figure.get_size_inches()
+        strokes = [np.array([[left, bottom + height], [left, bottom], [left + width, bottom]])]
+        for axis, (span, count) in enumerate([(self.x, n_ticks), (self.y, 2)]):
+            values = np.array(MaxNLocator(count, steps=[1, 2, 5, 10]).tick_values(*span))
+            outward = 0.04 * inch * np.eye(2)[1 - axis]
+            for value in values[(values >= span[0]) & (values <= span[1])]:
+                place = self._at(*[(value, self.y[0]), (self.x[0], value)][axis])
+                strokes.append(np.array([place, place - outward]))
+                align = [{"ha": "center", "va": "top"}, {"ha": "right", "va": "center"}][axis]
+                self._write(place - 1.5 * outward, f"{round(value, 9) + 0:g}", size=7, **align)
+        self._add(strokes, colors="k", linewidths=0.8)
+        if ylabel:
+            middle = left - 0.5 * inch[0], bottom + height / 2
+            self._write(middle, ylabel, ha="center", va="center", rotation=90)
+        if title:
+            self._write((left, bottom + height + 0.1 * inch[1]), title, color=colour)
+
+    def xlabel(self, text: str) -> None:
+        """Name the time axis."""
+        below = self.box[1] - 0.33 / self.figure.get_figheight()
+        self._write((self.box[0] + self.box[2] / 2, below), text, ha="center")
+
+    def _add(self, lines: Any, **style: Any) -> None:
+        self.figure.add_artist(LineCollection(lines, transform=self.figure.transFigure, **style))
+
+    def _write(self, place: Any, text: str, **style: Any) -> None:
+        self.figure.text(place[0], place[1], text, parse_math=False, **style)
+
+
+def _span_of(values: Array, margin: float = 0.15) -> Window:
+    """Give the range of some values with a margin, and any range if they have none."""
+    known = values[np.isfinite(values)]
+    low, high = (known.min(), known.max()) if len(known) else (0.0, 0.0)
+    room = margin * (high - low) or 1.0
+    return low - room, high + room
+
+
+Maker = Callable[[Window, Window], Strip]  # makes a strip in its place, given its ranges
 
 
 @dataclass(frozen=True)
@@ -167,7 +249,7 @@ def _draw_signal(signal: Array, span: range, sfreq: float, y: Window, make: Make
 def _draw_between(raw: mne.io.BaseRaw, span: range, make: Maker) -> Strip:
     name, height = _sharpest(raw, span)
     signal = 1e3 * raw.get_data(name, span.start, span.stop)[0]
-    y = span_of(signal)
+    y = _span_of(signal)
     if len(known := signal[np.isfinite(signal)]):
         # The relay's steps may be a hundred times larger than the pulses, so they are cut off.
         middle = np.median(known)
@@ -187,7 +269,7 @@ def _draw_block(
     samples, reach = np.rint(times * sfreq).astype(int), max(round(_AROUND * sfreq), 5)
     name = _clearest(raw, samples, reach)
     signal = 1e3 * raw.get_data(name, span.start, span.stop)[0]
-    wide = _draw_signal(signal, span, sfreq, span_of(signal), make_wide)
+    wide = _draw_signal(signal, span, sfreq, _span_of(signal), make_wide)
     colours = [_KINDS[kind] for kind in block["kind"]]
     wide.marks(times, colours)
     left_out = block["reason"][~block["good"]].value_counts()
@@ -201,7 +283,7 @@ def _draw_block(
     lags = np.arange(-reach, reach + 1)
     cuts = signal[np.clip(samples[:, None] - span.start + lags, 0, len(signal) - 1)]
     cuts = cuts - cuts[:, :1]
-    close = make_close((-1e3 * reach / sfreq, 1e3 * reach / sfreq), span_of(cuts, 0.05))
+    close = make_close((-1e3 * reach / sfreq, 1e3 * reach / sfreq), _span_of(cuts, 0.05))
     close.lines([0, 0], close.y, colors=LIGHT)
     close.lines(1e3 * lags / sfreq, cuts, colors=colours, linewidths=0.6, alpha=0.7)
     close.frame(4)

@@ -22,7 +22,6 @@ from mne_carla.core.conditions import site_title
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import pair_key
 from mne_carla.core.site_data import iter_sites
-from mne_carla.responses._anatomy import Anatomy
 from mne_carla.responses._pairs import (
     answers,
     conditions_of,
@@ -32,6 +31,7 @@ from mne_carla.responses._pairs import (
     require_detections,
     spelled_alike,
 )
+from mne_carla.responses._rows import Anatomy
 from mne_carla.responses._trials import Trials
 from mne_carla.viz import _style
 from mne_carla.viz._brain import finish_views, legend_below

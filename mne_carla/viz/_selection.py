@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from mne_carla._docs import fill_doc
+from mne_carla.reference._auto import ConsensusResult
 from mne_carla.reference._carla import CARLAResult
-from mne_carla.reference._consensus import ConsensusResult
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz._style import BLUE, GRAY, ORANGE, RED, figure_of, get_axes, one_site, say, styled
 

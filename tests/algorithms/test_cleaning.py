@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from mne_carla.algorithms.cleaning.plan import plan_cleaning
-from mne_carla.algorithms.spikes import find_spikes
+from mne_carla.algorithms.outliers import find_spikes
 from mne_carla.simulation._signals import brown_noise, spike
 
 RATES = [256, 1000, 2048, 4800]

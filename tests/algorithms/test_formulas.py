@@ -12,14 +12,13 @@ from scipy import signal, stats
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.algorithms.bands import BANDS, band_signal
-from mne_carla.algorithms.flips import mean_p_values
 from mne_carla.algorithms.geometry import is_too_far
-from mne_carla.algorithms.locking import locked_p_values
+from mne_carla.algorithms.locking import locked_p_values, mean_p_values
+from mne_carla.algorithms.outliers import find_spikes
 from mne_carla.algorithms.pulses._bends import sharpness_of
 from mne_carla.algorithms.responses.comb import soften_ends
 from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
-from mne_carla.algorithms.spikes import find_spikes
+from mne_carla.quality._dependence import BANDS, band_signal
 from tests.helpers import make_epochs
 
 

@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 import mne_carla as mc
 from mne_carla import hfs
 from mne_carla.algorithms import geometry, locking
-from mne_carla.algorithms.bands import band_edges
-from mne_carla.algorithms.cleaning import notch
-from mne_carla.algorithms.pulses.triggers import EdgeFinder
+from mne_carla.algorithms.cleaning import mains
+from mne_carla.algorithms.pulses.transients import EdgeFinder
 from mne_carla.quality._comparison import add_tests
+from mne_carla.quality._dependence import band_edges
 from mne_carla.reference._carla import _disagrees
 from mne_carla.responses._pooling import is_doubtful
 from mne_carla.responses._site import can_detect, usual_window
@@ -24,7 +24,7 @@ from tests.helpers import make_raw
 
 def test_a_mains_frequency_needs_its_whole_notch_under_nyquist():
     x = np.random.default_rng(0).normal(size=(3, 500))
-    assert notch.detect_line_freq(x, 103) is None and notch.detect_line_freq(x, 105) == 50
+    assert mains.detect_line_freq(x, 103) is None and mains.detect_line_freq(x, 105) == 50
 
 
 def test_a_band_must_end_under_nyquist():

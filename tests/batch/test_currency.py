@@ -13,7 +13,7 @@ import pytest
 
 import mne_carla as mc
 from mne_carla import _keys
-from mne_carla._folders import locked
+from mne_carla._files import locked
 from tests.batch import small
 from tests.batch.helpers import command
 from tests.batch.small import PLAIN, RUN

@@ -8,7 +8,7 @@ import tempfile
 import numpy as np
 
 from mne_carla import CARLA
-from mne_carla.algorithms.referencing.zeta import draw_resamples
+from mne_carla.algorithms.referencing.carla import draw_resamples
 from mne_carla.simulation import simulate_ccep
 from tests import literal
 from tests.benchmarks import peak_bytes, seconds

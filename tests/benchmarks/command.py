@@ -45,7 +45,7 @@ class Session:
         """Write EDF+ a site at a time. A fifth respond, and at every tenth site the reference."""
         from mne_carla.simulation import _signals
         from mne_carla.simulation._ccep import contact_names
-        from mne_carla.simulation._realism import Realism
+        from mne_carla.simulation._signals import Realism
 
         rng, names = np.random.default_rng(0), contact_names(self.n_channels)
         times, lags = np.arange(self.length * SFREQ) / SFREQ, np.arange(-8, SFREQ) / SFREQ

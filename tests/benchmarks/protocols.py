@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 
 import mne_carla as mc
 from mne_carla._files import plain
-from mne_carla.pages._calls import doubts, risks
+from mne_carla.pages._explorer import doubts, risks
 from mne_carla.responses._rows import ResponseRow
 from tests.benchmarks import real_data
 from tests.recorded import BACKGROUNDS, RATE

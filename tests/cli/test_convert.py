@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mne_carla as mc
-from mne_carla.io.formats.edf._records import EdfSignal
+from mne_carla.io.formats._edf import EdfSignal
 from tests import sessions
 from tests.batch.helpers import command, stamps, validator_errors
 from tests.benchmarks.command import Session

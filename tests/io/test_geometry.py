@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 import mne_carla as mc
 from mne_carla.algorithms.geometry import Grid, find_grids
 from mne_carla.core.contacts import Layout
-from mne_carla.io.bids._tissue import tissue_of_label
+from mne_carla.io.bids._electrodes import tissue_of_label
 from tests.helpers import make_raw
 from tests.io.test_openneuro import run_of
 from tests.writers import write_run, write_table

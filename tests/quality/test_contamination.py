@@ -13,7 +13,7 @@ from scipy import stats
 
 from mne_carla import CARLA, ConsensusAverage, check_contamination, compare_runs, read_ccep_bids
 from mne_carla.algorithms.locking import sign_flip_test
-from mne_carla.quality._similarity import measure_spread
+from mne_carla.quality._contamination import measure_spread
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import RINGING, make_epochs, mark_bad, rows, view
 from tests.recorded import Recording

@@ -12,7 +12,7 @@ from scipy import signal, stats
 
 import mne_carla as mc
 from mne_carla import viz
-from mne_carla.algorithms.cleaning.interpolation import interpolate_mains
+from mne_carla.algorithms.cleaning.mains import interpolate_mains
 from mne_carla.algorithms.outliers import find_outliers
 from mne_carla.quality._tissue import tissue_p
 from mne_carla.simulation import simulate_ccep

@@ -8,9 +8,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 from mne_carla import CARLA
-from mne_carla.algorithms.referencing import zeta as zeta_module
-from mne_carla.algorithms.referencing.optimum import first_peak, global_optimum, smallest_size
-from mne_carla.algorithms.referencing.zeta import compute_zeta, draw_resamples
+from mne_carla.algorithms.referencing import carla as zeta_module
+from mne_carla.algorithms.referencing.carla import (
+    compute_zeta,
+    draw_resamples,
+    first_peak,
+    global_optimum,
+    smallest_size,
+)
 from mne_carla.simulation import simulate_ccep
 from tests import literal
 from tests.helpers import make_epochs

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import mne_carla as mc
-from mne_carla.reference._methods_text import methods_text
+from mne_carla.reference._registry import methods_text
 from tests.data.plugin.mylab import CalmestHalf, TrimmedMean
 from tests.helpers import rows, view
 

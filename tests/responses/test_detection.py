@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy.stats import false_discovery_control
 
 import mne_carla as mc
-from mne_carla.algorithms.flips import flip_test
-from mne_carla.algorithms.responses.whitening import fit_predictors, whiten
+from mne_carla.algorithms.locking import flip_test
+from mne_carla.algorithms.responses.matched import fit_predictors, whiten
 from mne_carla.simulation._signals import spike
 from tests.helpers import RINGING, UNNAMED, make_epochs, mark_bad, view
 from tests.weak import null_site, planted, score, weak_site

@@ -10,8 +10,7 @@ import pytest
 import mne_carla as mc
 from mne_carla.testing import _checks
 from mne_carla.testing._battery import run_check
-from mne_carla.testing._checks import CHECKS
-from mne_carla.testing._data import CONTACTS, SITES, make_epochs, to_raw
+from mne_carla.testing._checks import CHECKS, CONTACTS, SITES, make_epochs, to_raw
 
 PARAMS = {
     "monopolar": {"channels": ["A8", "B2", "B3"]},

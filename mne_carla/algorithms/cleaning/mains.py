@@ -1,14 +1,23 @@
-"""Fit the mains away from the pulse, so that it can be subtracted without ringing."""
+"""Find the mains, and remove it: by a notch, by interpolating the spectrum, or by a fit.
+
+The interpolation is that of Mewett et al. (2001).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
+from scipy import fft, signal
 from scipy.signal.windows import tukey
 
 from mne_carla._typing import Array, Window
+from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.masks import runs_of
 
+RING_TIME = 0.1  # s that the band-stops ring for at the ends of an epoch
+_HALF_WIDTH = 2.0  # Hz that are replaced on either side of a harmonic, and used beyond that
+_INTERPOLATED_HARMONICS = 3
 _HARMONICS = 10
 _FOLDED = 15  # the last harmonic that is looked for where it folds below the Nyquist frequency
 _LOWEST = 10.0  # Hz; a slower sinusoid cannot be told from a response
@@ -19,6 +28,107 @@ _AFTER = (0.1, 0.05)  # s; until then responses are sharp enough to pass for mai
 _TAPER = 0.03  # s
 _CYCLES = 3  # the least that a stretch must hold to be fitted
 _OFFSETS = np.arange(-20, 21) * 0.05  # Hz from the nominal frequency, for grids and clocks adrift
+
+
+@lru_cache
+def design_notch(sfreq: float, line_freq: float | None) -> Array:
+    """Make order-4 Butterworth band-stops, ±2 Hz, at the three harmonics that fit under Nyquist."""
+    centres = [] if line_freq is None else [line_freq * k for k in (1, 2, 3)]
+    sections = [
+        signal.butter(2, [centre - 2, centre + 2], "bandstop", fs=sfreq, output="sos")
+        for centre in centres
+        if centre + 2 < sfreq / 2
+    ]
+    return np.concatenate([np.empty((0, 6)), *sections])
+
+
+def detect_line_freq(signals: Array, sfreq: float) -> float | None:
+    """Tell whether 50 or 60 Hz stands out more in ``signals`` (n_signals, n_times).
+
+    Returns None when neither can be notched at this sampling rate.
+    """
+    candidates = [freq for freq in (50.0, 60.0) if freq + 2 < sfreq / 2]
+    if not candidates:
+        return None
+    n_fft = max(signals.shape[1], int(2 * sfreq))
+    # This is a periodogram, without the copies and the frequencies that SciPy's would make.
+    freqs, length = fft.rfftfreq(n_fft, 1 / sfreq), signals.shape[1]
+    freqs, taper = freqs[freqs < 68], signal.get_window("hann", length)
+    trends = np.linalg.qr(np.vander(np.arange(length), 2))[0]
+    power = [
+        np.abs(fft.rfft((part - part @ trends @ trends.T) * taper, n_fft)[:, : len(freqs)]) ** 2
+        for part in np.array_split(signals, -(-len(signals) // 16))
+    ]
+    spectrum = np.median(np.vstack(power), axis=0)
+
+    def prominence(freq: float) -> float:
+        distance = np.abs(freqs - freq)
+        flanks = np.median(spectrum[(distance > 2) & (distance < 8)])
+        return float(spectrum[distance <= 1].mean() / max(flanks, np.finfo(float).tiny))
+
+    return max(candidates, key=prominence)
+
+
+def notched_window(data: Array, rows: Array, window: slice, sos: Array) -> Array:
+    """Notch whole epochs with zero phase, cut the window and centre it.
+
+    ``data`` is (n_trials, n_channels, n_times), and ``sos`` is from `design_notch` and may be
+    empty. The result is (n_trials, len(rows), n_window), and NaN for a signal that is not finite.
+    """
+    out = np.empty((len(data), len(rows), window.stop - window.start))
+    if not len(sos):
+        with np.errstate(invalid="ignore"):
+            np.subtract(data[:, rows, window], data[:, rows, window.start, None], out=out)
+            out -= out.mean(axis=-1, keepdims=True)
+        return out
+
+    from mne_carla.algorithms.referencing._kernels import LANES, STEPS, filter_window
+
+    zi = signal.sosfilt_zi(sos)
+    n_times = data.shape[-1]
+    pad = min(3 * (2 * len(sos) + 1), n_times - 1)
+    rows = np.ascontiguousarray(rows, dtype=np.int64)
+
+    def work(tiles: Sequence[tuple[int, int]]) -> None:
+        buffer = np.empty((n_times + 2 * pad + STEPS, LANES))
+        for trial, first in tiles:
+            tile = out[trial, first : first + LANES]
+            source = np.ascontiguousarray(data[trial], dtype=np.float64)
+            filter_window(source, rows[first : first + LANES], sos, zi, window.start, buffer, tile)
+            with np.errstate(invalid="ignore"):
+                tile -= tile.mean(axis=-1, keepdims=True)
+
+    run_threaded(work, [(k, i) for k in range(len(data)) for i in range(0, len(rows), LANES)])
+    return out
+
+
+def interpolate_mains(signals: Array, sfreq: float, line_freq: float) -> Array:
+    """Give the bands around the mains and two harmonics their neighbours' amplitude.
+
+    The phases stay. A line leaks out of its band unless the stretch holds whole cycles, so the
+    longest such stretch is taken from the start, and another from the end for what remains.
+    """
+    n_times = signals.shape[-1]
+    if n_times < sfreq / _HALF_WIDTH:
+        raise ValueError("Interpolating the mains needs epochs of at least half a second.")
+    lengths = np.arange(n_times, 0.75 * n_times, -1).astype(int)
+    cycles = lengths * line_freq / sfreq
+    length = lengths[np.abs(cycles - np.rint(cycles)).round(3).argmin()]
+    out = np.empty(signals.shape)
+    out[..., -length:] = _interpolate(signals[..., -length:], sfreq, line_freq)
+    out[..., :length] = _interpolate(signals[..., :length], sfreq, line_freq)
+    return out
+
+
+def _interpolate(signals: Array, sfreq: float, line_freq: float) -> Array:
+    spectra, freqs = fft.rfft(signals), fft.rfftfreq(signals.shape[-1], 1 / sfreq)
+    for centre in line_freq * np.arange(1, _INTERPOLATED_HARMONICS + 1):
+        away = np.abs(freqs - centre)
+        inside, beside = away <= _HALF_WIDTH, (away > _HALF_WIDTH) & (away <= 2.5 * _HALF_WIDTH)
+        if centre < sfreq / 2:
+            level = np.abs(spectra[..., beside]).mean(axis=-1, keepdims=True)
+            spectra[..., inside] = level * np.exp(1j * np.angle(spectra[..., inside]))
+    return fft.irfft(spectra, signals.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)

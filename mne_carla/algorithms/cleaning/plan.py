@@ -22,8 +22,8 @@ from mne_carla.algorithms.cleaning.artefact import (
 )
 from mne_carla.algorithms.cleaning.mains import MainsFit, fit_mains
 from mne_carla.algorithms.masks import evenly, runs_of
+from mne_carla.algorithms.outliers import bin_times
 from mne_carla.algorithms.regression import centre, without
-from mne_carla.algorithms.spikes import bin_times
 
 _DECAY = 0.004  # s; the usual time constant of an artefact's tail
 _EXAMPLES = (16, 64)  # the trials and channels that the artefact and the frequency are taken from

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.algorithms.pulses.grouping import samples_of
+from mne_carla.algorithms.pulses.patterns import samples_of
 from mne_carla.algorithms.pulses.transients import Transient
 
 FASTEST_PULSES = 4.0  # Hz; faster ones are a train

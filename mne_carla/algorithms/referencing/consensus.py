@@ -11,13 +11,13 @@ import numpy as np
 
 from mne_carla._typing import Array
 from mne_carla.algorithms._threads import serial_blas
+from mne_carla.algorithms.outliers import Screened
 from mne_carla.algorithms.referencing.agreement import (
     Agreement,
     Deviations,
     standard_errors,
     unit_rows,
 )
-from mne_carla.algorithms.spikes import Screened
 
 _GROUPS = 6  # the most that are compared
 _CORE, _SURROUND = 2.5, 8.0  # widths in standard errors

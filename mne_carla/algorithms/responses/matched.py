@@ -1,4 +1,6 @@
-"""Look for a response of any shape with a bank of matched filters, and test each by Student's t.
+"""Look for a response of any shape with a bank of matched filters, on whitened signals.
+
+Signals are (n_channels, n_trials, n_bins).
 
 A channel's baseline says how much noise passes each filter. So three trials can show a response,
 which their own spread, with its two degrees of freedom, could not.
@@ -7,16 +9,57 @@ which their own spread, with its two degrees of freedom, could not.
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft
 from scipy.special import chdtrc, ndtri, stdtr, stdtrit
 
 from mne_carla._typing import Array
 from mne_carla.algorithms.referencing.agreement import unit_rows
-from mne_carla.algorithms.responses.whitening import ORDER
 
+ORDER = 6
 _SPACING = 1.5  # widths from one peak of the bank to the next
 _POWER_FACTOR = 1.4  # by which recorded responses must be larger than the model, to be found alike
 _USUAL_WIDTH = 0.25  # of its latency: the standard deviation of an evoked peak
+
+
+def fit_predictors(baseline: Array) -> Array:
+    """Give each channel's weights that predict a bin from the ``ORDER`` before it."""
+    centred = baseline - baseline.mean(axis=2, keepdims=True)
+    # Each trial counts alike, so that a spike in one does not shape the filter.
+    lagged = sliding_window_view(unit_rows(centred), ORDER + 1, axis=2)
+    rows = (own.reshape(-1, ORDER + 1) for own in lagged)  # each is a copy, so one at a time
+    gram = np.reshape([own.T @ own for own in rows], (-1, ORDER + 1, ORDER + 1))
+    ridge = (1e-5 * gram[:, :1, :1] + 1e-30) * np.eye(ORDER)
+    return np.linalg.solve(gram[:, :-1, :-1] + ridge, gram[:, :-1, -1:])[..., 0]
+
+
+def innovations(signals: Array, predictors: Array) -> Array:
+    """Give what cannot be predicted of each bin but the first ``ORDER``."""
+    weights = np.append(-predictors, np.ones((len(predictors), 1)), axis=1)
+    lagged = sliding_window_view(signals, ORDER + 1, axis=2)
+    if len(signals) == 1:  # the same signals for all channels
+        return np.tensordot(weights, lagged[0], (1, 2))
+    return np.einsum("ckto,co->ckt", lagged, weights)
+
+
+def whiten(signals: Array, predictors: Array, gap: int) -> Array:
+    """Give what cannot be predicted of the bins after a gap, as uncorrelated values.
+
+    ``signals`` holds the last ``ORDER`` bins before the gap, and then those after it. Whatever lay
+    in the gap has no part in the result.
+    """
+    count = min(ORDER, signals.shape[2] - ORDER)
+    # Each bin as a sum over the known bins and the surprises since.
+    terms = np.tile(np.eye(ORDER + gap + count), (len(predictors), 1, 1))
+    for k in range(ORDER, ORDER + gap + count):
+        terms[:, k] += np.einsum("co,coj->cj", predictors, terms[:, k - ORDER : k])
+    forecast, surprises = terms[:, -count:, :ORDER], terms[:, -count:, ORDER:]
+    errors = signals[..., ORDER : ORDER + count] - signals[..., :ORDER] @ forecast.swapaxes(1, 2)
+    root = np.linalg.qr(surprises.swapaxes(1, 2), mode="r")
+    first = errors @ np.linalg.inv(root) * np.sign(np.diagonal(root, axis1=1, axis2=2))[:, None]
+    if signals.shape[2] == ORDER + count:
+        return first
+    return np.concatenate([first, innovations(signals[..., ORDER:], predictors)], axis=2)
 
 
 def peak_bank(times: Array) -> tuple[Array, Array]:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from mne_carla._files import digest
-from mne_carla._folders import work_folder
+from mne_carla._files import digest, work_folder
 from mne_carla.io.bids._run import entities_of
 
 # Each output's own ``desc`` label, suffix and extension. A table is ``*_<its name>.tsv``, and each

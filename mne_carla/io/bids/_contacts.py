@@ -12,10 +12,9 @@ from mne_carla._checks import suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing
 from mne_carla._notices import tell
-from mne_carla.core.contacts import REGIONS_APART, Layout, place_contacts
+from mne_carla.core.contacts import REGIONS_APART, Layout, impossible_spacing, place_contacts
 from mne_carla.core.names import Names, number_repeats, parse_name
 from mne_carla.core.sites import INTRACRANIAL
-from mne_carla.core.spacing import impossible_spacing
 from mne_carla.io.bids._electrodes import Electrode, Electrodes, electrodes_of
 from mne_carla.io.bids._run import Run, RunPath
 

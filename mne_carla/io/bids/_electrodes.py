@@ -1,5 +1,6 @@
-"""Read ``electrodes.tsv`` and its coordinate system."""
+"""Read ``electrodes.tsv``: positions and their system, tissue, labels and seizure zone."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,8 +14,38 @@ from mne_carla._notices import tell
 from mne_carla._typing import Array
 from mne_carla.io._text import Table, read_json, read_table, read_text
 from mne_carla.io.bids._run import Run, entities_of
-from mne_carla.io.bids._tissue import LABEL_COLUMNS, read_seizure_zone, read_tissue
 
+LABEL_COLUMNS = (
+    "Destrieux_label_text",
+    "DKTatlas_label_text",
+    "anatomical_label",
+    "region",
+    "label",
+)
+_YES, _NO = {"yes", "1", "1.0", "true", "y"}, {"no", "0", "0.0", "false", "n"}
+_FLAGS = {
+    "subcortical": ("hippocampus", "amygdala"),
+    "gray": ("graymatter", "greymatter", "GM"),
+    "white": ("whitematter", "WM"),
+    "other": ("csf", "screw"),
+}
+_NUCLEI = "hippocamp|amygdal|thalam|putamen|caudate|pallidum|accumbens|ventral.?dc"
+_LABELS = {  # the first that matches
+    "mixed": r"^(?=.*\b(gr[ae]y|gm)\b).*\b(white|wm)\b",
+    "mixed nucleus": rf"^(?=.*({_NUCLEI}))(?=.*/).*\b(white|wm)\b",
+    "unknown": r"\b(no|non|not)\b",
+    "white": r"white|(^|[^a-z])wm([^a-z]|$)|corpus.?callosum|^cc_",
+    "other": r"ventricle|lat.vent|csf|choroid|vessel|^outside|^other$",
+    # These lie beside a nucleus, and are named after it.
+    "cortex": r"(para|peri)[\s_-]?(hipp|amygd)|hippocampal[\s_-]gyrus|(ento|peri)rhin|piriform",
+    "nucleus": rf"subcort|^([lru]h[_-])?({_NUCLEI})[a-z]*$",
+    "gray": r"^([lru]h|ctx)[ _-]|^(g|s|g&s|pole|lat_fis)[_-]|cortex|gr[ae]y|^gm$|gyrus|sulcus",
+    "subcortical": _NUCLEI,
+}
+_NEIGHBOUR = re.compile(r"\b(near|next to|adjacent|close to|beside|bordering)\b[^,;)]*")
+TISSUE_COLUMNS = ("tissue", *(name for names in _FLAGS.values() for name in names))
+_TISSUES = {"mixed": "gray", "cortex": "gray", "unknown": None}
+_TISSUES |= dict.fromkeys(["mixed nucleus", "nucleus"], "subcortical")
 METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 # BIDS has no name for these frames, so their descriptions tell them.
 DESCRIPTIONS = {
@@ -22,6 +53,42 @@ DESCRIPTIONS = {
     "mni": "An MNI template; the source of the positions does not say which.",
 }
 _TEMPLATES = ("mni", "fsaverage", "icbm", "ixi", "talairach")  # all near enough to draw in MNI152
+
+
+def flags(table: Table, *columns: str) -> list[bool | None]:
+    """Read a yes/no column."""
+    cells = table.text(*columns).str.lower()
+    return [True if cell in _YES else False if cell in _NO else None for cell in cells]
+
+
+def tissue_of_label(label: str) -> str | None:
+    """Class a FreeSurfer label as gray, white, subcortical or other; None if it is unknown."""
+    label = _NEIGHBOUR.sub("", label.lower())
+    found = (name for name, rule in _LABELS.items() if re.search(rule, label))
+    return next((_TISSUES.get(name, name) for name in found), None)
+
+
+def _read_tissue(table: Table) -> list[str | None]:
+    """Give each contact's tissue. Yes/no columns outrank an atlas label; gray outranks white."""
+    marked = {tissue: [flags(table, name) for name in names] for tissue, names in _FLAGS.items()}
+    return [
+        next((tissue for tissue, columns in marked.items() if any(c[k] for c in columns)), None)
+        or tissue_of_label(label)
+        for k, label in enumerate(table.text("tissue", *LABEL_COLUMNS))
+    ]
+
+
+def lists_soz(cell: str) -> bool:
+    """Tell whether SOZ is among the zones that a cell lists, as it is not in "near SOZ"."""
+    items = re.split(r"[,;/&(]| \+ | and ", re.sub(r"\w+zone\b|resected", ",", cell.lower()))
+    return any(item.strip() in ("soz", "in soz") for item in items)
+
+
+def _read_seizure_zone(table: Table) -> list[bool | None]:
+    """Tell whether each contact is in the seizure onset zone; None without such a column."""
+    if table.find("seizure_zone"):
+        return [cell.lower() in _YES or lists_soz(cell) for cell in table.text("seizure_zone")]
+    return flags(table, "soz")
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +182,9 @@ def describe_rows(table: Table, positions: Array) -> list[Electrode]:
     kinds = (table.text("type") + " " + table.text("group")).str.lower()
     columns = zip(
         positions,
-        read_tissue(table),
+        _read_tissue(table),
         [normalize("NFC", label) or None for label in table.text(*LABEL_COLUMNS)],
-        read_seizure_zone(table),
+        _read_seizure_zone(table),
         table.text("group"),
         table.text("dimension"),
         map(is_subdural, kinds),

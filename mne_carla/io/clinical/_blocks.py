@@ -1,21 +1,24 @@
-"""Divide the pulses into blocks, and match the blocks with the notes by their times."""
+"""Divide the pulses into blocks, and give each its note unless the artefacts deny that."""
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mne_carla.algorithms.pulses.patterns import are_alike, are_same, growth
+from mne_carla.algorithms.pulses.patterns import are_alike, are_same, growth, has_moved, is_local
 from mne_carla.algorithms.pulses.stimuli import Stimulus
 from mne_carla.algorithms.pulses.transients import Transient
 from mne_carla.core.marks import Mark
+from mne_carla.core.names import loose_key
 
 LEAD_IN = 0.1  # s by which a note may follow its first pulse and still count as before it
 _RUN_OUT = 0.5  # s by which a pulse may follow the end that a note gives
 _ACROSS = 30.0  # s of recording, at most, between the two parts of a block that a break cuts
 _OTHER_CURRENT = np.log(1.3)  # the growth of the artefacts across a break that starts a block
+_SLIGHT = 0.3  # of a current
+_CROPPED = 0.05  # s; a note that ends this near a break was cut short by it
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,7 @@ def noted_spans(marks: Sequence[Mark], sfreq: float, n_times: int) -> list[range
     return [range(a, min(b, round(end))) for a, b, end in zip(starts, [*starts[1:], n_times], ends)]
 
 
-def match_notes(
+def _match_notes(
     runs: list[list[Stimulus]], marks: Sequence[Mark], sfreq: float, n_times: int
 ) -> list[Block]:
     """Match runs of pulses with notes.
@@ -122,3 +125,201 @@ def find_runs(
                 continue
         runs.append([item])
     return runs
+
+
+Inference = Callable[[Block], tuple[str, ...]]  # gives the pair that the artefacts show, or none
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The blocks, the notes that stand, and those that the artefacts overruled, as typed.
+
+    ``doubtful`` are the blocks whose note was followed, but may be a remark.
+    """
+
+    blocks: list[Block]
+    marks: list[Mark]
+    overruled: list[Mark]
+    doubtful: list[Block]
+
+
+def assign_sites(
+    stimuli: list[Stimulus],
+    marks: Sequence[Mark],
+    breaks: Sequence[range],
+    sfreq: float,
+    n_times: int,
+    infer: Inference,
+    *,
+    trusted: bool = False,
+) -> Assignment:
+    """Give each block its note. No ``trusted`` note is overruled."""
+    runs = find_runs(stimuli, breaks, sfreq)
+    marks = [_uncropped(mark, breaks, sfreq) for mark in marks]
+    overruled: list[Mark] = []
+    settled = -1  # the sample up to which the blocks have been weighed
+    while True:
+        blocks = _with_kept_sites(_match_notes(runs, marks, sfreq, n_times), marks, infer)
+        remarks = (
+            (k, mark)
+            for k, mark in _first_blocks(blocks, marks).items()
+            if blocks[k].stimuli[0].sample > settled and not (trusted or mark.extras)
+            if _is_remark(mark, blocks[k], blocks[k - 1] if k else None, sfreq, infer)
+        )
+        if (found := next(remarks, None)) is None:
+            doubtful = [b for a, b in itertools.pairwise(blocks) if _may_be_remark(b, a)]
+            return Assignment(blocks, marks, overruled, [] if trusted else doubtful)
+        k, mark = found
+        overruled.append(mark)
+        settled = blocks[k].stimuli[0].sample
+        marks = _without(mark, marks, blocks[k : k + 2], sfreq)
+
+
+def _uncropped(mark: Mark, breaks: Sequence[range], sfreq: float) -> Mark:
+    """Take away an end that is only the end of the note's file."""
+    cropped = any(abs(mark.end - cut.start / sfreq) < _CROPPED for cut in breaks)
+    return replace(mark, end=np.nan) if cropped else mark
+
+
+def _first_blocks(blocks: list[Block], marks: Sequence[Mark]) -> dict[int, Mark]:
+    """Give the place of each note's first block, with the note as it was typed."""
+    waiting = {mark.onset: mark for mark in marks}
+    return {
+        k: waiting.pop(block.mark.onset)
+        for k, block in enumerate(blocks)
+        if block.mark and block.mark.onset in waiting
+    }
+
+
+def _is_remark(
+    mark: Mark, block: Block, before: Block | None, sfreq: float, infer: Inference
+) -> bool:
+    """Tell a note that would change the site or the current, where the artefacts deny it."""
+    note = mark.note
+    if note.sets_current and note.plain:
+        return False
+    during = block.goes_on or block.stimuli[0].sample < (mark.onset - LEAD_IN) * sfreq
+    if during and note.contacts and not note.plain:
+        shown = infer(block)
+        if shown and not {*shown} & {*note.contacts}:
+            return True
+    if before is None or before.mark is None or not before.noted:
+        return False
+    old, moves = before.mark.note, {*note.contacts} != {*before.noted}
+    if not moves and (note.plain or note.current == old.current or not block.goes_on):
+        return False
+    if (
+        note.plain
+        and note.current > 0
+        and not old.plain
+        and len(before.stimuli) < len(block.stimuli)
+    ):
+        return False  # this note was typed late, and the one before it may be the remark
+    if not note.contacts and 0 < abs(note.current - old.current) < _SLIGHT * old.current:
+        return False  # the artefacts could not show so small a step
+    far = block.goes_on and not _leads(note.contacts) & _leads(before.noted)
+    if (note.plain and not block.goes_on) or not are_same(before.events, block.events, far=far):
+        return False
+    if note.current != old.current and _current_fits(note.current, block, before):
+        return False
+    if not block.goes_on:
+        return bool(note.contacts) and is_local(block.events)
+    return not (moves and note.contacts and {*infer(block)} == {*note.contacts})
+
+
+def _leads(contacts: Sequence[str]) -> set[str]:
+    return {loose_key(name)[0] for name in contacts}
+
+
+def _may_be_remark(block: Block, before: Block) -> bool:
+    """Tell a block that a note moved to another site, though its artefacts hardly changed."""
+    if block.mark is None or block.mark.extras or block.carried:
+        return False
+    if not block.noted or {*block.noted} == {*before.noted}:
+        return False
+    if block.mark.note.plain:  # a stimulator may write one for each pulse
+        several = max(len(before.events), len(block.events)) > 2
+        return block.goes_on and several and not has_moved(before.events, block.events)
+    if block.goes_on:
+        return are_alike(before.events, block.events)
+    return bool(before.noted) and are_same(before.events, block.events)
+
+
+def _current_fits(current: float, block: Block, before: Block) -> bool:
+    """Tell whether the artefacts have grown or shrunk with a current. Clipping makes it less."""
+    old = before.mark.note.current if before.mark else np.nan
+    if not (current > 0 and old > 0):
+        return False
+    grown = growth(before.events, block.events)
+    return grown == 0 if current == old else bool(grown / np.log(current / old) > 0.3)
+
+
+def _without(mark: Mark, marks: list[Mark], blocks: list[Block], sfreq: float) -> list[Mark]:
+    """Take a note off the first of two blocks. A plain one was typed early, for the second."""
+    others = [other for other in marks if other is not mark]
+    if len(blocks) < 2 or not (mark.note.plain and mark.note.contacts):
+        return others
+    start = blocks[1].stimuli[0].sample / sfreq
+    taken = any(mark.onset < other.onset <= start + LEAD_IN for other in others)
+    if taken or mark.end < start or are_same(blocks[0].events, blocks[1].events):
+        return others
+    return [replace(mark, onset=start) if other is mark else other for other in marks]
+
+
+def _with_kept_sites(blocks: list[Block], marks: Sequence[Mark], infer: Inference) -> list[Block]:
+    """Give a block whose note has a current and no site the site that was named last."""
+    sources: dict[float, Mark | None] = {}  # for each such note, by its onset
+    last = None
+    for mark in marks:
+        if mark.note.sets_current:
+            sources[mark.onset] = last
+        else:
+            last = mark if mark.note.contacts else None
+    out: list[Block] = []
+    latest: Block | None = None  # the last block with a noted site
+    for block in blocks:
+        if block.mark and not block.noted and (source := sources.get(block.mark.onset)):
+            since = latest and latest.mark and latest.mark.onset >= source.onset
+            # A note that had no pulses was a remark, if the artefacts from before it return.
+            returns = latest and not since and are_same(latest.events, block.events)
+            block = _keep_site(
+                block, block.mark, source, latest if since or returns else None, infer
+            )
+            block = replace(block, carried=True) if returns and block.noted else block
+        latest = block if block.noted else latest
+        out.append(block)
+    return out
+
+
+def _keep_site(
+    block: Block, mark: Mark, source: Mark, before: Block | None, infer: Inference
+) -> Block:
+    """Fill in a block's note from an earlier one, unless its artefacts are of another site.
+
+    ``before`` is the last block of that site, if it has had one.
+    """
+    note, old = mark.note, (before.mark if before and before.mark else source).note
+    fits = before is not None and _current_fits(note.current, block, before)
+    shown, sure = infer(block), True
+    if shown and {*shown} != {*old.contacts} and (before is None or shown != infer(before)):
+        return block
+    if before is not None:
+        alike, moved = (
+            are_alike(before.events, block.events),
+            has_moved(before.events, block.events),
+        )
+        if moved and note.current == old.current:
+            return block
+        # A higher current clips more amplifiers, which changes the sizes but not the signs.
+        if not alike and not (fits and before.events[-1].match(block.events[0]) > 0.7):
+            return block
+        sure = alike and (not moved or block.goes_on or {*shown} == {*old.contacts})
+    note = replace(
+        note,
+        contacts=old.contacts,
+        current=note.current if note.plain or fits else np.nan,
+        rate=old.rate if np.isnan(note.rate) else note.rate,
+        width=old.width if np.isnan(note.width) else note.width,
+    )
+    carried = block.carried or not (sure and note.plain)
+    return replace(block, mark=replace(mark, note=note), carried=carried)

@@ -20,7 +20,7 @@ from mne_carla.core.notes import read_note, warn_unread
 from mne_carla.core.screening import value_flags
 from mne_carla.core.sites import recorded_layout
 from mne_carla.io._assemble import cut_epochs, join_runs, prepare_run
-from mne_carla.io._clipping import with_recorded_clipping
+from mne_carla.io._lazy_raw import with_recorded_clipping
 from mne_carla.io._options import Options
 from mne_carla.io._recording import wrap_raw
 from mne_carla.io._text import Table

@@ -14,28 +14,27 @@ from mne_carla._logging import listing, log_level
 from mne_carla._notices import tell
 from mne_carla._parameters import ParameterError, advice
 from mne_carla._typing import Array, Verbose
+from mne_carla.algorithms.pulses.patterns import polarities
 from mne_carla.algorithms.pulses.series import Findings, find_stimuli
 from mne_carla.algorithms.pulses.stimuli import FASTEST_PULSES, Stimulus, find_pairs, with_followers
-from mne_carla.algorithms.pulses.timing import polarities
 from mne_carla.core.labels import TYPES, auxiliary_kind, classify
 from mne_carla.core.marks import PULSE, find_marks
 from mne_carla.core.names import site_name
 from mne_carla.core.notes import Note
 from mne_carla.core.sites import INTRACRANIAL, recorded_layout
 from mne_carla.io._screening import BLOCK, PAIRED
-from mne_carla.io.clinical._blocks import Block, noted_spans
-from mne_carla.io.clinical._inference import infer_site
+from mne_carla.io.clinical._blocks import Block, assign_sites, noted_spans
 from mne_carla.io.clinical._search import (
     Search,
     Tap,
     choose_trigger,
     digital_inputs,
     from_onsets,
+    infer_site,
     not_among,
     search,
 )
 from mne_carla.io.clinical._summary import clashes, report
-from mne_carla.io.clinical._weighing import assign_sites
 from mne_carla.io.formats._mne import safe_to_read
 
 COLUMNS = {

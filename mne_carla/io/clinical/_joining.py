@@ -12,8 +12,7 @@ from mne.utils import logger
 from mne_carla._logging import listing, warn
 from mne_carla._notices import tell
 from mne_carla._typing import Array
-from mne_carla.io.formats._signal import BREAKS, Signal, volts_per
-from mne_carla.io.formats._timeline import DAY, overlaps
+from mne_carla.io.formats._signal import BREAKS, DAY, Signal, overlaps, volts_per
 
 _CLOCK_ERROR = 1.5  # s; most headers give a file's start to the second
 _COMPARED = (8, 256)  # the fewest and most samples by which a repeated stretch is recognised

@@ -15,9 +15,7 @@ from mne_carla._logging import listing
 from mne_carla._notices import tell
 from mne_carla._typing import Array
 from mne_carla.io._text import Table, decode, parse_numbers, parse_table
-from mne_carla.io.formats._signal import Signal
-from mne_carla.io.formats._strings import Decoder
-from mne_carla.io.formats._timeline import DAY
+from mne_carla.io.formats._signal import DAY, Decoder, Signal
 
 _ELAPSED = ("elapsed", "elapsed_time", "seconds", "onset_(s)", "time_(s)", "time_s")
 _OF_DAY = ("time_of_day", "clock", "clock_time")

@@ -19,9 +19,8 @@ from mne_carla.core.marks import Mark
 from mne_carla.core.names import site_name
 from mne_carla.core.notes import unread_notes
 from mne_carla.io._screening import BLOCK, PAIRED
-from mne_carla.io.clinical._blocks import Block
-from mne_carla.io.clinical._inference import other_lead
-from mne_carla.io.clinical._weighing import Assignment
+from mne_carla.io.clinical._blocks import Assignment, Block
+from mne_carla.io.clinical._search import other_lead
 
 
 def clashes(block: Block, site: tuple[str, ...], layout: Layout) -> bool:

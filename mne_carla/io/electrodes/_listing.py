@@ -1,5 +1,7 @@
-"""What every reader of positions gives, and how its rows become contacts."""
+"""A list of contacts and positions, and those that iELVis, IntrAnat and 3D Slicer write."""
 
+import csv
+import json
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -9,14 +11,22 @@ from pathlib import Path
 import numpy as np
 
 from mne_carla._typing import Array
+from mne_carla.core.limits import Limit
 from mne_carla.core.names import is_numbered, without_decimals
-from mne_carla.io._text import NUMBER
+from mne_carla.io._text import NUMBER, check_size, clean_cell, decode, read_text, require_certain
 from mne_carla.io.bids._electrodes import Electrode, whole_positions
 from mne_carla.io.electrodes._headers import Coordinates
 
 UNNAMED = Coordinates(("x", "y", "z"))
 LPS = np.array([-1.0, -1.0, 1.0])  # the factors to RAS
 _SUMS = ("total", "sum", "mean", "average", "median")
+_NAMES = ".electrodenames"
+_IN_THE_BRAIN = (".lepto", ".pial", ".postimplant", ".ct", ".dural")
+_IN_A_TEMPLATE = {".fsaverage": "fsaverage", ".mni305": "MNI305", ".mni152": "MNI152NLin6Sym"}
+_NO_POSITIONS = (".leptovox", ".pialvox", ".duralvox", ".inf")  # voxels, and the inflated surface
+IELVIS = (_NAMES, *_IN_THE_BRAIN, *_IN_A_TEMPLATE, *_NO_POSITIONS)
+_SYSTEMS = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
+_FCSV_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,3 +89,132 @@ def collect(rows: Iterable[tuple[int, str, Electrode]], source: Path | str) -> d
     if not any(np.isfinite(contact.position).all() for contact in contacts.values()):
         raise ValueError(f"{source} has no contact with a position. Fill them in.")
     return contacts
+
+
+def read_ielvis(path: Path) -> Listing:
+    """Read a file of coordinates, with the names in the ``.electrodeNames`` beside it."""
+    path = _beside(path, ".LEPTO") if path.suffix.lower() == _NAMES else path
+    if path.suffix.lower() in _NO_POSITIONS:
+        raise ValueError(
+            f"{path} holds voxels or an inflated surface, not positions in the brain. Give "
+            f"{path.stem}.LEPTO instead."
+        )
+    points, names = _below_header(path), _below_header(_beside(path, ".electrodeNames"))
+    if len(points) != len(names):
+        raise ValueError(
+            f"{path} has {len(points)} positions, but its .electrodeNames has {len(names)} names. "
+            "Export both again."
+        )
+    rows = []
+    for (line, cells), words in zip(points.items(), names.values()):
+        if len(words) < 3 or words[-2].upper() not in ("D", "S", "G"):
+            raise ValueError(
+                f"{path.stem}.electrodeNames has the line {' '.join(words)!r}. It needs a name, D, "
+                "S or G, and the hemisphere."
+            )
+        point = read_point(map(clean_cell, cells), f"{path}, line {line}")
+        contact = Electrode(point, subdural=words[-2] not in "Dd", hemisphere=words[-1])
+        rows.append((line, " ".join(words[:-2]), contact))
+    system = _IN_A_TEMPLATE.get(path.suffix.lower())
+    return Listing(collect(rows, path), "mm", "mni" if system else "surface", system)
+
+
+def _read(path: Path) -> tuple[str, bool]:
+    text, legacy = decode(path)
+    check_size(text, path, Limit.SHEET_CELLS)
+    return text, legacy
+
+
+def _beside(path: Path, suffix: str) -> Path:
+    name = (path.stem + suffix).lower()
+    for other in path.parent.iterdir():
+        if other.name.lower() == name:
+            return other
+    raise FileNotFoundError(f"{path} needs {path.stem}{suffix} beside it. Copy that file too.")
+
+
+def _below_header(path: Path) -> dict[int, list[str]]:
+    """Split the lines after the date and the one that names the columns."""
+    text, legacy = _read(path)
+    lines = {k: line.split() for k, line in enumerate(text.splitlines(), 1) if line.strip()}
+    header = r"R A S|Name,.*"
+    top = [k for k in list(lines)[:5] if re.fullmatch(header, " ".join(lines[k]), re.IGNORECASE)]
+    if not top:
+        raise ValueError(
+            f"{path} does not start as iELVis writes it, with a date and then the line 'R A S' or "
+            "'Name, Depth/Strip/Grid, Hem'. Export it again."
+        )
+    rows = {k: words for k, words in lines.items() if k > top[0]}
+    for k, words in rows.items() if legacy else ():
+        require_certain(" ".join(words), f"{path}, line {k}")
+    return rows
+
+
+def read_pts(path: Path) -> Listing:
+    """Read IntrAnat's list, which does not state its frame. A row has a name, x, y, z and more."""
+    text, legacy = _read(path)
+    lines = [(k, line.split()) for k, line in enumerate(text.splitlines(), 1) if line.strip()]
+    top = [" ".join(words) for _, words in lines[:3]]
+    if len(top) < 3 or top[0].lower() != "ptsfile" or top[1] != "1 1 1":
+        raise ValueError(
+            f"{path} does not start as IntrAnat writes it, with the lines 'ptsfile' and '1 1 1'. "
+            "Export it again, or name it .txt if it is a table."
+        )
+    if top[2] != str(len(lines) - 3):
+        raise ValueError(
+            f"{path} counts {top[2][:20]} contacts, and lists {len(lines) - 3}. Export it again."
+        )
+    rows, axes = [], UNNAMED.titled(path.stem)
+    for line, (name, *cells) in lines[3:]:
+        if legacy:
+            require_certain(name, f"{path}, line {line}")
+        point = read_point(map(clean_cell, cells[:3]), f"{path}, line {line}")
+        contact = Electrode(axes.to_ras(point[None], path)[0], subdural=False)
+        rows.append((line, clean_cell(name), contact))
+    return Listing(collect(rows, path), "mm", axes=axes)
+
+
+def read_fcsv(path: Path) -> Listing:
+    """Read Slicer's list of fiducials. One that does not state its axes is from before LPS."""
+    text, legacy = _read(path)
+    stated = {
+        key.lower(): value.strip(' ,"\r')
+        for key, value in re.findall(r'(?m)^"?#\s*(\w+)\s*=(.*)', text.replace("\r", "\n"))
+    }
+    factors = _to_ras(stated.get("coordinatesystem", "RAS"), path)
+    columns, rows = re.split(r"\s*,\s*", stated.get("columns", _FCSV_COLUMNS)), []
+    for line, content in enumerate(text.splitlines(), 1):
+        if content.strip(" ,\t") and not content.lstrip('" ').startswith("#"):
+            row = dict(zip(columns, map(clean_cell, next(csv.reader([content])))))
+            where = f"{path}, line {line}"
+            if not row.keys() >= {"x", "y", "z", "label"}:
+                raise ValueError(f"{where} lacks x, y, z or the label. Save it again in 3D Slicer.")
+            if legacy:
+                require_certain(row["label"], where)
+            point = factors * read_point([row[axis] for axis in "xyz"], where)
+            rows.append((line, row["label"], Electrode(point)))
+    return Listing(collect(rows, path), "mm", "scanner")
+
+
+def read_markups(path: Path) -> Listing:
+    """Read the points of Slicer's ``.mrk.json``."""
+    rows: list[tuple[int, str, Electrode]] = []
+    try:
+        for markup in json.loads(read_text(path))["markups"]:
+            factors = _to_ras(markup.get("coordinateSystem", "LPS"), path)
+            for point in markup.get("controlPoints", []):
+                placed = point.get("positionStatus", "defined") == "defined"
+                cells = map(str, point["position"] if placed else ())
+                position = factors * read_point(cells, f"{path}, {point['label']}")
+                rows.append((len(rows) + 1, str(point["label"]).strip(), Electrode(position)))
+    except (json.JSONDecodeError, RecursionError, KeyError, TypeError, AttributeError):
+        raise ValueError(
+            f"{path} is no list of points of 3D Slicer. Save them there as .mrk.json or .fcsv."
+        ) from None
+    return Listing(collect(rows, path), "mm", "scanner")
+
+
+def _to_ras(system: str, path: Path) -> Array:
+    if system.upper() not in _SYSTEMS:
+        raise ValueError(f"{path} has the axes {system}. Save it in 3D Slicer as RAS or LPS.")
+    return LPS if _SYSTEMS[system.upper()] == "LPS" else np.ones(3)

@@ -1,5 +1,6 @@
-"""Read a lab's file of positions, and label its contacts by an atlas."""
+"""Read a lab's file of positions, check them, and label the contacts by an atlas."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -11,26 +12,104 @@ from mne.utils import logger
 from mne_carla._checks import check_option, suggests_options
 from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, log_level
-from mne_carla._notices import for_channels, tell, tell_all, word
+from mne_carla._notices import for_channels, tell, tell_all, tell_channels, word
 from mne_carla._parameters import ParameterError, spelled
 from mne_carla._typing import FilePath, Verbose
+from mne_carla.algorithms.geometry import FARTHEST
 from mne_carla.anatomy._atlas import Atlas, read_atlas
-from mne_carla.anatomy._frames import FRAMES, confirm_frame, find_frame, fits
-from mne_carla.anatomy._labels import place_in_atlas
+from mne_carla.anatomy._implant import (
+    FRAMES,
+    Implant,
+    confirm_frame,
+    find_frame,
+    fits,
+    make_implant,
+    place_in_atlas,
+)
 from mne_carla.anatomy._outline import patient_outline
+from mne_carla.core.contacts import NEAR_ORIGIN, Layout, impossible_spacing, is_usual_spacing
 from mne_carla.core.limits import Limit
-from mne_carla.core.spelling import PlainSpelling, composed
+from mne_carla.core.names import PlainSpelling, composed
 from mne_carla.io._text import read_json, require_file
 from mne_carla.io.bids._contacts import contact_table
 from mne_carla.io.bids._electrodes import METRES, Electrode, Electrodes, electrodes_of
 from mne_carla.io.bids._run import Run
-from mne_carla.io.electrodes import _programs
-from mne_carla.io.electrodes._checking import find_unit, implant_of, in_metres, warn_of_positions
+from mne_carla.io.electrodes import _listing
 from mne_carla.io.electrodes._headers import words_of
 from mne_carla.io.electrodes._listing import UNNAMED, Listing
 from mne_carla.io.electrodes._spreadsheet import as_option, check_columns, read_spreadsheet
 
+_LARGEST = 0.3  # m from the origin, which may be a corner of the image
+_MIDLINE = 10.0  # mm; a scanner's origin may lie this far from it
 _NOSE_FIRST = ("eeglab", "eeglab-hj", "4dbti", "kityokogawa")  # BIDS's systems with CTF's axes
+
+
+def _implant_of(contacts: dict[str, Electrode]) -> Implant:
+    """Gather contacts whose positions are in metres."""
+    points = {name: 1e3 * contact.position for name, contact in contacts.items()}
+    return make_implant(points, {name: contact.subdural for name, contact in contacts.items()})
+
+
+def in_metres(contacts: dict[str, Electrode], unit: str) -> dict[str, Electrode]:
+    """Convert positions."""
+    return {name: replace(c, position=c.position * METRES[unit]) for name, c in contacts.items()}
+
+
+def _find_unit(contacts: dict[str, Electrode], stated: str | None, path: Path) -> str:
+    """Give the one unit in which the contacts fit a head, and lie as far apart as on a lead."""
+    implant = _implant_of(in_metres(contacts, "mm"))  # which has the file's own numbers
+    pitches = np.array([lead.pitch for lead in implant.leads if lead.pitch > 0])
+    largest = np.abs(implant.points).max()
+    units = [
+        unit
+        for unit, size in METRES.items()
+        if largest * size <= _LARGEST and (not len(pitches) or is_usual_spacing([*pitches * size]))
+    ]
+    if stated in units:
+        return str(stated)
+    units = [unit for unit in units if largest * METRES[unit] >= NEAR_ORIGIN] or units
+    if stated is None and len(units) == 1:
+        return units[0]
+    spacing = f", and neighbours lie {np.median(pitches):.3g} apart" if len(pitches) else ""
+    said = f"says {stated}" if stated else "states no unit"
+    choices = " or ".join(spelled("position_unit", unit) for unit in units or METRES)
+    raise ValueError(
+        f"{path} {said}. Its coordinates reach {largest:.3g}{spacing}, which fits "
+        f"{' and '.join(units) or 'no unit'}. Check that they are positions, and pass {choices}."
+    )
+
+
+def warn_of_positions(contacts: dict[str, Electrode], path: Path) -> None:
+    """Warn of leads in another unit, of contacts far from their lead, and of swapped sides."""
+    implant = _implant_of(contacts)
+    montage = dict(zip(implant.names, (implant.points / 1e3).tolist()))
+    if spacing := impossible_spacing(Layout(implant.names), montage):
+        tell("positions_spacing", file=path, spacing=spacing)
+    elif strays := _strays(implant):
+        tell_channels("positions_stray", strays, file=path, millimetres=1e3 * FARTHEST)
+    sides = {
+        lead.name: np.median(implant.points[lead.rows, 0]) * (1 if lead.name[0] == "R" else -1)
+        for lead in implant.leads
+        if re.fullmatch(r"[LR].+", lead.name) and not lead.name.lower().startswith("ref")
+    }
+    left, right = ([x for name, x in sides.items() if name[0] == side] for side in "LR")
+    # With leads of both sides, the origin need not lie in the midline.
+    are_swapped = left and right and max(left) + max(right) < -2 * _MIDLINE
+    if are_swapped or (
+        len(sides) >= min(2, len(implant.leads))
+        and max(sides.values()) < 0
+        and min(sides.values()) < -_MIDLINE
+    ):
+        tell("positions_mirrored", file=path, leads=list(sides))
+
+
+def _strays(implant: Implant) -> list[str]:
+    names = []
+    for lead in [lead for lead in implant.leads if len(lead.rows) > 3]:
+        points = implant.points[lead.rows]
+        nearest = np.sort(np.linalg.norm(points[:, None] - points, axis=2))[:, 1]
+        names += [implant.names[row] for row in lead.rows[nearest > 1e3 * FARTHEST]]
+    return names
 
 
 @fill_doc
@@ -126,7 +205,7 @@ def load_electrodes(
             "Brainstorm calls World."
         )
     Limit.CHANNELS.check(len(found.contacts), path)
-    unit = unit or find_unit(found.contacts, found.unit, path)
+    unit = unit or _find_unit(found.contacts, found.unit, path)
     spelling = PlainSpelling(names := list(map(composed, found.contacts)))
     contacts = dict(zip(map(spelling.of_name, names), in_metres(found.contacts, unit).values()))
     spelling.tell()
@@ -152,7 +231,7 @@ def load_electrodes(
             f"atlas. Use the patient's own. If they are that after all, or if {volume.path.name} "
             f"is the template's, pass {' or '.join(spelled('frame', name) for name in FRAMES)}."
         )
-    implant = implant_of(contacts)
+    implant = _implant_of(contacts)
     if frame:
         confirm_frame(volume, implant, frame, str(path))
     frame = frame or find_frame(volume, implant, found.frame, str(path))
@@ -185,9 +264,9 @@ def _read_listings(path: Path, columns: dict[str, str]) -> list[Listing]:
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give the file of positions in it.")
     suffix = path.suffix.lower()
-    readers = {".fcsv": _programs.read_fcsv, ".json": _programs.read_markups}
-    readers[".pts"] = _programs.read_pts
-    readers |= dict.fromkeys(_programs.IELVIS, _programs.read_ielvis)
+    readers = {".fcsv": _listing.read_fcsv, ".json": _listing.read_markups}
+    readers[".pts"] = _listing.read_pts
+    readers |= dict.fromkeys(_listing.IELVIS, _listing.read_ielvis)
     if suffix in readers:
         if columns:
             raise ParameterError.of("columns", f"is for tables, and {path.name} has fixed ones.")
@@ -230,11 +309,11 @@ def _choose(listings: list[Listing], atlas: Atlas | None, unit: str | None, path
 
     def fitting(volume: Atlas, found: Listing) -> bool:
         try:
-            own = unit or find_unit(found.contacts, found.unit, path)
+            own = unit or _find_unit(found.contacts, found.unit, path)
         except ValueError:
             return False
         is_possible = found.frame != "mni" and not found.axes.of_head
-        return is_possible and fits(volume, implant_of(in_metres(found.contacts, own)))
+        return is_possible and fits(volume, _implant_of(in_metres(found.contacts, own)))
 
     listings = sorted(listings, key=lambda found: found.axes.of_head)
     candidates = [found for found in listings if atlas and fitting(atlas, found)] or listings

@@ -16,8 +16,7 @@ from mne_carla._typing import Array
 from mne_carla.core.names import is_numbered, loose_key, without_decimals
 from mne_carla.io._sheets import DATE, Sheet, count_numbers, read_sheets
 from mne_carla.io._text import NUMBER, Table
-from mne_carla.io.bids._electrodes import describe_rows, is_subdural
-from mne_carla.io.bids._tissue import lists_soz
+from mne_carla.io.bids._electrodes import describe_rows, is_subdural, lists_soz
 from mne_carla.io.electrodes._headers import (
     Coordinates,
     bare_name,

@@ -8,8 +8,7 @@ import numpy as np
 
 from mne_carla._typing import Array
 from mne_carla.io.formats._frames import FramedSignal, read_array, read_start
-from mne_carla.io.formats._signal import Reading, checked_rate, damaged, header_number
-from mne_carla.io.formats._timeline import clock_at
+from mne_carla.io.formats._signal import Reading, checked_rate, clock_at, damaged, header_number
 
 MAGIC = (b"BCI2000V=", b"HeaderLen=")
 _TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}

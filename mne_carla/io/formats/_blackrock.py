@@ -15,15 +15,17 @@ from mne_carla.io.formats._frames import (
     read_start,
 )
 from mne_carla.io.formats._signal import (
+    Decoder,
     Reading,
+    Timeline,
     checked_rate,
+    clock_at,
     damaged,
     foreign,
     optional_notes,
     truncated,
+    until_zero,
 )
-from mne_carla.io.formats._strings import Decoder, until_zero
-from mne_carla.io.formats._timeline import Timeline, clock_at
 
 _BASE_RATE = 30000  # Hz, in whose ticks the period is given
 _BASIC = 314  # bytes of the header before those of the channels

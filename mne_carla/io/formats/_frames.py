@@ -8,8 +8,7 @@ import numpy as np
 
 from mne_carla._typing import Array
 from mne_carla.io._text import require_file
-from mne_carla.io.formats._signal import Signal, truncated
-from mne_carla.io.formats._timeline import overlaps
+from mne_carla.io.formats._signal import Signal, overlaps, truncated
 
 AT_ONCE = 2**23  # bytes
 

@@ -10,9 +10,15 @@ import numpy as np
 from mne_carla._typing import Array
 from mne_carla.core.names import bipolar_contacts, is_bipolar
 from mne_carla.io.formats._frames import FramedSignal, frame_of, read_array, read_fields
-from mne_carla.io.formats._signal import FileNote, Reading, checked_rate, damaged, foreign
-from mne_carla.io.formats._strings import until_zero
-from mne_carla.io.formats._timeline import clock_at
+from mne_carla.io.formats._signal import (
+    FileNote,
+    Reading,
+    checked_rate,
+    clock_at,
+    damaged,
+    foreign,
+    until_zero,
+)
 
 _ZONES = {"ORDER": 176, "LABCOD": 192, "NOTE": 208, "TRONCA": 240, "TRIGGER": 400}
 _INPUT = np.dtype(

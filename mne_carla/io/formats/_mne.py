@@ -24,13 +24,13 @@ from mne_carla.io.formats._signal import (
     BREAKS,
     Reading,
     Signal,
+    clock_at,
     damaged,
     foreign,
     header_number,
     truncated,
     volts_per,
 )
-from mne_carla.io.formats._timeline import clock_at
 
 # MNE's warnings about what is not used here, or is dealt with here. All others are passed on.
 _HARMLESS = re.compile(

@@ -14,17 +14,20 @@ from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io._text import visible
 from mne_carla.io.formats._frames import AT_ONCE, read_array, read_fields, read_start
 from mne_carla.io.formats._signal import (
+    Decoder,
     Reading,
     Signal,
+    Timeline,
     checked_rate,
+    clock_at,
     damaged,
     foreign,
     header_number,
     optional_notes,
+    overlaps,
     truncated,
+    until_zero,
 )
-from mne_carla.io.formats._strings import Decoder, until_zero
-from mne_carla.io.formats._timeline import Timeline, clock_at, overlaps
 
 _HEADER = 2**14  # bytes
 _LENGTH = 512  # samples in a record

@@ -5,8 +5,14 @@ from pathlib import Path
 
 from mne_carla.io._text import require_file
 from mne_carla.io.formats._frames import FramedSignal, beside, frame_of
-from mne_carla.io.formats._signal import Reading, checked_rate, damaged, foreign, header_number
-from mne_carla.io.formats._timeline import clock_at
+from mne_carla.io.formats._signal import (
+    Reading,
+    checked_rate,
+    clock_at,
+    damaged,
+    foreign,
+    header_number,
+)
 
 
 class NicoletSignal(FramedSignal):

@@ -19,13 +19,13 @@ from mne_carla.io.formats._signal import (
     FileNote,
     Reading,
     checked_rate,
+    clock_at,
     damaged,
     foreign,
     optional_notes,
     truncated,
+    until_zero,
 )
-from mne_carla.io.formats._strings import until_zero
-from mne_carla.io.formats._timeline import clock_at
 
 _DEVICE = re.compile(rb"(EEG|QI|DAE)-\w+ +V\d\d\.\d\d")
 _N_TABLES, _TABLES, _EXTENSION = 0x91, 0x92, 0x3EE  # places in bytes

@@ -10,6 +10,7 @@ from mne_carla.core.names import number_repeats
 from mne_carla.io._text import require_file, visible
 from mne_carla.io.formats._bci2000 import MAGIC, Bci2000Signal
 from mne_carla.io.formats._blackrock import BlackrockSignal
+from mne_carla.io.formats._edf import EdfSignal
 from mne_carla.io.formats._frames import beside, read_start
 from mne_carla.io.formats._micromed import MicromedSignal
 from mne_carla.io.formats._mne import open_brainvision, open_other
@@ -18,7 +19,6 @@ from mne_carla.io.formats._nicolet import NicoletSignal
 from mne_carla.io.formats._nihon_kohden import NihonKohdenSignal
 from mne_carla.io.formats._persyst import PersystSignal
 from mne_carla.io.formats._signal import Reading, Signal, checked_rate
-from mne_carla.io.formats.edf._records import EdfSignal
 from mne_carla.io.formats.mef3._session import MefSignal
 
 Opener = Callable[[Path, Reading], Signal]

@@ -15,6 +15,8 @@ from mne_carla.core.limits import Limit
 from mne_carla.io._text import require_file
 from mne_carla.io.formats._frames import FramedSignal, beside, frame_of
 from mne_carla.io.formats._signal import (
+    DAY,
+    Decoder,
     FileNote,
     Reading,
     checked_rate,
@@ -22,8 +24,6 @@ from mne_carla.io.formats._signal import (
     foreign,
     header_number,
 )
-from mne_carla.io.formats._strings import Decoder
-from mne_carla.io.formats._timeline import DAY
 
 _TYPES = {0: "<i2", 7: "<i4"}
 _FILE_TYPES = {"interleaved": "0", "32bitinterleaved": "7"}  # with their usual DataType

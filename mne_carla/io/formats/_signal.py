@@ -1,19 +1,32 @@
-"""What every signal file looks like to the readers."""
+"""What every signal file looks like to the readers: its samples, its clock and its texts."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 import mne
 import numpy as np
+from mne.utils import logger
 
 from mne_carla._notices import tell
-from mne_carla._parameters import advice
+from mne_carla._parameters import advice, spelled
 from mne_carla._typing import Array
-from mne_carla.io.formats._strings import Decoder
 
+# What is common in each language, in the order of preference. A run of other letters counts against
+# the code page, so that Cyrillic does not pass for rare Chinese signs or a row of accents.
+_COMMON = {
+    "cp1252": r"[µ°±´×\xa0–—‘’“”…€]|(?<![À-ÿ])[ÄÅÆÈÉÖØÜàäåèéöü](?![À-ÿ])"
+    r"|(?<=[A-Za-z])[À-ÿœ]{1,2}(?![À-ÿ])|(?<![À-ÿ])[À-ÿœŒ]{1,2}(?=[A-Za-z])",
+    "cp1251": r"(?<![A-Za-z])[А-яЁё]+(?![A-Za-z])|[µ°±\xa0–—‘’“”…№]",
+    "gbk": r"[\u3000-\u303f\u4e00-\u9fff\uff01-\uff5eμ°±×′’]",
+    "cp932": r"[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5eμ°±×′’]",
+}
+# Some Chinese and Japanese signs are valid UTF-8 too, for letters of two bytes.
+_BY_CHANCE = re.compile(r"[\0-\x7f]*(?![µμ°])[\x80-\u07ff][\0-\u07ff]*")
 T = TypeVar("T")
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9}
 _VOLTS |= dict.fromkeys(("u", "µ", "μ", "mu", "micro"), 1e-6)
@@ -22,6 +35,64 @@ _JUST_OUTSIDE = 10.0  # s before or after the samples, from where a note is move
 _YEARS = 1e9  # s
 GAP = "BAD_ACQ_SKIP"
 BREAKS = (GAP, "BAD boundary", "EDGE boundary")
+DAY = 86400.0  # s
+UNIX_EPOCH = (datetime(1970, 1, 1) - datetime.min).total_seconds()
+_LONGEST = 100 * DAY
+
+
+def until_zero(field: bytes) -> bytes:
+    """Cut a field at its first zero, after which recorders leave old bytes, and trim it."""
+    return field.partition(b"\0")[0].strip()
+
+
+class Decoder:
+    """Decodes text as UTF-8, or else in the code page ``encoding``.
+
+    Without one, it takes the page that suits the first such texts. It keeps to that, so that a
+    contact is spelled alike in the labels and in the notes.
+    """
+
+    def __init__(self, encoding: str | None = None) -> None:
+        self._page = encoding
+
+    def __call__(self, texts: Iterable[bytes], path: Path) -> list[str]:
+        """Decode some texts of a file."""
+        texts = list(texts)
+        decoded = [_as_utf8(text) for text in texts]
+        legacy = [text for text, done in zip(texts, decoded) if done is None]
+        page = self._page or max(_COMMON, key=lambda page: _fit(legacy[:1000], page))
+        if self._page is None and any(not text.replace(b"\xb5", b"").isascii() for text in legacy):
+            self._page = page  # a micro sign alone does not show the language
+            logger.info(
+                f"The text of {path.name} is read as {page}. If its letters are wrong, name the "
+                f"code page with {spelled('encoding')}."
+            )
+        wide = len("前".encode(page, "ignore")) == 2
+        return [
+            text.decode(page, "replace")
+            if done is None or (wide and _BY_CHANCE.fullmatch(done))
+            else done
+            for text, done in zip(texts, decoded)
+        ]
+
+
+def _as_utf8(text: bytes) -> str | None:
+    try:
+        return text.decode()
+    except UnicodeDecodeError as error:
+        # A field of fixed width may end within a character.
+        start = text[: error.start]
+        cut = error.reason == "unexpected end of data" and not start.isascii()
+        return start.decode() if cut else None
+
+
+def _fit(texts: list[bytes], page: str) -> float:
+    """Give the share of the characters beyond ASCII that are common in a code page's language."""
+    text = b"\n".join(texts).decode(page, "replace")
+    common = "".join(re.findall(_COMMON[page], text))
+    if page == "gbk":  # Japanese decodes in it too, but not to the signs of everyday Chinese
+        common = common.encode("gb2312", "ignore").decode("gb2312")
+    return len(common) / max(sum(not letter.isascii() for letter in text), 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,3 +221,85 @@ def checked_rate(path: Path, sfreq: float) -> float:
     if not _RATES[0] <= sfreq <= _RATES[1]:
         raise damaged(path, f"its sampling rate is {sfreq:g} Hz")
     return float(sfreq)
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """Records by their ``stamps`` in seconds, and by their ``starts`` and ``lengths`` in samples.
+
+    ``joins`` are the samples at which the clock ran back, so that the time between is not known.
+    """
+
+    stamps: Array
+    starts: Array
+    lengths: Array
+    sfreq: float
+    joins: list[int]
+
+    @classmethod
+    def of(
+        cls, path: Path, stamps: Array, lengths: Array, sfreq: float, tolerance: float
+    ) -> "Timeline":
+        """Let each record follow the one before, unless its stamp is ``tolerance`` s later.
+
+        Only neighbours are compared, so a clock that drifts makes no gaps.
+        """
+        jumps = np.diff(stamps) - lengths[:-1] / sfreq
+        pauses = np.where(jumps > tolerance, jumps, 0.0)
+        if not pauses.sum() < _LONGEST:
+            raise damaged(path, f"its time stamps span {pauses.sum() / DAY:.0f} days")
+        starts = np.append(0, np.cumsum(lengths[:-1] + np.rint(pauses * sfreq).astype(int)))
+        return cls(stamps, starts, lengths, sfreq, starts[1:][jumps < -tolerance].tolist())
+
+    @property
+    def n_times(self) -> int:
+        """The samples up to the end of the last record."""
+        return int(self.starts[-1] + self.lengths[-1])
+
+    @property
+    def gaps(self) -> list[tuple[int, int]]:
+        """The ranges of samples between records."""
+        stops, starts = (self.starts + self.lengths)[:-1], self.starts[1:]
+        return list(zip(stops[starts > stops].tolist(), starts[starts > stops].tolist()))
+
+    @cached_property
+    def _rising(self) -> Array:
+        """The stamps, of which the later one counts where the clock showed a time twice."""
+        return np.minimum.accumulate(self.stamps[::-1])[::-1]
+
+    def locate(self, stamp: float) -> float:
+        """Turn a time on the stamps' clock into seconds from the first sample."""
+        record = max(int(np.searchsorted(self._rising, stamp, "right")) - 1, 0)
+        return float(self.starts[record] / self.sfreq + stamp - self.stamps[record])
+
+    def as_notes(self, path: Path, events: list[tuple[float, str]]) -> list[FileNote]:
+        """Place texts by their stamps."""
+        if self.joins and events:
+            tell("clock_reset", file=path, onset=self.joins[0] / self.sfreq)
+        return [FileNote(self.locate(stamp), 0.0, text) for stamp, text in events]
+
+
+def overlaps(starts: Array, lengths: Array, start: int, stop: int) -> list[tuple[int, int, slice]]:
+    """Find the blocks, which are in order, that hold any of these samples.
+
+    Give each one's number, how many of its samples to skip, and where the others go.
+    """
+    first, last = np.searchsorted(starts, [start, stop - 1], "right")
+    found = []
+    for block in range(max(first - 1, 0), last):
+        begin = int(starts[block])
+        a, b = max(start, begin), min(stop, begin + int(lengths[block]))
+        if a < b:
+            found.append((block, a - begin, slice(a - start, b - start)))
+    return found
+
+
+def clock_at(sample: int, *parts: int, fraction: float = 0.0) -> list[tuple[int, float]]:
+    """Give an entry of `Signal.clock` from year to second. A wiped date leaves the time of day."""
+    for date in (parts[:3], (1, 1, 1)):
+        try:
+            since = datetime(*date, *parts[3:]) - datetime.min  # type: ignore[arg-type]
+            return [(sample, since.total_seconds() + fraction)]
+        except (ValueError, TypeError, OverflowError):
+            continue
+    return []

@@ -1,12 +1,26 @@
-"""Run a reference's operators, and learn from made-up signals what they do."""
+"""Run a reference's operators, and carry the screening's flags through them.
 
-from collections.abc import Callable
+A reference adds its own signal to a level stretch, after which neither a limit nor a dropout can be
+seen. So Epochs get the channels' names in their metadata, and a Raw gets them in its annotations.
+"""
+
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
+import mne
 import numpy as np
 
 from mne_carla._logging import warn
+from mne_carla._notices import tell_channels
 from mne_carla._typing import Array
+from mne_carla.algorithms.cleaning.clipping import PERIOD
+from mne_carla.core.marks import CLIPPED_COLUMN, CLIPPED_MARK, DROPOUT, FLAT_MARK
+from mne_carla.core.names import split_names
+from mne_carla.core.screening import Flag, Span, has
+from mne_carla.core.sites import note_channels
+from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._pieces import Piece
 from mne_carla.reference.engine._state import FitState
 
@@ -16,6 +30,7 @@ Operator = Callable[[Array], Array | None]
 _PROBED = 64  # samples of made-up signal on which an operator is tried
 _RAISED = 3e-3  # V; a usual limit of an amplifier
 _FELT = 0.04  # the weight from which a faulty channel spoils another
+_AT_A_PULSE = (-0.05, 0.1)  # s after an annotation
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,3 +115,110 @@ def matrix_of(operator: Operator, size: int) -> Array | None:
     scale = np.abs(signals).max(axis=0) * max(np.abs(matrix).sum(axis=1).max(), 1.0)
     expected = matrix @ signals
     return matrix if (np.abs(run(operator, signals) - expected) <= 1e-9 * scale).all() else None
+
+
+def carry_flags(
+    state: FitState, info: mne.Info, rows: Array, steps: Sequence[Step], spans: Sequence[Span]
+) -> list[Span]:
+    """Map the flags of the pieces, and further ``spans`` of a Raw, to the outputs that they spoil.
+
+    A dropout that leaves no good contact is marked ``BAD`` too.
+    """
+    found, names = [], np.array(state.ch_names)
+
+    def carry(step: Step, start: int, stop: int, flag: Flag, marked: Array) -> None:
+        if channels := step.reached_by(marked, state):
+            if flag is Flag.DROPOUT and set(state.recorded) <= {*names[marked], *info["bads"]}:
+                flag |= Flag.BAD
+            found.append(Span(start, stop, flag, tuple(channels)))
+
+    for step in steps:
+        carry(step, *step.piece.span, Flag.DROPOUT, step.spoiled)
+        if isinstance(step.piece.chunks[0], int):
+            clipped = has(step.piece.flags[rows], Flag.CLIPPED)
+            carry(step, *step.piece.span, Flag.CLIPPED, clipped)
+            # A flat contact holds only the reference. One at its limit is known as clipped.
+            carry(step, *step.piece.span, Flag.FLAT, step.piece.flat[rows] & ~clipped)
+    if isinstance(steps[0].piece.chunks[0], int):
+        return found
+    for before, after in pairwise(steps):
+        # The channels whose reference changes with a dropout have a step there.
+        changed, start = after.differs_from(before), after.piece.span[0]
+        is_edge = (before.spoiled != after.spoiled).any()
+        if is_edge and (changed & ~before.spoiled & ~after.spoiled).any():
+            carry(after, start, start, Flag.DROPOUT, changed)
+    starts = [step.piece.span[0] for step in steps]
+    for span in spans:
+        step = steps[bisect_right(starts, span.start) - 1]
+        marked = np.isin(names, span.channels) & ~step.piece.dropped[rows]
+        carry(step, span.start, span.stop, span.flag, marked)
+    return found
+
+
+def note_flags(spans: Sequence[Span], out: Instance) -> None:
+    """Store the flags of a reference's output in its metadata or annotations."""
+    if isinstance(out, mne.BaseEpochs):
+        columns = {CLIPPED_COLUMN: Flag.CLIPPED, "bad_channels": Flag.FAULTY}
+        for column, wanted in columns.items():
+            names: list[list[str]] = [[] for _ in out.events]
+            for span in (span for span in spans if span.flag & wanted):
+                names[span.start] += span.channels
+            note_channels(out, names, column)
+        return
+    # Clipping first, since it looks for its pulse among the annotations.
+    for span in sorted(spans, key=lambda span: span.flag is not Flag.CLIPPED):
+        onset = span.start / out.info["sfreq"] + out.first_time
+        duration = (span.stop - span.start) / out.info["sfreq"]
+        if span.flag is Flag.CLIPPED:
+            _note_clipping(out.annotations, onset, duration - 1 / out.info["sfreq"], span.channels)
+        elif span.flag is Flag.FLAT:
+            extras = [{"bad_channels": ",".join(span.channels)}]
+            out.annotations.append(onset, duration, FLAT_MARK, extras=extras)
+        else:
+            channels = () if span.flag & Flag.BAD else span.channels
+            out.annotations.append(onset, duration, DROPOUT, [channels])
+
+
+def marks_on_pairs(
+    raw: mne.io.BaseRaw, state: FitState
+) -> list[tuple[float, float, str, list[str]]]:
+    """List a Raw's bad annotations again, for the new channels whose second contact they name.
+
+    MNE renames a pair's first contact in them, and knows nothing of the second.
+    """
+    found = []
+    for mark in raw.annotations if state.pairs else ():
+        text, named = mark["description"], mark.get("ch_names", ())
+        pairs = [
+            name
+            for name, (first, second) in state.pairs.items()
+            if second in named and first not in named
+        ]
+        if pairs and text.lower().startswith("bad") and text != DROPOUT:
+            found.append((mark["onset"], mark["duration"], text, pairs))
+    return found
+
+
+def warn_of_still_contacts(spans: Sequence[Span]) -> None:
+    """Warn of the contacts of a Raw without sites that stand still often or for long."""
+    still = (name for span in spans if span.flag is Flag.FLAT for name in span.channels)
+    tell_channels("contacts_stand_still", dict.fromkeys(still))
+
+
+def _note_clipping(
+    marks: mne.Annotations, onset: float, duration: float, names: Sequence[str]
+) -> None:
+    """Name channels in the annotation of their pulse, or in one of their own if there is none.
+
+    A new one at a pulse would be a second event there, which `mne.Epochs` refuses.
+    """
+    lags, is_own = onset - marks.onset, marks.description == CLIPPED_MARK
+    hosts = (lags > _AT_A_PULSE[0]) & (lags < _AT_A_PULSE[1]) & (lags + duration < PERIOD[1])
+    hosts &= ~is_own
+    if not hosts.any():
+        hosts = is_own & (lags == 0) & (marks.duration == duration)
+    for k in np.flatnonzero(hosts):
+        known = split_names(marks.extras[k].get(CLIPPED_COLUMN))
+        marks.extras[k][CLIPPED_COLUMN] = ",".join(dict.fromkeys([*known, *names]))
+    if not hosts.any():
+        marks.append(onset, duration, CLIPPED_MARK, extras=[{CLIPPED_COLUMN: ",".join(names)}])

@@ -27,19 +27,17 @@ from mne_carla.reference.engine._containers import (
     Where,
     empty_like,
 )
-from mne_carla.reference.engine._flags import (
-    carry_flags,
-    marks_on_pairs,
-    note_flags,
-    warn_of_still_contacts,
-)
 from mne_carla.reference.engine._operators import (
     Operator,
     Step,
+    carry_flags,
     check_steps,
     made_up_signals,
+    marks_on_pairs,
     matrix_of,
+    note_flags,
     run,
+    warn_of_still_contacts,
 )
 from mne_carla.reference.engine._pieces import Piece, find_pieces, iter_blocks
 from mne_carla.reference.engine._state import Context, FitState

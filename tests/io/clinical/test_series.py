@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from mne_carla._logging import collect_warnings
-from mne_carla.algorithms.pulses.rhythm import pace
+from mne_carla.algorithms.pulses.series import pace
 from mne_carla.viz._pulses import draw_pulses
 from tests import sessions
 from tests.batch.helpers import command

@@ -1,14 +1,18 @@
-"""Find the blocks in a MEF3 session's files, and name a file that is not whole."""
+"""Find the blocks in a MEF3 session's files, place them in time, and name what is not whole."""
 
 import struct
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from mne_carla._logging import listing
+from mne_carla._notices import tell_channels
 from mne_carla._typing import Array
 from mne_carla.io._text import require_file, visible
+from mne_carla.io.formats._signal import volts_per
 
 BLOCK_HEADER = 304  # bytes
 BLOCK_FIELDS = np.dtype(
@@ -31,6 +35,10 @@ _INDEX = np.dtype(
         "itemsize": 56,
     }
 )
+_SAME_RATE = 1e-5  # some writers store each segment's measured rate
+_SEPARATE = "Export its parts as separate runs."
+JITTER = 0.005  # s; a block stamped this much early is taken to follow the one before
+_ROUNDING = 1.75  # samples by which rounding and the tolerated jumps can set two channels apart
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,3 +143,121 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
         unit=unit.decode(errors="replace") if plain else "",
         sealed=b"" if plain else about[_RATE : _RATE + 16] + about[_UNIT : _UNIT + 16],
     )
+
+
+def check_segments(path: Path, channels: dict[str, list[Segment]]) -> None:
+    """Require that the recording's start is known, and warn of doubts about later segments."""
+    usual = Counter(own[0].shift for own in channels.values()).most_common(1)[0][0]
+    for own in channels.values():
+        if own[0].number == 0 and abs(own[0].shift - usual) > SAME_STAMP:
+            raise ValueError(f"{own[0].file.with_suffix('.tidx')} is damaged. Download it again.")
+    numbers = {name: {segment.number for segment in own} for name, own in channels.items()}
+    if not any(0 in own for own in numbers.values()):
+        raise ValueError(
+            f"{path} lacks its first segment, number 0, so its times would all be shifted. "
+            "Download the whole folder again."
+        )
+    ends = {name: int(own[-1].stamps[-1]) for name, own in channels.items()}
+    last = max(max(own) for own in numbers.values())
+    begun = max(int(own[-1].stamps[0]) for own in channels.values())
+    # A channel may have fewer segments than others because it has longer ones.
+    if lacking := [
+        name
+        for name, own in numbers.items()
+        if len(own) <= max(own) or (max(own) < last and ends[name] < begun)
+    ]:
+        tell_channels("segments_missing", lacking, file=path)
+    if sealed := [name for name, own in channels.items() if len({s.sealed for s in own}) > 1]:
+        tell_channels("segments_differ", sealed, file=path)
+
+
+def common_factors(path: Path, name: str, segments: list[Segment], stored: list[float]) -> Array:
+    """Give the factors that take each of a channel's segments to the first unit that is stated."""
+    rates = sorted({segment.rate for segment in segments if segment.rate is not None})
+    if rates and rates[-1] > rates[0] * (1 + _SAME_RATE):
+        raise ValueError(
+            f"{path}: {name} is sampled at {rates[0]:g} Hz in one segment and at {rates[-1]:g} Hz "
+            f"in another. {_SEPARATE}"
+        )
+    factors = np.array(stored)
+    unset = ~np.isfinite(factors) | (factors == 0)
+    if unset.any() and (factors[~unset] != 1).any():
+        raise ValueError(f"{path}: only some segments of {name} have a scale. {_SEPARATE}")
+    factors[unset] = 1.0
+    if len(units := dict.fromkeys(segment.unit for segment in segments if segment.unit)) > 1:
+        volts = {unit: volts_per(unit) or np.nan for unit in units}
+        first = next(iter(volts.values()))
+        factors *= [volts.get(segment.unit, first) / first for segment in segments]
+        if np.isnan(factors).any():
+            raise ValueError(f"{path}: the segments of {name} are in {listing(units)}. {_SEPARATE}")
+    return factors
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """The blocks of a channel, in samples.
+
+    ``stretches`` are the unbroken ones, as (sample in time, length). ``starts`` and ``stops`` are
+    the blocks' places, ``lengths`` their numbers of samples, and ``clock`` their stamps. ``drifts``
+    says that early stamps added up; a block then stops where a later one starts.
+    """
+
+    stretches: Array
+    starts: Array
+    stops: Array
+    lengths: Array
+    clock: Array
+    drifts: bool
+
+    def blocks_between(self, start: int, stop: int) -> Array:
+        """List the blocks that hold any of these samples."""
+        return np.flatnonzero(np.minimum(self.stops, stop) > np.maximum(self.starts, start))
+
+
+def place_blocks(clock: Array, lengths: Array, sfreq: float, path: Path) -> Placement:
+    """Place blocks of these lengths, whose stamps ``clock`` are in samples."""
+    jumps = clock[1:] - clock[:-1] - lengths[:-1]
+    jitter = max(1.5, JITTER * sfreq + 0.01)
+    first, lag, drifts = [0], 0.0, False
+    for block in np.flatnonzero(np.abs(jumps) > 0.75):
+        lag += jumps[block]
+        if jumps[block] < -jitter:
+            raise ValueError(
+                f"The clock of {path} runs back by {-jumps[block] / sfreq:.3f} s at "
+                f"{clock[block + 1] / sfreq:.1f} s, so later pulses cannot be placed. "
+                "Export the parts before and after that as separate runs, or download it again."
+            )
+        drifts |= bool(lag < -jitter)
+        if lag > 0.75 or lag < -jitter:
+            first, lag = [*first, int(block) + 1], 0.0
+    stored, onsets = np.cumsum(lengths) - lengths, np.rint(clock[first]).astype(int)
+    stretches = np.column_stack([onsets, np.add.reduceat(lengths, first)])
+    starts = stored + np.repeat(onsets - stored[first], np.diff([*first, len(lengths)]))
+    stops = starts + lengths
+    stops[:-1] = np.minimum(stops[:-1], np.minimum.accumulate(starts[:0:-1])[::-1])
+    return Placement(stretches, starts, stops, lengths, clock, drifts)
+
+
+def find_gaps(placements: list[Placement]) -> list[tuple[int, int]]:
+    """List the sample ranges in which no channel was recorded."""
+    gaps, reached = [], 0
+    for start, length in np.unique(np.concatenate([p.stretches for p in placements]), axis=0):
+        if start > reached:
+            gaps.append((reached, int(start)))
+        reached = max(reached, int(start + length))
+    return gaps
+
+
+def largest_offset(placements: list[Placement]) -> int:
+    """Give the most samples by which channels lag each other; 0 if rounding can explain them."""
+    finest = max(placements, key=lambda placement: len(placement.clock))
+    times = finest.clock + finest.lengths / 2
+    least, most = np.full((2, len(times)), np.nan)
+    for placement in placements:
+        blocks = (np.searchsorted(placement.clock, times, "right") - 1).clip(0)
+        since = times - placement.clock[blocks]
+        recorded = (since >= 0) & (since < placement.lengths[blocks])
+        lags = np.where(recorded, (placement.starts - placement.clock)[blocks], np.nan)
+        least, most = np.fmin(least, lags), np.fmax(most, lags)
+    offset = float(np.nan_to_num(most - least).max())
+    return round(offset) if offset > _ROUNDING else 0

@@ -1,17 +1,59 @@
-"""CARLA's anticorrelation statistic ζ, for every subset size and bootstrap."""
+"""CARLA's steps (Huang et al. 2024): rank the channels, compute ζ, and choose where to stop."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
+from numbers import Integral
 
 import numpy as np
 
 from mne_carla._typing import Array
 from mne_carla.algorithms._threads import run_threaded
 
+RANKINGS = {
+    "covariance": "mean covariance between trials",
+    "variance": "geometric mean variance",
+    "abs_covariance": "mean absolute covariance between trials",
+}
 MAX_CHANNELS = 1024  # time grows with the cube of the count
 _BATCH = 10  # resamples that are formed in one pass over memory
 
 # Takes resamples' weights of the trials, and yields the Gram matrices that `zeta_curve` needs.
 Grams = Callable[[Array], Iterator[Array]]
+
+
+def score_channels(signals: Array, good: Array, rank_by: str = "covariance") -> Array:
+    """Score each channel over its good trials, in the square of the signals' unit.
+
+    ``signals`` (n_trials, n_channels, n_times) are centred, and zero where not ``good`` (n_trials,
+    n_channels). With several trials, each channel has at least two good ones. A single trial is
+    scored by its variance, whichever of ``RANKINGS`` is asked for.
+    """
+    divisor = signals.shape[-1] - 1
+    energy = np.einsum("knt,knt->kn", signals, signals)
+    count = good.sum(axis=0)
+    if len(signals) == 1:
+        return energy[0] / divisor
+    if rank_by == "variance":
+        with np.errstate(divide="ignore"):
+            return np.exp(np.log(np.where(good, energy / divisor, 1.0)).sum(axis=0) / count)
+    if rank_by == "covariance":
+        total = signals.sum(axis=0)
+        products = np.einsum("nt,nt->n", total, total)
+    else:
+        products = np.array([np.abs(x @ x.T).sum() for x in signals.swapaxes(0, 1)])
+    return (products - energy.sum(axis=0)) / (count * (count - 1) * divisor)
+
+
+def median_anchor(order: Array, good: Array) -> int:
+    """Pick the channel at place floor(N/2 + 1/2) of a ranking (Huang et al. 2025).
+
+    A bad trial of the anchor would spoil that trial of every channel, so the choice is among the
+    channels with most good trials, nearest to that place.
+    """
+    count = good.sum(axis=0)[order]
+    places = np.flatnonzero(count == count.max())
+    middle = (len(order) + 1) // 2 - 1
+    return int(order[places[np.argmin(np.abs(places - middle))]])
 
 
 def draw_resamples(n_trials: int, n_boot: int, seed: int | None) -> Array:
@@ -105,3 +147,38 @@ def _pairs_pay(signals: Array, good: Array, n_resamples: int) -> bool:
         # An anchor minus itself is known by its energy of zero, which the sums would blur.
         and signals[0].any(axis=1).all()
     )
+
+
+def smallest_size(min_channels: float, n_channels: int) -> int:
+    """Turn a count or a fraction of the channels into the smallest subset size, at least 2."""
+    if isinstance(min_channels, Integral):
+        return max(2, int(min_channels))
+    return max(2, math.ceil(round(min_channels * n_channels, 9)))
+
+
+def share_size(fraction: float, n_channels: int) -> int:
+    """Round a fixed share of the channels to the nearest count of at least one."""
+    return max(1, int(fraction * n_channels + 0.5))
+
+
+def global_optimum(zeta: Array, floor: int) -> int:
+    """Find the size, from ``floor`` up, with the highest mean of ``zeta`` (n_boot, N - 1)."""
+    return floor + int(np.argmax(zeta.mean(axis=0)[floor - 2 :]))
+
+
+def first_peak(zeta: Array, floor: int, alpha: float) -> int:
+    """Find the first local maximum, from ``floor`` up, that a significant fall follows."""
+    if len(zeta) == 1:
+        return global_optimum(zeta, floor)
+    curve = zeta.mean(axis=0)
+    peak = floor - 2
+    while True:
+        while peak + 1 < len(curve) and curve[peak + 1] > curve[peak]:
+            peak += 1
+        higher = peak + np.flatnonzero(curve[peak:] > curve[peak])
+        if not len(higher):
+            return peak + 2
+        trough = peak + int(np.argmin(curve[peak : higher[0]]))
+        if np.quantile(zeta[:, trough, None] - zeta[:, peak], 1 - alpha) < 0:
+            return peak + 2
+        peak = int(higher[0])

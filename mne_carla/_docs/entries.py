@@ -1,4 +1,4 @@
-"""The parameters that the references, the measures and the figures share."""
+"""What several docstrings share: parameters, parts of results, and the data of the examples."""
 
 TEXT = """
 [window]
@@ -203,4 +203,184 @@ effect : str | list of str
 %(picks)s
 %(contacts)s
 %(verbose)s
+[tmin]
+tmin : float
+    The start of each epoch, in seconds from its pulse.
+[tmax]
+tmax : float
+    Its end. A pulse is left out if its epoch touches a gap, an artefact or a seizure.
+[highpass]
+highpass : float | None
+    The cut-off in Hz of a second-order Butterworth high-pass, run forward and back. The result
+    equals that of filtering the whole recording. Huang et al. (2024) use 0.5. None does not filter.
+[interpolate]
+interpolate : tuple of float | None
+    Two times in seconds around each pulse, such as ``(-0.002, 0.008)``. Between them, a straight
+    line replaces the stimulus artefact, before any high-pass. None leaves the artefact.
+[min_trials]
+min_trials : int
+    Leave out the sites that have fewer good pulses than this.
+[drop_soz]
+drop_soz : bool
+    Leave out the sites that have a contact in the seizure onset zone.
+[site_column]
+site_column : str | list of str | None
+    The column of the events that names the stimulated contacts, or one column for each contact.
+    None looks for the usual ones, such as ``electrical_stimulation_site``.
+[current_column]
+current_column : str | None
+    The column of the events that has the current. None looks for the usual ones.
+[current_unit]
+current_unit : "A" | "mA" | "uA" | None
+    The unit of currents that are bare numbers, if ``events.json`` does not state it.
+[units]
+units : "V" | "mV" | "uV" | "nV" | None
+    The unit of the intracranial channels, if the files lack it or are wrong. None trusts the files.
+[space]
+space : str | None
+    The ``space-`` label of the ``electrodes.tsv`` that gives the positions. None takes that of a
+    BIDSPath, and else prefers the file without a label.
+[root]
+root : path-like
+    The dataset's folder, which is made if needed.
+[subject]
+subject : str
+    The participant's label, without ``sub-``.
+[session]
+session : str | None
+    The session's label. None writes no session.
+[task]
+task : str
+    The task's label.
+[run]
+run : str | None
+    The run's number. None writes none.
+[overwrite]
+overwrite : bool
+    Replace the run if it exists. Otherwise that is an error.
+[sfreq]
+sfreq : float
+    The sampling rate in Hz.
+[simulated_mains]
+line_freq : float | None
+    The frequency in Hz of the mains that is added. None adds none.
+[train_background]
+background : Raw | None
+    A real recording, of which a random stretch replaces the simulated noise. Its good intracranial
+    channels and its rate then replace ``n_channels`` and ``sfreq``. Mains is added to it too.
+[epoch_options]
+%(tmin)s
+%(tmax)s
+%(highpass)s
+%(interpolate)s
+%(min_trials)s
+%(drop_soz)s
+[event_columns]
+%(site_column)s
+%(current_column)s
+%(current_unit)s
+[ch_names_]
+ch_names_ : list of str
+    The picked channels.
+[gains_]
+gains_ : Series
+    The factor of the reference in each channel; 1 without ``fit_gain``.
+[site_fields]
+site : str
+    The site's name.
+channels : list of str
+    The channels whose mean is the reference.
+order : list of str
+    The candidates, which are the usable channels, from the lowest score to the highest.
+scores : array, shape (n_candidates,)
+    Their scores in V², in that order.
+excluded : dict
+    The picked channels that were not candidates, each with the reason.
+n_trials : int
+    The number of trials that were used.
+line_freq : float | None
+    The mains frequency in Hz that was taken out before scoring.
+gains : dict | None
+    Each candidate's gain, with ``fit_gain=True``.
+warnings : tuple of str
+    Why the result may not be reliable.
+artefact : tuple of float | None
+    The period in seconds that was bridged as stimulus artefact before scoring, if any.
+method : str | None
+    With the reference ``"auto"``: whether ``"carla"`` or ``"consensus"`` chose the channels, or
+    ``"none"`` if they are bipolar and were left as they are.
+reason : str | None
+    With the reference ``"auto"``: why that method was used.
+[pulse_epochs]
+Epochs
+    Not loaded and not baseline-corrected, in volts, with one event name for each site.
+    ``drop_log`` has an entry for every pulse, with the reason for each one that was left out. The
+    metadata has ``onset`` (s), ``stim_site``, ``stim_contacts``, ``stim_current`` (A),
+    ``bad_channels``, ``periods``, and the other columns of the events.
+[contamination_table]
+DataFrame
+    A row for each ``site``, with ``contaminated``, ``p_value``, ``rms`` (V), ``n_trials``, the
+    ``cancelling`` contacts, the ``reason`` and ``rms_limit`` (V). If the metrics were computed,
+    ``mean_rho``, ``significant_share``, and the mode sizes and entropies of the peaks and durations
+    follow. Their names end in ``_before`` or ``_after``.
+[example_epochs]
+>>> from mne_carla.simulation import simulate_ccep
+>>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+[example_result]
+>>> from mne_carla import CARLA
+%(example_epochs)s
+>>> result = CARLA(verbose=False).fit(epochs).results_["A1-A2"]
+[example_detections]
+>>> from mne_carla import CARLA, detect_responses
+>>> from mne_carla.simulation import simulate_ccep
+>>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, amplitude=300e-6)
+>>> clean = CARLA(verbose=False).fit_transform(epochs)
+>>> table = detect_responses(clean)
+[example_induced]
+>>> import numpy as np
+>>> from mne_carla.simulation import simulate_ccep
+>>> clean = simulate_ccep(n_channels=30, sfreq=500)[0].apply_reference("average")
+>>> burst = np.random.default_rng(0).normal(0, 5e-5, (12, 50))
+>>> clean.get_data(copy=False)[:, 20, 260:310] += burst  # on C1, from 20 to 120 ms
+[example_bpc]
+>>> import numpy as np
+>>> from mne_carla import compute_bpc
+>>> from mne_carla.simulation import simulate_ccep
+>>> sites = ["A1-A2", "A5-A6", "B1-B2", "B5-B6"]
+>>> epochs, _ = simulate_ccep(n_channels=30, n_responsive=0, sites=sites, sfreq=250)
+>>> t = epochs.times
+>>> waves = [np.sin(20 * k * t) * np.exp(-4 * abs(t)) for k in (1, 1, 3, 3)]
+>>> epochs.get_data(copy=False)[:, 20] += 1e-3 * np.repeat(waves, 12, axis=0)  # on C1
+>>> result = compute_bpc(epochs, "C1")
+[example_pairs]
+>>> import pandas as pd
+>>> detections = pd.DataFrame(
+...     [
+...         ("A1-A2", "B1", True, 90e-6),
+...         ("A1-A2", "B2", False, 5e-6),
+...         ("B1-B2", "A1", True, 40e-6),
+...         ("B1-B2", "A2", False, 3e-6),
+...     ],
+...     columns=["site", "channel", "significant", "n1_amplitude"],
+... )
+[example_bids]
+>>> from tempfile import mkdtemp
+>>> from mne_carla.simulation import simulate_ccep, write_bids
+>>> path = write_bids(simulate_ccep(n_channels=30, sfreq=250)[0], mkdtemp())
+[example_batch]
+>>> from mne_carla import run_batch
+%(example_bids)s
+>>> out = mkdtemp()
+>>> done = run_batch(path.root, out, report=False, verbose=False)
+[example_trains]
+>>> from mne_carla import hfs
+>>> from mne_carla.simulation import simulate_trains
+>>> raw, trains = simulate_trains(sfreq=1024)
+[example_train_responses]
+%(example_trains)s
+>>> responses = hfs.compute_responses(raw, trains, stim_freq=43.2)
+[example_train_contacts]
+>>> import pandas as pd
+>>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
+>>> contacts["x"] = 0.005 * contacts.index
 """

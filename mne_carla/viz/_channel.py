@@ -1,4 +1,4 @@
-"""What `remove_artefact` took out."""
+"""One channel across the sites: what `remove_artefact` took out, and its basis profile curves."""
 
 from typing import Any
 
@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 
 from mne_carla._checks import time_slice
 from mne_carla._docs import fill_doc
-from mne_carla.core.channel import require_channel
-from mne_carla.core.site_data import iter_sites
+from mne_carla.core.site_data import iter_sites, require_channel
+from mne_carla.responses._bpc import BPCResult
 from mne_carla.viz import _style
 from mne_carla.viz._signals import load_subset
-from mne_carla.viz._style import BLUE, ORANGE, figure_of, get_axes, styled
+from mne_carla.viz._style import BLUE, LIGHT, ORANGE, PALETTE, figure_of, get_axes, styled
 
 _SPANS = ((-0.02, 0.05), (-0.1, 0.3))  # s
+_ALIKE = 0.95  # the correlation over which two curves are one shape
 
 
 @fill_doc
@@ -88,3 +89,68 @@ def plot_artefact(
     panels[0].set_title(f"{data.name} → {channel}")
     panels[0].legend()
     return figure_of(panels[0])
+
+
+@fill_doc
+@styled
+def plot_bpc(result: BPCResult, *, axes: Any = None) -> Figure:
+    """Draw a channel's basis profile curves, and how strongly each site evokes its own.
+
+    Parameters
+    ----------
+    result : BPCResult
+        From `mne_carla.compute_bpc`.
+    axes : list of Axes | None
+        The panels to draw in: two. None makes a new figure.
+
+    Returns
+    -------
+    Figure
+        The curves are at unit length, one above the other, each with the variance that it explains
+        in its sites' trials. The sites are grouped by their curve; those in none are counted. A
+        curve that repeats an earlier one says so.
+
+    See Also
+    --------
+    mne_carla.compute_bpc : Makes the result.
+
+    Examples
+    --------
+    >>> from mne_carla import viz
+    %(example_bpc)s
+    >>> figure = viz.plot_bpc(result)
+    """
+    if not isinstance(result, BPCResult):
+        raise TypeError(f"Expected the result of compute_bpc; got {type(result).__name__}.")
+    shapes, bars = get_axes(axes, (11, 2.6 + 0.35 * len(result.curves)), columns=2)
+    sites = result.sites.dropna(subset="curve")
+    sites = sites.sort_values(["curve", "strength"], ascending=[True, False], ignore_index=True)
+    spacing, labels = 1.1 * np.ptp(result.curves, axis=1).max(initial=0), []
+    for k, curve in enumerate(result.curves):
+        own, colour = sites[sites["curve"] == k], PALETTE[k % len(PALETTE)]
+        shapes.axhline(-k * spacing, color=LIGHT, lw=0.6)
+        shapes.plot(1e3 * result.times, curve - k * spacing, color=colour, lw=1.2)
+        twins = np.flatnonzero(result.curves[:k] @ curve > _ALIKE)
+        name = f"Curve {k}" + (f", like {twins[0]}" if len(twins) else "")
+        labels.append(f"{name}\n{100 * own['explained_variance'].mean():.0f} %")
+        heights = 1e6 * own["strength"].to_numpy()
+        bars.bar(own.index, heights, color=colour)
+        bars.annotate(
+            str(k),
+            (np.mean(own.index), heights.max()),
+            (0, 2),
+            textcoords="offset points",
+            ha="center",
+        )
+    shapes.set_yticks(-spacing * np.arange(len(labels)), labels)
+    shapes.set(title=f"Curves of {result.channel}; positive is up", xlabel=_style.TIME)
+    _style.name_ticks(bars.xaxis, list(sites["site"]), 45, rotation=90)
+    bars.margins(y=0.12)
+    others = len(result.sites) - len(sites)
+    bars.set(
+        title="Sites by curve" + (f" ({others} more have none)" if others else ""),
+        ylabel="Strength (µV RMS)",
+    )
+    if sites.empty:
+        _style.say(shapes, "No curve")
+    return figure_of(shapes)

@@ -1,1 +1,0 @@
-"""EDF and BDF files."""
