@@ -31,7 +31,7 @@ from mne_carla.responses._pairs import (
 
 _VALUE, _WHO = ":value", ":participant"
 _MOST_LEVELS = 8
-_OF_CONTACTS = ("seizure_zone", "tissue", "label")
+_OF_CONTACTS = [end + name for end in ("", "stim_") for name in ("seizure_zone", "tissue", "label")]
 _REASONS = {
     "pairs": "no pair has this measure on both sides",
     "lead": "the pairs lie on too few leads to show how much leads differ",
@@ -118,7 +118,7 @@ def compare_responses(
     chosen = [name for name in (amplitude, latency) if not name.startswith("n1_")]
     require_detections(detections, [by, *chosen])
     pairs = tested_pairs(detections, local, [by]).dropna(subset=by)
-    if by.endswith(("tissue", "label")):
+    if by in _OF_CONTACTS:
         pairs = pairs[~pairs[by].astype(str).str.contains(REGIONS_APART, regex=False)]
     pairs = pairs.assign(**{_WHO: pairs.get("participant", "")})
     # Pairs are the same only under the same other conditions, unless those follow from this one.
@@ -133,8 +133,8 @@ def compare_responses(
     for two in combinations(_levels(pairs[by], levels), 2):
         sides = [pairs[pairs[by] == level] for level in two]
         keys = [_WHO, SOURCES, TARGETS, *others]
-        paired = not by.endswith(_OF_CONTACTS) and _are_paired(sides, keys, by)
-        mixed = conditions_of(detections) if by.endswith(_OF_CONTACTS) else others
+        paired = by not in _OF_CONTACTS and _are_paired(sides, keys, by)
+        mixed = conditions_of(detections) if by in _OF_CONTACTS else others
         if not paired and (mixed := [name for name in mixed if pairs[name].nunique() > 1]):
             warn(
                 f"The comparison by {by} pools several values of {listing(mixed)}, which may "

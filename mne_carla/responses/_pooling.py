@@ -1,5 +1,6 @@
 """Pool a study's pairs by region and by distance, and account for those that are left out."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -164,7 +165,8 @@ def _parts(label: object) -> list[str]:
 
 
 def _letters(label: object) -> str:
-    return "".join(filter(str.isalnum, str(label).casefold()))
+    """Give what a name keeps in any case, punctuation and padding."""
+    return re.sub(r"(?<!\d)0+(?=\d)|[^\w|.]|_", "", str(label).casefold())
 
 
 def by_region(pairs: pd.DataFrame, by: list[str], regions: Any = None) -> pd.DataFrame:
@@ -329,6 +331,13 @@ class Study:
                 found.append(Notice.of("recording_twice", runs=list(own["recording"].unique())))
         for _, own in spelled_alike(self.table).groupby("participant"):
             found += _of_days(own) if own["recording"].nunique() > 1 else []
+        for column in ("participant", "label"):
+            names = self.pairs[column].dropna().drop_duplicates()
+            if len(alike := names[names.map(_letters).duplicated(keep=False)]):
+                runs = list(self.pairs["recording"][alike.index].unique())
+                found.append(
+                    Notice.of("spelled_apart", runs=runs, column=column, names=list(alike))
+                )
         if "stim_current" not in self.conditions:
             tested = self.table[self.table["left_out"] != "not tested"].dropna(
                 subset="stim_current"
@@ -351,6 +360,14 @@ def _of_days(pairs: pd.DataFrame) -> Iterator[Notice]:
     if differ.any():
         runs = list(pairs["recording"][pairs["channel"].map(differ).astype(bool)].unique())
         yield Notice.of("contacts_differ", runs=runs, channels=list(differ.index[differ]))
+    places = pairs.dropna(subset=[*"xyz"]).groupby([*"xyz"])
+    if (renamed := places[["channel", "recording"]].transform("nunique").min(axis=1) > 1).any():
+        rows = pairs.loc[renamed.index[renamed]]
+        names = {
+            "runs": list(rows["recording"].unique()),
+            "channels": list(rows["channel"].unique()),
+        }
+        yield Notice.of("contacts_renamed", **names)
     overruled = is_reviewed(pairs) & (answers(pairs) != pairs["significant"]).fillna(True)
     for run, own in pairs[overruled & pairs["left_out"].isin([REPEATED])].groupby("recording"):
         yield Notice.of("review_not_pooled", runs=[run], count=len(own))

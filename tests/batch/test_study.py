@@ -103,3 +103,19 @@ def test_days_that_disagree_about_a_contact_or_a_call(tmp_path, capsys):
     assert command(out, "group") == 0
     said = capsys.readouterr().err
     assert "position of M1, M2. Each" in said and "overruled 1 call of sub-01_ses-2" in said
+
+
+def test_one_patient_or_contact_under_two_names(tmp_path, capsys):
+    sheet, out = small.read(small.positions(tmp_path / "contacts.tsv")), tmp_path / "out"
+    for day, (subject, lead) in enumerate([("01", "M"), ("01", "N"), ("1", "M")]):
+        names = [name.replace("M", lead) for name in small.NAMES]
+        small.write(tmp_path / "contacts.tsv", sheet.assign(name=names))
+        notes = [(2, "H1-H2 2 mA"), (17, "K6-K7 2 mA")]
+        export = write_edf(
+            tmp_path, small.microvolts(seed=day), names, small.RATE, notes, name=f"{day}"
+        )
+        words = ["--electrodes", tmp_path / "contacts.tsv", "--subject", subject, "--session", day]
+        assert command(export, out, "--method", "average", *words, *small.PLAIN) == 0
+    assert command(out, "group") == 0
+    said = capsys.readouterr().err
+    assert "participant is spelled as 01, 1" in said and "have the same position: M1" in said
