@@ -16,6 +16,19 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    """Fail a test on real data that skips, where CI has said that all the data is there."""
+    report = yield
+    needs_data = "shared" in getattr(item, "fixturenames", ())
+    if report.skipped and needs_data and os.environ.get("MNE_CARLA_REQUIRE_DATA"):
+        report.outcome, report.longrepr = (
+            "failed",
+            f"A test on real data skipped: {report.longrepr}",
+        )
+    return report
+
+
 @pytest.fixture(autouse=True)
 def _log_level():
     with mne.use_log_level("warning"):

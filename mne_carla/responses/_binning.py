@@ -218,7 +218,7 @@ class Binning:
         pulse on. So a response stays, even if it grows with the artefact.
         """
         trials, found = self.trials, list[Ringing]()
-        (heights, course), good = self._course, trials.calm
+        (heights, course), good = self._course, trials.usable
         if not course.any():
             return found
         window = self.window(trials.by_channel)

@@ -75,10 +75,10 @@ def locality(table: pd.DataFrame) -> pd.Series:
 
 def counts(table: pd.DataFrame) -> pd.Series:
     """Mark the rows that have an answer. One that clipped counts only if it was reviewed."""
-    sound = is_reviewed(table) | ~flags_in(table, "clipped").fillna(False)
+    is_measurable = is_reviewed(table) | ~flags_in(table, "clipped").fillna(False)
     why = table.reindex(columns=["left_out"])["left_out"]
     is_kept = why.isna() | why.isin(["", "n/a", REPEATED])  # `repeats` decides on the last
-    return (answers(table).notna() & sound & is_kept).astype(bool)
+    return (answers(table).notna() & is_measurable & is_kept).astype(bool)
 
 
 def _contacts_in(name: str, joint: str) -> list[str]:

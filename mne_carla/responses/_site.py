@@ -138,7 +138,7 @@ def site_responses(
             reason="" if decided[k] else FEW_TRIALS,
         )
         rows[name] = _measured(row, binning, k, criteria)
-        n_spikes = int(counts[k] - trials.calm[k].sum())
+        n_spikes = int(counts[k] - trials.usable[k].sum())
         if n_spikes or k in contrasts:
             own = contrasts.get(k, Grounds())
             grounds[name] = replace(own, n_clipped=clipped[name], n_spikes=n_spikes)
@@ -221,7 +221,7 @@ def _measured(row: ResponseRow, binning: Binning, k: int, criteria: Criteria) ->
     row = replace(row, erdetect=erdetect, ftract=ftract)
     if row.significant is False and not (erdetect or ftract):
         return row
-    peaks = measure_peaks(trials.by_channel[k, trials.calm[k], start:], trials.times[start:])
+    peaks = measure_peaks(trials.by_channel[k, trials.usable[k], start:], trials.times[start:])
     site = trials.site
     late = trials.times[start] > max(_USUAL_N1, trials.window[0] + 1 / site.sfreq)
     clipped = site.clipped[site.good[:, k], site.rows[k]].any()
@@ -276,7 +276,7 @@ def _doubts(trials: Trials, responds: Array) -> list[Notice]:
     sizes = np.abs(trials.means[:, trials.after]).max(axis=1)
     asked = responds & (np.ptp(trials.means[:, rest], axis=1) > 0.05 * sizes)
     if asked.any():
-        p_values = locked_p_values(trials.by_channel[asked, :, rest], trials.calm[asked])
+        p_values = locked_p_values(trials.by_channel[asked, :, rest], trials.usable[asked])
         if p_values.min() * asked.sum() < _RESTLESS_P:
             doubts.append(Notice("baseline_restless"))
     return doubts

@@ -30,10 +30,10 @@ def small_traces(tested: Trials, site: SiteData, recorded: SiteData) -> dict[str
     index = {name: row for row, name in enumerate(recorded.all_names)}
     rows = np.array([index.get(name, index.get(members[name][0], -1)) for name in names])
     before = trials.means_of(recorded, rows) * (rows >= 0)[:, None]
-    odd = trials.calm & (np.arange(trials.calm.shape[1]) % 2 == 0)
-    halves = trials.mean_over(odd) - trials.mean_over(trials.calm & ~odd)
-    counts = trials.calm.sum(axis=1, keepdims=True)
-    squares = np.einsum("ck,ckt,ckt->ct", trials.calm * 1.0, *[trials.by_channel] * 2)
+    odd = trials.usable & (np.arange(trials.usable.shape[1]) % 2 == 0)
+    halves = trials.mean_over(odd) - trials.mean_over(trials.usable & ~odd)
+    counts = trials.usable.sum(axis=1, keepdims=True)
+    squares = np.einsum("ck,ckt,ckt->ct", trials.usable * 1.0, *[trials.by_channel] * 2)
     spread = np.sqrt(np.maximum(squares - counts * trials.means**2, 0) / (counts - 1).clip(1))
     full = np.stack([trials.bridged(x) for x in (before, trials.means, halves, spread)], axis=1)
     shown = time_slice(trials.times, _START, None)

@@ -26,10 +26,11 @@ from mne_carla.core.sites import Site
 
 _AROUND = (0.5, 0.4)  # s before the pulse and after the window, which is enough to fit the mains
 _EXAMPLES = (8, 40)  # the trials and channels on which a shared artefact is looked for
-_WITNESSES = (3, 7)  # and those that show a bridge
+_BRIDGE_EXAMPLES = (3, 7)  # and those on which an earlier bridge is looked for
 _ZERO = 0.03  # s before the artefact, whose mean is a trial's zero
 _AT_REST = -0.3  # s, from which on an earlier response must be over, or from halfway if later
-NEARLY = 0.75  # a share, or a correlation
+NEARLY = 0.75  # the share from which one size counts as nearly all of another
+_SAME_SHAPE = 0.75  # the correlation from which a large trial is a response, and no spike
 VISIBLE = 0.1  # of a response's height, under which the artefact must have fallen
 
 
@@ -57,7 +58,7 @@ class Trials:
     def bridge(self) -> Window | None:
         """The period that was bridged before, whose corner would pass for a peak."""
         site, times = self.site, self.site.times[self._span]
-        some = examples(site.data[..., self._span], site.rows, site.good, _WITNESSES)
+        some = examples(site.data[..., self._span], site.rows, site.good, _BRIDGE_EXAMPLES)
         return find_bridge(some.reshape(-1, len(times)), times) if some.size else None
 
     @cached_property
@@ -152,7 +153,7 @@ class Trials:
         # The first trials of a response that fades are larger too, but have the others' shape.
         others = (binned[:count] * ~unlike[..., None]).sum(axis=1, keepdims=True)
         likeness = (unit_rows(binned[:count]) * unit_rows(others)).sum(axis=2)
-        return unlike, unlike & (sizes > 1.2 * usual) & (likeness < NEARLY)
+        return unlike, unlike & (sizes > 1.2 * usual) & (likeness < _SAME_SHAPE)
 
     @property
     def unlike(self) -> Array:
@@ -160,21 +161,21 @@ class Trials:
         return self._outliers[0]
 
     @cached_property
-    def calm(self) -> Array:
+    def usable(self) -> Array:
         """Marks each candidate's good trials that have no spike, as (n_channels, n_trials)."""
         return self.site.good.T & ~self._outliers[1]
 
     @cached_property
     def means(self) -> Array:
         """The candidates' means over those trials."""
-        return self.mean_over(self.calm)
+        return self.mean_over(self.usable)
 
     @cached_property
     def lopsided(self) -> Array:
         """Marks the means that would differ by a quarter if both polarities had as many trials."""
         if not self._reversed.any():
-            return np.zeros(len(self.calm), dtype=bool)
-        parts = [self.calm & own for own in (self._reversed, ~self._reversed)]
+            return np.zeros(len(self.usable), dtype=bool)
+        parts = [self.usable & own for own in (self._reversed, ~self._reversed)]
         balanced = (self.mean_over(parts[0]) + self.mean_over(parts[1])) / 2
         error, size = (
             np.abs(x[:, self.after]).max(axis=1) for x in (self.means - balanced, balanced)
@@ -210,13 +211,13 @@ class Trials:
         period = time_slice(self.times, start, stop)
         begin, ends = max(period.start - 1, 0), np.minimum(self.starts, period.stop)
         for end in np.unique(ends[ends > begin]):
-            piers = out[ends == end, begin], out[ends == end, end]
-            out[ends == end, begin : end + 1] = np.linspace(*piers, end + 1 - begin, axis=1)
+            end_points = out[ends == end, begin], out[ends == end, end]
+            out[ends == end, begin : end + 1] = np.linspace(*end_points, end + 1 - begin, axis=1)
         return out
 
     def means_of(self, other: SiteData, rows: Array) -> Array:
         """Average and clean other epochs alike, taking one of their rows for each candidate."""
-        means = other.mean_of(rows, self.calm.T)[:, self._span]
+        means = other.mean_of(rows, self.usable.T)[:, self._span]
         means = replace(self.cleaning, artefact=None).apply(means, slice(len(self.times)))
         return means - means[:, self.zero].mean(axis=1, keepdims=True)
 

@@ -22,7 +22,8 @@ _HARMONICS = 10
 _FOLDED = 15  # the last harmonic that is looked for where it folds below the Nyquist frequency
 _LOWEST = 10.0  # Hz; a slower sinusoid cannot be told from a response
 _FLANKS = np.array([-7, -5.5, -4, -2.5, 2.5, 4, 5.5, 7])  # Hz from a line
-_CLEAR = (3.0, 30.0)  # times its flanks' power, that a line has on most channels or on any
+_MIN_MEDIAN_POWER_RATIO = 3.0  # of a line to its flanks, on most channels
+_MIN_SINGLE_POWER_RATIO = 30.0  # or on any one channel
 _BEFORE = -0.025  # s; the fit stays out of what follows, for the artefact's sake
 _AFTER = (0.1, 0.05)  # s; until then responses are sharp enough to pass for mains, if room allows
 _TAPER = 0.03  # s
@@ -216,11 +217,13 @@ def _power(signals: Array, times: Array, freqs: Array) -> Array:
 
 
 def _has_line(means: Array, times: Array, freq: float) -> bool:
-    # What all channels share is one witness, not as many as there are channels.
+    # What all channels share counts once, and not once for each channel.
     shared = means.mean(axis=0)
     power = _power(np.vstack([means - shared, shared]), times, freq + np.append(0, _FLANKS))
     ratios = power[:, 0] / np.maximum(np.median(power[:, 1:], axis=1), 1e-300)
-    return bool(np.median(ratios[:-1]) > _CLEAR[0] or ratios.max() > _CLEAR[1])
+    return bool(
+        np.median(ratios[:-1]) > _MIN_MEDIAN_POWER_RATIO or ratios.max() > _MIN_SINGLE_POWER_RATIO
+    )
 
 
 def _sinusoids(freqs: Array, times: Array) -> Array:

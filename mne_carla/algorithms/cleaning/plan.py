@@ -29,7 +29,7 @@ _DECAY = 0.004  # s; the usual time constant of an artefact's tail
 _EXAMPLES = (16, 64)  # the trials and channels that the artefact and the frequency are taken from
 _USUAL = (-0.015, 0.02)  # s; the artefact, until its length is known
 _FEWEST_CLICKS = 2  # trials
-_WITNESSES = 7  # channels on which other pulses are looked for
+_PULSE_CHANNELS = 7  # channels on which other pulses are looked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +93,13 @@ class Cleaning:
                 inside = np.arange(max(start, bridged.start), min(stop, bridged.stop))
                 if not (len(inside) and ends):
                     continue
-                piers = signals[:, ends]
+                end_points = signals[:, ends]
                 if self.mains is not None:
-                    piers = piers - sizes @ self.mains.waves[:, ends]
+                    end_points = end_points - sizes @ self.mains.waves[:, ends]
                 share = (inside - ends[0]) / max(ends[-1] - ends[0], 1)
-                out[:, inside - start] = piers[:, :1] * (1 - share) + piers[:, -1:] * share
+                out[:, inside - start] = (
+                    end_points[:, :1] * (1 - share) + end_points[:, -1:] * share
+                )
         return out
 
     def covering(self, signals: Array, *, between: bool = False) -> "Cleaning":
@@ -187,7 +189,7 @@ def plan_cleaning(
     cleaning, some = Cleaning(times, sfreq, None, None), examples(data, rows, good)
     if some.ndim < 3:
         return cleaning
-    witnesses = examples(data, rows, good, (len(data), _WITNESSES))
+    tested_channels = examples(data, rows, good, (len(data), _PULSE_CHANNELS))
     signals = some.reshape(-1, len(times))
     signals = signals[:: -(-len(signals) // 100)]
 
@@ -199,10 +201,12 @@ def plan_cleaning(
 
     with serial_blas():
         cleaning = without_mains([])
-        plain = cleaning.apply(witnesses.reshape(-1, len(times))).reshape(witnesses.shape)
+        plain = cleaning.apply(tested_channels.reshape(-1, len(times))).reshape(
+            tested_channels.shape
+        )
         lags, interval = find_other_pulses(plain, times, sfreq)
         # A train of artefacts spoils the fit of the mains, which then hides it.
-        interval = min(interval, find_other_pulses(witnesses, times, sfreq)[1])
+        interval = min(interval, find_other_pulses(tested_channels, times, sfreq)[1])
         if lags:
             cleaning = without_mains(_shifted(lags, _USUAL))
         # Between channels, a response of the hardware reference cannot hide the artefact's tail.
