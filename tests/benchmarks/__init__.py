@@ -1,4 +1,7 @@
-"""Benchmarks: ``python -m tests.benchmarks.NAME``. Each prints ratios from one run."""
+"""Benchmarks: ``python -m tests.benchmarks.NAME``. Each prints ratios from one run.
+
+``python -m tests.benchmarks`` runs them all in a small form, which only shows that they still work.
+"""
 
 import os
 import time
@@ -12,11 +15,25 @@ from joblib import Parallel, delayed
 from tests.helpers import read_background
 from tests.recorded import BACKGROUNDS
 
+SMALL = "MNE_CARLA_SMALL_BENCHMARKS"
+
+
+def sized(full, small):
+    """Choose a size, by whether the small form is being run."""
+    return small if os.environ.get(SMALL) else full
+
+
+def few(items, count=1):
+    """Give all of a list or dict of cases, or the first of them in the small form."""
+    if isinstance(items, dict):
+        return dict(few(list(items.items()), count))
+    return sized(items, items[:count])
+
 
 def seconds(function, repeat=5):
     """Give the shortest of several runs."""
     times = []
-    for _ in range(repeat):
+    for _ in range(sized(repeat, 1)):
         start = time.perf_counter()
         function()
         times.append(time.perf_counter() - start)

@@ -15,7 +15,10 @@ from pathlib import Path
 
 import numpy as np
 
-SFREQ, N_PULSES, PAUSE = 4800, 12, 3
+from tests.benchmarks import few, sized
+
+SFREQ, N_PULSES, PAUSE = sized(4800, 400), 12, 3
+N_CHANNELS, N_SITES, N_MANY = sized((256, 6, 50), (24, 1, 6))
 READ = f"""
 import sys, mne, numpy as np
 raw = mne.io.read_raw(sys.argv[1], verbose="error")
@@ -36,7 +39,11 @@ def write_dataset(root, extension, n_sites):
     from tests.writers import WRITERS, write_table
 
     epochs, _ = simulate_ccep(
-        n_channels=256, n_responsive=60, amplitude=3e-4, tmax=PAUSE - 0.5 - 1 / SFREQ
+        n_channels=N_CHANNELS,
+        n_responsive=sized(60, 4),
+        sfreq=SFREQ,
+        amplitude=3e-4,
+        tmax=PAUSE - 0.5 - 1 / SFREQ,
     )
     site, names = np.rint(np.hstack(epochs.get_data()) * 1e7).astype(np.int16), epochs.ch_names
     stem = root / "sub-01" / "ieeg" / "sub-01_task-ccep"
@@ -79,18 +86,18 @@ def batch(root, *flags):
 
 
 def formats(root):
-    for extension in (".mefd", ".edf", ".vhdr"):
+    for extension in few([".mefd", ".edf", ".vhdr"]):
         folder = root / extension[1:]
-        path = prepare(folder, extension, 6)
+        path = prepare(folder, extension, N_SITES)
         batch(folder, "--site", "A1-A2", "--method", "auto")  # the first fit ever compiles
         # The commands take turns, so that a change in the machine's speed reaches them all.
-        reading, runs = [], {label: [] for label in RUNS}
-        for _ in range(3 if extension == ".mefd" else 1):
-            reading.append(measure("-c", READ, path, 6)[0])
+        reading, runs = [], {label: [] for label in few(RUNS)}
+        for _ in range(sized(3, 1) if extension == ".mefd" else 1):
+            reading.append(measure("-c", READ, path, N_SITES)[0])
             for label, own in runs.items():
                 own.append(batch(folder, *RUNS[label], "--n-jobs", 2))
         usual = np.median(reading)
-        print(f"{extension}: MNE reads 6 sites in {usual:.1f} s", np.round(reading, 1))
+        print(f"{extension}: MNE reads {N_SITES} sites in {usual:.1f} s", np.round(reading, 1))
         for label, own in runs.items():
             times, peaks = np.transpose(own)
             print(
@@ -102,21 +109,24 @@ def formats(root):
 
 
 def fifty(root):
-    path = prepare(root, ".mefd", 50)
-    reading, _ = measure("-c", READ, path, 50)
-    for flags in (["--n-jobs", 2], []):
+    path = prepare(root, ".mefd", N_MANY)
+    reading, _ = measure("-c", READ, path, N_MANY)
+    for flags in few([["--n-jobs", 2], []]):
         total, memory = batch(root, *flags)
         ends = sorted(path.stat().st_mtime for path in (root / "out").rglob("site_*.fit.json"))
         size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
-        print("50 sites", *flags, f"in {total:.0f} s = {total / reading:.2f} x MNE's reading")
         print(
-            f"  peak {memory:.2f} GB; {size / 50e6:.0f} MB a site; seconds a site, ten at a time:"
+            f"{N_MANY} sites", *flags, f"in {total:.0f} s = {total / reading:.2f} x MNE's reading"
+        )
+        print(
+            f"  peak {memory:.2f} GB; {size / N_MANY / 1e6:.0f} MB a site; seconds a site, "
+            "ten at a time:"
         )
         print(" ", np.round([part.mean() for part in np.array_split(np.diff(ends), 5)], 2))
     words = "-m", "mne_carla", root / "bids", root / "out", "participant"
-    for added in ("--crp", "--detect"):
+    for added in few(["--crp", "--detect"]):
         print(f"  adding {added} takes {measure(*words, added)[0] / total:.2f} x that run")
-    for flags in (["--epochs-rate", 1000], ["--no-epochs"]):
+    for flags in few([["--no-epochs"], ["--epochs-rate", 1000]]):
         batch(root, *flags, "--site", "A1-A2", "A3-A4", "A5-A6", "A7-A8", "--no-report")
         size = sum(path.stat().st_size for path in (root / "out").rglob("*"))
         print(*flags, f"{size / 4e6:.0f} MB a site")
@@ -131,7 +141,7 @@ def cohort(root):
     from mne_carla.simulation import simulate_ccep, write_bids
 
     mne.set_log_level("error")
-    for k in range(30):
+    for k in range(sized(30, 1)):
         epochs, _ = simulate_ccep(n_channels=48, sites=4, sfreq=1024, random_state=k)
         write_bids(epochs, root / "bids", subject=f"{k:02}")
     # The scheduler gets a process of its own, so that its time can be told apart.
@@ -163,7 +173,7 @@ def group(root):
     from mne_carla.simulation import simulate_ccep, write_bids
 
     def prepare_cohort():
-        for k in range(50):
+        for k in range(sized(50, 2)):
             epochs, _ = simulate_ccep(n_channels=64, sites=4, sfreq=1024, random_state=k)
             write_bids(epochs, root / "bids", subject=f"{k:02}")
 
@@ -173,7 +183,7 @@ def group(root):
     batch(root, "--method", "average", "--detect", "--no-report", "--n-jobs", 2)
     signals = sum(path.stat().st_size for path in (root / "out").rglob("*.fif")) / 1e9
     print(f"The stored signals of 50 participants have {signals:.2f} GB.")
-    for count in (2, 10, 20, 30, 40, 50):
+    for count in few([2, 10, 20, 30, 40, 50]):
         chosen = "--participant-label", *(f"{k:02}" for k in range(count))
         seconds, peak = measure("-m", "mne_carla", root / "bids", root / "out", "group", *chosen)
         print(f"{count} participants: {seconds:.1f} s, {peak:.3f} GB")
@@ -181,7 +191,9 @@ def group(root):
 
 def start(_):
     commands = [("-m", "mne_carla", "--help"), ("-c", "import mne; mne.Epochs")]
-    ours, theirs = np.median([[measure(*words)[0] for words in commands] for _ in range(15)], 0)
+    ours, theirs = np.median(
+        [[measure(*words)[0] for words in commands] for _ in range(sized(15, 1))], 0
+    )
     print(f"--help: {ours:.2f} s = {ours / theirs:.2f} x importing mne.Epochs")
 
 

@@ -11,12 +11,15 @@ from mne_carla import CARLA
 from mne_carla.algorithms.referencing.carla import draw_resamples
 from mne_carla.simulation import simulate_ccep
 from tests import literal
-from tests.benchmarks import peak_bytes, seconds
+from tests.benchmarks import few, peak_bytes, seconds, sized
 
 
 def site(n_channels=206, n_trials=12):
     return simulate_ccep(
-        n_channels=n_channels, n_trials=n_trials, n_responsive=50, sites=["ZZ1-ZZ2"]
+        n_channels=sized(n_channels, 20),
+        n_trials=n_trials,
+        n_responsive=sized(50, 4),
+        sites=["ZZ1-ZZ2"],
     )[0]
 
 
@@ -41,11 +44,11 @@ def main():
     print(f"fit {fast:.2f} s; literal {slow:.0f} s = {slow / fast:.0f} x fit")
     print(f"100 Gram matrices {gram:.2f} s; fit = {fast / gram:.1f} x that")
     print(f"peak memory {memory:.2f} x the site's {data.nbytes / 1e6:.0f} MB")
-    for label, shape in {"120 trials": (206, 120), "512 channels": (512, 12)}.items():
+    for label, shape in few({"120 trials": (206, 120), "512 channels": (512, 12)}).items():
         time, memory = measure(site(*shape))
         print(f"{label}: {time / fast:.1f} x the time; peak memory {memory:.2f} x the data")
     with tempfile.TemporaryDirectory() as cache:
-        for label in ("first call ever (compiles)", "first call of a later process"):
+        for label in few(["first call ever (compiles)", "first call of a later process"]):
             command = [sys.executable, "-m", __spec__.name, "--first-call"]
             output = subprocess.check_output(command, env={**os.environ, "NUMBA_CACHE_DIR": cache})
             print(f"{label}: {output.decode().strip()}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import mne_carla as mc
-from tests.benchmarks import real_data
+from tests.benchmarks import few, real_data
 from tests.own import told
 from tests.recorded import BACKGROUNDS, Recording
 from tests.scenes import REALISTIC
@@ -24,7 +24,7 @@ FAULTS = {
 
 
 def scenes(shared, background, n_sites=20):
-    for seed in range(n_sites):
+    for seed in few(range(n_sites)):
         scene = REALISTIC[seed % len(REALISTIC)]
         yield "simulated responses", scene.simulate(background, seed, sfreq=1000)[0]
         for tissue in ("seeg", "ecog"):

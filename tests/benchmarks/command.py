@@ -1,7 +1,7 @@
 """The recommended command on a clinical EDF, beside MNE's epochs and average reference.
 
 The parts are ``usual`` and ``long``, and ``erdetect`` and ``interchange``, which need that package.
-Without one, all run.
+Without one, all run that can.
 """
 
 import compileall
@@ -12,10 +12,12 @@ import shutil
 import sys
 import tempfile
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
+from tests.benchmarks import sized
 from tests.benchmarks.batch import measure
 
 SFREQ, N_PULSES, LEAD_IN = 2048, 30, 4
@@ -96,7 +98,8 @@ class Session:
         return measure("-c", MNE, path, self.n_sites, self.interval, self.length, n_parts)[0]
 
 
-USUAL, LONG = Session(128, 20, 1, 36), Session(256, 100, 2, 72)
+USUAL = sized(Session(128, 20, 1, 36), Session(24, 1, 1, 36))
+LONG = sized(Session(256, 100, 2, 72), Session(24, 6, 1, 36))
 
 
 def command(path, *flags):
@@ -108,7 +111,10 @@ def command(path, *flags):
 def usual(root):
     path = USUAL.prepare(root)
     command(path, "--site", "A1-A2")  # the first run ever compiles
-    rounds = [(USUAL.with_mne(path), USUAL.with_mne(path, True), *command(path)) for _ in range(3)]
+    rounds = [
+        (USUAL.with_mne(path), USUAL.with_mne(path, True), *command(path))
+        for _ in range(sized(3, 1))
+    ]
     whole, by_site, ours, peaks = np.transpose(rounds)
     print(f"The command: {ours.round(1)} s, {peaks.max():.2f} GB")
     for label, theirs in [("MNE", whole), ("MNE, a site at a time", by_site)]:
@@ -174,6 +180,6 @@ if __name__ == "__main__":
     # An installation does this, and a checkout may not be allowed to.
     compileall.compile_dir(Path(__file__).parents[2] / "mne_carla", quiet=1)
     parts = {part.__name__: part for part in (usual, long, erdetect, interchange)}
-    for part in sys.argv[1:] or parts:
+    for part in sys.argv[1:] or (parts if find_spec("erdetect") else ["usual", "long"]):
         with tempfile.TemporaryDirectory() as folder:
             parts[part](Path(folder))

@@ -7,6 +7,7 @@ from joblib import Parallel, delayed
 from scipy import stats
 
 import mne_carla as mc
+from tests.benchmarks import few
 from tests.responses.cohorts import DESIGNS, cohort
 
 FIRST_SEED = 7000
@@ -24,7 +25,7 @@ def one_draw(seed, by, n_patients, effect):
 
 def rates(by, n_patients, effect=0.0, n_draws=1000):
     """Give the percentage of the tests that are below 0.05, for each measure."""
-    seeds = range(FIRST_SEED, FIRST_SEED + n_draws)
+    seeds = few(range(FIRST_SEED, FIRST_SEED + n_draws))
     rows = Parallel(-1)(delayed(one_draw)(seed, by, n_patients, effect) for seed in seeds)
     p_values = pd.DataFrame(rows, columns=["share", "amplitude", "latency", "independent pairs"])
     return 100 * (p_values < 0.05).sum() / p_values.count()

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mne_carla import check_contamination, compute_crp
 from mne_carla.simulation import simulate_ccep
-from tests.benchmarks import print_by_background, real_data, seconds
+from tests.benchmarks import few, print_by_background, real_data, seconds
 from tests.helpers import make_epochs, view
 from tests.recorded import HELD_OUT, Recording
 
@@ -20,7 +20,9 @@ CONDITIONS = {
 
 def flagged(shared, scene, background):
     """Give the share of 50 runs that are flagged, and the medians of the RMS and its limit."""
-    runs = (scene.simulate(shared, seed, background)[0] for seed in range(HELD_OUT, HELD_OUT + 50))
+    runs = (
+        scene.simulate(shared, seed, background)[0] for seed in few(range(HELD_OUT, HELD_OUT + 50))
+    )
     results = [check_contamination(epochs, metrics=False)["1"] for epochs in runs]
     share = np.mean([bool(result.contaminated) for result in results])
     rms, limit = 1e6 * np.median([(result.rms, result.rms_limit) for result in results], axis=0)
@@ -35,12 +37,13 @@ def main():
         for label, options in CONDITIONS.items()
         for size in SIZES
     }
-    print_by_background(flagged, scenes)
+    print_by_background(flagged, few(scenes))
 
     print("\nShare of CRP tests with p < 0.05 on noise, 12 trials")
     rng = np.random.default_rng(0)
     real = [
-        simulate_ccep(background=background, n_responsive=0, random_state=k)[0] for k in range(20)
+        simulate_ccep(background=background, n_responsive=0, random_state=k)[0]
+        for k in few(range(20))
     ]
     for label, sets in {
         "white": [make_epochs(rng.normal(size=(12, 1000, 1501)), 1000)],

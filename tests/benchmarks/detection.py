@@ -6,6 +6,7 @@ The comparison needs ``pip install erdetect``, which is under the GPL and no dep
 import itertools
 import sys
 from functools import partial
+from importlib.util import find_spec
 
 import mne
 import numpy as np
@@ -16,13 +17,13 @@ from scipy.stats import false_discovery_control
 import mne_carla as mc
 from mne_carla.core.site_data import iter_sites
 from mne_carla.responses._trials import Trials
-from tests.benchmarks import print_by_background, real_data, seconds
+from tests.benchmarks import few, print_by_background, real_data, seconds
 from tests.benchmarks.carla_speed import site
 from tests.recorded import BACKGROUNDS, RATE
 from tests.volume import Tissue, detections
 from tests.weak import null_site, planted, score, weak_site
 
-SEEDS = range(3000, 3040)  # the method was developed on others
+SEEDS = few(range(3000, 3040))  # the method was developed on others
 ARTEFACTS = {
     "sharp": {},
     "decaying": {"decay": 8},
@@ -76,9 +77,12 @@ def weak(shared):
         "its column ftract": partial(rule, column="ftract"),
         "CRP, p_value": partial(crp, column="p_value"),
         "CRP, p_permutation": partial(crp, column="p_permutation"),
-        "ERDetect, default": partial(erdetect, method="baseline"),
-        "ERDetect, cross-projection t > 3.5": partial(erdetect, method="projections"),
     }
+    if find_spec("erdetect"):
+        detectors["ERDetect, default"] = partial(erdetect, method="baseline")
+        detectors["ERDetect, cross-projection t > 3.5"] = partial(erdetect, method="projections")
+    else:
+        print("ERDetect is not installed, and is left out.")
     rows = {label: (detect, "auto", {}) for label, detect in detectors.items()}
     for reference, options in [
         ("consensus", {}),
@@ -129,7 +133,7 @@ def fields(shared):
 
     for kind in ("seeg", "ecog"):
         scenes = [Tissue(kind, count, jitter=j) for count in (10, 30, 100) for j in (0, 0.005)]
-        for scene in scenes + [Tissue(kind, noise=noise) for noise in BACKGROUNDS.values()]:
+        for scene in few(scenes + [Tissue(kind, noise=noise) for noise in BACKGROUNDS.values()]):
             seeds = SEEDS[: 12 if scene.n_trials > 30 else 24]
             rows = Parallel(-1)(delayed(detections)(shared, scene, seed) for seed in seeds)
             print(kind, scene.n_trials, scene.noise, scene.jitter, summary(pd.concat(rows)))
@@ -156,7 +160,7 @@ def null_rates(shared, sfreq, n_trials, artefact, background):
 def null(shared):
     for background in BACKGROUNDS:
         sfreqs = (256, 1000, 2048, 4800) if background == "quiet" else (RATE,)
-        scenes = list(itertools.product(sfreqs, (8, 12, 50), ARTEFACTS))
+        scenes = few(list(itertools.product(sfreqs, (8, 12, 50), ARTEFACTS)))
         rates = Parallel(-1)(delayed(null_rates)(shared, *scene, background) for scene in scenes)
         index = pd.MultiIndex.from_tuples(scenes, names=["Hz", "trials", "artefact"])
         table = 100 * pd.DataFrame(rates, index, ["p < 0.05", "sites with any", "CRP's p < 0.05"])
@@ -165,7 +169,7 @@ def null(shared):
 
 
 def peaks(shared):
-    for sfreq in (256, 1000, 2048, 4800):
+    for sfreq in few([256, 1000, 2048, 4800]):
         rows = []
         for seed in SEEDS[:10]:
             epochs, latencies, sizes = planted(shared, seed, sfreq)

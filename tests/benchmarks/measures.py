@@ -9,7 +9,7 @@ from joblib import Parallel, delayed
 
 import mne_carla as mc
 from mne_carla.simulation import simulate_ccep
-from tests.benchmarks import real_data, seconds
+from tests.benchmarks import few, real_data, seconds
 from tests.helpers import make_epochs
 from tests.recorded import BACKGROUNDS
 from tests.responses.induced import WINDOWS, changes, score
@@ -33,8 +33,8 @@ NULLS = {
 
 
 def rates(n_sites=30):
-    shared, seeds, rows = real_data()[0], range(FIRST_SEED, FIRST_SEED + n_sites), {}
-    for name, tissue in TISSUES.items():
+    shared, seeds, rows = real_data()[0], few(range(FIRST_SEED, FIRST_SEED + n_sites)), {}
+    for name, tissue in few(TISSUES).items():
         table = pd.concat(Parallel(-1)(delayed(changes)(shared, s, **tissue) for s in seeds))
         rows |= {(name, period): score(own) for period, own in table.groupby("period")}
     print((100 * pd.DataFrame(rows, ["found", "false"]).T).round(1).to_string())
@@ -50,8 +50,8 @@ def null_draw(shared, seed, scene):
 
 
 def null(n_sites=100):
-    shared, seeds = real_data()[0], range(FIRST_SEED, FIRST_SEED + n_sites)
-    for name, scene in NULLS.items():
+    shared, seeds = real_data()[0], few(range(FIRST_SEED, FIRST_SEED + n_sites))
+    for name, scene in few(NULLS).items():
         draws = pd.DataFrame(Parallel(-1)(delayed(null_draw)(shared, s, scene) for s in seeds))
         print(
             name, dict(zip(WINDOWS, (100 * draws.agg(["mean", "sem"])).round(1).T.values.tolist()))
@@ -60,7 +60,7 @@ def null(n_sites=100):
 
 def cost():
     mne.set_log_level("error")
-    for n_channels, sfreq in ((206, 4800), (128, 2048), (128, 1000)):
+    for n_channels, sfreq in few([(128, 1000), (128, 2048), (206, 4800)]):
         epochs, _ = simulate_ccep(n_channels=n_channels, sfreq=sfreq, realistic=True)
         clean, fit = mc.CARLA().fit_transform(epochs), seconds(lambda e=epochs: mc.CARLA().fit(e))
         for name, (window, _) in WINDOWS.items():

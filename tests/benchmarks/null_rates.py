@@ -8,7 +8,7 @@ from joblib import Parallel, delayed
 import mne_carla as mc
 from mne_carla import hfs
 from mne_carla.quality._tissue import tissue_p
-from tests.benchmarks import real_data
+from tests.benchmarks import few, real_data
 from tests.helpers import make_epochs, view
 from tests.hfs.uneven import uneven_trains
 from tests.weak import null_site
@@ -72,7 +72,7 @@ def one_draw(shared, background, seed):
 
 
 def main(n_draws=120):
-    seeds = range(FIRST_SEED, FIRST_SEED + n_draws)
+    seeds = few(range(FIRST_SEED, FIRST_SEED + n_draws))
     table = pd.DataFrame(Parallel(-1)(delayed(one_draw)(*real_data(), seed) for seed in seeds))
     print((100 * table.agg(["mean", "sem"]).T).round(1).to_string())
 

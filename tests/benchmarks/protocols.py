@@ -11,14 +11,14 @@ import mne_carla as mc
 from mne_carla._files import plain
 from mne_carla.pages._explorer import doubts, risks
 from mne_carla.responses._rows import ResponseRow
-from tests.benchmarks import real_data
+from tests.benchmarks import few, real_data, sized
 from tests.recorded import BACKGROUNDS, RATE
 from tests.volume import Tissue
 from tests.ward import CONTACTS, Ward
 from tests.weak import null_site, weak_site
 
-SEEDS = range(7000, 7040)  # the method was developed on others
-COUNTS = [*range(3, 41), 60, 100]
+SEEDS = few(range(7000, 7040))  # the method was developed on others
+COUNTS = few([*range(3, 41), 60, 100], 2)
 TROUBLES = ["alternating", "spikes", "slow waves", "broken contacts", "relay", "notch", "high-pass"]
 SCENES = [
     *(Ward(n_trials=count) for count in (10, 3, 5, 6, 13)),
@@ -45,7 +45,7 @@ def ward_site(scene, seed):
 
 def ward(_):
     """Print the shares called of the responses over 50 µV and of the silent channels, in %."""
-    for scene in SCENES:
+    for scene in few(SCENES):
         rows = pd.concat(Parallel(-1)(delayed(ward_site)(scene, seed) for seed in SEEDS))
         large, silent = rows[rows["size"] >= 50e-6], rows[rows["size"] == 0]
         shares = [
@@ -61,7 +61,7 @@ def ward(_):
 
 def tour(_):
     """Print the share of the wrong calls in the first tenth of the tour, and among the doubtful."""
-    sites = [(scene, seed) for scene in SCENES for seed in SEEDS[:10]]
+    sites = [(scene, seed) for scene in few(SCENES, 4) for seed in SEEDS[:10]]
     tables, rows = Parallel(-1)(delayed(ward_site)(*site) for site in sites), []
     for table in tables:
         cells = plain(table.drop(columns=["size", "threshold"]).to_dict("records"))
@@ -96,7 +96,7 @@ def found_by_count(shared, scene, seed):
 
 def counts(shared):
     """Print the share found at each count, and its largest fall in % and in standard errors."""
-    for scene in [*BACKGROUNDS, "seeg", "ecog", "ward"]:
+    for scene in sized([*BACKGROUNDS, "seeg", "ecog", "ward"], ["quiet", "ward"]):
         runs = Parallel(-1)(delayed(found_by_count)(shared, scene, seed) for seed in SEEDS[:16])
         found, total = np.sum(runs, axis=0, dtype=float)
         share = found / total

@@ -5,13 +5,13 @@ import numpy as np
 
 import mne_carla as mc
 from mne_carla.simulation import simulate_ccep
-from tests.benchmarks import peak_bytes, real_data, seconds
+from tests.benchmarks import few, peak_bytes, real_data, seconds, sized
 from tests.helpers import make_epochs, make_raw
 
 
 def cost():
-    names = [f"{lead}{k}" for lead in "ABCDEFGHIJKLMNOP" for k in range(1, 17)]
-    epochs = make_epochs(np.random.default_rng(0).normal(size=(24, 256, 7201)), 4800, names)
+    names = [f"{lead}{k}" for lead in few("ABCDEFGHIJKLMNOP") for k in range(1, 17)]
+    epochs = make_epochs(np.random.default_rng(0).normal(size=(24, len(names), 7201)), 4800, names)
     for inst in (epochs, make_raw(names, 24 * 7201, 4800)):
         anodes, cathodes = zip(*mc.Bipolar().fit(inst).pairs_.values())
         theirs = {
@@ -25,11 +25,12 @@ def cost():
             def ours(name=name, inst=inst):
                 return mc.make_reference(name).fit_transform(inst)
 
-            size = 24 * 256 * 7201 * 8
-            ratios = sorted(seconds(ours, 2) / seconds(function, 2) for _ in range(9))
+            size = 24 * len(names) * 7201 * 8
+            ratios = sorted(seconds(ours, 2) / seconds(function, 2) for _ in range(sized(9, 1)))
             print(
-                f"{name} on {type(inst).__name__}: {ratios[4]:.2f} x MNE's time ({ratios[0]:.2f} "
-                f"to {ratios[-1]:.2f}); peak {peak_bytes(ours) / size:.2f} copies of the data "
+                f"{name} on {type(inst).__name__}: {np.median(ratios):.2f} x MNE's time "
+                f"({ratios[0]:.2f} to {ratios[-1]:.2f}); "
+                f"peak {peak_bytes(ours) / size:.2f} copies of the data "
                 f"(MNE {peak_bytes(function) / size:.2f})"
             )
 
@@ -45,7 +46,15 @@ def main():
     references = {"none": None, "gray/white": mc.Grouped(mc.CommonAverage(), by=tissue)}
     references |= {
         name: name
-        for name in ("average", "shaft", "bipolar", "laplacian", "median", "gram-schmidt", "ica")
+        for name in (
+            "average",
+            "shaft",
+            "bipolar",
+            "laplacian",
+            "median",
+            "gram-schmidt",
+            *sized(["ica"], []),
+        )
     }
     table = mc.compare_references(
         mne.make_fixed_length_epochs(raw, 10), references, measures="correlation"
@@ -55,7 +64,7 @@ def main():
     for shared in (False, True):
         epochs, _ = simulate_ccep(
             background=background,
-            sites=30,
+            sites=sized(30, 2),
             n_responsive=26,
             amplitude=300e-6,
             shared_waveform=shared,

@@ -11,9 +11,10 @@ import numpy as np
 
 import mne_carla as mc
 from mne_carla.simulation import simulate_ccep, write_bids
-from tests.benchmarks import peak_bytes, seconds
+from tests.benchmarks import peak_bytes, seconds, sized
 from tests.report.browser import large_report, opened
 
+SITE = sized({"n_channels": 200, "n_responsive": 50}, {"n_channels": 20, "sfreq": 300})
 # From a key to the end of the frame that shows its effect.
 ANSWER = """async (key) => {
     const start = performance.now();
@@ -26,7 +27,7 @@ ANSWER = """async (key) => {
 def main():
     mne.set_log_level("error")
     with tempfile.TemporaryDirectory() as folder:
-        simulated, _ = simulate_ccep(n_channels=200, sites=8, n_responsive=50, amplitude=300e-6)
+        simulated, _ = simulate_ccep(sites=8, amplitude=300e-6, **SITE)
         lazy = mc.read_ccep_bids(write_bids(simulated, folder))
         carla, sizes = mc.CARLA().fit(simulated), {}
 
@@ -35,8 +36,8 @@ def main():
             mc.report.add_carla(report, carla, epochs)
             sizes[len(epochs)] = sum(map(len, report.html))
 
-        few, site = simulated[:24], simulated[:12]
-        time = (seconds(lambda: build(simulated), 2) - seconds(lambda: build(few), 2)) / 6
+        two, site = simulated[:24], simulated[:12]
+        time = (seconds(lambda: build(simulated), 2) - seconds(lambda: build(two), 2)) / 6
         fit = seconds(lambda: mc.CARLA().fit(site))
         print(
             f"a site adds {time:.2f} s = {time / fit:.1f} x its fit, and "
@@ -52,7 +53,7 @@ def main():
             print(f"100 sites of 200 channels: {size / 1e6:.1f} MB")
             page.keyboard.press("n")
             for key in ("n", "a", "z", "ArrowRight", "PageDown"):
-                times = [page.evaluate(ANSWER, key) for _ in range(40)]
+                times = [page.evaluate(ANSWER, key) for _ in range(sized(40, 1))]
                 print(f"key {key}: median {np.median(times):.0f} ms, at most {max(times):.0f} ms")
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from mne_carla import check_contamination, make_reference
-from tests.benchmarks import real_data
+from tests.benchmarks import few, real_data
 from tests.helpers import read_background
 from tests.recorded import BACKGROUNDS, HELD_OUT, RATE, RECORDINGS, relative_error
 from tests.scenes import GRADED, REALISTIC, UNGRADED
@@ -30,12 +30,12 @@ def score(label, reference, epochs, truth):
 
 def recorded(shared, label, reference, background):
     scene = replace(RECORDINGS[label], reference=reference)
-    seeds = range(HELD_OUT, HELD_OUT + (20 if reference else 40))
+    seeds = few(range(HELD_OUT, HELD_OUT + (20 if reference else 40)))
     return [score(label, reference, *scene.simulate(shared, seed, background)) for seed in seeds]
 
 
 def simulated(shared, scene):
-    background, seeds = read_background(shared), range(HELD_OUT, HELD_OUT + 20)
+    background, seeds = read_background(shared), few(range(HELD_OUT, HELD_OUT + 20))
     return [score(str(scene), scene.reference, *scene.simulate(background, s)) for s in seeds]
 
 
@@ -66,15 +66,15 @@ def main():
             for label, scene in RECORDINGS.items()
             if background == "quiet" or (scene.sfreq, scene.line_freq) == (RATE, 60)
         ]
-        scenes = [(label, size, background) for label in labels for size in (0, 100, 400)]
+        scenes = [(label, size, background) for label in few(labels) for size in (0, 100, 400)]
         summarise(pool(delayed(recorded)(shared, *scene) for scene in scenes))
     print("\nSimulated responses")
-    summarise(pool(delayed(simulated)(shared, s) for s in UNGRADED + GRADED + REALISTIC))
+    summarise(pool(delayed(simulated)(shared, s) for s in few(UNGRADED + GRADED + REALISTIC)))
 
     print("\nThe paper's simulation: share of 30 runs in which the consensus lets no responder in")
     for n_responsive in (10, 30, 40, 45):
         clean = []
-        for seed in range(HELD_OUT, HELD_OUT + 30):
+        for seed in few(range(HELD_OUT, HELD_OUT + 30)):
             epochs, truth = paper_set(n_responsive, seed)
             result = make_reference("consensus", verbose="error").fit(epochs).results_["X1-X2"]
             clean.append(not set(result.channels) & set(truth.responsive))

@@ -5,7 +5,7 @@ import pandas as pd
 
 from mne_carla import hfs
 from mne_carla.simulation import simulate_trains
-from tests.benchmarks import real_data
+from tests.benchmarks import few, real_data
 from tests.hfs.uneven import uneven_trains
 
 CONDITIONS = {
@@ -36,7 +36,7 @@ def main():
             (clipped if "clip" in options else uneven_trains)(
                 background, **{"asymmetry": 0} | options, n_responsive=0, random_state=k
             )[:2]
-            for k in range(20)
+            for k in few(range(20))
         ]
         rates = []
         for reference in (None, "bipolar"):
