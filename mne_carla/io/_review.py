@@ -12,16 +12,16 @@ import pandas as pd
 from mne_carla._logging import listing, warn
 from mne_carla.core.decisions import ACCEPT, CLEAR, EXCLUDE, REJECT, Decision, is_mark
 from mne_carla.io._sheets import DATE, read_sheets
-from mne_carla.io._text import NUMBER, clean_cell, require_file
+from mne_carla.io._text import Table, find_header, is_number, require_file
 from mne_carla.io.bids._run import entities_of, same_label
 
-_NEEDED = ("site", "channel", "decision")
-_KNOWN = (*(item.name for item in fields(Decision)), "recording", "participant", "run")
+_REQUIRED_COLUMNS = ("site", "channel", "decision")
+_KNOWN_COLUMNS = (*(item.name for item in fields(Decision)), "recording", "participant", "run")
 _SYNONYMS = {"participant_id": "participant", "subject": "participant", "rater": "reviewer"}
 _SYNONYMS |= dict.fromkeys(["onset (s)", "onset [s]", "onset_s"], "onset")
 # Not yes and no, which could as well say whether the reviewer agrees with the test.
-_WORDS = {word + ending: word for word in (ACCEPT, REJECT, CLEAR) for ending in ("", "ed")}
-_WORDS |= {EXCLUDE: EXCLUDE, "excluded": EXCLUDE}
+_DECISIONS = {word + ending: word for word in (ACCEPT, REJECT, CLEAR) for ending in ("", "ed")}
+_DECISIONS |= {EXCLUDE: EXCLUDE, "excluded": EXCLUDE}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,9 +66,8 @@ def table_rows(table: pd.DataFrame) -> list[ReviewRow]:
         raise ValueError(
             f"The decisions need the columns site, channel and decision; got {listing(header)}."
         )
-    cells = table.astype(object).where(table.notna(), "").to_numpy()
-    rows = {k: [clean_cell(str(cell)) for cell in row] for k, row in enumerate(cells, 1)}
-    return list(_rows("The decisions", {0: header} | rows))
+    cells = Table.from_frame(table, "The decisions").cells.to_numpy().tolist()
+    return list(_rows("The decisions", dict(enumerate([header, *cells]))))
 
 
 def read_review(path: Path) -> list[ReviewRow]:
@@ -80,15 +79,16 @@ def read_review(path: Path) -> list[ReviewRow]:
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give the file of decisions.")
     sheets = read_sheets(path, lambda rows: any(map(_is_header, rows)))
-    if not (usable := [own for own in sheets if any(map(_is_header, own.rows.values()))]):
+    if not (usable := [own for own in sheets if find_header(own.rows, _is_header)]):
         first = next((cells for own in sheets for cells in own.rows.values()), [])
         found = f"its first row is {listing(map(repr, first))}" if first else "it is empty"
         raise ValueError(
             f"{path} has no row that names the columns site, channel and decision; {found}. Save "
             "the decisions from the report, or add such a row."
         )
-    for own in [own for own in sheets if own not in usable]:
-        list(_rows(own.source, own.rows))  # which refuses decisions that have no header
+    for own in sheets:
+        if own not in usable:
+            list(_rows(own.source, own.rows))  # which refuses decisions that have no header
     named = re.match(r"(sub-.+?)_(?:detections|decisions)", path.name)
     rows = [row for own in usable for row in _rows(own.source, own.rows)]
     return [
@@ -107,7 +107,7 @@ def _names(cells: list[str]) -> list[str]:
 
 
 def _is_header(cells: list[str]) -> bool:
-    return set(_NEEDED) <= set(_names(cells))
+    return set(_REQUIRED_COLUMNS) <= set(_names(cells))
 
 
 def _rows(source: str, rows: dict[int, list[str]]) -> Iterator[ReviewRow]:
@@ -116,16 +116,16 @@ def _rows(source: str, rows: dict[int, list[str]]) -> Iterator[ReviewRow]:
         where = f"{source}, line {line}"
         if _is_header(cells):  # also further down, where two files were joined
             header = _names(cells)
-            if twice := [name for name in _KNOWN if header.count(name) > 1]:
+            if twice := [name for name in _KNOWN_COLUMNS if header.count(name) > 1]:
                 raise ValueError(f"{where}: two columns are named {twice[0]}. Rename one.")
             continue
-        row = {name: cell for name, cell in zip(header, cells) if name in _KNOWN}
-        site, channel, word = (row.get(name, "") for name in _NEEDED)
+        row = {name: cell for name, cell in zip(header, cells) if name in _KNOWN_COLUMNS}
+        site, channel, word = (row.get(name, "") for name in _REQUIRED_COLUMNS)
         labels: Any = {name: row.get(name, "") for name in ("recording", "participant", "run")}
         if not word:
             for name, cell in zip_longest(header, cells, fillvalue=""):
-                slipped = name in ("", "responds", "significant", *_KNOWN)
-                if cell.lower() in _WORDS and (slipped or len(cells) != len(header)):
+                slipped = name in ("", "responds", "significant", *_KNOWN_COLUMNS)
+                if cell.lower() in _DECISIONS and (slipped or len(cells) != len(header)):
                     raise ValueError(
                         f"{where}: {cell!r} is not under a header named decision. Move it there."
                     )
@@ -137,8 +137,8 @@ def _rows(source: str, rows: dict[int, list[str]]) -> Iterator[ReviewRow]:
 
 
 def _decision(row: dict[str, str], where: str, *, is_detection: bool) -> Decision:
-    site, channel, word = (row.get(name, "") for name in _NEEDED)
-    if not (decision := _WORDS.get(word.lower())):
+    site, channel, word = (row.get(name, "") for name in _REQUIRED_COLUMNS)
+    if not (decision := _DECISIONS.get(word.lower())):
         raise ValueError(
             f"{where}: the decision is {word.replace(DATE, 'a date')!r}. Write accept if the "
             "channel responds, reject if it does not, exclude to leave it out of the analysis, or "
@@ -153,7 +153,7 @@ def _decision(row: dict[str, str], where: str, *, is_detection: bool) -> Decisio
     if decision in (ACCEPT, REJECT) and row.get("onset") and not is_detection:
         warn(f"{where}: {decision} is for the whole pair. To leave out one trial, write exclude.")
     onset = "" if is_detection or decision in (ACCEPT, REJECT) else row.get("onset", "")
-    if onset and not re.fullmatch(NUMBER, onset):
+    if onset and not is_number(onset):
         raise ValueError(f"{where}: the onset is {onset!r}. Give the pulse's time in seconds.")
     is_whole = site and channel if decision in (ACCEPT, REJECT) else channel or onset
     if not is_whole or (is_detection and not site) or DATE in (site, channel):

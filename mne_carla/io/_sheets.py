@@ -16,15 +16,23 @@ from typing import Any
 import pandas as pd
 
 from mne_carla.core.limits import Limit
-from mne_carla.io._text import NUMBER, Table, check_size, clean_cell, decode, split_rows
+from mne_carla.io._text import (
+    NUMBER,
+    Table,
+    clean_cell,
+    is_number,
+    read_sheet_text,
+    read_start,
+    split_rows,
+)
 
 Rows = dict[int, list[str]]
 _TRIPLE = re.compile(rf"[\[(]?\s*({NUMBER})\s*[,;]\s*({NUMBER})\s*[,;]\s*({NUMBER})\s*[\])]?")
 _BLANK_TRIPLE = re.compile(rf"[\[(]?\s*({NUMBER})\s+({NUMBER})\s+({NUMBER})\s*[\])]?")
 _UNIT = re.compile(r"[(\[]?[cm]?m[)\]]?")
-_HIGHEST = 40  # rows that may stand above a header
+_MAX_TITLE_ROWS = 40  # above a header
 _LAST_ROW = 2**20  # of a worksheet
-_FAULTS: tuple[type[Exception], ...] = (
+_WORKBOOK_ERRORS: tuple[type[Exception], ...] = (
     zipfile.BadZipFile,
     zlib.error,
     LookupError,
@@ -32,7 +40,14 @@ _FAULTS: tuple[type[Exception], ...] = (
     TypeError,
     SyntaxError,
 )
-_FAULTS += (OSError, EOFError, NotImplementedError, RuntimeError, AttributeError, OverflowError)
+_WORKBOOK_ERRORS += (
+    OSError,
+    EOFError,
+    NotImplementedError,
+    RuntimeError,
+    AttributeError,
+    OverflowError,
+)
 DATE = "\0date"  # stands for a cell that a spreadsheet has made a date of
 
 
@@ -44,13 +59,15 @@ class Sheet:
     source: str
     rows: Rows
     legacy: bool = False
-    aligned: bool = True  # False if blanks part its cells, so that an empty one shifts the others
+    aligned: bool = (
+        True  # False if blanks separate its cells, so that an empty one shifts the others
+    )
 
     def tables(self) -> Iterator[Table]:
         """Offer each row that may be the header, the lowest above the numbers first."""
         lines = list(self.rows)
         first = next((k for k, n in enumerate(lines) if count_numbers(self.rows[n]) >= 3), 0)
-        for k in [*range(first - 1, -1, -1), *range(first, min(len(lines), _HIGHEST))]:
+        for k in [*range(first - 1, -1, -1), *range(first, min(len(lines), _MAX_TITLE_ROWS))]:
             if sum(map(bool, self.rows[lines[k]])) >= 2 and count_numbers(self.rows[lines[k]]) < 3:
                 header, above = (self.rows[lines[n]] if n >= 0 else [] for n in (k, k - 1))
                 if sum(bool(_UNIT.fullmatch(cell)) for cell in header) >= 3:  # a row of units
@@ -59,7 +76,7 @@ class Sheet:
                         for name, unit in zip_longest(above, header, fillvalue="")
                     ]
                     above = self.rows[lines[k - 2]] if k > 1 else []
-                yield self._table(_distinct(header, above), lines[k + 1 :])
+                yield self._table(_unique_names(header, above), lines[k + 1 :])
 
     def without_header(self) -> Table | None:
         """Give the table with numbers for its columns' names, if no row can have named them."""
@@ -96,7 +113,11 @@ class Sheet:
 
 def count_numbers(cells: list[str]) -> int:
     """Count the numbers in a row. A cell such as ``[1, 2, 3]`` holds three."""
-    return sum(bool(re.fullmatch(NUMBER, c)) + 3 * bool(_triple(c)) for c in cells)
+    return sum(map(is_number, cells)) + 3 * _count_triples(cells)
+
+
+def _count_triples(cells: list[str]) -> int:
+    return sum(1 for cell in cells if _triple(cell))
 
 
 def _triple(cell: str) -> re.Match[str] | None:
@@ -114,7 +135,7 @@ def _split_triples(cells: pd.Series) -> dict[str, list[str]]:
     }
 
 
-def _distinct(header: list[str], above: list[str]) -> list[str]:
+def _unique_names(header: list[str], above: list[str]) -> list[str]:
     """Tell columns of one name apart: by a heading that spans them, and else by a count."""
     header = [" ".join(name.lstrip("#%").split()) or name for name in header]
     totals = Counter(name.lower() for name in header)
@@ -128,19 +149,20 @@ def _distinct(header: list[str], above: list[str]) -> list[str]:
     return names
 
 
-def _numeric(rows: list[list[str]]) -> tuple[int, int]:
+def _count_positions(rows: list[list[str]]) -> tuple[int, int]:
     """Count the rows with a position, and those with room for a name too."""
-    widths = (len(row) + 2 * sum(bool(_triple(cell)) for cell in row) for row in rows)
+    widths = (len(row) + 2 * _count_triples(row) for row in rows)
     return sum(count_numbers(row) >= 3 for row in rows), sum(width > 3 for width in widths)
 
 
-def read_sheets(path: Path, merit: Callable[[list[list[str]]], Any] = _numeric) -> list[Sheet]:
+def read_sheets(
+    path: Path, score: Callable[[list[list[str]]], Any] = _count_positions
+) -> list[Sheet]:
     """Read the visible sheets of a workbook, or a text file as one sheet.
 
-    Text is split at the sign whose rows have the highest ``merit``: by default, the most numbers.
+    Text is split at the delimiter with the highest ``score``: by default, the most numbers.
     """
-    with path.open("rb") as file:
-        start = file.read(4)
+    start = read_start(path, 4)
     if start == b"PK\x03\x04" and path.suffix.lower() != ".ods":
         return _read_workbook(path)
     if start in (b"\xd0\xcf\x11\xe0", b"PK\x03\x04") or path.suffix.lower() in (".mat", ".mgz"):
@@ -148,13 +170,12 @@ def read_sheets(path: Path, merit: Callable[[list[list[str]]], Any] = _numeric) 
             f"{path} is no text and no .xlsx workbook, or it has a password. Save the table as "
             ".xlsx or as CSV."
         )
-    text, legacy = decode(path)
-    check_size(text, path, Limit.SHEET_CELLS)
+    text, legacy = read_sheet_text(path)
     Limit.SHEET_CELLS.check(len(text.split(maxsplit=Limit.SHEET_CELLS.value[0])), path)
     splits = {mark: split_rows(text, mark) for mark in "\t;,|"}
     # Neither a comment's sign nor a unit in brackets is a column of its own.
     splits[" "] = split_rows(re.sub(r"(?m)^[#%] +| +(?=[(\[][cm]?m[)\]])", "", text), " ")
-    mark = max(splits, key=lambda mark: merit([r for r in splits[mark].values() if len(r) > 1]))
+    mark = max(splits, key=lambda mark: score([r for r in splits[mark].values() if len(r) > 1]))
     return [Sheet("", str(path), _filled(splits[mark], path), legacy, aligned=mark != " ")]
 
 
@@ -190,7 +211,7 @@ def _page_rows(page: Any, path: Path) -> Rows:
     for line in range(1, _LAST_ROW + 1):
         try:
             row = next(values, None)
-        except _FAULTS as error:
+        except _WORKBOOK_ERRORS as error:
             raise _no_workbook(path, error) from None
         if row is None:
             break
@@ -203,16 +224,16 @@ def _page_rows(page: Any, path: Path) -> Rows:
     width = max(map(len, rows.values()), default=0)
     Limit.SHEET_CELLS.check(width * len(rows), path)
     rows = {line: row + [""] * (width - len(row)) for line, row in rows.items()}
-    for column, first, last in _merged(page, path):  # such a cell counts for each of its rows
+    for column, first, last in _merged_cells(page, path):  # such a cell counts for each of its rows
         lines = range(first + 1, min(last, next(reversed(rows), 0)) + 1)
         Limit.CELLS.check(n_stored := n_stored + len(lines), path)
-        for line in lines if first in rows and column < width else ():
-            if line in rows:
+        for line in lines:
+            if line in rows and first in rows and column < width:
                 rows[line][column] = rows[first][column]
     return rows
 
 
-def _merged(page: Any, path: Path) -> Iterator[tuple[int, int, int]]:
+def _merged_cells(page: Any, path: Path) -> Iterator[tuple[int, int, int]]:
     """Give each merged cell's column and its first and last line, as a read-only sheet does not."""
     from openpyxl.utils import column_index_from_string
 
@@ -226,7 +247,7 @@ def _merged(page: Any, path: Path) -> Iterator[tuple[int, int, int]]:
 def _opening(path: Path) -> Iterator[None]:
     try:
         yield
-    except _FAULTS as error:
+    except _WORKBOOK_ERRORS as error:
         raise _no_workbook(path, error) from None
 
 

@@ -1,10 +1,11 @@
-"""Read TSV and JSON sidecars as people and spreadsheets save them."""
+"""Read text, JSON and tables as people and spreadsheets save them."""
 
 import codecs
 import csv
 import json
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from mne_carla.core.limits import Limit
 from mne_carla.core.tables import unguard
 
 MISSING = frozenset({"", "n/a", "na", "nan", "none", "null", "#n/a"})
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -25,8 +26,11 @@ _MARKS = (
 NUMBER = r"[+-]?(?:\d++[.,]?\d*+|[.,]\d+)(?:[eE][+-]?\d+)?"
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 # Only these have one code in all of Windows's code pages.
-_DOUBTFUL = re.compile(r"[^\x00-\x7fµ\u00a0\u2013\u2019]")
-_LONGEST_CELL = 30  # lines
+_CODE_PAGE_DEPENDENT = re.compile(r"[^\x00-\x7fµ\u00a0\u2013\u2019]")
+_MAX_CELL_LINES = 30
+_MAX_HEADER_LINE = 20  # of the filled lines
+_MAX_POINTER_BYTES = 1024  # of the file that git-annex leaves in place of the content
+_NEWLINE = re.compile(r"\r\n|\r|\n")
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u2013": "-", "\u2019": "'", "\u00a0": " "})
 
 
@@ -34,7 +38,7 @@ def require_file(path: Path) -> None:
     """Require a file's content, which a DataLad clone lacks until it is fetched."""
     if not path.exists() and not path.is_symlink():
         raise FileNotFoundError(f"{path} is missing. Check the path, or download the file.")
-    if path.is_file() and path.stat().st_size < 1024:
+    if path.is_file() and path.stat().st_size < _MAX_POINTER_BYTES:
         pointer = path.read_bytes().startswith(b"/annex/objects/")
     else:
         pointer = not path.exists()
@@ -50,6 +54,21 @@ def visible(paths: Iterable[Path]) -> list[Path]:
     return sorted(path for path in paths if not path.name.startswith("."))
 
 
+def beside(path: Path, name: str) -> Path:
+    """Name a file in the same folder, in the letter case that it has if it is there."""
+    if (exact := path.parent / name).exists():
+        return exact
+    others = (p for p in sorted(path.parent.iterdir()) if p.name.casefold() == name.casefold())
+    return next(others, exact)
+
+
+def read_start(path: Path, n_bytes: int) -> bytes:
+    """Read a file's first bytes, or as many as it has."""
+    require_file(path)
+    with path.open("rb") as stream:
+        return stream.read(n_bytes)
+
+
 def read_text(path: Path) -> str:
     """Decode a file by its byte-order mark, else as UTF-8, else in the Western code page."""
     return decode(path)[0]
@@ -60,7 +79,7 @@ def decode(path: Path) -> tuple[str, bool]:
     require_file(path)
     Limit.TEXT.check(path.stat().st_size, path)
     content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in content[:4]:
         encoding = "utf-16-be" if content.startswith(b"\0") else "utf-16-le"
     try:
@@ -73,9 +92,24 @@ def decode(path: Path) -> tuple[str, bool]:
     return content.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace").rstrip("\x1a"), True
 
 
+def read_sheet_text(path: Path) -> tuple[str, bool]:
+    """Decode a lab's own table, which must be smaller than a sidecar may be."""
+    text, legacy = decode(path)
+    _check_size(text, path, Limit.SHEET_CELLS)
+    return text, legacy
+
+
+def _check_size(text: str, source: Path, limit: Limit) -> None:
+    """Refuse a text that has too many cells or too long a one, whatever its delimiter."""
+    limit.check(max(map(text.count, "\t;,|")) + max(map(text.count, "\r\n")), source)
+    most = Limit.CELL_LENGTH.value[0]
+    for line in (line for line in text.splitlines() if len(line) > most):
+        Limit.CELL_LENGTH.check(min(max(map(len, line.split(mark))) for mark in "\t;,|"), source)
+
+
 def require_certain(text: str, where: str) -> None:
     """Refuse a name from a file in a legacy code page, if that leaves a letter of it in doubt."""
-    if _DOUBTFUL.search(text):
+    if _CODE_PAGE_DEPENDENT.search(text):
         raise ValueError(
             f"{where}: {text!r} is in an old code page that cannot be told, so the name may be "
             "misread. Save the file as UTF-8."
@@ -172,35 +206,47 @@ def _column_key(name: str) -> str:
 
 
 def clean_cell(cell: str) -> str:
-    """Trim a cell, and undo a word processor's signs and our guard. A missing one is empty."""
+    """Trim a cell, and undo typography and the guard against formulas. A missing one is empty."""
     text = cell.translate(_LOOKALIKES).strip().strip("\u200b\ufeff")
     return "" if text.lower() in MISSING else unguard(text)
 
 
-def read_table(path: Path, key: str = "name") -> Table:
-    """Read a table whose header is the first line that has the column ``key``, or else the first.
+def find_header(
+    rows: Mapping[int, Any], is_header: Callable[[Any], Any], within: int | None = None
+) -> int | None:
+    """Give the line of the first header, which must be ``within`` so many rows of the top."""
+    return next((line for line in islice(rows, within) if is_header(rows[line])), None)
 
-    Tabs separate its cells, else semicolons or commas.
+
+def read_table(
+    path: Path,
+    key: str | Sequence[str] = "name",
+    decoder: Callable[[list[bytes], Path], list[str]] | None = None,
+) -> Table:
+    """Read a table whose header is the first line that has a column ``key``, or else the first.
+
+    Tabs separate its cells, else semicolons or commas. A ``decoder`` reads a legacy code page.
     """
     text, legacy = decode(path)
-    return parse_table(text, path, [key], legacy)
-
-
-def parse_table(text: str, path: Path, keys: Collection[str], legacy: bool = False) -> Table:
-    """Do as `read_table` does on a file's text, in whose header any of ``keys`` may be."""
-    check_size(text, path, Limit.CELLS)
-    lines = re.split(r"\r\n|\r|\n", text)
-    filled = [k for k, line in enumerate(lines) if line.strip(" \t;,")]
+    if legacy and decoder is not None:
+        text = "\n".join(decoder(path.read_bytes().splitlines(), path))
+        legacy = False
+    _check_size(text, path, Limit.CELLS)
+    lines = _NEWLINE.split(text)
+    filled = {k: line for k, line in enumerate(lines) if line.strip(" \t;,")}
     if not filled:
         raise ValueError(f"{path} is empty. Restore it, or download it again.")
+    keys = {key} if isinstance(key, str) else set(key)
 
     def split(line: str) -> tuple[str, list[str]]:
         delimiter = next((mark for mark in "\t;," if mark in line), "\t")
-        cells = _cells(line, delimiter) or line.split(delimiter)
+        cells = _split_row(line, delimiter) or line.split(delimiter)
         return delimiter, [unguard(cell.strip()) for cell in cells]
 
-    heads = (k for k in filled[:20] if set(keys) & set(map(_column_key, split(lines[k])[1])))
-    top = next(heads, filled[0])
+    def has_key(line: str) -> bool:
+        return not keys.isdisjoint(map(_column_key, split(line)[1]))
+
+    top = find_header(filled, has_key, _MAX_HEADER_LINE) or min(filled)
     delimiter, header = split(lines[top])
     while not header[-1]:
         header.pop()
@@ -220,23 +266,15 @@ def parse_table(text: str, path: Path, keys: Collection[str], legacy: bool = Fal
     return Table(frame, path, legacy)
 
 
-def check_size(text: str, source: Path, limit: Limit) -> None:
-    """Refuse a text that has too many cells or too long a one, whatever sign parts them."""
-    limit.check(max(map(text.count, "\t;,|")) + max(map(text.count, "\r\n")), source)
-    most = Limit.CELL_LENGTH.value[0]
-    for line in (line for line in text.splitlines() if len(line) > most):
-        Limit.CELL_LENGTH.check(min(max(map(len, line.split(mark))) for mark in "\t;,|"), source)
-
-
 def split_rows(text: str, delimiter: str) -> dict[int, list[str]]:
     """Split a text into rows of any length, by line number. A space stands for any blanks."""
-    lines = re.split(r"\r\n|\r|\n", text)
+    lines = _NEWLINE.split(text)
     if delimiter == " ":
         lines = [" ".join(line.split()) for line in lines]
     return {k: list(map(clean_cell, cells)) for k, cells in _records(lines, 0, delimiter, 3)}
 
 
-def _cells(text: str, delimiter: str) -> list[str] | None:
+def _split_row(text: str, delimiter: str) -> list[str] | None:
     """Split one row; None if its quotes do not close."""
     try:
         return next(csv.reader([text], delimiter=delimiter, strict=True), [])
@@ -252,12 +290,12 @@ def _records(
     A quoted cell may span lines, unless each is a whole row: then its quotes are stray ones.
     """
     while k < len(lines):
-        cells, span = _cells(lines[k], delimiter), 1
+        cells, span = _split_row(lines[k], delimiter), 1
         if cells is None:
             cells = lines[k].split(delimiter)
-            for count in range(2, _LONGEST_CELL + 1):
+            for count in range(2, _MAX_CELL_LINES + 1):
                 block = lines[k : k + count]
-                if (joined := _cells("\n".join(block), delimiter)) is not None:
+                if (joined := _split_row("\n".join(block), delimiter)) is not None:
                     filled = [line for line in block if line.strip()]
                     whole = all(line.count(delimiter) >= width - 1 for line in filled)
                     if len(joined) >= width and not whole:
@@ -268,13 +306,18 @@ def _records(
         k += span
 
 
+def is_number(cell: str) -> bool:
+    """Return True for a number, whose decimal mark may be a comma."""
+    return bool(re.fullmatch(NUMBER, cell))
+
+
 def parse_numbers(cells: pd.Series, source: Any) -> Array:
     """Parse a column. A comma is a decimal mark if the column shows that it can be nothing else."""
     given = cells[~cells.str.lower().isin(MISSING)]
     commas = [text for text in given if "," in text]
     unclear = any("." in text for text in given) or all(map(_MAYBE_THOUSANDS.fullmatch, commas))
     for line, text in given.items():
-        if not re.fullmatch(NUMBER, text) or ("," in text and unclear):
+        if not is_number(text) or ("," in text and unclear):
             where = "" if line == "?" else f", line {line}"
             raise ValueError(
                 f"{source}{where}: {cells.name} is {text!r}, which is not a plain number. Write it "

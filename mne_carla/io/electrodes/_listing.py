@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -11,21 +12,27 @@ from pathlib import Path
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.core.limits import Limit
 from mne_carla.core.names import is_numbered, without_decimals
-from mne_carla.io._text import NUMBER, check_size, clean_cell, decode, read_text, require_certain
+from mne_carla.io._text import (
+    beside,
+    clean_cell,
+    find_header,
+    is_number,
+    read_sheet_text,
+    read_text,
+    require_certain,
+)
 from mne_carla.io.bids._electrodes import Electrode, whole_positions
 from mne_carla.io.electrodes._headers import Coordinates
 
 UNNAMED = Coordinates(("x", "y", "z"))
-LPS = np.array([-1.0, -1.0, 1.0])  # the factors to RAS
 _SUMS = ("total", "sum", "mean", "average", "median")
 _NAMES = ".electrodenames"
 _IN_THE_BRAIN = (".lepto", ".pial", ".postimplant", ".ct", ".dural")
 _IN_A_TEMPLATE = {".fsaverage": "fsaverage", ".mni305": "MNI305", ".mni152": "MNI152NLin6Sym"}
 _NO_POSITIONS = (".leptovox", ".pialvox", ".duralvox", ".inf")  # voxels, and the inflated surface
 IELVIS = (_NAMES, *_IN_THE_BRAIN, *_IN_A_TEMPLATE, *_NO_POSITIONS)
-_SYSTEMS = {"0": "RAS", "RAS": "RAS", "1": "LPS", "LPS": "LPS"}
+_IELVIS_HEADER = re.compile(r"R A S|Name,.*", re.IGNORECASE)
 _FCSV_COLUMNS = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
 
 
@@ -51,7 +58,7 @@ def read_point(cells: Iterable[str], where: str) -> Array:
     texts = [text.removesuffix("mm").strip() for text in texts]
     if not any(texts):
         return np.full(3, np.nan)
-    if len(texts) != 3 or not all(re.fullmatch(NUMBER, text) for text in filter(None, texts)):
+    if len(texts) != 3 or not all(map(is_number, filter(None, texts))):
         raise ValueError(
             f"{where}: the position {texts} is not three plain numbers. Correct it, or leave all "
             "three empty."
@@ -76,7 +83,9 @@ def collect(rows: Iterable[tuple[int, str, Electrode]], source: Path | str) -> d
         if not (located or is_numbered(name)) or name.lower().rstrip(":") in _SUMS:
             continue
         if not name.isprintable():
-            raise ValueError(f"{source}, line {line}: {name!r} has hidden signs. Type it again.")
+            raise ValueError(
+                f"{source}, line {line}: {name!r} contains invisible characters. Type it again."
+            )
         if name not in contacts or np.isnan(contacts[name].position).any():
             contacts[name] = contact
         elif located and not np.allclose(contacts[name].position, contact.position):
@@ -93,13 +102,13 @@ def collect(rows: Iterable[tuple[int, str, Electrode]], source: Path | str) -> d
 
 def read_ielvis(path: Path) -> Listing:
     """Read a file of coordinates, with the names in the ``.electrodeNames`` beside it."""
-    path = _beside(path, ".LEPTO") if path.suffix.lower() == _NAMES else path
+    path = _companion(path, ".LEPTO") if path.suffix.lower() == _NAMES else path
     if path.suffix.lower() in _NO_POSITIONS:
         raise ValueError(
             f"{path} holds voxels or an inflated surface, not positions in the brain. Give "
             f"{path.stem}.LEPTO instead."
         )
-    points, names = _below_header(path), _below_header(_beside(path, ".electrodeNames"))
+    points, names = _below_header(path), _below_header(_companion(path, ".electrodeNames"))
     if len(points) != len(names):
         raise ValueError(
             f"{path} has {len(points)} positions, but its .electrodeNames has {len(names)} names. "
@@ -119,42 +128,38 @@ def read_ielvis(path: Path) -> Listing:
     return Listing(collect(rows, path), "mm", "mni" if system else "surface", system)
 
 
-def _read(path: Path) -> tuple[str, bool]:
-    text, legacy = decode(path)
-    check_size(text, path, Limit.SHEET_CELLS)
-    return text, legacy
+def _companion(path: Path, suffix: str) -> Path:
+    if not os.path.lexists(other := beside(path, path.stem + suffix)):
+        raise FileNotFoundError(f"{path} needs {path.stem}{suffix} beside it. Copy that file too.")
+    return other
 
 
-def _beside(path: Path, suffix: str) -> Path:
-    name = (path.stem + suffix).lower()
-    for other in path.parent.iterdir():
-        if other.name.lower() == name:
-            return other
-    raise FileNotFoundError(f"{path} needs {path.stem}{suffix} beside it. Copy that file too.")
+def _read_words(path: Path) -> tuple[dict[int, list[str]], bool]:
+    """Give the words of each filled line, and whether the file is in a legacy code page."""
+    text, legacy = read_sheet_text(path)
+    return {k: line.split() for k, line in enumerate(text.splitlines(), 1) if line.strip()}, legacy
 
 
 def _below_header(path: Path) -> dict[int, list[str]]:
     """Split the lines after the date and the one that names the columns."""
-    text, legacy = _read(path)
-    lines = {k: line.split() for k, line in enumerate(text.splitlines(), 1) if line.strip()}
-    header = r"R A S|Name,.*"
-    top = [k for k in list(lines)[:5] if re.fullmatch(header, " ".join(lines[k]), re.IGNORECASE)]
-    if not top:
+    lines, legacy = _read_words(path)
+    top = find_header(lines, lambda words: _IELVIS_HEADER.fullmatch(" ".join(words)), within=5)
+    if top is None:
         raise ValueError(
             f"{path} does not start as iELVis writes it, with a date and then the line 'R A S' or "
             "'Name, Depth/Strip/Grid, Hem'. Export it again."
         )
-    rows = {k: words for k, words in lines.items() if k > top[0]}
-    for k, words in rows.items() if legacy else ():
-        require_certain(" ".join(words), f"{path}, line {k}")
+    rows = {k: words for k, words in lines.items() if k > top}
+    if legacy:
+        for k, words in rows.items():
+            require_certain(" ".join(words), f"{path}, line {k}")
     return rows
 
 
 def read_pts(path: Path) -> Listing:
     """Read IntrAnat's list, which does not state its frame. A row has a name, x, y, z and more."""
-    text, legacy = _read(path)
-    lines = [(k, line.split()) for k, line in enumerate(text.splitlines(), 1) if line.strip()]
-    top = [" ".join(words) for _, words in lines[:3]]
+    lines, legacy = _read_words(path)
+    top = [" ".join(words) for words in list(lines.values())[:3]]
     if len(top) < 3 or top[0].lower() != "ptsfile" or top[1] != "1 1 1":
         raise ValueError(
             f"{path} does not start as IntrAnat writes it, with the lines 'ptsfile' and '1 1 1'. "
@@ -165,7 +170,7 @@ def read_pts(path: Path) -> Listing:
             f"{path} counts {top[2][:20]} contacts, and lists {len(lines) - 3}. Export it again."
         )
     rows, axes = [], UNNAMED.titled(path.stem)
-    for line, (name, *cells) in lines[3:]:
+    for line, (name, *cells) in list(lines.items())[3:]:
         if legacy:
             require_certain(name, f"{path}, line {line}")
         point = read_point(map(clean_cell, cells[:3]), f"{path}, line {line}")
@@ -176,7 +181,7 @@ def read_pts(path: Path) -> Listing:
 
 def read_fcsv(path: Path) -> Listing:
     """Read Slicer's list of fiducials. One that does not state its axes is from before LPS."""
-    text, legacy = _read(path)
+    text, legacy = read_sheet_text(path)
     stated = {
         key.lower(): value.strip(' ,"\r')
         for key, value in re.findall(r'(?m)^"?#\s*(\w+)\s*=(.*)', text.replace("\r", "\n"))
@@ -215,6 +220,9 @@ def read_markups(path: Path) -> Listing:
 
 
 def _to_ras(system: str, path: Path) -> Array:
-    if system.upper() not in _SYSTEMS:
-        raise ValueError(f"{path} has the axes {system}. Save it in 3D Slicer as RAS or LPS.")
-    return LPS if _SYSTEMS[system.upper()] == "LPS" else np.ones(3)
+    """Give the factors that turn Slicer's axes, by their name or number, to RAS."""
+    if system.upper() in ("0", "RAS"):
+        return np.ones(3)
+    if system.upper() in ("1", "LPS"):
+        return np.array([-1.0, -1.0, 1.0])
+    raise ValueError(f"{path} has the axes {system}. Save it in 3D Slicer as RAS or LPS.")

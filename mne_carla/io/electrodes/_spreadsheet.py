@@ -15,7 +15,7 @@ from mne_carla._parameters import ParameterError, advice, shell_word, spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import is_numbered, loose_key, without_decimals
 from mne_carla.io._sheets import DATE, Sheet, count_numbers, read_sheets
-from mne_carla.io._text import NUMBER, Table
+from mne_carla.io._text import Table, is_number
 from mne_carla.io.bids._electrodes import describe_rows, is_subdural, lists_soz
 from mne_carla.io.electrodes._headers import (
     Coordinates,
@@ -27,30 +27,58 @@ from mne_carla.io.electrodes._headers import (
 from mne_carla.io.electrodes._listing import Listing, collect, is_placeholder, read_point
 
 KEYS = ("name", "lead", "number", "x", "y", "z", "label", "tissue", "seizure_zone", "type", "sheet")
-_NAMES = re.compile(
+_NAME_COLUMN = re.compile(
     r"((contact|electrode|channel|chan|ch|elec)s? ?)?(names?|labels?|id)?|kontakt|elektrode|nom"
 )
-_NUMBERS = re.compile(r"((contact|electrode|channel) ?)?(number|num|no|nr|index)?|kontakt")
-_LEADS = re.compile(r"(electrode|lead|shaft|group|array|elektrode|trajectory)( name| label)?|name")
-_OF_PROGRAMS = (  # RAVE's columns of labels, and Brainstorm's
+_NUMBER_COLUMN = re.compile(r"((contact|electrode|channel) ?)?(number|num|no|nr|index)?|kontakt")
+_LEAD_COLUMN = re.compile(
+    r"(electrode|lead|shaft|group|array|elektrode|trajectory)( name| label)?|name"
+)
+_LABEL_COLUMNS = (  # RAVE's columns of labels, and Brainstorm's
     *("fslabel", "fslabel aparc aseg", "fslabel aparc dktatlas aseg"),
     *("fslabel aparc a 2009 s aseg", "fslabel aseg", "aseg"),
 )
-_USUAL = {
+_USUAL_COLUMNS = {
     "seizure_zone": ("seizure zone", "seizure onset zone", "seizure onset", "soz"),
-    "label": ("anatomical label", "atlas label", "region", *_OF_PROGRAMS, "label"),
+    "label": ("anatomical label", "atlas label", "region", *_LABEL_COLUMNS, "label"),
     "tissue": ("tissue",),
     "hemisphere": ("hemisphere", "hemi", "hem", "side"),
     "type": ("type", "electrode type", "spec", "location type"),
 }
-_STATING = re.compile(r"(?i)space|system|orient|frame|\bunits?\b|\baxes\b|^coord\w*$")
-_ASKING = r"(?i)^(in|is)(?=[\W_]|soz)|(y(es)?\W*no?|1/0|0/1|contacts?)\W*$"  # "in SOZ", "SOZ Y/N"
+_FRAME_COLUMN = re.compile(r"(?i)space|system|orient|frame|\bunits?\b|\baxes\b|^coord\w*$")
+# The words that are added in headers such as "in SOZ" and "SOZ Y/N".
+_SOZ_FILLER = r"(?i)^(in|is)(?=[\W_]|soz)|(y(es)?\W*no?|1/0|0/1|contacts?)\W*$"
 _SIDE = r"(?i)^(?:ctx.|wm.)?(left|right|[lr]h(?=[\W_][a-z]|$)|[lr]$)"
 _YES = {"1", "1.0", "yes", "y", "true", "x", "soz", "ja", "oui", "wahr", "vrai", "+", "✓"}
 _NO = {"", "0", "0.0", "no", "n", "false", "nein", "non", "nee", "falsch", "faux", "-", "[]"}
-_OUTSIDE = {"no", "non", "not", "outside", "out", "extra"}
-_ELSEWHERE = {"nsoz", "irritative", "iz", "niz", "resected", "spread", "propagation"}
-_ELSEWHERE |= {"zone", "early", "late", "no"}
+_NEGATIONS = {"no", "non", "not", "outside", "out", "extra"}
+_OTHER_ZONES = {"nsoz", "irritative", "iz", "niz", "resected", "spread", "propagation"}
+_OTHER_ZONES |= {"zone", "early", "late", "no"}
+
+
+def check_columns(columns: object) -> dict[str, str]:
+    """Require a mapping from our names to a file's."""
+    if columns is None:
+        return {}
+    if not isinstance(columns, Mapping):
+        raise TypeError(f"columns must be a dict such as {{'name': 'Contact'}}; got {columns!r}.")
+    if unknown := [key for key in columns if key not in KEYS]:
+        raise ParameterError.of(
+            "columns",
+            f"maps our names to the file's, and {unknown[0]!r} is none of ours: {', '.join(KEYS)}.",
+        )
+    for group in (("x", "y", "z"), ("lead", "number")):
+        if 0 < len(columns.keys() & set(group)) < len(group):
+            raise ValueError(f"{spelled('columns')} needs all of {listing(group)}, or none.")
+    if len({columns.get(axis, axis) for axis in "xyz"}) < 3:
+        raise ParameterError.of("columns", "must name three different columns for x, y and z.")
+    return {key: str(name) for key, name in columns.items()}
+
+
+def as_option(columns: Mapping[str, str]) -> str:
+    """Write a choice of columns as the user would pass it."""
+    words = (shell_word(f"{key}={name}") for key, name in columns.items())
+    return advice(f"columns={dict(columns)}", f"--columns {' '.join(words)}")
 
 
 def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") -> list[Listing]:
@@ -59,7 +87,7 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
     What another file says ``about`` them counts as a title.
     """
     sheets = read_sheets(path)
-    untabled = [sheet for sheet in sheets if len(sheets) > 1 and not _find_table(sheet, {})]
+    without_table = [sheet for sheet in sheets if len(sheets) > 1 and not _find_table(sheet, {})]
     if "sheet" in columns:
         titles = [sheet.name for sheet in sheets]
         if not (sheets := [sheet for sheet in sheets if sheet.name == columns["sheet"]]):
@@ -76,16 +104,12 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
         for axes in [own.titled(text, every) for own in sets]:
             chosen = {"sheet": sheet.name} if len(found) > 1 else {}
             chosen |= dict(zip("xyz", axes.columns))
-            read = _read(table, axes, columns, _remarks([sheet, *untabled], every))
+            read = _read(table, axes, columns, _remarks([sheet, *without_table], every))
             listings.append(replace(read, columns=tuple(chosen.items())))
     names = [name for found in listings for name in found.contacts]
-    alike = (
-        len(
-            {(own.unit, own.frame, own.axes.kind, str(own.columns[1:]).lower()) for own in listings}
-        )
-        == 1
-    )
-    if len(found) == len(listings) > 1 and alike and len(set(names)) == len(names):  # as by side
+    kinds = {(own.unit, own.frame, own.axes.kind, str(own.columns[1:]).lower()) for own in listings}
+    # Sheets that are alike and share no contact are parts of one list, such as one for each side.
+    if len(found) == len(listings) > 1 and len(kinds) == 1 and len(set(names)) == len(names):
         contacts = {name: own for found in listings for name, own in found.contacts.items()}
         return [replace(listings[0], contacts=contacts, columns=listings[0].columns[1:])]
     return listings
@@ -97,8 +121,8 @@ def _titles(path: Path, sheet: Sheet, table: Table) -> str:
     end = max((line for line, cells in sheet.rows.items() if count_numbers(cells) > 2), default=0)
     below = ({*cells} - {""} for line, cells in sheet.rows.items() if line > end)
     above += [[*own] for own in below if len(own) == 1 and " " in min(own)]
-    stating = [name for name in table.cells if _STATING.search(name)]
-    stated = {cell for name in stating for cell in table.cells[name] if not _is_number(cell)}
+    stating = [name for name in table.cells if _FRAME_COLUMN.search(name)]
+    stated = {cell for name in stating for cell in table.cells[name] if not is_number(cell)}
     return " ".join([path.stem, sheet.name, *(cell for row in above for cell in row), *stated])
 
 
@@ -106,14 +130,8 @@ def _remarks(sheets: list[Sheet], sets: list[Coordinates]) -> list[str]:
     """List the cells that name a frame, but for the names of the columns of positions."""
     cells = {cell for sheet in sheets for row in sheet.rows.values() for cell in row}
     known = {word for own in sets for word in own.words}
-    texts = (cell for cell in cells if not _is_number(cell) and names_frame(cell))
+    texts = (cell for cell in cells if not is_number(cell) and names_frame(cell))
     return sorted(text for text in texts if not {*words_of(text)} <= known)
-
-
-def as_option(columns: Mapping[str, str]) -> str:
-    """Write a choice of columns as the user would pass it."""
-    words = (shell_word(f"{key}={name}") for key, name in columns.items())
-    return advice(f"columns={dict(columns)}", f"--columns {' '.join(words)}")
 
 
 def _find_table(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Table, list[Coordinates]] | None:
@@ -129,20 +147,21 @@ def _find_table(sheet: Sheet, columns: Mapping[str, str]) -> tuple[Table, list[C
             return table, sets
     if (bare := sheet.without_header()) is None:
         return None
-    numeric = tuple(name for name in bare.cells if _share(bare.cells[name], _is_number) > 0.5)
-    sets = sets_of(bare) or ([Coordinates(numeric)] * (len(numeric) == 3 and "x" not in columns))
+    numeric = tuple(name for name in bare.cells if _share(bare.cells[name], is_number) > 0.5)
+    sets = sets_of(bare)
+    if not sets and len(numeric) == 3 and "x" not in columns:
+        sets = [Coordinates(numeric)]
     return (bare, sets) if sets else None
 
 
 def _no_positions(path: Path, sheets: list[Sheet], columns: Mapping[str, str]) -> ValueError:
     tables = [sheet.without_header() or next(sheet.tables(), None) for sheet in sheets]
     cells = {name: t.cells[name] for t in filter(None, tables) for name in t.cells}
-    numeric = [name for name in cells if _share(cells[name], _is_number) > 0.5]
+    numeric = [name for name in cells if _share(cells[name], is_number) > 0.5]
     if len(numeric) >= 3 and Coordinates(tuple(numeric[-3:])).is_voxels and "x" not in columns:
         return ValueError(f"{path} has voxels in {listing(numeric[-3:])}. Export positions in mm.")
-    if absent := [
-        columns[axis] for axis in "xyz" if axis in columns and columns[axis] not in cells
-    ]:
+    absent = [columns[axis] for axis in "xyz" if axis in columns and columns[axis] not in cells]
+    if absent:
         problem = f"has no column {absent[0]!r}.{suggestion(absent[0], cells)}"
     elif len(numeric) < 3:
         return ValueError(
@@ -156,10 +175,6 @@ def _no_positions(path: Path, sheets: list[Sheet], columns: Mapping[str, str]) -
         f"{path} {problem} Its columns of numbers are {listing(numeric, 30)}. Name three, as in "
         f"{example}. They must point right, forward and up."
     )
-
-
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(NUMBER, cell))
 
 
 def _share(cells: pd.Series, test: Callable[[str], bool]) -> float:
@@ -184,25 +199,26 @@ def _read(
     points = np.array(
         [read_point(cells.loc[line], f"{table.source}, line {line}") for line in table.cells.index]
     ).reshape(-1, 3)
-    given = {key: _given(table, columns[key]) for key in columns if key not in (*"xyz", "sheet")}
+    given = {
+        key: _require_column(table, columns[key]) for key in columns if key not in (*"xyz", "sheet")
+    }
     names = _names(table, np.isfinite(points).all(axis=1), given, axes)
     leads = {word for name in names[names.map(is_numbered).astype(bool)] for word in words_of(name)}
     axes = axes.checked(remarks, leads, find_coordinates(order))
     points = axes.to_ras(points, table.source)
     _check_sides(table, points[:, 0])
-    about = {key: given.get(key) or _usual(table, key, names.name) for key in _USUAL}
+    about = {key: given.get(key) or _usual_column(table, key, names.name) for key in _USUAL_COLUMNS}
     texts = {key: table.cells[name] if name else table.text("") for key, name in about.items()}
     described = {key: texts[key].mask(texts[key].map(is_placeholder), "") for key in about}
     if about["seizure_zone"]:
-        described["soz"] = _marks(texts["seizure_zone"], table)
+        described["soz"] = _read_soz(texts["seizure_zone"], table)
     del described["seizure_zone"]
     if not about["tissue"]:  # the label then tells it
         del described["tissue"]
     plain = Table(pd.DataFrame(described), table.source)
     contacts = describe_rows(plain, points)
-    if odd := [
-        cell for cell, c in zip(described.get("tissue", ()), contacts) if cell and not c.tissue
-    ]:
+    odd = [cell for cell, c in zip(described.get("tissue", ()), contacts) if cell and not c.tissue]
+    if odd:
         tell("tissue_unknown", file=table.source, cell=repr(odd[0]))
     contacts = [replace(c, subdural=is_subdural(t)) for c, t in zip(contacts, texts["type"])]
     rows = zip(table.cells.index, names, contacts)
@@ -221,7 +237,7 @@ def _check_sides(table: Table, x: Array) -> None:
             return
 
 
-def _given(table: Table, name: str) -> str:
+def _require_column(table: Table, name: str) -> str:
     if (column := table.find(name)) is None:
         raise ValueError(
             f"{table.source} has no column {name!r}.{suggestion(name, table.cells)} It has "
@@ -230,13 +246,13 @@ def _given(table: Table, name: str) -> str:
     return column
 
 
-def _usual(table: Table, key: str, taken: object) -> str | None:
+def _usual_column(table: Table, key: str, taken: object) -> str | None:
     """Find a column that describes the contacts by one of its usual names."""
-    fillers = _ASKING if key == "seizure_zone" else ""
+    fillers = _SOZ_FILLER if key == "seizure_zone" else ""
     bare = {name: bare_name(re.sub(fillers, "", name)) for name in table.cells}
     columns = {bare[name]: name for name in list(table.cells)[::-1] if name != taken}
-    found = (columns[name] for name in _USUAL[key] if name in columns)
-    same = [name for name in table.cells if bare[name] in _USUAL[key]]
+    found = (columns[name] for name in _USUAL_COLUMNS[key] if name in columns)
+    same = [name for name in table.cells if bare[name] in _USUAL_COLUMNS[key]]
     if key == "seizure_zone" and len({tuple(table.cells[name]) for name in same}) > 1:
         raise ValueError(
             f"{table.source} has the seizure onset zone in {listing(same)}. Choose one, as in "
@@ -250,14 +266,14 @@ def _usual(table: Table, key: str, taken: object) -> str | None:
     return next(found, None)
 
 
-def _marks(cells: pd.Series, table: Table) -> pd.Series:
+def _read_soz(cells: pd.Series, table: Table) -> pd.Series:
     """Read a column in which some contacts are marked, and the others may be left empty."""
 
     def read(cell: str) -> str:
         words = set(words_of(cell))
         if cell.lower() in _YES or lists_soz(cell):
             return "yes"
-        is_no = words & _OUTSIDE if "soz" in words else words and words <= _ELSEWHERE
+        is_no = words & _NEGATIONS if "soz" in words else words and words <= _OTHER_ZONES
         return "no" if cell.lower() in _NO or is_no else ""
 
     marks = cells.map(read)
@@ -272,7 +288,7 @@ def _names(table: Table, located: Array, given: dict[str, str], axes: Coordinate
     if "name" in given:
         names = table.names(given["name"])
     elif "lead" in given:
-        names = _joined(table, given["lead"], given["number"])
+        names = _join_names(table, given["lead"], given["number"])
     else:
         names = _find_names(table, located, [c for c in table.cells if c not in axes.columns])
     if len(dates := names.index[names.str.contains(DATE, regex=False) & located]):
@@ -283,13 +299,11 @@ def _names(table: Table, located: Array, given: dict[str, str], axes: Coordinate
     return names
 
 
-def _joined(table: Table, lead: str, number: str) -> pd.Series:
+def _join_names(table: Table, lead: str, number: str) -> pd.Series:
     leads, numbers = table.names(lead), table.cells[number].map(without_decimals)
     steps = pd.to_numeric(numbers, errors="coerce").diff()
-    if (
-        len(odd := leads.index[(leads != "") & (leads != leads.shift()) & (steps == 1)])
-        and ((leads == "") & numbers.str.isdecimal()).any()
-    ):
+    odd = leads.index[(leads != "") & (leads != leads.shift()) & (steps == 1)]
+    if len(odd) and ((leads == "") & numbers.str.isdecimal()).any():
         raise ValueError(
             f"{table.source}, line {odd[0]}: {lead} changes while the numbers run on. Write the "
             "lead's name in every row."
@@ -308,14 +322,19 @@ def _find_names(table: Table, located: Array, others: list[str]) -> pd.Series:
     def titled(pattern: re.Pattern[str]) -> list[str]:
         return [name for name in others if bare_name(name) and pattern.fullmatch(bare_name(name))]
 
+    name_columns = titled(_NAME_COLUMN)
     possible = [name for name in others if are_names(rows[name])]
-    named = [name for name in possible if name in titled(_NAMES)]
+    named = [name for name in possible if name in name_columns]
     chosen = named or possible
-    numbers = [name for name in titled(_NUMBERS) if rows[name].str.fullmatch(r"\d+(\.0+)?").all()]
-    pairs = [(lead, number) for lead in titled(_LEADS) for number in numbers if lead != number]
+    numbers = [
+        name for name in titled(_NUMBER_COLUMN) if rows[name].str.fullmatch(r"\d+(\.0+)?").all()
+    ]
+    pairs = [
+        (lead, number) for lead in titled(_LEAD_COLUMN) for number in numbers if lead != number
+    ]
     if len(keys := {tuple(map(loose_key, rows[name])) for name in chosen}) == 1:
         apart = [pair for pair in pairs if pair[0] not in possible and not named]
-        joined = {tuple(map(loose_key, _joined(table, *pair)[rows.index])) for pair in apart}
+        joined = {tuple(map(loose_key, _join_names(table, *pair)[rows.index])) for pair in apart}
         if joined and not joined & keys:  # as the inputs of a jackbox would
             raise ValueError(
                 f"In {table.source}, {chosen[0]} names the contacts otherwise than "
@@ -331,10 +350,10 @@ def _find_names(table: Table, located: Array, others: list[str]) -> pd.Series:
                 "not be those of the contacts. Name the column that has those, as in "
                 f"{as_option({'lead': lead, 'number': number})}, or add a column of names."
             )
-        return _joined(table, *pairs[0])
-    if not chosen and len(titled(_NAMES)) == 1 and rows[titled(_NAMES)[0]].is_unique:
-        return table.names(titled(_NAMES)[0])
-    if empty := [name for name in titled(_NAMES) if (rows[name] == "").all()]:
+        return _join_names(table, *pairs[0])
+    if not chosen and len(name_columns) == 1 and rows[name_columns[0]].is_unique:
+        return table.names(name_columns[0])
+    if empty := [name for name in name_columns if (rows[name] == "").all()]:
         raise ValueError(f"{table.source} has no names in its column {empty[0]}. Fill them in.")
     first = (chosen or others or ["name"])[0]
     raise ValueError(
@@ -342,22 +361,3 @@ def _find_names(table: Table, located: Array, others: list[str]) -> pd.Series:
         f"{listing(chosen or others, 30) or 'none'}. Choose one, as in "
         f"{as_option({'name': first})}, or give a lead and a number."
     )
-
-
-def check_columns(columns: object) -> dict[str, str]:
-    """Require a mapping from our names to a file's."""
-    if columns is None:
-        return {}
-    if not isinstance(columns, Mapping):
-        raise TypeError(f"columns must be a dict such as {{'name': 'Contact'}}; got {columns!r}.")
-    if unknown := [key for key in columns if key not in KEYS]:
-        raise ParameterError.of(
-            "columns",
-            f"maps our names to the file's, and {unknown[0]!r} is none of ours: {', '.join(KEYS)}.",
-        )
-    for group in (("x", "y", "z"), ("lead", "number")):
-        if 0 < len(columns.keys() & set(group)) < len(group):
-            raise ValueError(f"{spelled('columns')} needs all of {listing(group)}, or none.")
-    if len({columns.get(axis, axis) for axis in "xyz"}) < 3:
-        raise ParameterError.of("columns", "must name three different columns for x, y and z.")
-    return {key: str(name) for key, name in columns.items()}
