@@ -1,9 +1,9 @@
 """Find the blocks in a MEF3 session's files, place them in time, and name what is not whole."""
 
 import struct
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 import numpy as np
@@ -23,7 +23,7 @@ BLOCK_FIELDS = np.dtype(
         ("stamp", "<i8"),
     ]
 )
-SAME_STAMP = 10  # µs
+STAMP_TOLERANCE_US = 10
 _FILE_HEADER = 1024
 _METADATA = 16384
 _ENCRYPTION, _RATE, _UNIT = 1024, 8720, 8768  # places in the metadata
@@ -35,10 +35,11 @@ _INDEX = np.dtype(
         "itemsize": 56,
     }
 )
-_SAME_RATE = 1e-5  # some writers store each segment's measured rate
-_SEPARATE = "Export its parts as separate runs."
-JITTER = 0.005  # s; a block stamped this much early is taken to follow the one before
-_ROUNDING = 1.75  # samples by which rounding and the tolerated jumps can set two channels apart
+_RATE_RTOL = 1e-5  # some writers store each segment's measured rate
+_EXPORT_SEPARATELY = "Export its parts as separate runs."
+MAX_JITTER_S = 0.005  # a block stamped this much early is taken to follow the one before
+_MAX_ROUNDING_SAMPLES = 1.75  # by which rounding and tolerated jumps set two channels apart
+_MAX_JUMP_SAMPLES = 0.75  # by which a block may be stamped late and still follow the one before
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +48,8 @@ class Segment:
 
     Segments whose blocks have the same stamps and numbers of samples have the same ``layout``.
     The blocks repeat the index's ``stamps`` (µs), apart from a ``shift`` that hides the date.
-    ``rate`` and ``unit`` are unknown if they are encrypted. They are then in ``sealed``, which is
-    the same for the same values.
+    ``rate`` and ``unit`` are unknown if the metadata are encrypted. ``encrypted`` then has their
+    bytes, which are the same for the same values.
     """
 
     file: Path
@@ -60,7 +61,7 @@ class Segment:
     number: int
     rate: float | None
     unit: str
-    sealed: bytes
+    encrypted: bytes
 
 
 def list_segments(path: Path) -> dict[str, dict[str, Segment]]:
@@ -128,7 +129,7 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
     if repeated[1] < repeated[0]:  # as pymef writes them if the date's offset is the start itself
         stamps = -stamps
     shift = repeated[0] - int(stamps[0])
-    require(folder, abs(repeated[1] - int(stamps[-1]) - shift) <= SAME_STAMP)
+    require(folder, abs(repeated[1] - int(stamps[-1]) - shift) <= STAMP_TOLERANCE_US)
     plain = struct.unpack_from("b", about, _ENCRYPTION)[0] <= 0
     unit, number = about[_UNIT : _UNIT + 128].partition(b"\0")[0], folder.stem.rpartition("-")[2]
     return Segment(
@@ -141,15 +142,15 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
         number=int(number) if number.isdecimal() else 0,
         rate=struct.unpack_from("<d", about, _RATE)[0] if plain else None,
         unit=unit.decode(errors="replace") if plain else "",
-        sealed=b"" if plain else about[_RATE : _RATE + 16] + about[_UNIT : _UNIT + 16],
+        encrypted=b"" if plain else about[_RATE : _RATE + 16] + about[_UNIT : _UNIT + 16],
     )
 
 
 def check_segments(path: Path, channels: dict[str, list[Segment]]) -> None:
     """Require that the recording's start is known, and warn of doubts about later segments."""
-    usual = Counter(own[0].shift for own in channels.values()).most_common(1)[0][0]
+    usual = mode(own[0].shift for own in channels.values())
     for own in channels.values():
-        if own[0].number == 0 and abs(own[0].shift - usual) > SAME_STAMP:
+        if own[0].number == 0 and abs(own[0].shift - usual) > STAMP_TOLERANCE_US:
             raise ValueError(f"{own[0].file.with_suffix('.tidx')} is damaged. Download it again.")
     numbers = {name: {segment.number for segment in own} for name, own in channels.items()}
     if not any(0 in own for own in numbers.values()):
@@ -167,29 +168,31 @@ def check_segments(path: Path, channels: dict[str, list[Segment]]) -> None:
         if len(own) <= max(own) or (max(own) < last and ends[name] < begun)
     ]:
         tell_channels("segments_missing", lacking, file=path)
-    if sealed := [name for name, own in channels.items() if len({s.sealed for s in own}) > 1]:
-        tell_channels("segments_differ", sealed, file=path)
+    if encrypted := [name for name, own in channels.items() if len({s.encrypted for s in own}) > 1]:
+        tell_channels("segments_differ", encrypted, file=path)
 
 
 def common_factors(path: Path, name: str, segments: list[Segment], stored: list[float]) -> Array:
     """Give the factors that take each of a channel's segments to the first unit that is stated."""
     rates = sorted({segment.rate for segment in segments if segment.rate is not None})
-    if rates and rates[-1] > rates[0] * (1 + _SAME_RATE):
+    if rates and rates[-1] > rates[0] * (1 + _RATE_RTOL):
         raise ValueError(
             f"{path}: {name} is sampled at {rates[0]:g} Hz in one segment and at {rates[-1]:g} Hz "
-            f"in another. {_SEPARATE}"
+            f"in another. {_EXPORT_SEPARATELY}"
         )
     factors = np.array(stored)
     unset = ~np.isfinite(factors) | (factors == 0)
     if unset.any() and (factors[~unset] != 1).any():
-        raise ValueError(f"{path}: only some segments of {name} have a scale. {_SEPARATE}")
+        raise ValueError(f"{path}: only some segments of {name} have a scale. {_EXPORT_SEPARATELY}")
     factors[unset] = 1.0
     if len(units := dict.fromkeys(segment.unit for segment in segments if segment.unit)) > 1:
         volts = {unit: volts_per(unit) or np.nan for unit in units}
         first = next(iter(volts.values()))
         factors *= [volts.get(segment.unit, first) / first for segment in segments]
         if np.isnan(factors).any():
-            raise ValueError(f"{path}: the segments of {name} are in {listing(units)}. {_SEPARATE}")
+            raise ValueError(
+                f"{path}: the segments of {name} are in {listing(units)}. {_EXPORT_SEPARATELY}"
+            )
     return factors
 
 
@@ -217,9 +220,9 @@ class Placement:
 def place_blocks(clock: Array, lengths: Array, sfreq: float, path: Path) -> Placement:
     """Place blocks of these lengths, whose stamps ``clock`` are in samples."""
     jumps = clock[1:] - clock[:-1] - lengths[:-1]
-    jitter = max(1.5, JITTER * sfreq + 0.01)
+    jitter = max(1.5, MAX_JITTER_S * sfreq + 0.01)
     first, lag, drifts = [0], 0.0, False
-    for block in np.flatnonzero(np.abs(jumps) > 0.75):
+    for block in np.flatnonzero(np.abs(jumps) > _MAX_JUMP_SAMPLES):
         lag += jumps[block]
         if jumps[block] < -jitter:
             raise ValueError(
@@ -228,7 +231,7 @@ def place_blocks(clock: Array, lengths: Array, sfreq: float, path: Path) -> Plac
                 "Export the parts before and after that as separate runs, or download it again."
             )
         drifts |= bool(lag < -jitter)
-        if lag > 0.75 or lag < -jitter:
+        if lag > _MAX_JUMP_SAMPLES or lag < -jitter:
             first, lag = [*first, int(block) + 1], 0.0
     stored, onsets = np.cumsum(lengths) - lengths, np.rint(clock[first]).astype(int)
     stretches = np.column_stack([onsets, np.add.reduceat(lengths, first)])
@@ -260,4 +263,4 @@ def largest_offset(placements: list[Placement]) -> int:
         lags = np.where(recorded, (placement.starts - placement.clock)[blocks], np.nan)
         least, most = np.fmin(least, lags), np.fmax(most, lags)
     offset = float(np.nan_to_num(most - least).max())
-    return round(offset) if offset > _ROUNDING else 0
+    return round(offset) if offset > _MAX_ROUNDING_SAMPLES else 0

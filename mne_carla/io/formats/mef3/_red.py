@@ -6,6 +6,11 @@ number. Each further sample is one signed byte, its difference from the one befo
 to 255.
 
 Each step of a range decoder waits for the one before, so several blocks are decoded side by side.
+
+That is why this module stays, though mef3io has a decoder. On one core, for 30 s of 64 channels at
+2048 Hz, mef3io 2.0.1 takes 4 times as long to read everything, and 3 times for epochs of 1.5 s.
+Its private decoder of single blocks is no faster. Its reader also places each block by its stamp:
+at 4800 Hz, segments stamped 60 µs early lost a sample, and all later ones moved.
 """
 
 import numpy as np
@@ -15,7 +20,7 @@ from mne_carla._typing import Array
 from mne_carla.algorithms.referencing._kernels import compiled
 from mne_carla.io.formats.mef3._files import BLOCK_HEADER
 
-LARGEST = 2**31 - 2  # samples beyond this stand for NaN and the infinities
+MAX_SAMPLE = 2**31 - 2  # samples beyond this stand for NaN and the infinities
 
 _LANES = 32
 # Where the rows of the decoders' state start. With one array, the compiler sees that none overlap.
@@ -46,7 +51,7 @@ def _word(content: Array, at: int) -> int:
 
 
 @compiled
-def find_intact(content: Array, jobs: Array) -> Array:
+def verify_checksums(content: Array, jobs: Array) -> Array:
     """Mark the blocks of `decode` that have the checksum which they start with."""
     intact = np.empty(len(jobs), np.bool_)
     for block in range(len(jobs)):
@@ -153,7 +158,9 @@ def _add_up(symbols: Array, skip: int, factor: float, out: Array) -> bool:
                 return False
             value = int32(_word(symbols, at - 4))
         if sample >= skip:
-            out[uint64(sample - skip)] = value * factor if -LARGEST <= value <= LARGEST else np.nan
+            out[uint64(sample - skip)] = (
+                value * factor if -MAX_SAMPLE <= value <= MAX_SAMPLE else np.nan
+            )
     return True
 
 

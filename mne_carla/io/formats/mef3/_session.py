@@ -3,14 +3,15 @@
 ``mne.io.read_raw_mef`` closes up recording gaps and drops the sign of the conversion factor. mef3io
 puts each block where its stamp says, so a stamp that is a little off costs samples, and it gives
 the format's NaN as a number. It therefore reads only the metadata, and blocks that are encrypted.
+``_red`` has the measurements.
 """
 
 import os
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 import mef3io
@@ -27,8 +28,8 @@ from mne_carla.io.formats._signal import UNIX_EPOCH, FileNote, Reading, Signal
 from mne_carla.io.formats.mef3._files import (
     BLOCK_FIELDS,
     BLOCK_HEADER,
-    JITTER,
-    SAME_STAMP,
+    MAX_JITTER_S,
+    STAMP_TOLERANCE_US,
     Placement,
     Segment,
     check_segments,
@@ -39,7 +40,7 @@ from mne_carla.io.formats.mef3._files import (
     place_blocks,
 )
 
-_TOGETHER = 32  # channels whose blocks are in memory at a time
+_CHANNELS_PER_CHUNK = 32  # whose blocks are in memory at a time
 _ENCRYPTED = 0b110
 _JOB = np.dtype(
     [(name, int) for name in ("start", "stop", "n_symbols", "skip", "place", "length")]
@@ -58,163 +59,6 @@ class Channel:
     placement: Placement
 
 
-class DamagedBlockError(ValueError):
-    """A block of the channel ``name`` that starts at ``sample`` cannot be decoded."""
-
-    def __init__(self, name: str, sample: int) -> None:
-        super().__init__(name, sample)
-        self.name, self.sample = name, sample
-
-
-# Gives some samples of an encrypted block, from the channel and the block's number in it.
-Decrypt = Callable[[Channel, int, slice], Array]
-
-
-def read_channels(channels: Sequence[Channel], start: int, stop: int, decrypt: Decrypt) -> Array:
-    """Read samples of some channels, with NaN in the gaps."""
-    out = np.empty((len(channels), stop - start))
-
-    def work(rows: Sequence[int]) -> None:
-        for row in rows:
-            some, part = channels[row : row + _TOGETHER], out[row : row + _TOGETHER]
-            jobs, content = _gather(some, start, stop)
-            if jobs["length"].sum() < part.size:
-                part[:] = np.nan
-            if len(jobs):
-                _decode(some, jobs, content, part.reshape(-1), decrypt)
-
-    run_threaded(work, range(0, len(channels), _TOGETHER))
-    return out
-
-
-def _gather(channels: Sequence[Channel], start: int, stop: int) -> tuple[Array, Array]:
-    """Make a job of each block that holds any of these samples, and read the blocks' bytes."""
-    alike: dict[Placement, list[int]] = {}
-    for row, channel in enumerate(channels):
-        alike.setdefault(channel.placement, []).append(row)
-    tables, parts = [], list[bytes]()
-    for placement, rows in alike.items():
-        blocks = placement.blocks_between(start, stop)[:, None]
-        firsts = np.maximum(placement.starts[blocks], start)
-        jobs = np.zeros((len(blocks), len(rows)), _JOB)
-        jobs["row"], jobs["block"], jobs["n_samples"] = rows, blocks, placement.lengths[blocks]
-        jobs["skip"] = firsts - placement.starts[blocks]
-        jobs["place"] = firsts - start + jobs["row"] * (stop - start)
-        jobs["length"] = np.minimum(placement.stops[blocks], stop) - firsts
-        _fetch([channels[row] for row in rows], blocks[:, 0], jobs, parts)
-        tables.append(jobs.reshape(-1))
-    return np.concatenate(tables, dtype=_JOB), np.frombuffer(b"".join(parts), np.uint8)
-
-
-def _fetch(channels: Sequence[Channel], blocks: Array, jobs: Array, parts: list[bytes]) -> None:
-    """Add the bytes of some blocks to ``parts``, for channels that share a placement.
-
-    ``jobs`` (n_blocks, n_channels) get their places in those bytes, their factors and their stamps.
-    """
-    size, first = sum(map(len, parts)), 0
-    for number, segment in enumerate(channels[0].segments):
-        inside = slice(*np.searchsorted(blocks, [first, first + len(segment.offsets)]))
-        own, first = blocks[inside] - first, first + len(segment.offsets)
-        if not len(own):
-            continue
-        files = [channel.segments[number] for channel in channels]
-        starts = np.array([file.offsets[own] for file in files]).T
-        stops = starts + np.array([file.sizes[own] for file in files]).T
-        spans = stops[-1] - starts[0]
-        for file, offset, span in zip(files, starts[0].tolist(), spans.tolist()):
-            with file.file.open("rb", buffering=0) as stream:
-                stream.seek(offset)
-                parts.append(stream.read(span).ljust(span, b"\0"))  # it may have been cut since
-        shift = size + np.cumsum(spans) - spans - starts[0]
-        jobs["start"][inside], jobs["stop"][inside] = starts + shift, stops + shift
-        jobs["factor"][inside] = [channel.factors[number] for channel in channels]
-        jobs["stamp"][inside] = segment.stamps[own, None] + [float(file.shift) for file in files]
-        size += spans.sum()
-
-
-def _decode(
-    channels: Sequence[Channel], jobs: Array, content: Array, out: Array, decrypt: Decrypt
-) -> None:
-    """Carry out ``jobs``, and require that each block is sound."""
-    from mne_carla.io.formats.mef3 import _red
-
-    def require(sound: Array) -> None:
-        if not sound.all():
-            job = jobs[~sound][0]
-            channel = channels[job["row"]]
-            raise DamagedBlockError(channel.name, channel.placement.starts[job["block"]])
-
-    places = jobs["start"][..., None] + np.arange(BLOCK_FIELDS.itemsize)
-    headers = content[places].view(BLOCK_FIELDS)[..., 0]
-    jobs["stop"] = np.minimum(jobs["stop"], jobs["start"] + headers["n_bytes"].clip(BLOCK_HEADER))
-    require(_red.find_intact(content, jobs))
-    require(headers["n_samples"] == jobs["n_samples"])
-    require(np.abs(np.abs(headers["stamp"]) - jobs["stamp"]) <= SAME_STAMP)
-    # Decoding ends early, at the last symbol that the wanted samples can need.
-    wanted = jobs["skip"] + jobs["length"]
-    needed = wanted + headers["n_symbols"] - headers["n_samples"]
-    jobs["n_symbols"] = needed.clip(0, 5 * wanted)
-    encrypted = headers["flags"] & _ENCRYPTED > 0
-    lossy = (headers["scale"] > 1) | (headers["slope"] != 0) | (headers["intercept"] != 0)
-    factors, jobs["factor"][lossy] = jobs["factor"].copy(), 1.0
-    # Blocks that are decoded side by side take as long as the longest of them.
-    order = np.argsort(jobs["n_symbols"], kind="stable")
-    require(_red.decode(content, jobs[order], out)[np.argsort(order)] | encrypted)
-    for k in np.flatnonzero(encrypted | lossy):
-        skip, place, length = jobs[["skip", "place", "length"]][k].item()
-        if encrypted[k]:
-            values = decrypt(channels[jobs["row"][k]], jobs["block"][k], slice(skip, skip + length))
-        else:
-            values = _restored(out[place : place + length], headers[k], skip)
-        known = np.abs(values.astype(float)) <= _red.LARGEST
-        out[place : place + length] = np.where(known, values * factors[k], np.nan)
-
-
-def _restored(values: Array, header: Array, first: int) -> Array:
-    """Give samples the scale and the trend back that lossy compression took out of their block."""
-
-    def rounded(x: Array) -> Array:
-        return np.trunc(x + np.copysign(0.5, x))
-
-    trend = float(header["slope"]) * np.arange(first + 1, first + 1 + len(values))
-    scaled = rounded(values * max(float(header["scale"]), 1.0))
-    return rounded(scaled + trend + float(header["intercept"]))
-
-
-def _read_notes(reader: Any, path: Path, origin: int) -> list[FileNote]:
-    """Give the notes of the session and its channels, in seconds from ``origin`` in µs.
-
-    The samples can be used without them, so notes that cannot be read only warn.
-    """
-    if not any(path.glob("*.rdat")) and not any(path.glob("*.timd/**/*.rdat")):
-        return []
-    try:
-        with collect_warnings():  # about the habits of other writers
-            records = reader.records(level="all")
-    except (mef3io.MefError, ValueError, IndexError, OverflowError) as error:
-        tell("notes_unreadable", detail=f"The notes of {path} cannot be read ({error}).")
-        return []
-    notes = [
-        FileNote((record["time"] - origin) / 1e6, max(record.get("duration") or 0, 0) / 1e6, text)
-        for record in records
-        if (text := _text(record).strip())
-    ]
-    return list(dict.fromkeys(notes))  # some writers repeat a note in every channel
-
-
-def _text(record: dict[str, Any]) -> str:
-    """Word a record. Cursors, templates and the system's log are no notes."""
-    if record["type"] in ("Note", "EDFA", "Epoc"):
-        return record.get("text") or ""
-    if record["type"] == "Seiz":
-        return f"seizure {record.get('annotation') or ''}"
-    if record["type"] == "ESti" and record.get("anode"):
-        site = "-".join(filter(None, (record["anode"], record.get("catode"))))
-        in_milliamperes = record.get("ampunit_code") == 1 and record.get("amplitude")
-        return f"stim {site}" + (f" {record['amplitude']:g} mA" if in_milliamperes else "")
-    return ""
-
-
 class MefSignal(Signal):
     """The channels of a MEF3 session, in its own units, with NaN in the gaps."""
 
@@ -226,7 +70,7 @@ class MefSignal(Signal):
             channels = {name: self._reader.info(name) for name in stored}
         rates = {name: float(about["sampling_frequency"]) for name, about in channels.items()}
         contacts = [rates[name] for name in rates if reading.kind_of(name) in INTRACRANIAL]
-        self.sfreq = Counter(contacts or rates.values()).most_common(1)[0][0]
+        self.sfreq = mode(contacts or rates.values())
         at_rate = [name for name, rate in rates.items() if rate == self.sfreq]
         self.ch_names = sorted(at_rate, key=natural_key)
         if others := [name for name in rates if name not in self.ch_names]:
@@ -252,7 +96,7 @@ class MefSignal(Signal):
         if apart := largest_offset(placements):
             tell("channels_drift", file=path, milliseconds=apart / self.sfreq * 1e3)
         if any(placement.drifts for placement in placements):
-            tell("segments_early", file=path, milliseconds=JITTER * 1e3)
+            tell("segments_early", file=path, milliseconds=MAX_JITTER_S * 1e3)
 
     @property
     def _reader(self) -> Any:
@@ -305,11 +149,59 @@ class MefSignal(Signal):
             raise ValueError(f"{self.path} is damaged ({error}). Download it again.") from None
 
     def read(self, rows: Array, start: int, stop: int) -> Array:
-        """Read samples of some channels."""
-        try:
-            return read_channels([self._channels[row] for row in rows], start, stop, self._decrypt)
-        except DamagedBlockError as error:
-            raise self._damaged(error.name, error.sample) from None
+        """Read samples of some channels, with NaN in the gaps."""
+        channels = [self._channels[row] for row in rows]
+        out = np.empty((len(channels), stop - start))
+
+        def work(firsts: Sequence[int]) -> None:
+            for first in firsts:
+                group = slice(first, first + _CHANNELS_PER_CHUNK)
+                jobs, content = _gather(channels[group], start, stop)
+                if jobs["length"].sum() < out[group].size:
+                    out[group] = np.nan
+                if len(jobs):
+                    self._decode(channels[group], jobs, content, out[group].reshape(-1))
+
+        run_threaded(work, range(0, len(channels), _CHANNELS_PER_CHUNK))
+        return out
+
+    def _decode(self, channels: Sequence[Channel], jobs: Array, content: Array, out: Array) -> None:
+        """Carry out ``jobs``, and require that no block is damaged."""
+        from mne_carla.io.formats.mef3 import _red
+
+        def require(valid: Array) -> None:
+            if not valid.all():
+                job = jobs[~valid][0]
+                channel = channels[job["row"]]
+                raise self._damaged(channel.name, channel.placement.starts[job["block"]])
+
+        places = jobs["start"][..., None] + np.arange(BLOCK_FIELDS.itemsize)
+        headers = content[places].view(BLOCK_FIELDS)[..., 0]
+        jobs["stop"] = np.minimum(
+            jobs["stop"], jobs["start"] + headers["n_bytes"].clip(BLOCK_HEADER)
+        )
+        require(_red.verify_checksums(content, jobs))
+        require(headers["n_samples"] == jobs["n_samples"])
+        require(np.abs(np.abs(headers["stamp"]) - jobs["stamp"]) <= STAMP_TOLERANCE_US)
+        # Decoding ends early, at the last symbol that the wanted samples can need.
+        wanted = jobs["skip"] + jobs["length"]
+        needed = wanted + headers["n_symbols"] - headers["n_samples"]
+        jobs["n_symbols"] = needed.clip(0, 5 * wanted)
+        encrypted = headers["flags"] & _ENCRYPTED > 0
+        lossy = (headers["scale"] > 1) | (headers["slope"] != 0) | (headers["intercept"] != 0)
+        factors, jobs["factor"][lossy] = jobs["factor"].copy(), 1.0
+        # Blocks that are decoded side by side take as long as the longest of them.
+        order = np.argsort(jobs["n_symbols"], kind="stable")
+        require(_red.decode(content, jobs[order], out)[np.argsort(order)] | encrypted)
+        for k in np.flatnonzero(encrypted | lossy):
+            skip, place, length = jobs[["skip", "place", "length"]][k].item()
+            if encrypted[k]:
+                channel = channels[jobs["row"][k]]
+                values = self._decrypt(channel, jobs["block"][k], slice(skip, skip + length))
+            else:
+                values = _undo_lossy(out[place : place + length], headers[k], skip)
+            known = np.abs(values.astype(float)) <= _red.MAX_SAMPLE
+            out[place : place + length] = np.where(known, values * factors[k], np.nan)
 
     def _decrypt(self, channel: Channel, block: int, samples: slice) -> Array:
         clock = channel.placement.clock[block : block + 2]
@@ -329,3 +221,93 @@ class MefSignal(Signal):
             f"{self.path}: channel {name} is damaged near {sample / self.sfreq:.1f} s. "
             "Download the file again."
         )
+
+
+def _gather(channels: Sequence[Channel], start: int, stop: int) -> tuple[Array, Array]:
+    """Make a job of each block that holds any of these samples, and read the blocks' bytes."""
+    alike: dict[Placement, list[int]] = {}
+    for row, channel in enumerate(channels):
+        alike.setdefault(channel.placement, []).append(row)
+    tables, parts = [], list[bytes]()
+    for placement, rows in alike.items():
+        blocks = placement.blocks_between(start, stop)[:, None]
+        firsts = np.maximum(placement.starts[blocks], start)
+        jobs = np.zeros((len(blocks), len(rows)), _JOB)
+        jobs["row"], jobs["block"], jobs["n_samples"] = rows, blocks, placement.lengths[blocks]
+        jobs["skip"] = firsts - placement.starts[blocks]
+        jobs["place"] = firsts - start + jobs["row"] * (stop - start)
+        jobs["length"] = np.minimum(placement.stops[blocks], stop) - firsts
+        _fetch([channels[row] for row in rows], blocks[:, 0], jobs, parts)
+        tables.append(jobs.reshape(-1))
+    return np.concatenate(tables, dtype=_JOB), np.frombuffer(b"".join(parts), np.uint8)
+
+
+def _fetch(channels: Sequence[Channel], blocks: Array, jobs: Array, parts: list[bytes]) -> None:
+    """Add the bytes of some blocks to ``parts``, for channels that share a placement.
+
+    ``jobs`` (n_blocks, n_channels) get their places in those bytes, their factors and their stamps.
+    """
+    size, first = sum(map(len, parts)), 0
+    for number, segment in enumerate(channels[0].segments):
+        inside = slice(*np.searchsorted(blocks, [first, first + len(segment.offsets)]))
+        own, first = blocks[inside] - first, first + len(segment.offsets)
+        if not len(own):
+            continue
+        files = [channel.segments[number] for channel in channels]
+        starts = np.array([file.offsets[own] for file in files]).T
+        stops = starts + np.array([file.sizes[own] for file in files]).T
+        spans = stops[-1] - starts[0]
+        for file, offset, span in zip(files, starts[0].tolist(), spans.tolist()):
+            with file.file.open("rb", buffering=0) as stream:
+                stream.seek(offset)
+                parts.append(stream.read(span).ljust(span, b"\0"))  # it may have been cut since
+        shift = size + np.cumsum(spans) - spans - starts[0]
+        jobs["start"][inside], jobs["stop"][inside] = starts + shift, stops + shift
+        jobs["factor"][inside] = [channel.factors[number] for channel in channels]
+        jobs["stamp"][inside] = segment.stamps[own, None] + [float(file.shift) for file in files]
+        size += spans.sum()
+
+
+def _undo_lossy(values: Array, header: Array, first: int) -> Array:
+    """Give samples the scale and the trend back that lossy compression took out of their block."""
+
+    def rounded(x: Array) -> Array:
+        return np.trunc(x + np.copysign(0.5, x))
+
+    trend = float(header["slope"]) * np.arange(first + 1, first + 1 + len(values))
+    scaled = rounded(values * max(float(header["scale"]), 1.0))
+    return rounded(scaled + trend + float(header["intercept"]))
+
+
+def _read_notes(reader: Any, path: Path, origin: int) -> list[FileNote]:
+    """Give the notes of the session and its channels, in seconds from ``origin`` in µs.
+
+    The samples can be used without them, so notes that cannot be read only warn.
+    """
+    if not any(path.glob("*.rdat")) and not any(path.glob("*.timd/**/*.rdat")):
+        return []
+    try:
+        with collect_warnings():  # about the habits of other writers
+            records = reader.records(level="all")
+    except (mef3io.MefError, ValueError, IndexError, OverflowError) as error:
+        tell("notes_unreadable", detail=f"The notes of {path} cannot be read ({error}).")
+        return []
+    notes = [
+        FileNote((record["time"] - origin) / 1e6, max(record.get("duration") or 0, 0) / 1e6, text)
+        for record in records
+        if (text := _record_text(record).strip())
+    ]
+    return list(dict.fromkeys(notes))  # some writers repeat a note in every channel
+
+
+def _record_text(record: dict[str, Any]) -> str:
+    """Word a record. Cursors, templates and the system's log are no notes."""
+    if record["type"] in ("Note", "EDFA", "Epoc"):
+        return record.get("text") or ""
+    if record["type"] == "Seiz":
+        return f"seizure {record.get('annotation') or ''}"
+    if record["type"] == "ESti" and record.get("anode"):
+        site = "-".join(filter(None, (record["anode"], record.get("catode"))))
+        in_milliamperes = record.get("ampunit_code") == 1 and record.get("amplitude")
+        return f"stim {site}" + (f" {record['amplitude']:g} mA" if in_milliamperes else "")
+    return ""
