@@ -7,7 +7,8 @@ from urllib.parse import unquote_to_bytes
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.io.formats._frames import FramedSignal, read_array, read_start
+from mne_carla.io._text import read_start
+from mne_carla.io.formats._frames import FramedSignal, read_array
 from mne_carla.io.formats._signal import Reading, checked_rate, clock_at, damaged, header_number
 
 MAGIC = (b"BCI2000V=", b"HeaderLen=")
@@ -15,7 +16,7 @@ _TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
 _STATE = re.compile(rb"(\S+) +(\d{1,2}) +\d+ +(\d{1,6}) +([0-7])")
 _PARAMETER = re.compile(rb"\S+ +(\w+) +(\w+)=(.*)")
 _QUANTITY = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)(.*)", re.ASCII)
-_OF_THE_SOFTWARE = re.compile(r"Running|Recording|(Source|Stimulus)Time|__pad\d*")
+_INTERNAL_STATES = re.compile(r"Running|Recording|(Source|Stimulus)Time|__pad\d*")
 _HERTZ = {"": 1.0, "hz": 1.0, "khz": 1e3}
 
 
@@ -47,12 +48,12 @@ class Bci2000Signal(FramedSignal):
         gains, units = zip(*self._quantities("SourceChGain", n_channels))
         zeros = np.array([zero for zero, _ in self._quantities("SourceChOffset", n_channels)])
         self._states = self._read_states(lines, n_bytes)
-        ones, n_states = np.ones(len(self._states)), len(self._states)
+        n_states = len(self._states)
         self.describe(
             [*names, *self._states],
             [unit or "µV" for unit in units] + [""] * n_states,
-            np.append(gains, ones),
-            np.append(-zeros * gains, 0 * ones),
+            np.append(gains, np.ones(n_states)),
+            np.append(-zeros * gains, np.zeros(n_states)),
         )
         self.ch_types[n_channels:] = ["stim"] * n_states
         stored = re.findall(r"\d{1,4}", " ".join(self._values("StorageTime")))
@@ -60,7 +61,7 @@ class Bci2000Signal(FramedSignal):
         del self._parameters  # they hold the patient's name
 
     def _values(self, name: str) -> list[str]:
-        """Give a parameter's values, without its default and its range. None if it is missing."""
+        """Give a parameter's values, without its default and its range; empty if it is missing."""
         kind, words = self._parameters.get(name, (b"", []))
         if kind.endswith(b"list") and words:
             labelled = re.match(rb"[{\[]([^}\]]*)[}\]](.*)", b" ".join(words))
@@ -90,7 +91,7 @@ class Bci2000Signal(FramedSignal):
             first = 8 * int(match[3]) + int(match[4])
             if first + n_bits > 8 * n_bytes:
                 raise damaged(self.path, f"its state {name!r} lies outside the state vector")
-            if n_bits and not _OF_THE_SOFTWARE.fullmatch(name):
+            if n_bits and not _INTERNAL_STATES.fullmatch(name):
                 states[name] = first, n_bits
         return states
 

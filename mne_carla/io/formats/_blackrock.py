@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from mne_carla._typing import Array
+from mne_carla.io._text import beside, read_start
 from mne_carla.io.formats._frames import (
-    AT_ONCE,
+    CHUNK_BYTES,
     FramedSignal,
-    beside,
-    frame_of,
+    frame_dtype,
     read_array,
+    read_chunks,
     read_fields,
-    read_start,
 )
 from mne_carla.io.formats._signal import (
     Decoder,
@@ -28,7 +28,7 @@ from mne_carla.io.formats._signal import (
 )
 
 _BASE_RATE = 30000  # Hz, in whose ticks the period is given
-_BASIC = 314  # bytes of the header before those of the channels
+_BASIC_HEADER_BYTES = 314  # before the headers of the channels
 _FILTERS = [
     (f"{band}{part}", kind)
     for band in ("highpass", "lowpass")
@@ -41,7 +41,8 @@ _CHANNEL = np.dtype(
         *[("unit", "S16"), *_FILTERS],
     ]
 )
-_STAMPED = 2000  # frames between the stamps that are kept, in which no clock drifts by a sample
+_FRAMES_PER_STAMP = 2000  # between the stamps that are kept; no clock drifts by a sample in them
+_MAX_JUMP_SAMPLES = 1.5  # by which a stamp may be off without being a pause
 _DIGITAL, _COMMENT = 0, 0xFFFF  # kinds of packet in a NEV file
 _UTF16, _VIDEO = 1, 255  # kinds of comment
 
@@ -61,11 +62,13 @@ class BlackrockSignal(FramedSignal):
         version, place, period, ticks, *start, count = read_fields(path, "8xBxI272x2I8HI", 0)
         if not (period and ticks and count):
             raise damaged(path, "its header lacks the rate or the channels")
-        channels = read_array(path, _CHANNEL, count, _BASIC)
+        channels = read_array(path, _CHANNEL, count, _BASIC_HEADER_BYTES)
         self.sfreq = checked_rate(path, _BASE_RATE / period)
-        self.frame = frame_of("<i2", count)
+        self.frame = frame_dtype("<i2", count)
         stamps, lengths, places = self._packets(place, version, ticks, reading.allow_truncated)
-        timeline = Timeline.of(path, stamps / ticks, lengths, self.sfreq, 1.5 / self.sfreq)
+        timeline = Timeline.of(
+            path, stamps / ticks, lengths, self.sfreq, _MAX_JUMP_SAMPLES / self.sfreq
+        )
         self.blocks = np.column_stack([timeline.starts, lengths, places])
         self.n_times, self.gaps, self.joins = timeline.n_times, timeline.gaps, timeline.joins
         # The start is stated in UTC, which is not the time of day that people note.
@@ -97,7 +100,8 @@ class BlackrockSignal(FramedSignal):
             # A recorder that was not stopped leaves the length of its last packet at zero.
             unclosed = not stated and read_fields(self.path, "B", place)[0] != 1
             length = self.frames_from(place, allow_truncated, None if unclosed else stated)
-            found += [(stamp, length, place)] if length else []
+            if length:
+                found.append((stamp, length, place))
             place = size if unclosed or length < stated else place + length * self.frame.itemsize
         if not found:
             raise truncated(self.path, "a whole header and some samples")
@@ -107,14 +111,14 @@ class BlackrockSignal(FramedSignal):
         """Do the same for a system on a precise clock, which makes a packet of every frame."""
         self.frame = np.dtype([*head.descr, *self.frame.descr])
         size, total = self.frame.itemsize, self.frames_from(place, allow)
-        firsts, stamps, step = [], [], max(AT_ONCE // size, 2)
+        firsts, stamps, step = [], [], max(CHUNK_BYTES // size, 2)
         for start in range(0, total, step):  # each with the frame before it
             first = max(start - 1, 0)
             count = min(start + step, total) - first
             own = read_array(self.path, self.frame, count, place + first * size)["stamp"]
             jumps = np.diff(own.astype(np.int64)) * self.sfreq / ticks - 1
-            regular = np.arange(start - first, count, _STAMPED)
-            kept = np.union1d(regular, np.flatnonzero(np.abs(jumps) > 1.5) + 1)
+            regular = np.arange(start - first, count, _FRAMES_PER_STAMP)
+            kept = np.union1d(regular, np.flatnonzero(np.abs(jumps) > _MAX_JUMP_SAMPLES) + 1)
             firsts += (first + kept).tolist()
             stamps += own[kept].astype(np.int64).tolist()
         return np.array([stamps, np.diff([*firsts, total]), place + size * np.array(firsts)])
@@ -131,10 +135,7 @@ def _read_events(path: Path, decoder: Decoder) -> list[tuple[float, str]]:
     body = ("body", f"V{size - stamp.itemsize - 2}")
     packet = np.dtype([("stamp", stamp), ("kind", "<u2"), body])
     total, found = (path.stat().st_size - place) // size, list[tuple[float, bytes]]()
-    for first in range(0, total, AT_ONCE // size):  # most packets are spikes
-        packets = read_array(
-            path, packet, min(AT_ONCE // size, total - first), place + first * size
-        )
+    for packets in read_chunks(path, packet, total, place):  # most packets are spikes
         for time, kind, content in packets[np.isin(packets["kind"], (_DIGITAL, _COMMENT))].tolist():
             if kind == _DIGITAL and (code := int.from_bytes(content[2:4], "little")):
                 found.append((time / ticks, b"Trigger %d" % code))

@@ -1,9 +1,6 @@
 """EDF and BDF files, whose signals may differ in rate, and whose records may have gaps.
 
 The header's fields on the patient are never read.
-
-``read`` gives stored samples from a start to a stop, of which there are ``length``. ``ratio`` is
-the wanted rate over the stored one, and ``start`` and ``stop`` are at the wanted rate.
 """
 
 import re
@@ -22,7 +19,8 @@ from mne_carla._logging import listing, warn
 from mne_carla._notices import tell, tell_channels
 from mne_carla._typing import Array
 from mne_carla.core.sites import INTRACRANIAL
-from mne_carla.io.formats._frames import AT_ONCE, read_array, read_start
+from mne_carla.io._text import read_start
+from mne_carla.io.formats._frames import CHUNK_BYTES, read_array
 from mne_carla.io.formats._signal import (
     FileNote,
     Reading,
@@ -54,10 +52,10 @@ _CUTOFF = re.compile(r"(?i)\b(HP|TC|LP)F?\s*[:=]?\s*(\d*[.,]?\d+(?:e[+-]?\d\d?)?
 _PREFIXES = {"k": 1e3, "m": 1e-3}
 _NUMBER = rb"(?:\d{1,12}(?:[.,]\d*)?|\.\d+)"
 _TIME = re.compile(rb" *([+-]%s)(?:\x15\+?(%s)?)? *" % (_NUMBER, _NUMBER))
-_REACH = 12  # samples of the lower rate; a little more than SciPy's resampling filter spans
+_MARGIN_SAMPLES = 12  # at the lower rate; a little more than SciPy's resampling filter spans
 Read = Callable[[int, int], Array]
 _STATUS_BITS = 2**17 - 1  # of BioSemi's status; the higher ones tell of its battery and its speed
-_JITTER = 0.05  # s; a stamp that is earlier than this is wrong, and not inexact
+_MAX_JITTER_S = 0.05  # a stamp that is earlier than this is wrong, and not inexact
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,8 +123,13 @@ def _read_header(path: Path, allow_truncated: bool) -> Header:
         or duration <= 0
     ):
         raise damaged(path, "its records have no samples or no duration")
-    ranges = [numbers(name, of_notes) for name in _WIDTHS if name.endswith(("min", "max"))]
-    gains, offsets = _scales(path, fields["label"], of_notes, *ranges)
+    low, high = numbers("physical min", of_notes), numbers("physical max", of_notes)
+    count_low, count_high = numbers("digital min", of_notes), numbers("digital max", of_notes)
+    physical, digital = high - low, count_high - count_low
+    empty = (np.abs(physical) < 1e-30) | (np.abs(digital) < 1e-30)
+    unscaled = [fields["label"][k].decode("latin-1") for k in np.flatnonzero(empty & ~of_notes)]
+    tell_channels("range_empty", unscaled, file=path)
+    gains = np.where(empty, 1.0, physical) / np.where(empty, 1.0, digital)
     width, stated = 3 if fixed[0] == 0xFF else 2, int(number("number of records", fixed[236:244]))
     units = [_CYRILLIC.get(unit) or _MICRO.sub(b"u", unit) for unit in fields["unit"]]
     return Header(
@@ -139,23 +142,12 @@ def _read_header(path: Path, allow_truncated: bool) -> Header:
         labels=fields["label"],
         units=[unit.decode("latin-1") for unit in units],
         gains=gains,
-        offsets=offsets,
+        offsets=low - count_low * gains,
         bands=np.array([_band(text.decode("latin-1")) for text in fields["filters"]]),
         counts=counts,
         places=np.cumsum(counts) - counts,
         of_notes=of_notes,
     )
-
-
-def _scales(path: Path, labels: list[bytes], of_notes: Array, *ends: Array) -> tuple[Array, Array]:
-    """Give the gains and the offsets from the physical and digital minima and maxima."""
-    low, high, count_low, count_high = ends
-    physical, digital = high - low, count_high - count_low
-    empty = (np.abs(physical) < 1e-30) | (np.abs(digital) < 1e-30)
-    if names := [label.decode("latin-1") for label, no in zip(labels, empty & ~of_notes) if no]:
-        tell_channels("range_empty", names, file=path)
-    gains = np.where(empty, 1.0, physical) / np.where(empty, 1.0, digital)
-    return gains, low - count_low * gains
 
 
 def _count_records(path: Path, place: int, size: int, stated: int, allow_truncated: bool) -> int:
@@ -195,7 +187,7 @@ class Entry:
     text: bytes
 
 
-def _read_entries(content: bytes) -> list[Entry]:
+def _parse_entries(content: bytes) -> list[Entry]:
     """Read what a signal of annotations holds in one record. A list without a time is skipped."""
     entries = []
     for listed in filter(None, content.rstrip(b"\0").split(b"\0")):
@@ -214,10 +206,14 @@ def _read_entries(content: bytes) -> list[Entry]:
     return entries
 
 
-def resampled(read: Read, length: int, start: int, stop: int, ratio: Fraction) -> Array:
-    """Resample with margins, so that a stretch equals that part of the whole."""
+def _resample(read: Read, length: int, start: int, stop: int, ratio: Fraction) -> Array:
+    """Resample with margins, so that a stretch equals that part of the whole.
+
+    ``read`` gives stored samples from a start to a stop, of which there are ``length``. ``ratio``
+    is the wanted rate over the stored one, and ``start`` and ``stop`` are at the wanted rate.
+    """
     up, down = ratio.numerator, ratio.denominator
-    margin = -(-_REACH // min(up, down))
+    margin = -(-_MARGIN_SAMPLES // min(up, down))
     first, last = max(0, start // up - margin), -(-stop // up) + margin
     data = read(first * down, min(last * down, length))
     # Dividing by the filter's own gain keeps an offset from turning into a ripple.
@@ -225,7 +221,7 @@ def resampled(read: Read, length: int, start: int, stop: int, ratio: Fraction) -
     return data[:, start - first * up : stop - first * up]
 
 
-def held(read: Read, length: int, start: int, stop: int, ratio: Fraction) -> Array:
+def _resample_codes(read: Read, length: int, start: int, stop: int, ratio: Fraction) -> Array:
     """Give each sample the largest code within it, so that no trigger is lost or blurred."""
     edges = np.arange(start, stop + 1) * ratio.denominator // ratio.numerator
     data = read(int(edges[0]), min(int(max(edges[-1], edges[-2] + 1)), length))
@@ -250,7 +246,9 @@ class EdfSignal(Signal):
         self._gains, self._offsets = header.gains[kept], header.offsets[kept]
         self._status = np.array(coded) & (header.width == 3)
         self._gains[self._status], self._offsets[self._status] = 1.0, 0.0
-        self._whole = np.array(coded) & [volts_per(unit) in (None, 1e-6) for unit in self.units]
+        self._is_integer = np.array(coded) & [
+            volts_per(unit) in (None, 1e-6) for unit in self.units
+        ]
         self.bands = header.bands[kept]
 
         kinds = np.array([reading.kind_of(name) for name in self.ch_names])
@@ -269,7 +267,8 @@ class EdfSignal(Signal):
         self._count = max(votes, key=lambda count: (votes[count], count))
         self.sfreq = checked_rate(self.path, self._count / self._header.duration)
         if (others := self._counts != self._count).any():
-            (warn if (others & contacts).any() else logger.info)(
+            say = warn if (others & contacts).any() else logger.info
+            say(
                 f"{self.path}: {listing(np.array(self.ch_names)[others])} have another rate, and "
                 f"are resampled to the {self.sfreq:g} Hz of most contacts."
             )
@@ -283,7 +282,7 @@ class EdfSignal(Signal):
                 first = header.size + int(header.places[signal]) * header.width
                 for record in range(header.n_records):
                     stream.seek(first + record * header.record_size)
-                    entries = _read_entries(stream.read(int(header.counts[signal]) * header.width))
+                    entries = _parse_entries(stream.read(int(header.counts[signal]) * header.width))
                     if entries and not number and not entries[0].text:
                         stamps[record] = entries[0].onset
                     notes += [entry for entry in entries if entry.text]
@@ -297,11 +296,11 @@ class EdfSignal(Signal):
         early = max(-jumps.min(initial=0), 0.0)
         rounded = not np.isclose(round(header.duration, 2), header.duration, rtol=0, atol=1e-9)
         tolerance = max(1.5 / self.sfreq, 0.011 if rounded else 0.002, 1.01 * early)
-        sound = not np.isnan(stamps).any() and early < min(_JITTER, header.duration / 2)
+        plausible = not np.isnan(stamps).any() and early < min(_MAX_JITTER_S, header.duration / 2)
         late = jumps > tolerance
-        if header.has_gaps and not sound:
+        if header.has_gaps and not plausible:
             raise damaged(self.path, "it has gaps, but its records' times are missing or run back")
-        if not header.has_gaps and (not sound or (len(late) and late.all())):
+        if not header.has_gaps and (not plausible or (len(late) and late.all())):
             stamps = np.nan_to_num(stamps[0]) + header.duration * np.arange(len(stamps))
         elif not header.has_gaps and late.any():
             tell("gaps_unmarked", file=self.path)
@@ -339,7 +338,7 @@ class EdfSignal(Signal):
                 else:
                     ratio = Fraction(self._count, count)
                     length = int(self._lengths[stretch] / ratio)
-                    convert = held if coded else resampled
+                    convert = _resample_codes if coded else _resample
                     out[chosen, target] = convert(read, length, skip, end, ratio)
         return out
 
@@ -350,7 +349,7 @@ class EdfSignal(Signal):
         header, count = self._header, int(self._counts[rows[0]])
         start, stop = origin + int(start), origin + int(stop)
         out = np.empty((len(rows), stop - start)) if out is None else out
-        step, end = max(AT_ONCE // header.record_size, 1), -(-stop // count)
+        step, end = max(CHUNK_BYTES // header.record_size, 1), -(-stop // count)
         for first in range(start // count, end, step):
             records = self._records(first, min(step, end - first))
             a, b = max(start, first * count), min(stop, (first + len(records)) * count)
@@ -361,7 +360,7 @@ class EdfSignal(Signal):
                     own & _STATUS_BITS if self._status[row] else own, self._gains[row], values
                 )
                 values += self._offsets[row]
-        out[self._whole[rows]] = np.rint(out[self._whole[rows]])
+        out[self._is_integer[rows]] = np.rint(out[self._is_integer[rows]])
         return out
 
     def _records(self, first: int, count: int) -> Array:

@@ -1,16 +1,16 @@
 """Formats that store frames, each with one sample of every channel."""
 
 import struct
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mne_carla._typing import Array
-from mne_carla.io._text import require_file
 from mne_carla.io.formats._signal import Signal, overlaps, truncated
 
-AT_ONCE = 2**23  # bytes
+CHUNK_BYTES = 2**23
 
 
 class FramedSignal(Signal):
@@ -53,7 +53,7 @@ class FramedSignal(Signal):
     def read(self, rows: Array, start: int, stop: int) -> Array:
         """Read samples of some channels."""
         out = np.full((len(rows), stop - start), np.nan)
-        size, step = self.frame.itemsize, max(AT_ONCE // self.frame.itemsize, 1)
+        size, step = self.frame.itemsize, max(CHUNK_BYTES // self.frame.itemsize, 1)
         for block, skip, target in overlaps(self.blocks[:, 0], self.blocks[:, 1], start, stop):
             for done in range(0, target.stop - target.start, step):
                 part = out[:, target][:, done : done + step]
@@ -70,7 +70,7 @@ class FramedSignal(Signal):
         return frames["counts"].T[self.columns[rows]]
 
 
-def frame_of(kind: str, n_columns: int) -> np.dtype:
+def frame_dtype(kind: str, n_columns: int) -> np.dtype:
     """Describe a frame that holds nothing but counts."""
     return np.dtype([("counts", kind, (n_columns,))])
 
@@ -83,22 +83,14 @@ def read_array(path: Path, kind: Any, count: int, place: int) -> Array:
     return np.fromfile(path, kind, count, offset=place)
 
 
+def read_chunks(path: Path, kind: np.dtype, count: int, place: int) -> Iterator[Array]:
+    """Read what `read_array` does in parts, so that a large file is never all in memory."""
+    step = CHUNK_BYTES // kind.itemsize
+    for first in range(0, count, step):
+        yield read_array(path, kind, min(step, count - first), place + first * kind.itemsize)
+
+
 def read_fields(path: Path, layout: str, place: int) -> tuple[Any, ...]:
     """Read the fields of a little-endian ``struct`` layout from a place in bytes."""
     content = read_array(path, np.uint8, struct.calcsize(f"<{layout}"), place)
     return struct.unpack(f"<{layout}", content.tobytes())
-
-
-def read_start(path: Path, n_bytes: int) -> bytes:
-    """Read a file's first bytes, or as many as it has."""
-    require_file(path)
-    with path.open("rb") as stream:
-        return stream.read(n_bytes)
-
-
-def beside(path: Path, name: str) -> Path:
-    """Name a file in the same folder, in the letter case that it has if it is there."""
-    if (exact := path.parent / name).exists():
-        return exact
-    others = (p for p in sorted(path.parent.iterdir()) if p.name.casefold() == name.casefold())
-    return next(others, exact)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mne_carla._typing import Array
 from mne_carla.core.names import bipolar_contacts, is_bipolar
-from mne_carla.io.formats._frames import FramedSignal, frame_of, read_array, read_fields
+from mne_carla.io.formats._frames import FramedSignal, frame_dtype, read_array, read_fields
 from mne_carla.io.formats._signal import (
     FileNote,
     Reading,
@@ -55,7 +55,7 @@ class MicromedSignal(FramedSignal):
         if len(set(inputs["rate"])) > 1:
             raise ValueError(f"The channels of {path} differ in rate. Export it as EDF+.")
         self.sfreq = checked_rate(path, base_rate * float(inputs["rate"][0]))
-        self.frame = frame_of(f"<u{width}", n_channels)
+        self.frame = frame_dtype(f"<u{width}", n_channels)
         self.set_one_block(start, reading.allow_truncated)
 
         notes = self._zone("NOTE", [("sample", "<u4"), ("text", "S40")])

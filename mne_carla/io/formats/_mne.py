@@ -18,8 +18,7 @@ from mne_carla._notices import tell
 from mne_carla._typing import Array
 from mne_carla.core.limits import Limit
 from mne_carla.core.names import number_repeats
-from mne_carla.io._text import require_file
-from mne_carla.io.formats._frames import beside
+from mne_carla.io._text import beside, require_file
 from mne_carla.io.formats._signal import (
     BREAKS,
     Reading,
@@ -67,7 +66,9 @@ class RawSignal(Signal):
     def applied(self, row: int) -> float:
         """Give MNE's factor, which it applies only for the spellings of a unit that it knows."""
         unit = self.units[row]
-        return volts_per(f"{unit[:-1]}V") or 1.0 if unit in self._scaled else 1.0
+        if unit not in self._scaled:
+            return 1.0
+        return volts_per(f"{unit[:-1]}V") or 1.0
 
     def annotations(self) -> mne.Annotations:
         """List the Raw's own annotations, in seconds from the first sample, and mark its joins."""
@@ -109,7 +110,7 @@ def open_brainvision(path: Path, reading: Reading) -> Signal:
     named = (PureWindowsPath(fields.get("MarkerFile", "")).name, f"{path.stem}.vmrk")
     files = (file for name in named if (file := beside(path, name)).is_file())
     markers = next((_decode(file, reading) for file in files), "")
-    raw = _open_raw(path, partial(_read_mended, header, markers, data))
+    raw = _open_raw(path, partial(_read_repaired, header, markers, data))
     units = [cells[3] if len(cells) > 3 and cells[3] else "µV" for cells in channels]
     whole = len(units) == len(raw.ch_names)
     signal = RawSignal(raw, units if whole else None, ("uV", "µV", "μV", "mV", "nV", "uS", "µS"))
@@ -128,7 +129,7 @@ def _open_raw(path: Path, reader: Callable[[], mne.io.BaseRaw]) -> mne.io.BaseRa
         try:
             raw.get_data(start=raw.n_times - 1)
         except Exception as error:
-            if _is_of_the_machine(error):
+            if _is_system_error(error):
                 raise _explain(path, error) from error
             raise ValueError(
                 f"The end of {path} cannot be read ({error}). It may be truncated; download or "
@@ -140,7 +141,7 @@ def _open_raw(path: Path, reader: Callable[[], mne.io.BaseRaw]) -> mne.io.BaseRa
     return raw
 
 
-def _is_of_the_machine(error: Exception) -> bool:
+def _is_system_error(error: Exception) -> bool:
     """Tell a full disk or a refused access from what a damaged file causes."""
     return getattr(error, "errno", None) not in (None, errno.ENOENT, errno.EINVAL)
 
@@ -148,7 +149,7 @@ def _is_of_the_machine(error: Exception) -> bool:
 def _explain(path: Path, error: Exception) -> Exception:
     """Tell a missing package and an unknown format from a file that MNE cannot make sense of."""
     text = " ".join(str(error).split())
-    if _is_of_the_machine(error):
+    if _is_system_error(error):
         return OSError(f"{path} could not be opened, through no fault of its own: {text}")
     if isinstance(error, ImportError) or re.search("module .* is needed", text):
         return ImportError(f"MNE needs another package to read {path}: {text}")
@@ -186,7 +187,7 @@ def _require_samples(data: Path, fields: dict[str, str], n_channels: int, readin
             raise truncated(data, "the whole samples that its header describes", partly=True)
 
 
-def _read_mended(header: str, markers: str, data: Path) -> mne.io.BaseRaw:
+def _read_repaired(header: str, markers: str, data: Path) -> mne.io.BaseRaw:
     """Give MNE copies in UTF-8 that tell apart the channels of one name, on which it fails."""
     described, *rest = re.split(r"(?=\[Comment\]|\[Coordinates\])", header, maxsplit=1)
     names = re.findall(r"(?m)^Ch\d+=([^,\n]*)", described)

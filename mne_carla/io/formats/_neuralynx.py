@@ -5,14 +5,15 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
 from mne_carla._notices import tell_channels
 from mne_carla._typing import Array
 from mne_carla.core.sites import INTRACRANIAL
-from mne_carla.io._text import visible
-from mne_carla.io.formats._frames import AT_ONCE, read_array, read_fields, read_start
+from mne_carla.io._text import read_start, visible
+from mne_carla.io.formats._frames import read_array, read_chunks, read_fields
 from mne_carla.io.formats._signal import (
     Decoder,
     Reading,
@@ -35,7 +36,7 @@ _RECORD = np.dtype([("stamp", "<u8"), ("id", "V8"), ("valid", "<u4"), ("counts",
 _EVENT = np.dtype(
     [("id", "V6"), ("stamp", "<u8"), ("kind", "V2"), ("ttl", "<u2"), ("_", "V38"), ("text", "S128")]
 )
-_MICROWIRES = 16e3  # Hz, from which a channel is one for single cells
+_MIN_MICROWIRE_HZ = 16e3  # from this rate on, a channel records single units
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,11 +90,14 @@ class NeuralynxSignal(Signal):
         if not files:
             raise ValueError(f"The .ncs files in {folder} hold no samples. Give another folder.")
         rates = [file.sfreq for file in files if reading.kind_of(file.name) in INTRACRANIAL]
-        rates = [rate for rate in rates if rate < _MICROWIRES] or [min(f.sfreq for f in files)]
-        self.sfreq = Counter(rates).most_common(1)[0][0]
+        rates = [rate for rate in rates if rate < _MIN_MICROWIRE_HZ] or [
+            min(f.sfreq for f in files)
+        ]
+        self.sfreq = mode(rates)
         if others := dict.fromkeys(file.name for file in files if file.sfreq != self.sfreq):
             tell_channels("channels_at_other_rate", others, file=folder, rate=self.sfreq)
-        self.ch_names, self._files = _by_channel([f for f in files if f.sfreq == self.sfreq])
+        self._files = _by_channel([file for file in files if file.sfreq == self.sfreq])
+        self.ch_names = [own[0].name for own in self._files]
         self.ch_types, self.units = ["eeg"] * len(self._files), ["µV"] * len(self._files)
         self.bands = np.array(
             [[own[0].cutoff("low"), own[0].cutoff("high")] for own in self._files]
@@ -184,7 +188,7 @@ def _open_file(path: Path, reading: Reading) -> _File | None:
     return _File(path, kept, name, checked_rate(path, rate), n_records, *ends)
 
 
-def _by_channel(files: list[_File]) -> tuple[list[str], list[list[_File]]]:
+def _by_channel(files: list[_File]) -> list[list[_File]]:
     """Put together the files of one name that follow each other, as ``A1`` and ``A1_0001`` do."""
     channels: list[list[_File]] = []
     for file in sorted(files, key=lambda file: (file.created, file.first)):
@@ -193,8 +197,7 @@ def _by_channel(files: list[_File]) -> tuple[list[str], list[list[_File]]]:
             channels.append([file])
         else:
             own.append(file)
-    channels.sort(key=lambda own: own[0].path)
-    return [own[0].name for own in channels], channels
+    return sorted(channels, key=lambda own: own[0].path)
 
 
 def _clock(created: list[int], first_stamp: float) -> list[tuple[int, float]]:
@@ -208,13 +211,10 @@ def _clock(created: list[int], first_stamp: float) -> list[tuple[int, float]]:
 
 def _read_index(file: _File) -> Array:
     """Give the stamps of a file's records, and their numbers of valid samples."""
-    step, parts = AT_ONCE // _RECORD.itemsize, []
-    for first in range(0, file.n_records, step):
-        place = _HEADER + first * _RECORD.itemsize
-        records = read_array(file.path, _RECORD, min(step, file.n_records - first), place)
-        parts.append(
-            np.array([records["stamp"], records["valid"].clip(0, _LENGTH)]).astype(np.int64)
-        )
+    parts = [
+        np.array([records["stamp"], records["valid"].clip(0, _LENGTH)]).astype(np.int64)
+        for records in read_chunks(file.path, _RECORD, file.n_records, _HEADER)
+    ]
     return np.hstack(parts)
 
 

@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
-from mne_carla.io._text import require_file
-from mne_carla.io.formats._frames import FramedSignal, beside, frame_of
+from mne_carla.io._text import beside, require_file
+from mne_carla.io.formats._frames import FramedSignal, frame_dtype
 from mne_carla.io.formats._signal import (
     Reading,
     checked_rate,
@@ -36,7 +36,7 @@ class NicoletSignal(FramedSignal):
         if number("num_channels", str(len(names))) != len(names) or width not in (2, 4):
             raise damaged(header, "its num_channels or sample_bytes does not fit its names")
         self.sfreq = checked_rate(header, number("sample_freq"))
-        self.frame = frame_of(f"<i{width}", len(names))
+        self.frame = frame_dtype(f"<i{width}", len(names))
         self.set_one_block(0, reading.allow_truncated, stated)
         self.describe(names, "µV", number("conversion_factor"))
         start = re.findall(r"\d{1,9}", about.get("start_ts", ""))

@@ -7,14 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from mne_carla._notices import tell
-from mne_carla.io.formats._frames import (
-    FramedSignal,
-    beside,
-    frame_of,
-    read_array,
-    read_fields,
-    read_start,
-)
+from mne_carla.io._text import beside, read_start
+from mne_carla.io.formats._frames import FramedSignal, frame_dtype, read_array, read_fields
 from mne_carla.io.formats._signal import (
     FileNote,
     Reading,
@@ -74,7 +68,7 @@ class NihonKohdenSignal(FramedSignal):
         main = max(blocks, key=lambda block: (block.n_frames or 0) * len(block.codes))
         self.sfreq = main.sfreq
         # The last word holds the recorder's marks.
-        self.frame = frame_of("<u2", len(main.codes) + 1)
+        self.frame = frame_dtype("<u2", len(main.codes) + 1)
         self._place(blocks, main, reading.allow_truncated)
 
         labels, notes = _read_labels(path), optional_notes(lambda: _read_log(path))
@@ -146,7 +140,8 @@ def _read_labels(path: Path) -> dict[int, bytes]:
     file = beside(path, f"{path.stem}.21E")
     found: dict[bytes, dict[int, bytes]] = {b"REFERENCE": {}, b"ELECTRODE": {}}
     section: dict[int, bytes] = {}
-    for line in file.read_bytes().splitlines() if file.exists() else ():
+    content = file.read_bytes() if file.exists() else b""
+    for line in content.splitlines():
         if title := re.search(rb"^\W*\[(\w+)\]", line):
             section = found.get(title[1].upper(), {})
         elif entry := re.match(rb"\s*(\d{1,5})\s*=(.*)", line):

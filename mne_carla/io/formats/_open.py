@@ -7,11 +7,10 @@ from pathlib import Path
 from mne_carla._logging import listing
 from mne_carla.core.limits import Limit
 from mne_carla.core.names import number_repeats
-from mne_carla.io._text import require_file, visible
+from mne_carla.io._text import beside, read_start, require_file, visible
 from mne_carla.io.formats._bci2000 import MAGIC, Bci2000Signal
 from mne_carla.io.formats._blackrock import BlackrockSignal
 from mne_carla.io.formats._edf import EdfSignal
-from mne_carla.io.formats._frames import beside, read_start
 from mne_carla.io.formats._micromed import MicromedSignal
 from mne_carla.io.formats._mne import open_brainvision, open_other
 from mne_carla.io.formats._neuralynx import NeuralynxSignal
@@ -33,12 +32,14 @@ _BY_EXTENSION: dict[str, Opener] = {
     r"ns\d": BlackrockSignal,
 }
 # The file by which a recording is opened, for each of the others that belong to it.
-_MAIN: dict[str, tuple[str, ...]] = dict.fromkeys((".eeg", ".vmrk"), (".vhdr",)) | {
+_MAIN: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys((".eeg", ".vmrk"), (".vhdr",)),
+    **dict.fromkeys((".21e", ".log", ".pnt"), (".eeg",)),
     ".fdt": (".set",),
     ".head": (".data",),
+    ".dat": (".lay", ".vhdr"),
+    ".nev": tuple(f".ns{k}" for k in range(1, 10)),
 }
-_MAIN |= dict.fromkeys((".21e", ".log", ".pnt"), (".eeg",))
-_MAIN |= {".dat": (".lay", ".vhdr"), ".nev": tuple(f".ns{k}" for k in range(1, 10))}
 _CLOSED = {".e": "Nicolet", ".erd": "Natus", ".ent": "Natus", ".stc": "Natus", ".ezdata": "Cadwell"}
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from mne_carla._logging import listing
 from mne_carla._notices import tell
 from mne_carla.core.limits import Limit
-from mne_carla.io._text import require_file
-from mne_carla.io.formats._frames import FramedSignal, beside, frame_of
+from mne_carla.io._text import beside, require_file
+from mne_carla.io.formats._frames import FramedSignal, frame_dtype
 from mne_carla.io.formats._signal import (
     DAY,
     Decoder,
@@ -31,7 +31,7 @@ _NUMBER = r"\s*([+-]?\d{1,12}\.?\d*(?:[eE][+-]?\d\d?)?)\s*"
 _COMMENT = re.compile(rf"{_NUMBER},{_NUMBER},[^,]*,[^,]*,(.*)", re.ASCII)
 _WITH_COMMAS = re.compile(r"^(\d+),(\d{3}),(\d+),(\d{3})(?=,\d+,\d+,)")  # as decimal marks
 _DATES = ("%Y.%m.%d", "%m/%d/%Y", "%d-%m-%Y")
-_DRIFT = 3e-4  # by which the clocks of an amplifier and a computer can differ
+_MAX_CLOCK_DRIFT = 3e-4  # the share by which the clocks of an amplifier and a computer can differ
 
 
 class PersystSignal(FramedSignal):
@@ -72,7 +72,7 @@ class PersystSignal(FramedSignal):
         if max(columns) + 1 < n_columns:
             tell("waveforms_unnamed", file=layout, count=n_columns, named=max(columns) + 1)
         self.sfreq = checked_rate(layout, number("SamplingRate"))
-        self.frame = frame_of(kind, n_columns)
+        self.frame = frame_dtype(kind, n_columns)
         self.set_one_block(max(int(number("HeaderLength", "0")), 0), reading.allow_truncated)
         order = np.argsort(columns, kind="stable")
         names = [entries[k][0] for k in order]
@@ -99,7 +99,7 @@ class PersystSignal(FramedSignal):
             elapsed = second - before if second > before - DAY / 2 else (second - before) % DAY
             clock.append((sample, clock[-1][1] + elapsed))
             rounding = 0.999 if whole and recorded % 1 else 0.01
-            if abs(elapsed - recorded) > rounding + _DRIFT * recorded:
+            if abs(elapsed - recorded) > rounding + _MAX_CLOCK_DRIFT * recorded:
                 joins.append(sample)
         self.clock, self.joins = [entry for entry in clock if entry[0] < self.n_times], joins
 

@@ -17,7 +17,7 @@ from mne_carla._parameters import advice, spelled
 from mne_carla._typing import Array
 
 # What is common in each language, in the order of preference. A run of other letters counts against
-# the code page, so that Cyrillic does not pass for rare Chinese signs or a row of accents.
+# the code page, so that Cyrillic does not pass for rare Chinese characters or accents.
 _COMMON = {
     "cp1252": r"[µ°±´×\xa0–—‘’“”…€]|(?<![À-ÿ])[ÄÅÆÈÉÖØÜàäåèéöü](?![À-ÿ])"
     r"|(?<=[A-Za-z])[À-ÿœ]{1,2}(?![À-ÿ])|(?<![À-ÿ])[À-ÿœŒ]{1,2}(?=[A-Za-z])",
@@ -25,24 +25,19 @@ _COMMON = {
     "gbk": r"[\u3000-\u303f\u4e00-\u9fff\uff01-\uff5eμ°±×′’]",
     "cp932": r"[\u3000-\u30ff\u4e00-\u9fff\uff01-\uff5eμ°±×′’]",
 }
-# Some Chinese and Japanese signs are valid UTF-8 too, for letters of two bytes.
-_BY_CHANCE = re.compile(r"[\0-\x7f]*(?![µμ°])[\x80-\u07ff][\0-\u07ff]*")
+# Some Chinese and Japanese characters are valid UTF-8 too, for letters of two bytes.
+_UTF8_BY_CHANCE = re.compile(r"[\0-\x7f]*(?![µμ°])[\x80-\u07ff][\0-\u07ff]*")
 T = TypeVar("T")
 _VOLTS = {"": 1.0, "m": 1e-3, "milli": 1e-3, "n": 1e-9, "nano": 1e-9}
 _VOLTS |= dict.fromkeys(("u", "µ", "μ", "mu", "micro"), 1e-6)
-_RATES = (1e-3, 1e6)  # Hz
-_JUST_OUTSIDE = 10.0  # s before or after the samples, from where a note is moved to their end
-_YEARS = 1e9  # s
+_RATE_RANGE_HZ = (1e-3, 1e6)
+_NOTE_MARGIN_S = 10.0  # before or after the samples, from where a note is moved to their end
+_MAX_NOTE_TIME_S = 1e9
 GAP = "BAD_ACQ_SKIP"
 BREAKS = (GAP, "BAD boundary", "EDGE boundary")
 DAY = 86400.0  # s
 UNIX_EPOCH = (datetime(1970, 1, 1) - datetime.min).total_seconds()
-_LONGEST = 100 * DAY
-
-
-def until_zero(field: bytes) -> bytes:
-    """Cut a field at its first zero, after which recorders leave old bytes, and trim it."""
-    return field.partition(b"\0")[0].strip()
+_MAX_PAUSES_S = 100 * DAY
 
 
 class Decoder:
@@ -60,7 +55,7 @@ class Decoder:
         texts = list(texts)
         decoded = [_as_utf8(text) for text in texts]
         legacy = [text for text, done in zip(texts, decoded) if done is None]
-        page = self._page or max(_COMMON, key=lambda page: _fit(legacy[:1000], page))
+        page = self._page or max(_COMMON, key=lambda page: _common_share(legacy[:1000], page))
         if self._page is None and any(not text.replace(b"\xb5", b"").isascii() for text in legacy):
             self._page = page  # a micro sign alone does not show the language
             logger.info(
@@ -70,7 +65,7 @@ class Decoder:
         wide = len("前".encode(page, "ignore")) == 2
         return [
             text.decode(page, "replace")
-            if done is None or (wide and _BY_CHANCE.fullmatch(done))
+            if done is None or (wide and _UTF8_BY_CHANCE.fullmatch(done))
             else done
             for text, done in zip(texts, decoded)
         ]
@@ -86,11 +81,11 @@ def _as_utf8(text: bytes) -> str | None:
         return start.decode() if cut else None
 
 
-def _fit(texts: list[bytes], page: str) -> float:
+def _common_share(texts: list[bytes], page: str) -> float:
     """Give the share of the characters beyond ASCII that are common in a code page's language."""
     text = b"\n".join(texts).decode(page, "replace")
     common = "".join(re.findall(_COMMON[page], text))
-    if page == "gbk":  # Japanese decodes in it too, but not to the signs of everyday Chinese
+    if page == "gbk":  # Japanese decodes in it too, but not to everyday Chinese
         common = common.encode("gb2312", "ignore").decode("gb2312")
     return len(common) / max(sum(not letter.isascii() for letter in text), 1)
 
@@ -160,8 +155,10 @@ class Signal:
         ]
         last = (self.n_times - 1) / self.sfreq
         # MNE cannot even drop a note whose time is absurd.
-        for note in (n for n in self.notes if n.text and abs(n.onset) + abs(n.duration) < _YEARS):
-            near = -_JUST_OUTSIDE < note.onset < last + _JUST_OUTSIDE and not note.duration
+        for note in (
+            n for n in self.notes if n.text and abs(n.onset) + abs(n.duration) < _MAX_NOTE_TIME_S
+        ):
+            near = -_NOTE_MARGIN_S < note.onset < last + _NOTE_MARGIN_S and not note.duration
             marks.append(note._replace(onset=min(max(note.onset, 0), last)) if near else note)
         onsets, durations, texts, names = zip(*marks) if marks else ((),) * 4
         return mne.Annotations(onsets, durations, texts, ch_names=names)
@@ -205,6 +202,11 @@ def optional_notes(read: Callable[[], list[T]]) -> list[T]:
         return []
 
 
+def until_zero(field: bytes) -> bytes:
+    """Cut a field at its first zero, after which recorders leave old bytes, and trim it."""
+    return field.partition(b"\0")[0].strip()
+
+
 def header_number(path: Path, what: str, text: str | None) -> float:
     """Read a header's number, whose decimal mark may be a comma."""
     try:
@@ -218,9 +220,20 @@ def header_number(path: Path, what: str, text: str | None) -> float:
 
 def checked_rate(path: Path, sfreq: float) -> float:
     """Require a sampling rate that an amplifier can have."""
-    if not _RATES[0] <= sfreq <= _RATES[1]:
+    if not _RATE_RANGE_HZ[0] <= sfreq <= _RATE_RANGE_HZ[1]:
         raise damaged(path, f"its sampling rate is {sfreq:g} Hz")
     return float(sfreq)
+
+
+def clock_at(sample: int, *parts: int, fraction: float = 0.0) -> list[tuple[int, float]]:
+    """Give an entry of `Signal.clock` from year to second. A wiped date leaves the time of day."""
+    for date in (parts[:3], (1, 1, 1)):
+        try:
+            since = datetime(*date, *parts[3:]) - datetime.min  # type: ignore[arg-type]
+            return [(sample, since.total_seconds() + fraction)]
+        except (ValueError, TypeError, OverflowError):
+            continue
+    return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,7 +259,7 @@ class Timeline:
         """
         jumps = np.diff(stamps) - lengths[:-1] / sfreq
         pauses = np.where(jumps > tolerance, jumps, 0.0)
-        if not pauses.sum() < _LONGEST:
+        if not pauses.sum() < _MAX_PAUSES_S:
             raise damaged(path, f"its time stamps span {pauses.sum() / DAY:.0f} days")
         starts = np.append(0, np.cumsum(lengths[:-1] + np.rint(pauses * sfreq).astype(int)))
         return cls(stamps, starts, lengths, sfreq, starts[1:][jumps < -tolerance].tolist())
@@ -292,14 +305,3 @@ def overlaps(starts: Array, lengths: Array, start: int, stop: int) -> list[tuple
         if a < b:
             found.append((block, a - begin, slice(a - start, b - start)))
     return found
-
-
-def clock_at(sample: int, *parts: int, fraction: float = 0.0) -> list[tuple[int, float]]:
-    """Give an entry of `Signal.clock` from year to second. A wiped date leaves the time of day."""
-    for date in (parts[:3], (1, 1, 1)):
-        try:
-            since = datetime(*date, *parts[3:]) - datetime.min  # type: ignore[arg-type]
-            return [(sample, since.total_seconds() + fraction)]
-        except (ValueError, TypeError, OverflowError):
-            continue
-    return []
