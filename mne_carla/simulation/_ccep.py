@@ -16,7 +16,6 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.names import site_name
 from mne_carla.core.sites import pick_names
 from mne_carla.simulation import _signals
-from mne_carla.simulation._signals import choose_realism
 
 _LEAD_SIZE = 10
 
@@ -181,7 +180,7 @@ def simulate_ccep(
     check_int("n_responsive", n_responsive, 0)
     check_int("n_cancelling", n_cancelling, 0)
     check_number("tmax", tmax, tmin)
-    realism = choose_realism(
+    realism = _signals.choose_realism(
         realistic,
         artefact_amplitude=artefact_amplitude,
         artefact_decay=artefact_decay,
@@ -232,7 +231,7 @@ def simulate_ccep(
         artefacts = _signals.artefact(times, len(names), rng)
         if realism.artefact_amplitude:
             artefacts = realism.artefacts(times, sfreq, np.isin(names, pair), extra)
-        for trial, sign in zip(trials, realism.signs(n_trials)):
+        for trial, sign in zip(trials, _signals.polarities(n_trials, realism.alternating)):
             trial += responses + global_signal + sign * artefacts
         realism.disturb(trials, responses, global_signal, times, mains[mains < sfreq / 2], extra)
         truth[site_name(pair)] = SiteTruth(

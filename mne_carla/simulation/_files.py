@@ -156,10 +156,11 @@ def write_export(recording: Path, electrodes: Path) -> None:
         artefacts = pulse.artefacts(lags, _SFREQ, np.isin(names, site.split("-")), rng)
         if site == _CLIPS[0]:
             artefacts[names.index(_CLIPS[1])] += 2 * _LIMIT * np.exp(-lags / 0.03) * (lags >= 0)
+        global_amplitude = 120e-6 if site == _CONTAMINATED else 0.0
         notes.append(_PAUSE + k * block - 2, 0, f"Stim {site} 4 mA")
         for onset in (_PAUSE + k * block + _INTERVAL * np.arange(_PULSES)) * _SFREQ:
             trial = data[:, onset - 10 : onset + _SFREQ]
-            trial += artefacts + (site == _CONTAMINATED) * 120e-6 * _response(lags, 0.035)
+            trial += artefacts + global_amplitude * _response(lags, 0.035)
             for name, size, latency in sources:
                 reach = np.linalg.norm(points - points[names.index(name)], axis=1) / 4.5
                 sizes = 1e-6 * size * rng.normal(1, 0.2) * (1 + reach**2) ** -1.5

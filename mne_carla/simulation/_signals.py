@@ -50,6 +50,11 @@ def artefact(times: Array, n_channels: int, rng: np.random.Generator) -> Array:
     return rng.uniform(47, 53, (n_channels, 1)) * _MICRO * burst
 
 
+def polarities(n_pulses: int, alternating: bool) -> Array:
+    """Give the sign of each pulse."""
+    return (-1.0) ** np.arange(n_pulses) if alternating else np.ones(n_pulses)
+
+
 def spike(lags: Array) -> Array:
     """Give an interictal spike of height 1 at lag zero, with the slow wave after it."""
     return 0.4 * np.exp(-0.5 * ((lags - 0.1) / 0.05) ** 2) - np.exp(-0.5 * (lags / 0.01) ** 2)
@@ -89,10 +94,6 @@ class Realism:
         sizes *= np.where(stimulated, 10, 1) * rng.choice([1, 1, 1, -1], len(stimulated))
         return np.outer(sizes, pulse)
 
-    def signs(self, n_trials: int) -> Array:
-        """Give the polarity of each pulse."""
-        return (-1.0) ** np.arange(n_trials) if self.alternating else np.ones(n_trials)
-
     def disturb(
         self,
         trials: Array,
@@ -110,10 +111,11 @@ class Realism:
                 # A contact beside the hardware reference varies with it.
                 sizes[1:][(responses == -global_signal).all(axis=1)] = sizes[0]
                 trial += sizes[1:] * responses + sizes[0] * global_signal
-        for harmonic, freq in enumerate(mains if self.locked_mains else (), start=1):
-            sizes = self.locked_mains / harmonic**2 * rng.lognormal(0, 0.5, (n_channels, 1))
-            phases = rng.normal(rng.uniform(0, 2 * np.pi), 0.5, (n_channels, 1))
-            trials += sizes * np.sin(2 * np.pi * freq * times + phases)
+        if self.locked_mains:
+            for harmonic, freq in enumerate(mains, start=1):
+                sizes = self.locked_mains / harmonic**2 * rng.lognormal(0, 0.5, (n_channels, 1))
+                phases = rng.normal(rng.uniform(0, 2 * np.pi), 0.5, (n_channels, 1))
+                trials += sizes * np.sin(2 * np.pi * freq * times + phases)
         for trial in rng.permutation(len(trials))[: self.n_spikes]:
             focus = np.abs(np.arange(n_channels) - rng.integers(n_channels))
             sizes = _SPIKE * rng.uniform(0.5, 2) * np.exp(-focus / rng.uniform(1, 5))

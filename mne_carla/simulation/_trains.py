@@ -148,7 +148,7 @@ def simulate_trains(
 
 def _pulses(pulses: Array, alternating: bool, n_times: int, sfreq: float) -> Array:
     """Sample square pulses at their exact times through an anti-alias filter."""
-    signs = (-1.0) ** np.arange(len(pulses)) if alternating else np.ones(len(pulses))
+    signs = _signals.polarities(len(pulses), alternating)
     corners = (pulses[:, None] + [-1e-3, 0, 1e-3]).ravel()
     charge = (signs[:, None] * [0, -1e-3, 0]).ravel()
     rate = sfreq * _OVERSAMPLING
