@@ -22,7 +22,7 @@ CEREBRUM = np.r_[CORTEX, NUCLEI, WHITE]
 CEREBELLAR_GRAY, CEREBELLAR_WHITE = np.r_[8, 47], np.r_[7, 46]
 OUTSIDE = np.r_[0, 16, 24, CEREBELLAR_GRAY, CEREBELLAR_WHITE]  # what borders on the cerebrum
 
-REACH = 12.0  # the farthest that anything is looked for
+_REACH_MM = 12.0  # the farthest that anything is looked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,18 +66,20 @@ class Atlas:
     def nearest(self, voxels: Array, wanted: Array) -> tuple[Array, Array]:
         """Give each point's distance to the nearest voxel with a wanted code, and that code.
 
-        The distance is 0 within such a voxel. With none in reach, it is `REACH` and the code is 0.
+        The distance is 0 within such a voxel. With none in reach, it is the reach, with code 0.
         """
         is_wanted = np.isin(np.arange(max(label_names()) + 1), wanted)
         codes, sizes = self.codes_at(voxels), self.sizes
-        distances = np.where(is_wanted[codes], 0.0, REACH)
+        distances = np.where(is_wanted[codes], 0.0, _REACH_MM)
         for k in np.flatnonzero(distances):
-            low, high = (np.rint(voxels[k] + way * REACH / sizes).astype(int) for way in (-1, 1))
+            low, high = (
+                np.rint(voxels[k] + way * _REACH_MM / sizes).astype(int) for way in (-1, 1)
+            )
             cube = self.codes[tuple(map(slice, low.clip(0), (high + 1).clip(0)))]
             found = np.argwhere(is_wanted[cube])
             lengths = np.linalg.norm((found + low.clip(0) - voxels[k]) * sizes, axis=1)
-            distances[k] = lengths.min(initial=REACH)
-            codes[k] = cube[tuple(found[lengths.argmin()])] if distances[k] < REACH else 0
+            distances[k] = lengths.min(initial=_REACH_MM)
+            codes[k] = cube[tuple(found[lengths.argmin()])] if distances[k] < _REACH_MM else 0
         return distances, codes
 
 

@@ -1,9 +1,11 @@
 """Place a patient's contacts in an atlas: their leads, frame and labels. Lengths are in mm.
 
-The two lie centimetres apart. The wrong one puts contacts outside the brain, and sinks grids in it.
+An atlas has two frames, surface and scanner RAS, which lie centimetres apart. The wrong one puts
+contacts outside the brain, and sinks grids in it.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from mne.utils import logger
@@ -26,17 +28,17 @@ from mne_carla.anatomy._atlas import (
 )
 from mne_carla.core.contacts import Layout
 
-_BENT = 3.5  # a depth lead bends by less, taken as its contacts' median distance from a line
-_STRIP = 7.5  # between contacts; most strips have 10, and most depth leads 5 or less
 FRAMES = ("surface", "scanner")
-_FITS = 2.0  # mm of misfit; real positions have about 1
-_INSIDE = 0.75  # of a depth lead's contacts; its last ones may lie in the bolt
-_ON_TOP = 3.0  # mm outside the cerebrum, where a strip lies by right
-_CLEAR = 1.2  # mm by which ten contacts must fit better; more of them need less
-_SAME = 1.0  # mm, within which the two frames are one
-_ABOVE = 10.0  # mm that a subdural contact may lie from its cortex, since the brain shifts
-_BESIDE = 2.0  # mm that a depth contact may lie from its tissue
-_BETWEEN = 5.0  # mm, by which the other hemisphere must be nearer
+_MAX_DEPTH_BEND_MM = 3.5  # the median distance of a depth lead's contacts from a line
+_MIN_STRIP_PITCH_MM = 7.5  # most strips have 10, and most depth leads 5 or less
+_MAX_MISFIT_MM = 2.0  # real positions have about 1
+_MIN_SHARE_INSIDE = 0.75  # of a depth lead's contacts; its last ones may lie in the bolt
+_STRIP_HEIGHT_MM = 3.0  # by which a strip may lie outside the cerebrum
+_MIN_MARGIN_MM = 1.2  # by which ten contacts must fit one frame better; more of them need less
+_SAME_FRAME_MM = 1.0  # within this, the two frames are one
+_MAX_SUBDURAL_MM = 10.0  # from a subdural contact to its cortex, since the brain shifts
+_MAX_DEPTH_MM = 2.0  # from a depth contact to its tissue
+_OTHER_SIDE_MM = 5.0  # by which the other hemisphere must be nearer
 _TISSUES = {
     "gray": np.r_[CORTEX, CEREBELLAR_GRAY],
     "white": np.r_[WHITE, CEREBELLAR_WHITE],
@@ -59,7 +61,7 @@ class Lead:
     @property
     def spaced_like_strip(self) -> bool:
         """Whether it may well be a straight strip."""
-        return self.subdural is None and self.pitch > _STRIP
+        return self.subdural is None and self.pitch > _MIN_STRIP_PITCH_MM
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +82,7 @@ def make_implant(points: dict[str, Array], subdural: dict[str, bool | None]) -> 
         rows = np.flatnonzero(owners == lead)
         numbered = {layout.number(names[k]) or 0: positions[k] for k in rows.tolist()}
         stated = next((kind for k in rows if (kind := subdural.get(names[k])) is not None), None)
-        if stated is None and _bend(positions[rows]) > _BENT:
+        if stated is None and _bend(positions[rows]) > _MAX_DEPTH_BEND_MM:
             stated = True
         leads.append(Lead(str(lead), rows, pitch_of(numbered), stated))
     return Implant(names, positions, leads)
@@ -104,14 +106,15 @@ def misfit(atlas: Atlas, implant: Implant, frame: str) -> float:
             distances += [np.maximum(*(atlas.nearest(own, c)[0] for c in (CORTEX, OUTSIDE)))]
         else:
             nearest = np.sort(atlas.nearest(own, CEREBRUM)[0])
-            nearest = (nearest - _ON_TOP * lead.spaced_like_strip).clip(0)
-            distances += [nearest[: int(np.ceil(_INSIDE * len(own)))]]
+            if lead.spaced_like_strip:
+                nearest = (nearest - _STRIP_HEIGHT_MM).clip(0)
+            distances += [nearest[: int(np.ceil(_MIN_SHARE_INSIDE * len(own)))]]
     return float(np.concatenate(distances).mean())
 
 
 def fits(atlas: Atlas, implant: Implant) -> bool:
     """Tell whether the contacts fit the brain in either frame."""
-    return any(misfit(atlas, implant, frame) <= _FITS for frame in FRAMES)
+    return any(misfit(atlas, implant, frame) <= _MAX_MISFIT_MM for frame in FRAMES)
 
 
 def confirm_frame(atlas: Atlas, implant: Implant, frame: str, source: str) -> None:
@@ -119,7 +122,7 @@ def confirm_frame(atlas: Atlas, implant: Implant, frame: str, source: str) -> No
     misfits = {name: misfit(atlas, implant, name) for name in FRAMES}
     if frame == "surface" and not atlas.is_conformed:
         tell("atlas_not_conformed", file=source, other_file=atlas.path.name, frame=frame)
-    elif misfits[frame] > _FITS or _clear_best(misfits, implant) not in (None, frame):
+    elif misfits[frame] > _MAX_MISFIT_MM or _clear_best(misfits, implant) not in (None, frame):
         tell(
             "frame_fits_poorly",
             file=source,
@@ -135,7 +138,7 @@ def find_frame(atlas: Atlas, implant: Implant, stated: str | None, source: str) 
     choices = " or ".join(spelled("frame", frame) for frame in FRAMES)
     if not atlas.is_conformed:
         return _scanner_frame(atlas, misfits, _clear_best(misfits, implant), stated, source)
-    if min(misfits.values()) > _FITS:
+    if min(misfits.values()) > _MAX_MISFIT_MM:
         remedy = (
             "Check that both files are of one patient and one MRI, and that the positions are not "
             "those of a template or of voxels."
@@ -149,7 +152,7 @@ def find_frame(atlas: Atlas, implant: Implant, stated: str | None, source: str) 
     best = _clear_best(misfits, implant)
     places = [atlas.voxels(implant.points, frame) * atlas.sizes for frame in FRAMES]
     apart = np.linalg.norm(places[0] - places[1], axis=1).max()
-    if best is None and stated is None and apart > _SAME:
+    if best is None and stated is None and apart > _SAME_FRAME_MM:
         raise ValueError(
             f"The positions of {source} fit {atlas.path} in both of its frames, which lie "
             f"{apart:.0f} mm apart: {_described(misfits)}. Pass {choices}. FreeSurfer's tkreg RAS "
@@ -172,7 +175,7 @@ def _scanner_frame(
     atlas: Atlas, misfits: dict[str, float], best: str | None, stated: str | None, source: str
 ) -> str:
     """Give the one frame that a volume on another grid than FreeSurfer's has, if that may be it."""
-    if "surface" in (stated, best) or misfits["scanner"] > _FITS:
+    if "surface" in (stated, best) or misfits["scanner"] > _MAX_MISFIT_MM:
         raise ValueError(
             f"{atlas.path} is tilted, cropped or resampled, so it has only scanner RAS, and the "
             f"positions of {source} do not seem to be in that. Give the aparc+aseg.mgz that "
@@ -185,7 +188,7 @@ def _scanner_frame(
 
 def _clear_best(misfits: dict[str, float], implant: Implant) -> str | None:
     better, worse = sorted(misfits, key=misfits.__getitem__)
-    margin = _CLEAR / np.sqrt(len(implant.names) / 10)
+    margin = _MIN_MARGIN_MM / np.sqrt(len(implant.names) / 10)
     return better if misfits[worse] > max(2 * misfits[better], misfits[better] + margin) else None
 
 
@@ -197,21 +200,13 @@ def _described(misfits: dict[str, float]) -> str:
     )
 
 
-@dataclass(frozen=True)
-class Placement:
-    """Where a contact lies. Outside the brain, it has no label and the tissue "other"."""
-
-    label: str | None
-    tissue: str
-    subdural: bool
-
-
 def place_in_atlas(
     atlas: Atlas, implant: Implant, frame: str, sides: dict[str, str]
-) -> dict[str, Placement]:
+) -> dict[str, dict[str, Any]]:
     """Give a subdural contact the nearest cortex, and a depth contact the voxel that it lies in.
 
-    ``sides`` has L or R for the contacts whose file states their hemisphere.
+    ``sides`` has L or R for the contacts whose file states their hemisphere. Outside the brain, a
+    contact has no ``label``, and its ``tissue`` is "other".
     """
     voxels, placed = atlas.voxels(implant.points, frame), {}
     for lead in implant.leads:
@@ -219,30 +214,30 @@ def place_in_atlas(
         subdural = _lies_on_surface(atlas, lead, own) if lead.subdural is None else lead.subdural
         stated = [sides[implant.names[row]] for row in lead.rows]
         distances, codes = (
-            _beneath(atlas, own, stated) if subdural else atlas.nearest(own, CEREBRUM)
+            _nearest_cortex(atlas, own, stated) if subdural else atlas.nearest(own, CEREBRUM)
         )
-        codes = np.where(distances <= (_ABOVE if subdural else _BESIDE), codes, 0)
+        codes = np.where(distances <= (_MAX_SUBDURAL_MM if subdural else _MAX_DEPTH_MM), codes, 0)
         if not subdural:
             codes = np.where(within := atlas.codes_at(own), within, codes)
         for row, code in zip(lead.rows, codes):
             tissue = next((name for name, kinds in _TISSUES.items() if code in kinds), "other")
             label = label_names()[code] if code else None
-            placed[implant.names[row]] = Placement(label, tissue, subdural)
+            placed[implant.names[row]] = {"label": label, "tissue": tissue, "subdural": subdural}
     return placed
 
 
-def _beneath(atlas: Atlas, voxels: Array, stated: list[str]) -> tuple[Array, Array]:
+def _nearest_cortex(atlas: Atlas, voxels: Array, stated: list[str]) -> tuple[Array, Array]:
     """Find the nearest cortex of the lead's own hemisphere, since a strip may lie between both."""
     left, right = (np.array(atlas.nearest(voxels, cortex)) for cortex in CORTICES)
     nearer = "L" if left[0].mean() <= right[0].mean() else "R"
     is_left = np.array([side if side in ("L", "R") else nearer for side in stated]) == "L"
     own, other = np.where(is_left, left, right), np.where(is_left, right, left)
-    distances, codes = np.where(own[0] > other[0] + _BETWEEN, other, own)
+    distances, codes = np.where(own[0] > other[0] + _OTHER_SIDE_MM, other, own)
     return distances, codes.astype(int)
 
 
 def _lies_on_surface(atlas: Atlas, lead: Lead, voxels: Array) -> bool:
     """Tell a straight strip from a depth lead, which may run close under the surface too."""
-    shallow = np.mean(atlas.nearest(voxels, OUTSIDE)[0] <= _BESIDE) >= 0.75
+    shallow = np.mean(atlas.nearest(voxels, OUTSIDE)[0] <= _MAX_DEPTH_MM) >= 0.75
     enters = np.isin(atlas.codes_at(voxels), np.r_[WHITE, NUCLEI]).any()
     return bool(shallow and (lead.spaced_like_strip or (len(voxels) > 3 and not enters)))

@@ -20,11 +20,13 @@ def located_names(contacts: pd.DataFrame | None) -> list[str]:
 def unmatched_contacts(layout: Layout, located: Sequence[str], source: str) -> list[Notice]:
     """Give a notice for each of either kind, unless there is no position at all."""
     spelling = Names(located, [name for pair in layout.members.values() for name in pair])
-    used, lacking = set[str | None](), []
+    used, lacking = set(), []
     for channel, members in layout.members.items():
         for name in (channel,) if spelling.find(channel) else members:
-            used.add(found := spelling.find(name))
-            lacking += [] if found else [name]
+            if found := spelling.find(name):
+                used.add(found)
+            else:
+                lacking.append(name)
     return [
         *for_channels("positions_missing", dict.fromkeys(lacking) if located else [], file=source),
         *for_channels("positions_unused", (n for n in located if n not in used), file=source),

@@ -21,7 +21,7 @@ from mne_carla.anatomy._atlas import CEREBRUM, Atlas, label_names
 VIEWS = {"From above": (0, 1), "From behind": (0, 2), "From the right": (1, 2)}
 _MESIAL = (17, 18, 53, 54)  # the hippocampus and the amygdala
 _VENTRICLES = (4, 43)
-_SHORTEST = 12  # points of a line; any shorter one is a speck
+_MIN_LINE_POINTS = 12  # any shorter line is a speck
 
 
 def patient_outline(atlas: Atlas, frame: str) -> str:
@@ -67,7 +67,7 @@ def outline_of(contacts: pd.DataFrame | None) -> dict[str, Any] | None:
 def _outline(parts: dict[str, list[Array]], step: float) -> str:
     views = {
         title: {
-            name: [line for points in clouds for line in _shadow(points[:, axes], step)]
+            name: [line for points in clouds for line in _silhouette(points[:, axes], step)]
             for name, clouds in parts.items()
         }
         for title, axes in VIEWS.items()
@@ -75,7 +75,7 @@ def _outline(parts: dict[str, list[Array]], step: float) -> str:
     return json.dumps(views, separators=(",", ":"))
 
 
-def _shadow(points: Array, step: float) -> list[Any]:
+def _silhouette(points: Array, step: float) -> list[Any]:
     """Draw lines around the centres of voxels, as seen in a plane."""
     if not len(points):
         return []
@@ -85,5 +85,5 @@ def _shadow(points: Array, step: float) -> list[Any]:
     image[tuple(cells.T)] = True
     smooth = ndimage.gaussian_filter(ndimage.binary_fill_holes(image).astype(float), 0.8)
     lines: Any = contour_generator(z=smooth.T).lines(0.5)
-    kept = [line[:: max(1, round(2 / step))] for line in lines if len(line) >= _SHORTEST]
+    kept = [line[:: max(1, round(2 / step))] for line in lines if len(line) >= _MIN_LINE_POINTS]
     return [(corner + line * step).round(1).tolist() for line in kept]

@@ -55,42 +55,6 @@ DESCRIPTIONS = {
 _TEMPLATES = ("mni", "fsaverage", "icbm", "ixi", "talairach")  # all near enough to draw in MNI152
 
 
-def flags(table: Table, *columns: str) -> list[bool | None]:
-    """Read a yes/no column."""
-    cells = table.text(*columns).str.lower()
-    return [True if cell in _YES else False if cell in _NO else None for cell in cells]
-
-
-def tissue_of_label(label: str) -> str | None:
-    """Class a FreeSurfer label as gray, white, subcortical or other; None if it is unknown."""
-    label = _NEIGHBOUR.sub("", label.lower())
-    found = (name for name, rule in _LABELS.items() if re.search(rule, label))
-    return next((_TISSUES.get(name, name) for name in found), None)
-
-
-def _read_tissue(table: Table) -> list[str | None]:
-    """Give each contact's tissue. Yes/no columns outrank an atlas label; gray outranks white."""
-    marked = {tissue: [flags(table, name) for name in names] for tissue, names in _FLAGS.items()}
-    return [
-        next((tissue for tissue, columns in marked.items() if any(c[k] for c in columns)), None)
-        or tissue_of_label(label)
-        for k, label in enumerate(table.text("tissue", *LABEL_COLUMNS))
-    ]
-
-
-def lists_soz(cell: str) -> bool:
-    """Tell whether SOZ is among the zones that a cell lists, as it is not in "near SOZ"."""
-    items = re.split(r"[,;/&(]| \+ | and ", re.sub(r"\w+zone\b|resected", ",", cell.lower()))
-    return any(item.strip() in ("soz", "in soz") for item in items)
-
-
-def _read_seizure_zone(table: Table) -> list[bool | None]:
-    """Tell whether each contact is in the seizure onset zone; None without such a column."""
-    if table.find("seizure_zone"):
-        return [cell.lower() in _YES or lists_soz(cell) for cell in table.text("seizure_zone")]
-    return flags(table, "soz")
-
-
 @dataclass(frozen=True, eq=False)
 class Electrode:
     """What is known of one contact. Its position is in metres."""
@@ -105,10 +69,15 @@ class Electrode:
     hemisphere: str = ""
 
     @property
+    def is_located(self) -> bool:
+        """Whether it has a position."""
+        return bool(np.isfinite(self.position).all())
+
+    @property
     def is_described(self) -> bool:
         """Whether anything is known of where it lies."""
         known = self.label, self.tissue, self.seizure_zone, self.group, self.dimension
-        return bool(np.isfinite(self.position).all() or any(known))
+        return self.is_located or any(known)
 
 
 @dataclass(frozen=True)
@@ -177,28 +146,32 @@ def electrodes_of(run: Run) -> Electrodes:
     )
 
 
-def describe_rows(table: Table, positions: Array) -> list[Electrode]:
-    """Describe the contact of each row, from the columns that BIDS datasets use."""
-    kinds = (table.text("type") + " " + table.text("group")).str.lower()
-    columns = zip(
-        positions,
-        _read_tissue(table),
-        [normalize("NFC", label) or None for label in table.text(*LABEL_COLUMNS)],
-        _read_seizure_zone(table),
-        table.text("group"),
-        table.text("dimension"),
-        map(is_subdural, kinds),
-        table.text("hemisphere"),
-    )
-    return [Electrode(*row) for row in columns]
+def _is_filled(path: Path) -> bool:
+    return bool(((read_table(path, "name").cells != "").sum(axis=1) > 1).any())
 
 
-def is_subdural(kind: str) -> bool | None:
-    """Tell from words such as "grid" or "depth" whether a contact lies on the brain."""
-    words = set(kind.lower().split())
-    if words & {"grid", "strip", "ecog", "subdural", "surface"}:
-        return True
-    return False if words & {"depth", "seeg", "dbs"} else None
+def _read_positions(table: Table, frame: dict[str, Any], sidecar: Path | None) -> Array:
+    positions = np.column_stack([table.numbers(axis) for axis in "xyz"])
+    positions = whole_positions(positions, lambda k: f"{table.source}, line {table.cells.index[k]}")
+    unit, likely = str(frame.get("ieegcoordinateunits", "")).strip().lower(), likely_unit(positions)
+    if unit == "pixels":
+        return np.full_like(positions, np.nan)
+    if unit == "m" and likely == "mm":
+        tell("positions_not_metres", file=sidecar)
+    return positions * METRES[unit if unit in ("cm", "mm") else likely]
+
+
+def likely_unit(positions: Array) -> str:
+    """Tell millimetres from metres: no head is a metre wide, nor an implant within a millimetre."""
+    return "mm" if (np.abs(positions) > 1).any() else "m"
+
+
+def whole_positions(positions: Array, where: Callable[[int], str]) -> Array:
+    """Make unknown the rows that lack a coordinate, and those of zeros, which mean the same."""
+    is_given, is_whole = np.nan_to_num(positions).any(axis=1), np.isfinite(positions).all(axis=1)
+    if (is_partial := is_given & ~is_whole).any():
+        tell("position_incomplete", file=where(int(is_partial.argmax())))
+    return np.where(np.reshape(is_given & is_whole, (-1, 1)), positions, np.nan)
 
 
 def frame_of(system: str | None, description: Any = None) -> str | None:
@@ -223,29 +196,63 @@ def outline_path(run: Run) -> Path:
     return run.levels[-1] / "sourcedata" / "anatomy" / f"{session_stem(run)}_outline.json"
 
 
-def _is_filled(path: Path) -> bool:
-    return bool(((read_table(path, "name").cells != "").sum(axis=1) > 1).any())
+def describe_rows(table: Table, positions: Array) -> list[Electrode]:
+    """Describe the contact of each row, from the columns that BIDS datasets use."""
+    kinds = (table.text("type") + " " + table.text("group")).str.lower()
+    columns = zip(
+        positions,
+        _read_tissue(table),
+        [normalize("NFC", label) or None for label in table.text(*LABEL_COLUMNS)],
+        _read_seizure_zone(table),
+        table.text("group"),
+        table.text("dimension"),
+        map(is_subdural, kinds),
+        table.text("hemisphere"),
+    )
+    return [Electrode(*row) for row in columns]
 
 
-def likely_unit(positions: Array) -> str:
-    """Tell millimetres from metres: no head is a metre wide, nor an implant within a millimetre."""
-    return "mm" if (np.abs(positions) > 1).any() else "m"
+def is_subdural(kind: str) -> bool | None:
+    """Tell from words such as "grid" or "depth" whether a contact lies on the brain."""
+    words = set(kind.lower().split())
+    if words & {"grid", "strip", "ecog", "subdural", "surface"}:
+        return True
+    return False if words & {"depth", "seeg", "dbs"} else None
 
 
-def whole_positions(positions: Array, where: Callable[[int], str]) -> Array:
-    """Make unknown the rows that lack a coordinate, and those of zeros, which mean the same."""
-    is_given, is_whole = np.nan_to_num(positions).any(axis=1), np.isfinite(positions).all(axis=1)
-    for row in np.flatnonzero(is_given & ~is_whole)[:1].tolist():
-        tell("position_incomplete", file=where(row))
-    return np.where(np.reshape(is_given & is_whole, (-1, 1)), positions, np.nan)
+def _read_yes_no(table: Table, *columns: str) -> list[bool | None]:
+    """Read a yes/no column."""
+    cells = table.text(*columns).str.lower()
+    return [True if cell in _YES else False if cell in _NO else None for cell in cells]
 
 
-def _read_positions(table: Table, frame: dict[str, Any], sidecar: Path | None) -> Array:
-    positions = np.column_stack([table.numbers(axis) for axis in "xyz"])
-    positions = whole_positions(positions, lambda k: f"{table.source}, line {table.cells.index[k]}")
-    unit, likely = str(frame.get("ieegcoordinateunits", "")).strip().lower(), likely_unit(positions)
-    if unit == "pixels":
-        return np.full_like(positions, np.nan)
-    if unit == "m" and likely == "mm":
-        tell("positions_not_metres", file=sidecar)
-    return positions * METRES[unit if unit in ("cm", "mm") else likely]
+def tissue_of_label(label: str) -> str | None:
+    """Class a FreeSurfer label as gray, white, subcortical or other; None if it is unknown."""
+    label = _NEIGHBOUR.sub("", label.lower())
+    found = (name for name, rule in _LABELS.items() if re.search(rule, label))
+    return next((_TISSUES.get(name, name) for name in found), None)
+
+
+def _read_tissue(table: Table) -> list[str | None]:
+    """Give each contact's tissue. Yes/no columns outrank an atlas label; gray outranks white."""
+    marked = {
+        tissue: [_read_yes_no(table, name) for name in names] for tissue, names in _FLAGS.items()
+    }
+    return [
+        next((tissue for tissue, columns in marked.items() if any(c[k] for c in columns)), None)
+        or tissue_of_label(label)
+        for k, label in enumerate(table.text("tissue", *LABEL_COLUMNS))
+    ]
+
+
+def lists_soz(cell: str) -> bool:
+    """Tell whether SOZ is among the zones that a cell lists, as it is not in "near SOZ"."""
+    items = re.split(r"[,;/&(]| \+ | and ", re.sub(r"\w+zone\b|resected", ",", cell.lower()))
+    return any(item.strip() in ("soz", "in soz") for item in items)
+
+
+def _read_seizure_zone(table: Table) -> list[bool | None]:
+    """Tell whether each contact is in the seizure onset zone; None without such a column."""
+    if table.find("seizure_zone"):
+        return [cell.lower() in _YES or lists_soz(cell) for cell in table.text("seizure_zone")]
+    return _read_yes_no(table, "soz")

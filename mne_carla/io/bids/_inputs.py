@@ -37,9 +37,8 @@ def files_of(path: Path) -> list[Path]:
     if path.suffix.lower() in (".edf", ".bdf", ".trc"):
         return [path]
     files = [own for own in path.parent.iterdir() if own.stem.lower() == path.stem.lower()]
-    for header in [
-        own for own in files if own.suffix.lower() in (".vhdr", ".lay") and own.exists()
-    ]:
+    headers = [own for own in files if own.suffix.lower() in (".vhdr", ".lay") and own.exists()]
+    for header in headers:
         names = (name.decode(errors="replace") for name in _NAMED.findall(header.read_bytes()))
         files += [header.parent / PureWindowsPath(name).name for name in names]
     return files

@@ -24,8 +24,8 @@ from mne_carla.io._lazy_raw import LazyRaw
 from mne_carla.io._screening import trial_types
 from mne_carla.io.formats._signal import BREAKS, volts_per
 
-_IN_CACHE = 120_000  # values at a time; rows whose length is a power of two transpose slowly
-_VALUES = 2**22  # in memory at a time
+_VALUES_PER_WRITE = 120_000  # fits the cache; rows of a power of two in length transpose slowly
+_VALUES_PER_READ = 2**22
 _COLUMNS = {
     "trial_type": Column("string", "A pulse, a train, a pair, an artefact or a break."),
     "electrical_stimulation_site": Column("string", "The stimulated contacts, as in A1-A2."),
@@ -61,7 +61,7 @@ class SignalWriter:
 
     def add(self, chunk: Array) -> None:
         """Append samples (n_channels, n_times)."""
-        size = max(_IN_CACHE // len(chunk), 1)
+        size = max(_VALUES_PER_WRITE // len(chunk), 1)
         with self._file.open("ab") as stream, np.errstate(all="ignore"):
             for part in (chunk[:, k : k + size] for k in range(0, chunk.shape[1], size)):
                 stream.write(np.ascontiguousarray(part.T * self._scales, dtype="<f4").data)
@@ -156,7 +156,7 @@ def finish_signal(raw: LazyRaw, writer: SignalWriter) -> None:
     """Write the signal, unless the search for pulses has."""
     if writer.n_times:
         return
-    rows, step = np.arange(len(raw.ch_names)), max(1, _VALUES // len(raw.ch_names))
+    rows, step = np.arange(len(raw.ch_names)), max(1, _VALUES_PER_READ // len(raw.ch_names))
     starts = range(0, raw.n_times, step)
     for start in progress(starts, len(starts), "Writing", "stretch"):
         writer.add(raw.read_stretch(rows, start, min(start + step, raw.n_times)))

@@ -18,7 +18,7 @@ _TEMPLATES = {"fsaverage": "fsaverage", "talairach": "Talairach", "tal": "Talair
 
 _DIRECTION = re.compile(r"(?i)[(\[][^)\]]*(left|right|erior|\b[lrpais]\b)[^)\]]*[)\]]")
 _MNI = {"mni", "icbm", *_TEMPLATES}
-_OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
+_NATIVE = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
 # Programs differ on whether such axes point from or to there, and on those of a stereotactic frame.
 _AMBIGUOUS = ("las", "lpi", "rai", "leksell")
@@ -40,29 +40,7 @@ _REWORDED = {
     r"(voxel|slice)s? ?(size|spacing|dim|count|thick)": "",
 }
 _AFNI = re.compile(r"(?i)\bR\W?L\b.*\bI\W?S\b")  # there, "R-L" means that x grows to the left
-_WAYS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
-
-
-def _sign(name: str, back: str, on: str) -> int:
-    """Tell which way a column points, by a remark such as "R->L" or "left is negative"."""
-    name = re.sub("-+>|→", " to ", name)
-    for clause in re.split("[,;/]", re.sub(r"^[^(\[]*(?=[(\[])", "", name)):
-        ways = {word[0] for word in words_of(clause) if word in (back, on, back[0], on[0])}
-        if len(ways) == len(signs := list(_SIGN.finditer(clause))) == 1:
-            return -1 if (back[0] in ways) == bool(signs[0]["plus"]) else 1
-    if "to" in (words := words_of(name)):
-        return -1 if {back, back[0]} & {*words[words.index("to") :]} else 1
-    return -1 if back in words and on not in words else 1
-
-
-def _reversed_axis(text: str) -> str:
-    """Find words such as "x: right to left" in a title."""
-    for axis, ways in zip("xyz", _WAYS):
-        for clause in re.findall(rf"(?i)[+-]?\b{axis}\b(?:(?![+-]?\b[xyz]\b)[^;]){{1,50}}", text):
-            is_stated = re.search(r"(?i)[:=>+]|\bto\b|ax|positive|negative", clause)
-            if is_stated and _sign(clause, *ways) < 0:
-                return str(clause).strip(" ,.")
-    return ""
+_DIRECTIONS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
 
 
 @dataclass(frozen=True)
@@ -81,7 +59,8 @@ class Coordinates:
     def titled(self, text: str, others: Iterable["Coordinates"] = ()) -> "Coordinates":
         """Add the words of titles, unless they are about ``others`` in the same table."""
         taken = {word for other in others if other != self for word in other.words}
-        taken |= _VOXELS if taken & _VOXELS else set()
+        if taken & _VOXELS:
+            taken |= _VOXELS
         for phrase, word in _REWORDED.items():
             text = re.sub(f"(?i){phrase}", word, text)
         # In a title, "als" is German or a disease.
@@ -129,7 +108,7 @@ class Coordinates:
     @property
     def _hints(self) -> set[str]:
         """Their own words if those name a space, and else with the titles'."""
-        return self.words if self.words & {*_MNI, *_OWN, *_HEAD} else self.words | self.titles
+        return self.words if self.words & {*_MNI, *_NATIVE, *_HEAD} else self.words | self.titles
 
     @property
     def orientations(self) -> set[str]:
@@ -141,7 +120,7 @@ class Coordinates:
             own.add("ras")
         kinds["lps"] = {"lps"}  # in a title, DICOM may as well be the images' format
         titled = {kind for kind, words in kinds.items() if words & self.titles}
-        if self.words & {*_MNI, *_OWN}:
+        if self.words & {*_MNI, *_NATIVE}:
             titled -= {"scs"}
         return own or titled
 
@@ -186,12 +165,14 @@ class Coordinates:
         is_lps = "l" in words[0] and "p" in words[1] and "r" not in words[0]
         if "lps" in self.orientations or (is_lps and not _SIGN.search(self.columns[0])):
             return [-1, -1, 1]
-        return [_sign(name, *ways) for name, ways in zip(self.columns, _WAYS)]
+        return [_sign(name, *ways) for name, ways in zip(self.columns, _DIRECTIONS)]
 
     @property
     def has_two_spaces(self) -> bool:
         """Whether both a template and the patient's own space are named."""
-        return bool(self._hints & _MNI and self._hints & {*_OWN, "not", "non", "pre"} - {"patient"})
+        return bool(
+            self._hints & _MNI and self._hints & {*_NATIVE, "not", "non", "pre"} - {"patient"}
+        )
 
     @property
     def is_voxels(self) -> bool:
@@ -251,3 +232,25 @@ def find_coordinates(header: list[str]) -> list[Coordinates]:
             if names.keys() >= set(axes) and not counted:
                 found.append(Coordinates(tuple(names[axis] for axis in axes)))
     return found
+
+
+def _sign(name: str, back: str, on: str) -> int:
+    """Tell which way a column points, by a remark such as "R->L" or "left is negative"."""
+    name = re.sub("-+>|→", " to ", name)
+    for clause in re.split("[,;/]", re.sub(r"^[^(\[]*(?=[(\[])", "", name)):
+        ways = {word[0] for word in words_of(clause) if word in (back, on, back[0], on[0])}
+        if len(ways) == len(signs := list(_SIGN.finditer(clause))) == 1:
+            return -1 if (back[0] in ways) == bool(signs[0]["plus"]) else 1
+    if "to" in (words := words_of(name)):
+        return -1 if {back, back[0]} & {*words[words.index("to") :]} else 1
+    return -1 if back in words and on not in words else 1
+
+
+def _reversed_axis(text: str) -> str:
+    """Find words such as "x: right to left" in a title."""
+    for axis, ways in zip("xyz", _DIRECTIONS):
+        for clause in re.findall(rf"(?i)[+-]?\b{axis}\b(?:(?![+-]?\b[xyz]\b)[^;]){{1,50}}", text):
+            is_stated = re.search(r"(?i)[:=>+]|\bto\b|ax|positive|negative", clause)
+            if is_stated and _sign(clause, *ways) < 0:
+                return str(clause).strip(" ,.")
+    return ""

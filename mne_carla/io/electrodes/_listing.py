@@ -77,25 +77,24 @@ def collect(rows: Iterable[tuple[int, str, Electrode]], source: Path | str) -> d
     contacts: dict[str, Electrode] = {}
     for line, written, contact in rows:
         name = without_decimals(written)
-        located = np.isfinite(contact.position).all()
-        if located and is_placeholder(name):
+        if contact.is_located and is_placeholder(name):
             raise ValueError(f"{source}, line {line}: the position has no name. Name its contact.")
-        if not (located or is_numbered(name)) or name.lower().rstrip(":") in _SUMS:
+        if not (contact.is_located or is_numbered(name)) or name.lower().rstrip(":") in _SUMS:
             continue
         if not name.isprintable():
             raise ValueError(
                 f"{source}, line {line}: {name!r} contains invisible characters. Type it again."
             )
-        if name not in contacts or np.isnan(contacts[name].position).any():
+        if name not in contacts or not contacts[name].is_located:
             contacts[name] = contact
-        elif located and not np.allclose(contacts[name].position, contact.position):
+        elif contact.is_located and not np.allclose(contacts[name].position, contact.position):
             raise ValueError(
                 f"{source}, line {line}: {name} has another position further up. Keep one row for "
                 "each contact."
             )
         elif contact.seizure_zone:
             contacts[name] = replace(contacts[name], seizure_zone=True)
-    if not any(np.isfinite(contact.position).all() for contact in contacts.values()):
+    if not any(contact.is_located for contact in contacts.values()):
         raise ValueError(f"{source} has no contact with a position. Fill them in.")
     return contacts
 

@@ -34,82 +34,21 @@ from mne_carla.io._text import read_json, require_file
 from mne_carla.io.bids._contacts import contact_table
 from mne_carla.io.bids._electrodes import METRES, Electrode, Electrodes, electrodes_of
 from mne_carla.io.bids._run import Run
-from mne_carla.io.electrodes import _listing
 from mne_carla.io.electrodes._headers import words_of
-from mne_carla.io.electrodes._listing import UNNAMED, Listing
+from mne_carla.io.electrodes._listing import (
+    IELVIS,
+    UNNAMED,
+    Listing,
+    read_fcsv,
+    read_ielvis,
+    read_markups,
+    read_pts,
+)
 from mne_carla.io.electrodes._spreadsheet import as_option, check_columns, read_spreadsheet
 
-_LARGEST = 0.3  # m from the origin, which may be a corner of the image
-_MIDLINE = 10.0  # mm; a scanner's origin may lie this far from it
-_NOSE_FIRST = ("eeglab", "eeglab-hj", "4dbti", "kityokogawa")  # BIDS's systems with CTF's axes
-
-
-def _implant_of(contacts: dict[str, Electrode]) -> Implant:
-    """Gather contacts whose positions are in metres."""
-    points = {name: 1e3 * contact.position for name, contact in contacts.items()}
-    return make_implant(points, {name: contact.subdural for name, contact in contacts.items()})
-
-
-def in_metres(contacts: dict[str, Electrode], unit: str) -> dict[str, Electrode]:
-    """Convert positions."""
-    return {name: replace(c, position=c.position * METRES[unit]) for name, c in contacts.items()}
-
-
-def _find_unit(contacts: dict[str, Electrode], stated: str | None, path: Path) -> str:
-    """Give the one unit in which the contacts fit a head, and lie as far apart as on a lead."""
-    implant = _implant_of(in_metres(contacts, "mm"))  # which has the file's own numbers
-    pitches = np.array([lead.pitch for lead in implant.leads if lead.pitch > 0])
-    largest = np.abs(implant.points).max()
-    units = [
-        unit
-        for unit, size in METRES.items()
-        if largest * size <= _LARGEST and (not len(pitches) or is_usual_spacing([*pitches * size]))
-    ]
-    if stated in units:
-        return str(stated)
-    units = [unit for unit in units if largest * METRES[unit] >= NEAR_ORIGIN] or units
-    if stated is None and len(units) == 1:
-        return units[0]
-    spacing = f", and neighbours lie {np.median(pitches):.3g} apart" if len(pitches) else ""
-    said = f"says {stated}" if stated else "states no unit"
-    choices = " or ".join(spelled("position_unit", unit) for unit in units or METRES)
-    raise ValueError(
-        f"{path} {said}. Its coordinates reach {largest:.3g}{spacing}, which fits "
-        f"{' and '.join(units) or 'no unit'}. Check that they are positions, and pass {choices}."
-    )
-
-
-def warn_of_positions(contacts: dict[str, Electrode], path: Path) -> None:
-    """Warn of leads in another unit, of contacts far from their lead, and of swapped sides."""
-    implant = _implant_of(contacts)
-    montage = dict(zip(implant.names, (implant.points / 1e3).tolist()))
-    if spacing := impossible_spacing(Layout(implant.names), montage):
-        tell("positions_spacing", file=path, spacing=spacing)
-    elif strays := _strays(implant):
-        tell_channels("positions_stray", strays, file=path, millimetres=1e3 * FARTHEST)
-    sides = {
-        lead.name: np.median(implant.points[lead.rows, 0]) * (1 if lead.name[0] == "R" else -1)
-        for lead in implant.leads
-        if re.fullmatch(r"[LR].+", lead.name) and not lead.name.lower().startswith("ref")
-    }
-    left, right = ([x for name, x in sides.items() if name[0] == side] for side in "LR")
-    # With leads of both sides, the origin need not lie in the midline.
-    are_swapped = left and right and max(left) + max(right) < -2 * _MIDLINE
-    if are_swapped or (
-        len(sides) >= min(2, len(implant.leads))
-        and max(sides.values()) < 0
-        and min(sides.values()) < -_MIDLINE
-    ):
-        tell("positions_mirrored", file=path, leads=list(sides))
-
-
-def _strays(implant: Implant) -> list[str]:
-    names = []
-    for lead in [lead for lead in implant.leads if len(lead.rows) > 3]:
-        points = implant.points[lead.rows]
-        nearest = np.sort(np.linalg.norm(points[:, None] - points, axis=2))[:, 1]
-        names += [implant.names[row] for row in lead.rows[nearest > 1e3 * FARTHEST]]
-    return names
+_MAX_COORDINATE_M = 0.3  # the origin may be a corner of the image
+_MAX_OFF_MIDLINE_MM = 10.0  # of a scanner's origin
+_CTF_SYSTEMS = ("eeglab", "eeglab-hj", "4dbti", "kityokogawa")  # BIDS's systems with CTF's axes
 
 
 @fill_doc
@@ -207,9 +146,9 @@ def load_electrodes(
     Limit.CHANNELS.check(len(found.contacts), path)
     unit = unit or _find_unit(found.contacts, found.unit, path)
     spelling = PlainSpelling(names := list(map(composed, found.contacts)))
-    contacts = dict(zip(map(spelling.of_name, names), in_metres(found.contacts, unit).values()))
+    contacts = dict(zip(map(spelling.of_name, names), _in_metres(found.contacts, unit).values()))
     spelling.tell()
-    lacking = [name for name, contact in contacts.items() if np.isnan(contact.position).any()]
+    lacking = [name for name, contact in contacts.items() if not contact.is_located]
     if found.axes.has_two_spaces and frame is None:
         tell("positions_two_spaces", file=path)
     elif found.axes.remark and frame is None and volume is None:
@@ -239,8 +178,8 @@ def load_electrodes(
     placed = place_in_atlas(volume, implant, frame, sides)
     for name, place in placed.items():
         kept = {key: getattr(contacts[name], key) for key in ("label", "tissue") if key in columns}
-        contacts[name] = replace(contacts[name], **vars(place) | kept)
-    outside = [name for name, place in placed.items() if place.label is None]
+        contacts[name] = replace(contacts[name], **place | kept)
+    outside = [name for name, place in placed.items() if place["label"] is None]
     notices = for_channels("positions_outside_brain", outside, other_file=volume.path.name)
     if len(outside) > len(placed) / 3:
         tell_all(notices)
@@ -252,9 +191,7 @@ def load_electrodes(
 def _located(
     contacts: dict[str, Electrode], found: Listing, frame: str | None, path: Path
 ) -> Electrodes:
-    own = (
-        frame == found.frame or found.frame == "mni" or (frame, found.system) == ("scanner", "ACPC")
-    )
+    own = found.frame in (frame, "mni") or (frame, found.system) == ("scanner", "ACPC")
     system = (found.system if own else None) or ("ScanRAS" if frame == "scanner" else None)
     return Electrodes(contacts, system, path, frame=frame)
 
@@ -264,9 +201,8 @@ def _read_listings(path: Path, columns: dict[str, str]) -> list[Listing]:
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Give the file of positions in it.")
     suffix = path.suffix.lower()
-    readers = {".fcsv": _listing.read_fcsv, ".json": _listing.read_markups}
-    readers[".pts"] = _listing.read_pts
-    readers |= dict.fromkeys(_listing.IELVIS, _listing.read_ielvis)
+    readers = {".fcsv": read_fcsv, ".json": read_markups, ".pts": read_pts}
+    readers |= dict.fromkeys(IELVIS, read_ielvis)
     if suffix in readers:
         if columns:
             raise ParameterError.of("columns", f"is for tables, and {path.name} has fixed ones.")
@@ -289,7 +225,8 @@ def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     unit = str(sidecar.get("ieegcoordinateunits")).strip().lower()
     is_other = str(stated.system).lower() == "other" and not stated.frame
     about = f"{stated.system} {sidecar.get('ieegcoordinatesystemdescription') if is_other else ''}"
-    about += " SCS" if str(stated.system).lower() in _NOSE_FIRST else ""
+    if str(stated.system).lower() in _CTF_SYSTEMS:
+        about += " SCS"
     found = read_spreadsheet(path, usual | columns, f"{about} {unit}")[0]
     contacts = {
         name: own if columns else replace(stated.contacts.get(name, own), position=own.position)
@@ -297,10 +234,8 @@ def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     }
     axes = replace(found.axes, columns=tuple(f"{axis} ({unit})" for axis in "xyz"))
     # BIDS has no unit for voxels, so a table of them may well state mm.
-    is_unit_sure = axes.unit and not {"voxel", "voxels"} & set(
-        words_of(f"{path.stem} {stated.system}")
-    )
-    axes = axes if is_unit_sure else found.axes
+    if not axes.unit or {"voxel", "voxels"} & set(words_of(f"{path.stem} {stated.system}")):
+        axes = found.axes
     return Listing(contacts, axes.unit, stated.frame or found.frame, stated.system, axes=axes)
 
 
@@ -313,7 +248,7 @@ def _choose(listings: list[Listing], atlas: Atlas | None, unit: str | None, path
         except ValueError:
             return False
         is_possible = found.frame != "mni" and not found.axes.of_head
-        return is_possible and fits(volume, _implant_of(in_metres(found.contacts, own)))
+        return is_possible and fits(volume, _implant_of(_in_metres(found.contacts, own)))
 
     listings = sorted(listings, key=lambda found: found.axes.of_head)
     candidates = [found for found in listings if atlas and fitting(atlas, found)] or listings
@@ -321,3 +256,72 @@ def _choose(listings: list[Listing], atlas: Atlas | None, unit: str | None, path
         options = "\n  ".join(as_option(dict(found.columns)) for found in candidates)
         raise ValueError(f"{path} has several sets of positions. Pass one of these:\n  {options}")
     return candidates[0]
+
+
+def _implant_of(contacts: dict[str, Electrode]) -> Implant:
+    """Gather contacts whose positions are in metres."""
+    points = {name: 1e3 * contact.position for name, contact in contacts.items()}
+    return make_implant(points, {name: contact.subdural for name, contact in contacts.items()})
+
+
+def _in_metres(contacts: dict[str, Electrode], unit: str) -> dict[str, Electrode]:
+    """Convert positions."""
+    return {name: replace(c, position=c.position * METRES[unit]) for name, c in contacts.items()}
+
+
+def _find_unit(contacts: dict[str, Electrode], stated: str | None, path: Path) -> str:
+    """Give the one unit in which the contacts fit a head, and lie as far apart as on a lead."""
+    implant = _implant_of(_in_metres(contacts, "mm"))  # which has the file's own numbers
+    pitches = np.array([lead.pitch for lead in implant.leads if lead.pitch > 0])
+    largest = np.abs(implant.points).max()
+    units = [
+        unit
+        for unit, size in METRES.items()
+        if largest * size <= _MAX_COORDINATE_M
+        and (not len(pitches) or is_usual_spacing([*pitches * size]))
+    ]
+    if stated in units:
+        return str(stated)
+    units = [unit for unit in units if largest * METRES[unit] >= NEAR_ORIGIN] or units
+    if stated is None and len(units) == 1:
+        return units[0]
+    spacing = f", and neighbours lie {np.median(pitches):.3g} apart" if len(pitches) else ""
+    said = f"says {stated}" if stated else "states no unit"
+    choices = " or ".join(spelled("position_unit", unit) for unit in units or METRES)
+    raise ValueError(
+        f"{path} {said}. Its coordinates reach {largest:.3g}{spacing}, which fits "
+        f"{' and '.join(units) or 'no unit'}. Check that they are positions, and pass {choices}."
+    )
+
+
+def warn_of_positions(contacts: dict[str, Electrode], path: Path) -> None:
+    """Warn of leads in another unit, of contacts far from their lead, and of swapped sides."""
+    implant = _implant_of(contacts)
+    montage = dict(zip(implant.names, (implant.points / 1e3).tolist()))
+    if spacing := impossible_spacing(Layout(implant.names), montage):
+        tell("positions_spacing", file=path, spacing=spacing)
+    elif strays := _strays(implant):
+        tell_channels("positions_stray", strays, file=path, millimetres=1e3 * FARTHEST)
+    sides = {
+        lead.name: np.median(implant.points[lead.rows, 0]) * (1 if lead.name[0] == "R" else -1)
+        for lead in implant.leads
+        if re.fullmatch(r"[LR].+", lead.name) and not lead.name.lower().startswith("ref")
+    }
+    left, right = ([x for name, x in sides.items() if name[0] == side] for side in "LR")
+    # With leads of both sides, the origin need not lie in the midline.
+    are_swapped = left and right and max(left) + max(right) < -2 * _MAX_OFF_MIDLINE_MM
+    if are_swapped or (
+        len(sides) >= min(2, len(implant.leads))
+        and max(sides.values()) < 0
+        and min(sides.values()) < -_MAX_OFF_MIDLINE_MM
+    ):
+        tell("positions_mirrored", file=path, leads=list(sides))
+
+
+def _strays(implant: Implant) -> list[str]:
+    names = []
+    for lead in [lead for lead in implant.leads if len(lead.rows) > 3]:
+        points = implant.points[lead.rows]
+        nearest = np.sort(np.linalg.norm(points[:, None] - points, axis=2))[:, 1]
+        names += [implant.names[row] for row in lead.rows[nearest > 1e3 * FARTHEST]]
+    return names
