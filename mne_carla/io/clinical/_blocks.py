@@ -13,12 +13,14 @@ from mne_carla.algorithms.pulses.transients import Transient
 from mne_carla.core.marks import Mark
 from mne_carla.core.names import loose_key
 
-LEAD_IN = 0.1  # s by which a note may follow its first pulse and still count as before it
-_RUN_OUT = 0.5  # s by which a pulse may follow the end that a note gives
-_ACROSS = 30.0  # s of recording, at most, between the two parts of a block that a break cuts
-_OTHER_CURRENT = np.log(1.3)  # the growth of the artefacts across a break that starts a block
-_SLIGHT = 0.3  # of a current
-_CROPPED = 0.05  # s; a note that ends this near a break was cut short by it
+_LEAD_IN_S = 0.1  # by which a note may follow its first pulse and still count as before it
+_RUN_OUT_S = 0.5  # by which a pulse may follow the end that a note gives
+_MAX_SILENCE_S = 30.0  # of recording between the two parts of a block that a break cuts
+_MAX_LOG_GROWTH = np.log(1.3)  # of the artefacts across a break; more starts a block
+_MIN_CURRENT_STEP = 0.3  # the share by which a current must change for the artefacts to show it
+_CROPPED_S = 0.05  # a note that ends this near a break was cut short by it
+_MIN_GROWTH_SHARE = 0.3  # of the current's log change, which the artefacts' size must follow
+_MIN_MATCH = 0.7  # between the artefacts of one site at two currents
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,98 @@ class Block:
         return _events(self.stimuli)
 
 
+Inference = Callable[[Block], tuple[str, ...]]  # gives the pair that the artefacts show, or none
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """The blocks, the notes that stand, and those that the artefacts overruled, as typed.
+
+    ``doubtful`` are the blocks whose note was followed, but may be a remark.
+    """
+
+    blocks: list[Block]
+    marks: list[Mark]
+    overruled: list[Mark]
+    doubtful: list[Block]
+
+
+def _events(stimuli: Sequence[Stimulus]) -> list[Transient]:
+    return [item.event for item in stimuli if item.event is not None]
+
+
+def assign_sites(
+    stimuli: list[Stimulus],
+    marks: Sequence[Mark],
+    breaks: Sequence[range],
+    sfreq: float,
+    n_times: int,
+    infer: Inference,
+    *,
+    trusted: bool = False,
+) -> Assignment:
+    """Give each block its note. No ``trusted`` note is overruled."""
+    runs = find_runs(stimuli, breaks, sfreq)
+    marks = [_uncropped(mark, breaks, sfreq) for mark in marks]
+    overruled: list[Mark] = []
+    settled = -1  # the sample up to which the blocks have been weighed
+    while True:
+        blocks = _with_kept_sites(_match_notes(runs, marks, sfreq, n_times), marks, infer)
+        remarks = (
+            (k, mark)
+            for k, mark in _first_blocks(blocks, marks).items()
+            if blocks[k].stimuli[0].sample > settled and not (trusted or mark.extras)
+            if _is_remark(mark, blocks[k], blocks[k - 1] if k else None, sfreq, infer)
+        )
+        if (found := next(remarks, None)) is None:
+            doubtful = [b for a, b in itertools.pairwise(blocks) if _may_be_remark(b, a)]
+            return Assignment(blocks, marks, overruled, [] if trusted else doubtful)
+        k, mark = found
+        overruled.append(mark)
+        settled = blocks[k].stimuli[0].sample
+        marks = _without(mark, marks, blocks[k : k + 2], sfreq)
+
+
 def noted_spans(marks: Sequence[Mark], sfreq: float, n_times: int) -> list[range]:
     """Give the samples that each note may cover: to its end, and no further than the next note."""
-    starts = [round((mark.onset - LEAD_IN) * sfreq) for mark in marks]
-    ends = np.nan_to_num([(mark.end + _RUN_OUT) * sfreq for mark in marks], nan=n_times)
+    starts = [round((mark.onset - _LEAD_IN_S) * sfreq) for mark in marks]
+    ends = np.nan_to_num([(mark.end + _RUN_OUT_S) * sfreq for mark in marks], nan=n_times)
     return [range(a, min(b, round(end))) for a, b, end in zip(starts, [*starts[1:], n_times], ends)]
+
+
+def find_runs(
+    stimuli: list[Stimulus], breaks: Sequence[range], sfreq: float
+) -> list[list[Stimulus]]:
+    """Cut the pulses where they pause, and where their artefacts change for good.
+
+    Across a join or gap the time tells little, so there the artefacts' size must stay as well.
+    """
+    runs: list[list[Stimulus]] = []
+    gaps = np.diff([item.sample for item in stimuli])
+    for k, item in enumerate(stimuli):
+        if runs:
+            usual = np.median(gaps[max(k - 5, 0) : k + 4])
+            longest = max(2.5 * usual, usual + sfreq)
+            paused = gaps[k - 1] > longest
+            if cuts := [cut for cut in breaks if stimuli[k - 1].sample < cut.start <= item.sample]:
+                recorded = gaps[k - 1] - sum(map(len, cuts))
+                sides = _events(runs[-1][-8:]), _events(stimuli[k : k + 8])
+                grown = abs(growth(*sides))
+                # After a silence, only artefacts that are the very same carry the block on.
+                same = are_same(*sides) and not grown and recorded < _MAX_SILENCE_S * sfreq
+                paused = grown > _MAX_LOG_GROWTH or (recorded > usual + longest and not same)
+            past, ahead = _events(runs[-1][-5:]), _events(stimuli[k : k + 3])
+            changed = (
+                item.event is not None
+                and not are_alike(past, [item.event])
+                and not are_alike(past, ahead)
+                and are_alike([item.event], ahead)
+            )
+            if not (paused or changed):
+                runs[-1].append(item)
+                continue
+        runs.append([item])
+    return runs
 
 
 def _match_notes(
@@ -88,96 +177,9 @@ def _match_notes(
     return blocks
 
 
-def _events(stimuli: Sequence[Stimulus]) -> list[Transient]:
-    return [item.event for item in stimuli if item.event is not None]
-
-
-def find_runs(
-    stimuli: list[Stimulus], breaks: Sequence[range], sfreq: float
-) -> list[list[Stimulus]]:
-    """Cut the pulses where they pause, and where their artefacts change for good.
-
-    Across a join or gap the time tells little, so there the artefacts' size must stay as well.
-    """
-    runs: list[list[Stimulus]] = []
-    gaps = np.diff([item.sample for item in stimuli])
-    for k, item in enumerate(stimuli):
-        if runs:
-            usual = np.median(gaps[max(k - 5, 0) : k + 4])
-            longest = max(2.5 * usual, usual + sfreq)
-            paused = gaps[k - 1] > longest
-            if cuts := [cut for cut in breaks if stimuli[k - 1].sample < cut.start <= item.sample]:
-                recorded = gaps[k - 1] - sum(map(len, cuts))
-                sides = _events(runs[-1][-8:]), _events(stimuli[k : k + 8])
-                grown = abs(growth(*sides))
-                # After a silence, only artefacts that are the very same carry the block on.
-                same = are_same(*sides) and not grown and recorded < _ACROSS * sfreq
-                paused = grown > _OTHER_CURRENT or (recorded > usual + longest and not same)
-            past, ahead = _events(runs[-1][-5:]), _events(stimuli[k : k + 3])
-            changed = (
-                item.event is not None
-                and not are_alike(past, [item.event])
-                and not are_alike(past, ahead)
-                and are_alike([item.event], ahead)
-            )
-            if not (paused or changed):
-                runs[-1].append(item)
-                continue
-        runs.append([item])
-    return runs
-
-
-Inference = Callable[[Block], tuple[str, ...]]  # gives the pair that the artefacts show, or none
-
-
-@dataclass(frozen=True)
-class Assignment:
-    """The blocks, the notes that stand, and those that the artefacts overruled, as typed.
-
-    ``doubtful`` are the blocks whose note was followed, but may be a remark.
-    """
-
-    blocks: list[Block]
-    marks: list[Mark]
-    overruled: list[Mark]
-    doubtful: list[Block]
-
-
-def assign_sites(
-    stimuli: list[Stimulus],
-    marks: Sequence[Mark],
-    breaks: Sequence[range],
-    sfreq: float,
-    n_times: int,
-    infer: Inference,
-    *,
-    trusted: bool = False,
-) -> Assignment:
-    """Give each block its note. No ``trusted`` note is overruled."""
-    runs = find_runs(stimuli, breaks, sfreq)
-    marks = [_uncropped(mark, breaks, sfreq) for mark in marks]
-    overruled: list[Mark] = []
-    settled = -1  # the sample up to which the blocks have been weighed
-    while True:
-        blocks = _with_kept_sites(_match_notes(runs, marks, sfreq, n_times), marks, infer)
-        remarks = (
-            (k, mark)
-            for k, mark in _first_blocks(blocks, marks).items()
-            if blocks[k].stimuli[0].sample > settled and not (trusted or mark.extras)
-            if _is_remark(mark, blocks[k], blocks[k - 1] if k else None, sfreq, infer)
-        )
-        if (found := next(remarks, None)) is None:
-            doubtful = [b for a, b in itertools.pairwise(blocks) if _may_be_remark(b, a)]
-            return Assignment(blocks, marks, overruled, [] if trusted else doubtful)
-        k, mark = found
-        overruled.append(mark)
-        settled = blocks[k].stimuli[0].sample
-        marks = _without(mark, marks, blocks[k : k + 2], sfreq)
-
-
 def _uncropped(mark: Mark, breaks: Sequence[range], sfreq: float) -> Mark:
     """Take away an end that is only the end of the note's file."""
-    cropped = any(abs(mark.end - cut.start / sfreq) < _CROPPED for cut in breaks)
+    cropped = any(abs(mark.end - cut.start / sfreq) < _CROPPED_S for cut in breaks)
     return replace(mark, end=np.nan) if cropped else mark
 
 
@@ -198,7 +200,7 @@ def _is_remark(
     note = mark.note
     if note.sets_current and note.plain:
         return False
-    during = block.goes_on or block.stimuli[0].sample < (mark.onset - LEAD_IN) * sfreq
+    during = block.goes_on or block.stimuli[0].sample < (mark.onset - _LEAD_IN_S) * sfreq
     if during and note.contacts and not note.plain:
         shown = infer(block)
         if shown and not {*shown} & {*note.contacts}:
@@ -215,7 +217,7 @@ def _is_remark(
         and len(before.stimuli) < len(block.stimuli)
     ):
         return False  # this note was typed late, and the one before it may be the remark
-    if not note.contacts and 0 < abs(note.current - old.current) < _SLIGHT * old.current:
+    if not note.contacts and 0 < abs(note.current - old.current) < _MIN_CURRENT_STEP * old.current:
         return False  # the artefacts could not show so small a step
     far = block.goes_on and not _leads(note.contacts) & _leads(before.noted)
     if (note.plain and not block.goes_on) or not are_same(before.events, block.events, far=far):
@@ -251,7 +253,7 @@ def _current_fits(current: float, block: Block, before: Block) -> bool:
     if not (current > 0 and old > 0):
         return False
     grown = growth(before.events, block.events)
-    return grown == 0 if current == old else bool(grown / np.log(current / old) > 0.3)
+    return grown == 0 if current == old else bool(grown / np.log(current / old) > _MIN_GROWTH_SHARE)
 
 
 def _without(mark: Mark, marks: list[Mark], blocks: list[Block], sfreq: float) -> list[Mark]:
@@ -260,7 +262,7 @@ def _without(mark: Mark, marks: list[Mark], blocks: list[Block], sfreq: float) -
     if len(blocks) < 2 or not (mark.note.plain and mark.note.contacts):
         return others
     start = blocks[1].stimuli[0].sample / sfreq
-    taken = any(mark.onset < other.onset <= start + LEAD_IN for other in others)
+    taken = any(mark.onset < other.onset <= start + _LEAD_IN_S for other in others)
     if taken or mark.end < start or are_same(blocks[0].events, blocks[1].events):
         return others
     return [replace(mark, onset=start) if other is mark else other for other in marks]
@@ -304,14 +306,12 @@ def _keep_site(
     if shown and {*shown} != {*old.contacts} and (before is None or shown != infer(before)):
         return block
     if before is not None:
-        alike, moved = (
-            are_alike(before.events, block.events),
-            has_moved(before.events, block.events),
-        )
+        alike = are_alike(before.events, block.events)
+        moved = has_moved(before.events, block.events)
         if moved and note.current == old.current:
             return block
         # A higher current clips more amplifiers, which changes the sizes but not the signs.
-        if not alike and not (fits and before.events[-1].match(block.events[0]) > 0.7):
+        if not alike and not (fits and before.events[-1].match(block.events[0]) > _MIN_MATCH):
             return block
         sure = alike and (not moved or block.goes_on or {*shown} == {*old.contacts})
     note = replace(

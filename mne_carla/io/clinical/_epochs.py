@@ -27,8 +27,8 @@ from mne_carla.io._text import Table
 from mne_carla.io.clinical._blocks import noted_spans
 from mne_carla.io.clinical._events import tabulate
 
-_LOOKED_AT = 16  # pulses
-_AROUND = 0.1  # s that are read on either side of each
+_N_CHECKED_PULSES = 16
+_HALF_WINDOW_S = 0.1  # read on either side of each
 
 
 @fill_doc
@@ -120,8 +120,8 @@ def make_ccep_epochs(
 
 def _warn_if_cropped(raw: mne.io.BaseRaw, onsets: Array, cropped: float) -> None:
     """Warn if more artefacts lie where the onsets were before so many seconds were cropped."""
-    sfreq, onsets = raw.info["sfreq"], evenly(onsets, _LOOKED_AT)
-    reach, names = max(round(_AROUND * sfreq), 10), recorded_layout(raw.info).ch_names
+    sfreq, onsets = raw.info["sfreq"], evenly(onsets, _N_CHECKED_PULSES)
+    reach, names = max(round(_HALF_WINDOW_S * sfreq), 10), recorded_layout(raw.info).ch_names
     starts = np.rint(np.concatenate([onsets, onsets - cropped]) * sfreq).astype(int) - reach
     inside = (starts >= 0) & (starts + 2 * reach < raw.n_times)
     if not inside.any():

@@ -15,8 +15,9 @@ from mne_carla._typing import Array
 from mne_carla.io.formats._signal import BREAKS, DAY, Signal, overlaps, volts_per
 
 _CLOCK_ERROR = 1.5  # s; most headers give a file's start to the second
-_COMPARED = (8, 256)  # the fewest and most samples by which a repeated stretch is recognised
-_SAME_NOTE = 0.05  # s
+_MIN_COMPARED, _MAX_COMPARED = 8, 256  # samples by which a repeated stretch is recognised
+_MAX_SLOPE_ERROR = 0.1  # as a share; each file may have rounded the samples to its own steps
+_SAME_NOTE_S = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +71,9 @@ class JoinedSignal(Signal):
         """Read samples of some channels."""
         out = np.empty((len(rows), stop - start))
         for number, skip, target in overlaps(self._starts, self._lengths, start, stop):
-            first = self._pieces[number].start + skip
-            out[:, target] = self._pieces[number].read(
-                rows, first, first + target.stop - target.start
-            )
+            piece = self._pieces[number]
+            first = piece.start + skip
+            out[:, target] = piece.read(rows, first, first + target.stop - target.start)
         return out
 
     def annotations(self) -> mne.Annotations:
@@ -91,7 +91,7 @@ class JoinedSignal(Signal):
                     continue
                 # In a stretch that two files share, both may have the note.
                 new, known = place + onset - start, seen.setdefault(text, [])
-                if onset >= start or not np.isclose(known, new, rtol=0, atol=_SAME_NOTE).any():
+                if onset >= start or not np.isclose(known, new, rtol=0, atol=_SAME_NOTE_S).any():
                     duration = max(min(time + mark["duration"], stop) - onset, 0)
                     about = {"ch_names": [mark.get("ch_names", ())], "extras": [mark["extras"]]}
                     out.append([new], duration, text, **about)
@@ -103,12 +103,14 @@ def join(files: Sequence[tuple[Path, Signal]]) -> Signal:
     """Give one signal for the files of a recording."""
     ordered = _in_order(files)
     if len(files) > 1:
-        (logger.info if ordered == list(files) else warn)(
+        say = logger.info if ordered == list(files) else warn
+        say(
             "The files are joined in this order, which is that of their starts if they have any: "
             f"{listing((path.name for path, _ in ordered), 100)}."
         )
     pieces = [_as_piece(*file, *ordered[0]) for file in ordered]
-    _refuse_copies(pieces)
+    if len(pieces) > 1:
+        _refuse_copies(pieces)
     pieces[1:] = [_without_overlap(*pair) for pair in itertools.pairwise(pieces)]
     pieces = [part for piece in pieces for part in _without_long_pauses(piece)]
     return JoinedSignal(pieces) if len(pieces) > 1 else pieces[0].signal
@@ -150,14 +152,14 @@ def _as_piece(path: Path, signal: Signal, first_path: Path, first: Signal) -> Pi
     return Piece(path, signal, rows, np.array(factors), 0, signal.n_times)
 
 
-def _opening(piece: Piece) -> Array:
-    return piece.read(np.arange(len(piece.rows))[:32], 0, min(_COMPARED[1], piece.stop))
+def _first_samples(piece: Piece) -> Array:
+    return piece.read(np.arange(len(piece.rows))[:32], 0, min(_MAX_COMPARED, piece.stop))
 
 
 def _refuse_copies(pieces: Sequence[Piece]) -> None:
     seen: dict[bytes, Piece] = {}
-    for piece in pieces if len(pieces) > 1 else ():
-        opening = _opening(piece)
+    for piece in pieces:
+        opening = _first_samples(piece)
         other = seen.setdefault(opening.tobytes(), piece)
         if other is not piece and (np.ptp(opening, axis=1).any() or other.path == piece.path):
             raise ValueError(
@@ -168,20 +170,19 @@ def _refuse_copies(pieces: Sequence[Piece]) -> None:
 
 def _without_overlap(before: Piece, piece: Piece) -> Piece:
     """Drop the start of a file if the one before holds it too, as clips that are cut by hand do."""
-    sfreq, opening = piece.signal.sfreq, _opening(piece)
+    sfreq, opening = piece.signal.sfreq, _first_samples(piece)
     shared = before.time_at(before.stop) - piece.time_at(0)
     may_overlap = -_CLOCK_ERROR < shared < before.stop / sfreq + _CLOCK_ERROR
     if not may_overlap or piece.time_at(0) == before.time_at(0):
         return piece
     first = max(before.stop - round((shared + _CLOCK_ERROR) * sfreq), 0)
-    last = min(first + round(2 * _CLOCK_ERROR * sfreq) + _COMPARED[1], before.stop)
+    last = min(first + round(2 * _CLOCK_ERROR * sfreq) + _MAX_COMPARED, before.stop)
     earlier = before.read(np.arange(len(opening)), first, max(last, first + 1))
     slopes, wanted = np.diff(earlier), np.diff(opening)
-    for lag in range(slopes.shape[1] - _COMPARED[0] + 1):
+    for lag in range(slopes.shape[1] - _MIN_COMPARED + 1):
         ours = slopes[:, lag:][:, : wanted.shape[1]]
         theirs = wanted[:, : ours.shape[1]]
-        # Each file may have rounded the samples to its own steps.
-        if np.abs(ours - theirs).sum() < 0.1 * np.abs(theirs).sum():
+        if np.abs(ours - theirs).sum() < _MAX_SLOPE_ERROR * np.abs(theirs).sum():
             if (repeated := before.stop - first - lag) >= piece.stop:
                 raise ValueError(f"All of {piece.path} is in {before.path} too. Leave it out.")
             logger.info(f"{piece.path.name} repeats {repeated / sfreq:g} s, which are read once.")

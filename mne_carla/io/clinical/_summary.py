@@ -49,18 +49,24 @@ def report(
         + f"sites: {table['stim_site'][table['stim_contacts'] != ''].nunique()}"
         + "".join(f"; from {name}: {n}" for name, n in Counter(table["onset_source"]).items())
     )
-    notices = list(_of_series(table, seen, sfreq))
+    notices = list(_series_notices(table, seen, sfreq))
     if len(pairs):
         lags = listing(f"{lag:.0f}" for lag in np.unique(np.rint(1e3 / pairs["stim_freq"])))
         span = {"onset": pairs["onset"].min(), "duration": np.ptp(pairs["onset"])}
         notices.append(Notice.of("pulses_paired", lags=lags, count=len(pairs), **span))
     for block, site in zip(assigned.blocks, sites):
-        notices += _of_block(block, site, names, layout, sfreq)
-    notices += _of_currents(assigned, sfreq)
-    tell_all([*notices, *_of_notes(assigned, layout, sfreq), *_of_idle_notes(assigned, duration)])
+        notices += _block_notices(block, site, names, layout, sfreq)
+    notices += _current_notices(assigned, sfreq)
+    tell_all(
+        [
+            *notices,
+            *_note_notices(assigned, layout, sfreq),
+            *_unused_note_notices(assigned, duration),
+        ]
+    )
 
 
-def _of_series(table: pd.DataFrame, seen: Findings, sfreq: float) -> Iterator[Notice]:
+def _series_notices(table: pd.DataFrame, seen: Findings, sfreq: float) -> Iterator[Notice]:
     """Tell of the series that have only their rhythm for them, unless a trigger marks them."""
     triggered = table["onset"][table["onset_source"] != "artefact"].to_numpy()
     taken = seen.recovered if (table["onset_source"] == "artefact").any() else []
@@ -76,7 +82,7 @@ def _place(block: Block, sfreq: float) -> dict[str, Any]:
     return {"site": site_name(block.noted) or None, "onset": first, "duration": last - first}
 
 
-def _of_block(
+def _block_notices(
     block: Block, seen: tuple[str, ...], names: list[str], layout: Layout, sfreq: float
 ) -> Iterator[Notice]:
     """Tell where a block's site is in doubt, or its artefacts are not all alike."""
@@ -98,7 +104,7 @@ def _of_block(
         yield Notice.of("artefacts_uneven", **place)
 
 
-def _of_currents(assigned: Assignment, sfreq: float) -> Iterator[Notice]:
+def _current_notices(assigned: Assignment, sfreq: float) -> Iterator[Notice]:
     """Tell where the currents of a site's blocks may have been noted late, or not at all."""
     for _, row in groupby(assigned.blocks, lambda block: {*block.noted}):
         noted = [(block, block.mark) for block in row if block.mark and block.noted]
@@ -115,7 +121,7 @@ def _of_currents(assigned: Assignment, sfreq: float) -> Iterator[Notice]:
                 yield Notice.of("currents_noted_late", quote=_quoted(after), **place)
 
 
-def _of_notes(assigned: Assignment, layout: Layout, sfreq: float) -> Iterator[Notice]:
+def _note_notices(assigned: Assignment, layout: Layout, sfreq: float) -> Iterator[Notice]:
     """Tell of the notes that were not read, were overruled, or may be remarks."""
     places = [_place(block, sfreq) for block in assigned.blocks]
 
@@ -138,7 +144,7 @@ def _of_notes(assigned: Assignment, layout: Layout, sfreq: float) -> Iterator[No
             yield Notice.of("note_may_be_remark", quote=_quoted(block.mark), **_place(block, sfreq))
 
 
-def _of_idle_notes(assigned: Assignment, duration: float) -> Iterator[Notice]:
+def _unused_note_notices(assigned: Assignment, duration: float) -> Iterator[Notice]:
     """Tell of the noted blocks without a pulse.
 
     A block may have several notes in a row, so one is enough for all of a site, unless the last
