@@ -59,55 +59,6 @@ _ADVICE = {
 }
 
 
-def on_the_clock(table: Table, signal: Signal, duration: float | None, path: Path) -> Table:
-    """Give the table with its times on the signal's clock, which runs on during a gap.
-
-    ``duration`` is the sidecar's. Tables made from a reader that closes gaps count stored samples.
-    """
-    if not signal.gaps:
-        return table
-    starts, stops = np.array(signal.gaps).T / signal.sfreq
-    lengths = stops - starts
-    lost = np.concatenate([[0], np.cumsum(lengths)])
-
-    def from_stored(times: Array) -> Array:
-        return times + lost[np.searchsorted(starts - lost[:-1], times, side="right")]
-
-    onsets = table.numbers(table.require("onset"))
-    slack = 2 / signal.sfreq  # sample_start is often counted from 1, and rounded
-    later = from_stored(onsets) - onsets > slack
-    if not later.any():
-        return table
-    samples = table.numbers("sample_start", "sample")[later] / signal.sfreq
-    whole, stored = signal.n_times / signal.sfreq, signal.n_times / signal.sfreq - lost[-1]
-    as_stored = duration is not None and abs(duration - stored) < abs(duration - whole)
-    as_onsets = bool((np.abs(samples - onsets[later]) <= slack).mean() > 0.5)
-    # Stored samples that differ from the onsets by the gaps, or an onset past the stored end.
-    by_clock = (np.abs(from_stored(samples) - onsets[later]) <= slack).mean() > 0.5
-    if by_clock or np.nanmax(onsets) > stored or (duration is not None and not as_stored):
-        return table
-    gap = {"file": path, "seconds": lost[-1], "start": starts[0]}
-    if not (as_stored and as_onsets):
-        hint = ", but RecordingDuration leaves it out" if as_stored else ""
-        unclear = Notice.of("gap_unclear", hint=hint, **gap)
-        if as_stored or as_onsets:
-            tell_all([unclear])
-        else:
-            logger.info(word([unclear]))
-        return table
-    tell("gap_moves_events", count=int(later.sum()), **gap)
-    cells, ends = table.cells.copy(), onsets + table.numbers("duration")
-    moved = {
-        "onset": from_stored(onsets),
-        "offset": from_stored(table.numbers("offset")),
-        "duration": from_stored(ends) - from_stored(onsets),
-    }
-    for name, values in moved.items():
-        if column := table.find(name):
-            cells[column] = ["" if np.isnan(value) else f"{value:.9f}" for value in values]
-    return Table(cells, table.source, table.legacy)
-
-
 class NoPulsesError(ValueError):
     """The recording is not one of stimulation."""
 
@@ -168,11 +119,11 @@ def prepare_run(
         annotated.set_annotations(recording.annotations, emit_warning=False, on_missing="ignore")
         table = annotation_table(annotated, f"The annotations of {name}")
     elif recording.path is not None:
-        table = on_the_clock(table, signal, recording.duration, recording.path)
+        table = _account_for_gaps(table, signal, recording.duration, recording.path)
     pulses, periods = table_pulses(table, layout, info.ch_names, options, run, trains=trains)
     own = recording.annotations
     if anonymous:
-        recording = replace(recording, annotations=_without_words(own))
+        recording = replace(recording, annotations=_anonymized(own))
     _screen_against_signal(pulses, recording, options, name)
     if run is not None and "site_source" in pulses:
         tell_all(_guessed_sites(pulses))
@@ -202,43 +153,53 @@ def prepare_run(
     return raw, pulses
 
 
-def _without_words(annotations: mne.Annotations) -> mne.Annotations:
-    """Replace each annotation's text by the name of what it means for the signals."""
-    known = (*BREAKS, BAD_PULSE, CLIPPED_MARK, DROPOUT)
-    starts = {
-        GAP: GAP,
-        "BAD BOUNDARY": BREAKS[1],
-        "EDGE": BREAKS[2],
-        "BAD": "BAD_annotation",
-        "": "note",
+def _account_for_gaps(table: Table, signal: Signal, duration: float | None, path: Path) -> Table:
+    """Give the table with its times on the signal's clock, which runs on during a gap.
+
+    ``duration`` is the sidecar's. Tables made from a reader that closes gaps count stored samples.
+    """
+    if not signal.gaps:
+        return table
+    starts, stops = np.array(signal.gaps).T / signal.sfreq
+    lengths = stops - starts
+    lost = np.concatenate([[0], np.cumsum(lengths)])
+
+    def from_stored(times: Array) -> Array:
+        return times + lost[np.searchsorted(starts - lost[:-1], times, side="right")]
+
+    onsets = table.numbers(table.require("onset"))
+    tolerance = 2 / signal.sfreq  # sample_start is often counted from 1, and rounded
+    later = from_stored(onsets) - onsets > tolerance
+    if not later.any():
+        return table
+    samples = table.numbers("sample_start", "sample")[later] / signal.sfreq
+    whole, stored = signal.n_times / signal.sfreq, signal.n_times / signal.sfreq - lost[-1]
+    as_stored = duration is not None and abs(duration - stored) < abs(duration - whole)
+    as_onsets = bool((np.abs(samples - onsets[later]) <= tolerance).mean() > 0.5)
+    # Stored samples that differ from the onsets by the gaps, or an onset past the stored end.
+    by_clock = (np.abs(from_stored(samples) - onsets[later]) <= tolerance).mean() > 0.5
+    if by_clock or np.nanmax(onsets) > stored or (duration is not None and not as_stored):
+        return table
+    gap = {"file": path, "seconds": lost[-1], "start": starts[0]}
+    if not (as_stored and as_onsets):
+        hint = ", but RecordingDuration leaves it out" if as_stored else ""
+        unclear = Notice.of("gap_unclear", hint=hint, **gap)
+        if as_stored or as_onsets:
+            tell_all([unclear])
+        else:
+            logger.info(word([unclear]))
+        return table
+    tell("gap_moves_events", count=int(later.sum()), **gap)
+    cells, ends = table.cells.copy(), onsets + table.numbers("duration")
+    moved = {
+        "onset": from_stored(onsets),
+        "offset": from_stored(table.numbers("offset")),
+        "duration": from_stored(ends) - from_stored(onsets),
     }
-    texts = [
-        text if text in known else next(v for k, v in starts.items() if text.upper().startswith(k))
-        for text in map(str, annotations.description)
-    ]
-    extras = [{k: v for k, v in own.items() if k == CLIPPED_COLUMN} for own in annotations.extras]
-    times = annotations.onset, annotations.duration
-    return mne.Annotations(*times, texts, ch_names=annotations.ch_names, extras=extras)
-
-
-def _guessed_sites(pulses: pd.DataFrame) -> Iterator[Notice]:
-    """Give a notice for each block whose site no note of its own names."""
-    keys = pulses[["stim_site", "site_source"]].astype(str)
-    for _, block in pulses.groupby((keys != keys.shift()).any(axis=1).cumsum()):
-        (site, source), onsets = keys.loc[block.index[0]], block["onset"].dropna()
-        if source in GUESSED and len(onsets):
-            yield Notice.of(GUESSED[source], site=site, onset=onsets.min(), duration=np.ptp(onsets))
-
-
-def _breaks(annotations: mne.Annotations, sfreq: float) -> tuple[int, ...]:
-    """Find the samples that a filter must not cross: joins, and both ends of each marked gap."""
-    times = [
-        time
-        for mark in annotations
-        if mark["description"].upper().startswith(("EDGE", GAP, "BAD BOUNDARY"))
-        for time in (mark["onset"], mark["onset"] + mark["duration"])
-    ]
-    return tuple(sorted({round(time * sfreq) for time in times}))
+    for name, values in moved.items():
+        if column := table.find(name):
+            cells[column] = ["" if np.isnan(value) else f"{value:.9f}" for value in values]
+    return Table(cells, table.source, table.legacy)
 
 
 def _screen_against_signal(
@@ -271,11 +232,6 @@ def _screen_against_signal(
         tell_channels("stimulated_not_recorded", unknown, file=name)
 
 
-def _merge_spans(spans: Any) -> Any:
-    starts = np.flatnonzero(spans[:, 0] >= np.concatenate([[0], spans[:-1, 1]]))
-    return np.column_stack([spans[starts, 0], np.append(spans[starts[1:] - 1, 1], spans[-1:, 1])])
-
-
 def _in_seizure_zone(pulses: pd.DataFrame, recording: Recording, name: str) -> Any:
     contacts = recording.contacts
     if contacts is None or "seizure_zone" not in contacts or contacts["seizure_zone"].isna().all():
@@ -286,6 +242,50 @@ def _in_seizure_zone(pulses: pd.DataFrame, recording: Recording, name: str) -> A
     layout = recorded_layout(recording.info, contacts)
     channels = [layout.channels_of(split_names(cell)) for cell in pulses["stim_contacts"]]
     return [any(layout.value(channel, "seizure_zone") for channel in own) for own in channels]
+
+
+def _anonymized(annotations: mne.Annotations) -> mne.Annotations:
+    """Replace each annotation's text by the name of what it means for the signals."""
+    known = (*BREAKS, BAD_PULSE, CLIPPED_MARK, DROPOUT)
+    starts = {
+        GAP: GAP,
+        "BAD BOUNDARY": BREAKS[1],
+        "EDGE": BREAKS[2],
+        "BAD": "BAD_annotation",
+        "": "note",
+    }
+    texts = [
+        text if text in known else next(v for k, v in starts.items() if text.upper().startswith(k))
+        for text in map(str, annotations.description)
+    ]
+    extras = [{k: v for k, v in own.items() if k == CLIPPED_COLUMN} for own in annotations.extras]
+    times = annotations.onset, annotations.duration
+    return mne.Annotations(*times, texts, ch_names=annotations.ch_names, extras=extras)
+
+
+def _guessed_sites(pulses: pd.DataFrame) -> Iterator[Notice]:
+    """Give a notice for each block whose site no note of its own names."""
+    keys = pulses[["stim_site", "site_source"]].astype(str)
+    for _, block in pulses.groupby((keys != keys.shift()).any(axis=1).cumsum()):
+        (site, source), onsets = keys.loc[block.index[0]], block["onset"].dropna()
+        if source in GUESSED and len(onsets):
+            yield Notice.of(GUESSED[source], site=site, onset=onsets.min(), duration=np.ptp(onsets))
+
+
+def _merge_spans(spans: Any) -> Any:
+    starts = np.flatnonzero(spans[:, 0] >= np.concatenate([[0], spans[:-1, 1]]))
+    return np.column_stack([spans[starts, 0], np.append(spans[starts[1:] - 1, 1], spans[-1:, 1])])
+
+
+def _breaks(annotations: mne.Annotations, sfreq: float) -> tuple[int, ...]:
+    """Find the samples that a filter must not cross: joins, and both ends of each marked gap."""
+    times = [
+        time
+        for mark in annotations
+        if mark["description"].upper().startswith(("EDGE", GAP, "BAD BOUNDARY"))
+        for time in (mark["onset"], mark["onset"] + mark["duration"])
+    ]
+    return tuple(sorted({round(time * sfreq) for time in times}))
 
 
 def join_runs(parts: list[tuple[Any, pd.DataFrame]], options: Options) -> tuple[Any, pd.DataFrame]:

@@ -20,6 +20,7 @@ from mne_carla.core.names import site_name, split_names
 from mne_carla.core.notes import is_return, read_note, warn_unread
 from mne_carla.core.pulses import SITE_COLUMNS, block_notices
 from mne_carla.core.sites import read_site_label
+from mne_carla.io._options import Options
 from mne_carla.io._text import NUMBER, Table, parse_numbers, restore_types
 
 _SITE_COLUMNS = ("electrical_stimulation_site", "stim_contacts", "stim_site", "site")
@@ -34,7 +35,7 @@ _CURRENT_COLUMNS = {
 _STIMULATION = re.compile(r"stim|pulse|spes|ccep", re.IGNORECASE)
 _END = re.compile(r"(?:^|[\W_])(?:off|offset|end|stop)$", re.IGNORECASE)
 _AMPERES = {"a": 1.0, "ma": 1e-3, "ua": 1e-6, "µa": 1e-6, "μa": 1e-6}
-_LARGEST_CURRENT = 0.1  # A; ten times what is used in a brain
+_MAX_CURRENT_A = 0.1  # ten times what is used in a brain
 FROM_EVENTS = {"source": "events"}  # the extras of an annotation that a row was made into
 
 
@@ -44,26 +45,21 @@ def event_kinds(table: Table) -> pd.Series:
 
 
 def disturbs(kind: str) -> bool:
-    """Tell the kinds of row that spoil trials: artefacts, seizures, and what MNE calls bad."""
+    """Return True for rows that spoil trials: artefacts, seizures, and what MNE calls bad."""
     return kind in ("artefact", "artifact", "seizure") or kind.startswith("bad")
 
 
 def is_judged(table: Table) -> bool:
-    """Tell a table of pulses from this package, whose ``good`` says which to leave out."""
+    """Return True if the column ``good`` says which pulses to leave out, as in our own tables."""
     return bool(len(table)) and bool(table.text("good").str.lower().isin(["true", "false"]).all())
 
 
 def find_stimulations(
-    table: Table,
-    layout: Layout,
-    sidecar: dict[str, Any],
-    site_column: str | Sequence[str] | None = None,
-    current_column: str | None = None,
-    current_unit: str | None = None,
+    table: Table, layout: Layout, sidecar: dict[str, Any], options: Options
 ) -> pd.DataFrame:
     """List the rows that are pulses, in time order. The index is their place in the table."""
     onsets = table.numbers(table.require("onset"))
-    contacts, is_pulse = _read_sites(table, layout, site_column)
+    contacts, is_pulse = _read_sites(table, layout, options.site_column)
     pulses = pd.DataFrame(
         {
             "onset": onsets,
@@ -74,8 +70,12 @@ def find_stimulations(
         }
     )[is_pulse]
     chosen = table.select(is_pulse)
-    pulses["stim_current"] = _read_currents(chosen, sidecar, current_column, current_unit)
-    if not chosen.find(current_column or "", *_CURRENT_COLUMNS):  # it may be typed with the site
+    pulses["stim_current"] = _read_currents(
+        chosen, sidecar, options.current_column, options.current_unit
+    )
+    if not chosen.find(
+        options.current_column or "", *_CURRENT_COLUMNS
+    ):  # it may be typed with the site
         labels = chosen.text(*_SITE_COLUMNS, "trial_type")
         currents = {label: read_note(label, layout).current for label in set(labels)}
         pulses["stim_current"] = np.array([currents[label] for label in labels], dtype=float)
@@ -143,18 +143,6 @@ def _warn_of_other_rows(rows: Table, layout: Layout) -> None:
         tell("rows_repeat_site", file=rows.source, kinds=sorted(map(repr, others)), count=count)
 
 
-def lone_notes(table: Table, pulses: pd.DataFrame, layout: Layout) -> list[Notice]:
-    """Say if pulses whose type alone names their site may be notes for whole blocks."""
-    if table.find(*_SITE_COLUMNS, *_POLES) or pulses.empty:
-        return []
-    texts, marks = table.text("trial_type").iloc[pulses.index], []
-    notes = {text: read_note(text, layout) for text in set(texts)}
-    lasts = table.numbers("duration")[pulses.index] >= LONGEST_PULSE  # those are left out
-    for onset, text in zip(pulses["onset"][~lasts], texts[~lasts]):
-        marks.append(Mark(onset, np.nan, text, notes[text], {}))
-    return block_notices(marks, np.inf)
-
-
 def _read_cell(cell: str, layout: Layout) -> tuple[str, ...]:
     """Read ``A1-A2``, ``A1``, ``A1,A2`` or ``['A1']``. Text that is none of these stays whole."""
     if cell.startswith("["):
@@ -205,7 +193,7 @@ def _read_currents(
     unit = unit or _declared_unit(sidecar.get(key)) or _CURRENT_COLUMNS.get(key)
     units = parts["unit"].fillna(unit or "").str.lower()
     amperes = np.round(values * np.array([_AMPERES.get(u, np.nan) for u in units]), 12)
-    doubtful = np.isfinite(values) & ~(np.abs(amperes) <= _LARGEST_CURRENT)
+    doubtful = np.isfinite(values) & ~(np.abs(amperes) <= _MAX_CURRENT_A)
     if doubtful.any():
         cell = repr(cells.to_numpy()[doubtful][0])
         tell("current_unit_unknown", file=table.source, column=column, cell=cell)
@@ -225,6 +213,18 @@ def _declared_unit(entry: Any) -> str | None:
     text = entry.get("description", "") if isinstance(entry, dict) else entry
     found = re.search(r"\bin (mA|[uµμ]A|A)(?:mperes?)?\b", str(text))
     return found[1] if found else None
+
+
+def lone_notes(table: Table, pulses: pd.DataFrame, layout: Layout) -> list[Notice]:
+    """Say if pulses whose type alone names their site may be notes for whole blocks."""
+    if table.find(*_SITE_COLUMNS, *_POLES) or pulses.empty:
+        return []
+    texts = table.text("trial_type").iloc[pulses.index]
+    notes = {text: read_note(text, layout) for text in set(texts)}
+    lasts = table.numbers("duration")[pulses.index] >= LONGEST_PULSE  # those are left out
+    rows = zip(pulses["onset"][~lasts], texts[~lasts])
+    marks = [Mark(onset, np.nan, text, notes[text], {}) for onset, text in rows]
+    return block_notices(marks, np.inf)
 
 
 @dataclass(frozen=True)

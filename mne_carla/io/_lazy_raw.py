@@ -1,4 +1,4 @@
-"""A Raw that scales, mends and filters only the samples that are asked for."""
+"""A Raw that scales, interpolates and filters only the samples that are asked for."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -17,8 +17,8 @@ from mne_carla.core.sites import INTRACRANIAL, list_sites, note_channels, record
 from mne_carla.io._options import Options
 from mne_carla.io.formats._signal import Signal
 
-_BUDGET = 2**21  # values filtered at a time, which bounds the memory of the filter's margins
-_SETTLED = 1e-7  # what is left of the filter's start-up where a margin ends
+_VALUES_PER_CHUNK = 2**21  # filtered at a time, which bounds the memory of the filter's margins
+_MAX_TRANSIENT = 1e-7  # what is left of the filter's start-up where a margin ends
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,17 +40,17 @@ class Source:
     def read(self, picks: Array, start: int, stop: int) -> Array:
         """Read samples of some channels."""
         if self.highpass is None:
-            return self._mended(picks, start, stop)
+            return self._interpolated(picks, start, stop)
         sos = signal.butter(2, self.highpass, "highpass", fs=self.signal.sfreq, output="sos")
         slowest = np.abs(signal.sos2zpk(sos)[1]).max()
-        margin = int(np.ceil(np.log(_SETTLED) / np.log(slowest)))
+        margin = int(np.ceil(np.log(_MAX_TRANSIENT) / np.log(slowest)))
         first, last = max(0, start - margin), min(self.signal.n_times, stop + margin)
         breaks = [k - first for k in self.breaks if first < k < last]
         out = np.empty((len(picks), stop - start))
-        size = max(1, _BUDGET // (last - first))
+        size = max(1, _VALUES_PER_CHUNK // (last - first))
         for group in range(0, len(picks), size):
             chosen = picks[group : group + size]
-            data = self._mended(chosen, first, last)
+            data = self._interpolated(chosen, first, last)
             for row in np.flatnonzero(self.prepare[chosen]):
                 for part in np.split(data[row], breaks):
                     _filter_stretches(part, sos)
@@ -58,7 +58,7 @@ class Source:
             del data
         return out
 
-    def _mended(self, picks: Array, start: int, stop: int) -> Array:
+    def _interpolated(self, picks: Array, start: int, stop: int) -> Array:
         near = self.artefacts[(self.artefacts[:, 1] > start) & (self.artefacts[:, 0] < stop)]
         first, last = near.min(initial=start), near.max(initial=stop - 1) + 1
         data = self.signal.read(self.rows[picks], int(first), int(last))
@@ -162,7 +162,7 @@ def recorded_faults(epochs: mne.Epochs, raw: LazyRaw) -> tuple[list[list[str]], 
             trial[:] = recorded.read_stretch(rows, start, start + len(times))
         flags[site.trials] = screening.trials(data, times, info, layout, site)
     names = np.array(info.ch_names)
-    still = has(flags, Flag.FLAT) & ~has(flags, Flag.BAD | Flag.STIMULATED)
-    lost = has(flags, Flag.DROPOUT) | still
+    flat = has(flags, Flag.FLAT) & ~has(flags, Flag.BAD | Flag.STIMULATED)
+    lost = has(flags, Flag.DROPOUT) | flat
     clipped = has(flags, Flag.CLIPPED) & ~lost
     return [names[own].tolist() for own in clipped], [names[own].tolist() for own in lost]

@@ -103,8 +103,7 @@ def table_pulses(
     trains: bool = False,
 ) -> tuple[pd.DataFrame, list[Period]]:
     """Find and screen the pulses of a table of events, and list its other rows."""
-    columns = options.site_column, options.current_column, options.current_unit
-    pulses = find_stimulations(table, layout, run.sidecar("events") if run else {}, *columns)
+    pulses = find_stimulations(table, layout, run.sidecar("events") if run else {}, options)
     if not trains:
         tell_all(lone_notes(table, pulses, layout))
     paths = run.trial_notes() if run else []

@@ -1,8 +1,8 @@
 """Reconcile a signal file with its sidecars: channels, units and sampling rate."""
 
-from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import mode
 from typing import Any
 
 import mne
@@ -25,8 +25,8 @@ from mne_carla.io.formats._mne import RawSignal, safe_to_read
 from mne_carla.io.formats._open import open_signal
 from mne_carla.io.formats._signal import Reading, Signal, volts_per
 
-_PLAUSIBLE = (1e-8, 0.1)  # V; the spread of a typical channel lies far inside this
-_LOWEST_LOWPASS = 20.0  # Hz
+_PLAUSIBLE_STD_V = (1e-8, 0.1)  # the spread of a typical channel lies far inside this
+_MIN_LOWPASS_HZ = 20.0
 
 
 @dataclass(eq=False)
@@ -68,8 +68,12 @@ def open_run(run: Run, password: str | None, units: str | None) -> Recording:
     contacts = describe_channels(run, channels)
     recording = make_recording(signal, channels, units, path)
     info = recording.info
-    unstated = info["highpass"] == 0, info["lowpass"] == info["sfreq"] / 2
-    info = with_band(info, *(value * lacks for value, lacks in zip(listed_band(run), unstated)))
+    highpass, lowpass = listed_band(run)  # these count only where the file states none
+    info = with_band(
+        info,
+        highpass if info["highpass"] == 0 else 0.0,
+        lowpass if info["lowpass"] == info["sfreq"] / 2 else 0.0,
+    )
     info["line_freq"] = json_number(sidecar, "PowerLineFrequency", f"{run.stem}_ieeg.json")
     located = contacts.dropna(subset=["x", "y", "z"])
     if len(located):
@@ -91,18 +95,14 @@ def make_recording(
         channel["unit"] = FIFF.FIFF_UNIT_V if is_voltage else FIFF.FIFF_UNIT_NONE
     contacts = rows[channels["type"].isin(INTRACRANIAL)]
     if signal.bands is not None:
-        info = with_band(info, *_usual_band(signal.bands[contacts if len(contacts) else rows]))
+        bands = signal.bands[contacts if len(contacts) else rows]
+        info = with_band(info, *mode(map(tuple, bands.tolist())))
     annotations = signal.annotations()
     renamed = dict(zip(np.array(signal.ch_names)[rows], info.ch_names))
     for index, names in enumerate(annotations.ch_names):
         annotations.ch_names[index] = tuple(renamed.get(name, name) for name in names)
     _check_amplitude(signal, rows, scales, channels, path)
     return Recording(signal, rows, scales, info, annotations, path=path)
-
-
-def _usual_band(bands: Array) -> tuple[float, float]:
-    """Give the high-pass and the low-pass that most channels have."""
-    return Counter(map(tuple, bands.tolist())).most_common(1)[0][0]
 
 
 def listed_band(run: Run) -> list[float]:
@@ -114,7 +114,7 @@ def listed_band(run: Run) -> list[float]:
             # Many datasets swap the two columns, so the value tells which filter is meant.
             values = pd.to_numeric(contacts.text(name), errors="coerce").dropna()
             if len(values) and (value := float(values.mode().iloc[0])) > 0:
-                band[int(value >= _LOWEST_LOWPASS)] = value
+                band[int(value >= _MIN_LOWPASS_HZ)] = value
     return band
 
 
@@ -211,36 +211,35 @@ def _scales(
         for stated in (own, channels["units"])
     )
     if not signal.states_units:
-        in_file, in_sidecar = np.where(is_contact & np.isnan(in_file), 1, in_file), in_file * np.nan
+        in_file[is_contact & np.isnan(in_file)] = 1.0
+        in_sidecar[:] = np.nan
     volts = np.where(np.isnan(in_file), in_sidecar, in_file)
     lacking = is_contact & np.isnan(volts)
-    unknown, borrowed = [] if asked else list(names[lacking]), 0
     if asked and lacking.any():
         volts[lacking] = asked
     elif asked:
-        changed = is_contact & (in_file != asked) & (in_sidecar != asked) & signal.states_units
-        for k in np.flatnonzero(changed)[:1]:
+        changed = is_contact & (in_file != asked) & (in_sidecar != asked)
+        if signal.states_units and changed.any():
+            k = changed.argmax()
             stated = own[k] if in_file[k] > 0 else channels["units"].iloc[k]
             tell_channels("units_overruled", names[changed], file=path, stated=stated, units=units)
         volts[is_contact] = asked
+    elif lacking.any():
+        raise ValueError(
+            f"Neither {path} nor a channels.tsv gives a unit of voltage for "
+            f"{listing(names[lacking])}. State it, for example with {spelled('units', 'uV')}."
+        )
     else:
-        borrowed = (is_contact & np.isnan(in_file)).sum()
-    conflicts = [] if asked else list(names[is_contact & (np.abs(in_file - in_sidecar) > 0)])
+        differing = is_contact & (np.abs(in_file - in_sidecar) > 0)
+        tell_channels("units_differ", names[differing], file=path)
+        if count := (is_contact & np.isnan(in_file)).sum():
+            logger.info(
+                f"{path.name} has no unit for {count} channels; using those of channels.tsv."
+            )
     is_coded = (channels["type"] == "stim").to_numpy()  # a trigger's codes have no unit
     applied = np.array([signal.applied(row) for row in rows])
     scales = np.where(is_coded, 1.0, np.nan_to_num(volts, nan=1.0) / applied)
-    in_volts = np.isfinite(volts) & ~is_coded
-    if unknown:
-        raise ValueError(
-            f"Neither {path} nor a channels.tsv gives a unit of voltage for {listing(unknown)}. "
-            f"State it, for example with {spelled('units', 'uV')}."
-        )
-    tell_channels("units_differ", conflicts, file=path)
-    if borrowed:
-        logger.info(
-            f"{path.name} has no unit for {borrowed} channels; using those of channels.tsv."
-        )
-    return scales, in_volts
+    return scales, np.isfinite(volts) & ~is_coded
 
 
 def _check_amplitude(signal: Signal, rows: Array, scales: Array, channels: Any, path: Path) -> None:
@@ -254,5 +253,5 @@ def _check_amplitude(signal: Signal, rows: Array, scales: Array, channels: Any, 
     with np.errstate(invalid="ignore", over="ignore"):
         spread = np.std(signal.read(rows[chosen], start, stop), axis=1) * np.abs(scales[chosen])
     spread = spread[spread > 1e-15]
-    if len(spread) and not _PLAUSIBLE[0] < np.median(spread) < _PLAUSIBLE[1]:
+    if len(spread) and not _PLAUSIBLE_STD_V[0] < np.median(spread) < _PLAUSIBLE_STD_V[1]:
         tell("amplitude_implausible", file=path, volts=np.median(spread))

@@ -142,11 +142,13 @@ def _screen_lengths(pulses: pd.DataFrame, table: Table, span: Window) -> None:
     """Leave out the rows that cannot be one pulse, and the pulses that those disturb."""
     durations = table.numbers("duration")[pulses.index]
     rates = table.text("electrical_stimulation_frequency", "stim_frequency", "stim_freq")
-    hertz = rates.str.extract(r"(?i)^(\d+(?:\.\d+)?)\s*(?:hz)?$")[0].astype(float).to_numpy()
+    stated = rates.str.extract(r"(?i)^(\d+(?:\.\d+)?)\s*(?:hz)?$")[0].astype(float)
+    hertz = stated.to_numpy()[pulses.index]
+    onsets = pulses["onset"].to_numpy()
     leave_out(pulses, durations < 0, "negative duration")
-    hertz, onsets = hertz[pulses.index], pulses["onset"].to_numpy()
-    blocks = (durations >= LONGEST_PULSE) | (durations * hertz > 1.9)
-    paired = (np.abs(durations * hertz - 2) < 0.1) & (hertz * WIDEST_PAIR > 0.99)
+    n_pulses = durations * hertz  # to within a tenth, since both are rounded
+    blocks = (durations >= LONGEST_PULSE) | (n_pulses > 1.9)
+    paired = (np.abs(n_pulses - 2) < 0.1) & (hertz * WIDEST_PAIR > 0.99)
     leave_out(pulses, paired, PAIRED)
     leave_out(pulses, blocks, BLOCK)
     for k in np.flatnonzero(blocks):
