@@ -47,6 +47,7 @@ from mne_carla.io._assemble import read_runs
 from mne_carla.io._options import Options
 from mne_carla.io._text import read_table, read_text
 from mne_carla.io.bids._contacts import read_channels
+from mne_carla.io.bids._electrodes import session_stem
 from mne_carla.io.bids._write import (
     SignalWriter,
     bytes_of_signal,
@@ -146,16 +147,17 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
         if stored is not None and len(stored.ch_names) == len(raw.ch_names):
             raw.rename_channels(dict(zip(raw.ch_names, stored.ch_names)))  # as the tables have them
     edited = [end for end in TABLES if not job.overwrite and _is_edited(job, record, end)]
-    corrected = _follow_channels(raw.copy(), job) if "channels.tsv" in edited else raw
+    corrected = _apply_channel_table(raw.copy(), job) if "channels.tsv" in edited else raw
     if electrodes is not None:
         with _noting(job, found, "the file of positions"):
             electrodes = match_channels(electrodes, corrected, job)
+    results = results if anew else None  # only a first conversion needs room for them
     if job.dry_run:
         with _noting(job, found, "the export"):
-            events = _find(corrected, job) if "events.tsv" in outdated else None
+            events = _find_pulses(corrected, job) if "events.tsv" in outdated else None
         logger.info(f"Would write {len(outdated)} files of {job.run.stem} in {job.root}.")
-        if needed := _bytes_needed(corrected, outdated, events, results if anew else None):
-            what = " and its results" if results and anew else ""
+        if needed := _bytes_needed(corrected, outdated, events, results):
+            what = " and its results" if results else ""
             logger.info(f"{describe_need(job.root, needed)} That is for the conversion{what}.")
         return not outdated
     if outdated:
@@ -163,7 +165,7 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
             logger.info(f"Writing {job.run.stem} again, since its files or the code have changed.")
         with scratch_folder(work_folder(job.root, job.run.stem)) as scratch:
             with _noting(job, found, "the export") as of_search:
-                staged = _stage(job, scratch, raw, corrected, outdated, results if anew else None)
+                staged = _stage(job, scratch, raw, corrected, outdated, results)
             new = replace(record, export=export, code=code_key())
             if "events.tsv" in outdated:
                 notices = distinct(
@@ -178,7 +180,10 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
     if electrodes is not None:
         with locked(job.root, ["the dataset"]):
             store_positions(electrodes, job, plain(of_positions))
-    if unseen := ["notes"] * (not anew and _job.lacks_notes(job, record)) + kept_inputs(job):
+    unseen = kept_inputs(job)
+    if not anew and _job.lacks_notes(job, record):
+        unseen.insert(0, "notes")
+    if unseen:
         logger.warning(
             f"The dataset keeps what it has from {listing(map(spelled, unseen))}. If such a file "
             "has changed, give it again."
@@ -226,7 +231,7 @@ def _stage(
     header = write_sidecars(raw, staged.target, {"ConvertedBy": "mne-carla"})
     writer = SignalWriter(header, raw.info) if SIGNAL[0] in outdated else None
     if "events.tsv" in outdated:
-        events = _find(corrected, job, writer.add if writer else None)
+        events = _find_pulses(corrected, job, writer.add if writer else None)
         less = ", or store less with --epochs-rate or --no-epochs" if results else ""
         require_room(job.root, _bytes_needed(corrected, outdated, events, results), less, free)
         write_events(events, raw, staged.target)
@@ -252,7 +257,7 @@ def _check_target(job: Conversion) -> None:
         )
 
 
-def _follow_channels(raw: mne.io.BaseRaw, job: Conversion) -> mne.io.BaseRaw:
+def _apply_channel_table(raw: mne.io.BaseRaw, job: Conversion) -> mne.io.BaseRaw:
     """Take the types and the bad channels from a ``channels.tsv`` that may have been corrected."""
     table = read_channels(job.run)
     if table is not None:
@@ -262,7 +267,7 @@ def _follow_channels(raw: mne.io.BaseRaw, job: Conversion) -> mne.io.BaseRaw:
     return raw
 
 
-def _find(raw: mne.io.BaseRaw, job: Conversion, tap: Tap | None = None) -> pd.DataFrame:
+def _find_pulses(raw: mne.io.BaseRaw, job: Conversion, tap: Tap | None = None) -> pd.DataFrame:
     events = tabulate(raw, job.trigger, tap=tap)
     if events.empty:
         raise ValueError(
@@ -312,7 +317,7 @@ def _move_in(
     with locked(job.root, ["the dataset"]):
         for file in [path for path in scratch.rglob("*") if path.is_file()]:
             path = job.root / file.relative_to(scratch)
-            if not (path.exists() or _is_covered(path, job)):
+            if not (path.exists() or _has_equivalent(path, job)):
                 file.replace(path)
             elif path.name == "participants.tsv":
                 _add_rows(file, path, "participant_id")
@@ -324,17 +329,13 @@ def _move_in(
     replace(new, signal=signal, tables=tables, allow_truncated=job.allow_truncated).write(job)
 
 
-def _is_covered(path: Path, job: Conversion) -> bool:
+def _has_equivalent(path: Path, job: Conversion) -> bool:
     """Tell whether the dataset has a file of this kind under another name."""
     if path.name == "README":
         return any(job.root.glob("README*"))
     kind = path.name.rpartition("_")[2].partition(".")[0]
-    ours = f"sub-{job.target.subject}" + (
-        f"_ses-{job.target.session}" if job.target.session else ""
-    )
-    others = [
-        p for p in path.parent.glob("sub-*_electrodes.tsv") if p.name != f"{ours}_electrodes.tsv"
-    ]
+    others = set(path.parent.glob("sub-*_electrodes.tsv"))
+    others.discard(path.with_name(f"{session_stem(job.run)}_electrodes.tsv"))
     return kind in ("electrodes", "coordsystem") and bool(others)
 
 

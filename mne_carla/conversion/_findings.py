@@ -34,9 +34,9 @@ FOUND_AGAIN = (
     *("positions_spacing", "positions_missing", "positions_unused", "positions_shifted"),
     "positions_unmatched",
 )
-_OF_CONTACTS = ("export_partly_bipolar", "range_empty", "channels_short", "segments_missing")
-_SLACK = 0.1  # s by which a corrected onset may lie outside the block that was found
-_ROUNDED = 0.5  # s by which a notice's words may miss its time
+_CONTACT_CODES = ("export_partly_bipolar", "range_empty", "channels_short", "segments_missing")
+_ONSET_TOLERANCE_S = 0.1  # by which a corrected onset may lie outside the block that was found
+_TIME_ROUNDING_S = 0.5  # by which a notice's words may miss its time
 
 
 def conversion_of(run: Run) -> dict[str, Any] | None:
@@ -52,39 +52,43 @@ def open_notices(run: Run, options: Options, *, trains: bool = False) -> list[No
     """Give what the conversion found out, but for what was corrected or checked since."""
     if (made := conversion_of(run)) is None:
         return []
-    notices = _known(made["notices"]) if "notices" in made else [Notice("conversion_unchecked")]
-    notices += _of_lost_rows(run, made.get("lastonset", 0.0), notices)
+    notices = (
+        _stored_notices(made["notices"]) if "notices" in made else [Notice("conversion_unchecked")]
+    )
+    notices += _lost_row_notices(run, made.get("lastonset", 0.0), notices)
     with collect_warnings():  # whoever reads the run gives those
         pulses, channels = sidecar_pulses(run, options, trains=trains), read_channels(run)
         if channels is None:
             channels = pd.DataFrame({"name": [], "type": [], "bad": []})
         channels = channels[channels["type"].isin(INTRACRANIAL)]
-        of_positions = _of_positions(run, Layout(list(channels["name"])))
+        of_positions = _position_notices(run, Layout(list(channels["name"])))
     good = set(channels["name"][~channels["bad"].astype(bool)])
-    notices = [n for n in notices if n.code not in _OF_CONTACTS or n.channel in good]
+    notices = [n for n in notices if n.code not in _CONTACT_CODES or n.channel in good]
     return [own for notice in notices for own in _unsettled(notice, pulses, run)] + of_positions
 
 
-def _known(stored: Sequence[dict]) -> list[Notice]:
+def _stored_notices(stored: Sequence[dict]) -> list[Notice]:
     """Read notices. A later version may have stored some that this one has no words for."""
     notices = (Notice(**fields) for fields in stored)
     return [n if n.code in catalogue() else Notice.of("other", detail=n.code) for n in notices]
 
 
-def _of_lost_rows(run: Run, last: float, notices: Sequence[Notice]) -> list[Notice]:
+def _lost_row_notices(run: Run, last: float, notices: Sequence[Notice]) -> list[Notice]:
     """Tell of a table that ends early, unless its last rows had a notice and so a reason to go."""
     table = run.table("events")
     end = np.nanmax([0.0, *([] if table is None else table.numbers("onset"))])
-    had_notice = any(n.onset is not None and n.onset <= last <= n.end + _SLACK for n in notices)
-    if end >= last - _SLACK or had_notice:
+    had_notice = any(
+        n.onset is not None and n.onset <= last <= n.end + _ONSET_TOLERANCE_S for n in notices
+    )
+    if end >= last - _ONSET_TOLERANCE_S or had_notice:
         return []
     return [Notice.of("events_end_early", end=float(end), last=last)]
 
 
-def _of_positions(run: Run, layout: Layout) -> list[Notice]:
+def _position_notices(run: Run, layout: Layout) -> list[Notice]:
     """Check the session's positions, as they are now."""
     electrodes = electrodes_of(run)
-    placed = {k: v for k, v in electrodes.contacts.items() if np.isfinite(v.position).all()}
+    placed = {k: v for k, v in electrodes.contacts.items() if v.is_located}
     if not placed or electrodes.path is None:
         return []
     made = read_json(electrodes.coordsystem).get("conversion", {}) if electrodes.coordsystem else {}
@@ -92,7 +96,7 @@ def _of_positions(run: Run, layout: Layout) -> list[Notice]:
         warn_of_positions(placed, electrodes.path)
     found = [notice for notice in found if notice.code != "positions_spacing"]  # the reader's too
     unmatched = unmatched_contacts(layout, list(placed), str(electrodes.path))
-    return [*_known(made.get("notices", [])), *found, *unmatched]
+    return [*_stored_notices(made.get("notices", [])), *found, *unmatched]
 
 
 def _unsettled(notice: Notice, pulses: pd.DataFrame, run: Run) -> Iterator[Notice]:
@@ -100,7 +104,9 @@ def _unsettled(notice: Notice, pulses: pd.DataFrame, run: Run) -> Iterator[Notic
     if notice.onset is None or notice.code == "clock_reset":
         yield notice
         return
-    rows = pulses[pulses["onset"].between(notice.onset - _SLACK, notice.end + _SLACK)]
+    rows = pulses[
+        pulses["onset"].between(notice.onset - _ONSET_TOLERANCE_S, notice.end + _ONSET_TOLERANCE_S)
+    ]
     unchecked = rows[rows.reindex(columns=["site_source"])["site_source"] != "checked"]
     used = unchecked[unchecked["good"]]
     match notice.code:
@@ -134,7 +140,7 @@ def _has_seizure(run: Run, time: float) -> bool:
     rows = table.select((event_kinds(table) == "seizure").to_numpy())
     starts = rows.numbers("onset")
     stops = starts + np.nan_to_num(rows.numbers("duration"))
-    return bool(((starts - _ROUNDED <= time) & (time <= stops + _ROUNDED)).any())
+    return bool(((starts - _TIME_ROUNDING_S <= time) & (time <= stops + _TIME_ROUNDING_S)).any())
 
 
 def pulses_figure(

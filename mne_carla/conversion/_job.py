@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -26,7 +27,7 @@ from mne_carla.io.formats._open import main_file
 SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.vhdr")  # which only fit each other
 TABLES = ("channels.tsv", "events.tsv", "events.json")
 SIDECAR = "ieeg.json"
-_SAMPLED = 256  # samples in each of the stretches by which a recording is recognised
+_STRETCH_SAMPLES = 256  # of each of the stretches by which a recording is recognised
 _OPTIONS = ("types", "units", "trigger", "encoding", "allow_truncated")
 
 
@@ -97,9 +98,7 @@ def name_run(
     for key, label in labels.items():
         if label is None and key in ("ses", "run"):
             continue
-        if not (
-            label and label.isascii() and (label.isdigit() if key == "run" else label.isalnum())
-        ):
+        if not re.fullmatch("[0-9]+" if key == "run" else "[A-Za-z0-9]+", label or ""):
             allowed = "digits" if key == "run" else "letters and digits"
             raise ValueError(f"The {key} label must be {allowed}; got {label!r}.")
     sub, ses, task_label, number = labels.values()
@@ -193,8 +192,10 @@ def identify(job: Conversion, raw: mne.io.BaseRaw) -> dict[str, Any]:
     A name, a date or a note's text may identify the patient, so none of those is used.
     """
     samples = hashlib.sha256(str((raw.ch_names, int(raw.n_times), raw.info["sfreq"])).encode())
-    for start in _sampled(raw):
-        samples.update(raw.get_data(start=start, stop=start + _SAMPLED).astype("<f4").tobytes())
+    for start in _stretch_starts(raw):
+        samples.update(
+            raw.get_data(start=start, stop=start + _STRETCH_SAMPLES).astype("<f4").tobytes()
+        )
     meant = [[m.onset, m.end, m.note] for m in find_marks(raw, recorded_layout(raw.info))]
     meant += [
         [mark["onset"], mark["duration"]]
@@ -210,25 +211,22 @@ def identify(job: Conversion, raw: mne.io.BaseRaw) -> dict[str, Any]:
     return plain(made | options)
 
 
-def _sampled(raw: mne.io.BaseRaw) -> list[int]:
-    return np.linspace(0, max(raw.n_times - _SAMPLED, 0), 5).astype(int).tolist()
+def _stretch_starts(raw: mne.io.BaseRaw) -> list[int]:
+    return np.linspace(0, max(raw.n_times - _STRETCH_SAMPLES, 0), 5).astype(int).tolist()
 
 
 def require_same(
     job: Conversion, raw: mne.io.BaseRaw, made: dict[str, Any], record: Record, export: str
 ) -> None:
     """Refuse to replace a conversion of another recording, or of other notes or options."""
-    stored, again = (
-        record.conversion,
-        advice("overwrite=True", "`mne-carla convert` and --overwrite"),
-    )
+    stored = record.conversion
+    again = advice("overwrite=True", "`mne-carla convert` and --overwrite")
     other = [key for key in made if made[key] != stored.get(key)]
     options = [key.lower() for key in other if key not in ("Signal", "Annotations")]
     # Another release may read the very same files in another way.
     changed = export != record.export
-    if lacks_notes(job, record) and (
-        (changed and record.export) or not job.path(TABLES[1]).exists()
-    ):
+    needs_search = (changed and record.export) or not job.path("events.tsv").exists()
+    if needs_search and lacks_notes(job, record):
         raise ValueError(
             f"The sites of {job.run.stem} came from a table of notes. Give it again with "
             f"{spelled('notes')}, or start over with {again}."
@@ -241,8 +239,7 @@ def require_same(
         what = "from an export with other notes"
     else:
         return
-    flags = {"sub": "subject", "ses": "session", "task": "task", "run": "run"}
-    labels = " ".join(f"--{flags[key]} {label}" for key, label in job.run.entities.items())
+    labels = " ".join(f"--{key} {label}" for key, label in job.target.entities.items() if label)
     command = f"mne-carla convert RECORDING {shell_word(job.root)} {labels} --overwrite"
     raise FileExistsError(
         f"{job.run.stem} in {job.root} was made {what}. Give this one another "
@@ -283,5 +280,5 @@ def _holds_contacts_of(job: Conversion, raw: mne.io.BaseRaw) -> bool:
     stored, rows = open_stored(job), np.flatnonzero(np.isin(raw.get_channel_types(), INTRACRANIAL))
     if stored is None or (len(stored.ch_names), stored.n_times) != (len(raw.ch_names), raw.n_times):
         return False
-    spans = [(rows, start, start + _SAMPLED) for start in _sampled(raw)]
+    spans = [(rows, start, start + _STRETCH_SAMPLES) for start in _stretch_starts(raw)]
     return all(np.allclose(raw.get_data(*s), stored.get_data(*s), equal_nan=True) for s in spans)

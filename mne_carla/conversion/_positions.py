@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import mne
-import numpy as np
 import pandas as pd
 from mne.utils import logger
 
@@ -41,7 +40,11 @@ _COLUMNS = {
     "soz": Column("string", "Whether the contact is in the seizure onset zone: yes or no."),
 }
 # The columns that would outrank each of those when the table is read.
-_RIVALS = {"anatomical_label": LABEL_COLUMNS, "tissue": TISSUE_COLUMNS, "soz": ("seizure_zone",)}
+_OUTRANKED_BY = {
+    "anatomical_label": LABEL_COLUMNS,
+    "tissue": TISSUE_COLUMNS,
+    "soz": ("seizure_zone",),
+}
 
 
 def read_positions(job: Conversion) -> Electrodes | None:
@@ -49,7 +52,7 @@ def read_positions(job: Conversion) -> Electrodes | None:
     path = job.electrodes
     if path is None and job.atlas is not None:
         stored = electrodes_of(job.run)
-        if any(np.isfinite(contact.position).all() for contact in stored.contacts.values()):
+        if any(contact.is_located for contact in stored.contacts.values()):
             path = stored.path
     if path is None:
         options = ("atlas", "columns", "frame", "position_unit")
@@ -69,7 +72,7 @@ def match_channels(electrodes: Electrodes, raw: mne.io.BaseRaw, job: Conversion)
     names = [*layout.ch_names, *(name for pair in layout.members.values() for name in pair)]
     recorded = Names(names, electrodes.contacts)
     matched = {name: recorded.find(name) for name in electrodes.contacts}
-    located = [name for name, c in electrodes.contacts.items() if np.isfinite(c.position).all()]
+    located = [name for name, c in electrodes.contacts.items() if c.is_located]
     if not any(matched[name] for name in located):
         raise ValueError(
             f"{source} places {listing(located)}, but the recording has "
@@ -90,7 +93,7 @@ def store_positions(electrodes: Electrodes, job: Conversion, notices: list[Any])
     path = job.run.folder / f"{session_stem(job.run)}_electrodes.tsv"
     coordsystem = path.with_name(path.name.replace("electrodes.tsv", "coordsystem.json"))
     old, rows = read_table(path) if path.exists() else None, _rows(electrodes)
-    earlier, outline = _earlier(coordsystem), outline_path(job.run)
+    earlier, outline = _earlier_hashes(coordsystem), outline_path(job.run)
     labels = rows.filter(["anatomical_label", "tissue"]).to_csv()
     made: dict[str, Any] = {
         "file": digest(rows.filter(["name", *"xyz", "soz"]).to_csv())[:16],
@@ -104,8 +107,9 @@ def store_positions(electrodes: Electrodes, job: Conversion, notices: list[Any])
         keys = ["file"] if repeats else ["file" if job.electrodes else "positions", "anatomy"]
         if job.atlas and "notices" not in earlier and _has_labels(old, rows):
             # Before version 0.4, the key lacked the atlas's labels.
-            as_then = digest([None, electrodes.frame, electrodes.outline])[:16]
-            earlier |= {"anatomy": made["anatomy"]} if earlier.get("anatomy") == as_then else {}
+            old_key = digest([None, electrodes.frame, electrodes.outline])[:16]
+            if earlier.get("anatomy") == old_key:
+                earlier["anatomy"] = made["anatomy"]
         is_whole = not job.atlas or (outline.exists() and read_text(outline) == electrodes.outline)
         if is_whole and all(made[key] == earlier.get(key) for key in keys):
             logger.info(f"Keeping {path.name}, with any corrections.")
@@ -126,7 +130,9 @@ def store_positions(electrodes: Electrodes, job: Conversion, notices: list[Any])
         about["BrainOutline"] = outline.relative_to(job.root).as_posix()
     write_tsv(path, table, path.parent)
     if columns := {name: column for name, column in _COLUMNS.items() if name in table}:
-        _describe_columns(path.with_suffix(".json"), describe(columns))
+        sidecar = path.with_suffix(".json")  # it may describe a user's own columns
+        described = json.loads(read_text(sidecar)) if sidecar.exists() else {}
+        write_json(sidecar, describe(columns) | described)
     write_json(coordsystem, about)
     logger.info(f"The contacts are in {path}")
 
@@ -134,7 +140,7 @@ def store_positions(electrodes: Electrodes, job: Conversion, notices: list[Any])
 def kept_inputs(job: Conversion) -> list[str]:
     """Name those of ``electrodes`` and ``atlas`` that the dataset has from an earlier call."""
     coordsystem = job.run.folder / f"{session_stem(job.run)}_coordsystem.json"
-    has = {"electrodes": _earlier(coordsystem), "atlas": outline_path(job.run).exists()}
+    has = {"electrodes": _earlier_hashes(coordsystem), "atlas": outline_path(job.run).exists()}
     return [name for name in has if has[name] and getattr(job, name) is None]
 
 
@@ -161,7 +167,7 @@ def _warn_of_effects(rows: pd.DataFrame, old: Table | None, job: Conversion) -> 
         )
 
 
-def _earlier(coordsystem: Path) -> dict[str, Any]:
+def _earlier_hashes(coordsystem: Path) -> dict[str, Any]:
     """Read the hashes of the input that the stored table was made of."""
     with suppress(OSError, ValueError, KeyError, TypeError):
         return dict(read_json(coordsystem)["conversion"])
@@ -187,7 +193,7 @@ def _merged(rows: pd.DataFrame, old: Table | None) -> pd.DataFrame:
     table = rows.set_index("name")
     if old is not None:
         outdated = [*"xyz", "anatomical_label", "tissue", *table]
-        outdated += [name for column in table for name in _RIVALS.get(column, ())]
+        outdated += [name for column in table for name in _OUTRANKED_BY.get(column, ())]
         spelling = Names(table.index, names := old.text("name"))
         others = old.cells.drop(columns=[c for n in ("name", *outdated) if (c := old.find(n))])
         others = others.set_axis([spelling.find(name) or name for name in names])
@@ -203,8 +209,3 @@ def _frame(electrodes: Electrodes) -> dict[str, Any]:
         unknown = "The source of the positions does not state it."
         about["iEEGCoordinateSystemDescription"] = DESCRIPTIONS.get(electrodes.frame or "", unknown)
     return about
-
-
-def _describe_columns(path: Path, described: dict[str, Any]) -> None:
-    """Add to a table's sidecar, which may describe a user's own columns."""
-    write_json(path, described | (json.loads(read_text(path)) if path.exists() else {}))
