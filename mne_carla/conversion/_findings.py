@@ -35,8 +35,8 @@ FOUND_AGAIN = (
     "positions_unmatched",
 )
 _CONTACT_CODES = ("export_partly_bipolar", "range_empty", "channels_short", "segments_missing")
-_ONSET_TOLERANCE_S = 0.1  # by which a corrected onset may lie outside the block that was found
-_TIME_ROUNDING_S = 0.5  # by which a notice's words may miss its time
+_MARGIN_S = 0.1  # by which a corrected onset may lie outside the block that was found
+_ROUNDING_S = 0.5  # by which a notice's words may miss its time
 
 
 def conversion_of(run: Run) -> dict[str, Any] | None:
@@ -53,7 +53,7 @@ def open_notices(run: Run, options: Options, *, trains: bool = False) -> list[No
     if (made := conversion_of(run)) is None:
         return []
     notices = (
-        _stored_notices(made["notices"]) if "notices" in made else [Notice("conversion_unchecked")]
+        _from_stored(made["notices"]) if "notices" in made else [Notice("conversion_unchecked")]
     )
     notices += _lost_row_notices(run, made.get("lastonset", 0.0), notices)
     with collect_warnings():  # whoever reads the run gives those
@@ -67,7 +67,7 @@ def open_notices(run: Run, options: Options, *, trains: bool = False) -> list[No
     return [own for notice in notices for own in _unsettled(notice, pulses, run)] + of_positions
 
 
-def _stored_notices(stored: Sequence[dict]) -> list[Notice]:
+def _from_stored(stored: Sequence[dict]) -> list[Notice]:
     """Read notices. A later version may have stored some that this one has no words for."""
     notices = (Notice(**fields) for fields in stored)
     return [n if n.code in catalogue() else Notice.of("other", detail=n.code) for n in notices]
@@ -77,10 +77,8 @@ def _lost_row_notices(run: Run, last: float, notices: Sequence[Notice]) -> list[
     """Tell of a table that ends early, unless its last rows had a notice and so a reason to go."""
     table = run.table("events")
     end = np.nanmax([0.0, *([] if table is None else table.numbers("onset"))])
-    had_notice = any(
-        n.onset is not None and n.onset <= last <= n.end + _ONSET_TOLERANCE_S for n in notices
-    )
-    if end >= last - _ONSET_TOLERANCE_S or had_notice:
+    had_notice = any(n.onset is not None and n.onset <= last <= n.end + _MARGIN_S for n in notices)
+    if end >= last - _MARGIN_S or had_notice:
         return []
     return [Notice.of("events_end_early", end=float(end), last=last)]
 
@@ -96,7 +94,7 @@ def _position_notices(run: Run, layout: Layout) -> list[Notice]:
         warn_of_positions(placed, electrodes.path)
     found = [notice for notice in found if notice.code != "positions_spacing"]  # the reader's too
     unmatched = unmatched_contacts(layout, list(placed), str(electrodes.path))
-    return [*_stored_notices(made.get("notices", [])), *found, *unmatched]
+    return [*_from_stored(made.get("notices", [])), *found, *unmatched]
 
 
 def _unsettled(notice: Notice, pulses: pd.DataFrame, run: Run) -> Iterator[Notice]:
@@ -104,9 +102,7 @@ def _unsettled(notice: Notice, pulses: pd.DataFrame, run: Run) -> Iterator[Notic
     if notice.onset is None or notice.code == "clock_reset":
         yield notice
         return
-    rows = pulses[
-        pulses["onset"].between(notice.onset - _ONSET_TOLERANCE_S, notice.end + _ONSET_TOLERANCE_S)
-    ]
+    rows = pulses[pulses["onset"].between(notice.onset - _MARGIN_S, notice.end + _MARGIN_S)]
     unchecked = rows[rows.reindex(columns=["site_source"])["site_source"] != "checked"]
     used = unchecked[unchecked["good"]]
     match notice.code:
@@ -140,7 +136,7 @@ def _has_seizure(run: Run, time: float) -> bool:
     rows = table.select((event_kinds(table) == "seizure").to_numpy())
     starts = rows.numbers("onset")
     stops = starts + np.nan_to_num(rows.numbers("duration"))
-    return bool(((starts - _TIME_ROUNDING_S <= time) & (time <= stops + _TIME_ROUNDING_S)).any())
+    return bool(((starts - _ROUNDING_S <= time) & (time <= stops + _ROUNDING_S)).any())
 
 
 def pulses_figure(

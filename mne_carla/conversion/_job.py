@@ -27,7 +27,7 @@ from mne_carla.io.formats._open import main_file
 SIGNAL = ("ieeg.eeg", "ieeg.vmrk", "ieeg.vhdr")  # which only fit each other
 TABLES = ("channels.tsv", "events.tsv", "events.json")
 SIDECAR = "ieeg.json"
-_STRETCH_SAMPLES = 256  # of each of the stretches by which a recording is recognised
+_N_SAMPLED = 256  # samples in each of the stretches by which a recording is recognised
 _OPTIONS = ("types", "units", "trigger", "encoding", "allow_truncated")
 
 
@@ -193,9 +193,7 @@ def identify(job: Conversion, raw: mne.io.BaseRaw) -> dict[str, Any]:
     """
     samples = hashlib.sha256(str((raw.ch_names, int(raw.n_times), raw.info["sfreq"])).encode())
     for start in _stretch_starts(raw):
-        samples.update(
-            raw.get_data(start=start, stop=start + _STRETCH_SAMPLES).astype("<f4").tobytes()
-        )
+        samples.update(raw.get_data(start=start, stop=start + _N_SAMPLED).astype("<f4").tobytes())
     meant = [[m.onset, m.end, m.note] for m in find_marks(raw, recorded_layout(raw.info))]
     meant += [
         [mark["onset"], mark["duration"]]
@@ -212,7 +210,7 @@ def identify(job: Conversion, raw: mne.io.BaseRaw) -> dict[str, Any]:
 
 
 def _stretch_starts(raw: mne.io.BaseRaw) -> list[int]:
-    return np.linspace(0, max(raw.n_times - _STRETCH_SAMPLES, 0), 5).astype(int).tolist()
+    return np.linspace(0, max(raw.n_times - _N_SAMPLED, 0), 5).astype(int).tolist()
 
 
 def require_same(
@@ -280,5 +278,5 @@ def _holds_contacts_of(job: Conversion, raw: mne.io.BaseRaw) -> bool:
     stored, rows = open_stored(job), np.flatnonzero(np.isin(raw.get_channel_types(), INTRACRANIAL))
     if stored is None or (len(stored.ch_names), stored.n_times) != (len(raw.ch_names), raw.n_times):
         return False
-    spans = [(rows, start, start + _STRETCH_SAMPLES) for start in _stretch_starts(raw)]
+    spans = [(rows, start, start + _N_SAMPLED) for start in _stretch_starts(raw)]
     return all(np.allclose(raw.get_data(*s), stored.get_data(*s), equal_nan=True) for s in spans)

@@ -70,12 +70,9 @@ def find_stimulations(
         }
     )[is_pulse]
     chosen = table.select(is_pulse)
-    pulses["stim_current"] = _read_currents(
-        chosen, sidecar, options.current_column, options.current_unit
-    )
-    if not chosen.find(
-        options.current_column or "", *_CURRENT_COLUMNS
-    ):  # it may be typed with the site
+    pulses["stim_current"] = _read_currents(chosen, sidecar, options)
+    if not chosen.find(options.current_column or "", *_CURRENT_COLUMNS):
+        # The current may be typed with the site.
         labels = chosen.text(*_SITE_COLUMNS, "trial_type")
         currents = {label: read_note(label, layout).current for label in set(labels)}
         pulses["stim_current"] = np.array([currents[label] for label in labels], dtype=float)
@@ -172,9 +169,8 @@ def _without_return(contacts: tuple[str, ...], layout: Layout) -> tuple[str, ...
     return own or contacts
 
 
-def _read_currents(
-    table: Table, sidecar: dict[str, Any], column: str | None, unit: str | None
-) -> Array:
+def _read_currents(table: Table, sidecar: dict[str, Any], options: Options) -> Array:
+    column, unit = options.current_column, options.current_unit
     check_option("current_unit", unit, (None, "A", "mA", "uA"))
     column = table.find(*_CURRENT_COLUMNS) if column is None else table.require(column)
     if column is None or not len(table):

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import date, time
-from itertools import zip_longest
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -32,22 +32,10 @@ _BLANK_TRIPLE = re.compile(rf"[\[(]?\s*({NUMBER})\s+({NUMBER})\s+({NUMBER})\s*[\
 _UNIT = re.compile(r"[(\[]?[cm]?m[)\]]?")
 _MAX_TITLE_ROWS = 40  # above a header
 _LAST_ROW = 2**20  # of a worksheet
-_WORKBOOK_ERRORS: tuple[type[Exception], ...] = (
-    zipfile.BadZipFile,
-    zlib.error,
-    LookupError,
-    ValueError,
-    TypeError,
-    SyntaxError,
-)
-_WORKBOOK_ERRORS += (
-    OSError,
-    EOFError,
-    NotImplementedError,
-    RuntimeError,
-    AttributeError,
-    OverflowError,
-)
+# What openpyxl raises on a damaged workbook.
+_DAMAGE: tuple[type[Exception], ...] = (zipfile.BadZipFile, zlib.error, OSError, EOFError)
+_DAMAGE += (LookupError, ValueError, TypeError, SyntaxError, RuntimeError)
+_DAMAGE += (AttributeError, OverflowError)
 DATE = "\0date"  # stands for a cell that a spreadsheet has made a date of
 
 
@@ -59,9 +47,7 @@ class Sheet:
     source: str
     rows: Rows
     legacy: bool = False
-    aligned: bool = (
-        True  # False if blanks separate its cells, so that an empty one shifts the others
-    )
+    aligned: bool = True  # False if blanks separate cells, so that an empty one shifts the others
 
     def tables(self) -> Iterator[Table]:
         """Offer each row that may be the header, the lowest above the numbers first."""
@@ -206,15 +192,13 @@ def _read_workbook(path: Path) -> list[Sheet]:
 
 
 def _page_rows(page: Any, path: Path) -> Rows:
+    def values() -> Iterator[tuple[Any, ...]]:
+        with _opening(path):
+            yield from islice(page.iter_rows(values_only=True), _LAST_ROW)
+
     page.reset_dimensions()  # which some programs state wrongly
-    rows, n_cells, n_stored, values = Rows(), 0, 0, page.iter_rows(values_only=True)
-    for line in range(1, _LAST_ROW + 1):
-        try:
-            row = next(values, None)
-        except _WORKBOOK_ERRORS as error:
-            raise _no_workbook(path, error) from None
-        if row is None:
-            break
+    rows, n_cells, n_stored = Rows(), 0, 0
+    for line, row in enumerate(values(), start=1):
         Limit.CELLS.check(n_stored := n_stored + len(row), path)
         if row.count(None) < len(row):
             width = max(k for k, value in enumerate(row, start=1) if value is not None)
@@ -247,14 +231,10 @@ def _merged_cells(page: Any, path: Path) -> Iterator[tuple[int, int, int]]:
 def _opening(path: Path) -> Iterator[None]:
     try:
         yield
-    except _WORKBOOK_ERRORS as error:
-        raise _no_workbook(path, error) from None
-
-
-def _no_workbook(path: Path, error: Exception) -> ValueError:
-    return ValueError(
-        f"{path} cannot be read as a workbook ({error}). Save it again as .xlsx or as CSV."
-    )
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{path} cannot be read as a workbook ({error}). Save it again as .xlsx or as CSV."
+        ) from None
 
 
 def _as_text(value: Any) -> str:

@@ -17,18 +17,10 @@ from mne_carla._typing import Array
 from mne_carla.io._text import Table, parse_numbers, read_table
 from mne_carla.io.formats._signal import DAY, Decoder, Signal
 
-_ELAPSED_COLUMNS = ("elapsed", "elapsed_time", "seconds", "onset_(s)", "time_(s)", "time_s")
-_TIME_OF_DAY_COLUMNS = ("time_of_day", "clock", "clock_time")
-_TIME_COLUMNS = (
-    *_ELAPSED_COLUMNS,
-    *_TIME_OF_DAY_COLUMNS,
-    "onset",
-    "time",
-    "start",
-    "start_time",
-    "timestamp",
-)
-_TEXT_COLUMNS = (
+_ELAPSED_NAMES = ("elapsed", "elapsed_time", "seconds", "onset_(s)", "time_(s)", "time_s")
+_CLOCK_NAMES = ("time_of_day", "clock", "clock_time")
+_TIME_NAMES = (*_ELAPSED_NAMES, *_CLOCK_NAMES, "onset", "time", "start", "start_time", "timestamp")
+_TEXT_NAMES = (
     "note",
     "notes",
     "text",
@@ -40,7 +32,7 @@ _TEXT_COLUMNS = (
     "label",
 )
 _DATES = ("%Y-%m-%d", "%d-%m-%Y", "%m-%d-%Y", "%d-%m-%y", "%m-%d-%y")
-_STIMULATION_COLUMN = re.compile(
+_STIM_NAME = re.compile(
     r"(?i)curr|\bamp|intens|\bma\b|site|contact|electrode|pair|anode|cathode|stim|detail|remark"
 )
 _CLOCK = re.compile(
@@ -53,24 +45,22 @@ _CLOCK = re.compile(
 def read_note_table(notes: Any, signal: Signal, decoder: Decoder) -> mne.Annotations:
     """Read a table's notes, and place those that fall in the recording on its time axis."""
     table = _open(notes, decoder)
-    time = table.find(*_TIME_COLUMNS)
-    columns = [column for name in _TEXT_COLUMNS if (column := table.find(name))]
+    time = table.find(*_TIME_NAMES)
+    columns = [column for name in _TEXT_NAMES if (column := table.find(name))]
     if time is None or not columns:
         raise ValueError(
             f"{table.source} needs the columns time and note; its header is "
             f"{list(table.cells.columns)}. A line above the rows must name the columns."
         )
     others = [name for name in table.cells if name not in (time, *columns)]
-    if unread := [
-        n for n in others if _STIMULATION_COLUMN.search(n) and (table.cells[n] != "").any()
-    ]:
+    if unread := [n for n in others if _STIM_NAME.search(n) and (table.cells[n] != "").any()]:
         tell("notes_columns_unread", file=table.source, columns=unread)
     table = table.select((table.cells[columns] != "").any(axis=1))
     if not len(table):
         raise ValueError(f"{table.source} has no text in {listing(columns)}. Export it again.")
     if len(empty := table.cells.index[table.cells[time] == ""]):
         raise ValueError(f"{table.source}, line {empty[0]}: the note has no time. Give it one.")
-    if table.cells[time].str.contains(":").any() or time == table.find(*_TIME_OF_DAY_COLUMNS):
+    if table.cells[time].str.contains(":").any() or time == table.find(*_CLOCK_NAMES):
         onsets = _from_clock(table, time, signal)
     else:
         onsets = _place(table.numbers(time), signal, table.source)
@@ -97,7 +87,7 @@ def _open(notes: Any, decoder: Decoder) -> Table:
     path = Path(notes)
     if path.is_dir() or path.suffix.lower() in (".xlsx", ".xls", ".ods"):
         raise ValueError(f"{path} is no table of text. Save the notes as a CSV file.")
-    return read_table(path, _TIME_COLUMNS, decoder)
+    return read_table(path, _TIME_NAMES, decoder)
 
 
 def _durations(table: Table) -> Array:
@@ -147,12 +137,11 @@ def _from_clock(table: Table, column: str, signal: Signal) -> Array:
             )
         found.append(match)
     seconds = np.array([_seconds(match) for match in found])
-    dated = any(match["day"] or match["half"] for match in found) or column == table.find(
-        *_TIME_OF_DAY_COLUMNS
-    )
+    has_day = any(match["day"] or match["half"] for match in found)
+    dated = has_day or column == table.find(*_CLOCK_NAMES)
     since = (seconds - signal.clock[0][1]) % DAY if signal.clock else np.full(len(found), np.inf)
     of_day, elapsed = _place(since, signal), _place(seconds, signal)
-    fits_day = np.isfinite(of_day).any() and column != table.find(*_ELAPSED_COLUMNS)
+    fits_day = np.isfinite(of_day).any() and column != table.find(*_ELAPSED_NAMES)
     fits_elapsed = np.isfinite(elapsed).any() and not dated
     if fits_day and fits_elapsed and not np.allclose(of_day, elapsed, atol=1e-3, equal_nan=True):
         raise ValueError(
@@ -174,9 +163,8 @@ def _from_clock(table: Table, column: str, signal: Signal) -> Array:
     logger.info(f"The times of {table.source} are read as times of day.")
     labels = [match["day"] or date for match, date in zip(found, table.text("date", "day"))]
     days = (since + signal.clock[0][1]) // DAY
-    return np.where(
-        _on_recording_day(labels, days, np.isfinite(of_day), table.source), of_day, np.nan
-    )
+    same_day = _on_recording_day(labels, days, np.isfinite(of_day), table.source)
+    return np.where(same_day, of_day, np.nan)
 
 
 def _on_recording_day(labels: list[str], days: Array, inside: Array, source: Any) -> Array:

@@ -57,13 +57,9 @@ def report(
     for block, site in zip(assigned.blocks, sites):
         notices += _block_notices(block, site, names, layout, sfreq)
     notices += _current_notices(assigned, sfreq)
-    tell_all(
-        [
-            *notices,
-            *_note_notices(assigned, layout, sfreq),
-            *_unused_note_notices(assigned, duration),
-        ]
-    )
+    notices += _note_notices(assigned, layout, sfreq)
+    notices += _unused_note_notices(assigned, duration)
+    tell_all(notices)
 
 
 def _series_notices(table: pd.DataFrame, seen: Findings, sfreq: float) -> Iterator[Notice]:

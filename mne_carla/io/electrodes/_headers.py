@@ -18,7 +18,7 @@ _TEMPLATES = {"fsaverage": "fsaverage", "talairach": "Talairach", "tal": "Talair
 
 _DIRECTION = re.compile(r"(?i)[(\[][^)\]]*(left|right|erior|\b[lrpais]\b)[^)\]]*[)\]]")
 _MNI = {"mni", "icbm", *_TEMPLATES}
-_NATIVE = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
+_OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pial", "world"}
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
 # Programs differ on whether such axes point from or to there, and on those of a stereotactic frame.
 _AMBIGUOUS = ("las", "lpi", "rai", "leksell")
@@ -108,7 +108,7 @@ class Coordinates:
     @property
     def _hints(self) -> set[str]:
         """Their own words if those name a space, and else with the titles'."""
-        return self.words if self.words & {*_MNI, *_NATIVE, *_HEAD} else self.words | self.titles
+        return self.words if self.words & {*_MNI, *_OWN, *_HEAD} else self.words | self.titles
 
     @property
     def orientations(self) -> set[str]:
@@ -120,7 +120,7 @@ class Coordinates:
             own.add("ras")
         kinds["lps"] = {"lps"}  # in a title, DICOM may as well be the images' format
         titled = {kind for kind, words in kinds.items() if words & self.titles}
-        if self.words & {*_MNI, *_NATIVE}:
+        if self.words & {*_MNI, *_OWN}:
             titled -= {"scs"}
         return own or titled
 
@@ -170,9 +170,7 @@ class Coordinates:
     @property
     def has_two_spaces(self) -> bool:
         """Whether both a template and the patient's own space are named."""
-        return bool(
-            self._hints & _MNI and self._hints & {*_NATIVE, "not", "non", "pre"} - {"patient"}
-        )
+        return bool(self._hints & _MNI and self._hints & {*_OWN, "not", "non", "pre"} - {"patient"})
 
     @property
     def is_voxels(self) -> bool:

@@ -27,13 +27,11 @@ from mne_carla.io.electrodes._headers import (
 from mne_carla.io.electrodes._listing import Listing, collect, is_placeholder, read_point
 
 KEYS = ("name", "lead", "number", "x", "y", "z", "label", "tissue", "seizure_zone", "type", "sheet")
-_NAME_COLUMN = re.compile(
+_NAMES = re.compile(
     r"((contact|electrode|channel|chan|ch|elec)s? ?)?(names?|labels?|id)?|kontakt|elektrode|nom"
 )
-_NUMBER_COLUMN = re.compile(r"((contact|electrode|channel) ?)?(number|num|no|nr|index)?|kontakt")
-_LEAD_COLUMN = re.compile(
-    r"(electrode|lead|shaft|group|array|elektrode|trajectory)( name| label)?|name"
-)
+_NUMBERS = re.compile(r"((contact|electrode|channel) ?)?(number|num|no|nr|index)?|kontakt")
+_LEADS = re.compile(r"(electrode|lead|shaft|group|array|elektrode|trajectory)( name| label)?|name")
 _LABEL_COLUMNS = (  # RAVE's columns of labels, and Brainstorm's
     *("fslabel", "fslabel aparc aseg", "fslabel aparc dktatlas aseg"),
     *("fslabel aparc a 2009 s aseg", "fslabel aseg", "aseg"),
@@ -322,16 +320,12 @@ def _find_names(table: Table, located: Array, others: list[str]) -> pd.Series:
     def titled(pattern: re.Pattern[str]) -> list[str]:
         return [name for name in others if bare_name(name) and pattern.fullmatch(bare_name(name))]
 
-    name_columns = titled(_NAME_COLUMN)
+    name_columns = titled(_NAMES)
     possible = [name for name in others if are_names(rows[name])]
     named = [name for name in possible if name in name_columns]
     chosen = named or possible
-    numbers = [
-        name for name in titled(_NUMBER_COLUMN) if rows[name].str.fullmatch(r"\d+(\.0+)?").all()
-    ]
-    pairs = [
-        (lead, number) for lead in titled(_LEAD_COLUMN) for number in numbers if lead != number
-    ]
+    numbers = [name for name in titled(_NUMBERS) if rows[name].str.fullmatch(r"\d+(\.0+)?").all()]
+    pairs = [(lead, number) for lead in titled(_LEADS) for number in numbers if lead != number]
     if len(keys := {tuple(map(loose_key, rows[name])) for name in chosen}) == 1:
         apart = [pair for pair in pairs if pair[0] not in possible and not named]
         joined = {tuple(map(loose_key, _join_names(table, *pair)[rows.index])) for pair in apart}

@@ -66,9 +66,8 @@ class BlackrockSignal(FramedSignal):
         self.sfreq = checked_rate(path, _BASE_RATE / period)
         self.frame = frame_dtype("<i2", count)
         stamps, lengths, places = self._packets(place, version, ticks, reading.allow_truncated)
-        timeline = Timeline.of(
-            path, stamps / ticks, lengths, self.sfreq, _MAX_JUMP_SAMPLES / self.sfreq
-        )
+        tolerance = _MAX_JUMP_SAMPLES / self.sfreq
+        timeline = Timeline.of(path, stamps / ticks, lengths, self.sfreq, tolerance)
         self.blocks = np.column_stack([timeline.starts, lengths, places])
         self.n_times, self.gaps, self.joins = timeline.n_times, timeline.gaps, timeline.joins
         # The start is stated in UTC, which is not the time of day that people note.

@@ -246,9 +246,8 @@ class EdfSignal(Signal):
         self._gains, self._offsets = header.gains[kept], header.offsets[kept]
         self._status = np.array(coded) & (header.width == 3)
         self._gains[self._status], self._offsets[self._status] = 1.0, 0.0
-        self._is_integer = np.array(coded) & [
-            volts_per(unit) in (None, 1e-6) for unit in self.units
-        ]
+        plain = [volts_per(unit) in (None, 1e-6) for unit in self.units]
+        self._is_integer = np.array(coded) & plain
         self.bands = header.bands[kept]
 
         kinds = np.array([reading.kind_of(name) for name in self.ch_names])

@@ -90,10 +90,8 @@ class NeuralynxSignal(Signal):
         if not files:
             raise ValueError(f"The .ncs files in {folder} hold no samples. Give another folder.")
         rates = [file.sfreq for file in files if reading.kind_of(file.name) in INTRACRANIAL]
-        rates = [rate for rate in rates if rate < _MIN_MICROWIRE_HZ] or [
-            min(f.sfreq for f in files)
-        ]
-        self.sfreq = mode(rates)
+        rates = [rate for rate in rates if rate < _MIN_MICROWIRE_HZ]
+        self.sfreq = mode(rates) if rates else min(file.sfreq for file in files)
         if others := dict.fromkeys(file.name for file in files if file.sfreq != self.sfreq):
             tell_channels("channels_at_other_rate", others, file=folder, rate=self.sfreq)
         self._files = _by_channel([file for file in files if file.sfreq == self.sfreq])

@@ -154,10 +154,10 @@ class Signal:
             if 0 < sample < self.n_times
         ]
         last = (self.n_times - 1) / self.sfreq
-        # MNE cannot even drop a note whose time is absurd.
-        for note in (
-            n for n in self.notes if n.text and abs(n.onset) + abs(n.duration) < _MAX_NOTE_TIME_S
-        ):
+        for note in self.notes:
+            # MNE cannot even drop a note whose time is absurd.
+            if not (note.text and abs(note.onset) + abs(note.duration) < _MAX_NOTE_TIME_S):
+                continue
             near = -_NOTE_MARGIN_S < note.onset < last + _NOTE_MARGIN_S and not note.duration
             marks.append(note._replace(onset=min(max(note.onset, 0), last)) if near else note)
         onsets, durations, texts, names = zip(*marks) if marks else ((),) * 4

@@ -11,7 +11,7 @@ import numpy as np
 from mne_carla._logging import listing
 from mne_carla._notices import tell_channels
 from mne_carla._typing import Array
-from mne_carla.io._text import require_file, visible
+from mne_carla.io._text import read_start, require_file, visible
 from mne_carla.io.formats._signal import volts_per
 
 BLOCK_HEADER = 304  # bytes
@@ -36,7 +36,7 @@ _INDEX = np.dtype(
     }
 )
 _RATE_RTOL = 1e-5  # some writers store each segment's measured rate
-_EXPORT_SEPARATELY = "Export its parts as separate runs."
+_REMEDY = "Export its parts as separate runs."
 MAX_JITTER_S = 0.005  # a block stamped this much early is taken to follow the one before
 _MAX_ROUNDING_SAMPLES = 1.75  # by which rounding and tolerated jumps set two channels apart
 _MAX_JUMP_SAMPLES = 0.75  # by which a block may be stamped late and still follow the one before
@@ -97,8 +97,7 @@ def _read_segment(folder: Path, layouts: dict[bytes, tuple[int, Array]]) -> Segm
 
     def read(file: Path, n_bytes: int) -> bytes:
         require(file, file.is_file())
-        with file.open("rb") as stream:
-            content = stream.read(n_bytes)
+        content = read_start(file, n_bytes)
         require(file, len(content) >= max(n_bytes, _FILE_HEADER), "truncated")
         require(file, content[8:12] == file.suffix[1:].encode())
         return content
@@ -178,21 +177,19 @@ def common_factors(path: Path, name: str, segments: list[Segment], stored: list[
     if rates and rates[-1] > rates[0] * (1 + _RATE_RTOL):
         raise ValueError(
             f"{path}: {name} is sampled at {rates[0]:g} Hz in one segment and at {rates[-1]:g} Hz "
-            f"in another. {_EXPORT_SEPARATELY}"
+            f"in another. {_REMEDY}"
         )
     factors = np.array(stored)
     unset = ~np.isfinite(factors) | (factors == 0)
     if unset.any() and (factors[~unset] != 1).any():
-        raise ValueError(f"{path}: only some segments of {name} have a scale. {_EXPORT_SEPARATELY}")
+        raise ValueError(f"{path}: only some segments of {name} have a scale. {_REMEDY}")
     factors[unset] = 1.0
     if len(units := dict.fromkeys(segment.unit for segment in segments if segment.unit)) > 1:
         volts = {unit: volts_per(unit) or np.nan for unit in units}
         first = next(iter(volts.values()))
         factors *= [volts.get(segment.unit, first) / first for segment in segments]
         if np.isnan(factors).any():
-            raise ValueError(
-                f"{path}: the segments of {name} are in {listing(units)}. {_EXPORT_SEPARATELY}"
-            )
+            raise ValueError(f"{path}: the segments of {name} are in {listing(units)}. {_REMEDY}")
     return factors
 
 

@@ -20,7 +20,7 @@ from mne_carla._typing import Array
 from mne_carla.algorithms.referencing._kernels import compiled
 from mne_carla.io.formats.mef3._files import BLOCK_HEADER
 
-MAX_SAMPLE = 2**31 - 2  # samples beyond this stand for NaN and the infinities
+LARGEST = 2**31 - 2  # samples beyond this stand for NaN and the infinities
 
 _LANES = 32
 # Where the rows of the decoders' state start. With one array, the compiler sees that none overlap.
@@ -158,9 +158,7 @@ def _add_up(symbols: Array, skip: int, factor: float, out: Array) -> bool:
                 return False
             value = int32(_word(symbols, at - 4))
         if sample >= skip:
-            out[uint64(sample - skip)] = (
-                value * factor if -MAX_SAMPLE <= value <= MAX_SAMPLE else np.nan
-            )
+            out[uint64(sample - skip)] = value * factor if -LARGEST <= value <= LARGEST else np.nan
     return True
 
 

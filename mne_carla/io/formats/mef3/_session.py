@@ -200,7 +200,7 @@ class MefSignal(Signal):
                 values = self._decrypt(channel, jobs["block"][k], slice(skip, skip + length))
             else:
                 values = _undo_lossy(out[place : place + length], headers[k], skip)
-            known = np.abs(values.astype(float)) <= _red.MAX_SAMPLE
+            known = np.abs(values.astype(float)) <= _red.LARGEST
             out[place : place + length] = np.where(known, values * factors[k], np.nan)
 
     def _decrypt(self, channel: Channel, block: int, samples: slice) -> Array:
