@@ -21,7 +21,7 @@ from mne_carla.core.site_data import iter_sites
 from mne_carla.core.sites import check_epochs
 from mne_carla.reference.engine import _plan
 from mne_carla.reference.engine._containers import Instance, as_instance
-from mne_carla.reference.engine._operators import Operator
+from mne_carla.reference.engine._operators import Operator, matrix_of
 from mne_carla.reference.engine._state import Context, FitState, survey
 
 COMMON = frozenset({"picks", "contacts", "verbose"})
@@ -208,8 +208,9 @@ class BaseReference(TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self, "state_")
         with log_level(self.verbose), quiet():
-            inst = as_instance(X)
-            return (_plan.apply_to_copy if inst is X else _plan.apply_in_place)(self, inst)
+            if (inst := as_instance(X)) is X:
+                return _plan.apply_to_copy(self, inst)
+            return _plan.apply_in_place(self, inst)  # joining a list has made a copy
 
     @overload
     def fit_transform(self, X: Sequence[mne.BaseEpochs], y: object = None) -> mne.BaseEpochs: ...
@@ -279,7 +280,16 @@ class BaseReference(TransformerMixin, BaseEstimator):
             only unusable channels are those in ``info["bads"]`` at the time of ``fit``.
         """
         check_is_fitted(self, "state_")
-        return _plan.get_matrix(self, site)
+        state, names = self.state_, self.ch_names_
+        if site is not None and site not in state.stimulated:
+            raise state.unseen(type(self).__name__, site)
+        stimulated = () if site is None else state.stimulated[site]
+        context = _plan.make_context(self, site, stimulated, ~np.isin(names, state.bads))
+        operator = self.make_operator(context)
+        if self.linear is False or (matrix := matrix_of(operator, len(names))) is None:
+            raise ValueError(f"{self!r} is not linear, so it has no matrix.")
+        table = pd.DataFrame(matrix, index=names, columns=names)
+        return table.loc[list(state.outputs)].rename(index=state.outputs)
 
 
 def with_contacts(reference: BaseReference, contacts: pd.DataFrame | None) -> BaseReference:

@@ -17,11 +17,11 @@ from mne_carla.core.contacts import Place
 from mne_carla.core.labels import LONGEST_SHAFT
 from mne_carla.core.names import is_bipolar
 from mne_carla.reference._base import BaseReference
-from mne_carla.reference.engine._containers import Instance, glimpses
+from mne_carla.reference.engine._containers import Instance, sample_signals
 from mne_carla.reference.engine._operators import Operator
 from mne_carla.reference.engine._state import Context
 
-_LONGEST = {"ecog": 16, "eeg": LONGEST_SHAFT}  # contacts in a line, by the type of channel
+_MAX_CONTACTS_IN_ROW = {"ecog": 16, "eeg": LONGEST_SHAFT}  # by the type of channel
 
 
 def _next(place: Place, *, down: bool) -> Place:
@@ -48,22 +48,22 @@ class _LocalReference(BaseReference):
                     "Rename one, or give their leads and numbers in contacts."
                 )
         grids = {place[:2] for place in rows if place.row > 0}
-        unshaped = {
+        shape_unknown = {
             place.lead
             for place, row in rows.items()
-            if place.column >= _LONGEST.get(kinds[row], np.inf)
+            if place.column >= _MAX_CONTACTS_IN_ROW.get(kinds[row], np.inf)
             and place[:2] not in grids
             and not layout.is_located(place.lead)
         }
-        if unshaped:
-            tell("grid_shape_unknown", leads=sorted(unshaped))
-        self._find_zero(inst)
+        if shape_unknown:
+            tell("grid_shape_unknown", leads=sorted(shape_unknown))
+        self._find_recording_reference(inst)
         return rows
 
-    def _find_zero(self, inst: Instance) -> None:
+    def _find_recording_reference(self, inst: Instance) -> None:
         """Look for the contact that the others were recorded against, which is all zeros."""
         names = [name for name in self.ch_names_ if name not in self.state_.bads]
-        for block in glimpses(inst):
+        for block in sample_signals(inst):
             names = [name for name in names if not block[inst.ch_names.index(name)].any()]
         if len(names) != 1:
             return
@@ -72,7 +72,7 @@ class _LocalReference(BaseReference):
         else:
             tell("channel_of_zeros", channel=names[0])
 
-    def _measure(self, rows: dict[Place, int]) -> Array:
+    def _count_steps(self, rows: dict[Place, int]) -> Array:
         """Count the steps between the channels, and warn of neighbours that lie far apart."""
         names, steps = self.ch_names_, self.state_.layout.distances(self.ch_names_)
         apart = [
@@ -154,15 +154,15 @@ class Bipolar(_LocalReference):
 
     def learn(self, inst: Instance) -> None:
         rows = self._locate(inst)
-        grids, steps = {place[:2] for place in rows if place.row > 0}, self._measure(rows)
+        grids, steps = {place[:2] for place in rows if place.row > 0}, self._count_steps(rows)
         # In this order a cathode is still as recorded when it is subtracted.
-        self._steps = []
+        self._row_pairs = []
         for place in sorted(rows):
             after = _next(place, down=self.direction == "columns" and place[:2] in grids)
             if after in rows and steps[rows[place], rows[after]] == 1:
-                self._steps.append((rows[place], rows[after]))
+                self._row_pairs.append((rows[place], rows[after]))
         names = self.ch_names_
-        pairs = [(names[anode], names[cathode]) for anode, cathode in sorted(self._steps)]
+        pairs = [(names[anode], names[cathode]) for anode, cathode in sorted(self._row_pairs)]
         self.pairs_ = {"-".join(pair): pair for pair in pairs}
         if not self.pairs_:
             raise ValueError(
@@ -178,7 +178,7 @@ class Bipolar(_LocalReference):
 
     def make_operator(self, context: Context) -> Operator:
         def operator(block: Array) -> None:
-            for anode, cathode in self._steps:
+            for anode, cathode in self._row_pairs:
                 block[anode] -= block[cathode]
 
         return operator
@@ -241,14 +241,11 @@ class Laplacian(_LocalReference):
         contacts: pd.DataFrame | None = None,
         verbose: Verbose = None,
     ) -> None:
-        self.n_neighbors = n_neighbors
-        self.picks = picks
-        self.contacts = contacts
-        self.verbose = verbose
+        super().__init__(n_neighbors=n_neighbors, picks=picks, contacts=contacts, verbose=verbose)
 
     def learn(self, inst: Instance) -> None:
         rows, names = self._locate(inst), np.array(self.ch_names_)
-        self._distances = self._measure(rows)
+        self._distances = self._count_steps(rows)
         np.fill_diagonal(self._distances, np.inf)
         adjacent = self._distances == 1
         if not adjacent.any():

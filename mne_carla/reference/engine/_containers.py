@@ -14,6 +14,8 @@ from mne_carla.core.sites import check_epochs, event_rate
 Instance: TypeAlias = mne.BaseEpochs | mne.io.BaseRaw | mne.Evoked
 Where = int | slice  # a trial of Epochs, or samples of Raw or Evoked
 
+_N_SAMPLED = 256  # samples of a Raw at each place
+
 
 def as_instance(X: Any) -> Instance:
     """Accept Epochs, Raw, Evoked, or the list of Epochs that scikit-learn's splitters make."""
@@ -121,7 +123,7 @@ class Blocks:
             view[:] = block
 
 
-def glimpses(inst: Instance) -> Iterator[Array]:
+def sample_signals(inst: Instance) -> Iterator[Array]:
     """Yield a little of the signals from the data's start, middle and end."""
     for share in (0.0, 0.5, 1.0):
         with quiet():
@@ -130,5 +132,5 @@ def glimpses(inst: Instance) -> Iterator[Array]:
             elif isinstance(inst, mne.Evoked):
                 yield inst.data
             else:
-                start = round(share * max(inst.n_times - 256, 0))
-                yield inst.get_data(start=start, stop=start + 256)
+                start = round(share * max(inst.n_times - _N_SAMPLED, 0))
+                yield inst.get_data(start=start, stop=start + _N_SAMPLED)

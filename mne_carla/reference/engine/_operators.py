@@ -27,15 +27,15 @@ from mne_carla.reference.engine._state import FitState
 # Re-references an array (n_picked, n_times): in place, or by returning a new one.
 Operator = Callable[[Array], Array | None]
 
-_PROBED = 64  # samples of made-up signal on which an operator is tried
-_RAISED = 3e-3  # V; a usual limit of an amplifier
-_FELT = 0.04  # the weight from which a faulty channel spoils another
-_AT_A_PULSE = (-0.05, 0.1)  # s after an annotation
+_N_PROBE_SAMPLES = 64
+_PROBE_OFFSET_V = 3e-3  # a usual limit of an amplifier
+_MIN_SPOILING_WEIGHT = 0.04  # from which a faulty channel spoils another
+_PULSE_WINDOW_S = (-0.05, 0.1)  # around an annotation
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """A piece of the data, its operator, and what that makes of `made_up_signals`.
+    """A piece of the data, its operator, and what that makes of `probe_signals`.
 
     ``spoiled`` marks the picked channels that a dropout makes useless there.
     """
@@ -54,17 +54,22 @@ class Step:
         if not marked.any():
             return []
         reached = marked.copy()
-        for row in [] if marked.all() else np.flatnonzero(marked).tolist():
-            if row not in self._reach:
-                raised = made_up_signals(len(marked))
-                raised[row] += _RAISED
-                weights = (run(self.operator, raised) - self.probe).mean(axis=1) / _RAISED
-                others = np.delete(weights, row)
-                common = np.median(others) if len(others) > 3 else 0.0
-                self._reach[row] = np.abs(weights - common) > _FELT
-            reached |= self._reach[row]
+        if not marked.all():
+            for row in np.flatnonzero(marked).tolist():
+                reached |= self._reach_of(row)
         outputs = state.outputs
         return [outputs[n] for n, hit in zip(state.ch_names, reached) if hit and n in outputs]
+
+    def _reach_of(self, row: int) -> Array:
+        """Mark the channels in which one channel has another weight than in most."""
+        if row not in self._reach:
+            raised = probe_signals(len(self.probe))
+            raised[row] += _PROBE_OFFSET_V
+            weights = (run(self.operator, raised) - self.probe).mean(axis=1) / _PROBE_OFFSET_V
+            others = np.delete(weights, row)
+            common = np.median(others) if len(others) > 3 else 0.0
+            self._reach[row] = np.abs(weights - common) > _MIN_SPOILING_WEIGHT
+        return self._reach[row]
 
     def differs_from(self, other: "Step") -> Array:
         """Mark the picked channels that get another reference in another step."""
@@ -86,14 +91,24 @@ def run(operator: Operator, block: Array) -> Array:
     return block
 
 
-def made_up_signals(n_channels: int) -> Array:
+def by_group(parts: Sequence[tuple[Array, Operator]]) -> Operator:
+    """Join operators that each take their own rows: those of a group, or of a headbox."""
+
+    def operator(block: Array) -> None:
+        for rows, inner in parts:
+            block[rows] = run(inner, block[rows])
+
+    return operator
+
+
+def probe_signals(n_channels: int) -> Array:
     """Make up signals of 100 µV, which are the same each time."""
-    return np.random.default_rng(0).normal(scale=1e-4, size=(n_channels, _PROBED))
+    return np.random.default_rng(0).normal(scale=1e-4, size=(n_channels, _N_PROBE_SAMPLES))
 
 
 def check_steps(name: str, steps: list[Step], n_channels: int) -> None:
     """Catch the mistakes in an operator that would give a wrong signal and no error."""
-    probe, some = made_up_signals(n_channels), slice(None, None, -3)
+    probe, some = probe_signals(n_channels), slice(None, None, -3)
     for step in steps:
         again = run(step.operator, probe[:, some].copy())
         if not np.allclose(again, step.probe[:, some], rtol=1e-4, atol=1e-10, equal_nan=True):
@@ -111,7 +126,7 @@ def matrix_of(operator: Operator, size: int) -> Array | None:
     """Give the matrix that does what an operator does, or None if there is none."""
     matrix = run(operator, np.eye(size))
     # From nanovolts to volts and with outliers, so that a threshold of any usual size shows.
-    signals = made_up_signals(size) ** 3 * np.logspace(3, 12, _PROBED)
+    signals = probe_signals(size) ** 3 * np.logspace(3, 12, _N_PROBE_SAMPLES)
     scale = np.abs(signals).max(axis=0) * max(np.abs(matrix).sum(axis=1).max(), 1.0)
     expected = matrix @ signals
     return matrix if (np.abs(run(operator, signals) - expected) <= 1e-9 * scale).all() else None
@@ -134,12 +149,12 @@ def carry_flags(
 
     for step in steps:
         carry(step, *step.piece.span, Flag.DROPOUT, step.spoiled)
-        if isinstance(step.piece.chunks[0], int):
+        if step.piece.is_trial:
             clipped = has(step.piece.flags[rows], Flag.CLIPPED)
             carry(step, *step.piece.span, Flag.CLIPPED, clipped)
             # A flat contact holds only the reference. One at its limit is known as clipped.
             carry(step, *step.piece.span, Flag.FLAT, step.piece.flat[rows] & ~clipped)
-    if isinstance(steps[0].piece.chunks[0], int):
+    if steps[0].piece.is_trial:
         return found
     for before, after in pairwise(steps):
         # The channels whose reference changes with a dropout have a step there.
@@ -161,8 +176,9 @@ def note_flags(spans: Sequence[Span], out: Instance) -> None:
         columns = {CLIPPED_COLUMN: Flag.CLIPPED, "bad_channels": Flag.FAULTY}
         for column, wanted in columns.items():
             names: list[list[str]] = [[] for _ in out.events]
-            for span in (span for span in spans if span.flag & wanted):
-                names[span.start] += span.channels
+            for span in spans:
+                if span.flag & wanted:
+                    names[span.start] += span.channels
             note_channels(out, names, column)
         return
     # Clipping first, since it looks for its pulse among the annotations.
@@ -186,8 +202,10 @@ def marks_on_pairs(
 
     MNE renames a pair's first contact in them, and knows nothing of the second.
     """
+    if not state.pairs:
+        return []
     found = []
-    for mark in raw.annotations if state.pairs else ():
+    for mark in raw.annotations:
         text, named = mark["description"], mark.get("ch_names", ())
         pairs = [
             name
@@ -199,10 +217,10 @@ def marks_on_pairs(
     return found
 
 
-def warn_of_still_contacts(spans: Sequence[Span]) -> None:
-    """Warn of the contacts of a Raw without sites that stand still often or for long."""
-    still = (name for span in spans if span.flag is Flag.FLAT for name in span.channels)
-    tell_channels("contacts_stand_still", dict.fromkeys(still))
+def warn_of_flat_contacts(spans: Sequence[Span]) -> None:
+    """Warn of the contacts of a Raw without sites that are flat often or for long."""
+    flat = (name for span in spans if span.flag is Flag.FLAT for name in span.channels)
+    tell_channels("contacts_stand_still", dict.fromkeys(flat))
 
 
 def _note_clipping(
@@ -212,13 +230,13 @@ def _note_clipping(
 
     A new one at a pulse would be a second event there, which `mne.Epochs` refuses.
     """
-    lags, is_own = onset - marks.onset, marks.description == CLIPPED_MARK
-    hosts = (lags > _AT_A_PULSE[0]) & (lags < _AT_A_PULSE[1]) & (lags + duration < PERIOD[1])
-    hosts &= ~is_own
-    if not hosts.any():
-        hosts = is_own & (lags == 0) & (marks.duration == duration)
-    for k in np.flatnonzero(hosts):
+    lags, is_clipping = onset - marks.onset, marks.description == CLIPPED_MARK
+    at_pulse = (lags > _PULSE_WINDOW_S[0]) & (lags < _PULSE_WINDOW_S[1])
+    targets = at_pulse & (lags + duration < PERIOD[1]) & ~is_clipping
+    if not targets.any():
+        targets = is_clipping & (lags == 0) & (marks.duration == duration)
+    for k in np.flatnonzero(targets):
         known = split_names(marks.extras[k].get(CLIPPED_COLUMN))
         marks.extras[k][CLIPPED_COLUMN] = ",".join(dict.fromkeys([*known, *names]))
-    if not hosts.any():
+    if not targets.any():
         marks.append(onset, duration, CLIPPED_MARK, extras=[{CLIPPED_COLUMN: ",".join(names)}])

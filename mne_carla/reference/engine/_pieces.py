@@ -42,8 +42,8 @@ from mne_carla.reference.engine._containers import Blocks, Instance
 Owner = tuple[Site | None, tuple[str, ...]]  # a pulse's site and its bad channels
 Stretch = tuple[Site | None, tuple[str, ...], int, int]  # the same, and its samples
 
-_OF_VALUES = Flag.NONFINITE | Flag.FLAT
-_CLEAR = 2.0  # s; a left-out pulse nearer than this to a good one stays in that one's stretch
+_VALUE_FLAGS = Flag.NONFINITE | Flag.FLAT
+_MIN_PULSE_GAP_S = 2.0  # a left-out pulse nearer than this to a good one stays in its stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +55,15 @@ class Piece:
     chunks: list[Any]
 
     @property
+    def is_trial(self) -> bool:
+        """Whether it is a trial of Epochs, and not samples of a Raw or Evoked."""
+        return isinstance(self.chunks[0], int)
+
+    @property
     def span(self) -> tuple[int, int]:
         """Its first trial of Epochs or sample of a Raw, and the one after its last."""
         first, last = self.chunks[0], self.chunks[-1]
-        return (first.start, last.stop) if isinstance(first, slice) else (first, first + 1)
+        return (first, first + 1) if self.is_trial else (first.start, last.stop)
 
     @property
     def usable(self) -> Array:
@@ -72,7 +77,7 @@ class Piece:
 
     @property
     def flat(self) -> Array:
-        """Marks the channels that stand still, though neither stimulated nor known to be bad."""
+        """Marks the channels that are flat, though neither stimulated nor known to be bad."""
         return self.flags & (Flag.FLAT | Flag.BAD | Flag.MARKED | Flag.STIMULATED) == Flag.FLAT
 
 
@@ -118,14 +123,6 @@ def iter_trials(
     screening.tell()
 
 
-def iter_blocks(inst: Instance, layout: Layout, rows: Array) -> Iterator[tuple[Piece, Array]]:
-    """Read all the data piece by piece."""
-    if isinstance(inst, mne.BaseEpochs):
-        return iter_trials(inst, layout, rows, split_sites(inst, layout))
-    blocks, (pieces, _) = Blocks(inst), find_pieces(inst, layout, rows)
-    return ((piece, blocks[where]) for piece in pieces for where in piece.chunks)
-
-
 def _not_bad(inst: Instance, rows: Array) -> Array:
     return rows[~np.isin(inst.ch_names, inst.info["bads"])[rows]]
 
@@ -139,12 +136,12 @@ def _outside_gaps(flags: Array, read: Callable[[], Array], picked: Array) -> Arr
         return flags
     block = read()
     recorded = block[:, np.isfinite(block[picked]).any(axis=0)]
-    return flags & ~_OF_VALUES | value_flags(recorded) if recorded.size else None
+    return flags & ~_VALUE_FLAGS | value_flags(recorded) if recorded.size else None
 
 
 def _block_flags(flags: Array, block: Array, picked: Array) -> Array:
     found = _outside_gaps(flags, lambda: block, picked)
-    return flags & ~_OF_VALUES if found is None else found
+    return flags & ~_VALUE_FLAGS if found is None else found
 
 
 def _with_noted_dropout(flags: Array, tested: Array) -> Array:
@@ -177,20 +174,22 @@ def _raw_pieces(
         values = [_outside_gaps(own, partial(blocks.__getitem__, at), picked) for at, own in chunks]
         if recorded := [own for own in values if own is not None]:
             flags |= np.bitwise_or.reduce(recorded) & Flag.NONFINITE
-            flags |= np.bitwise_and.reduce(recorded) & Flag.FLAT * (stop - start > 1)
+            if stop - start > 1:
+                flags |= np.bitwise_and.reduce(recorded) & Flag.FLAT
         found.append(flags | Flag.MARKED * named(names, bad, layout))
-    # A contact that stays still through a whole stretch is flat in all those that this reaches
-    # into. As a dropout it would get so long an annotation that MNE dropped most trials.
-    dead = set(np.array(names)[(has(np.array(found), Flag.FLAT) & tested).any(axis=0)])
+    # A dropout of one contact that lasts a whole stretch counts as flat in every stretch that it
+    # overlaps. As a dropout it would get so long an annotation that MNE dropped most trials.
+    flat_contacts = set(np.array(names)[(has(np.array(found), Flag.FLAT) & tested).any(axis=0)])
     pieces = []
     for (site, _, first, last), flags, own_tested in zip(stretches, found, tested):
         own = []
         for span in (span for span in dropouts if span.start < last and span.stop > first):
-            if len(span.channels) == 1 and span.channels[0] in dead:
+            if len(span.channels) == 1 and span.channels[0] in flat_contacts:
                 flags[names.index(span.channels[0])] |= Flag.FLAT
             else:
                 own.append(span)
-        flags = flags if site is None else _with_noted_dropout(flags, own_tested)
+        if site is not None:
+            flags = _with_noted_dropout(flags, own_tested)
         cuts = {k for span in own for k in (span.start, span.stop) if first < k < last}
         for start, stop in pairwise(sorted({first, last, *cuts})):
             lost = [name for s in own if s.start <= start < s.stop for name in s.channels]
@@ -235,19 +234,20 @@ def _divide_raw(
     good = [by_pulse[k] for k in range(len(pulses))]
     onsets, owners = _with_left_out(raw, layout, pulses["onset"].to_numpy(float), good)
     samples, start = np.rint(onsets * raw.info["sfreq"]).astype(int), 0
-    # A note with no end holds until shortly before the next one.
     ends = {m.onset: m.end for m in find_blocks(find_marks(raw, layout), raw.duration)}
     for k, owner in enumerate(owners):
-        last = k + 1 == len(owners)
-        if last or owner != owners[k + 1]:
-            stop = raw.n_times
-            if not last:
-                end = np.nan_to_num(ends.get(onsets[k], onsets[k]), nan=onsets[k + 1] - _CLEAR)
-                reached = np.clip(round(end * raw.info["sfreq"]), samples[k], samples[k + 1] - 1)
-                stop = min(int(reached + samples[k + 1]) // 2 + 1, stop)
-            if stop > start:
-                yield stretch(owner, start, stop)
-            start = stop
+        stop = raw.n_times
+        if k + 1 < len(owners):
+            if owner == owners[k + 1]:
+                continue
+            end = ends.get(onsets[k], onsets[k])
+            if np.isnan(end):  # a note with no end holds until shortly before the next one
+                end = onsets[k + 1] - _MIN_PULSE_GAP_S
+            reached = np.clip(round(end * raw.info["sfreq"]), samples[k], samples[k + 1] - 1)
+            stop = min(int(reached + samples[k + 1]) // 2 + 1, stop)
+        if stop > start:
+            yield stretch(owner, start, stop)
+        start = stop
 
 
 def _with_left_out(
@@ -257,11 +257,13 @@ def _with_left_out(
     added = []
     for mark in raw.annotations:
         if mark["description"] == BAD_PULSE:
-            distances = np.abs(onsets - (mark["onset"] - raw.first_time))
-            if distances.min() >= _CLEAR:
-                site = owners[int(distances.argmin())][0]
-                start, owner = mark["onset"] - raw.first_time, (site, marks_pulse(mark, layout))
-                end = min([start + mark["duration"], *(onsets[onsets > start] - _CLEAR / 2)])
+            start = mark["onset"] - raw.first_time
+            distances = np.abs(onsets - start)
+            if distances.min() >= _MIN_PULSE_GAP_S:
+                owner = owners[int(distances.argmin())][0], marks_pulse(mark, layout)
+                end = min(
+                    [start + mark["duration"], *(onsets[onsets > start] - _MIN_PULSE_GAP_S / 2)]
+                )
                 added += [(time, owner) for time in {start, max(start, end)}]
     merged = sorted([*zip(onsets, owners), *added], key=lambda item: item[0])
     return np.array([onset for onset, _ in merged]), [owner for _, owner in merged]

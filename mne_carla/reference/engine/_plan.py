@@ -3,62 +3,44 @@
 ``transform``, ``apply_reference`` and the writer of continuous recordings all come through here.
 """
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import mne
 import numpy as np
-import pandas as pd
 from mne.io.constants import FIFF
 
 from mne_carla._checks import time_slice
 from mne_carla._logging import listing, warn
 from mne_carla._typing import Array
-from mne_carla.core.analysis import SiteRules
 from mne_carla.core.screening import Flag, Screening, Span, has, site_flags
 from mne_carla.core.site_data import TooFewChannelsError
-from mne_carla.core.sites import Site, annotated, note_channels, pick_names
-from mne_carla.reference.engine._containers import (
-    Blocks,
-    Instance,
-    Where,
-    empty_like,
-)
+from mne_carla.core.sites import Site, annotated, note_channels, pick_names, split_sites
+from mne_carla.reference.engine._containers import Blocks, Instance, Where, empty_like
 from mne_carla.reference.engine._operators import (
     Operator,
     Step,
     carry_flags,
     check_steps,
-    made_up_signals,
     marks_on_pairs,
     matrix_of,
     note_flags,
+    probe_signals,
     run,
-    warn_of_still_contacts,
+    warn_of_flat_contacts,
 )
-from mne_carla.reference.engine._pieces import Piece, find_pieces, iter_blocks
+from mne_carla.reference.engine._pieces import Piece, find_pieces, iter_trials
 from mne_carla.reference.engine._state import Context, FitState
 
+if TYPE_CHECKING:
+    from mne_carla.reference._base import BaseReference
+
 SWITCH = "EDGE reference switch"  # MNE's filters do not cross annotations that start with "edge"
-
-
-class Fitted(Protocol):
-    """What the engine needs of a reference."""
-
-    picks: Any
-    n_neighbors: int
-    state_: FitState
-
-    @property
-    def linear(self) -> bool | None: ...
-
-    @property
-    def site_rules(self) -> SiteRules: ...
-
-    def make_operator(self, context: Context) -> Operator: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,24 +69,24 @@ class Plan:
     def chunks(self, inst: Instance, *, copy: bool) -> Iterator[Chunk]:
         """Re-reference the data chunk by chunk. Without ``copy``, loaded Epochs are changed."""
         rows, blocks = self.rows, Blocks(inst)
-        together = np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
+        contiguous = np.array_equal(rows, np.arange(rows[0], rows[0] + len(rows)))
         for step in self.steps:
             for where in step.piece.chunks:
                 block = blocks[where].copy() if copy else blocks[where]
-                picked = block[rows[0] : rows[-1] + 1] if together else block[rows]
+                picked = block[rows[0] : rows[-1] + 1] if contiguous else block[rows]
                 run(step.operator, picked)
                 if self.baseline is not None:
                     with np.errstate(invalid="ignore"):
                         offset = picked[:, self.baseline].mean(axis=1, keepdims=True)
                         picked -= np.where(np.isfinite(offset), offset, 0.0)
-                if not together:
+                if not contiguous:
                     block[rows] = picked
                 yield Chunk(where, block)
 
     def switches(self) -> Array:
         """Find the samples at which the operator of a Raw really changes."""
         starts = [
-            after.piece.chunks[0].start
+            after.piece.span[0]
             for before, after in itertools.pairwise(self.steps)
             if after.differs_from(before).any()
         ]
@@ -126,25 +108,25 @@ class Plan:
             if pair := state.pairs.get(channel["ch_name"]):
                 channel["loc"][:3] = np.mean([positions[name] for name in pair], axis=0)
                 channel["coil_type"] = FIFF.FIFFV_COIL_EEG_BIPOLAR
-        alive = _alive([step.piece for step in self.steps])
-        dead = {name for name, own in zip(info.ch_names, alive) if not own}
-        broken = [name for name, pair in state.pairs.items() if dead & set(pair)]
+        has_signal = _has_signal([step.piece for step in self.steps])
+        no_signal = set(itertools.compress(info.ch_names, ~has_signal))
+        broken = [name for name, pair in state.pairs.items() if no_signal & set(pair)]
         if not isinstance(out, mne.BaseEpochs):  # which name them trial by trial
             for step in self.steps:
-                # A dropout of several contacts is annotated instead, if they are alive elsewhere.
-                flat = step.piece.flat & ~(step.piece.dropped & alive)
+                # A dropout of several contacts is annotated instead, if they work at other times.
+                flat = step.piece.flat & ~(step.piece.dropped & has_signal)
                 broken += step.reached_by(flat[self.rows], state)
         out.info["bads"] = list(dict.fromkeys([*out.info["bads"], *broken, *state.marked_bad]))
 
 
-def _alive(pieces: Sequence[Piece]) -> Array:
+def _has_signal(pieces: Sequence[Piece]) -> Array:
     """Mark the channels that hold a signal anywhere."""
     flags = np.array([piece.flags for piece in pieces])
     return np.count_nonzero(~has(flags, Flag.BAD | Flag.FLAT | Flag.NONFINITE), axis=0) > 0
 
 
 def make_context(
-    reference: Fitted, site: str | None, stimulated: Sequence[str], usable: Array
+    reference: BaseReference, site: str | None, stimulated: Sequence[str], usable: Array
 ) -> Context:
     """Describe data of a site in which the picked channels ``usable`` have no fault."""
     state = reference.state_
@@ -159,14 +141,14 @@ def make_context(
     )
 
 
-def piece_context(reference: Fitted, piece: Piece, rows: Array) -> Context:
+def piece_context(reference: BaseReference, piece: Piece, rows: Array) -> Context:
     """Describe a piece of data whose picked channels are ``rows``."""
     name, stimulated = (piece.site.name, piece.site.stimulated) if piece.site else (None, ())
     context = make_context(reference, name, stimulated, piece.usable[rows])
     return replace(context, expected=context.expected & ~piece.dropped[rows])
 
 
-def picked_rows(reference: Fitted, info: mne.Info) -> Array:
+def picked_rows(reference: BaseReference, info: mne.Info) -> Array:
     """Locate the channels of ``fit``, and require that none would be left behind."""
     names = reference.state_.ch_names
     missing = [name for name in names if name not in info.ch_names]
@@ -180,14 +162,19 @@ def picked_rows(reference: Fitted, info: mne.Info) -> Array:
     return np.array([info.ch_names.index(name) for name in names])
 
 
-def training_blocks(reference: Fitted, inst: Instance) -> Iterator[tuple[Context, Array]]:
+def training_blocks(reference: BaseReference, inst: Instance) -> Iterator[tuple[Context, Array]]:
     """Yield the context and the picked signals of each piece of the data, to learn from."""
-    rows = picked_rows(reference, inst.info)
-    for piece, block in iter_blocks(inst, reference.state_.layout, rows):
+    layout, rows = reference.state_.layout, picked_rows(reference, inst.info)
+    if isinstance(inst, mne.BaseEpochs):
+        parts = iter_trials(inst, layout, rows, split_sites(inst, layout))
+    else:
+        blocks, (pieces, _) = Blocks(inst), find_pieces(inst, layout, rows)
+        parts = ((piece, blocks[where]) for piece in pieces for where in piece.chunks)
+    for piece, block in parts:
         yield piece_context(reference, piece, rows), block[rows]
 
 
-def make_plan(reference: Fitted, inst: Instance) -> Plan:
+def make_plan(reference: BaseReference, inst: Instance) -> Plan:
     """Build and try every piece's operator, before any data is changed."""
     state, rules, rows = reference.state_, reference.site_rules, picked_rows(reference, inst.info)
     if taken := set(state.pairs) & set(inst.ch_names):
@@ -199,22 +186,22 @@ def make_plan(reference: Fitted, inst: Instance) -> Plan:
     if state.zero is not None:  # the recording's own reference is rightly flat
         faults = Flag.FAULTY * (np.array(inst.ch_names) == state.zero)
         pieces = [replace(piece, flags=piece.flags & ~faults) for piece in pieces]
-    alive = _alive(pieces)
+    has_signal = _has_signal(pieces)
     for piece in pieces:
         if piece.site is not None and isinstance(inst, mne.Evoked):
             piece = replace(piece, site=_site_of_evoked(state, piece.site))
         key = piece.site, piece.usable.tobytes(), piece.dropped.tobytes()
         if key not in made:
-            operator, spoiled = _make_operator(reference, piece, rows, alive)
+            operator, spoiled = _make_operator(reference, piece, rows, has_signal)
             if not callable(operator):
                 raise TypeError(
                     f"{type(reference).__name__}.make_operator must return a function, such as "
                     f"lambda signals: matrix @ signals; got {type(operator).__name__}."
                 )
-            made[key] = Step(piece, operator, run(operator, made_up_signals(len(rows))), spoiled)
+            made[key] = Step(piece, operator, run(operator, probe_signals(len(rows))), spoiled)
         steps.append(replace(made[key], piece=piece))
     check_steps(type(reference).__name__, list(made.values()), len(rows))
-    warn_of_still_contacts(spans)
+    warn_of_flat_contacts(spans)
     if isinstance(inst, mne.io.BaseRaw) and reference.n_neighbors and not state.pairs:
         screening.tell()  # which matters only to a reference that keeps stimulated contacts out
     baseline = None
@@ -227,29 +214,29 @@ def make_plan(reference: Fitted, inst: Instance) -> Plan:
 
 
 def _make_operator(
-    reference: Fitted, piece: Piece, rows: Array, alive: Array
+    reference: BaseReference, piece: Piece, rows: Array, has_signal: Array
 ) -> tuple[Operator, Array]:
     """Build a piece's operator, and mark the picked channels that a dropout spoils under it.
 
     If the dropout leaves nothing to make a reference of, it spoils them all. The reference is then
-    made as if there were none, of channels that are ``alive`` somewhere in the data.
+    made as if there were none, of channels for which ``has_signal`` is True.
     """
     context, lost = piece_context(reference, piece, rows), piece.dropped[rows]
-    if not (lost & alive[rows]).any():
+    if not (lost & has_signal[rows]).any():
         return reference.make_operator(context), lost
     if context.usable.any():
         with suppress(TooFewChannelsError):
             return reference.make_operator(context), lost
-    restored = replace(piece, flags=np.where(piece.dropped & alive, 0, piece.flags))
+    restored = replace(piece, flags=np.where(piece.dropped & has_signal, 0, piece.flags))
     return reference.make_operator(piece_context(reference, restored, rows)), np.ones_like(lost)
 
 
-def apply_in_place(reference: Fitted, inst: Instance) -> Instance:
+def apply_in_place(reference: BaseReference, inst: Instance) -> Instance:
     """Re-reference loaded data."""
     return _fill(make_plan(reference, inst), inst, inst)
 
 
-def apply_to_copy(reference: Fitted, inst: Instance) -> Instance:
+def apply_to_copy(reference: BaseReference, inst: Instance) -> Instance:
     """Re-reference a loaded copy, which never holds the channels that are dropped."""
     picked_rows(reference, inst.info)  # before a large file is read for nothing
     if isinstance(inst, mne.Evoked):
@@ -259,20 +246,6 @@ def apply_to_copy(reference: Fitted, inst: Instance) -> Instance:
             return apply_in_place(reference, copy)
     plan = make_plan(reference, inst)
     return _fill(plan, inst, empty_like(inst, plan.state.kept_rows(inst.info)))
-
-
-def get_matrix(reference: Fitted, site: str | None) -> pd.DataFrame:
-    """Give the weights of a site's operator, for trials without a fault."""
-    state = reference.state_
-    if site is not None and site not in state.stimulated:
-        raise state.unseen(type(reference).__name__, site)
-    stimulated = () if site is None else state.stimulated[site]
-    context = make_context(reference, site, stimulated, ~np.isin(state.ch_names, state.bads))
-    operator = reference.make_operator(context)
-    if reference.linear is False or (matrix := matrix_of(operator, len(state.ch_names))) is None:
-        raise ValueError(f"{reference!r} is not linear, so it has no matrix.")
-    table = pd.DataFrame(matrix, index=state.ch_names, columns=state.ch_names)
-    return table.loc[list(state.outputs)].rename(index=state.outputs)
 
 
 def _site_of_evoked(state: FitState, site: Site) -> Site:
@@ -290,7 +263,7 @@ def _site_of_evoked(state: FitState, site: Site) -> Site:
     return site
 
 
-def _baseline(reference: Fitted, inst: Instance) -> slice | None:
+def _baseline(reference: BaseReference, inst: Instance) -> slice | None:
     """Find the samples on which to restore a baseline correction that was made before."""
     samples = time_slice(inst.times, *inst.baseline)
     if samples.stop > samples.start:

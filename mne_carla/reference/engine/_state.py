@@ -22,6 +22,7 @@ from mne_carla.core.pulses import find_pulses
 from mne_carla.core.screening import Screening
 from mne_carla.core.site_data import TooFewChannelsError
 from mne_carla.core.sites import (
+    Site,
     group_trials,
     pick_names,
     positions_of,
@@ -52,7 +53,7 @@ class FitState:
     positions : dict
         The channels' positions in ``info``.
     zero : str | None
-        The contact that the others were recorded against, which is flat and yet sound.
+        The contact that the others were recorded against, which is flat but not faulty.
     """
 
     ch_names: list[str]
@@ -109,19 +110,23 @@ def survey(
         warn_unread((m.text for m in find_marks(inst, layout) if not m.extras), layout)
         if len(pulses := find_pulses(inst, layout)):
             sites = group_trials(pulses, layout, by)
-    named = dict.fromkeys(name for site in sites for name in site.stimulated)
-    alike = [f"{name} ({other}?)" for name in named if (other := layout.lookalike(name))]
-    # The metadata were written from the channels, so a p for their prime shows a renaming.
-    metadata = getattr(inst, "metadata", None)
-    cells = set() if metadata is None else set(map(str, metadata.get("stim_contacts", ())))
-    for name in sorted({name for cell in cells for name in split_names(cell)} - set(named)):
-        if (other := name.replace("'", "p")) in named:
-            alike.append(f"{name} ({other}?)")
-    if alike:
-        tell("stimulated_renamed", names=alike)
+    _warn_if_renamed(inst, sites, layout)
     stimulated = {site.name: site.stimulated for site in sites}
     positions = positions_of(inst.info)
     return FitState(names, layout.ch_names, bads, contacts, stimulated, seed, positions=positions)
+
+
+def _warn_if_renamed(inst: Instance, sites: list[Site], layout: Layout) -> None:
+    """Warn of the stimulated contacts that seem to be recorded under another name."""
+    matches = {name: layout.lookalike(name) for site in sites for name in site.stimulated}
+    # The metadata were written from the channels, so a p for their prime shows a renaming.
+    metadata = getattr(inst, "metadata", None)
+    cells = set() if metadata is None else set(map(str, metadata.get("stim_contacts", ())))
+    for name in sorted({name for cell in cells for name in split_names(cell)} - set(matches)):
+        if (other := name.replace("'", "p")) in matches:
+            matches[name] = other
+    if renamed := [f"{name} ({other}?)" for name, other in matches.items() if other]:
+        tell("stimulated_renamed", names=renamed)
 
 
 @dataclass(frozen=True, eq=False)
