@@ -10,11 +10,10 @@ import pandas as pd
 from mne_carla._checks import check_int, check_number, draw_seed
 from mne_carla._docs import fill_doc
 from mne_carla._notices import Notice, tell_channels
-from mne_carla._typing import Array, Verbose, Window
+from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.referencing.carla import RANKINGS, score_channels
 from mne_carla.algorithms.referencing.consensus import Consensus
-from mne_carla.algorithms.regression import mean_of
 from mne_carla.core.analysis import SiteAnalysis, SiteRules
 from mne_carla.core.names import bipolar_contacts, is_bipolar, natural_key
 from mne_carla.core.screening import exclusions, site_flags
@@ -25,13 +24,14 @@ from mne_carla.reference._common import AsRecorded, unchanged
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._results import HeadboxResult, SiteResult
 from mne_carla.reference.engine._containers import Instance
-from mne_carla.reference.engine._operators import Operator
+from mne_carla.reference.engine._operators import Operator, by_group
 from mne_carla.reference.engine._state import Context
 
-_CLOSE_RIVAL = 0.75
-# Of a typical mean's noise energy. A departure of this size adds about 7 % to the error.
-_DEPARTURE = 0.15
-_AT_ODDS = 4.0
+_MAX_RIVAL_SHARE = 0.75  # of the chosen group's support
+# How far CARLA's average departs from the consensus, in a typical mean's noise energy. The first
+# adds about 7 % to the error.
+_MAX_DEPARTURE = 0.15
+_WARNING_DEPARTURE = 4.0
 _BIPOLAR = "The channels are bipolar already, so they share no hardware reference to remove."
 
 
@@ -80,8 +80,7 @@ class ConsensusAverage(SiteAverage):
 
     Parameters
     ----------
-    window : tuple of float
-        The response period in seconds, both ends included.
+    %(window)s
     %(line_freq)s
     %(n_neighbors)s
     %(fit_gain)s
@@ -144,14 +143,14 @@ class ConsensusAverage(SiteAverage):
         return _consensus_result(site, site.consensus)
 
 
-def _consensus_doubts(found: Consensus) -> tuple[str, ...]:
+def _consensus_warnings(found: Consensus) -> tuple[str, ...]:
     """Say why a group may not be that of the quiet channels."""
-    doubts = []
-    if found.rival > _CLOSE_RIVAL:
-        doubts.append(Notice("consensus_has_rival").clause())
+    warnings = []
+    if found.rival > _MAX_RIVAL_SHARE:
+        warnings.append(Notice("consensus_has_rival").clause())
     if found.members.sum() < np.clip(len(found.members) / 4, 3, SMALLEST_GROUP):
-        doubts.append(Notice("consensus_small").clause())
-    return tuple(doubts)
+        warnings.append(Notice("consensus_small").clause())
+    return tuple(warnings)
 
 
 def _consensus_result(site: SiteAnalysis, found: Consensus) -> ConsensusResult:
@@ -163,7 +162,7 @@ def _consensus_result(site: SiteAnalysis, found: Consensus) -> ConsensusResult:
         found.distances,
         rival=found.rival,
         artefact=site.cleaning.artefact,
-        warnings=_consensus_doubts(found),
+        warnings=_consensus_warnings(found),
     )
 
 
@@ -186,8 +185,7 @@ class AutoReference(SiteAverage):
 
     Parameters
     ----------
-    window : tuple of float
-        The response period in seconds, both ends included.
+    %(window)s
     %(min_rms)s
     %(line_freq)s
     %(n_boot)s
@@ -279,7 +277,7 @@ class AutoReference(SiteAverage):
         names, stimulated = self.ch_names_, state.stimulated[site]
         flags = site_flags(names, state.layout, stimulated, self.n_neighbors, state.bads)
         excluded = exclusions(names, flags[None])
-        order = sorted(set(self.ch_names_) - set(excluded), key=natural_key)
+        order = sorted(set(names) - set(excluded), key=natural_key)
         return SiteResult(
             site=site,
             channels=[],
@@ -298,19 +296,15 @@ class AutoReference(SiteAverage):
             return unchanged
         if not isinstance(result := self._result(context), HeadboxResult):
             return super().make_operator(context)
-        parts, gains = [], self._gains(context)[:, None]
+        parts, gains = [], self._gains(context)
+        members = context.usable & self._members(context)
         for names in result.headboxes.values():
             rows = np.isin(self.ch_names_, names)
-            if (members := rows & context.usable & self._members(context)).any():
-                parts.append((rows, members, gains[rows] / mean_of(gains, members)))
+            if members[rows].any():
+                parts.append((rows, self._subtraction(members[rows], gains[rows])))
             else:
                 context.warn_unreferenced(rows)
-
-        def operator(block: Array) -> None:
-            for rows, members, scale in parts:
-                block[rows] -= scale * mean_of(block, members)
-
-        return operator
+        return by_group(parts)
 
     @property
     def site_rules(self) -> SiteRules:
@@ -331,8 +325,8 @@ class AutoReference(SiteAverage):
         site = site.unclipped
         if not site.parts:
             result = self._choose_within(site)
-            doubts = (notice.clause() for notice in site.unnamed_headbox)
-            return replace(result, warnings=(*result.warnings, *doubts))
+            warnings = (notice.clause() for notice in site.unnamed_headbox)
+            return replace(result, warnings=(*result.warnings, *warnings))
         parts = {label: self._choose_within(part) for label, part in site.parts.items()}
         # The scores are of what each headbox's own average leaves.
         signals = site.signals.copy()
@@ -357,30 +351,31 @@ class AutoReference(SiteAverage):
     def _choose_within(self, site: SiteAnalysis) -> SiteResult:
         """Choose among channels that share a hardware reference."""
         verdict, group = usual_verdict(site, self.min_rms), site.consensus
-        trusted = (
-            group is not None
-            and verdict.lack is not Lack.PLACES
-            and group.members.sum() >= SMALLEST_GROUP
-        )
-        if group is not None and trusted and verdict.contaminated is not False:
-            either = " The consensus suits either case." if verdict.contaminated is None else ""
-            return _explained(_consensus_result(site, group), "consensus", verdict.finding + either)
+        reason = verdict.finding
+        if group is None or verdict.lack is Lack.PLACES or group.members.sum() < SMALLEST_GROUP:
+            result, departure = self._run_carla(site)
+            if verdict.lack in (Lack.TRIALS, Lack.TIMING):
+                reason += " No consensus stands out."
+            if verdict.contaminated is None and departure > _WARNING_DEPARTURE:
+                warning = Notice("references_at_odds").clause()
+                result = replace(result, warnings=(*result.warnings, warning))
+            return replace(result, method="carla", reason=reason)
+        if verdict.contaminated is None:
+            reason += " The consensus suits either case."
+        elif verdict.contaminated is False:
+            result, departure = self._run_carla(site)
+            if departure < _MAX_DEPARTURE:
+                warnings = (*result.warnings, *_consensus_warnings(group))
+                return replace(result, method="carla", reason=reason, warnings=warnings)
+            reason += " But CARLA's average differed from that of the quiet channels."
+        return replace(_consensus_result(site, group), method="consensus", reason=reason)
 
+    def _run_carla(self, site: SiteAnalysis) -> tuple[CARLAResult, float]:
+        """Give CARLA's choice, and how far its average departs from that of any consensus."""
         carla = CARLA(clean=True, rank_by="abs_covariance", n_boot=self.n_boot)
         result = search(carla, site, self.state_.seed)
-        chosen = np.isin(site.data.ch_names, result.channels)
-        departure = 0.0 if group is None else group.departure(chosen)
-        if group is not None and trusted:
-            if departure < _DEPARTURE:
-                return _explained(result, "carla", verdict.finding, *_consensus_doubts(group))
-            differs = " But CARLA's average differed from that of the quiet channels."
-            return _explained(
-                _consensus_result(site, group), "consensus", verdict.finding + differs
-            )
-        none = " No consensus stands out." if verdict.lack in (Lack.TRIALS, Lack.TIMING) else ""
-        at_odds = verdict.contaminated is None and departure > _AT_ODDS
-        doubts = [Notice("references_at_odds").clause()] if at_odds else []
-        return _explained(result, "carla", verdict.finding + none, *doubts)
+        chosen = np.isin(site.ch_names, result.channels)
+        return result, 0.0 if site.consensus is None else site.consensus.departure(chosen)
 
 
 def keeps_signals(reference: BaseReference) -> bool:
@@ -388,7 +383,3 @@ def keeps_signals(reference: BaseReference) -> bool:
     if isinstance(reference, AutoReference):
         return all(result.method == "none" for result in reference.results_.values())
     return isinstance(reference, AsRecorded)
-
-
-def _explained(result: SiteResult, method: str, reason: str, *doubts: str) -> SiteResult:
-    return replace(result, method=method, reason=reason, warnings=(*result.warnings, *doubts))

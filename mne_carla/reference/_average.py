@@ -18,26 +18,12 @@ from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._plan import training_blocks
 from mne_carla.reference.engine._state import Context
 
-
-class _AllChannels(CommonReference):
-    def __init__(
-        self,
-        *,
-        n_neighbors: int = 2,
-        fit_gain: bool = False,
-        picks: Any = None,
-        contacts: pd.DataFrame | None = None,
-        verbose: Verbose = None,
-    ) -> None:
-        self.n_neighbors = n_neighbors
-        self.fit_gain = fit_gain
-        self.picks = picks
-        self.contacts = contacts
-        self.verbose = verbose
+_MIN_OFFSET_SAMPLES = 10
+_MAX_OFFSET_RATIO = 5  # of the spread of the channels' offsets to their median standard deviation
 
 
 @fill_doc
-class CommonAverage(_AllChannels):
+class CommonAverage(CommonReference):
     """Subtract the mean of all usable channels.
 
     Parameters
@@ -48,8 +34,7 @@ class CommonAverage(_AllChannels):
 
     Attributes
     ----------
-    gains_ : Series
-        Each channel's gain; 1 without ``fit_gain``.
+    %(gains_)s
     %(ch_names_)s
 
     See Also
@@ -82,7 +67,7 @@ class CommonAverage(_AllChannels):
 
 
 @fill_doc
-class CommonMedian(_AllChannels):
+class CommonMedian(CommonReference):
     """Subtract the median of all usable channels at each sample.
 
     This is not linear, so a baseline correction is made again afterwards. If the channels' offsets
@@ -138,11 +123,11 @@ class CommonMedian(_AllChannels):
 
 def _offsets_dominate(signals: Array) -> bool:
     signals = signals[:, np.isfinite(signals).all(axis=0)]
-    if signals.shape[1] < 10:
+    if signals.shape[1] < _MIN_OFFSET_SAMPLES:
         return False
     offsets = signals.mean(axis=1)
     spread = np.median(np.abs(offsets - np.median(offsets)))
-    return bool(spread > 5 * np.median(signals.std(axis=1)))
+    return bool(spread > _MAX_OFFSET_RATIO * np.median(signals.std(axis=1)))
 
 
 class _SomeChannels(CommonReference):
@@ -211,12 +196,14 @@ class Monopolar(_SomeChannels):
         contacts: pd.DataFrame | None = None,
         verbose: Verbose = None,
     ) -> None:
+        super().__init__(
+            n_neighbors=n_neighbors,
+            fit_gain=fit_gain,
+            picks=picks,
+            contacts=contacts,
+            verbose=verbose,
+        )
         self.channels = channels
-        self.n_neighbors = n_neighbors
-        self.fit_gain = fit_gain
-        self.picks = picks
-        self.contacts = contacts
-        self.verbose = verbose
 
     def check_params(self) -> None:
         super().check_params()
@@ -297,19 +284,20 @@ class WhiteMatter(_SomeChannels):
         contacts: pd.DataFrame | None = None,
         verbose: Verbose = None,
     ) -> None:
+        super().__init__(
+            n_neighbors=n_neighbors,
+            fit_gain=fit_gain,
+            picks=picks,
+            contacts=contacts,
+            verbose=verbose,
+        )
         self.method = method
         self.segmentation = segmentation
         self.threshold = threshold
-        self.n_neighbors = n_neighbors
-        self.fit_gain = fit_gain
-        self.picks = picks
-        self.contacts = contacts
-        self.verbose = verbose
 
     def learn(self, inst: Instance) -> None:
-        names = ("method", "segmentation", "threshold", "contacts")
-        options = {name: getattr(self, name) for name in names}
-        channels = find_white_matter(inst, picks=self.ch_names_, **options)
+        options = {name: getattr(self, name) for name in ("method", "segmentation", "threshold")}
+        channels = find_white_matter(inst, contacts=self.contacts, picks=self.ch_names_, **options)
         if not channels:
             raise ValueError(
                 f"method={self.method!r} finds no good channel in white matter. Try another method "

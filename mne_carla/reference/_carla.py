@@ -27,10 +27,13 @@ from mne_carla.algorithms.referencing.carla import (
     smallest_size,
 )
 from mne_carla.core.analysis import SiteAnalysis
-from mne_carla.reference._per_site import FEW_CHANNELS, FEW_TRIALS, SiteAverage, notch_doubts
+from mne_carla.reference._per_site import FEW_CHANNELS, FEW_TRIALS, SiteAverage, notch_warnings
 from mne_carla.reference._results import SiteResult
 from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._state import FitState
+
+_OUTNUMBER_RATIO = 1.5  # of the consensus group to the chosen channels outside it
+_MAX_CHOSEN_SHARE = 0.8  # of the candidates, from which there is no room for such a group
 
 
 @fill_doc
@@ -74,8 +77,7 @@ class CARLAResult(SiteResult):
 
         Parameters
         ----------
-        axes : Axes | None
-            Where to draw. None makes a new figure.
+        %(axes)s
 
         Returns
         -------
@@ -125,8 +127,7 @@ class CARLA(SiteAverage):
     ----------
     results_ : dict of CARLAResult
         The result of each site.
-    ch_names_ : list of str
-        The picked channels.
+    %(ch_names_)s
 
     See Also
     --------
@@ -222,8 +223,8 @@ class CARLA(SiteAverage):
         result = search(self, site, self.state_.seed)
         chosen = np.isin(site.data.ch_names, result.channels)
         if site.data.n_trials >= FEW_TRIALS and _disagrees(site, chosen):
-            doubt = Notice("reference_outnumbered").clause()
-            return replace(result, warnings=(*result.warnings, doubt))
+            warning = Notice("reference_outnumbered").clause()
+            return replace(result, warnings=(*result.warnings, warning))
         return result
 
     def describe(self) -> str:
@@ -236,10 +237,11 @@ class CARLA(SiteAverage):
             sentences.append(
                 "The search ran on differences from the median channel (Huang et al., 2025)."
             )
-        optimum = f"first maximum before a significant fall (one-sided α = {self.alpha:g})"
-        optimum = "global maximum" if self.optimum == "global" else optimum
-        floor = f"{100 * self.min_channels:g}% of the"
-        floor = str(self.min_channels) if isinstance(self.min_channels, Integral) else floor
+        optimum = "global maximum"
+        if self.optimum != "global":
+            optimum = f"first maximum before a significant fall (one-sided α = {self.alpha:g})"
+        is_count = isinstance(self.min_channels, Integral)
+        floor = str(self.min_channels) if is_count else f"{100 * self.min_channels:g}% of the"
         seed = f", seed {self.random_state}" if isinstance(self.random_state, Integral) else ""
         sentences.append(
             f"The reference's size was that of the {optimum} of ζ ({self.n_boot} bootstrap "
@@ -263,10 +265,10 @@ def search(carla: CARLA, site: SiteAnalysis, seed: int | None) -> CARLAResult:
     floor = smallest_size(carla.min_channels, len(data.ch_names))
     data.require(floor, f"CARLA with min_channels={carla.min_channels}")
     if carla.clean:
-        signals, good, doubts = site.signals, site.good, []
+        signals, good, warnings = site.signals, site.good, []
     else:
         signals, good = site.notched, data.good
-        doubts = notch_doubts(site)
+        warnings = notch_warnings(site)
     scores = score_channels(signals, good, carla.rank_by)
     anchor = None
     if carla.anchor is not None:
@@ -281,7 +283,7 @@ def search(carla: CARLA, site: SiteAnalysis, seed: int | None) -> CARLAResult:
     n_first_peak, n_global = first_peak(zeta, floor, carla.alpha), global_optimum(zeta, floor)
     size = n_global if carla.optimum == "global" else n_first_peak
     if size == floor < len(order):
-        doubts.append(Notice("optimum_at_floor").clause())
+        warnings.append(Notice("optimum_at_floor").clause())
     return CARLAResult.of(
         site,
         [data.ch_names[i] for i in order[:size]],
@@ -292,18 +294,18 @@ def search(carla: CARLA, site: SiteAnalysis, seed: int | None) -> CARLAResult:
         n_global=n_global,
         anchor=None if anchor is None else data.ch_names[anchor],
         artefact=site.cleaning.artefact if carla.clean else None,
-        warnings=tuple(doubts),
+        warnings=tuple(warnings),
     )
 
 
 def _disagrees(site: SiteAnalysis, chosen: Array) -> bool:
     """Tell whether most chosen channels lie outside a group that is half as large again."""
-    # Beyond this size there is no room for such a group, so the search for one is spared.
-    if chosen.mean() >= 0.8 or site.consensus is None:
+    if chosen.mean() >= _MAX_CHOSEN_SHARE or site.consensus is None:  # the first spares a search
         return False
     group = site.consensus.members
     outside = int((chosen & ~group).sum())
-    return 2 * outside > chosen.sum() and group.sum() >= max(1.5 * outside, FEW_CHANNELS)
+    outnumbered = group.sum() >= max(_OUTNUMBER_RATIO * outside, FEW_CHANNELS)
+    return 2 * outside > chosen.sum() and outnumbered
 
 
 def _subtract_anchor(signals: Array, good: Array, anchor: int) -> tuple[Array, Array]:
@@ -403,7 +405,7 @@ class LowVarianceAverage(SiteAverage):
         scores = score_channels(site.notched, site.data.good, self.rank_by)
         lowest = np.argsort(scores, kind="stable")[: share_size(self.fraction, len(scores))]
         channels = [site.ch_names[i] for i in lowest]
-        return SiteResult.of(site, channels, scores, warnings=tuple(notch_doubts(site)))
+        return SiteResult.of(site, channels, scores, warnings=tuple(notch_warnings(site)))
 
     def describe(self) -> str:
         return (

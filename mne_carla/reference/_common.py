@@ -20,14 +20,16 @@ from mne_carla.reference.engine._operators import Operator
 from mne_carla.reference.engine._plan import training_blocks
 from mne_carla.reference.engine._state import Context
 
+_MIN_GAIN_SAMPLES = 10
+
 
 def prestimulus(times: Array) -> slice:
     """Find the samples before the pulse, on which gains are fitted."""
     samples = time_slice(times, *BASELINE)
-    if samples.stop < 10:
+    if samples.stop < _MIN_GAIN_SAMPLES:
         raise ValueError(
-            f"fit_gain=True needs at least 10 samples before {BASELINE[1]} s, and the epochs "
-            f"start at {times[0]:g} s. Cut them earlier."
+            f"fit_gain=True needs at least {_MIN_GAIN_SAMPLES} samples before {BASELINE[1]} s, and "
+            f"the epochs start at {times[0]:g} s. Cut them earlier."
         )
     return samples
 
@@ -43,6 +45,18 @@ class CommonReference(BaseReference):
 
     fit_gain: bool = False
     _min_members = 2
+
+    def __init__(
+        self,
+        *,
+        n_neighbors: int = 2,
+        fit_gain: bool = False,
+        picks: Any = None,
+        contacts: pd.DataFrame | None = None,
+        verbose: Verbose = None,
+    ) -> None:
+        super().__init__(n_neighbors=n_neighbors, picks=picks, contacts=contacts, verbose=verbose)
+        self.fit_gain = fit_gain
 
     def _members(self, context: Context) -> Any:
         """Mark the channels that may form the reference."""
@@ -97,20 +111,22 @@ class CommonReference(BaseReference):
         """
         members = context.usable & self._members(context)
         context.require(self._min_members, members)
-        if not self.fit_gain:
-            return lambda block: _subtract(block, self._signal(block, members))
+        return self._subtraction(members, self._gains(context) if self.fit_gain else None)
+
+    def _subtraction(self, members: Array, gains: Array | None) -> Operator:
+        """Build the operator that subtracts the members' signal, scaled by any gains."""
         # The common signal reaches the reference with the members' average gain.
-        gains = self._gains(context)[:, None]
-        scale = gains / self._signal(gains, members)
-        return lambda block: _subtract(block, scale * self._signal(block, members))
+        scale = None if gains is None else gains[:, None] / self._signal(gains[:, None], members)
 
+        def operator(block: Array) -> None:
+            signal = self._signal(block, members)
+            block -= signal if scale is None else scale * signal
 
-def _subtract(block: Array, reference: Array) -> None:
-    block -= reference
+        return operator
 
 
 def unchanged(signals: Array) -> Array:
-    """Be the operator that leaves signals as they are."""
+    """Return the signals as they are: the identity operator."""
     return signals
 
 

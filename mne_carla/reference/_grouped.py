@@ -10,13 +10,13 @@ import pandas as pd
 from mne_carla._docs import fill_doc
 from mne_carla._notices import tell_channels
 from mne_carla._parameters import advice
-from mne_carla._typing import Array, FilePath, Verbose
+from mne_carla._typing import FilePath, Verbose
 from mne_carla.core.analysis import SiteRules
 from mne_carla.core.site_data import TooFewChannelsError
 from mne_carla.reference._base import BaseReference, with_contacts
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference.engine._containers import Instance
-from mne_carla.reference.engine._operators import Operator, run
+from mne_carla.reference.engine._operators import Operator, by_group
 from mne_carla.reference.engine._plan import make_context
 from mne_carla.reference.engine._state import Context
 
@@ -178,18 +178,17 @@ class Grouped(BaseReference):
                 parts.append((rows, estimator.make_operator(within)))
             except TooFewChannelsError:
                 within.warn_unreferenced()
+        return by_group(parts)
 
-        def operator(block: Array) -> None:
-            for rows, inner in parts:
-                block[rows] = run(inner, block[rows])
 
-        return operator
+def ungrouped(reference: BaseReference) -> BaseReference:
+    """Give the reference that a `Grouped` copies for each group, and any other as it is."""
+    return reference.reference if isinstance(reference, Grouped) else reference
 
 
 def is_per_site(reference: BaseReference) -> bool:
     """Tell whether a reference chooses channels at each site, and so has a fit to save."""
-    inner = reference.reference if isinstance(reference, Grouped) else reference
-    return isinstance(inner, SiteAverage)
+    return isinstance(ungrouped(reference), SiteAverage)
 
 
 def site_averages(reference: BaseReference) -> dict[Any, SiteAverage]:

@@ -21,7 +21,7 @@ from mne_carla.core.analysis import SiteAnalysis, SiteRules, analyse_site
 from mne_carla.core.epoch_checks import has_conditions
 from mne_carla.core.pulses import epoch_pulses, find_pulses, warn_of_blocks
 from mne_carla.core.screening import Screening
-from mne_carla.core.site_data import check_line_freq
+from mne_carla.core.site_data import SiteData, check_line_freq
 from mne_carla.core.sites import pooled, split_sites
 from mne_carla.reference._common import CommonReference, prestimulus, warn_if_bipolar
 from mne_carla.reference._results import SiteResult, averages_of
@@ -30,6 +30,7 @@ from mne_carla.reference.engine._state import Context
 
 FEW_TRIALS = 5
 FEW_CHANNELS = 8
+_WINDOW_MARGIN_S = 0.3  # of the epochs that are cut from a Raw, on either side of the window
 
 
 @fill_doc
@@ -101,15 +102,17 @@ class SiteAverage(CommonReference):
         n_jobs: int | None = None,
         verbose: Verbose = None,
     ) -> None:
+        super().__init__(
+            n_neighbors=n_neighbors,
+            fit_gain=fit_gain,
+            picks=picks,
+            contacts=contacts,
+            verbose=verbose,
+        )
         self.window = window
         self.line_freq = line_freq
-        self.n_neighbors = n_neighbors
-        self.fit_gain = fit_gain
-        self.picks = picks
         self.by = by
-        self.contacts = contacts
         self.n_jobs = n_jobs
-        self.verbose = verbose
 
     def choose(self, site: SiteAnalysis) -> Sequence[str] | SiteResult:
         """Choose the channels to average at one site (hook).
@@ -135,14 +138,9 @@ class SiteAverage(CommonReference):
 
     @property
     def site_rules(self) -> SiteRules:
-        """How checks and reports see a site, which follows from the parameters."""
         return SiteRules(self.by, self.window, self.n_neighbors, self.line_freq)
 
     def check_params(self) -> None:
-        """Raise a ValueError for a wrong parameter, before any data is read (hook).
-
-        Call the base class's too.
-        """
         super().check_params()
         check_interval("window", self.window)
         check_line_freq(self.line_freq)
@@ -194,10 +192,10 @@ class SiteAverage(CommonReference):
             self._notices[result.site] = notices_in(result.warnings)
             self.results_[result.site] = replace(result, warnings=tuple(map(str, result.warnings)))
         screening.tell()
-        doubts = [replace(n, site=name) for name, own in self._notices.items() for n in own]
-        for group in grouped(doubts):
-            lead = f"{type(self).__name__} at {listing(notice.site for notice in group)}:"
-            warn(Worded.of(f"{lead} {word([replace(group[0], site=None)])}", group))
+        notices = [replace(n, site=name) for name, own in self._notices.items() for n in own]
+        for group in grouped(notices):
+            prefix = f"{type(self).__name__} at {listing(notice.site for notice in group)}:"
+            warn(Worded.of(f"{prefix} {word([replace(group[0], site=None)])}", group))
         if conditions:
             (shared,) = self.results_.values()
             self.results_ = {name: replace(shared, site=name) for name in conditions}
@@ -214,10 +212,11 @@ class SiteAverage(CommonReference):
                 'contacts, as in "A1-A2", or read the data with read_ccep_raw.'
             )
         warn_of_blocks(inst, self.state_.layout)
-        span = min(-0.5, self.window[0] - 0.3), max(1.0, self.window[1] + 0.3)
-        return epoch_pulses(inst, pulses, span, reject_by_annotation=True)
+        tmin = min(-0.5, self.window[0] - _WINDOW_MARGIN_S)
+        tmax = max(1.0, self.window[1] + _WINDOW_MARGIN_S)
+        return epoch_pulses(inst, pulses, (tmin, tmax), reject_by_annotation=True)
 
-    def _chosen(self, site: SiteAnalysis) -> SiteResult:
+    def _checked_choice(self, site: SiteAnalysis) -> SiteResult:
         """Call the hook, and require that its answer can be applied and saved."""
         found, name = self.choose(site), type(self).__name__
         if isinstance(found, dict):
@@ -241,26 +240,16 @@ class SiteAverage(CommonReference):
     def _fit_site(self, analysis: SiteAnalysis) -> SiteResult:
         site = analysis.data
         site.require(2, type(self).__name__)
-        result = self._chosen(analysis)
-        doubts = []
+        result = self._checked_choice(analysis)
+        warnings = []
         if site.n_trials < FEW_TRIALS:
-            doubts.append(Notice.of("few_trials", fewest=FEW_TRIALS).clause())
+            warnings.append(Notice.of("few_trials", fewest=FEW_TRIALS).clause())
         if len(site.ch_names) < FEW_CHANNELS:
-            doubts.append(Notice.of("few_channels", fewest=FEW_CHANNELS).clause())
+            warnings.append(Notice.of("few_channels", fewest=FEW_CHANNELS).clause())
         if site.clipped[:, np.isin(site.all_names, result.channels)].any():
-            doubts.append(Notice("reference_clipped").clause())
-        gains = None
-        if self.fit_gain:
-            before = prestimulus(site.times)
-            means = np.zeros((len(site.data), len(site.rows), before.stop - before.start))
-            for part in averages_of(result).values():
-                own = slice(None) if part is result else np.isin(site.ch_names, part.order)
-                means[:, own] = centre(site.average(part.channels)[:, before])[:, None]
-            blocks = zip(
-                (centre(trial[site.rows, before]) for trial in site.data), means, site.good
-            )
-            gains = dict(zip(site.ch_names, regress(blocks, len(site.ch_names)).tolist()))
-        return replace(result, gains=gains, warnings=(*doubts, *result.warnings))
+            warnings.append(Notice("reference_clipped").clause())
+        gains = _site_gains(site, result) if self.fit_gain else None
+        return replace(result, gains=gains, warnings=(*warnings, *result.warnings))
 
     def _result(self, context: Context) -> SiteResult:
         if context.site not in self.results_:
@@ -296,14 +285,24 @@ class SiteAverage(CommonReference):
         )
 
 
+def _site_gains(site: SiteData, result: SiteResult) -> dict[str, float]:
+    """Regress each candidate on the average that it gets, before the pulses."""
+    before = prestimulus(site.times)
+    means = np.zeros((len(site.data), len(site.rows), before.stop - before.start))
+    for part in averages_of(result).values():
+        own = slice(None) if part is result else np.isin(site.ch_names, part.order)
+        means[:, own] = centre(site.average(part.channels)[:, before])[:, None]
+    blocks = zip((centre(trial[site.rows, before]) for trial in site.data), means, site.good)
+    return dict(zip(site.ch_names, regress(blocks, len(site.ch_names)).tolist()))
+
+
 def notices_at(reference: SiteAverage, site: str) -> list[Notice]:
     """Give the warnings of a site's result as notices. A fit from a file has only their words."""
-    return vars(reference).get("_notices", {}).get(site) or notices_in(
-        reference.results_[site].warnings
-    )
+    notices = vars(reference).get("_notices", {}).get(site)
+    return notices or notices_in(reference.results_[site].warnings)
 
 
-def notch_doubts(site: SiteAnalysis) -> list[str]:
+def notch_warnings(site: SiteAnalysis) -> list[str]:
     """Say if the published notch rings on the window."""
     margin = min(site.window[0] - site.data.times[0], site.data.times[-1] - site.window[1])
     if site.data.line_freq is None or margin >= RING_TIME - 1e-9:

@@ -23,7 +23,7 @@ from mne_carla.reference._carla import CARLA, LowVarianceAverage
 from mne_carla.reference._common import AsRecorded
 from mne_carla.reference._components import ICAReference, SSDFilter
 from mne_carla.reference._gram_schmidt import GramSchmidt
-from mne_carla.reference._grouped import Grouped
+from mne_carla.reference._grouped import Grouped, ungrouped
 from mne_carla.reference._listing import GROUP, list_references
 from mne_carla.reference._local import Bipolar, Laplacian
 from mne_carla.reference._per_site import SiteAverage
@@ -194,11 +194,11 @@ def methods_text(
     label = _LABELS.get(type(reference), type(reference).__name__)
     if sites is not None and set(sites["method"].dropna()) == {"none"}:
         reference = AsRecorded()
-    inner = reference.reference if isinstance(reference, Grouped) else reference
+    inner = ungrouped(reference)
     uses_mains = isinstance(inner, SiteAverage) and inner.line_freq is not None
     if uses_mains and sites is not None and sites["line_freq"].isna().all():
         reference = deepcopy(reference)
-        inner = reference.reference if isinstance(reference, Grouped) else reference
+        inner = ungrouped(reference)
         setattr(inner, "line_freq", None)  # noqa: B010 (it need not be a parameter)
     sentences, params, kind = [preparation, reference.describe()], inner.get_params(), type(inner)
     if "describe" not in vars(kind) and kind.describe is not BaseReference.describe:

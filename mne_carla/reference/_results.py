@@ -95,8 +95,7 @@ class SiteResult:
 
         Parameters
         ----------
-        axes : Axes | None
-            Where to draw. None makes a new figure.
+        %(axes)s
 
         Returns
         -------
