@@ -1,5 +1,6 @@
 """References that remove or keep spatial components learned from the data."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,6 +28,8 @@ from mne_carla.reference.engine._operators import Operator
 from mne_carla.reference.engine._pieces import find_pieces, iter_trials
 from mne_carla.reference.engine._plan import picked_rows, piece_context
 from mne_carla.reference.engine._state import Context
+
+_MIN_USABLE_SHARE = 0.5  # of the trials, for a channel and for all members together
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,12 +61,13 @@ class _ComponentReference(BaseReference):
         self._models: dict[str, _Model] = {}
         for key, blocks in self._training_sets(inst):
             usable = np.array([context.usable for context, _ in blocks])
-            usable = usable[usable.any(axis=1)] if usable.any() else usable
-            members = usable.mean(axis=0) >= 0.5
-            if usable[:, members].all(axis=1).mean() < 0.5:
+            if usable.any():
+                usable = usable[usable.any(axis=1)]
+            members = usable.mean(axis=0) >= _MIN_USABLE_SHARE
+            if usable[:, members].all(axis=1).mean() < _MIN_USABLE_SHARE:
                 members = usable.all(axis=0)
             blocks[0][0].require(2, members)
-            trials = [block[members] for at, block in blocks if at.usable[members].all()]
+            trials = [block[members] for context, block in blocks if context.usable[members].all()]
             trials = [centre(trial[:, np.isfinite(trial).all(axis=0)]) for trial in trials]
             if not sum(trial.shape[1] for trial in trials):
                 raise ValueError(f"Site {key!r} has no trial with finite samples. Drop that site.")
@@ -91,7 +95,7 @@ class _ComponentReference(BaseReference):
                 data = [np.hstack([blocks[at][rows] for at in p.chunks]) for p in group]
                 yield key, [(piece_context(self, p, rows), x) for p, x in zip(group, data)]
 
-    def _stand_in(self, members: Array, sfreq: float) -> mne.Info:
+    def _members_info(self, members: Array, sfreq: float) -> mne.Info:
         """Describe the members as one channel type, since they share the hardware reference."""
         return mne.create_info(np.array(self.ch_names_)[members].tolist(), sfreq, "seeg")
 
@@ -193,16 +197,13 @@ class ICAReference(_ComponentReference):
         random_state: Any = 0,
         verbose: Verbose = None,
     ) -> None:
+        super().__init__(n_neighbors=n_neighbors, picks=picks, contacts=contacts, verbose=verbose)
         self.threshold = threshold
         self.exclude = exclude
         self.whole_components = whole_components
         self.n_components = n_components
         self.max_samples = max_samples
-        self.n_neighbors = n_neighbors
-        self.picks = picks
-        self.contacts = contacts
         self.random_state = random_state
-        self.verbose = verbose
 
     def check_params(self) -> None:
         super().check_params()
@@ -214,23 +215,23 @@ class ICAReference(_ComponentReference):
         warn_if_bipolar(self)
         self.icas_: dict[str, Any] = {}
         self.breadth_: dict[str, Array] = {}
-        self._unsettled: list[str] = []
+        self._unconverged: list[str] = []
         super().learn(inst)
         chosen = self.exclude if isinstance(self.exclude, Mapping) else {}
         if unknown := [key for key in chosen if key not in self.icas_]:
             raise ValueError(
                 f"exclude names {listing(unknown)}, but the sites are {listing(self.icas_)}."
             )
-        if self._unsettled:
-            tell("ica_unsettled", fits=list(map(repr, self._unsettled)))
+        if self._unconverged:
+            tell("ica_unsettled", fits=list(map(repr, self._unconverged)))
         empty = [key for key, ica in self.icas_.items() if not ica.exclude]
         if empty and self.exclude is None and self.whole_components:
             tell("ica_removes_nothing", threshold=self.threshold, fits=empty)
 
     def _decompose(self, key: str, trials: list[Array], members: Array, sfreq: float) -> Any:
-        step = -(-sum(trial.shape[1] for trial in trials) // self.max_samples)
+        step = math.ceil(sum(trial.shape[1] for trial in trials) / self.max_samples)
         data = np.hstack([trial[:, ::step] for trial in trials])
-        raw = mne.io.RawArray(data, self._stand_in(members, sfreq), verbose="error")
+        raw = mne.io.RawArray(data, self._members_info(members, sfreq), verbose="error")
         seed = self.state_.seed
         ica = mne.preprocessing.ICA(self.n_components, random_state=seed, verbose="error")
         # ICA magnifies rounding, which would make it depend on the number of threads.
@@ -238,7 +239,7 @@ class ICAReference(_ComponentReference):
             warnings.simplefilter("ignore", ConvergenceWarning)
             ica.fit(raw, verbose="error")
         if ica.n_iter_ >= ica.max_iter:
-            self._unsettled.append(key)
+            self._unconverged.append(key)
         mixing = ica.get_components() * ica.pre_whitener_
         principal = ica.pca_components_[: ica.n_components_]
         unmixing = ica.unmixing_matrix_ @ principal / ica.pre_whitener_.T
@@ -338,13 +339,10 @@ class SSDFilter(_ComponentReference):
         contacts: pd.DataFrame | None = None,
         verbose: Verbose = None,
     ) -> None:
+        super().__init__(n_neighbors=n_neighbors, picks=picks, contacts=contacts, verbose=verbose)
         self.band = band
         self.flank = flank
         self.n_components = n_components
-        self.n_neighbors = n_neighbors
-        self.picks = picks
-        self.contacts = contacts
-        self.verbose = verbose
 
     def check_params(self) -> None:
         super().check_params()
@@ -367,7 +365,7 @@ class SSDFilter(_ComponentReference):
         alike = len({trial.shape for trial in trials}) == 1
         data = np.array(trials) if alike else np.hstack(trials)[None]
         with mne.use_log_level("error"):
-            info = self._stand_in(members, sfreq)
+            info = self._members_info(members, sfreq)
             n_fft = min(int(sfreq), data.shape[-1])
             ssd = self.ssds_[key] = SSD(info, band, flanked, n_fft=n_fft).fit(data)
         if self.n_components > len(ssd.filters_):

@@ -1,5 +1,7 @@
 """Remove from each channel its projection on the mean of the others."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -62,14 +64,15 @@ class GramSchmidt(BaseReference):
 
     def learn(self, inst: Instance) -> None:
         warn_if_bipolar(self)
-        blocks = (
-            (signals, _mean_of_others(signals, context.usable), context.usable)
-            for context, block in training_blocks(self, inst)
-            if context.usable.sum() > 1
-            for signals in [calm_part(block, context.usable)]
-        )
+
+        def blocks() -> Iterator[tuple[Array, Array, Array]]:
+            for context, block in training_blocks(self, inst):
+                if context.usable.sum() > 1:
+                    signals = calm_part(block, context.usable)
+                    yield signals, _mean_of_others(signals, context.usable), context.usable
+
         with np.errstate(invalid="ignore"):
-            slopes = regress(blocks, len(self.ch_names_))
+            slopes = regress(blocks(), len(self.ch_names_))
         self.coef_ = pd.Series(slopes, self.ch_names_, name="coef")
 
     def make_operator(self, context: Context) -> Operator:

@@ -26,7 +26,7 @@ from mne_carla.reference.engine._state import FitState
 
 FORMAT, FORMAT_VERSION = "mne-carla reference", 4
 _TUPLES_OF_VERSION_1 = ["window", "by", "warnings"]
-_STATE = ("ch_names", "recorded", "bads", "positions")
+_SAVED_STATE = ("ch_names", "recorded", "bads", "positions")
 
 
 def save_reference(
@@ -42,17 +42,18 @@ def save_reference(
     if (path := Path(fname)).exists() and not overwrite:
         raise FileExistsError(f"{path} exists. Choose another name, or pass overwrite=True.")
     arrays: dict[str, Any] = {}
-    # A file gets the oldest version that can hold it: 3 adds Grouped, and 4 headboxes.
+    # A file gets the oldest version that can hold it.
     results = [r for part in site_averages(reference).values() for r in part.results_.values()]
     version = 3 if isinstance(reference, Grouped) else 2
-    version = 4 if any(isinstance(result, HeadboxResult) for result in results) else version
+    if any(isinstance(result, HeadboxResult) for result in results):
+        version = 4
     header = {"format": FORMAT, "format_version": version, "mne_carla": __version__}
-    text = json.dumps(plain(header | _described(reference, arrays, ""))).encode()
+    text = json.dumps(plain(header | _serialize(reference, arrays, ""))).encode()
     with atomic(path, scratch) as temporary, temporary.open("wb") as stream:
         np.savez(stream, header=np.frombuffer(text, np.uint8), allow_pickle=False, **arrays)
 
 
-def _described(reference: Any, arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
+def _serialize(reference: Any, arrays: dict[str, Any], prefix: str) -> dict[str, Any]:
     """Describe a fit, and add its arrays to ``arrays`` under names that start with ``prefix``."""
     state, kind = reference.state_, type(reference)
     given = {name: value for name in COMMON if (value := getattr(reference, name)) is not None}
@@ -64,11 +65,11 @@ def _described(reference: Any, arrays: dict[str, Any], prefix: str) -> dict[str,
     if "random_state" in params:
         params["random_state"] = state.seed  # a generator is stored as the seed that it gave
     header = {"class": kind.__name__, "package": _package(kind)}
-    header |= {name: getattr(state, name) for name in _STATE}
+    header |= {name: getattr(state, name) for name in _SAVED_STATE}
     if isinstance(reference, Grouped):
         del params["reference"]
         parts = enumerate(reference.estimators_.items())
-        groups = [[label, _described(part, arrays, f"{k}_")] for k, (label, part) in parts]
+        groups = [[label, _serialize(part, arrays, f"{k}_")] for k, (label, part) in parts]
         content: dict[str, Any] = {"groups": groups, "marked_bad": state.marked_bad}
     else:
         content = {"results": []}
@@ -94,11 +95,13 @@ def _storable(values: dict[str, Any], what: str) -> dict[str, Any]:
                 "holds numbers, text, lists of them, and dicts with text as keys."
             ) from None
     tuples = [key for key, v in values.items() if isinstance(v, tuple)]
-    odd = {key: str(v) for key, v in values.items() if isinstance(v, float) and not np.isfinite(v)}
-    return values | {"__tuples__": tuples, "__nonfinite__": odd}
+    nonfinite = {
+        key: str(v) for key, v in values.items() if isinstance(v, float) and not np.isfinite(v)
+    }
+    return values | {"__tuples__": tuples, "__nonfinite__": nonfinite}
 
 
-def _restored(values: dict[str, Any]) -> dict[str, Any]:
+def _restore_types(values: dict[str, Any]) -> dict[str, Any]:
     tuples = values.pop("__tuples__", _TUPLES_OF_VERSION_1)
     values |= {key: float(text) for key, text in values.pop("__nonfinite__", {}).items()}
     return {k: tuple(v) if k in tuples and isinstance(v, list) else v for k, v in values.items()}
@@ -159,14 +162,14 @@ def load_reference(path: Path, like: BaseReference | None = None) -> Any:
 
 def _rebuild(header: Any, arrays: dict[str, Any], prefix: str, path: Path, like: Any) -> Any:
     kind: Any = type(like) if like else _find_class(header, path)
-    params = _restored(header["params"])
+    params = _restore_types(header["params"])
     if params.get("contacts") is not None:
         params["contacts"] = pd.DataFrame(params["contacts"])
     unlisted = COMMON.difference(inspect.signature(kind).parameters).intersection(params)
     common = {name: params.pop(name) for name in unlisted}
     if "groups" in header:
         parts = {
-            label: _rebuild(part, arrays, f"{k}_", path, like and like.reference)
+            label: _rebuild(part, arrays, f"{k}_", path, like.reference if like else None)
             for k, (label, part) in enumerate(header["groups"])
         }
         first = next(iter(parts.values()))
@@ -176,7 +179,7 @@ def _rebuild(header: Any, arrays: dict[str, Any], prefix: str, path: Path, like:
         reference, stimulated = kind(**params), {}
         reference.results_ = {}
         types = {result.__name__: result for result in (*kind.result_types, SiteResult)}
-        for index, values in enumerate(map(_restored, header["results"])):
+        for index, values in enumerate(map(_restore_types, header["results"])):
             stimulated[values["site"]] = tuple(values.pop("stimulated"))
             result = types[values.pop("type", next(iter(types)))]  # version 1 has one type a class
             keys = {item.name: f"{prefix}{item.name}_{index}" for item in fields(result)}
@@ -184,7 +187,7 @@ def _rebuild(header: Any, arrays: dict[str, Any], prefix: str, path: Path, like:
             reference.results_[values["site"]] = result(**values)
     vars(reference).update(common)
     reference.state_ = FitState(
-        **{name: header[name] for name in _STATE if name in header},
+        **{name: header[name] for name in _SAVED_STATE if name in header},
         contacts=reference.contacts,
         stimulated=stimulated,
         seed=params.get("random_state"),

@@ -1,5 +1,6 @@
 """Find the contacts that lie in white matter."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -24,10 +25,16 @@ from mne_carla.anatomy._atlas import (
 from mne_carla.core.site_data import iter_sites
 from mne_carla.core.sites import as_trials, pick_names, recorded_layout
 
-_LARGE = 4.0  # times a typical channel's own power
 _GRAY = np.r_[CORTEX, NUCLEI, CEREBELLAR_GRAY]
 _WHITE = np.r_[WHITE, CEREBELLAR_WHITE]
-_THETA, _GAMMA = (2, 12), (60, 90)
+_THETA_HZ = (2, 12)
+_GAMMA_HZ = (60, 90)
+_MAINS_MARGIN_HZ = 3  # left out on either side of 60 Hz
+_MAX_POWER_RATIO = 0.2  # the default thresholds
+_MAX_DENSITY = -0.9
+_CUBE_MM = 3.0
+_LARGE_COMMON_RATIO = 4.0  # of the common signal's power to a typical channel's own
+_MAX_WEIGHT_RATIO = 10  # of a channel's weight to the median one
 
 
 @fill_doc
@@ -85,12 +92,12 @@ def find_white_matter(
     if threshold is not None:
         check_number("threshold", threshold, -1, 1, closed=True)
     if method == "power":
-        return _by_power(inst, names, gray, 0.2 if threshold is None else threshold)
+        return _by_power(inst, names, gray, _MAX_POWER_RATIO if threshold is None else threshold)
     if method == "density":
         if contacts is None or segmentation is None:
             raise ValueError('method="density" needs both contacts and segmentation.')
         density = compute_tissue_density(contacts, segmentation).to_numpy()
-        white = density <= (-0.9 if threshold is None else threshold)
+        white = density <= (_MAX_DENSITY if threshold is None else threshold)
         contacts = contacts.assign(tissue=np.where(white, "white", "other"))
     layout = recorded_layout(inst.info, contacts)
     if not any(layout.value(name, "tissue") for name in names):
@@ -136,15 +143,15 @@ def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd
     image = nibabel.load(segmentation)
     labels, to_voxel = np.asanyarray(image.dataobj), np.linalg.inv(image.affine)
     sizes = np.linalg.norm(image.affine[:3, :3], axis=0)
-    reach = np.floor(1.5 / sizes + 1e-6).astype(int)
+    reach = np.floor(_CUBE_MM / 2 / sizes + 1e-6).astype(int)
     positions = contacts[["x", "y", "z"]].to_numpy(float) * 1e3
     if contacts.attrs.get("frame") == "surface":
         to_ras = read_atlas(segmentation).to_ras
         to_voxel = to_voxel @ to_ras["scanner"] @ np.linalg.inv(to_ras["surface"])
     density = np.full(len(contacts), np.nan)
     for k in np.flatnonzero(np.isfinite(positions).all(axis=1)):
-        centre = np.rint(to_voxel[:3, :3] @ positions[k] + to_voxel[:3, 3]).astype(int)
-        cube = labels[tuple(slice(max(c - r, 0), max(c + r + 1, 0)) for c, r in zip(centre, reach))]
+        voxel = np.rint(nibabel.affines.apply_affine(to_voxel, positions[k])).astype(int)
+        cube = labels[tuple(slice(max(c - r, 0), max(c + r + 1, 0)) for c, r in zip(voxel, reach))]
         n_gray, n_white = np.isin(cube, _GRAY).sum(), np.isin(cube, _WHITE).sum()
         if n_gray + n_white:
             density[k] = (n_gray - n_white) / (n_gray + n_white)
@@ -160,8 +167,8 @@ def compute_tissue_density(contacts: pd.DataFrame, segmentation: FilePath) -> pd
 def _by_power(
     inst: Any, names: list[str], gray: Sequence[str] | None, threshold: float
 ) -> list[str]:
-    if inst.info["sfreq"] <= 2 * _GAMMA[1]:
-        raise ValueError(f'method="power" needs a sampling rate above {2 * _GAMMA[1]} Hz.')
+    if inst.info["sfreq"] <= 2 * _GAMMA_HZ[1]:
+        raise ValueError(f'method="power" needs a sampling rate above {2 * _GAMMA_HZ[1]} Hz.')
     powers = []
     for site in iter_sites(as_trials(inst), picks=names):
         for trial, good in zip(site.data, site.good):
@@ -174,7 +181,7 @@ def _by_power(
     power = pd.concat(powers).groupby(level=0).median()
     depth = power[[kind != "ecog" for kind in inst.get_channel_types(list(power.index))]]
     if gray is None:
-        gray = depth["theta"].nlargest(-(-len(depth) // 2)).index
+        gray = depth["theta"].nlargest(math.ceil(len(depth) / 2)).index
     elif not len(gray := [gray] if isinstance(gray, str) else gray):
         raise ValueError("gray is empty. Name at least one channel, or pass None.")
     if unknown := [name for name in gray if name not in power.index]:
@@ -192,17 +199,17 @@ def _own_powers(signals: Array, sfreq: float) -> dict[str, Array]:
     freqs, _, spectra = signal.spectrogram(
         np.vstack([signals - median, median]), sfreq, "hann", length, length // 2, mode="complex"
     )
-    clear, powers = np.abs(freqs - 60) > 3, {}  # of mains
-    for name, (low, high) in {"theta": _THETA, "gamma": _GAMMA}.items():
-        band = spectra[:, (freqs >= low) & (freqs <= high) & clear].reshape(len(spectra), -1)
+    off_mains, powers = np.abs(freqs - 60) > _MAINS_MARGIN_HZ, {}
+    for name, (low, high) in {"theta": _THETA_HZ, "gamma": _GAMMA_HZ}.items():
+        band = spectra[:, (freqs >= low) & (freqs <= high) & off_mains].reshape(len(spectra), -1)
         band, common = band[:-1], band[-1]
         # Gains that differ by a few percent leave that much of a large common signal.
         energy = np.vdot(common, common).real
-        if energy > _LARGE * np.median((np.abs(band) ** 2).sum(axis=1)):
+        if energy > _LARGE_COMMON_RATIO * np.median((np.abs(band) ** 2).sum(axis=1)):
             band = band - np.outer((band @ common.conj()).real / energy, common)
         # The median has noise of its own. The others' mean, led by the quiet ones, has less.
         weights = 1 / np.maximum((np.abs(band) ** 2).sum(axis=1, keepdims=True), 1e-100)
-        weights = np.minimum(weights, 10 * np.median(weights))
+        weights = np.minimum(weights, _MAX_WEIGHT_RATIO * np.median(weights))
         others = ((weights * band).sum(axis=0) - weights * band) / (weights.sum() - weights)
         powers[name] = (np.abs(band - others) ** 2).sum(axis=1)
     return powers
