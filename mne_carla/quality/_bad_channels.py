@@ -22,19 +22,23 @@ from mne_carla.core.site_data import SiteData, check_line_freq, iter_sites
 from mne_carla.core.sites import as_trials, pick_names, recorded_layout
 
 COLUMNS = {"channel": str, "reason": str, "value": float, "share": float}
-_REST = (-0.55, -0.05)  # s around a pulse
-_LENGTH = 0.5  # s of a segment
-_SHORTEST = 0.15  # s before the pulse, under which the epoch's end is taken instead
+_REST_WINDOW_S = (-0.55, -0.05)  # around a pulse
+_SEGMENT_S = 0.5
+_MIN_REST_S = 0.15  # before the pulse, under which the epoch's end is taken instead
 _N_SEGMENTS = 10  # of a site, or of a stretch of a Raw
 _N_STRETCHES = 20
-_FEWEST_CHANNELS = 4  # that show what is usual
-_LAG = 0.004  # s; second differences over it weigh 60 to 190 Hz most, where spikes have little
-_HARMONICS = 4
-_FAINT_MAINS = 50e-6  # V RMS, which a sound contact may have in a quiet recording
-_LOUD_RATIO = 1.5  # of the usual RMS, under which fast activity is muscle on a contact in bone
-_QUALITY = 35  # of the peak filter
-_FLANK = 5.0  # Hz below the mains
-_POOL = (500, 5000)  # the samples kept of a channel for the limit, from each trial and in all
+_MIN_CHANNELS = 4  # that show what is usual
+_MIN_SEGMENTS = 3
+_MIN_SAMPLES = 10
+_LAG_S = 0.004  # second differences over it weigh 60 to 190 Hz most, where spikes have little
+_N_HARMONICS = 4
+_MIN_MAINS_V = 50e-6  # RMS, which a good contact may have in a quiet recording
+_MIN_NOISY_RATIO = 1.5  # of the usual RMS, under which fast activity is muscle on a contact in bone
+_PEAK_FILTER_Q = 35
+_FLANK_HZ = 5.0  # below the mains
+_MIN_FLANK_RATIO = 3  # of the power at the mains to that at the flank
+_N_POOLED_PER_TRIAL = 500  # samples of a channel from which the limit is found
+_N_POOLED = 5000
 
 
 @dataclass(frozen=True)
@@ -61,9 +65,9 @@ class Rest:
     @classmethod
     def of(cls, site: SiteData) -> "Rest":
         """Take the time before a site's pulses, or else the end of its epochs."""
-        samples = time_slice(site.times, *_REST)
-        if samples.stop - samples.start < _SHORTEST * site.sfreq:
-            samples = time_slice(site.times, site.times[-1] - _LENGTH, None)
+        samples = time_slice(site.times, *_REST_WINDOW_S)
+        if samples.stop - samples.start < _MIN_REST_S * site.sfreq:
+            samples = time_slice(site.times, site.times[-1] - _SEGMENT_S, None)
         trials = evenly(np.arange(len(site.data)), _N_SEGMENTS)[:, None]
         rows = np.flatnonzero(np.isin(site.all_names, site.described))
         segments, flags = site.data[trials, rows, samples], site.flags[trials, rows]
@@ -71,7 +75,7 @@ class Rest:
 
     @classmethod
     def flagged(cls, names: list[str], segments: Array, flags: Array, info: mne.Info) -> "Rest":
-        """Make it of segments that it may change. One without values counts as a flat one."""
+        """Wrap segments and their flags. Non-finite ones are zeroed in place, so count as flat."""
         absent = has(flags, Flag.NONFINITE)
         segments[absent] = 0.0
         in_gap = absent.mean(axis=1, keepdims=True) > 0.5
@@ -84,41 +88,42 @@ class Rest:
 
         A stimulated contact is not among those names, since a relay may have taken it.
         """
-        judged = self.counted.sum(axis=0) >= min(3, len(self.counted))
-        if judged.sum() < _FEWEST_CHANNELS or self.segments.shape[2] < 10:
+        judged = self.counted.sum(axis=0) >= min(_MIN_SEGMENTS, len(self.counted))
+        if judged.sum() < _MIN_CHANNELS or self.segments.shape[2] < _MIN_SAMPLES:
             return [], []
         sizes = np.where(self.counted[:, judged], self._sizes(judged), np.nan)
-        # Medians over segments pass over spikes and pops, which a sound contact may have.
-        total, noise, mains = np.nanmedian(sizes, axis=1)
-        usual = [np.median(own[total > 0]) if total.any() else 0.0 for own in (total, noise, mains)]
-        names, rows = np.array(self.names)[judged].tolist(), []
-        free = np.array(self.names)[judged & ~self.stimulated].tolist()
-        if not min(usual[:2]) > 0:
+        # Medians over segments pass over spikes and pops, which a good contact may have.
+        rms, noise, mains = medians = np.nanmedian(sizes, axis=1)
+        if not rms.any():
             return [], []
-        for name, size, rough, line in zip(names, total / usual[0], noise / usual[1], mains):
+        usual_rms, usual_noise, usual_mains = np.median(medians[:, rms > 0], axis=1)
+        if not min(usual_rms, usual_noise) > 0:
+            return [], []
+        names, rows = np.array(self.names)[judged].tolist(), []
+        unstimulated = np.array(self.names)[judged & ~self.stimulated].tolist()
+        mains_limit = limits.mains_ratio * max(usual_rms, usual_mains)
+        for name, size, rough, line in zip(names, rms / usual_rms, noise / usual_noise, mains):
             # Loud noise has some power at the mains frequency too.
-            if line > max(
-                limits.mains_ratio * max(usual[0], usual[2]), size * usual[0] / 2, _FAINT_MAINS
-            ):
-                rows.append({"channel": name, "reason": "mains", "value": line / usual[0]})
-            elif size < limits.flat_ratio and name in free:
+            if line > max(mains_limit, size * usual_rms / 2, _MIN_MAINS_V):
+                rows.append({"channel": name, "reason": "mains", "value": line / usual_rms})
+            elif size < limits.flat_ratio and name in unstimulated:
                 rows.append({"channel": name, "reason": "disconnected", "value": size})
-            elif rough > limits.noise_ratio and size > _LOUD_RATIO:
+            elif rough > limits.noise_ratio and size > _MIN_NOISY_RATIO:
                 rows.append({"channel": name, "reason": "noisy", "value": rough})
-        return free, rows
+        return unstimulated, rows
 
     def _sizes(self, chosen: Array) -> Array:
-        """Give each segment's RMS and its noise, both without the mains, and the RMS of that."""
+        """Give each segment's RMS and fast noise, both without the mains, and the mains' RMS."""
         signals = self.segments[:, chosen]
         signals -= signals[..., :1].copy()  # so that a flat one is exactly zero
         times = np.arange(signals.shape[2]) / self.sfreq
         bases = [self.line_freq] if self.line_freq else [50, 60]
-        freqs = np.outer(bases, np.arange(1, _HARMONICS + 1)).ravel()
+        freqs = np.outer(bases, np.arange(1, _N_HARMONICS + 1)).ravel()
         phases = 2 * np.pi * np.outer(freqs[freqs < 0.48 * self.sfreq], times)
         design = np.vstack([np.cos(phases), np.sin(phases), np.ones_like(times), times])
         weights = signals @ np.linalg.pinv(design)
         signals -= weights @ design
-        lag = max(1, round(_LAG * self.sfreq))
+        lag = max(1, round(_LAG_S * self.sfreq))
         # The median over time passes over the artefacts of other pulses.
         noise = np.abs(second_difference(signals[..., ::lag], 1))
         mains = np.sqrt((weights[..., :-2] ** 2).sum(axis=2) / 2)
@@ -193,7 +198,7 @@ def find_bad_channels(
     found = [part.judge(limits) for part in parts]
     if not any(names for names, _ in found):
         warn(
-            f"No channel could be judged, which needs {_FEWEST_CHANNELS} that have a signal and "
+            f"No channel could be judged, which needs {_MIN_CHANNELS} that have a signal and "
             "are neither bad nor stimulated. Pick more."
         )
     table = suspects(found, limits)
@@ -226,7 +231,7 @@ def _stretches(raw: mne.io.BaseRaw, picks: Any) -> Iterator[Rest]:
     names, sfreq = pick_names(raw.info, picks), raw.info["sfreq"]
     layout = recorded_layout(raw.info, None, names)
     marks = [mark for mark in find_marks(raw, layout) if mark.note.contacts]
-    onsets, length = [mark.onset for mark in marks], min(round(_LENGTH * sfreq), raw.n_times)
+    onsets, length = [mark.onset for mark in marks], min(round(_SEGMENT_S * sfreq), raw.n_times)
     starts = evenly(np.arange(0, raw.n_times - length + 1, length), _N_STRETCHES * _N_SEGMENTS)
     for own in np.array_split(starts, max(len(starts) // _N_SEGMENTS, 1)):
         with quiet():
@@ -286,7 +291,8 @@ def find_line_noise(
     """
     check_line_freq(line_freq)
     check_number("threshold", threshold, 0)
-    rng, powers, pooled = np.random.default_rng(0), [], dict[str, list[Array]]()
+    rng, powers = np.random.default_rng(0), []
+    pooled: dict[str, list[Array]] = {}
     for site in iter_sites(as_trials(inst), picks=picks):
         freq = site.with_line_freq(line_freq).line_freq
         if freq is None:
@@ -295,22 +301,25 @@ def find_line_noise(
             )
         for trial, good in zip(site.data, site.good):
             signals, names = trial[site.rows[good]], np.array(site.ch_names)[good]
-            line, flank = (_squared(signals, at, site.sfreq) for at in (freq, freq - _FLANK))
+            line, flank = (_peak_power(signals, at, site.sfreq) for at in (freq, freq - _FLANK_HZ))
             powers.append(pd.DataFrame({"line": line.mean(1), "flank": flank.mean(1)}, names))
-            for name, samples in zip(names, line[:, rng.integers(line.shape[1], size=_POOL[0])]):
+            drawn = rng.integers(line.shape[1], size=_N_POOLED_PER_TRIAL)
+            for name, samples in zip(names, line[:, drawn]):
                 pooled.setdefault(name, []).append(samples)
     power = pd.concat(powers).groupby(level=0).mean().sort_values("line")
     if len(power) < 3:
         warn("With under three usable channels, none can stand out by its mains. Pick more.")
-    pools = [rng.permutation(np.concatenate(pooled[name]))[: _POOL[1]] for name in power.index]
+    pools = [rng.permutation(np.concatenate(pooled[name]))[:_N_POOLED] for name in power.index]
     for count in range(len(power) // 2 + 1, len(power)):
         samples = np.concatenate(pools[:count])
         limit = np.median(samples) + threshold * np.abs(samples - samples.mean()).mean()
         if power["line"].iloc[count] > limit:
-            noisy = power[count:].query("line > 3 * flank").index
+            noisy = power[count:].query(f"line > {_MIN_FLANK_RATIO} * flank").index
             return [name for name in inst.ch_names if name in noisy]
     return []
 
 
-def _squared(signals: Array, freq: float, sfreq: float) -> Array:
-    return signal.lfilter(*signal.iirpeak(freq, _QUALITY, sfreq), signals - signals[:, :1]) ** 2
+def _peak_power(signals: Array, freq: float, sfreq: float) -> Array:
+    return (
+        signal.lfilter(*signal.iirpeak(freq, _PEAK_FILTER_Q, sfreq), signals - signals[:, :1]) ** 2
+    )

@@ -38,10 +38,13 @@ Measure = Callable[[SiteData, SiteData], float]  # of a site re-referenced, and 
 
 def _artefact_shares(after: SiteData, before: SiteData) -> tuple[float, float]:
     """Give the share of the recorded artefacts that are gone, and of the rest that are new."""
-    recorded, now = dict(zip(before.ch_names, site_artefacts(before).T)), site_artefacts(after).T
-    members, clear = Layout(after.ch_names).members, np.zeros(len(after.data), dtype=bool)
-    sources = [[recorded.get(c, clear) for c in (name, *members[name])] for name in after.ch_names]
-    then = np.reshape([np.any(marks, axis=0) for marks in sources], now.shape)
+    recorded = dict(zip(before.ch_names, site_artefacts(before).T))
+    members = Layout(after.ch_names).members
+    now = site_artefacts(after).T
+    then = np.zeros_like(now)
+    for row, name in zip(then, after.ch_names):
+        for source in (name, *members[name]):  # a bipolar channel had those of both contacts
+            row |= recorded.get(source, False)
     removed = (then & ~now).sum() / then.sum() if then.any() else np.nan
     introduced = (now & ~then).sum() / now.sum() if now.any() else np.nan
     return removed, introduced
@@ -74,28 +77,28 @@ _TASK_MEASURES = ["task_share_alpha", "task_share_broadband", "task_r2_alpha", "
 _CONTRASTS = {f"contrast_{band}": band for band in BANDS}
 
 
-def _sides(epochs: mne.BaseEpochs, contrast: tuple[str, str]) -> list[Array]:
+def _condition_masks(epochs: mne.BaseEpochs, contrast: tuple[str, str]) -> list[Array]:
     """Mark the trials of each of two conditions."""
     try:
         with quiet():
-            sides = [np.isin(epochs.selection, epochs[name].selection) for name in contrast]
+            masks = [np.isin(epochs.selection, epochs[name].selection) for name in contrast]
     except KeyError:
-        sides = []
-    if not sides or min(map(sum, sides)) < 2 or (sides[0] & sides[1]).any():
+        masks = []
+    if not masks or min(map(sum, masks)) < 2 or (masks[0] & masks[1]).any():
         raise ValueError(
             f"contrast={contrast!r} must pick two separate sets of at least two trials, at every "
             f"site. One site has the events {listing(epochs.event_id)}."
         )
-    return sides
+    return masks
 
 
-def _contrast(site: SiteData, sides: list[Array], band: str, task: Window) -> float:
+def _contrast(site: SiteData, masks: list[Array], band: str, task: Window) -> float:
     samples, powers = window_slice(site.times, task, "task"), np.full(site.good.shape, np.nan)
     for own, trial, good in zip(powers, site.data, site.good):
         power = band_signal(trial[site.rows[good]], site.sfreq, band, power=True, mirror=True)
         own[good] = np.log(power[:, samples].mean(axis=1))
-    enough = np.all([site.good[side].sum(axis=0) > 1 for side in sides], axis=0)
-    groups = (powers[side][:, enough] for side in sides)
+    enough = np.all([site.good[mask].sum(axis=0) > 1 for mask in masks], axis=0)
+    groups = (powers[mask][:, enough] for mask in masks)
     return float(np.mean(stats.ttest_ind(*groups, nan_policy="omit").statistic))
 
 
@@ -192,12 +195,11 @@ def compare_references(
     """
     references = label_references(references)
     measures = [measures] if isinstance(measures, str) else list(measures)
-    for measure in measures or [""]:
+    for measure in measures or [""]:  # an empty list gets the same error
         check_option("each measure", measure, ["r2", *_MEASURES, *_TASK_MEASURES, *_CONTRASTS])
     has_two = isinstance(contrast, tuple | list) and len(contrast) == 2
-    if (contrast is not None or set(measures) & set(_CONTRASTS)) and not (
-        has_two and set(measures) & set(_CONTRASTS)
-    ):
+    has_measure = any(measure in _CONTRASTS for measure in measures)
+    if (contrast is not None or has_measure) and not (has_two and has_measure):
         raise ValueError(
             'A contrast needs two conditions and a measure, as in contrast=("hit", "miss"), '
             'measures="contrast_theta".'
@@ -236,14 +238,13 @@ def compare_references(
                 elif measure in _MEASURES:
                     values[label, measure] = _MEASURES[measure](after, before)
                 elif contrast and measure in _CONTRASTS:
-                    sides = _sides(subset, contrast)
-                    values[label, measure] = _contrast(after, sides, _CONTRASTS[measure], task)
+                    masks = _condition_masks(subset, contrast)
+                    values[label, measure] = _contrast(after, masks, _CONTRASTS[measure], task)
         return values | _task_values(responses)
 
     rows, sites = [], [(who, site) for who, own in cohort.items() for site in _sites_of(own, by)]
-    n_sites = len(sites)
     with collect_notices() as raised:  # so that each is told once, with all its sites
-        for who, site in progress(sites, n_sites, "Comparing"):
+        for who, site in progress(sites, len(sites), "Comparing"):
             with quiet():
                 subset = cohort[who][site.trials].load_data()
             places = site.trials[np.isin(site.selection, subset.selection)]
@@ -253,7 +254,7 @@ def compare_references(
     tell_all(raised)
     table = pd.DataFrame(rows, columns=["participant", "site", "reference", "measure", "value"])
     table = add_tests(table if cohort is epochs else table.drop(columns="participant"), against)
-    test = f"With {n_sites} sites and {len(references)} references, Wilcoxon's test"
+    test = f"With {len(sites)} sites and {len(references)} references, Wilcoxon's test"
     warn_powerless(test, table.attrs["smallest_p"], USUAL_LEVEL, "Give it more sites.")
     return table
 
@@ -286,19 +287,20 @@ def add_tests(table: pd.DataFrame, against: str) -> pd.DataFrame:
     for measure, rows in table.groupby("measure"):
         units = stimulated_pairs(rows["site"]) if unit == "site" else rows[unit]
         wide = rows.groupby([units, "reference"])["value"].mean().unstack()
+        n_tests = wide.shape[1] - 1
         for label in wide.columns.drop(against):
             differences = (wide[label] - wide[against]).dropna()
             if len(differences) < 2:
                 continue
             if unit == "site":
-                smallest = max(smallest, 2 * 0.5 ** len(differences) * (wide.shape[1] - 1))
+                smallest = max(smallest, 2 * 0.5 ** len(differences) * n_tests)
             if not differences.any():
                 p_value = 1.0
             elif unit == "site" or differences.nunique() == 1:
                 p_value = stats.wilcoxon(differences).pvalue
             else:
                 p_value = stats.ttest_1samp(differences, 0).pvalue
-            p_values[label, measure] = min(1.0, p_value * (wide.shape[1] - 1))
+            p_values[label, measure] = min(1.0, p_value * n_tests)
     keys = zip(table["reference"], table["measure"])
     table = table.assign(p_value=[p_values.get(key, np.nan) for key in keys])
     table.attrs.update(against=against, smallest_p=smallest)

@@ -22,7 +22,11 @@ from mne_carla.reference._registry import as_reference, fitted_on
 from mne_carla.responses._crp import crp_table
 from mne_carla.responses._trials import warn_by_site
 
-_SMOOTH = 300.0  # Hz
+_PEAK_LOWPASS_HZ = 300.0
+_RHO_ALPHA = 0.01  # two-sided
+_CRP_ALPHA = 0.05  # for a response's duration to count
+_LATENCY_STEPS_S = (0.001, 0.005)  # the resolution of the mode, and the width of a bin
+_DURATION_STEPS_S = (0.01, 0.05)
 _N_BOOT = 10_000
 
 
@@ -100,7 +104,7 @@ def spearman(means: Array) -> tuple[Array, float, float]:
     """Give the matrix of ρ, its mean, and the share of pairs with two-sided p < 0.01."""
     rho = correlate_rows(stats.rankdata(means, axis=1))
     dof = means.shape[1] - 2
-    critical = stats.t.isf(0.005, dof)
+    critical = stats.t.isf(_RHO_ALPHA / 2, dof)
     significant = np.abs(rho) > critical / np.sqrt(dof + critical**2)
     return rho, mean_over_pairs(rho), mean_over_pairs(np.where(np.isnan(rho), np.nan, significant))
 
@@ -110,8 +114,9 @@ def _peak_latencies(
 ) -> Array:
     """Time each channel's most prominent positive and negative peak, (2, n_channels)."""
     samples = window_slice(times, window, "peak_window")
-    if sfreq > 2 * _SMOOTH:
-        means = signal.sosfiltfilt(signal.butter(4, _SMOOTH, fs=sfreq, output="sos"), means)
+    if sfreq > 2 * _PEAK_LOWPASS_HZ:
+        sos = signal.butter(4, _PEAK_LOWPASS_HZ, fs=sfreq, output="sos")
+        means = signal.sosfiltfilt(sos, means)
     latencies = np.full((2, len(means)), np.nan)
     for side, sign in enumerate((1, -1)):
         for channel, mean in enumerate(sign * means[:, samples]):
@@ -381,23 +386,23 @@ def check_contamination(
     check_interval("duration_window", duration_window)
     check_line_freq(line_freq)
     seed = draw_seed(random_state)
-    chosen: Any = None
+    fitted: Any = None
     if reference is not None:
         reference = as_reference(reference)
         if not isinstance(reference, SiteAverage):
             raise ValueError(
                 f"reference must choose channels per site, as CARLA does; got {reference!r}."
             )
-        chosen = fitted_on(reference, epochs)
+        fitted = fitted_on(reference, epochs)
 
-    results, doubts = ContaminationResults(), {}
+    results, notices = ContaminationResults(), {}
     options = {"picks": picks, "by": by, "contacts": contacts, "n_neighbors": n_neighbors}
     for site in iter_sites(epochs, window=test_window, check=True, **options):
-        if chosen is not None and site.name not in chosen.results_:
+        if fitted is not None and site.name not in fitted.results_:
             raise ValueError(
                 f"The reference has no site {site.name!r}. Give both the same data and by."
             )
-        channels = None if chosen is None else chosen.results_[site.name].channels
+        channels = None if fitted is None else fitted.results_[site.name].channels
         site = site.with_line_freq(line_freq)
         window_slice(site.times, window)
         analysis = SiteAnalysis(site, test_window)
@@ -410,8 +415,8 @@ def check_contamination(
             result = add_metrics(
                 result, site, window, peak_window, min_prominence, duration_window, seed
             )
-        results[site.name], doubts[site.name] = result, analysis.unclipped.unnamed_headbox
-    warn_by_site(doubts)
+        results[site.name], notices[site.name] = result, analysis.unclipped.unnamed_headbox
+    warn_by_site(notices)
     return results
 
 
@@ -453,11 +458,11 @@ def add_metrics(
         if len(site.times[time_slice(site.times, *span)]) >= FIRST_LENGTH:
             baseline = BASELINE if time_slice(site.times, *BASELINE).stop else None
             crp = crp_table(site, site.ch_names, span, baseline, reference=reference, permute=False)
-            durations = crp["duration"].where(crp["p_weights"] < 0.05).to_numpy(float)
-        positive, negative = (measure_spread(x, 0.001, 0.005, peak_window, seed) for x in latencies)
+            durations = crp["duration"].where(crp["p_weights"] < _CRP_ALPHA).to_numpy(float)
+        peaks = [measure_spread(x, *_LATENCY_STEPS_S, peak_window, seed) for x in latencies]
         rho = spearman(means[:, window_slice(site.times, window)])
-        lengths = measure_spread(durations, 0.01, 0.05, span, seed)
-        return Similarity(*rho, positive, negative, lengths)
+        lengths = measure_spread(durations, *_DURATION_STEPS_S, span, seed)
+        return Similarity(*rho, peaks[0], peaks[1], lengths)
 
     average = site.average(result.channels)
     # A trial in which no member is good has no reference.

@@ -99,8 +99,7 @@ class R2Result:
 
         Parameters
         ----------
-        axes : Axes | None
-            Where to draw. None makes a new figure.
+        %(axes)s
 
         Returns
         -------

@@ -67,11 +67,9 @@ class ReferencedSite:
             fitted = fitted_on(reference, epochs)
             # The checks take out the mains even if the reference does not. A reference that tests
             # for contamination itself must not be contradicted, though.
-            checks = (
-                rules
-                if rules.line_freq or rules.min_rms is not None
-                else replace(rules, line_freq="auto")
-            )
+            checks = rules
+            if not rules.line_freq and rules.min_rms is None:
+                checks = replace(rules, line_freq="auto")
             analysis = analyse_site(epochs, site, picks, layout, checks, screening)
             screening.tell()
             analysis.data.require(2, "judging a reference")
@@ -120,7 +118,7 @@ class ReferencedSite:
 
     @cached_property
     def tested(self) -> SiteData:
-        """The same as ``after``, but what may be tested is not what a reference may be made of."""
+        """``after``, with the neighbours and the window of the detection, not the reference's."""
         data, rules = self.after, SiteRules(self.rules.by, usual_window(self.clean.tmax))
         if (self.rules.n_neighbors, self.analysis.window) == (rules.n_neighbors, rules.window):
             return data
@@ -140,11 +138,8 @@ class ReferencedSite:
     @cached_property
     def r2(self) -> dict[str, R2Result]:
         """The R² between those, before and after, under the titles of their figures."""
-        titles = (
-            "As recorded",
-            "Left as it is" if keeps_signals(self.reference) else "Re-referenced",
-        )
-        stages = zip(titles, (self.before, self.after), self.means)
+        after = "Left as it is" if keeps_signals(self.reference) else "Re-referenced"
+        stages = zip(("As recorded", after), (self.before, self.after), self.means)
         return {title: site_r2(site, self.analysis.window, means) for title, site, means in stages}
 
     @property

@@ -21,7 +21,9 @@ from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.sites import check_epochs, list_sites, pick_names
 from mne_carla.reference._registry import as_reference
 
-_SHUFFLES = 1000
+_N_PERMUTATIONS = 1000
+
+Trials = dict[str, Array]  # each channel's, as (n_trials, n_times)
 
 
 @fill_doc
@@ -93,13 +95,12 @@ def compare_runs(
     if len(a.times) != len(b.times) or not np.allclose(a.times, b.times):
         raise ValueError("The runs must have the same times. Crop and resample them alike.")
     samples, before = window_slice(a.times, window), baseline_slice(a.times, baseline)
-    reference, second = as_reference(reference), {site.name: site.trials for site in list_sites(b)}
-
+    reference = as_reference(reference)
+    trials_b = {site.name: site.trials for site in list_sites(b)}
     rng = np.random.default_rng(draw_seed(random_state))
-
     raised: list[Notice] = []  # told once, with all their sites
 
-    def stages(run: mne.BaseEpochs, trials: Array) -> Iterator[dict[str, Array]]:
+    def stages(run: mne.BaseEpochs, trials: Array) -> Iterator[Trials]:
         subset = run[trials].load_data()
         names = pick_names(subset.info, picks)
         with Screening(places=trials).shared(subset), collect_notices() as own:
@@ -116,25 +117,10 @@ def compare_runs(
             yield _trials(site, before)
 
     rows = []
-    for first in (site for site in list_sites(a) if site.name in second):
-        name = first.name
-        (x, clean_x), (y, clean_y) = stages(a, first.trials), stages(b, second[name])
-        found, shuffled = list[list[Any]](), np.zeros(_SHUFFLES)
-        for channel in (ch for ch in x if ch in y and ch in clean_x and ch in clean_y):
-            sides = np.arange(len(x[channel]) + len(y[channel])) < len(x[channel])
-            if not found:
-                deals = np.vstack([sides, rng.permuted(np.tile(sides, (_SHUFFLES - 1, 1)), axis=1)])
-            both = [np.vstack([p[channel], q[channel]]) for p, q in ((x, y), (clean_x, clean_y))]
-            t = [_welch(trials, sides[None])[0] for trials in both]
-            means = [np.nanmean(run[channel], axis=0) for run in (x, y, clean_x, clean_y)]
-            found.append([name, channel, *np.abs(t)[:, samples].mean(axis=1), *t, *means])
-            sizes = [np.abs(_welch(bin_times(trials[:, samples]), deals)) for trials in both]
-            shuffled += np.nan_to_num(sizes[0] - sizes[1]).mean(axis=1)
-        if found:
-            _check_power(name, len(sides), int(sides.sum()), len(found))
-        falls = np.nan_to_num([row[2] - row[3] for row in found])
-        by_channel = stats.wilcoxon(falls, alternative="greater").pvalue if falls.any() else 1.0
-        rows += [[*row, np.mean(shuffled >= shuffled[0]), by_channel] for row in found]
+    for site in list_sites(a):
+        if site.name in trials_b:
+            stages_a, stages_b = list(stages(a, site.trials)), list(stages(b, trials_b[site.name]))
+            rows += _compare_site(site.name, stages_a, stages_b, samples, rng)
     tell_all(raised)
     if not rows:
         raise ValueError(
@@ -142,14 +128,43 @@ def compare_runs(
             f"events {listing(a.event_id)} and {listing(b.event_id)}."
         )
     columns = ["site", "channel", "mean_abs_t_before", "mean_abs_t_after", "t_before", "t_after"]
-    tests, waves = ["p_value", "p_channels"], ["a_before", "b_before", "a_after", "b_after"]
-    table = pd.DataFrame(rows, columns=[*columns, *waves, *tests])[[*columns, *tests, *waves]]
+    columns += ["p_value", "p_channels", "a_before", "b_before", "a_after", "b_after"]
+    table = pd.DataFrame(rows, columns=columns)
     table.attrs.update(tmin=float(a.tmin), sfreq=a.info["sfreq"])
     return table
 
 
+def _compare_site(
+    site: str, a: list[Trials], b: list[Trials], samples: slice, rng: np.random.Generator
+) -> list[tuple[Any, ...]]:
+    """Give a site's rows, from each run's trials before and after re-referencing."""
+    channels = [name for name in a[0] if all(name in trials for trials in (*a, *b))]
+    if not channels:
+        return []
+    n_a, n_b = len(a[0][channels[0]]), len(b[0][channels[0]])
+    in_a = np.arange(n_a + n_b) < n_a
+    # The first permutation is the observed one.
+    shuffled = rng.permuted(np.tile(in_a, (_N_PERMUTATIONS - 1, 1)), axis=1)
+    permutations = np.vstack([in_a, shuffled])
+    rows, means, falls = [], [], []
+    total_fall = np.zeros(_N_PERMUTATIONS)
+    for name in channels:
+        stages = [np.vstack([own_a[name], own_b[name]]) for own_a, own_b in zip(a, b)]
+        t = [_welch(trials, in_a[None])[0] for trials in stages]
+        sizes = np.abs(t)[:, samples].mean(axis=1)
+        rows.append((site, name, *sizes, *t))
+        means.append([np.nanmean(run[name], axis=0) for run in (a[0], b[0], a[1], b[1])])
+        falls.append(np.nan_to_num(sizes[0] - sizes[1]))
+        null = [np.abs(_welch(bin_times(trials[:, samples]), permutations)) for trials in stages]
+        total_fall += np.nan_to_num(null[0] - null[1]).mean(axis=1)
+    _check_power(site, n_a + n_b, n_a, len(channels))
+    p_value = np.mean(total_fall >= total_fall[0])
+    p_channels = stats.wilcoxon(falls, alternative="greater").pvalue if any(falls) else 1.0
+    return [(*row, p_value, p_channels, *own) for row, own in zip(rows, means)]
+
+
 def _check_power(site: str, n_trials: int, n_first: int, n_channels: int) -> None:
-    """Warn if either test has too few ways to deal out trials or signs."""
+    """Warn if either test has too few permutations of the trials, or of the signs."""
     # With as many trials in each run, swapping the two runs gives the same result.
     smallest = (1 + (2 * n_first == n_trials)) / math.comb(n_trials, n_first)
     test = f"At {site}, with {n_first} and {n_trials - n_first} trials, the test behind p_value"
@@ -158,7 +173,7 @@ def _check_power(site: str, n_trials: int, n_first: int, n_channels: int) -> Non
     warn_powerless(test, 0.5**n_channels, USUAL_LEVEL, "Give it five channels, or more.")
 
 
-def _trials(site: SiteData, baseline: slice | None) -> dict[str, Array]:
+def _trials(site: SiteData, baseline: slice | None) -> Trials:
     """Give the trials of each channel that has two good ones, with NaN in the others."""
     found = {}
     for name, row, good in zip(site.ch_names, site.rows, site.good.T):
@@ -170,12 +185,12 @@ def _trials(site: SiteData, baseline: slice | None) -> dict[str, Array]:
     return found
 
 
-def _welch(trials: Array, deals: Array) -> Array:
-    """Give Welch's t over time for each way to deal the trials into two groups."""
+def _welch(trials: Array, in_a: Array) -> Array:
+    """Give Welch's t over time for each row of ``in_a``, which marks the first group's trials."""
     good = np.isfinite(trials).all(axis=1)
     trials, means, errors = trials[good] - trials[good].mean(axis=0), [], []
     with np.errstate(invalid="ignore", divide="ignore"):
-        for members in (deals[:, good], ~deals[:, good]):
+        for members in (in_a[:, good], ~in_a[:, good]):
             count = members.sum(axis=1, keepdims=True)
             means.append(members / count @ trials)
             errors.append((members / count @ trials**2 - means[-1] ** 2) / (count - 1))

@@ -13,11 +13,11 @@ from mne_carla._logging import listing, warn, warn_powerless
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.outliers import FEWEST, find_outliers
 from mne_carla.algorithms.regression import centre
-from mne_carla.core.analysis import SiteAnalysis
 from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.sites import as_trials, list_sites, warn_if_mixed
 
 MIN_RETENTION = 0.4
+_WELCH_SEGMENT_S = 2
 
 
 @fill_doc
@@ -170,7 +170,7 @@ def site_itpc(
     if inside.stop == inside.start:
         raise ValueError(f"The window is too short to resolve a frequency in band={band}.")
     total = np.zeros((len(site.ch_names), len(freqs[inside])), dtype=complex)
-    cleaning = SiteAnalysis(site.with_line_freq("auto"), (0, 0)).cleaning
+    cleaning = site.with_line_freq("auto").plan_cleaning()
     for trial, good in zip(site.data, site.good):
         # Slopes have the signal's phases, but for a constant. Slow waves leak far less into them.
         slopes = np.gradient(cleaning.apply(trial[site.rows[good]], samples), axis=1)
@@ -243,7 +243,7 @@ def compute_spectra(
 def site_spectrum(site: SiteData, band: Window = (1.0, 40.0)) -> pd.DataFrame:
     """Compute the mean spectrum of one site."""
     site.require(1, "a spectrum")
-    length = min(len(site.times), int(2 * site.sfreq))
+    length = min(len(site.times), int(_WELCH_SEGMENT_S * site.sfreq))
     freqs = np.fft.rfftfreq(length, 1 / site.sfreq)
     inside = time_slice(freqs, *band)
     if len(freqs := freqs[inside]) < 3:
