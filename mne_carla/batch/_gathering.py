@@ -16,6 +16,7 @@ from mne_carla.batch import _replacing
 from mne_carla.batch._cache import EPOCHS, FIT
 from mne_carla.batch._deciding import Reviewed, decide
 from mne_carla.batch._job import Job
+from mne_carla.batch._planning import Plan
 from mne_carla.batch._record import EXCLUSIONS, Failure, Record, all_hold, stamps
 from mne_carla.batch._replacing import GATHERED, TABLES
 from mne_carla.batch._review import (
@@ -37,14 +38,14 @@ from mne_carla.batch._site import (
     stored_results,
 )
 from mne_carla.batch._workers import as_failure
-from mne_carla.batch.outputs import _notices
 from mne_carla.batch.outputs._continuous import write_continuous, write_positions
 from mne_carla.batch.outputs._epochs import write_averages
 from mne_carla.batch.outputs._names import DECISIONS, NOTICES
+from mne_carla.batch.outputs._notices import COLUMNS, notice_table, notices_of
 from mne_carla.conversion._findings import conversion_of, pulses_figure
+from mne_carla.core.columns import Column, Columns
 from mne_carla.core.decisions import Review
 from mne_carla.core.tables import describe, read_tsv, write_tsv
-from mne_carla.io._review import ReviewRow
 from mne_carla.measures._base import Basis, Result
 from mne_carla.measures._detection import Detection
 from mne_carla.measures._page import Page
@@ -56,33 +57,28 @@ from mne_carla.reference._storage import load_reference, merge_references, save_
 WHOLE_RUN = ""  # the site of a failure that is not a site's
 
 
-def finish_run(
-    job: Job,
-    review: Sequence[ReviewRow],
-    failed: Mapping[str, Failure],
-    excluding: Sequence[ReviewRow] = (),
-) -> tuple[Reviewed, Failure | None]:
+def finish_run(plan: Plan) -> tuple[Reviewed, Failure | None]:
     """Write the outputs that gather a run's sites, unless they are up to date.
 
-    ``failed`` has the sites that failed just now. Give what became of the decisions, and why there
-    is no continuous recording, if that was asked for.
+    Give what became of the decisions, and why there is no continuous recording, if that was asked
+    for.
     """
+    job = plan.job
     source = open_source(job)
     if job.read_inputs() != job.inputs:
         remove(job.cache.files())  # which of them were made before the change is not known
         raise ValueError("Its files changed while it was processed.")
-    earlier = job.record.failures if job.record and job.record.key == job.key else {}
-    results, failures, notices = _collect(job, source, earlier, failed)
+    results, failures, notices = _collect(job, source, plan.failures)
     calls = {
         (site, row["channel"]): row
         for site, own in results.items()
         for row in own.get(Detection.name, Result()).tables.get("detections", [])
     }
-    reviewed = decide(calls, kept_rows(job.outputs), review)
-    for own in [own for own in results.values() if Detection.name in own]:
-        result = own[Detection.name]
-        own[Detection.name] = Detection.reviewed(result, reviewed.standing, job.recording_id)
-    job, missing = count_decisions(job, reviewed, [*review, *excluding])
+    reviewed = decide(calls, kept_rows(job.outputs), plan.review)
+    for own in results.values():
+        if result := own.get(Detection.name):
+            own[Detection.name] = Detection.reviewed(result, reviewed.standing, job.recording_id)
+    job, missing = count_decisions(job, reviewed, [*plan.review, *plan.excluding])
     notices += reviewed.notices(job.exclusions) + exclusion_notices(job) + missing
     table = decision_table(job, reviewed)
     fits = {site: own[FIT].extra for site, own in results.items() if FIT in own}
@@ -97,18 +93,19 @@ def finish_run(
         signals["signal"] = digest(fits), partial(_write_signal, job)
     elif job.settings.continuous:
         notices.append(Notice.of("continuous_waits", count=len(source.sites) - len(fits)))
-        waits = None if failed else Failure(word(notices[-1:]))  # or those failures say enough
+        if not plan.failures:  # or those say enough
+            waits = Failure(word(notices[-1:]))
     if table or job.outputs.path(DECISIONS).exists():
         signals[DECISIONS] = table, partial(write_decisions, job, table)
 
     def gathered() -> dict[str, Any]:
-        defining = {name: site.condition for name, site in source.sites.items()}
+        conditions = {name: site.condition for name, site in source.sites.items()}
         again = partial(revisit, job)
         found = RunResults(
-            job.measures, results, defining, notices, job.checked, source.contacts, again
+            job.measures, results, conditions, notices, job.checked, source.contacts, again
         )
-        about = Review(job.run.stem, job.recording_id, all_decisions(job, reviewed))
-        return _tables_and_report(job, replace(found, review=about), source)
+        review = Review(job.run.stem, job.recording_id, all_decisions(job, reviewed))
+        return _tables_and_report(job, replace(found, review=review), source)
 
     makers = signals | gathered()
     names = _replacing.outdated(job, makers)
@@ -121,29 +118,33 @@ def finish_run(
     job = _replacing.withdraw(job, names)
     job = _replacing.write(job, signals, [name for name in names if name != "signal"])
     try:
-        job = _replacing.write(job, signals, {"signal"} & {*names})
+        if "signal" in names:
+            job = _replacing.write(job, signals, ["signal"])
     except Exception as error:  # the sites' results hold without it
         failures[WHOLE_RUN] = as_failure(error).scrubbed(job.scrub)
         results[None] = {ERROR: failure("run_failed", failures[WHOLE_RUN].reason)}
-        job = _replacing.withdraw(job, names := ["signal", TABLES, "report"])
+        names = ["signal", TABLES, "report"]
+        job = _replacing.withdraw(job, names)
         makers = gathered()
     # The tables are whole before the report is drawn, which takes longer and may fail.
-    job = _replacing.finish(_replacing.write(job, makers, {TABLES} & {*names}), failures)
-    if "report" in {*names} & {*makers}:
+    if TABLES in names:
+        job = _replacing.write(job, makers, [TABLES])
+    job = _replacing.finish(job, failures)
+    if "report" in names and "report" in makers:
         _replacing.finish(_replacing.write(job, makers, ["report"]), failures)
     return reviewed, failures.get(WHOLE_RUN, waits)
 
 
 def _collect(
-    job: Job, source: Source, earlier: Mapping[str, Failure], failed: Mapping[str, Failure]
+    job: Job, source: Source, failed: Mapping[str, Failure]
 ) -> tuple[dict[Any, dict[str, Result]], dict[str, Failure], list[Notice]]:
     """Give each site's results or else its failure, the failures, and the run's other notices."""
+    earlier = job.record.failures if job.record and job.record.key == job.key else {}
     results, failures, notices = {}, {}, [*source.notices, *lost_sites(source)]
     for site in source.sites:
         if EPOCHS in (found := stored_results(job, site)):
-            results[site] = found | {
-                EXCLUSIONS: Result({"sites": [count_exclusions(job, source, site)]})
-            }
+            counts = count_exclusions(job, source, site)
+            results[site] = found | {EXCLUSIONS: Result({"sites": [counts]})}
             if site in failed:
                 failures[site] = failed[site]
                 notices.append(Notice.of("update_failed", site=site, error=failed[site].reason))
@@ -163,10 +164,8 @@ def _tables_and_report(job: Job, found: RunResults, source: Source) -> dict[str,
     makers: dict[str, Any] = {TABLES: (key, partial(_write_tables, job, found, text))}
     pages, n_finished = found.of(Page()), found.sites["n_trials"].count()
     if job.report or 0 < len(pages) == n_finished:
-        makers["report"] = (
-            [key, pages, found.review],
-            partial(_write_report, job, found, text, source),
-        )
+        made_of = [key, pages, found.review]
+        makers["report"] = made_of, partial(_write_report, job, found, text, source)
     return makers
 
 
@@ -182,11 +181,9 @@ def record_run_failure(job: Job, failed: Failure) -> None:
         job, notices = _add_failure(job, job.record, found)
     else:
         job = _replacing.withdraw(job, GATHERED)
-        job = _replacing.write(job, {TABLES: (None, partial(_write_tables, job, found))}, [TABLES])
+        job = _replacing.write(job, {TABLES: (None, partial(_write_tables, job, found))})
     if has_report:
-        job = _replacing.write(
-            job, {"report": (None, partial(write_summary, job, notices))}, ["report"]
-        )
+        job = _replacing.write(job, {"report": (None, partial(write_summary, job, notices))})
     if job.record and job.record.code:
         _replacing.finish(job, job.record.failures | {WHOLE_RUN: failed})
 
@@ -210,23 +207,27 @@ def _add_failure(job: Job, record: Record, failed: RunResults) -> tuple[Job, lis
     _replacing.withdraw_group(job.output_dir)
     remove(outputs.files("report"))
     if outputs.path(NOTICES).exists():
-        earlier = _notices.notices_of(read_tsv(outputs.path(NOTICES), _notices.COLUMNS))
+        earlier = notices_of(read_tsv(outputs.path(NOTICES), COLUMNS))
         notices = [*notices, *(own for own in earlier if own.code != "run_failed")]
 
     def add() -> None:
         sites = read_tsv(outputs.path("sites"), {}).dropna(subset="site")
         write_tsv(outputs.path("sites"), pd.concat([sites, failed.sites[["error"]]]), outputs.work)
         if record.code:
-            write_tsv(outputs.path(NOTICES), _notices.notice_table(notices), outputs.work)
+            write_tsv(outputs.path(NOTICES), notice_table(notices), outputs.work)
 
-    return _replacing.write(job, {TABLES: (None, add)}, [TABLES]), notices
+    return _replacing.write(job, {TABLES: (None, add)}), notices
 
 
 def write_notices(job: Job, notices: Sequence[Notice]) -> None:
     """Write a run's notices, also if there are none."""
-    path = job.outputs.path(NOTICES)
-    job.write_sidecar(path, describe(_notices.COLUMNS) | job.settings.describe())
-    write_tsv(path, _notices.notice_table(notices), job.outputs.work)
+    job.write_table(NOTICES, notice_table(notices), describe(COLUMNS) | job.settings.describe())
+
+
+def event_columns(table: pd.DataFrame, known: Columns) -> Columns:
+    """Declare the columns that trains have from their events, such as a clinical effect."""
+    kinds = {name: "float64" if table[name].dtype.kind in "if" else "string" for name in table}
+    return {k: Column(v, "As in the source's events.") for k, v in kinds.items() if k not in known}
 
 
 def write_summary(job: Job, notices: Sequence[Notice], blocks: Sequence[Any] = ()) -> None:
@@ -247,9 +248,8 @@ def _write_tables(job: Job, found: RunResults, text: MethodsText | None = None) 
         "NumericEventColumns": numeric,
     }
     for name, columns in found.columns.items():
-        path = job.outputs.path(name)
-        job.write_sidecar(path, describe(columns) | about | (methods if name == "sites" else {}))
-        write_tsv(path, found.table(name), job.outputs.work)
+        sidecar = describe(columns) | about | (methods if name == "sites" else {})
+        job.write_table(name, found.table(name), sidecar)
     write_notices(job, found.notices)
 
 
@@ -284,15 +284,14 @@ def _write_report(job: Job, found: RunResults, text: MethodsText, source: Source
     from mne_carla.pages._overview import Pulses
     from mne_carla.report._run import run_blocks
 
-    pulses, settings = None, job.settings
+    pulses = None
     if conversion_of(job.run) is not None:
         marked = with_checks(source.notices, job.checked)
         signal = job.inputs.signal if job.inputs else None
         figure = pulses_figure(job.run, source.raw.as_recorded(), source.pulses, marked, signal)
         pulses = Pulses(_count_pulses(source.pulses, found.sites), figure)
-    basis = Basis(
-        found.sites, settings.reader.span, job.reference.site_rules.min_rms or settings.min_rms
-    )
+    min_rms = job.reference.site_rules.min_rms or job.settings.min_rms
+    basis = Basis(found.sites, job.settings.reader.span, min_rms)
     blocks = run_blocks(found, text, basis, pulses, job.outputs.path(NOTICES).name)
     save_report(job.run.stem, blocks, job.outputs.path("report"), job.outputs.work)
 

@@ -24,6 +24,7 @@ from mne_carla.batch._derivatives import (
     gather,
     read_records,
 )
+from mne_carla.batch._gathering import event_columns
 from mne_carla.batch._rebuilding import find_source
 from mne_carla.batch._record import Record, stamps
 from mne_carla.batch._replacing import TABLES, withdraw_group
@@ -41,7 +42,7 @@ from mne_carla.batch.outputs._names import (
 from mne_carla.batch.outputs._notices import COLUMNS as NOTICE_COLUMNS
 from mne_carla.batch.outputs._notices import notice_table, notices_of
 from mne_carla.batch.outputs._older_formats import read_sidecar
-from mne_carla.core.columns import RUN, Column, Columns
+from mne_carla.core.columns import RUN, Column
 from mne_carla.core.conditions import site_title
 from mne_carla.core.tables import describe, make_table, write_tsv
 from mne_carla.io._pulses import is_stimulation
@@ -152,7 +153,9 @@ def pool(
     for summary in [*pooled, Summary(own_tables, {}, list)]:
         for name, table in summary.tables.items():
             written += [path := group_path(root, name), path.with_suffix(".json")]
-            kept = columns[name] | (_of_events(table, columns[name]) if name == "responses" else {})
+            kept = columns[name]
+            if name == "responses":
+                kept = kept | event_columns(table, kept)
             about = describe(kept) | summary.about | summary.details.get(name, {})
             write_json(path.with_suffix(".json"), about | provenance(settings.parameters))
             write_tsv(path, make_table(table, kept), root)
@@ -165,12 +168,6 @@ def pool(
         blocks = group_blocks(Basis(shown, settings.reader.span, floor), runs, others, drawn)
         save_report("Re-referencing: all participants", blocks, group_path(root, "report"))
     return sites
-
-
-def _of_events(table: pd.DataFrame, known: Columns) -> Columns:
-    """Declare the columns that trains have from their events, such as a clinical effect."""
-    kinds = {name: "float64" if table[name].dtype.kind in "if" else "string" for name in table}
-    return {k: Column(v, "As in the source's events.") for k, v in kinds.items() if k not in known}
 
 
 def _current_runs(

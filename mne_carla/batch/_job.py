@@ -28,6 +28,7 @@ from mne_carla.batch.outputs._names import NOTICES, RunOutputs, find_recordings
 from mne_carla.batch.outputs._notices import typed_checks
 from mne_carla.core.conditions import SITE, as_columns
 from mne_carla.core.decisions import Decision
+from mne_carla.core.tables import write_tsv
 from mne_carla.io._options import Options
 from mne_carla.io.bids._inputs import Inputs, inputs_of, recording_id
 from mne_carla.io.bids._run import Run
@@ -154,6 +155,11 @@ class Job:
         source = (self.run.folder / self.run.stem).relative_to(self.bids_dir).as_posix()
         made = {"SourceRun": source, **provenance(self.settings.parameters)}
         write_json(path.with_suffix(".json"), content | made, self.outputs.work)
+
+    def write_table(self, name: str, table: pd.DataFrame, about: dict[str, Any]) -> None:
+        """Write a table's sidecar, and then the table."""
+        self.write_sidecar(self.outputs.path(name), about)
+        write_tsv(self.outputs.path(name), table, self.outputs.work)
 
 
 def make_jobs(

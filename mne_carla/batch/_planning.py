@@ -11,6 +11,7 @@ from sklearn.base import clone
 from mne_carla._notices import Notice
 from mne_carla.batch._cache import FIT
 from mne_carla.batch._job import Job
+from mne_carla.batch._record import Failure
 from mne_carla.batch._review import with_exclusions
 from mne_carla.batch._site import Source, lacking, open_source, stored_results
 from mne_carla.batch.outputs._epochs import require_storable
@@ -23,7 +24,7 @@ from mne_carla.io._pulses import is_stimulation
 from mne_carla.io._review import ReviewRow
 from mne_carla.io.bids._write import bytes_of_signal
 
-LESS = ", or store less with --epochs-rate or --no-epochs"
+STORE_LESS = ", or store less with --epochs-rate or --no-epochs"
 _SAMPLE = 4  # bytes
 _SITE, _CHANNEL, _PAGE, _RUN = 20e3, 2.5e3, 600e3, 1.5e6  # bytes of fits, tables and reports
 
@@ -61,7 +62,7 @@ def _of_sites(job: Job, info: mne.Info, trials: Sequence[int]) -> int:
     return int(len(trials) * each + _RUN * bool(trials) + epochs)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Plan:
     """The sites that a command concerns in a run, those still to do, and the reading's notices."""
 
@@ -75,9 +76,11 @@ class Plan:
     n_bytes: int = 0  # that the work adds to the disk
     site_bytes: int = 0  # of its largest site's epochs in memory
     excluding: list[ReviewRow] = field(default_factory=list)  # the rows that changed exclusions
+    review: list[ReviewRow] = field(default_factory=list)  # the new decisions on its calls
+    failures: dict[str, Failure] = field(default_factory=dict)  # of the sites that failed just now
 
 
-def plan_run(job: Job, review: Sequence[ReviewRow] = ()) -> Plan:
+def plan_run(job: Job, review: Sequence[ReviewRow]) -> Plan:
     """Plan the job's sites, and those whose results would otherwise not follow the settings."""
     column = job.settings.reader.site_column
     try:

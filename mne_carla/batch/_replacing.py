@@ -65,7 +65,7 @@ def keep_edits(job: Job) -> None:
     decisions = outputs.path(DECISIONS)
     if decisions.name in known and not state_of(decisions, known[decisions.name]).holds:
         known.pop(outputs.path("detections").name, None)  # it has any decision that was lost
-    _keep(job.output_dir, _edited(files, known))
+    _keep_copies(job.output_dir, _edited(files, known))
 
 
 def _edited(paths: Iterable[Path], known: Stamps) -> list[Path]:
@@ -77,7 +77,7 @@ def _edited(paths: Iterable[Path], known: Stamps) -> list[Path]:
     ]
 
 
-def _keep(root: Path, paths: Iterable[Path]) -> None:
+def _keep_copies(root: Path, paths: Iterable[Path]) -> None:
     if copies := [copy for path in paths if (copy := keep_copy(root, path))]:
         names = listing((copy.stem for copy in copies), 3)
         logger.warning(f"Since {names} may have been edited, a copy is kept in {copies[0].parent}")
@@ -100,7 +100,7 @@ def withdraw_group(root: Path) -> None:
     names = [NOTICES, "sites", *(name for kind in MEASURES for name in kind.group_tables)]
     paths = [group_path(root, name).with_suffix(end) for name in names for end in (".tsv", ".json")]
     with suppress(FileNotFoundError):  # another worker is doing the same
-        _keep(root, _edited(filter(Path.exists, paths), known))
+        _keep_copies(root, _edited(filter(Path.exists, paths), known))
     remove([group_path(root, "report"), *paths, group_path(root, RECORD)])
 
 
@@ -111,7 +111,7 @@ def withdraw_report(outputs: RunOutputs) -> None:
     with locked(outputs.root, [outputs.recording]):
         record = Record.read(outputs)
         if record and source_has_changed(outputs, record):
-            _keep(outputs.root, _edited(outputs.files("report"), record.stamps))
+            _keep_copies(outputs.root, _edited(outputs.files("report"), record.stamps))
             remove(outputs.files("report"))
             withdraw_group(outputs.root)
             tell("source_changed", runs=[outputs.recording])
@@ -120,8 +120,8 @@ def withdraw_report(outputs: RunOutputs) -> None:
 def withdraw(job: Job, outputs: Iterable[str], others: Sequence[Path] = ()) -> Job:
     """Mark a run as unfinished, and then delete some of its outputs and some other files."""
     old, gone = job.record or Record(job.settings), {*outputs}
-    doomed = [*(path for name in GATHERED if name in gone for path in files_of(job, name)), *others]
-    names = {path.name for path in doomed}
+    stale = [*(path for name in GATHERED if name in gone for path in files_of(job, name)), *others]
+    names = {path.name for path in stale}
     kept = {
         output: {name: stamp for name, stamp in own.items() if name not in names}
         for output, own in old.files.items()
@@ -149,7 +149,7 @@ def withdraw(job: Job, outputs: Iterable[str], others: Sequence[Path] = ()) -> J
         remove(files_of(job, "signal"))
         remove_positions(job)
     record.write(job.outputs)
-    remove(doomed)
+    remove(stale)
     return replace(job, record=record)
 
 
@@ -162,7 +162,8 @@ def outdated(job: Job, makers: Makers) -> list[str]:
         else:
             is_current = record.keys.get(name) == _key(job, makers[name][0])
             is_current &= all_hold(job.outputs.folder, record.files.get(name, {}))
-        names += [] if is_current else [name]
+        if not is_current:
+            names.append(name)
     return names
 
 
@@ -170,12 +171,13 @@ def _key(job: Job, made_of: Any) -> str:
     return digest([job.key, made_of])[:16]
 
 
-def write(job: Job, makers: Makers, names: Iterable[str]) -> Job:
-    """Write some outputs, and give the job whose record has them. That is not stored yet."""
+def write(job: Job, makers: Makers, names: Iterable[str] | None = None) -> Job:
+    """Write some outputs or all, and give the job whose record has them. It is not stored yet."""
     record = job.record or Record(job.settings)
     keys, files = dict(record.keys), dict(record.files)
-    for name in [name for name in names if name in makers]:
-        made_of, writer = makers[name]
+    if names is not None:
+        makers = {name: makers[name] for name in names if name in makers}
+    for name, (made_of, writer) in makers.items():
         writer()
         keys[name], files[name] = _key(job, made_of), stamps(files_of(job, name))
     return replace(job, record=replace(record, keys=keys, files=files))

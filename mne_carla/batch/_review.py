@@ -34,7 +34,7 @@ from mne_carla.batch.outputs._names import DECISIONS, RunOutputs
 from mne_carla.core.columns import Column, Columns
 from mne_carla.core.conditions import defining_values, site_names
 from mne_carla.core.decisions import CLEAR, EXCLUDE, EXCLUDED, Decision, same_signal
-from mne_carla.core.tables import describe, make_table, read_tsv, write_tsv
+from mne_carla.core.tables import describe, make_table, read_tsv
 from mne_carla.io._review import ReviewRow, read_review
 from mne_carla.io._screening import pulses_of
 from mne_carla.io.bids._inputs import recording_id
@@ -199,10 +199,8 @@ def decision_table(job: Job, reviewed: Reviewed) -> list[dict[str, Any]]:
 
 def write_decisions(job: Job, rows: list[dict[str, Any]]) -> None:
     """Write a run's decisions."""
-    path = job.outputs.path(DECISIONS)
-    job.write_sidecar(path, describe(_COLUMNS))
     table = make_table([{"recording": job.run.stem, **row} for row in rows], _COLUMNS)
-    write_tsv(path, table, job.outputs.work)
+    job.write_table(DECISIONS, table, describe(_COLUMNS))
 
 
 def keep_before_replacing(job: Job, review: Sequence[ReviewRow]) -> None:

@@ -1,11 +1,11 @@
 """The participant level, step by step: plan, withdraw, process the sites, and gather them."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,12 +15,17 @@ from mne_carla._files import locked, remove, require_room
 from mne_carla._logging import listing, warn
 from mne_carla._notices import Notice, Worded, collect_notices, grouped, tell, with_checks, word
 from mne_carla._parameters import advice, spelled
-from mne_carla._progress import progress
 from mne_carla.batch import _replacing
 from mne_carla.batch._cache import FIT
-from mne_carla.batch._gathering import finish_run, record_run_failure, write_notices, write_summary
+from mne_carla.batch._gathering import (
+    event_columns,
+    finish_run,
+    record_run_failure,
+    write_notices,
+    write_summary,
+)
 from mne_carla.batch._job import Job, make_jobs, review_files
-from mne_carla.batch._planning import LESS, Plan, plan_run
+from mne_carla.batch._planning import STORE_LESS, Plan, plan_run
 from mne_carla.batch._rebuilding import remember_source, require_rebuildable
 from mne_carla.batch._record import Failure, all_hold
 from mne_carla.batch._replacing import GATHERED, TABLES
@@ -37,16 +42,14 @@ from mne_carla.batch.outputs._dataset import check_output, chosen_runs, write_de
 from mne_carla.batch.outputs._names import RECORD, RunOutputs, find_recordings, group_path
 from mne_carla.batch.outputs._older_formats import remove_old_work
 from mne_carla.conversion._findings import open_notices
-from mne_carla.core.columns import Column
-from mne_carla.core.tables import describe, make_table, write_tsv
+from mne_carla.core.tables import describe, make_table
 from mne_carla.io._pulses import is_stimulation
 from mne_carla.io._review import ReviewRow, read_review
 from mne_carla.io.bids._run import Run, list_runs
 from mne_carla.measures._base import RunMeasure, Summary
 
-T = TypeVar("T")
-_WHOLE_RUN = 200_000_000  # bytes that a task may hold before its sites are known
-_MOST_WARNINGS = 20
+_RUN_BYTES = 200_000_000  # that a task may hold before its sites are known
+_MAX_WARNINGS = 20
 
 
 def _process_run(job: Job, measure: RunMeasure) -> tuple[str, list[Notice]] | None:
@@ -67,7 +70,7 @@ def _process_run(job: Job, measure: RunMeasure) -> tuple[str, list[Notice]] | No
     if job.report:
         makers["report"] = None, lambda: write_summary(job, notices, found.draw())
     job = _replacing.withdraw(job, GATHERED, [*job.outputs.files("epochs"), *job.cache.files()])
-    _replacing.finish(_replacing.write(job, makers, makers), {})
+    _replacing.finish(_replacing.write(job, makers), {})
     return "done", notices
 
 
@@ -75,23 +78,19 @@ def _is_up_to_date(job: Job) -> bool:
     record = job.record
     if record is None or not record.finished or record.failures:
         return False
-    has_all = all_hold(job.outputs.folder, record.stamps) and (
-        "report" in record.keys or not job.report
-    )
-    return has_all and (record.key, record.checked) == (job.key, job.checked)
+    if job.report and "report" not in record.keys:
+        return False
+    is_same = record.key == job.key and record.checked == job.checked
+    return is_same and all_hold(job.outputs.folder, record.stamps)
 
 
 def _write_tables(job: Job, measure: RunMeasure, found: Summary, notices: list[Notice]) -> None:
     for name, table in found.tables.items():
-        others = [key for key in table if key not in measure.tables[name]]
-        numeric = [key for key in others if table[key].dtype.kind in "if"]
-        columns = measure.tables[name] | {
-            key: Column("float64" if key in numeric else "string", "As in the source's events.")
-            for key in others
-        }
-        path = job.outputs.path(name)
-        job.write_sidecar(path, describe(columns) | {"NumericEventColumns": numeric} | found.about)
-        write_tsv(path, make_table(table, columns), job.outputs.work)
+        others = event_columns(table, measure.tables[name])
+        numeric = [key for key, column in others.items() if column.dtype == "float64"]
+        columns = measure.tables[name] | others
+        about = describe(columns) | {"NumericEventColumns": numeric} | found.about
+        job.write_table(name, make_table(table, columns), about)
     write_notices(job, notices)
 
 
@@ -129,18 +128,16 @@ class Outcome:
         """Warn of those of some runs' notices that are open, and that were not told yet."""
         texts = []
         for job, notices in found:
-            name, unchecked = (
-                job.run.stem,
-                [n for n in with_checks(notices, job.checked) if not n.checked],
-            )
+            name = job.run.stem
+            unchecked = [n for n in with_checks(notices, job.checked) if not n.checked]
             for group in grouped(n for n in unchecked if (name, n.subject) not in self.told):
                 run = f"{name}: " if len(found) > 1 else ""
                 texts.append(Worded.of(run + word(group), group))
-                if len(texts) <= _MOST_WARNINGS:
+                if len(texts) <= _MAX_WARNINGS:
                     self.told |= {(name, notice.subject) for notice in group}
-        for text in texts[:_MOST_WARNINGS]:
+        for text in texts[:_MAX_WARNINGS]:
             warn(text)
-        if more := len(texts[_MOST_WARNINGS:]):
+        if more := len(texts[_MAX_WARNINGS:]):
             warn(f"{more} more warnings are in the runs' *_notices.tsv.")
 
 
@@ -158,7 +155,7 @@ def process(
     bids_dir, root = (Path(stated[key]).resolve() for key in ("bids_dir", "output_dir"))
     files = {path: read_review(path) for path in review_files(stated)}
     review = [row for rows in files.values() for row in rows]
-    runs = _concerned(chosen_runs(bids_dir, stated), review, root, stated)
+    runs = _reviewed_runs(chosen_runs(bids_dir, stated), review, root, stated)
     check_output(bids_dir, root)
     outcome, had_group = Outcome(told={*told}), group_path(root, "sites").exists()
     with ExitStack() as stack:
@@ -173,7 +170,7 @@ def process(
         n_jobs = stated.get("n_jobs") or (None if may_fork else 1)
         mapper = stack.enter_context(workers(n_jobs, stated.get("scheduler"), may_fork))
         stack.callback(_tell_of_group, root, had_group)
-        _notice_strays(bids_dir, root, withdraw=not stated.get("dry_run"))
+        _warn_of_orphans(bids_dir, root, withdraw=not stated.get("dry_run"))
         if whole := [job for job in jobs if job.settings.run_measure]:
             _whole_runs(whole, mapper, outcome)
         if others := [job for job in jobs if not job.settings.run_measure]:
@@ -181,7 +178,7 @@ def process(
     return outcome
 
 
-def _concerned(
+def _reviewed_runs(
     runs: list[Run], review: Sequence[ReviewRow], root: Path, stated: dict[str, Any]
 ) -> list[Run]:
     """Leave alone the runs that a review is not for, if it is for any that has results."""
@@ -190,11 +187,11 @@ def _concerned(
     return named if has_results and not stated.get("overwrite") else runs
 
 
-def _notice_strays(bids_dir: Path, root: Path, *, withdraw: bool) -> None:
+def _warn_of_orphans(bids_dir: Path, root: Path, *, withdraw: bool) -> None:
     """Warn of results whose run has left the dataset."""
-    if strays := sorted({*find_recordings(root)} - {run.stem for run in list_runs(bids_dir)}):
-        tell("run_left_dataset", runs=strays)
-        if withdraw and not _replacing.pooled_runs(root).isdisjoint(strays):
+    if orphans := sorted({*find_recordings(root)} - {run.stem for run in list_runs(bids_dir)}):
+        tell("run_left_dataset", runs=orphans)
+        if withdraw and not _replacing.pooled_runs(root).isdisjoint(orphans):
             _replacing.withdraw_group(root)
 
 
@@ -208,7 +205,7 @@ def _whole_runs(jobs: list[Job], mapper: Mapper, outcome: Outcome) -> None:
     _begin(jobs)
     tasks = [partial(_process_run, job, m) for job in jobs if (m := job.settings.run_measure)]
     notices = []
-    for job, result in zip(jobs, _each(mapper, tasks, "Measuring", "run", _WHOLE_RUN)):
+    for job, result in zip(jobs, mapper(tasks, "Measuring", "run", _RUN_BYTES)):
         if isinstance(result, Failure):
             outcome.rows.append(_failed(job, result))
         elif result is not None:
@@ -228,7 +225,7 @@ def _sites(
 ) -> None:
     """Re-reference and measure each run's sites. ``meant`` has the rows that may be for each."""
     reading = [partial(plan_run, job, meant[job.run.stem]) for job in jobs]
-    read = _each(mapper, reading, "Reading", "run", _WHOLE_RUN)
+    read = mapper(reading, "Reading", "run", _RUN_BYTES)
     failed = [(job, own) for job, own in zip(jobs, read) if isinstance(own, Failure)]
     plans = [plan for plan in read if isinstance(plan, Plan) and plan.sites]
     _require_work(jobs, plans, bool(failed or outcome.rows))
@@ -238,20 +235,21 @@ def _sites(
     excluding = {plan.job.run.stem: plan.excluding for plan in plans}
     sites = {plan.job: plan.current + plan.sites for plan in plans}
     reviews, lost = share_out(rows, meant, sites, excluding)
-    failures: dict[str, dict[str, Failure]] = {plan.job.run.stem: {} for plan in plans}
     reviewed = []
     if not jobs[0].dry_run:
-        less = LESS if jobs[0].settings.storage.epochs else ""
-        require_room(jobs[0].output_dir, outcome.n_bytes, less)
+        remedy = STORE_LESS if jobs[0].settings.storage.epochs else ""
+        require_room(jobs[0].output_dir, outcome.n_bytes, remedy)
         _begin([*(plan.job for plan in plans), *(job for job, _ in failed)] or jobs)
-        _forget_failures(plan for plan in read if isinstance(plan, Plan) and not plan.titles)
-        plans = [_withdraw(plan, reviews.get(plan.job.run.stem, [])) for plan in plans]
-        _process_sites(plans, mapper, failures)
-        tasks = [
-            partial(finish_run, plan.job, reviews.get(name, []), failures[name], plan.excluding)
-            for plan, name in zip(plans, failures)
-        ]
-        for plan, result in zip(plans, _each(mapper, tasks, "Gathering", "run", _largest(plans))):
+        for plan in read:
+            if isinstance(plan, Plan) and not plan.titles and plan.job.record:
+                _forget_failure(plan.job)
+        for plan in plans:
+            plan.review = reviews.get(plan.job.run.stem, [])
+            _withdraw_stale(plan)
+        site_bytes = max((plan.site_bytes for plan in plans), default=0)
+        _process_sites(plans, mapper, site_bytes)
+        tasks = [partial(finish_run, plan) for plan in plans]
+        for plan, result in zip(plans, mapper(tasks, "Gathering", "run", site_bytes)):
             if isinstance(result, Failure):
                 failed.append((plan.job, result))
             else:
@@ -260,7 +258,7 @@ def _sites(
     outcome.tell([(job, own.notices(job.exclusions)) for job, own, _ in reviewed])
     for plan in plans:
         for site in plan.sites:
-            failure = failures[plan.job.run.stem].get(site)
+            failure = plan.failures.get(site)
             done = "to do" if plan.job.dry_run else "failed" if failure else "done"
             status = done if site in plan.todo else "up to date"
             outcome.rows.append(Row(plan.job, site, status, plan.titles[site], failure))
@@ -283,10 +281,6 @@ def _require_work(jobs: list[Job], plans: list[Plan], has_other_work: bool) -> N
         warn(absent)
 
 
-def _largest(plans: list[Plan]) -> int:
-    return max((plan.site_bytes for plan in plans), default=0)
-
-
 def _begin(jobs: list[Job]) -> None:
     """Make the output a dataset, and keep what a user has typed in it."""
     if not (first := jobs[0]).dry_run:
@@ -297,15 +291,14 @@ def _begin(jobs: list[Job]) -> None:
             remember_source(job)
 
 
-def _forget_failures(plans: Iterable[Plan]) -> None:
-    """Delete the failure of each run that has turned out not to be one of stimulation."""
-    for job in [plan.job for plan in plans if plan.job.record]:
-        _replacing.keep_edits(job)
-        _replacing.withdraw(job, _replacing.GATHERED)
-        remove([job.outputs.path(RECORD)])
+def _forget_failure(job: Job) -> None:
+    """Delete the failure of a run that has turned out not to be one of stimulation."""
+    _replacing.keep_edits(job)
+    _replacing.withdraw(job, GATHERED)
+    remove([job.outputs.path(RECORD)])
 
 
-def _withdraw(plan: Plan, review: Sequence[ReviewRow]) -> Plan:
+def _withdraw_stale(plan: Plan) -> None:
     """If any site's signals are to change, delete its files and all that gathers them."""
     job = plan.job
 
@@ -313,22 +306,18 @@ def _withdraw(plan: Plan, review: Sequence[ReviewRow]) -> Plan:
         return {*job.cache.files(site), *job.outputs.files("epochs", site=site)}
 
     stale = files(None).difference(*map(files, plan.current))
-    if not (stale or any(FIT in needs for needs in plan.todo.values())):
-        return plan
-    keep_before_replacing(job, review)
-    return replace(plan, job=_replacing.withdraw(job, _replacing.GATHERED, sorted(stale)))
+    if stale or any(FIT in needs for needs in plan.todo.values()):
+        keep_before_replacing(job, plan.review)
+        plan.job = _replacing.withdraw(job, GATHERED, sorted(stale))
 
 
-def _process_sites(
-    plans: list[Plan], mapper: Mapper, failures: dict[str, dict[str, Failure]]
-) -> None:
-    """Make what the sites lack, and add those that fail to their runs' ``failures``."""
-    units = [(plan.job, site, needs) for plan in plans for site, needs in plan.todo.items()]
-    tasks = [partial(process_site, *unit) for unit in units]
-    ended = _each(mapper, tasks, "Re-referencing", "site", _largest(plans))
-    for (job, site, _), failure in zip(units, ended):
+def _process_sites(plans: list[Plan], mapper: Mapper, site_bytes: int) -> None:
+    """Make what the sites lack, and note those that fail in their plans."""
+    sites = [(plan, site) for plan in plans for site in plan.todo]
+    tasks = [partial(process_site, plan.job, site, plan.todo[site]) for plan, site in sites]
+    for (plan, site), failure in zip(sites, mapper(tasks, "Re-referencing", "site", site_bytes)):
         if failure is not None:
-            failures[job.run.stem][site] = failure.scrubbed(job.scrub)
+            plan.failures[site] = failure.scrubbed(plan.job.scrub)
 
 
 def _failed(job: Job, failure: Failure) -> Row:
@@ -338,11 +327,3 @@ def _failed(job: Job, failure: Failure) -> Row:
         with suppress(OSError):
             record_run_failure(job, failure)
     return Row(job, None, "failed", failure=failure)
-
-
-def _each(
-    mapper: Mapper, tasks: Sequence[Callable[[], T]], label: str, unit: str, site_bytes: int
-) -> list[T | Failure]:
-    """Run tasks, and give each one's result or failure in their order."""
-    ended = dict(progress(mapper(tasks, site_bytes), len(tasks), label, unit))
-    return [ended[k] for k in range(len(tasks))]

@@ -26,44 +26,46 @@ from threadpoolctl import threadpool_limits
 from mne_carla._checks import import_optional
 from mne_carla._logging import collect_warnings
 from mne_carla._parameters import FLAGS, using_flags
+from mne_carla._progress import progress
 from mne_carla.algorithms._threads import allowed_threads
 from mne_carla.batch._record import Failure
 
-_LIBRARIES = 0.35e9  # bytes of a process before it reads anything
-_COPIES = 4  # of a site's epochs, at the peak of the work on it
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_LIBRARY_BYTES = 0.35e9  # of a process before it reads anything
+_EPOCH_COPIES = 4  # of a site's epochs, at the peak of the work on it
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # By the version of cgroups: the files of the limit and the use, and the part that can be freed.
-_FILES = {
+_CGROUP_FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
 Task = Callable[[], Any]
 Ended = Iterator[tuple[int, Any]]  # each task's place among the tasks, and its result
-# Runs tasks, each of which may hold a site of so many bytes, and yields them as they end.
-Mapper = Callable[[Sequence[Task], int], Ended]
-_WORTH_A_START = 4  # tasks, for a worker that must load the libraries
+# Runs tasks under a progress bar's label and unit. Each may hold a site of so many bytes.
+Mapper = Callable[[Sequence[Task], str, str, int], list[Any]]
+_POLL_S, _CHECK_WORKERS_S = 0.02, 2  # how often a cluster is asked for results, and for workers
+_MIN_TASKS_PER_SPAWN = 4  # a worker that is not forked must load the libraries
 _LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Warning filters, MNE's log level and matplotlib's settings all belong to the process, so the
 # threads of one Dask worker take turns.
-_TURN = threading.Lock()
+_TASK_LOCK = threading.Lock()
 
 
 def jobs_that_fit(site_bytes: int) -> int:
     """Give the jobs that can each work on a site of this size; at least one."""
-    room = min([psutil.virtual_memory().available, *_room_in_groups()])
-    return max(1, min(allowed_threads(), int(room / (_LIBRARIES + _COPIES * site_bytes))))
+    room = min([psutil.virtual_memory().available, *_room_in_cgroups()])
+    return max(1, min(allowed_threads(), int(room / (_LIBRARY_BYTES + _EPOCH_COPIES * site_bytes))))
 
 
-def _room_in_groups() -> list[int]:
+def _room_in_cgroups() -> list[int]:
     """Give the bytes left under each limit of a container or a cluster's job, on Linux."""
     found, lines = [], []
     with suppress(OSError):
-        lines = _OWN_GROUPS.read_text().splitlines()
+        lines = _OWN_CGROUPS.read_text().splitlines()
     for _, controllers, name in (line.split(":", 2) for line in lines):
-        for kind in _FILES.keys() & set(controllers.split(",")):
-            limit, use, cache = _FILES[kind]
+        for kind in _CGROUP_FILES.keys() & set(controllers.split(",")):
+            limit, use, cache = _CGROUP_FILES[kind]
             own = Path(name.lstrip("/"))
-            for folder in (_GROUPS / kind / part for part in (own, *own.parents)):
+            for folder in (_CGROUPS / kind / part for part in (own, *own.parents)):
                 with suppress(OSError, ValueError):  # it has none, or that is "max"
                     room = int((folder / limit).read_text()) - int((folder / use).read_text())
                     words = (folder / "memory.stat").read_text().split()
@@ -71,9 +73,8 @@ def _room_in_groups() -> list[int]:
     return found
 
 
-@contextmanager
-def cluster(scheduler: str) -> Iterator[Callable[[Sequence[Task]], Ended]]:
-    """Connect to a scheduler, and give the function that runs tasks on it."""
+def _connect(scheduler: str, stack: ExitStack) -> Any:
+    """Connect to a Dask scheduler, until the stack is closed."""
     distributed = import_optional("distributed", "dask", "Running on a Dask cluster")
     try:
         client = distributed.Client(scheduler, set_as_default=False)
@@ -82,36 +83,15 @@ def cluster(scheduler: str) -> Iterator[Callable[[Sequence[Task]], Ended]]:
             f"No Dask scheduler answers at {scheduler} ({error}). Check its address."
         ) from None
 
-    def on_dask(tasks: Sequence[Task]) -> Ended:
-        try:
-            yield from _on_cluster(client, tasks, scheduler)
-        except Exception as error:  # a task's own error comes back as its result
-            if isinstance(error, CancelledError | OSError) or client.status != "running":
-                raise OSError(
-                    f"The connection to the Dask scheduler at {scheduler} was lost. Start the "
-                    "cluster again and run the same command; finished sites are kept."
-                ) from None
-            raise
-
-    with _without_tracebacks(), client:
-        yield on_dask
-
-
-@contextmanager
-def _without_tracebacks() -> Iterator[None]:
-    """Keep Dask from logging the tracebacks of a lost connection, of which the error tells."""
-    loggers = [logging.getLogger(f"distributed.{name}") for name in ("client", "batched")]
-
-    def plain(record: logging.LogRecord) -> bool:
+    def has_no_traceback(record: logging.LogRecord) -> bool:
         return not record.exc_info
 
-    for log in loggers:
-        log.addFilter(plain)
-    try:
-        yield
-    finally:
-        for log in loggers:
-            log.removeFilter(plain)
+    # Dask would log the tracebacks of a lost connection, of which our error tells.
+    for name in ("distributed.client", "distributed.batched"):
+        log = logging.getLogger(name)
+        log.addFilter(has_no_traceback)
+        stack.callback(log.removeFilter, has_no_traceback)
+    return stack.enter_context(client)
 
 
 def _on_one_thread(task: Task) -> Any:
@@ -123,34 +103,44 @@ def _on_cluster(client: Any, tasks: Sequence[Task], address: str) -> Ended:
     """Submit tasks and watch the cluster, since Dask waits for ever without saying why."""
     from distributed import KilledWorker
 
-    pending = {
-        # Earlier tasks first, so that a worker stays on the run that it has open.
-        client.submit(_on_one_thread, task, pure=False, priority=-k): k
-        for k, task in enumerate(tasks)
-    }
-    checked, waiting = -np.inf, False
-    while pending:
-        for future in [future for future in pending if future.done()]:
-            index = pending.pop(future)
-            try:
-                yield index, future.result()
-            except KilledWorker:
-                reason = "Every worker that took it up died, most likely for lack of memory."
-                yield index, Failure(reason)
-            future.release()
-        if client.status != "running":
-            raise CancelledError
-        if pending and time.monotonic() - checked > 2:
-            idle, checked = not client.nthreads(), time.monotonic()
-            if idle and not waiting:
-                logger.warning(f"The Dask scheduler at {address} has no workers. Waiting for one.")
-            waiting = idle
-        time.sleep(0.02)
+    try:
+        pending = {
+            # Earlier tasks first, so that a worker stays on the run that it has open.
+            client.submit(_on_one_thread, task, pure=False, priority=-k): k
+            for k, task in enumerate(tasks)
+        }
+        checked, waiting = -np.inf, False
+        while pending:
+            for future in [future for future in pending if future.done()]:
+                index = pending.pop(future)
+                try:
+                    yield index, future.result()
+                except KilledWorker:
+                    reason = "Every worker that took it up died, most likely for lack of memory."
+                    yield index, Failure(reason)
+                future.release()
+            if client.status != "running":
+                raise CancelledError
+            if pending and time.monotonic() - checked > _CHECK_WORKERS_S:
+                idle, checked = not client.nthreads(), time.monotonic()
+                if idle and not waiting:
+                    logger.warning(
+                        f"The Dask scheduler at {address} has no workers. Waiting for one."
+                    )
+                waiting = idle
+            time.sleep(_POLL_S)
+    except Exception as error:  # a task's own error comes back as its result
+        if isinstance(error, CancelledError | OSError) or client.status != "running":
+            raise OSError(
+                f"The connection to the Dask scheduler at {address} was lost. Start the "
+                "cluster again and run the same command; finished sites are kept."
+            ) from None
+        raise
 
 
 @contextmanager
 def workers(n_jobs: int | None, scheduler: str | None, may_fork: bool) -> Iterator[Mapper]:
-    """Give a `Mapper`, which yields a task's `Failure` as its result. No worker outlives it.
+    """Give a `Mapper`, which lists each task's result or `Failure`. No worker outlives it.
 
     With ``n_jobs`` None, there are as many jobs as the cores and the memory have room for.
 
@@ -166,7 +156,8 @@ def workers(n_jobs: int | None, scheduler: str | None, may_fork: bool) -> Iterat
         def here(tasks: Sequence[Task], site_bytes: int) -> Ended:
             fork = may_fork and sys.platform == "linux" and threading.active_count() == 1
             if n_jobs is None:
-                most = min(jobs_that_fit(site_bytes), len(tasks) // (1 if fork else _WORTH_A_START))
+                tasks_each = 1 if fork else _MIN_TASKS_PER_SPAWN
+                most = min(jobs_that_fit(site_bytes), len(tasks) // tasks_each)
             else:
                 most = effective_n_jobs(n_jobs)
             if (count := min(most, len(tasks))) <= 1:
@@ -183,17 +174,22 @@ def workers(n_jobs: int | None, scheduler: str | None, may_fork: bool) -> Iterat
                     "command with fewer jobs; finished sites are kept."
                 ) from None
 
-        remote = None if scheduler is None else stack.enter_context(cluster(scheduler))
+        client = None if scheduler is None else _connect(scheduler, stack)
 
-        def mapper(tasks: Sequence[Task], site_bytes: int) -> Ended:
-            guarded: list[Task] = [partial(_attempt, task, FLAGS.get()) for task in tasks]
-            return remote(guarded) if remote else here(guarded, site_bytes)
+        def mapper(tasks: Sequence[Task], label: str, unit: str, site_bytes: int) -> list[Any]:
+            tasks = [partial(_attempt, task, FLAGS.get()) for task in tasks]
+            if scheduler is None:
+                ended = here(tasks, site_bytes)
+            else:
+                ended = _on_cluster(client, tasks, scheduler)
+            results = dict(progress(ended, len(tasks), label, unit))
+            return [results[k] for k in range(len(tasks))]
 
         yield mapper
 
 
 def _attempt(task: Task, flags: frozenset[str] | None) -> Any:
-    with _TURN, collect_warnings(), mne.use_log_level("warning"), using_flags(flags):
+    with _TASK_LOCK, collect_warnings(), mne.use_log_level("warning"), using_flags(flags):
         try:
             return task()
         except Exception as error:  # one task's failure must not stop the others
@@ -220,12 +216,12 @@ def as_failure(error: BaseException) -> Failure:
 def _processes(count: int, fork: bool) -> Iterator[Any]:
     """Start workers that share the cores, and that end when this process closes a pipe or dies."""
     threads = max(1, allowed_threads() // count)
-    start: Any = {"initializer": _start, "initargs": multiprocessing.Pipe(duplex=False)}
+    watched, held = multiprocessing.Pipe(duplex=False)
+    start: Any = {"initializer": _start_worker, "initargs": (watched, held)}
     if fork:
         pool = ProcessPoolExecutor(count, multiprocessing.get_context("fork"), **start)
     else:
         pool = loky.ProcessPoolExecutor(count, env=dict.fromkeys(_LIMITS, str(threads)), **start)
-    watched, held = start["initargs"]
     with watched, held, threadpool_limits(threads), pool:
         try:
             yield pool
@@ -234,7 +230,7 @@ def _processes(count: int, fork: bool) -> Iterator[Any]:
             raise
 
 
-def _start(watched: Any, held: Any) -> None:
+def _start_worker(watched: Any, held: Any) -> None:
     def end_with_parent() -> None:
         with suppress(EOFError, OSError):
             watched.recv()

@@ -47,8 +47,8 @@ def test_jobs_follow_the_memory_that_is_allowed(tmp_path, monkeypatch, own, file
     for name, content in (files | {"own": own}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    monkeypatch.setattr(_workers, "_GROUPS", tmp_path)
-    monkeypatch.setattr(_workers, "_OWN_GROUPS", tmp_path / "own")
+    monkeypatch.setattr(_workers, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(_workers, "_OWN_CGROUPS", tmp_path / "own")
     monkeypatch.setattr(_workers, "allowed_threads", lambda: 16)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=64 * GB))
     assert _workers.jobs_that_fit(GB // 5) == expected

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from mne_carla._files import plain
-from mne_carla._notices import CHECKED, Notice, catalogue, grouped, word
+from mne_carla._notices import CHECKED, OTHER, Notice, catalogue, grouped, word
 from mne_carla.core.columns import Column, Columns
 from mne_carla.core.tables import make_table
 from mne_carla.io._text import read_table
@@ -42,7 +42,7 @@ def notices_of(table: pd.DataFrame) -> list[Notice]:
     for row in plain(table.to_dict("records")):
         code, values = row["code"], json.loads(row["values"])
         if code not in catalogue():
-            code, values = "other", {"detail": row["message"]}
+            code, values = OTHER, {"detail": row["message"]}
         places = {key: row[key] for key in ("site", "channel", "onset", "duration")}
         places |= {"title": values.pop("title", None), "checked": row["level"] == CHECKED}
         notices.append(Notice(code, values, **places))
