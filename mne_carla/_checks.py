@@ -17,6 +17,7 @@ from mne_carla._typing import Array, Window
 
 P = ParamSpec("P")
 R = TypeVar("R")
+_ROUNDING_S = 1e-9
 _GIVEN: ContextVar[set[str]] = ContextVar("_GIVEN")
 
 
@@ -55,7 +56,7 @@ def check_number(
         number = float(value)
         if np.isfinite(number) and (low <= number <= high if closed else low < number < high):
             return
-    unit = unit and f"(in {unit}) "
+    unit = f"(in {unit}) " if unit else ""
     interval = f"[{low:g}, {high:g}]" if closed else f"({low:g}, {high:g})"
     raise ParameterError.of(name, f"{unit}must be a number in {interval}; got {value!r}.")
 
@@ -73,8 +74,8 @@ def check_interval(name: str, value: Any) -> Window:
 
 def time_slice(times: Array, start: float | None, stop: float | None) -> slice:
     """Find the samples from ``start`` to ``stop``, both included, despite rounding."""
-    first = 0 if start is None else np.searchsorted(times, start - 1e-9)
-    last = len(times) if stop is None else np.searchsorted(times, stop + 1e-9)
+    first = 0 if start is None else np.searchsorted(times, start - _ROUNDING_S)
+    last = len(times) if stop is None else np.searchsorted(times, stop + _ROUNDING_S)
     return slice(int(first), int(last))
 
 

@@ -1,6 +1,5 @@
 """Write files whole or not at all, in a folder that is the user's too."""
 
-import contextlib
 import filecmp
 import hashlib
 import json
@@ -9,7 +8,7 @@ import secrets
 import shutil
 import sys
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import is_dataclass
 from itertools import count
 from pathlib import Path
@@ -21,6 +20,7 @@ from filelock import FileLock, Timeout
 from mne.utils import logger
 
 _SCRATCH = ".partial-"
+_SPARE_FILES = 256  # that may be open besides the locks
 
 
 @contextmanager
@@ -108,7 +108,7 @@ def memo_path(root: Path, recording: str) -> Path:
     return work_folder(root, recording).with_suffix(".hashes")
 
 
-@contextlib.contextmanager
+@contextmanager
 def locked(root: Path, recordings: Sequence[str]) -> Iterator[None]:
     """Hold the runs' locks, which the system releases however the process ends.
 
@@ -117,9 +117,9 @@ def locked(root: Path, recordings: Sequence[str]) -> Iterator[None]:
     _allow_open_files(len(recordings))
     new = [path for path in (root, *root.parents) if not path.exists()]
     works = [work_folder(root, name) for name in recordings]
-    with contextlib.ExitStack() as held:
+    with ExitStack() as held:
         for name in sorted(recordings):  # in one order, so that no two wait for each other
-            held.enter_context(_lock(root, name))
+            held.callback(_acquire(root, name).release)
         try:
             yield
         finally:
@@ -128,13 +128,12 @@ def locked(root: Path, recordings: Sequence[str]) -> Iterator[None]:
             ours = {root / ".work", *works}
             if new and all(path.with_suffix("") in ours for path in root.rglob("*")):
                 shutil.rmtree(root, ignore_errors=True)
-                with contextlib.suppress(OSError):
+                with suppress(OSError):
                     for path in new[1:]:
                         path.rmdir()
 
 
-@contextlib.contextmanager
-def _lock(root: Path, recording: str) -> Iterator[None]:
+def _acquire(root: Path, recording: str) -> FileLock:
     path = work_folder(root, recording).with_suffix(".lock")
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(path)
@@ -143,10 +142,7 @@ def _lock(root: Path, recording: str) -> Iterator[None]:
     except Timeout:
         logger.warning(f"Another command is working on {recording} in {root}. Waiting for it.")
         lock.acquire(poll_interval=0.2)
-    try:
-        yield
-    finally:
-        lock.release()
+    return lock
 
 
 def _allow_open_files(n_locks: int) -> None:
@@ -155,9 +151,9 @@ def _allow_open_files(n_locks: int) -> None:
         import resource
 
         soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-        if 0 < soft < n_locks + 256:
-            with contextlib.suppress(OSError, ValueError):
-                resource.setrlimit(resource.RLIMIT_NOFILE, (n_locks + 256, hard))
+        if 0 < soft < n_locks + _SPARE_FILES:
+            with suppress(OSError, ValueError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (n_locks + _SPARE_FILES, hard))
 
 
 def keep_copy(root: Path, path: Path) -> Path | None:

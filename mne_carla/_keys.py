@@ -13,7 +13,7 @@ from typing import Any
 
 from mne_carla._files import digest, write_json
 
-_LARGE = 20_000_000  # bytes, from which a hash takes long enough to be remembered
+_LARGE_BYTES = 20_000_000  # from which a hash takes long enough to be remembered
 _HASHED: dict[str, str] = {}  # the keys of large files in this process, by their state
 
 
@@ -34,9 +34,9 @@ def content_key(
     stats = {path: path.stat() for path in sorted(set(paths)) if path.is_file()}
 
     def hashed() -> str:
-        return digest(sorted([path.name * named, file_hash(path)] for path in stats))[:32]
+        return digest(sorted([p.name if named else "", file_hash(p)] for p in stats))[:32]
 
-    if sum(stat.st_size for stat in stats.values()) < _LARGE:
+    if sum(stat.st_size for stat in stats.values()) < _LARGE_BYTES:
         return hashed()
     states = [[p.name, s.st_size, s.st_mtime_ns, s.st_ctime_ns] for p, s in stats.items()]
     state = digest([states, named])

@@ -20,8 +20,8 @@ from mne_carla._parameters import advice, shell_word, spelled
 
 STOP, CHECK, CHECKED = "stop", "check", "checked"
 OTHER = "other"  # the code of a warning that came as a sentence, as from another package
-FILES = ("file", "other_file")  # the values that are paths
-_LISTED = 40  # the most names in a list
+_PATHS = ("file", "other_file")  # the values that are paths
+_MAX_NAMES = 40  # in a list
 _MERGES: dict[str, Any] = {"sum": sum, "min": min, "max": max, "median": statistics.median}
 _JOINS = {"all": ", ", "lines": "; "}
 _PART = re.compile(r"\[\[(.*?)\]\]|\{([^{}]+)\}")
@@ -55,7 +55,7 @@ class Notice:
     def of(cls, code: str, **given: Any) -> Self:
         """Make one from keywords, of which those that are no field are its values."""
         places = {key: given.pop(key, None) for key in ("site", "channel", "onset", "duration")}
-        paths = {key: str(given[key]) for key in FILES if key in given}
+        paths = {key: str(given[key]) for key in _PATHS if key in given}
         return cls(code, given | paths, **places)
 
     @property
@@ -89,7 +89,7 @@ class Notice:
     def storable(self, scrub: Callable[[str], str]) -> Self:
         """Leave out the text of any note, and pass whatever may hold a path through ``scrub``."""
         values = {
-            key: scrub(value) if key in (*FILES, "detail", "error") else value
+            key: scrub(value) if key in (*_PATHS, "detail", "error") else value
             for key, value in self.values.items()
             if key != "quote"
         }
@@ -250,7 +250,7 @@ def _merged(name: str, group: Sequence[Notice]) -> str:
     names = dict.fromkeys(items)
     if form == "words":
         return " ".join(advice(repr(name), shell_word(name)) for name in names)
-    return _JOINS[form].join(map(str, names)) if form in _JOINS else listing(names, _LISTED)
+    return _JOINS[form].join(map(str, names)) if form in _JOINS else listing(names, _MAX_NAMES)
 
 
 def _value(notice: Notice, name: str) -> Any:

@@ -61,16 +61,15 @@ def as_words(settings: Mapping[str, Any]) -> list[str]:
     for key, value in settings.items():
         if key == "params":
             pairs = [f"{k}={'none' if v is None else json.dumps(v)}" for k, v in value.items()]
-            words += ["--param", *pairs] if pairs else []
+            if pairs:
+                words += ["--param", *pairs]
         elif isinstance(value, bool):
             words.append(flag(key if value else f"no_{key}"))
         elif isinstance(value, dict):
             words += [flag(key), *(f"{k}={v}" for k, v in value.items())]
         else:
-            words += [
-                flag(key),
-                *map(as_word, value if isinstance(value, list | tuple) else [value]),
-            ]
+            values = value if isinstance(value, list | tuple) else [value]
+            words += [flag(key), *map(as_word, values)]
     return words
 
 

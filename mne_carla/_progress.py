@@ -11,7 +11,7 @@ from mne.utils import logger
 from tqdm.auto import tqdm
 
 T = TypeVar("T")
-_LOOK = "{percentage:3.0f} %, {remaining} left |{bar}| {desc:<24}"  # a narrow terminal cuts the end
+_FORMAT = "{percentage:3.0f} %, {remaining} left |{bar}| {desc:<24}"  # a narrow screen cuts the end
 
 
 class _Bar(tqdm):
@@ -37,7 +37,7 @@ class _AboveTheBar:
         return getattr(self._stream, name)
 
 
-class _Whole:
+class _Steps:
     """One bar over several steps, each of which has its usual share of the time."""
 
     def __init__(self, bar: _Bar, shares: Mapping[str, float]) -> None:
@@ -60,13 +60,13 @@ class _Whole:
                 self._is_warm = True
 
 
-_WHOLE: ContextVar[_Whole | None] = ContextVar("_WHOLE", default=None)
+_STEPS: ContextVar[_Steps | None] = ContextVar("_STEPS", default=None)
 
 
 def progress(items: Iterable[T], total: int, label: str, unit: str = "site") -> Iterable[T]:
     """Show the progress over several items at log level INFO, or as a step of `one_bar`."""
-    if (whole := _WHOLE.get()) is not None:
-        return whole.step(items, total, label) if label in whole.ahead else items
+    if (steps := _STEPS.get()) is not None:
+        return steps.step(items, total, label) if label in steps.ahead else items
     if total < 2 or logger.getEffectiveLevel() > logging.INFO:
         return items
     return _Bar(items, total=total, desc=label, unit=unit, miniters=1)
@@ -76,12 +76,12 @@ def progress(items: Iterable[T], total: int, label: str, unit: str = "site") -> 
 def one_bar(shares: Mapping[str, float]) -> Iterator[None]:
     """Show the block's steps, by their labels in order, as one bar. Only a terminal gets it."""
     shown = bool(shares) and sys.stderr.isatty()
-    options = {"bar_format": _LOOK, "smoothing": 0, "miniters": 0, "dynamic_ncols": True}
+    options = {"bar_format": _FORMAT, "smoothing": 0, "miniters": 0, "dynamic_ncols": True}
     bar = _Bar(
         total=sum(shares.values()), desc="Starting", leave=False, disable=not shown, **options
     )
     with ExitStack() as stack:
-        stack.callback(_WHOLE.reset, _WHOLE.set(_Whole(bar, shares if shown else {})))
+        stack.callback(_STEPS.reset, _STEPS.set(_Steps(bar, shares if shown else {})))
         stack.enter_context(bar)
         if shown:
             stack.enter_context(redirect_stdout(_AboveTheBar(sys.stdout, bar)))

@@ -74,12 +74,8 @@ def _make_parser() -> _Parser:
     add("output_dir OUTPUT_DIR", "the folder of the derivatives", type=Path)
     levels = "for a dataset: process the runs, or sum up what was processed"
     parser.add_argument("level", metavar="{participant,group}", help=levels, nargs="*", default=[])
-    add(
-        "--version",
-        "show the version and exit",
-        action="version",
-        version=f"mne-carla {__version__}",
-    )
+    version = f"mne-carla {__version__}"
+    add("--version", "show the version and exit", action="version", version=version)
     add("--debug", "show the traceback of a failure", **_SWITCH)
     add("--config FILE", "a TOML file of these options, with a [params] table", type=Path)
 
@@ -204,8 +200,9 @@ def _read_config(path: Path, parser: argparse.ArgumentParser) -> dict[str, Any]:
         entries = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}.") from None
-    for key, value in entries.items() if legacy else ():
-        require_certain(f"{key} = {value}", str(path))
+    if legacy:
+        for key, value in entries.items():
+            require_certain(f"{key} = {value}", str(path))
     params, words = entries.pop("params", {}), []
     if not isinstance(params, dict):
         raise ValueError(f"{path}: params must be a table, under the line [params].")
@@ -262,7 +259,7 @@ def _positionals(first: Path, second: Path, more: list[str]) -> dict[str, Any]:
     return {"level": None, "output_dir": output, "more_files": files[1:]}
 
 
-def _pairs(flag: str, items: list[str]) -> dict[str, str]:
+def _pairs(option: str, items: list[str]) -> dict[str, str]:
     if odd := [item for item in items if "=" not in item]:
-        raise ValueError(f"{flag} takes KEY=VALUE; got {odd[0]!r}.")
+        raise ValueError(f"{option} takes KEY=VALUE; got {odd[0]!r}.")
     return {key.strip(): text.strip() for key, _, text in (item.partition("=") for item in items)}

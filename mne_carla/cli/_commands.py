@@ -24,7 +24,7 @@ from mne_carla.simulation._files import write_export
 
 _MARK = ".mne-carla-demo"
 _DATASET = "written"  # the mark of an earlier release, whose demo was a dataset and no export
-_LARGEST_RMS = 0.01  # V
+_IMPLAUSIBLE_RMS_V = 0.01
 
 
 def _write_demo(folder: Path) -> dict[str, Any]:
@@ -103,7 +103,8 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
 
     # A wrong setting is told before the conversion, which takes long.
     check_output(settings["bids_dir"].resolve(), settings["output_dir"].resolve())
-    list(map(read_review, review_files(settings)))
+    for path in review_files(settings):
+        read_review(path)
     (job,) = make_jobs(settings, [run], defaults, say=False)
     results = None if job.settings.run_measure else partial(bytes_of_results, job)
     try:
@@ -119,7 +120,7 @@ def _from_recording(settings: dict[str, Any], may_fork: bool) -> int:
 def _participants(
     settings: dict[str, Any], may_fork: bool, defaults: dict[str, Any] | None = None, told: Any = ()
 ) -> int:
-    if settings.get("min_rms", 0) >= _LARGEST_RMS:
+    if settings.get("min_rms", 0) >= _IMPLAUSIBLE_RMS_V:
         warn(
             f"--min-rms is in volts, so at {settings['min_rms']:g} no site counts as "
             "contaminated. Write 5 µV as 5e-6."

@@ -40,12 +40,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _dispatch(words: list[str], settings: dict[str, Any], own_process: bool) -> int:
     """Add what the words say to the settings, and carry that out."""
-    plain = [word for word in words if word != "--debug"]
-    demo = plain[:1] == ["demo"] and len(plain) <= 2 and not plain[-1].startswith("-")
+    args = [word for word in words if word != "--debug"]
+    demo = args[:1] == ["demo"] and len(args) <= 2 and not args[-1].startswith("-")
     # A dataset's folder may be named "convert" too.
-    convert = plain[:1] == ["convert"] and not {"participant", "group"} & set(plain[2:3])
+    convert = args[:1] == ["convert"] and not {"participant", "group"} & set(args[2:3])
     if not demo:
-        settings |= parse_arguments(plain[1:] if convert else plain)
+        settings |= parse_arguments(args[1:] if convert else args)
 
     with _frozen() if own_process else nullcontext():
         from mne_carla._progress import one_bar
@@ -57,7 +57,7 @@ def _dispatch(words: list[str], settings: dict[str, Any], own_process: bool) -> 
     steps = _CONVERSION | ({} if convert else _TRAINS if settings.get("trains") else _SITES)
     with using_flags(flags()), one_bar({} if settings.get("level") == "group" else steps):
         if demo:
-            return _commands.run_demo(Path(*plain[1:] or ["mne-carla-demo"]), settings, own_process)
+            return _commands.run_demo(Path(*args[1:] or ["mne-carla-demo"]), settings, own_process)
         if convert:
             return _commands.run_conversion(dict(settings))
         return _commands.run_level(dict(settings), own_process)

@@ -13,7 +13,7 @@ import pandas as pd
 
 from mne_carla._files import describe_need
 from mne_carla._logging import listing
-from mne_carla._notices import STOP, Notice, grouped, word
+from mne_carla._notices import CHECKED, STOP, Notice, grouped, word
 from mne_carla._parameters import as_words
 from mne_carla.batch._job import Job
 from mne_carla.batch._runner import Outcome, Row
@@ -23,8 +23,9 @@ from mne_carla.core.conditions import SITE, as_columns
 from mne_carla.core.tables import read_tsv
 from mne_carla.reference._registry import make_reference
 
-_MOST_LINES = 20
+_MAX_LINES = 20
 _FAILURES = ("run_failed", "site_failed", "update_failed", "no_site_finished")
+_CONTAMINATED = ["contaminated", "contaminated_as_recorded"]
 _CHOICES = ("participant_label", "session", "task", "run", "report", "n_jobs", "scheduler")
 
 
@@ -32,7 +33,7 @@ def summarise(outcome: Outcome, stated: dict[str, Any]) -> int:
     """Sum the participant level up, and give its exit code."""
     root, rows = stated["output_dir"], sorted(outcome.rows, key=lambda row: row.job.run.stem)
     if stated.get("dry_run"):
-        for (name, status), own in _by(rows, lambda row: (row.job.run.stem, row.status)):
+        for (name, status), own in _group_by(rows, lambda row: (row.job.run.stem, row.status)):
             print(f"{name}, {status}: {'; '.join(row.title for row in own)}")
     _print_failures([row for row in rows if row.failure], stated["debug"])
     for label, is_site in (("Sites", True), ("Runs", False)):
@@ -43,24 +44,22 @@ def summarise(outcome: Outcome, stated: dict[str, Any]) -> int:
         found = {job: [own for own in stored_notices(job) if not own.checked] for job in jobs}
         _print_notices(found, outcome, stated)
         print(f"Results: {root.resolve()}")
-        point_to([job.outputs.path("report") for job in jobs])
+        _print_reports([job.outputs.path("report") for job in jobs])
     elif outcome.n_bytes is not None:
         print(describe_need(root, outcome.n_bytes))
     return int(any(row.failure for row in rows))
 
 
-def _by(rows: Sequence[Row], key: Any) -> list[tuple[Any, list[Row]]]:
+def _group_by(rows: Sequence[Row], key: Any) -> list[tuple[Any, list[Row]]]:
     return [(value, list(own)) for value, own in groupby(sorted(rows, key=key), key)]
 
 
 def _print_failures(rows: Sequence[Row], debug: bool) -> None:
-    for (name, reason), own in _by(rows, lambda row: (row.job.run.stem, row.failure.reason)):
+    for (name, reason), own in _group_by(rows, lambda row: (row.job.run.stem, row.failure.reason)):
         if debug and own[0].failure:
             print(own[0].failure.traceback, file=sys.stderr)
-        print(
-            f"failed: {name}, {listing((row.title for row in own), 4, '; ')}: {reason}",
-            file=sys.stderr,
-        )
+        sites = listing((row.title for row in own), 4, "; ")
+        print(f"failed: {name}, {sites}: {reason}", file=sys.stderr)
     if rows and not debug and not rows[0].job.dry_run:
         print(f"--debug shows where in the code it failed, and *_{RECORD}.json keeps that.")
 
@@ -85,20 +84,16 @@ def _print_notices(
         for group in grouped(untold):
             run = f"{name}: " if len(found) > 1 else ""
             lines.append((group[0].level != STOP, f"{group[0].level}: {run}{word(group)}"))
-    for _, line in sorted(lines, key=lambda line: line[0])[:_MOST_LINES]:
+    for _, line in sorted(lines, key=lambda line: line[0])[:_MAX_LINES]:
         print(line)
-    if more := len(lines[_MOST_LINES:]):
+    if more := len(lines[_MAX_LINES:]):
         print(f"There are {more} more such lines in the reports.")
+    keywords = [job.settings.keywords() for job in found]
     for text, codes, change in [
-        ("To split the trials that differ", ("trials_mixed",), _split),
-        (
-            "To replace these results with repaired ones",
-            ("contaminated", "contaminated_as_recorded"),
-            _repair,
-        ),
+        ("To split the trials that differ", ["trials_mixed"], _split),
+        ("To replace these results with repaired ones", _CONTAMINATED, _repair),
     ]:
         notices = [notice for own in found.values() for notice in own if notice.code in codes]
-        keywords = [job.settings.keywords() for job in found]
         if notices and all(own == keywords[0] for own in keywords):  # else it would make all alike
             # It replaces whole runs, so it takes all of their sites.
             chosen = {key: stated[key] for key in _CHOICES if key in stated}
@@ -108,11 +103,8 @@ def _print_notices(
             if "password" in stated:
                 print("Add your --password to it.")
     if count := sum(map(len, found.values())):
-        files = (
-            next(iter(found)).outputs.path(NOTICES)
-            if len(found) == 1
-            else f"the runs' *_{NOTICES}.tsv"
-        )
+        first, *others = found
+        files = f"the runs' *_{NOTICES}.tsv" if others else first.outputs.path(NOTICES)
         print(f"Open notices: {count}, in {files}")
 
 
@@ -131,14 +123,14 @@ def _repair(keywords: dict[str, Any], notices: Sequence[Notice]) -> dict[str, An
     return keywords | {"method": "auto", "params": kept}
 
 
-def point_to(reports: Sequence[Path]) -> None:
+def _print_reports(reports: Sequence[Path]) -> None:
     """Say where those of some reports are that exist."""
     paths = [path.resolve() for path in reports if path.exists()]
     if len(paths) == 1:
         print(f"Open the report: {paths[0]}")
     elif paths:
-        print("Open the reports:", *paths[:_MOST_LINES], sep="\n  ")
-        if more := len(paths[_MOST_LINES:]):
+        print("Open the reports:", *paths[:_MAX_LINES], sep="\n  ")
+        if more := len(paths[_MAX_LINES:]):
             print(f"  and {more} more, to which the group level's report links")
 
 
@@ -150,9 +142,9 @@ def summarise_group(sites: pd.DataFrame, root: Path) -> None:
     if failed := list(sites["recording"][sites["site"].isna()]):
         print(f"Runs that failed or are unfinished: {listing(failed)}.")
     notices = read_tsv(group_path(root, NOTICES), COLUMNS)
-    if len(left := notices[notices["level"] != "checked"]):
+    if len(left := notices[notices["level"] != CHECKED]):
         runs = listing(left["recording"].unique(), 4)
         print(f"Open notices: {len(left)}, of {runs}, in {group_path(root, NOTICES)}")
         print(f"A run's own notices can be marked as checked in its *_{NOTICES}.tsv.")
     print(f"Results: {root.resolve()} ({group_path(root, 'sites').name})")
-    point_to([group_path(root, "report")])
+    _print_reports([group_path(root, "report")])

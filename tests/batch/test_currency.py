@@ -32,7 +32,7 @@ def statuses(*arguments, **options):
 
 @pytest.mark.parametrize("large", [0, 10**9], ids=["remembered", "hashed each time"])
 def test_the_content_of_a_signal_counts_and_its_date_does_not(bids, out, large, monkeypatch):
-    monkeypatch.setattr(_keys, "_LARGE", large)
+    monkeypatch.setattr(_keys, "_LARGE_BYTES", large)
     mc.run_batch(bids, out, **AVERAGE)
     (signal := bids / f"{RUN}_ieeg.eeg").touch()
     assert statuses(shutil.copytree(bids, bids.with_name("copy")), out, **AVERAGE) == {"up to date"}
