@@ -32,32 +32,32 @@ def split_site(name: str) -> list[str]:
     return re.split("/|, ", clean_cell(name))
 
 
-def essence(name: str) -> object:
+def name_key(name: str) -> object:
     """Give what all spellings of a name share. ``A1-A2, 3 mA`` is ``a2-a01/0.003``."""
     contacts, *condition = split_site(name)
     parts = bipolar_contacts(contacts) or [contacts]
-    return frozenset(map(loose_key, parts)), tuple(map(_value, condition))
+    return frozenset(map(loose_key, parts)), tuple(map(_condition_key, condition))
 
 
-def _value(text: str) -> object:
+def _condition_key(text: str) -> object:
     if not (match := re.fullmatch(f"({NUMBER}) ?(mA)?", text.strip())):
         return text.casefold()
     return round(float(match[1].replace(",", ".")) * (1e-3 if match[2] else 1), 10)
 
 
 class Spellings:
-    """Some names, which are found as a table's cell holds them, or else by their `essence`."""
+    """Some names, which are found as a table's cell holds them, or else by their `name_key`."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._names = list(dict.fromkeys(names))
         self._known: dict[object, list[str]] = defaultdict(list)
         for name in self._names:
-            for key in (clean_cell(name), essence(name)):
+            for key in (clean_cell(name), name_key(name)):
                 self._known[key].append(name)
 
     def find(self, name: str) -> str | None:
         """Give the known spelling; None if there is none, or several."""
-        found = (self._known.get(key, []) for key in (clean_cell(name), essence(name)))
+        found = (self._known.get(key, []) for key in (clean_cell(name), name_key(name)))
         return next((names[0] for names in found if len(names) == 1), None)
 
     def hint(self, name: str) -> str:
@@ -129,16 +129,17 @@ def decide(calls: Calls, kept: Sequence[ReviewRow], review: Sequence[ReviewRow])
     """Add the rows of a review to those that were ``kept``. Neither has exclusions."""
     found = Reviewed({pair: row["signal"] for pair, row in calls.items()})
     sites, channels = Spellings(s for s, _ in calls), Spellings(name for _, name in calls)
-    alike, reviewers = defaultdict[object, list[str]](list), dict[str, str]()
+    by_contacts: dict[object, list[str]] = defaultdict(list)
+    reviewers: dict[str, str] = {}
     for site in dict.fromkeys(site for site, _ in calls):
-        alike[essence(site.partition("/")[0])].append(site)
+        by_contacts[name_key(site.partition("/")[0])].append(site)
 
     def spelled(row: ReviewRow) -> Decision:
         channel = channels.find(row.channel) or row.channel
         # Splitting by a condition that a site has only one of changes its name alone.
         renamed = (
             own
-            for own in alike[essence(row.site.partition("/")[0])]
+            for own in by_contacts[name_key(row.site.partition("/")[0])]
             if same_signal(row.signal, found.marks.get((own, channel)), closely=True)
         )
         site = sites.find(row.site) or next(renamed, row.site)
@@ -151,22 +152,23 @@ def decide(calls: Calls, kept: Sequence[ReviewRow], review: Sequence[ReviewRow])
 
     for row in kept:
         new = spelled(row)
-        found.decisions[new.site, new.channel].append(_upgraded(new, found))
+        found.decisions[new.site, new.channel].append(_with_current_mark(new, found))
     for row in review:
         new = spelled(row)
         before = found.standing(pair := (new.site, new.channel))
         own = [old.decision for old in found.decisions[pair] if old.reviewer == new.reviewer]
         mark = found.marks.get(pair)
         if not row.decision:
-            found.idle += [str(row)] if before.decision else []
+            if before.decision:
+                found.idle.append(str(row))
         elif not mark and not (
             found.decisions[pair] and (row.signal or row.decision in (CLEAR, *own))
         ):
-            found.lost.append(f"{row} {_why_not(row, calls.get(pair), sites, channels)}")
+            found.lost.append(f"{row} {_why_unmatched(row, calls.get(pair), sites, channels)}")
         elif row.confirmed and mark and not same_signal(new.signal, mark):
             found.lost.append(f"{row} confirms a pair that has a new signal, and needs its mark")
         elif row.signal or row.decision not in own or (before.is_disputed and not row.reviewer):
-            found.add(_upgraded(new, found))
+            found.add(_with_current_mark(new, found))
             _note_effect(found, row, before, pair)
         # The same row without a mark, given again, says nothing of a signal that has changed.
         elif before.holding and not any(
@@ -179,7 +181,7 @@ def decide(calls: Calls, kept: Sequence[ReviewRow], review: Sequence[ReviewRow])
     return found
 
 
-def _upgraded(own: Decision, found: Reviewed) -> Decision:
+def _with_current_mark(own: Decision, found: Reviewed) -> Decision:
     """Replace the mark of an earlier release, which cannot tell a small change from a large one."""
     mark = found.marks.get((own.site, own.channel)) or ""
     is_older = len(own.signal) < len(mark) and same_signal(own.signal, mark)
@@ -197,7 +199,7 @@ def _note_effect(found: Reviewed, row: ReviewRow, before: Standing, pair: Pair) 
         found.lost.append(f"{row} names no reviewer, so {listing(map(_vote, after.holding))} stays")
 
 
-def _why_not(row: ReviewRow, found: Any, sites: Spellings, channels: Spellings) -> str:
+def _why_unmatched(row: ReviewRow, found: Any, sites: Spellings, channels: Spellings) -> str:
     if found is not None:
         return f"has no signal to judge ({found['reason']})"
     if not sites.find(row.site):
@@ -207,12 +209,12 @@ def _why_not(row: ReviewRow, found: Any, sites: Spellings, channels: Spellings) 
 
 def require_agreement(rows: Sequence[ReviewRow]) -> None:
     """Refuse two decisions of one reviewer on one signal, however each spells the pair."""
-    first: dict[object, list[ReviewRow]] = defaultdict(list)
+    seen: dict[object, list[ReviewRow]] = defaultdict(list)
     for row in [row for row in rows if row.decision]:
-        others = first[essence(row.site), essence(row.channel), row.reviewer.casefold()]
+        others = seen[name_key(row.site), name_key(row.channel), row.reviewer.casefold()]
         for other in others:
-            apart = row.signal and other.signal and not same_signal(row.signal, other.signal)
-            if other.decision != row.decision and not apart:
+            differ = row.signal and other.signal and not same_signal(row.signal, other.signal)
+            if other.decision != row.decision and not differ:
                 raise ValueError(
                     f"{other} says {other.decision}, and {row} says {row.decision}. Delete one "
                     "of them or, if they are two people's, name those in a column reviewer."
@@ -233,7 +235,8 @@ def foreign_rows(review: Sequence[ReviewRow], recording_id: str, calls: Calls) -
             for row in own
             if row.signal and (row.site, row.channel) in calls
         ]
-        found += own if recording_id and 2 * sum(fits) <= len(fits) else []
+        if recording_id and sum(fits) <= len(fits) / 2:
+            found += own
     return found
 
 
@@ -339,7 +342,8 @@ def _apply(runs: Mapping[str, Calls], rows: Sequence[ReviewRow]) -> None:
             )
     for row in rows:
         meant = [name for name in runs if not name or row.is_for(name)]
-        if len(having := [name for name in meant if sites[name].find(row.site)] or meant[:1]) > 1:
+        having = [name for name in meant if sites[name].find(row.site)] or meant[:1]
+        if len(having) > 1:
             raise ValueError(
                 f"{row}: {listing(having)} all have this site. Add a column recording."
             )

@@ -119,18 +119,19 @@ def pool(
     pulses = {name: records[name].settings for name in done or [*trains] or [*records][:1]}
     settings = _common_settings(pulses)
     for name in done:
-        for lacking in [m for m in settings.measures if m not in records[name].settings.measures]:
-            if lacking.group_tables:
-                option = flag(lacking.name)
+        for measure in settings.measures:
+            if measure.group_tables and measure not in records[name].settings.measures:
+                option = flag(measure.name)
                 notices[name].append(Notice.of("measure_not_pooled", runs=[name], option=option))
     told = [n for own in notices.values() for n in own if n.code != "measure_not_pooled"]
 
     sites = derivatives.sites
     tests = {label: tissue_p(own) for label, own in sites.groupby("participant")}
     sites = sites.assign(tissue_p=sites["participant"].map(tests).astype(float))
-    titled = _for_readers(sites, root, settings)
+    titled = _with_titles(sites, root, settings)
     measures = [*(kind() for kind in MEASURES if kind.always), *settings.measures]
-    measures += _common_settings(trains).measures if trains and done else ()
+    if trains and done:
+        measures += _common_settings(trains).measures
     tables = {name: getattr(derivatives, attribute(name)) for name in columns_of(measures)}
     pooled = [own for m in measures if (own := m.pool(tables | {"sites": finished(titled)}))]
     for notice in (notice for summary in pooled for notice in summary.notices):
@@ -152,7 +153,8 @@ def pool(
     written = []
     for summary in [*pooled, Summary(own_tables, {}, list)]:
         for name, table in summary.tables.items():
-            written += [path := group_path(root, name), path.with_suffix(".json")]
+            path = group_path(root, name)
+            written += [path, path.with_suffix(".json")]
             kept = columns[name]
             if name == "responses":
                 kept = kept | event_columns(table, kept)
@@ -225,13 +227,17 @@ def _common_settings(runs: dict[str, Settings]) -> Settings:
     measures = []
     for kind in MEASURES:
         made = [(name, m) for name, own in runs.items() for m in own.measures if type(m) is kind]
-        for name, own in [item for item in made if item[1] != made[0][1]][:1]:
-            odd = [flag(k) for k, v in vars(own).items() if v != getattr(made[0][1], k)]
-            raise ValueError(
-                f"{made[0][0]} and {name} were made with different {listing(odd)}, so they cannot "
-                f"be pooled. Run them again with {flag(kind.name)} and the same one."
-            )
-        measures += [own for _, own in made[:1]]
+        if not made:
+            continue
+        first, measure = made[0]
+        for name, own in made[1:]:
+            if own != measure:
+                odd = [flag(k) for k, v in vars(own).items() if v != getattr(measure, k)]
+                raise ValueError(
+                    f"{first} and {name} were made with different {listing(odd)}, so they cannot "
+                    f"be pooled. Run them again with {flag(kind.name)} and the same one."
+                )
+        measures.append(measure)
     return replace(settings, measures=tuple(measures))
 
 
@@ -262,7 +268,7 @@ def _describe(
     )
 
 
-def _for_readers(sites: pd.DataFrame, root: Path, settings: Settings) -> pd.DataFrame:
+def _with_titles(sites: pd.DataFrame, root: Path, settings: Settings) -> pd.DataFrame:
     """Give each site its title, and mark those at which the consensus was used."""
     conditions = {
         name: read_sidecar(RunOutputs.of(root, name).sidecar("sites")).get("Conditions", [])

@@ -41,8 +41,9 @@ from mne_carla.reference._base import BaseReference
 from mne_carla.reference._grouped import Grouped, is_per_site
 from mne_carla.reference._registry import as_reference, name_of, with_params
 
+_FOLDER = re.compile(r"(?<![\w.])(?:[A-Z]:)?(?:[/\\][^\s/\\'\"]+)+[/\\]")  # of an absolute path
 _SWITCHES = ("continuous", "report", "overwrite", "dry_run", "epochs")
-_OF_SITES = ("site", "by", "continuous", "epochs_rate", "review")
+_SITE_KEYWORDS = ("site", "by", "continuous", "epochs_rate", "review")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -144,9 +145,7 @@ class Job:
         """Take this machine's paths out of a message, and make it one line."""
         for folder in sorted({self.bids_dir, self.output_dir}, key=lambda path: -len(str(path))):
             message = re.sub(re.escape(str(folder)) + r"[/\\]?", "", message)
-        return " ".join(
-            re.sub(r"(?<![\w.])(?:[A-Z]:)?(?:[/\\][^\s/\\'\"]+)+[/\\]", "", message).split()
-        )
+        return " ".join(_FOLDER.sub("", message).split())
 
     def write_sidecar(self, path: Path, content: dict[str, Any], info: Any = None) -> None:
         """Write an output's JSON sidecar, with how it was made and the frame of ``info``."""
@@ -180,15 +179,11 @@ def make_jobs(
         if own and (own.has_results or not own.finished)
     }
     # A run keeps its measures and its continuous recording, even if they are switched off.
-    kept = [
-        "continuous",
-        *(k.name for k in MEASURES if k.name not in ("remove_artefact", "trains")),
-    ]
+    kept = {"continuous", *(kind.name for kind in MEASURES)} - {"remove_artefact", "trains"}
     asked = {key: value for key, value in stated.items() if value or key not in kept}
-    usual = {"method": "carla"} | defaults
-    taken = (
-        {} if stated.get("overwrite") else {r: left_out(asked, stored[r], usual) for r in stored}
-    )
+    taken = {}
+    if not stated.get("overwrite"):
+        taken = {r: left_out(asked, stored[r], {"method": "carla"} | defaults) for r in stored}
     model = next((run for run in taken if stored[run].has_parameters_in(taken[run])), None)
     jobs, said = [], defaultdict[tuple[str, str], list[str]](list)
     for run, record in records.items():
@@ -199,22 +194,22 @@ def make_jobs(
         if "params" in own:
             keywords["params"] = own["params"] | stated.get("params", {})
         if not keywords.get("trains"):
-            keywords = (
-                defaults | keywords | ({Detection.name: True} if stated.get("review") else {})
-            )
+            keywords = defaults | keywords
+            if stated.get("review"):
+                keywords[Detection.name] = True
         jobs.append(_make_job(keywords, run, record))
         if run in stored and (lost := stored[run].lost_in(jobs[-1].settings, stated)):
             said["Left out, and so no longer used for", as_options(lost)].append(run.stem)
     if not stated.get("overwrite"):
         _refuse_other_parameters(jobs)
-    for (how, options), names in said.items() if say else ():
-        logger.warning(f"{how} the results of {listing(dict.fromkeys(names), 3)}: {options}")
     if say:
-        _point_out_unlike(jobs)
+        for (how, options), names in said.items():
+            logger.warning(f"{how} the results of {listing(dict.fromkeys(names), 3)}: {options}")
+        _warn_of_other_parameters(jobs)
     return jobs
 
 
-def _point_out_unlike(jobs: Sequence[Job]) -> None:
+def _warn_of_other_parameters(jobs: Sequence[Job]) -> None:
     """Say if the output will hold runs with different parameters, also of those not chosen."""
     root, made = jobs[0].output_dir, {job.run.stem: job.settings for job in jobs}
     for name in [name for name in find_recordings(root) if name not in made]:
@@ -260,7 +255,7 @@ def _make_job(keywords: dict[str, Any], run: Run, record: Record | None) -> Job:
     measures, default = _measures(keywords, reader), "carla"
     for whole in [measure for measure in measures if isinstance(measure, RunMeasure)]:
         others = [m.name for m in measures if m is not whole]
-        others += [key for key in _OF_SITES if keywords.get(key)]
+        others += [key for key in _SITE_KEYWORDS if keywords.get(key)]
         if others or not storage.epochs:
             other = spelled(others[0]) if others else advice("epochs=False", "--no-epochs")
             raise ParameterError.of(whole.name, f"takes no {other}.")
@@ -280,17 +275,18 @@ def _make_job(keywords: dict[str, Any], run: Run, record: Record | None) -> Job:
     settings = Settings(
         name, recorded_params(reference), reader, min_rms, measures, storage, continuous
     )
-    folders: Any = {key: Path(keywords[key]).resolve() for key in ("bids_dir", "output_dir")}
-    notices = RunOutputs.of(folders["output_dir"], run.stem).path(NOTICES)
+    root = Path(keywords["output_dir"]).resolve()
+    notices = RunOutputs.of(root, run.stem).path(NOTICES)
     return Job(
         run=run,
+        bids_dir=Path(keywords["bids_dir"]).resolve(),
+        output_dir=root,
         settings=settings,
         reference=reference,
         kinds=list(MEASURES),
         record=record,
         checked=typed_checks(notices, record.checked if record else frozenset()),
         site=[site] if isinstance(site, str) else site if site is None else list(site),
-        **folders,
         **{key: keywords[key] for key in ("report", "dry_run", "password") if key in keywords},
     )
 
@@ -336,7 +332,7 @@ def recorded_params(reference: BaseReference) -> dict[str, Any]:
     return {
         key: _recordable(key, value)
         for key, value in reference.get_params().items()
-        if not isinstance(value, BaseReference) and not _is_idle(key, value)
+        if not isinstance(value, BaseReference) and not _has_no_effect(key, value)
     }
 
 
@@ -344,7 +340,7 @@ def _is_path(key: str, value: Any) -> bool:
     return isinstance(value, PathLike) or bool(key.endswith("segmentation") and value)
 
 
-def _is_idle(key: str, value: Any) -> bool:
+def _has_no_effect(key: str, value: Any) -> bool:
     """Tell whether a parameter is none of the user's choices of result."""
     name = key.rpartition("__")[2]
     return name in ("verbose", "n_jobs") or (name == "contacts" and value is None)

@@ -25,14 +25,15 @@ from mne_carla.io._review import ReviewRow
 from mne_carla.io.bids._write import bytes_of_signal
 
 STORE_LESS = ", or store less with --epochs-rate or --no-epochs"
-_SAMPLE = 4  # bytes
-_SITE, _CHANNEL, _PAGE, _RUN = 20e3, 2.5e3, 600e3, 1.5e6  # bytes of fits, tables and reports
+_SAMPLE_BYTES = 4
+# What fits, tables and reports take for each site, each of its channels, its page, and the run.
+_SITE_BYTES, _CHANNEL_BYTES, _PAGE_BYTES, _RUN_BYTES = 20e3, 2.5e3, 600e3, 1.5e6
 
 
 def _bytes_needed(job: Job, source: Source, sites: Sequence[str]) -> int:
     """Estimate what working on some sites adds to a run's outputs, at the most."""
     outputs, trials = job.outputs, [len(source.sites[name].trials) for name in sites]
-    needed = _of_sites(job, source.raw.info, trials)
+    needed = _bytes_of_sites(job, source.raw.info, trials)
     if job.settings.continuous and (sites or not outputs.path("signal").exists()):
         needed += bytes_of_signal(source.raw)
     freed = [path for name in sites for path in outputs.files("epochs", site=name)]
@@ -46,20 +47,23 @@ def _bytes_needed(job: Job, source: Source, sites: Sequence[str]) -> int:
 def bytes_of_results(job: Job, raw: mne.io.BaseRaw, events: pd.DataFrame) -> int:
     """Estimate the results of a recording that is not converted yet, from `find_stim_events`."""
     counts = events["stim_site"][events["good"]].value_counts()
-    trials = counts[counts >= job.settings.reader.min_trials].tolist()[
-        : len(job.site) if job.site else None
-    ]
-    return _of_sites(job, raw.info, trials) + bytes_of_signal(raw) * job.settings.continuous
+    trials = counts[counts >= job.settings.reader.min_trials].tolist()
+    needed = _bytes_of_sites(job, raw.info, trials[: len(job.site)] if job.site else trials)
+    return needed + bytes_of_signal(raw) if job.settings.continuous else needed
 
 
-def _of_sites(job: Job, info: mne.Info, trials: Sequence[int]) -> int:
+def _bytes_of_sites(job: Job, info: mne.Info, trials: Sequence[int]) -> int:
     """Estimate the results of sites that have these numbers of trials."""
+    if not trials:
+        return 0
     n_times = round((job.settings.reader.tmax - job.settings.reader.tmin) * info["sfreq"]) + 1
-    trial, step = _SAMPLE * info["nchan"] * n_times, job.settings.storage.step(info["sfreq"])
+    trial, step = _SAMPLE_BYTES * info["nchan"] * n_times, job.settings.storage.step(info["sfreq"])
     # A site's mean is there twice: on its own, and among the run's.
-    each = 2 * trial + _SITE + _CHANNEL * info["nchan"] + _PAGE * job.report
+    each = 2 * trial + _SITE_BYTES + _CHANNEL_BYTES * info["nchan"]
+    if job.report:
+        each += _PAGE_BYTES
     epochs = trial / step * sum(trials) if step else 0
-    return int(len(trials) * each + _RUN * bool(trials) + epochs)
+    return int(len(trials) * each + _RUN_BYTES + epochs)
 
 
 @dataclass
@@ -92,7 +96,8 @@ def plan_run(job: Job, review: Sequence[ReviewRow]) -> Plan:
         if job.record is None or not job.record.has_results:
             return Plan(job)
         if column and (table := job.run.table("events")):
-            list(map(table.require, np.ravel(column).tolist()))
+            for name in np.ravel(column).tolist():
+                table.require(name)
         raise ValueError("The run has results, but no longer any pulse in its events.") from None
     require_storable(source.epochs.ch_names)
     for measure in job.settings.measures:
@@ -111,15 +116,15 @@ def plan_run(job: Job, review: Sequence[ReviewRow]) -> Plan:
     trials = max((len(source.sites[name].trials) for name in names), default=0)
     return Plan(
         job,
-        names,
-        todo,
-        [n for n in source.sites if FIT not in needs.get(n, ()) and stored_results(job, n)],
-        source.notices,
-        {name: site_title(name, site.condition) for name, site in source.sites.items()},
-        matched,
-        _bytes_needed(job, source, list(todo)) if names else 0,
-        8 * trials * len(source.epochs.ch_names) * len(source.epochs.times),
-        excluding,
+        sites=names,
+        todo=todo,
+        current=[n for n in source.sites if FIT not in needs.get(n, ()) and stored_results(job, n)],
+        notices=source.notices,
+        titles={name: site_title(name, site.condition) for name, site in source.sites.items()},
+        matched=matched,
+        n_bytes=_bytes_needed(job, source, list(todo)) if names else 0,
+        site_bytes=8 * trials * len(source.epochs.ch_names) * len(source.epochs.times),
+        excluding=excluding,
     )
 
 

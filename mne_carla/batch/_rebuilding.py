@@ -40,9 +40,10 @@ def require_rebuildable(job: Job) -> None:
         problem = f"{settings.method} is not registered under a name"
     elif not is_per_site(job.reference):  # it has no saved fit, and is fitted again
         params = job.reference.get_params()
-        odd = [k for k in params if k.endswith(("contacts", "segmentation"))]
-        odd = [k for k in odd if params[k] is not None]
-        odd += ["random_state"] if job.is_random else []
+        tables = ("contacts", "segmentation")
+        odd = [k for k, v in params.items() if k.endswith(tables) and v is not None]
+        if job.is_random:
+            odd.append("random_state")
         odd += [k for k, v in params.items() if isinstance(v, slice | os.PathLike)]
         if odd or plain(recorded_params(settings.make_reference())) != plain(settings.params):
             problem = f"the sidecars cannot hold its {odd[0] if odd else 'parameters'}"

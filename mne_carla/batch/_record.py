@@ -93,7 +93,8 @@ def state_of(path: Path, stamp: dict[str, Any]) -> State:
             return State.CUT if len(rows) < n_rows or is_cut else State.EDITED
     elif size > stamp["Size"] and path.suffix in TEXT:
         with suppress(ValueError):
-            json.loads(path.read_bytes() if path.suffix == ".json" else "0")
+            if path.suffix == ".json":
+                json.loads(path.read_bytes())
             return State.EXTENDED
     return State.CUT if size < stamp["Size"] else State.EDITED
 
@@ -167,7 +168,7 @@ class Record:
     @classmethod
     def read(cls, outputs: RunOutputs) -> Self | None:
         """Read a run's record, or else what its other sidecars say. None if it has neither."""
-        if (stored := read_intact(outputs)) is not None:
+        if (stored := _read_intact(outputs)) is not None:
             return cls(
                 Settings.from_sidecar(stored),
                 stored["Finished"],
@@ -196,7 +197,7 @@ class Record:
         )
 
 
-def read_intact(outputs: RunOutputs) -> dict[str, Any] | None:
+def _read_intact(outputs: RunOutputs) -> dict[str, Any] | None:
     """Read a record's file, if it is as it was written, and under this run's name."""
     path = outputs.path(RECORD)
     try:

@@ -1,7 +1,7 @@
 """A run's review: share the files out among the runs, and keep the decisions and exclusions."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,8 +20,8 @@ from mne_carla.batch._deciding import (
     Reviewed,
     Spellings,
     decide,
-    essence,
     foreign_rows,
+    name_key,
     refuse_foreign,
     require_agreement,
     split_site,
@@ -120,7 +120,8 @@ def share_out(
                 "Add a column recording with the run's name, or choose one run."
             )
         if len(having) == 1:
-            rows[having[0]] += [] if excluded else [row]
+            if not excluded:
+                rows[having[0]].append(row)
         elif row.decision and not runs:
             lost.append(f"{row} is for {row.recording or 'a run'} that was not processed")
         elif row.decision and row.is_call:
@@ -140,12 +141,15 @@ def refuse_typed_decisions(job: Job, review: Sequence[ReviewRow]) -> None:
     stamp = job.record.stamps.get(path.name) if job.record else None
     if not path.exists() or (stamp and state_of(path, stamp).holds):
         return
-    known = {(essence(row.site), essence(row.channel), row.decision) for row in (*kept, *review)}
+
+    def keys(rows: Iterable[ReviewRow]) -> set[object]:
+        return {(name_key(row.site), name_key(row.channel), row.decision) for row in rows}
+
     try:
         rows = [row for row in read_review(path) if row.decision]
     except ValueError:  # it is damaged, or the word is no decision; either way a copy is kept
         return
-    if any((essence(row.site), essence(row.channel), row.decision) not in known for row in rows):
+    if keys(rows) - keys([*kept, *review]):
         raise ValueError(
             f"Decisions were typed into {path}, where they have no effect. Pass that file as "
             f"{spelled('review')}, or delete it."
@@ -169,10 +173,8 @@ def count_decisions(
     job: Job, reviewed: Reviewed, review: Sequence[ReviewRow]
 ) -> tuple[Job, list[Notice]]:
     """Note in the record how many decisions there are, and tell if their table now has fewer."""
-    record, count = (
-        job.record or Record(job.settings),
-        len(reviewed.decisions) + len(job.excluded_at()),
-    )
+    record = job.record or Record(job.settings)
+    count = len(reviewed.decisions) + len(job.excluded_at())
     expected = max(count, record.n_decided - sum(row.decision == CLEAR for row in review))
     notices = [Notice.of("decisions_lost", count=expected - count)] if expected > count else []
     return replace(job, record=job.record and replace(record, n_decided=expected)), notices
@@ -259,7 +261,8 @@ def with_exclusions(job: Job, review: Sequence[ReviewRow]) -> tuple[Job, list[Re
             found = [old for old in found if old not in same]
         elif own and not same:
             found.append(replace(own, recording_id=job.recording_id))
-        taken += [row] if same or (own and row.decision == EXCLUDE) else []
+        if same or (own and row.decision == EXCLUDE):
+            taken.append(row)
     return replace(job, exclusions=tuple(found)), taken
 
 
@@ -279,7 +282,7 @@ def _spelled(row: ReviewRow, source: Source) -> Decision | None:
 
 
 def count_exclusions(job: Job, source: Source, name: str) -> dict[str, int]:
-    """Count what a site lacks for them."""
+    """Count the trials, channels and single signals that are excluded at a site."""
     pulses, n_trials = source.pulses, 0
     channels, signals = set[object](), set[object]()
     if job.exclusions:

@@ -235,7 +235,7 @@ def _sites(
     excluding = {plan.job.run.stem: plan.excluding for plan in plans}
     sites = {plan.job: plan.current + plan.sites for plan in plans}
     reviews, lost = share_out(rows, meant, sites, excluding)
-    reviewed = []
+    reviewed: list[tuple[Any, ...]] = []  # each job, and what `finish_run` gave
     if not jobs[0].dry_run:
         remedy = STORE_LESS if jobs[0].settings.storage.epochs else ""
         require_room(jobs[0].output_dir, outcome.n_bytes, remedy)

@@ -56,8 +56,8 @@ class Source:
 
 def open_source(job: Job) -> Source:
     """Open a run, or give it again if it was the last one opened."""
-    key: Any = job.run, job.key or object(), job.output_dir, job.password, type(job.reference)
-    key = *key, repr(job.excluded_at())
+    inputs, excluded = job.key or object(), repr(job.excluded_at())  # without a key, always anew
+    key = job.run, inputs, job.output_dir, job.password, type(job.reference), excluded
     if key not in _OPEN:
         reader = job.settings.reader
         with collect_notices() as notices:
@@ -153,7 +153,7 @@ def _figure_entry(key: Any) -> str:
     return f"figure{digest(key)[:8]}"
 
 
-def _leads_so_far(job: Job, site: str, measure: Measure, result: Result) -> bool:
+def _needs_close_up(job: Job, site: str, measure: Measure, result: Result) -> bool:
     """Tell whether a measure singles a site out among those that are done.
 
     Its close-up is then drawn while it is loaded, since the report is likely to ask for that.
@@ -180,8 +180,8 @@ def process_site(job: Job, site: str, todo: set[str]) -> None:
         with collect_notices() as notices:
             loaded = load_site(job, site, refit=FIT in todo)
         results = [(m, _measured(job, m, loaded)) for m in measures]
-        leading = [m for m, result in results if job.report and _leads_so_far(job, site, m, result)]
-        figures = {_figure_entry(m.name): m.close_up(loaded) for m in leading}
+        shown = [m for m, result in results if job.report and _needs_close_up(job, site, m, result)]
+        figures = {_figure_entry(m.name): m.close_up(loaded) for m in shown}
     about: dict[str, Any] = {"picks": loaded.after.described, "line_freq": loaded.before.line_freq}
     reference, used = loaded.reference, loaded.used
     clean = loaded.without_artefact if job.settings.removes_artefact else loaded.clean

@@ -100,35 +100,8 @@ def _on_one_thread(task: Task) -> Any:
 
 
 def _on_cluster(client: Any, tasks: Sequence[Task], address: str) -> Ended:
-    """Submit tasks and watch the cluster, since Dask waits for ever without saying why."""
-    from distributed import KilledWorker
-
     try:
-        pending = {
-            # Earlier tasks first, so that a worker stays on the run that it has open.
-            client.submit(_on_one_thread, task, pure=False, priority=-k): k
-            for k, task in enumerate(tasks)
-        }
-        checked, waiting = -np.inf, False
-        while pending:
-            for future in [future for future in pending if future.done()]:
-                index = pending.pop(future)
-                try:
-                    yield index, future.result()
-                except KilledWorker:
-                    reason = "Every worker that took it up died, most likely for lack of memory."
-                    yield index, Failure(reason)
-                future.release()
-            if client.status != "running":
-                raise CancelledError
-            if pending and time.monotonic() - checked > _CHECK_WORKERS_S:
-                idle, checked = not client.nthreads(), time.monotonic()
-                if idle and not waiting:
-                    logger.warning(
-                        f"The Dask scheduler at {address} has no workers. Waiting for one."
-                    )
-                waiting = idle
-            time.sleep(_POLL_S)
+        yield from _submit(client, tasks, address)
     except Exception as error:  # a task's own error comes back as its result
         if isinstance(error, CancelledError | OSError) or client.status != "running":
             raise OSError(
@@ -136,6 +109,35 @@ def _on_cluster(client: Any, tasks: Sequence[Task], address: str) -> Ended:
                 "cluster again and run the same command; finished sites are kept."
             ) from None
         raise
+
+
+def _submit(client: Any, tasks: Sequence[Task], address: str) -> Ended:
+    """Submit tasks and watch the cluster, since Dask waits for ever without saying why."""
+    from distributed import KilledWorker
+
+    pending = {
+        # Earlier tasks first, so that a worker stays on the run that it has open.
+        client.submit(_on_one_thread, task, pure=False, priority=-k): k
+        for k, task in enumerate(tasks)
+    }
+    checked, waiting = -np.inf, False
+    while pending:
+        for future in [future for future in pending if future.done()]:
+            index = pending.pop(future)
+            try:
+                yield index, future.result()
+            except KilledWorker:
+                reason = "Every worker that took it up died, most likely for lack of memory."
+                yield index, Failure(reason)
+            future.release()
+        if client.status != "running":
+            raise CancelledError
+        if pending and time.monotonic() - checked > _CHECK_WORKERS_S:
+            idle, checked = not client.nthreads(), time.monotonic()
+            if idle and not waiting:
+                logger.warning(f"The Dask scheduler at {address} has no workers. Waiting for one.")
+            waiting = idle
+        time.sleep(_POLL_S)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """The source dataset's runs, and the top level of the output."""
 
-import contextlib
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +90,7 @@ def check_output(bids_dir: Path, output_dir: Path) -> None:
 def write_description(bids_dir: Path, output_dir: Path, tables: Sequence[str]) -> None:
     """Write the top-level files that are missing; a user may have added to the others."""
     source: dict[str, Any] = {}
-    with contextlib.suppress(OSError, ValueError):
+    with suppress(OSError, ValueError):
         source = read_json(bids_dir / "dataset_description.json")
     doi = str(source.get("datasetdoi", "")).removeprefix("doi:").strip()
     named = {"Name": str(source.get("name") or "unnamed")}

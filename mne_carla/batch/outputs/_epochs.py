@@ -20,10 +20,10 @@ from mne_carla.core.sites import recorded_layout
 from mne_carla.io._recording import with_band
 from mne_carla.responses._site import leave_out_clipped
 
-_LOWEST = 50.0  # Hz; anything under this was meant as kHz
-_BAND = 0.4  # of the lower rate; half of the amplitude passes there
+_MIN_RATE_HZ = 50.0  # anything under this was meant as kHz
+_CUTOFF = 0.4  # of the lower rate; half of the amplitude passes there
 _TOLERANCE = 1e-9  # of a channel's size; rounding differs between machines
-_LARGEST = 2**31  # bytes
+_MAX_FIF_BYTES = 2**31
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Storage:
 
     def __post_init__(self) -> None:
         if self.rate is not None:
-            check_number("epochs_rate", self.rate, _LOWEST, closed=True, unit="Hz")
+            check_number("epochs_rate", self.rate, _MIN_RATE_HZ, closed=True, unit="Hz")
             if not self.epochs:
                 raise ValueError("--no-epochs takes no --epochs-rate.")
 
@@ -53,7 +53,7 @@ def thinned(epochs: mne.BaseEpochs, step: int) -> mne.BaseEpochs:
     data, sfreq = epochs.get_data(copy=False), epochs.info["sfreq"]
     first = -round(epochs.tmin * sfreq) % step
     out = data[..., first::step].copy()
-    taps = signal.firwin(24 * step + 1, 2 * _BAND / step, window=("kaiser", 7))
+    taps = signal.firwin(24 * step + 1, 2 * _CUTOFF / step, window=("kaiser", 7))
     filtered = np.array(epochs.get_channel_types()) != "stim"
     for trial, low in zip(data, out):
         low[filtered] = signal.resample_poly(
@@ -66,7 +66,7 @@ def thinned(epochs: mne.BaseEpochs, step: int) -> mne.BaseEpochs:
     stub = mne.EvokedArray(np.zeros((data.shape[1], step)), epochs.info, verbose="error")
     return mne.EpochsArray(
         out,
-        with_band(stub.decimate(step, verbose="error").info, 0, _BAND * sfreq / step),
+        with_band(stub.decimate(step, verbose="error").info, 0, _CUTOFF * sfreq / step),
         epochs.events,
         epochs.times[first],
         epochs.event_id,
@@ -151,7 +151,7 @@ class _MeansOnDisk(list[Any]):
 
 def write_averages(path: Path, means: Sequence[Path], bads: list[str], scratch: Path) -> None:
     """Write the sites' means to one file, which has one list of bad channels."""
-    if sum(mean.stat().st_size for mean in means) > _LARGEST:
+    if sum(mean.stat().st_size for mean in means) > _MAX_FIF_BYTES:
         raise OSError(f"{path.name} would exceed the 2 GB of a FIF file. Cut shorter epochs.")
     with atomic(path, scratch) as temporary:
         mne.write_evokeds(temporary, _MeansOnDisk(means, bads), verbose="error")

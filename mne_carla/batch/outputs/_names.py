@@ -49,13 +49,8 @@ def not_in_bids(tables: Iterable[str]) -> list[str]:
 
 def find_recordings(root: Path) -> list[str]:
     """Name the runs that have a table of results or a record."""
-    endings = (
-        "_sites.tsv",
-        "_responses.tsv",
-        f"_{RECORD}.json",
-        "_sitechannels.tsv",
-        "_detections.tsv",
-    )
+    names = ("sites", "responses", RECORD, "sitechannels", "detections")
+    endings = [f"_{suffix}{extension}" for _, suffix, extension in map(_parts, names)]
     paths = ((path, end) for end in endings for path in root.glob(f"sub-*/**/sub-*{end}"))
     return sorted({path.name.removesuffix(end) for path, end in paths})
 

@@ -13,7 +13,7 @@ import mne
 import pandas as pd
 
 from mne_carla._files import check_version, plain, write_json
-from mne_carla._notices import Notice, notices_in
+from mne_carla._notices import OTHER, Notice, notices_in
 from mne_carla._version import __version__
 from mne_carla.batch.outputs._names import NOTICES, RunOutputs
 from mne_carla.io._text import read_text
@@ -83,7 +83,7 @@ def earlier_notices(outputs: RunOutputs, sites: pd.DataFrame) -> list[Notice]:
                 Notice.of("site_failed" if site else "run_failed", site=site, error=row["error"])
             )
         if row["warnings"]:
-            notices.append(Notice.of("other", site=site, detail=row["warnings"]))
+            notices.append(Notice.of(OTHER, site=site, detail=row["warnings"]))
         if row["contaminated"]:
             notices.append(Notice(_CONTAMINATED.get(method, "contaminated"), site=site))
     return notices
