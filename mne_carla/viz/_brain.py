@@ -22,20 +22,7 @@ from mne_carla.anatomy._matching import located_names
 from mne_carla.anatomy._outline import VIEWS, outline_of
 from mne_carla.core.contacts import Layout
 from mne_carla.viz import _style
-from mne_carla.viz._style import (
-    BLUE,
-    GRAY,
-    GREEN,
-    LIGHT,
-    MORE_IS_DARKER,
-    ORANGE,
-    PALETTE,
-    RED,
-    add_colorbar,
-    figure_of,
-    get_axes,
-    styled,
-)
+from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, PALETTE, figure_of, get_axes, styled
 
 # Each part's fill and line.
 PARTS = {
@@ -45,11 +32,13 @@ PARTS = {
     "mesial": ("#e6dfd3", "none"),
 }
 SIDES = ("LR", "PA", "IS")  # the ends of each axis
-_NAME = (20, 7)  # mm that a name covers
+_NAME_SIZE_MM = (20, 7)  # the width and height that a lead's name covers
+_MOST_NAMED_BARS = 90
+NO_POSITION = "contacts has no position for any of these channels."
 _TISSUES = {
     "gray": (BLUE, "o"),
     "white": (ORANGE, "s"),
-    "subcortical": (GREEN, "D"),
+    "subcortical": (_style.GREEN, "D"),
     "other": (GRAY, "X"),
     "unknown": ("k", "."),
 }
@@ -61,13 +50,21 @@ def positions_mm(contacts: pd.DataFrame, names: Sequence[str]) -> Array:
     layout = Layout(located_names(contacts), contacts)
     points = np.array([[layout.value(name, axis) for axis in "xyz"] for name in names], float)
     if not np.isfinite(points).all(axis=1).any():
-        raise ValueError("contacts has no position for any of these channels.")
+        raise ValueError(NO_POSITION)
     return 1e3 * points
+
+
+def scatter_views(panels: Sequence[Axes], points: Array, **look: Any) -> Any:
+    """Draw points in all three projections. Return those of the last, for a colour bar."""
+    for ax, (a, b) in zip(panels, VIEWS.values()):
+        dots = ax.scatter(points[:, a], points[:, b], **look)
+    return dots
 
 
 def finish_views(panels: Sequence[Axes], contacts: pd.DataFrame, *, leads: bool = True) -> None:
     """Label three projections and their leads, and put the brain behind them, if it is known."""
-    outline, layout = outline_of(contacts), Layout(names := located_names(contacts), contacts)
+    outline, names = outline_of(contacts), located_names(contacts)
+    layout = Layout(names, contacts)
     last = {layout.lead(n): n for n in sorted(names, key=lambda name: layout.number(name) or 0)}
     ends = dict(zip(last, positions_mm(contacts, list(last.values()))))
     for ax, (title, (a, b)) in zip(panels, VIEWS.items()):
@@ -138,31 +135,29 @@ def plot_electrodes(
     tissues = np.array([layout.value(name, "tissue") for name in names], object)
     tissues[[tissue not in _TISSUES for tissue in tissues]] = "unknown"
     in_zone = np.array([bool(layout.value(name, "seizure_zone")) for name in names])
-    panels: list[Any] = get_axes(axes, (11, 4.2), columns=3)
-    for ax, view in zip(panels, VIEWS.values()):
-        flat = points[:, view]
-        for tissue, (colour, marker) in _TISSUES.items():
-            if (chosen := tissues == tissue).any():
-                label = "contact" if chosen.all() and tissue == "unknown" else tissue
-                ax.scatter(*flat[chosen].T, s=16, c=colour, marker=marker, label=label, lw=0)
-        if in_zone.any():
-            ax.scatter(*flat[in_zone].T, s=55, c="none", ec=RED, lw=1, label="seizure onset zone")
+    panels = get_axes(axes, (11, 4.2), columns=3)
+    for tissue, (colour, marker) in _TISSUES.items():
+        if (chosen := tissues == tissue).any():
+            label = "contact" if chosen.all() and tissue == "unknown" else tissue
+            scatter_views(panels, points[chosen], s=16, c=colour, marker=marker, label=label, lw=0)
+    if in_zone.any():
+        label = "seizure onset zone"
+        scatter_views(panels, points[in_zone], s=55, c="none", ec=_style.RED, lw=1, label=label)
     finish_views(panels, contacts)
     legend_below(panels[1], ncols=6)
     return figure_of(panels[0])
 
 
 def _participants(panels: list[Axes], tables: Mapping[str, pd.DataFrame]) -> Figure:
-    if odd := [label for label, own in tables.items() if own.attrs.get("frame") != "mni"]:
+    if outside := [label for label, own in tables.items() if own.attrs.get("frame") != "mni"]:
         raise ValueError(
-            f"The positions of {listing(odd)} are not known to be a template's, so they cannot "
+            f"The positions of {listing(outside)} are not known to be a template's, so they cannot "
             'share a brain. Leave them out, or read their MNI positions with frame="mni".'
         )
     for k, (label, own) in enumerate(tables.items()):
         points = positions_mm(own, located_names(own))
         look = {"c": PALETTE[k % len(PALETTE)], "marker": "osD^v"[k // len(PALETTE) % 5], "lw": 0}
-        for ax, view in zip(panels, VIEWS.values()):
-            ax.scatter(*points[:, view].T, s=5, label=f"{label} ".lstrip("_"), **look)  # type: ignore
+        scatter_views(panels, points, s=5, label=f"{label} ".lstrip("_"), **look)
     finish_views(panels, next(iter(tables.values())), leads=False)
     if len(tables) <= 2 * len(PALETTE):
         legend_below(panels[1], ncols=len(PALETTE))
@@ -173,7 +168,7 @@ def _name_leads(ax: Axes, ends: dict[str, Any]) -> None:
     """Write the names that have room. Another view has room for most of the others."""
     taken, halo = list[Array](), [withStroke(linewidth=2, foreground="w")]
     for lead, point in ends.items():
-        if not any((np.abs(point - other) < _NAME).all() for other in taken):
+        if not any((np.abs(point - other) < _NAME_SIZE_MM).all() for other in taken):
             ax.annotate(lead, point, (3, 3), textcoords="offset points", size=7, path_effects=halo)
             taken.append(point)
 
@@ -232,8 +227,7 @@ def plot_network(
     >>> figure = viz.plot_network(compute_network(detections))
     """
     check_option("measure", measure, list(_UNITS))
-    if not isinstance(network, pd.DataFrame) or not {"contact", "in_degree"} <= set(network):
-        raise TypeError("Expected the table of compute_network.")
+    _style.require_table(network, ["contact", "in_degree"], "compute_network")
     if network.empty or network["contact"].duplicated().any():
         raise ValueError(
             "The table must have each contact once. Take the rows of one participant and "
@@ -253,20 +247,13 @@ def plot_network(
         values["Reciprocity (%)"] = 100 * network["reciprocity"].to_numpy(float)
         return _bars(get_axes(axes, (11, 5), rows=3), names, values, tops)
     points = positions_mm(contacts, names)
-    panels: list[Any] = get_axes(axes, (11, 7.4), 2, 3)
+    panels = get_axes(axes, (11, 7.4), 2, 3)
     for row, (label, own) in zip((panels[:3], panels[3:]), values.items()):
         order, top = np.argsort(own)[: np.isfinite(own).sum()], tops[label]
-        for ax, view in zip(row, VIEWS.values()):
-            flat = points[:, view]
-            ax.scatter(*flat[np.isnan(own)].T, 8, GRAY, marker="x", lw=0.5, label="not tested")
-            look: Any = {
-                "cmap": _style.MORE_IS_DARKER,
-                "vmin": 0,
-                "vmax": top,
-                "ec": "k",
-                "lw": 0.3,
-            }
-            dots = ax.scatter(*flat[order].T, 10 + 60 * own[order] / top, own[order], **look)
+        untested = points[np.isnan(own)]
+        scatter_views(row, untested, s=8, c=GRAY, marker="x", lw=0.5, label="not tested")
+        look = {"cmap": _style.MORE_IS_DARKER, "vmin": 0, "vmax": top, "ec": "k", "lw": 0.3}
+        dots = scatter_views(row, points[order], s=10 + 60 * own[order] / top, c=own[order], **look)
         finish_views(row, contacts)
         _style.add_colorbar(dots, row[-1], label)
     legend_below(panels[4])
@@ -286,7 +273,7 @@ def _bars(
         top = 1.05 * tops.get(label, 100)
         ax.vlines(np.flatnonzero(leads[1:] != leads[:-1]) + 0.5, 0, top, LIGHT, lw=0.6, zorder=0)
         ax.set(ylabel=label, xlim=(-0.6, len(names) - 0.4), ylim=(0, top), xticks=[])
-    if len(names) > 90:  # then each lead is named at its first contact
+    if len(names) > _MOST_NAMED_BARS:  # then each lead is named at its first contact
         places = places[np.r_[True, leads[1:] != leads[:-1]]]
     _style.name_ticks(panels[-1].xaxis, [names[k] for k in places], 90, places, rotation=90)
     panels[-1].set_xlabel("Contact")
@@ -343,7 +330,7 @@ def plot_regions(
     by_code = np.append(known.reindex(names).to_numpy(), np.nan)  # code -1 is unlabelled
     scale = ScalarMappable(
         Normalize(min(0, known.min()), known.max()),
-        matplotlib.colormaps[MORE_IS_DARKER].with_extremes(bad=LIGHT),
+        matplotlib.colormaps[_style.MORE_IS_DARKER].with_extremes(bad=LIGHT),
     )
     colours, corners = scale.to_rgba(by_code[codes[faces[:, 0]]]), vertices[faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
@@ -359,5 +346,5 @@ def plot_regions(
         ax.autoscale_view()
         ax.set(title=title, aspect="equal")
         ax.set_axis_off()
-    add_colorbar(scale, panels[1], label)
+    _style.add_colorbar(scale, panels[1], label)
     return figure_of(panels[0])

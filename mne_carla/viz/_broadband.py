@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
 from mne.time_frequency import tfr_array_morlet
 from scipy import stats
 from scipy.ndimage import gaussian_filter1d
@@ -16,15 +15,15 @@ from mne_carla._checks import time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
 from mne_carla.core.conditions import site_title
-from mne_carla.core.names import pair_key
 from mne_carla.core.site_data import SiteData, iter_sites, require_channel
 from mne_carla.core.sites import recorded_layout
 from mne_carla.responses._broadband import BAND, BASELINE, SitePower, check_band, check_periods
 from mne_carla.viz import _style
+from mne_carla.viz._responses import finish_pair_matrix, pair_matrix
 from mne_carla.viz._signals import load_subset
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, figure_of, get_axes, styled
 
-_SMOOTHING = 0.008  # s
+_SMOOTHING_S = 0.008
 _CYCLES = 5  # of a wavelet
 _CHANGE = "Change of power (dB)"
 
@@ -92,7 +91,7 @@ def plot_broadband(
 def draw_broadband(
     panels: Any, site: SiteData, channel: str, band: Window, baseline: Window, tmax: float
 ) -> None:
-    """Do that for a site whose mains frequency is settled."""
+    """Draw the panels of `plot_broadband`, for a site whose mains frequency is known."""
     span = baseline[0], min(tmax, site.times[-1])
     power = SitePower(site, band, baseline, span)
     if channel not in power.site.ch_names:
@@ -104,7 +103,7 @@ def draw_broadband(
         raise ValueError(f"{channel} has {good.sum()} good trials at {site.name}, and needs three.")
     for found in filter(None, map(power.levels, [(span[0], 0), (0, span[1])])):
         times, levels = 1e3 * found[0], found[1][good, column]
-        levels = gaussian_filter1d(levels, _SMOOTHING / power.band.step, axis=1)
+        levels = gaussian_filter1d(levels, _SMOOTHING_S / power.band.step, axis=1)
         mean, margin = levels.mean(axis=0), stats.sem(levels) * stats.t.ppf(0.975, len(levels) - 1)
         course.fill_between(times, mean - margin, mean + margin, color=BLUE, alpha=0.25, lw=0)
         course.plot(times, mean, color=BLUE)
@@ -124,12 +123,14 @@ def _draw_spectrogram(ax: Any, power: SitePower, column: int) -> None:
     site, times = power.site, power.cleaning.times
     good, step = site.good[:, column], max(1, int(site.sfreq / 500))
     trials = power.cleaning.apply(power.data[:, site.rows[column]])
-    rest = np.vstack([own - own.mean(axis=0) for k in power.kinds if len(own := trials[k & good])])
-    rest -= rest.mean(axis=1, keepdims=True)
+    induced = np.vstack(
+        [own - own.mean(axis=0) for k in power.kinds if len(own := trials[k & good])]
+    )
+    induced -= induced.mean(axis=1, keepdims=True)
     lowest = max(20.0, 2 * _CYCLES / np.ptp(times))
     freqs = np.geomspace(lowest, min(1.3 * power.band_edges[1], 0.45 * site.sfreq), 30)
     spectra = tfr_array_morlet(
-        rest[:, None], site.sfreq, freqs, _CYCLES, decim=step, output="power", verbose="error"
+        induced[:, None], site.sfreq, freqs, _CYCLES, decim=step, output="power", verbose="error"
     )
     levels = 10 * np.log10(np.maximum(spectra[:, 0], 1e-40)).mean(axis=0)
     # A wavelet reaches further at a low frequency, both into a bridge and beyond the ends.
@@ -142,10 +143,8 @@ def _draw_spectrogram(ax: Any, power: SitePower, column: int) -> None:
     colours = {"cmap": _style.DIVERGING, "vmin": -limit, "vmax": limit, "rasterized": True}
     image = ax.pcolormesh(1e3 * shown, freqs, levels, **colours)
     ax.set(title="Spectrogram", ylabel="Frequency (Hz)", yscale="log", facecolor=LIGHT)
-    ax.set_yticks(
-        ticks := [f for f in (20, 30, 50, 70, 100, 150, 200, 300) if lowest <= f <= freqs[-1]],
-        ticks,
-    )
+    ticks = [f for f in (20, 30, 50, 70, 100, 150, 200, 300) if lowest <= f <= freqs[-1]]
+    ax.set_yticks(ticks, ticks)
     ax.minorticks_off()
     _style.add_colorbar(image, ax, _CHANGE)
 
@@ -178,33 +177,23 @@ def plot_broadband_matrix(table: pd.DataFrame, *, axes: Any = None) -> Figure:
     %(example_induced)s
     >>> figure = viz.plot_broadband_matrix(compute_broadband(clean, window=(0.03, 0.11)))
     """
-    if not isinstance(table, pd.DataFrame) or not {"site", "channel", "change"} <= set(table):
-        raise TypeError("Expected the table of compute_broadband, or Derivatives.broadband.")
+    source = "compute_broadband, or Derivatives.broadband"
+    _style.require_table(table, ["site", "channel", "change"], source)
     if table.empty or table.duplicated(["site", "channel"]).any():
         raise ValueError(
             "The table must have each site and channel once. Take the rows of one recording and "
             "period, as in table.query(\"period == 'early'\")."
         )
-    sites, names = (sorted(set(table[key]), key=pair_key) for key in ("site", "channel"))
-    shown = table["change"] * table["significant"].astype("Float64").to_numpy(
-        float, na_value=np.nan
-    )
-    matrix = table.assign(shown=shown).pivot(index="site", columns="channel", values="shown")
-    values = matrix.loc[sites, names].to_numpy(float)
-    (ax,) = get_axes(axes, (10, 2.2 + 0.13 * min(len(sites), 60)))
+    significant = table["significant"].astype("Float64").to_numpy(float, na_value=np.nan)
+    matrix = pair_matrix(table, table["change"] * significant)
+    values = matrix.to_numpy()
+    (ax,) = get_axes(axes, (10, 2.2 + 0.13 * min(len(matrix), 60)))
     limit = max(np.abs(np.nan_to_num(values)).max(), 3)
     image = ax.imshow(values, "bwr", vmin=-limit, vmax=limit, **_style.CELLS)
     rows, columns = np.nonzero(values < 0)
     ax.hlines(rows, columns - 0.35, columns + 0.35, "k", lw=0.8)
-    _style.name_ticks(ax.xaxis, names, 70, rotation=90)
-    _style.name_ticks(ax.yaxis, sites, 60)
     _style.add_colorbar(image, ax, "Change (dB)")
-    keys = [
-        Line2D([], [], color="k", lw=0.8, label="suppressed"),
-        Patch(fc="w", ec=GRAY, label="no change"),
-        Patch(color=LIGHT, label="not tested"),
-    ]
-    ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=3)
-    ax.set(xlabel="Channel", ylabel="Stimulation site", facecolor=LIGHT)
-    ax.spines[:].set_visible(True)
+    dash = Line2D([], [], color="k", lw=0.8, label="suppressed")
+    finish_pair_matrix(ax, matrix, [dash], "no change")
+    ax.set_facecolor(LIGHT)
     return figure_of(ax)

@@ -15,7 +15,7 @@ from mne_carla.viz._signals import load_subset
 from mne_carla.viz._style import BLUE, LIGHT, ORANGE, PALETTE, figure_of, get_axes, styled
 
 _SPANS = ((-0.02, 0.05), (-0.1, 0.3))  # s
-_ALIKE = 0.95  # the correlation over which two curves are one shape
+_SAME_SHAPE_R = 0.95  # the correlation over which two curves are one shape
 
 
 @fill_doc
@@ -70,9 +70,8 @@ def plot_artefact(
     (data,) = iter_sites(before, by=by)
     if channel is None:
         data.require(1, "the figure")
-        channel = data.ch_names[
-            np.nan_to_num(np.ptp(means[0] - means[1], axis=1))[data.rows].argmax()
-        ]
+        removed = np.nan_to_num(np.ptp(means[0] - means[1], axis=1))
+        channel = data.ch_names[removed[data.rows].argmax()]
     means, times = means[:, require_channel(before.info, channel)], before.times
     means -= means[1, times < 0].mean()
     period = after.metadata[["artefact_start", "artefact_stop"]].iloc[0].to_numpy(float)
@@ -130,7 +129,7 @@ def plot_bpc(result: BPCResult, *, axes: Any = None) -> Figure:
         own, colour = sites[sites["curve"] == k], PALETTE[k % len(PALETTE)]
         shapes.axhline(-k * spacing, color=LIGHT, lw=0.6)
         shapes.plot(1e3 * result.times, curve - k * spacing, color=colour, lw=1.2)
-        twins = np.flatnonzero(result.curves[:k] @ curve > _ALIKE)
+        twins = np.flatnonzero(result.curves[:k] @ curve > _SAME_SHAPE_R)
         name = f"Curve {k}" + (f", like {twins[0]}" if len(twins) else "")
         labels.append(f"{name}\n{100 * own['explained_variance'].mean():.0f} %")
         heights = 1e6 * own["strength"].to_numpy()

@@ -12,12 +12,11 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from mne_carla._docs import fill_doc
-from mne_carla.anatomy._outline import VIEWS
 from mne_carla.core.names import natural_key
 from mne_carla.quality._tissue import site_tissue, tissue_p
 from mne_carla.reference._results import SiteResult
 from mne_carla.viz import _style
-from mne_carla.viz._brain import finish_views, positions_mm
+from mne_carla.viz._brain import finish_views, positions_mm, scatter_views
 from mne_carla.viz._quality import draw_groups
 from mne_carla.viz._style import BLUE, LIGHT, ORANGE, figure_of, get_axes, one_site, styled
 
@@ -94,10 +93,9 @@ def draw_usage(ax: Axes, states: Mapping[str, Mapping[str, str]]) -> None:
     matrix = np.array(cells)
     colours = [colour for colour, _ in _STATES.values()]
     ax.imshow(matrix, ListedColormap(colours), vmin=-0.5, vmax=len(codes) - 0.5, **_style.CELLS)
-    _style.name_ticks(ax.xaxis, names, 70, rotation=90)
-    _style.name_ticks(ax.yaxis, list(states), 80)
+    _style.name_pairs(ax, list(states), names, most_sites=80)
     size = np.clip(300 / max(len(names), len(states)), 1.5, 5)
-    keys: list[Any] = [Patch(color=colours[0], label=next(iter(codes)))] if 0 in matrix else []
+    keys: list[Any] = [Patch(color=colours[0], label="in the reference")] if 0 in matrix else []
     for state, k in codes.items():
         if k and k in matrix:  # a sign too, for those who cannot tell the colours apart
             look: Any = {"marker": _STATES[state][1], "mfc": "w", "mec": "k", "mew": 0.3}
@@ -106,7 +104,6 @@ def draw_usage(ax: Axes, states: Mapping[str, Mapping[str, str]]) -> None:
                 Line2D([], [], linewidth=7, color=colours[k], label=state, markersize=5, **look)
             )
     ax.legend(handles=keys, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=5)
-    ax.set(xlabel="Channel", ylabel="Stimulation site")
 
 
 @fill_doc
@@ -167,10 +164,9 @@ def draw_contacts(
 ) -> None:
     """Draw contacts coloured by a value from 0 to 100."""
     points = positions_mm(contacts, list(values.index))
-    for ax, (a, b) in zip(panels, VIEWS.values()):
-        dots = ax.scatter(
-            points[:, a], points[:, b], 18, values, cmap=_style.MORE_IS_DARKER, vmin=0, vmax=100
-        )
+    dots = scatter_views(
+        panels, points, s=18, c=values, cmap=_style.MORE_IS_DARKER, vmin=0, vmax=100
+    )
     finish_views(panels, contacts)
     _style.add_colorbar(dots, panels[-1], label)
 
@@ -216,8 +212,7 @@ def plot_contacts(
     for state, (colour, marker) in _STATES.items():
         chosen, size = points[states == state], 90 if state == "stimulated" else 16
         if len(chosen):
-            for ax, (a, b) in zip(panels, VIEWS.values()):
-                ax.scatter(chosen[:, a], chosen[:, b], size, colour, marker=marker, label=state)
+            scatter_views(panels, chosen, s=size, c=colour, marker=marker, label=state)
     finish_views(panels, contacts)
     panels[-1].legend(loc="upper left", bbox_to_anchor=(1, 1), title=result.site)
     return figure_of(panels[0])

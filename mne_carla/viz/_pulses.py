@@ -25,12 +25,13 @@ from mne_carla.core.sites import pick_names
 from mne_carla.io._assemble import GUESSED
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, RED, styled
 
-_AROUND = 0.02  # s of each pulse in the close-up
-_MARGIN = 3.0  # s before and after a block
-_LONGEST = 120.0  # s in one row
-_BESIDE = 30.0  # s between two blocks that fit beside the second; more get rows of their own
-_CLICKS = 4  # of the relay on one contact, which belongs to two sites
-_MOST_QUIET = 100  # rows without pulses, about; in a very long recording they hold more time
+_CLOSE_UP_S = 0.02  # on either side of each pulse
+_MARGIN_S = 3.0  # before and after a block
+_LONGEST_ROW_S = 120.0
+_LONGEST_PAUSE_S = 20.0  # within a block
+_SHORT_GAP_S = 30.0  # a gap up to this is drawn beside the next block; a longer one gets own rows
+_RELAY_STEPS = 4  # on one contact: the relay opens and closes for each of its two sites
+_MOST_QUIET_ROWS = 100  # without pulses, about; in a very long recording they hold more time
 _MOST_ROWS = 500  # a PNG file can be no higher
 _KINDS = {"used": BLUE, "used, site inferred": ORANGE, "left out": "#000000"}
 
@@ -179,7 +180,9 @@ def draw_pulses(
 
 
 def _has_pulse(notice: Notice, pulses: pd.DataFrame) -> bool:
-    return bool(pulses["time"].between((notice.onset or 0) - _AROUND, notice.end + _AROUND).any())
+    return bool(
+        pulses["time"].between((notice.onset or 0) - _CLOSE_UP_S, notice.end + _CLOSE_UP_S).any()
+    )
 
 
 def _mark(strip: Strip, notices: Sequence[Notice]) -> None:
@@ -201,8 +204,8 @@ def _blocks(pulses: pd.DataFrame) -> list[pd.DataFrame]:
             not starts
             or sites[k] != sites[k - 1]
             or (currents[k] != currents[k - 1] and k - starts[-1] > 2)
-            or times[k] - times[k - 1] > 20
-            or times[k] - times[starts[-1]] > _LONGEST
+            or times[k] - times[k - 1] > _LONGEST_PAUSE_S
+            or times[k] - times[starts[-1]] > _LONGEST_ROW_S
         ):
             starts.append(k)
     return [pulses.iloc[a:b] for a, b in itertools.pairwise([*starts, len(pulses)])]
@@ -210,7 +213,10 @@ def _blocks(pulses: pd.DataFrame) -> list[pd.DataFrame]:
 
 def _rows(blocks: list[pd.DataFrame], sfreq: float, n_times: int) -> list[_Row]:
     """Share out all of the recording's time, so that a block that was missed is drawn too."""
-    margin, longest = round(_MARGIN * sfreq), max(2 * _BESIDE * sfreq, n_times / _MOST_QUIET)
+    margin, longest = (
+        round(_MARGIN_S * sfreq),
+        max(2 * _SHORT_GAP_S * sfreq, n_times / _MOST_QUIET_ROWS),
+    )
 
     def quiet(start: int, stop: int) -> list[_Row]:
         cuts = np.linspace(start, stop, math.ceil(max(stop - start, 0) / longest) + 1).astype(int)
@@ -222,12 +228,12 @@ def _rows(blocks: list[pd.DataFrame], sfreq: float, n_times: int) -> list[_Row]:
         ends = block["time"] + np.nan_to_num(pd.to_numeric(block.get("duration", 0.0)))
         # The margins stop short of the other blocks, whose artefacts would seem to lack a mark.
         first, last = round(block["time"].iloc[0] * sfreq), ends.max()
-        start = max(first - margin, min(reached, first - round(2 * _AROUND * sfreq)), 0)
-        after = np.clip((following - last) / 2, 2 * _AROUND, _MARGIN)
+        start = max(first - margin, min(reached, first - round(2 * _CLOSE_UP_S * sfreq)), 0)
+        after = np.clip((following - last) / 2, 2 * _CLOSE_UP_S, _MARGIN_S)
         stop = min(round((last + after) * sfreq), n_times)
         if start - reached < sfreq:
             start = min(start, reached)
-        elif start - reached > _BESIDE * sfreq:
+        elif start - reached > _SHORT_GAP_S * sfreq:
             rows += quiet(reached, start)
             reached = start
         stop = n_times if n_times - stop < sfreq else stop
@@ -266,7 +272,7 @@ def _draw_block(
     raw: mne.io.BaseRaw, block: pd.DataFrame, span: range, make_wide: Maker, make_close: Maker
 ) -> tuple[Strip, Strip]:
     sfreq, times = raw.info["sfreq"], block["time"].to_numpy()
-    samples, reach = np.rint(times * sfreq).astype(int), max(round(_AROUND * sfreq), 5)
+    samples, reach = np.rint(times * sfreq).astype(int), max(round(_CLOSE_UP_S * sfreq), 5)
     name = _clearest(raw, samples, reach)
     signal = 1e3 * raw.get_data(name, span.start, span.stop)[0]
     wide = _draw_signal(signal, span, sfreq, _span_of(signal), make_wide)
@@ -297,10 +303,10 @@ def _sharpest(raw: mne.io.BaseRaw, span: range) -> tuple[str, float]:
     peaks, usual = [], []
     for start in span[::second]:
         data = raw.get_data(names, max(start - 2, 0), min(start + second, span.stop))
-        bends = np.nan_to_num(np.abs(np.diff(data, 2)))
-        peaks.append(bends.max(axis=1, initial=0))
-        usual.append(bends.sum(axis=1) / second)
-    heights = np.sort(peaks, axis=0)[-min(_CLICKS + 1, len(peaks))]
+        second_difference = np.nan_to_num(np.abs(np.diff(data, 2)))
+        peaks.append(second_difference.max(axis=1, initial=0))
+        usual.append(second_difference.sum(axis=1) / second)
+    heights = np.sort(peaks, axis=0)[-min(_RELAY_STEPS + 1, len(peaks))]
     noise = np.median(usual, axis=0)
     best = int(np.argmax(heights / (noise + np.median(noise) + 1e-12)))
     return names[best], heights[best]

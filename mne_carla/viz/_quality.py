@@ -1,5 +1,6 @@
 """The measures that compare references and runs."""
 
+import math
 import re
 from collections.abc import Mapping
 from textwrap import wrap
@@ -33,7 +34,8 @@ from mne_carla.viz._style import (
     styled,
 )
 
-_PANELS = {
+_MEAN_ABS_T_OF_NOISE = 0.8  # √(2/π)
+_SPECTRA = {
     "power": (1e12, "Power (µV²/Hz)"),
     "corrected": (1, "Power over its 1/f fit"),
     "peak_share": (100, "Channels with a peak (%)"),
@@ -78,8 +80,8 @@ def plot_r2(
     """
     results = results if site is None else one_site(results, site)
     titled = results if isinstance(results, Mapping) else {getattr(results, "site", ""): results}
-    n_columns = len(titled) if len(titled) < 4 or axes is not None else -(-len(titled) // 2)
-    n_rows = -(-len(titled) // n_columns)
+    n_columns = len(titled) if len(titled) < 4 or axes is not None else math.ceil(len(titled) / 2)
+    n_rows = math.ceil(len(titled) / n_columns)
     panels = get_axes(axes, (2.2 * n_columns + 0.9, 2.9 * n_rows), n_rows, n_columns)
     for ax, (title, result) in zip(panels, titled.items()):
         if isinstance(result, pd.DataFrame):
@@ -334,10 +336,9 @@ def plot_run_difference(
     >>> table = compare_runs(epochs[:6], epochs[6:], reference="average")
     >>> figure = viz.plot_run_difference(table)
     """
-    site = table["site"].iloc[0] if site is None else site
+    sites = list(table["site"].unique())
+    site = _style.pick_site(sites, sites[0] if site is None else site)
     rows = table[table["site"] == site]
-    if rows.empty:
-        raise ValueError(f"site must be one of {listing(table['site'].unique())}; got {site!r}.")
     maps = {stage: np.stack(rows[f"t_{stage}"].to_list()) for stage in ("before", "after")}
     times = table.attrs["tmin"] + np.arange(maps["before"].shape[1]) / table.attrs["sfreq"]
     limit = max(3.0, float(np.nanquantile(np.abs(maps["before"]), 0.99)))
@@ -351,7 +352,7 @@ def plot_run_difference(
     _style.add_colorbar(image, panels[1], "t")
     draw_groups(panels[2], {stage: rows[f"mean_abs_t_{stage}"] for stage in maps})
     panels[2].set(ylabel="Mean |t| of each channel", ylim=(0, None))
-    panels[2].axhline(0.8, color=GRAY, linestyle=":", label="expected from noise")
+    panels[2].axhline(_MEAN_ABS_T_OF_NOISE, color=GRAY, linestyle=":", label="expected from noise")
     panels[2].legend()
     return figure_of(panels[0])
 
@@ -410,13 +411,13 @@ def plot_spectra(spectra: pd.DataFrame | Mapping[str, pd.DataFrame], *, axes: An
     >>> figure = viz.plot_spectra(compute_spectra(epochs))
     """
     tables = spectra if isinstance(spectra, Mapping) else {"": spectra}
-    if not tables or not all({"frequency", *_PANELS} <= set(table) for table in tables.values()):
+    if not tables or not all({"frequency", *_SPECTRA} <= set(table) for table in tables.values()):
         raise ValueError("Expected the table of compute_spectra, or a dict of such tables.")
     panels = get_axes(axes, (12, 3.2), columns=4)
     for k, table in enumerate(tables.values()):
-        means = table.groupby("frequency")[list(_PANELS)].mean()
+        means = table.groupby("frequency")[list(_SPECTRA)].mean()
         colour, line = PALETTE[k % len(PALETTE)], "-" if k < len(PALETTE) else "--"
-        for ax, (column, (unit, label)) in zip(panels, _PANELS.items()):
+        for ax, (column, (unit, label)) in zip(panels, _SPECTRA.items()):
             marker = "." if column == "prominence" else ""  # a peak may stand alone
             ax.plot(means.index, means[column] * unit, marker + line, color=colour)
             ax.set(xlabel="Frequency (Hz)", ylabel=label)

@@ -1,5 +1,6 @@
 """Which channels responded: across sites, along the leads, and in space."""
 
+import math
 from typing import Any
 
 import matplotlib
@@ -15,7 +16,6 @@ from matplotlib.ticker import LogLocator, NullFormatter, ScalarFormatter
 
 from mne_carla._checks import check_option
 from mne_carla._docs import fill_doc
-from mne_carla._logging import listing
 from mne_carla._typing import Window
 from mne_carla.anatomy._outline import VIEWS
 from mne_carla.core.conditions import site_title
@@ -34,7 +34,7 @@ from mne_carla.responses._pairs import (
 from mne_carla.responses._rows import Anatomy
 from mne_carla.responses._trials import Trials
 from mne_carla.viz import _style
-from mne_carla.viz._brain import finish_views, legend_below
+from mne_carla.viz._brain import NO_POSITION, finish_views, legend_below, scatter_views
 from mne_carla.viz._signals import load_subset, round_down
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, RED, figure_of, get_axes, styled
 
@@ -57,6 +57,7 @@ _MEASURES = {
 }
 COLOUR_MAPS = {"amplitude": _style.MORE_IS_DARKER, "latency": "plasma_r"}
 _LEADS_IN_A_ROW = 6
+_LOCAL_AREA, _NOT_LOCAL_AREA = 44, 12  # of a responder's marker, in square points
 
 
 def _checked(table: pd.DataFrame) -> pd.DataFrame:
@@ -77,10 +78,7 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _of_site(table: pd.DataFrame, site: str | None) -> tuple[str, pd.DataFrame]:
-    sites = list(_checked(table)["site"].unique())
-    site = sites[0] if site is None and len(sites) == 1 else site
-    if site is None or site not in sites:
-        raise ValueError(f"site must be one of {listing(sites)}; got {site!r}.")
+    site = _style.pick_site(list(_checked(table)["site"].unique()), site)
     return site, _checked(table[table["site"] == site]).set_index("channel")
 
 
@@ -101,6 +99,21 @@ def _add_scale(image: Any, ax: Any, measure: str) -> None:
     bar.ax.yaxis.set_major_formatter(ScalarFormatter())
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     bar.set_label(_MEASURES[measure][1])
+
+
+def pair_matrix(table: pd.DataFrame, values: Any) -> pd.DataFrame:
+    """Arrange a value for each row of a table as sites × channels, with NaN for missing pairs."""
+    sites, names = (sorted(set(table[key]), key=pair_key) for key in ("site", "channel"))
+    cells = table.assign(value=values).astype({"value": float})
+    return cells.pivot(index="site", columns="channel", values="value").loc[sites, names]
+
+
+def finish_pair_matrix(ax: Any, matrix: pd.DataFrame, keys: list[Any], white: str) -> None:
+    """Label and frame a `pair_matrix`. The legend has ``keys``, then the white and gray cells."""
+    _style.name_pairs(ax, list(matrix.index), list(matrix.columns), most_sites=60)
+    keys = [*keys, Patch(fc="w", ec=GRAY, label=white), Patch(color=LIGHT, label="not tested")]
+    ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(keys))
+    ax.spines[:].set_visible(True)
 
 
 @fill_doc
@@ -135,33 +148,22 @@ def plot_response_matrix(
     """
     table = _checked(table)
     values, colours, norm = _colours(table, measure)
-    sites, names = (sorted(set(table[key]), key=pair_key) for key in ("site", "channel"))
     responds = table["significant"].fillna(False)
     stimulated = table.reindex(columns=["reason"])["reason"].isin(["stimulated"])
-    cells = table.assign(
-        value=values,
-        shade=np.select([table["significant"].isna(), responds & values.isna()], [0.8, 0.0], 1.0),
-        spread=responds & ~table["local"].fillna(True),
-        crossed=table["clipped"].fillna(False) & ~stimulated,
-    )
-    matrix, shades, spread, crossed = (
-        cells.astype({key: float})
-        .pivot(index="site", columns="channel", values=key)
-        .loc[sites, names]
-        .to_numpy(float)
-        for key in ("value", "shade", "spread", "crossed")
-    )
-    (ax,) = get_axes(axes, (10, 2.4 + 0.13 * min(len(sites), 60)))
-    ax.imshow(np.dstack([np.nan_to_num(shades, nan=0.8)] * 3), **_style.CELLS)
-    _add_scale(ax.imshow(matrix, colours, norm, **_style.CELLS), ax, measure)
+    grays = np.select([table["significant"].isna(), responds & values.isna()], [0.8, 0.0], 1.0)
+    matrix = pair_matrix(table, values)
+    shades = pair_matrix(table, grays).fillna(0.8).to_numpy()
+    not_local = pair_matrix(table, responds & ~table["local"].fillna(True)).to_numpy() == 1
+    clipped = pair_matrix(table, table["clipped"].fillna(False) & ~stimulated).to_numpy() == 1
+    (ax,) = get_axes(axes, (10, 2.4 + 0.13 * min(len(matrix), 60)))
+    ax.imshow(np.dstack([shades] * 3), **_style.CELLS)
+    _add_scale(ax.imshow(matrix.to_numpy(), colours, norm, **_style.CELLS), ax, measure)
     # White strips above and below leave a band of a response that is not local.
     strip = np.array([[-0.5, 0.17], [0.5, 0.17], [0.5, 0.5], [-0.5, 0.5]])
-    strips = [cell[::-1] + way * strip for cell in np.argwhere(spread == 1) for way in (1, -1)]
+    strips = [cell[::-1] + way * strip for cell in np.argwhere(not_local) for way in (1, -1)]
     ax.add_collection(PolyCollection(strips, fc="w", lw=0, antialiased=False), autolim=False)
-    rows, columns = np.nonzero(crossed == 1)
+    rows, columns = np.nonzero(clipped)
     crosses = ax.scatter(columns, rows, 14, RED, marker="x", linewidths=1, label="clipped")
-    _style.name_ticks(ax.xaxis, names, 70, rotation=90)
-    _style.name_ticks(ax.yaxis, sites, 60)
     keys: list[Any] = []
     if strips:
         keys.append(Line2D([], [], color=colours(0.5), lw=2.5, label="thin: not local"))
@@ -169,10 +171,7 @@ def plot_response_matrix(
         keys.append(Patch(color="k", label="no such peak"))
     if len(rows):
         keys.append(crosses)
-    keys += [Patch(fc="w", ec=GRAY, label="no response"), Patch(color=LIGHT, label="not tested")]
-    ax.legend(handles=keys, loc="lower right", bbox_to_anchor=(1, 1), ncols=len(keys))
-    ax.set(xlabel="Channel", ylabel="Stimulation site")
-    ax.spines[:].set_visible(True)
+    finish_pair_matrix(ax, matrix, keys, "no response")
     return figure_of(ax)
 
 
@@ -269,7 +268,7 @@ def _lead_axes(axes: Any, count: int, tallest: int) -> list[Any]:
     if axes is not None:
         return get_axes(axes, (0, 0), columns=count)
     columns = min(count, _LEADS_IN_A_ROW)
-    rows = -(-count // columns)
+    rows = math.ceil(count / columns)
     size = max(2.2 * columns, 6), 0.6 + rows * (1 + 0.22 * min(tallest, 64))
     panels = get_axes(None, size, rows, columns)
     for ax in panels[count:]:
@@ -324,7 +323,7 @@ def plot_response_contacts(
     anatomy = Anatomy(mne.create_info(list(rows.index), 1, "seeg"), contacts)
     points = np.array([anatomy.position([name]) for name in rows.index]) * 1e3
     if np.isnan(points).any(axis=1).all():
-        raise ValueError("contacts has no position for any of these channels.")
+        raise ValueError(NO_POSITION)
     values, colours, norm = _colours(rows, measure)
     responds = rows["significant"].fillna(False).to_numpy(bool)
     stimulated = rows["reason"].isin(["stimulated"]).to_numpy()
@@ -334,16 +333,16 @@ def plot_response_contacts(
         "not tested": (untested, {"s": 22, "c": "k", "marker": "x", "linewidths": 0.8}),
         "stimulated": (stimulated, {"s": 90, "c": "k", "marker": "*"}),
     }
-    sizes = np.where(rows["local"].fillna(True).to_numpy(bool)[responds], 44, 12)
+    is_local = rows["local"].fillna(True).to_numpy(bool)[responds]
     panels = get_axes(axes, (11, 4.2), columns=3)
-    for ax, (a, b) in zip(panels, VIEWS.values()):
-        for label, (chosen, look) in kinds.items():
-            ax.scatter(points[chosen, a], points[chosen, b], label=label, **look)
-        x, y, shade = points[responds, a], points[responds, b], values[responds]
-        look = {"cmap": colours.with_extremes(bad="k"), "norm": norm, "plotnonfinite": True}
-        dots = ax.scatter(x, y, sizes, shade, edgecolors="k", linewidths=0.3, **look)
-    for label, size in (("local", 44), ("not local", 12)) if (sizes < 44).any() else ():
-        panels[1].scatter([], [], size, color=colours(0.5), ec="k", lw=0.3, label=label)
+    for label, (chosen, look) in kinds.items():
+        scatter_views(panels, points[chosen], label=label, **look)
+    look = {"cmap": colours.with_extremes(bad="k"), "norm": norm, "plotnonfinite": True}
+    look |= {"s": np.where(is_local, _LOCAL_AREA, _NOT_LOCAL_AREA), "c": values[responds]}
+    dots = scatter_views(panels, points[responds], edgecolors="k", linewidths=0.3, **look)
+    if not is_local.all():
+        for label, area in (("local", _LOCAL_AREA), ("not local", _NOT_LOCAL_AREA)):
+            panels[1].scatter([], [], area, color=colours(0.5), ec="k", lw=0.3, label=label)
     finish_views(panels, contacts)
     low, high = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
     limits = (low + high)[:, None] / 2 + (0.55 * (high - low).max() + 2) * np.array([-1, 1])

@@ -42,10 +42,7 @@ _ABOVE |= {"borderpad": 0, "borderaxespad": 0.2}
 def load_subset(epochs: mne.BaseEpochs, site: str | None, by: Any) -> mne.BaseEpochs:
     """Load a site's trials; None takes the only site."""
     sites = {found.name: found for found in list_sites(epochs, by)}
-    if site is None and len(sites) == 1:
-        (site,) = sites
-    if site not in sites:
-        raise ValueError(f"site must be one of {listing(sites)}; got {site!r}. Does by match?")
+    site = _style.pick_site(sites, site, " Does by match?")
     with quiet():
         return epochs[sites[site].trials].load_data()
 

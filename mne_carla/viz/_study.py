@@ -149,8 +149,7 @@ def plot_response_effects(comparison: pd.DataFrame, *, axes: Any = None) -> Figu
     >>> found = compare_responses(table, "deep", amplitude="amplitude", latency="latency")
     >>> figure = viz.plot_response_effects(found)
     """
-    if not isinstance(comparison, pd.DataFrame) or not {"effect", "by"} <= set(comparison):
-        raise TypeError("Expected the table of compare_responses.")
+    _style.require_table(comparison, ["effect", "by"], "compare_responses")
     labels = [
         f"{describe_value(by, b)}\nagainst {describe_value(by, a).removeprefix(f'{by} ')}"
         for by, a, b in zip(*(comparison[key].tolist() for key in ("by", "a", "b")))
@@ -222,14 +221,14 @@ def plot_region_matrix(table: pd.DataFrame, *, measure: str = "share", axes: Any
     """
     check_option("measure", measure, list(_MEASURES))
     keys = ["stim_label", "label"]
-    if not isinstance(table, pd.DataFrame) or not {*keys, "n_tested", measure} <= set(table):
-        raise TypeError("Expected the table of compute_regions.")
+    _style.require_table(table, [*keys, "n_tested", measure], "compute_regions")
     if table.empty or table.duplicated(keys).any():
         raise ValueError(
             "The table must have rows, and each two regions once. Lower min_pairs, or take the "
             'rows of one condition, as in table.query("stim_current == 0.003").'
         )
-    (ax,), (factor, label) = get_axes(axes, matrix_size(table)), _MEASURES[measure]
+    (ax,) = get_axes(axes, matrix_size(table))
+    factor, label = _MEASURES[measure]
     (rows, stimulated), (columns, recorded) = (pd.factorize(table[key], sort=True) for key in keys)
     values = np.full((len(stimulated), len(recorded)), np.nan)
     values[rows, columns] = factor * table[measure].to_numpy(float, na_value=np.nan)
@@ -244,8 +243,9 @@ def plot_region_matrix(table: pd.DataFrame, *, measure: str = "share", axes: Any
         _style.name_ticks(axis, list(map(str, names)), _MOST_NAMES, places, **look)
     _style.add_colorbar(mesh, ax, label)
     figure_of(ax).draw_without_rendering()  # which settles the cells' size
-    has_room = 72 * ax.bbox.width / figure_of(ax).dpi / len(recorded) >= _CELL_POINTS
-    for row, column, cell in zip(rows, columns, table.itertuples()) if has_room else ():
+    if 72 * ax.bbox.width / figure_of(ax).dpi / len(recorded) < _CELL_POINTS:
+        return figure_of(ax)
+    for row, column, cell in zip(rows, columns, table.itertuples()):
         if np.isfinite(value := values[row, column]):
             text = f"{cell.n_responding}/{cell.n_tested}" if measure == "share" else f"{value:.0f}"
             ink = "w" if norm(float(value)) > 0.6 else "k"
@@ -302,10 +302,11 @@ def plot_response_distances(
     every, each = by_distance(pairs, []), by_distance(pairs, ["participant"])
     panels = get_axes(axes, (7.2, 2.5), columns=3)
     for ax, measure in zip(panels, ("share", "n1_amplitude", "n1_latency")):
-        (factor, label), sizes = _MEASURES[measure], every["n_responding"]
-        sizes = every["n_tested"] if measure == "share" else sizes
-        for _, own in each.groupby("participant") if pairs["participant"].nunique() > 1 else ():
-            ax.plot(_middles(own), factor * own[measure], color=LIGHT, lw=0.6, zorder=0)
+        factor, label = _MEASURES[measure]
+        sizes = every["n_tested" if measure == "share" else "n_responding"]
+        if pairs["participant"].nunique() > 1:
+            for _, own in each.groupby("participant"):
+                ax.plot(_middles(own), factor * own[measure], color=LIGHT, lw=0.6, zorder=0)
         areas = 5 + 35 * sizes / max(sizes.max(), 1)
         ax.scatter(_middles(every), factor * every[measure], areas, BLUE, clip_on=False)
         ax.set(xlabel="Distance (mm)", ylabel=label, xlim=(0, 1e3 * every["distance_to"].max()))

@@ -1,12 +1,14 @@
 """Colours, text and axes shared by all figures."""
 
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from mne_carla._logging import listing
@@ -74,10 +76,17 @@ def name_ticks(
     axis: Any, names: Sequence[str], most: int, positions: Any = None, **text: Any
 ) -> None:
     """Label an axis with names, or with every few if there are too many to read."""
-    step = -(-len(names) // most) or 1
+    step = math.ceil(len(names) / most) or 1
     positions = np.arange(len(names)) if positions is None else np.asarray(positions)
     text = {"fontsize": 7, "parse_math": False, **text}
     axis.set_ticks(positions[::step], list(names)[::step], **text)
+
+
+def name_pairs(axes: Axes, sites: Sequence[str], channels: Sequence[str], most_sites: int) -> None:
+    """Label the axes of a matrix of sites × channels."""
+    name_ticks(axes.xaxis, channels, 70, rotation=90)
+    name_ticks(axes.yaxis, sites, most_sites)
+    axes.set(xlabel="Channel", ylabel="Stimulation site")
 
 
 def add_colorbar(image: Any, axes: Axes, label: str) -> None:
@@ -137,8 +146,19 @@ def one_site(source: Any, site: str | None) -> Any:
                 f"after fit; got {source!r}."
             )
         results = {results.site: results}
-    if site is None and len(results) == 1:
-        (site,) = results
-    if site not in results:
-        raise ValueError(f"site must be one of {listing(results)}; got {site!r}.")
-    return results[site]
+    return results[pick_site(results, site)]
+
+
+def pick_site(sites: Collection[str], site: Any, advice: str = "") -> str:
+    """Require a site to be one of some sites. None takes the only one."""
+    if site is None and len(sites) == 1:
+        (site,) = sites
+    if site not in sites:
+        raise ValueError(f"site must be one of {listing(sites)}; got {site!r}.{advice}")
+    return site
+
+
+def require_table(table: Any, columns: Iterable[str], source: str) -> None:
+    """Require a table with some columns. ``source`` names the function that makes it."""
+    if not isinstance(table, pd.DataFrame) or not set(columns) <= set(table):
+        raise TypeError(f"Expected the table of {source}.")

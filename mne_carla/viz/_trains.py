@@ -26,12 +26,13 @@ from mne_carla.hfs._networks import (
     strongest_connections,
 )
 from mne_carla.viz import _style
-from mne_carla.viz._brain import finish_views
+from mne_carla.viz._brain import NO_POSITION, finish_views
 from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, figure_of, get_axes, styled
 
 _AMPLITUDE = "Response (µV RMS)"
 _FREQUENCY, _POWER = "Frequency (Hz)", "Power (dB of µV²/Hz)"
-_STEP = 5  # mm
+_BIN_MM = 5
+_TOP_HARMONIC = 5.75  # the highest frequency shown, over the pulse rate
 
 
 def _cut(raw: mne.io.BaseRaw, onset: float, channel: str, span: Window) -> tuple[Array, float]:
@@ -91,11 +92,11 @@ def plot_train_spectrum(
     for label, span, colour in [("baseline", (-2.25, -0.25), LIGHT), ("train", (0.25, 2.25), "k")]:
         samples, _ = _cut(raw, onset, channel, span)
         freqs, power = signal.periodogram(samples, raw.info["sfreq"], "hann")
-        shown = (freqs > 0) & (freqs <= 5.75 * stim_freq)
+        shown = (freqs > 0) & (freqs <= _TOP_HARMONIC * stim_freq)
         ax.plot(freqs[shown], _decibels(power[shown]), color=colour, linewidth=0.8, label=label)
     families = [("response", 1.0, BLUE, "v"), ("artefact", 0.5, ORANGE, "x")]
     for label, first, colour, marker in families:
-        lines = np.arange(first, 5.6) * stim_freq
+        lines = np.arange(first, _TOP_HARMONIC) * stim_freq
         top = np.full(len(lines), 0.97)
         ax.plot(lines, top, marker, color=colour, label=label, transform=ax.get_xaxis_transform())
     ax.margins(y=0.12)
@@ -143,7 +144,7 @@ def plot_train_tfr(
     sfreq = raw.info["sfreq"]
     size = round(0.5 * sfreq)
     freqs, times, power = signal.spectrogram(samples, sfreq, "hann", size, int(0.9 * size))
-    shown = freqs <= 5.75 * stim_freq
+    shown = freqs <= _TOP_HARMONIC * stim_freq
     decibels = _decibels(power[shown])
     (ax,) = get_axes(axes, (7, 3.5))
     low, high = np.nanquantile(decibels, [0.2, 0.999])
@@ -304,7 +305,7 @@ def plot_train_contacts(
     strong, style = _connections(responses, quantile)
     sites, channels = (points * 1e3 for points in positions(responses, contacts))
     if not np.isfinite(channels).any():
-        raise ValueError("contacts has no position for any of these channels.")
+        raise ValueError(NO_POSITION)
     ends = np.stack(positions(strong, contacts), axis=1) * 1e3
     panels = get_axes(axes, (11, 3.6), columns=3)
     for ax, view in zip(panels, map(list, VIEWS.values())):
@@ -354,7 +355,7 @@ def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure
     if rows.empty:
         raise ValueError("No scored channel has a distance. The contacts need positions.")
     distances, responds = rows["distance"].to_numpy(float) * 1e3, rows["significant"].to_numpy(bool)
-    edges = np.arange(0, distances.max() + _STEP + 1e-6, _STEP)
+    edges = np.arange(0, distances.max() + _BIN_MM + 1e-6, _BIN_MM)
     scored, found = (np.histogram(values, edges)[0] for values in (distances, distances[responds]))
     panels = get_axes(axes, (11, 3.2), columns=3)
     for counts, values, colour, name in [
