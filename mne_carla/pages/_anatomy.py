@@ -1,6 +1,6 @@
 """Where the contacts lie and how they are connected, in a run and in a whole study."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from importlib.util import find_spec
 from typing import Any
@@ -15,7 +15,6 @@ from mne_carla.core.contacts import Layout
 from mne_carla.core.names import natural_key
 from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.pages import _html
-from mne_carla.pages._html import by_condition, switchable
 from mne_carla.responses._network import compute_network
 from mne_carla.responses._pairs import tested_pairs
 from mne_carla.responses._pooling import Study, pool
@@ -33,7 +32,7 @@ _DEGREES = (
 )
 _MOST_REGIONS = 60
 _MOST_ROWS = 30
-_RULE = (
+_POOLING_RULE = (
     "Pairs that clipped count only if they were reviewed. A pair that several of a participant's "
     "runs have counts once, by the run with the most good trials. group_detections.tsv has every "
     "pair, and why it was left out."
@@ -57,10 +56,9 @@ def contact_blocks(contacts: pd.DataFrame | None) -> list[_html.Block]:
     text += f" {_origin(contacts, labelled)}"
     brain = "the patient's" if contacts.attrs.get("outline") else "the MNI152 template"
     caption = f"The contacts, seen through the brain, which is {brain}."
+    caption = caption if outline_of(contacts) else "The contacts."
     figure = viz.plot_electrodes(contacts, axes=_html.new_axes((11, 4.3), columns=3))
-    html = _html.paragraph(text) + _html.image(
-        figure, caption if outline_of(contacts) else "The contacts."
-    )
+    html = _html.paragraph(text) + _html.image(figure, caption)
     if labelled:
         html += _html.folded("The label of each contact", _labels(layout))
     return [_html.Block("Contacts", html)]
@@ -105,11 +103,9 @@ def network_blocks(
     placed = Layout(located := located_names(contacts), contacts if located else None)
     in_space = any(placed.value(name, "x") is not None for name in network["contact"])
     limit = network[["out_degree", "in_degree"]].max(axis=None) if conditions else None
-    parts = {
-        label: _degrees(rows, contacts if in_space else None, limit)
-        for label, rows in by_condition(network, conditions)
-    }
-    blocks = [_html.Block("Network", _html.paragraph(_DEGREES) + switchable(parts))]
+    draw = partial(_degrees, contacts=contacts if in_space else None, limit=limit)
+    html = _html.paragraph(_DEGREES) + _html.by_condition(network, conditions, draw)
+    blocks = [_html.Block("Network", html)]
     if "stim_current" in conditions and tested["stim_current"].nunique() > 1:
         figure = viz.plot_response_currents(detections, axes=_html.new_axes((9, 3.4), columns=2))
         caption = "On the left are the pairs that respond to at least one current."
@@ -150,19 +146,19 @@ def connection_blocks(study: Study, regions: pd.DataFrame) -> list[_html.Block]:
     html = _html.alerts(
         f"Left out are {listing(sites)}, since {why}." for why, sites in notes.items() if sites
     )
-
-    def each(table: pd.DataFrame, draw: Callable[[pd.DataFrame], str]) -> str:
-        parts = by_condition(table, study.conditions)
-        return switchable({name: draw(rows) for name, rows in parts})
-
-    participants = pool(study.pairs, [*study.conditions, "participant"])
-    html += each(participants, partial(_table, keys={"participant": "Participant"}))
-    html += _account(study) + _html.paragraph(_RULE, "small")
+    by = study.conditions
+    participants = pool(study.pairs, [*by, "participant"])
+    html += _html.by_condition(
+        participants, by, partial(_table, keys={"participant": "Participant"})
+    )
+    html += _account(study) + _html.paragraph(_POOLING_RULE, "small")
     blocks = [_html.Block("Connections", html), *_template(study.table)]
     if len(located := study.pairs.dropna(subset="distance")):
-        blocks.append(_html.Block("Connections by distance", each(located, _by_distance)))
+        html = _html.by_condition(located, by, _by_distance)
+        blocks.append(_html.Block("Connections by distance", html))
     if len(regions):
-        blocks.append(_html.Block("Connections by region", each(regions, _by_region)))
+        html = _html.by_condition(regions, by, _by_region)
+        blocks.append(_html.Block("Connections by region", html))
     return blocks
 
 

@@ -3,7 +3,7 @@
 import base64
 import io
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
 from importlib.resources import files
@@ -117,6 +117,11 @@ def as_json(data: Any) -> str:
     return json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
 
 
+def json_script(data: Any) -> str:
+    """Embed data for the page's scripts."""
+    return f'<script type="application/json">{as_json(data)}</script>'
+
+
 def source(name: str) -> str:
     """Read a file of the folder ``scripts``. Each script is one expression."""
     return files(__package__).joinpath("scripts", name).read_text(encoding="utf-8")
@@ -176,15 +181,17 @@ def switchable(parts: Mapping[str, str]) -> str:
     if not any(parts):
         return "".join(parts.values())
     shown = "".join(
-        f'<div data-condition="{text(label)}"{" hidden" * bool(k)}>{html}</div>'
+        f'<div data-condition="{text(label)}"{" hidden" if k else ""}>{html}</div>'
         for k, (label, html) in enumerate(parts.items())
     )
     return f"<div>{menu(list(parts))}{shown}{_SHOW}</div>"
 
 
-def by_condition(table: pd.DataFrame, columns: Sequence[str]) -> Iterator[tuple[str, pd.DataFrame]]:
-    """Yield each condition's label and rows, in order."""
+def by_condition(
+    table: pd.DataFrame, columns: Sequence[str], draw: Callable[[pd.DataFrame], str]
+) -> str:
+    """Draw the rows of each condition, and show one of them at a time."""
     groups = table.groupby(list(columns), dropna=False) if columns else [((), table)]
     found = [(dict(zip(columns, values)), rows) for values, rows in groups]
-    for condition, rows in sorted(found, key=lambda item: condition_key(item[0])):
-        yield describe_condition(condition), rows
+    found.sort(key=lambda item: condition_key(item[0]))
+    return switchable({describe_condition(condition): draw(rows) for condition, rows in found})

@@ -12,6 +12,7 @@ import numpy as np
 
 from mne_carla._files import plain
 from mne_carla._typing import Array, Window
+from mne_carla.core.packing import pack
 from mne_carla.pages import _html
 from mne_carla.viz._style import DIVERGING
 
@@ -39,6 +40,16 @@ class Panel:
     wide: bool = False
 
 
+def empty(title: str) -> Panel:
+    """Make a panel that has only a title, which says why."""
+    return Panel(title, (0, 1), (0, 1), xticks=[], yticks=[])
+
+
+def layer(kind: str, values: Array, **look: Any) -> dict[str, Any]:
+    """Make a layer of ``lines``, a ``band`` or an ``image`` from rows of values."""
+    return {"kind": kind, "values": pack(values), **look}
+
+
 def figure(panels: Sequence[Panel], caption: str) -> _html.Markup:
     """Lay panels out in rows of up to three. A ``wide`` one has a row to itself."""
     canvases = "".join(
@@ -48,8 +59,7 @@ def figure(panels: Sequence[Panel], caption: str) -> _html.Markup:
     )
     return _html.Markup(
         f'<figure class="carla-figure carla-panels"><div class="carla-grid">{canvases}</div>'
-        f'<script type="application/json">{_html.as_json(plain(panels))}</script>'
-        f"{_html.caption(caption, 'PNG')}</figure>"
+        f"{_html.json_script(plain(panels))}{_html.caption(caption, 'PNG')}</figure>"
     )
 
 

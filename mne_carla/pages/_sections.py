@@ -1,5 +1,6 @@
 """The figures of suspect contacts, of contamination and of induced power."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +10,10 @@ import pandas as pd
 from mne_carla import viz
 from mne_carla._typing import Array, Window
 from mne_carla.pages import _html
-from mne_carla.pages._html import by_condition, switchable
 from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.viz._broadband import draw_broadband
-from mne_carla.viz._style import GRAY, RED, VOLTAGE, styled
+from mne_carla.viz._style import GRAY, RED, TIME, VOLTAGE, styled
 
 
 @styled
@@ -22,14 +22,14 @@ def suspect_traces(
 ) -> str:
     """Draw each row of `find_bad_channels` with its site, two traces in µV and their time step."""
     n_columns = min(len(traces), 3)
-    n_rows = -(-len(traces) // n_columns)
+    n_rows = math.ceil(len(traces) / n_columns)
     axes = np.ravel(_html.new_axes((3.8 * n_columns, 2.1 * n_rows + 0.2), n_rows, n_columns))
     for ax, (row, site, (own, usual), step) in zip(axes, traces):
         times = 1e3 * step * np.arange(len(own))
         ax.plot(times, own, color=RED, linewidth=0.8)
         ax.plot(times, usual, color=GRAY, linewidth=0.8)
         title = f"{row['channel']}: {row['reason']} (×{row['value']:.3g}), at {site}"
-        ax.set(xlabel="Time (ms)", ylabel=VOLTAGE, xlim=times[[0, -1]])
+        ax.set(xlabel=TIME, ylabel=VOLTAGE, xlim=times[[0, -1]])
         ax.set_title(title, fontsize="medium", parse_math=False)
     for ax in axes[len(traces) :]:
         ax.set_axis_off()
@@ -87,12 +87,10 @@ def power_matrices(
         ax = _html.new_axes((11, 2.2 + 0.13 * min(size, 60)))
         return _html.image(viz.plot_broadband_matrix(rows, axes=ax), caption)
 
-    return switchable(
-        {
-            label: "".join(draw(own[own["period"] == name], periods[name]) for name in periods)
-            for label, own in by_condition(table, conditions)
-        }
-    )
+    def draw_periods(rows: pd.DataFrame) -> str:
+        return "".join(draw(rows[rows["period"] == name], periods[name]) for name in periods)
+
+    return _html.by_condition(table, conditions, draw_periods)
 
 
 @styled

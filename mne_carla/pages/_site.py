@@ -1,8 +1,8 @@
 """The figures of one site, and its trials against its channels."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,24 @@ from mne_carla._typing import Array
 from mne_carla.algorithms.masks import runs_of
 from mne_carla.algorithms.outliers import TIMES_USUAL, masked_median, trial_excess
 from mne_carla.core.conditions import bare_site
-from mne_carla.core.packing import pack, shrink
+from mne_carla.core.packing import shrink
 from mne_carla.pages import _html
-from mne_carla.pages._panels import Panel, figure
+from mne_carla.pages._panels import Panel, empty, figure, layer
 from mne_carla.quality._dependence import R2Result
 from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.reference._carla import CARLAResult
 from mne_carla.reference._components import site_key
 from mne_carla.reference._results import SiteResult
-from mne_carla.viz import _selection, _signals
+from mne_carla.viz import _selection, _signals, _style
 from mne_carla.viz._quality import describe_shared
 from mne_carla.viz._style import BLUE, DIVERGING, GRAY, LIGHT, ORANGE, RED, TIME, VOLTAGE, styled
 
 _N_WORST = 3  # channels whose single trials are drawn, or twice as many if those stand out
 _MOST_SINGLE_TRIALS = 30  # of each
-_POINTS = 120  # in time, which is 5 ms apart
+_N_TIMES = 120  # of a trace, which makes them 5 ms apart
 _MOST_TRIALS = 40
-_REACH = 8  # rows; a larger swing is cut off, so that the rest of its trace keeps its detail
-_TALL = 360  # pixels
+_MAX_SWING_ROWS = 8  # more is cut off, so that the rest of a trace keeps its detail
+_TALL_PX = 360
 _IN, _OUT = {"colour": BLUE, "label": "in the reference"}, {"colour": ORANGE, "label": "left out"}
 
 
@@ -46,7 +46,7 @@ def _trials_figure(site: ReferencedSite) -> str:
     worst = np.argsort(-excess.max(axis=0), kind="stable")[: 2 * _N_WORST]
     worst = worst if excess[:, worst[_N_WORST:]].max(initial=0) > TIMES_USUAL else worst[:_N_WORST]
     signals = 1e6 * (signals - masked_median(signals, good[..., None], axis=1))
-    panels = [_grid(excess, good, names, onsets)]
+    panels = [_trials_by_channels(excess, good, names, onsets)]
     for k in worst:
         trials = np.flatnonzero(good[:, k])
         order = trials[np.argsort(-excess[trials, k], kind="stable")[:_MOST_SINGLE_TRIALS]]
@@ -63,17 +63,13 @@ def _trials_figure(site: ReferencedSite) -> str:
         "channels": names,
         "first": [int(excess[:, worst[0]].argmax()), int(worst[0])],
     }
-    return figure(panels, caption) + (
-        '<div class="carla-trials carla-controls" hidden>'
-        f'<script type="application/json">{_html.as_json(about)}</script></div>'
-    )
+    controls = f'<div class="carla-trials carla-controls" hidden>{_html.json_script(about)}</div>'
+    return figure(panels, caption) + controls
 
 
-def _grid(excess: Array, good: Array, names: list[str], onsets: list[float]) -> Panel:
+def _trials_by_channels(excess: Array, good: Array, names: list[str], onsets: list[float]) -> Panel:
     scale = {"map": "Oranges", "range": [1, 2 * TIMES_USUAL - 1], "unit": "× usual"}
-    layers: list[Any] = [
-        {"kind": "image", "values": pack(excess.clip(0, 2 * TIMES_USUAL)), **scale}
-    ]
+    layers = [layer("image", excess.clip(0, 2 * TIMES_USUAL), **scale)]
     signs = [
         (excess > TIMES_USUAL, {"shape": "x", "size": 3, "colour": "#000", "label": "stands out"}),
         (~good, {"shape": "o", "size": 2, "colour": GRAY, "label": "left out already"}),
@@ -97,12 +93,9 @@ def _grid(excess: Array, good: Array, names: list[str], onsets: list[float]) -> 
 
 def _single_trials(title: str, label: str, trials: Array, times: Array) -> Panel:
     """Draw a channel's trials, of which the first is the worst."""
-    parts = [(trials[1:], "#999", 0.7, "others"), (trials[:1], RED, 1.6, label)]
-    layers = [
-        {"kind": "lines", "values": pack(rows), "colour": colour, "width": width, "label": name}
-        for rows, colour, width, name in parts
-        if len(rows)
-    ]
+    layers = [layer("lines", trials[:1], colour=RED, width=1.6, label=label)]
+    if len(trials) > 1:
+        layers.insert(0, layer("lines", trials[1:], colour="#999", width=0.7, label="others"))
     limit = max(1.05 * float(np.abs(trials).max()), 1.0)
     return Panel(title, 1e3 * times[[0, -1]], (-limit, limit), layers, TIME, VOLTAGE, height=210)
 
@@ -134,8 +127,8 @@ def _cleaned(signals: Array, site: ReferencedSite) -> Array:
     return site.analysis.unclipped.cleaning.apply(signals)
 
 
-def _small(signals: Array, times: Array) -> tuple[Array, Array]:
-    return shrink(*_signals.for_display(signals, times), _POINTS)
+def _for_page(signals: Array, times: Array) -> tuple[Array, Array]:
+    return shrink(*_signals.for_display(signals, times), _N_TIMES)
 
 
 def _responses(site: ReferencedSite) -> list[Panel]:
@@ -143,31 +136,26 @@ def _responses(site: ReferencedSite) -> list[Panel]:
     ranked = [name for result in site.averages.values() for name in result.order]
     panels, stages, size = [], [], 0.0
     for title, data, full in zip(site.r2, (site.before, site.after), site.means):
-        times, values = _small(_cleaned(full, site), data.times)
+        times, values = _for_page(_cleaned(full, site), data.times)
         stages.append(means := dict(zip(data.ch_names, values)))
         names = [name for name in ranked if name in means] or data.ch_names
         values = np.array([means[name] for name in names])
-        size = size or _signals.round_down(_signals.response_size(times, values, 0.9))
+        size = size or _signals.row_spacing(times, values)
         title += ", in rank order" if ranked else ""
         panels.append(_all_means(title, times, values, names, site.used, size))
     few, old, new = _signals.before_and_after(times, stages[0], stages[1], None)
     if not few:
-        return [*panels, Panel("No channel is in both", (0, 1), (0, 1), xticks=[], yticks=[])]
-    size = _signals.round_down(2 * _signals.response_size(times, np.vstack([old, new]), 0.6))
+        return [*panels, empty("No channel is in both")]
+    size = _signals.pair_spacing(times, old, new)
     size = max(size, _signals.round_down(np.abs(new[:, times > 0]).max(initial=0) / 1.5))
     layers = [
         _stack(old / size, range(len(few)), colour=GRAY, width=0.8, label="before"),
         _stack(new / size, range(len(few)), colour=BLUE, width=1.6, label="after"),
     ]
-    rows = (
-        np.arange(len(few))[:, None]
-        - np.array([old, new]).clip(-_REACH * size, _REACH * size) / size
-    )
-    panel = _rows("From quiet to strong", times, few, layers, size)
-    return [
-        *panels,
-        replace(panel, y=(max(rows.max() + 0.1, len(few) - 0.5), min(rows.min() - 0.1, -0.5))),
-    ]
+    swings = (np.array([old, new]) / size).clip(-_MAX_SWING_ROWS, _MAX_SWING_ROWS)
+    rows = np.arange(len(few))[:, None] - swings
+    y = max(rows.max() + 0.1, len(few) - 0.5), min(rows.min() - 0.1, -0.5)
+    return [*panels, replace(_rows("From quiet to strong", times, few, layers, size), y=y)]
 
 
 def _all_means(
@@ -185,42 +173,35 @@ def _all_means(
         ]
         return _rows(title, times, names, layers, size)
     scale = {"map": DIVERGING, "range": [-size, size], "unit": "µV"}
-    layers = [{"kind": "image", "values": pack(values.clip(-size, size)), **scale}]
+    layers = [layer("image", values.clip(-size, size), **scale)]
     edge = round(1e3 * times[0] + 8)
     for marked, look, width in groups if used else ():
         places = [[(edge, top), (edge, end)] for top, end in runs_of(marked) - 0.5]
         layers.append({"kind": "strokes", "places": places, "width": 3 * width**2, **look})
-    ticks = list(enumerate(names))[:: -(-len(names) // 15)]
+    ticks = list(enumerate(names))[:: math.ceil(len(names) / 15)]
     span = 1e3 * times[[0, -1]]
-    return Panel(title, span, (len(names) - 0.5, -0.5), layers, TIME, yticks=ticks, height=_TALL)
+    return Panel(title, span, (len(names) - 0.5, -0.5), layers, TIME, yticks=ticks, height=_TALL_PX)
 
 
 def _stack(values: Array, rows: Any, **look: Any) -> dict[str, Any]:
     """Draw traces in some rows, which count downwards."""
-    return {
-        "kind": "lines",
-        "values": pack(-values.clip(-_REACH, _REACH)),
-        "offsets": list(rows),
-        **look,
-    }
+    swings = values.clip(-_MAX_SWING_ROWS, _MAX_SWING_ROWS)
+    return layer("lines", -swings, offsets=list(rows), **look)
 
 
 def _rows(title: str, times: Array, names: Sequence[str], layers: Any, size: float) -> Panel:
-    x, y, label = 1e3 * times[[0, -1]], (len(names) + 0.2, -1.2), f"Rows {size:g} µV apart"
-    return Panel(title, x, y, layers, TIME, label, yticks=list(enumerate(names)), height=_TALL)
+    x, y, label = 1e3 * times[[0, -1]], (len(names) + 0.2, -1.2), _signals.ROWS_APART.format(size)
+    return Panel(title, x, y, layers, TIME, label, yticks=list(enumerate(names)), height=_TALL_PX)
 
 
 def _r2(title: str, result: R2Result) -> Panel:
-    size, start, ticks, borders = len(result.matrix), 0, [], []
-    for lead, members in groupby(result.leads):
-        stop = start + len(list(members))
-        ticks.append(((start + stop) / 2, lead))
-        borders += [[(start, 0), (start, size)], [(0, start), (size, start)]] if start else []
-        start = stop
-    lower = pack(result.matrix[np.tril_indices(size)])
+    size = len(result.matrix)
+    leads, edges = _style.lead_spans(result.leads)
+    ticks = list(zip((edges[:-1] + edges[1:]) / 2, leads))
+    borders = [line for k in edges[1:-1] for line in ([(k, 0), (k, size)], [(0, k), (size, k)])]
     scale = {"map": "viridis", "range": [0, 1], "unit": "R²"}
     layers = [
-        {"kind": "image", "values": lower, "size": size, **scale},
+        layer("image", result.matrix[np.tril_indices(size)], size=size, **scale),
         {"kind": "strokes", "places": borders, "colour": "#fff8", "width": 0.5},
     ]
     title = f"{title}: mean R² {result.mean:.3f}"
@@ -229,16 +210,13 @@ def _r2(title: str, result: R2Result) -> Panel:
 
 def _trials(title: str, trials: Array, times: Array) -> Panel:
     if not len(trials := trials[np.isfinite(trials).all(axis=1)]):
-        return Panel(f"{title}: no complete trial", (0, 1), (0, 1), xticks=[], yticks=[])
-    times, values = _small(trials, times)
-    limit, some = 1.15 * _signals.response_size(times, values), -(-len(values) // _MOST_TRIALS)
-    label = "trials" if some == 1 else f"one trial in {some}"
+        return empty(f"{title}: no complete trial")
+    times, values = _for_page(trials, times)
+    limit, step = _signals.trial_limit(times, values), math.ceil(len(values) / _MOST_TRIALS)
+    label = "trials" if step == 1 else f"one trial in {step}"
     layers = [
-        {"kind": "lines", "values": pack(rows), "colour": colour, "width": width, "label": name}
-        for rows, colour, width, name in [
-            (values[::some].clip(-limit, limit), LIGHT, 0.8, label),
-            (values.mean(axis=0), "#000", 1.6, "mean"),
-        ]
+        layer("lines", values[::step].clip(-limit, limit), colour=LIGHT, width=0.8, label=label),
+        layer("lines", values.mean(axis=0), colour="#000", width=1.6, label="mean"),
     ]
     return Panel(title, 1e3 * times[[0, -1]], (-limit, limit), layers, TIME, VOLTAGE)
 
@@ -247,42 +225,40 @@ def _choice(result: SiteResult, site: ReferencedSite) -> list[Panel]:
     subtracted = _cleaned(site.before.average(result.channels), site)
     title = f"Subtracted: mean of {len(result.channels)} channels"
     panels = [_trials(title, subtracted, site.before.times), _ranking(result)]
-    return [*panels, _search(result)] if isinstance(result, CARLAResult) else panels
+    return [*panels, _zeta(result)] if isinstance(result, CARLAResult) else panels
 
 
 def _ranking(result: SiteResult) -> Panel:
     """Show the scores on an axis that is linear around zero, and logarithmic beyond."""
-    scores, used = 1e12 * result.scores, np.isin(result.order, result.channels)
-    known, linear = np.isfinite(scores), _selection.linear_range(result)
-    points = np.c_[np.arange(1, len(scores) + 1), np.arcsinh(scores / linear).round(2)]
-    low, high = points[known, 1].min(initial=0) - 0.5, points[known, 1].max(initial=0) + 0.5
-    values = [0, *(sign * linear * 10**power for sign in (1, -1) for power in range(12))]
-    ticks = [(np.arcsinh(value / linear), f"{value:g}") for value in sorted(values)]
-    end = points[used, 0].max() + 0.5
+    ranking = _selection.Ranking(result)
+    points = np.c_[ranking.ranks, np.arcsinh(ranking.scores / ranking.linear).round(2)]
+    heights = points[ranking.used | ranking.left_out, 1]
+    y = heights.min(initial=0) - 0.5, heights.max(initial=0) + 0.5
+    values = [0, *(sign * ranking.linear * 10**power for sign in (1, -1) for power in range(12))]
+    ticks = [(np.arcsinh(value / ranking.linear), f"{value:g}") for value in sorted(values)]
     layers = [
-        {"kind": "points", "places": points[used & known], "shape": "o", "size": 2, **_IN},
-        {"kind": "points", "places": points[~used & known], "shape": "x", "size": 2.5, **_OUT},
-        _rule(end, low, high),
+        {"kind": "points", "places": points[ranking.used], "shape": "o", "size": 2, **_IN},
+        {"kind": "points", "places": points[ranking.left_out], "shape": "x", "size": 2.5, **_OUT},
+        _rule(ranking.cut, *y),
     ]
-    shown, label = [t for t in ticks if low <= t[0] <= high], _selection.score_label(result)
-    return Panel("Ranking", (0, len(scores) + 1), (low, high), layers, "Rank", label, yticks=shown)
+    shown = [tick for tick in ticks if y[0] <= tick[0] <= y[1]]
+    return Panel("Ranking", (0, len(points) + 1), y, layers, "Rank", ranking.label, yticks=shown)
 
 
-def _search(result: CARLAResult) -> Panel:
-    curve, band = result.zeta.mean(axis=0), np.quantile(result.zeta, [0.025, 0.975], axis=0)
-    y = _selection.zeta_range(result, band) or (curve.min() - 0.1, curve.max() + 0.1)
-    band, drawn = band.clip(2 * y[0] - y[1]), curve.clip(2 * y[0] - y[1])
-    layers: list[Any] = [
-        {"kind": "band", "values": pack(band), "colour": "#7775"},
-        {"kind": "lines", "values": pack(drawn), "colour": "#000", "width": 1.4},
+def _zeta(result: CARLAResult) -> Panel:
+    zeta = _selection.ZetaCurve(result)
+    y = zeta.ylim or (zeta.mean.min() - 0.1, zeta.mean.max() + 0.1)
+    lowest = 2 * y[0] - y[1]  # values far below the axis would cost the others their precision
+    layers = [
+        layer("band", zeta.band.clip(lowest), colour="#7775"),
+        layer("lines", zeta.mean.clip(lowest), colour="#000", width=1.4),
         _rule(result.floor, *y) | {"label": f"floor {result.floor}"},
     ]
-    optima = [("first peak", result.n_first_peak, "v", RED), ("global", result.n_global, "^", BLUE)]
-    for label, size, shape, colour in optima:
+    for label, size, value, shape, colour in zeta.optima:
         look = {"shape": shape, "size": 4, "colour": colour, "label": f"{label} {size}"}
-        layers.append({"kind": "points", "places": [(size, curve[size - 2])], **look})
-    x, labels = (2, max(len(curve) + 1, 3)), ("Channels in the average", "ζ (mean Fisher z)")
-    return Panel("Search for the optimum", x, y, layers, *labels)
+        layers.append({"kind": "points", "places": [(size, value)], **look})
+    x = 2, max(len(zeta.mean) + 1, 3)
+    return Panel("Search for the optimum", x, y, layers, *_selection.ZETA_AXES)
 
 
 def _rule(x: float, low: float, high: float) -> dict[str, Any]:

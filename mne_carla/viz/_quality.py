@@ -21,7 +21,7 @@ from mne_carla.core.verdict import BIPOLAR
 from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._dependence import R2Result
 from mne_carla.viz import _style
-from mne_carla.viz._signals import SPAN, draw_trials, for_display, response_size, round_down
+from mne_carla.viz._signals import SPAN, draw_trials, for_display, row_spacing
 from mne_carla.viz._style import (
     BLUE,
     GRAY,
@@ -362,7 +362,7 @@ def _both_runs(panels: list[Axes], rows: pd.DataFrame, times: Any, limit: float)
     images = {key: np.stack(rows[key].to_list()) for key in keys}
     shown = time_slice(times, *SPAN)
     means = {key: for_display(own, times) for key, own in images.items() if key[0] != "t"}
-    size = round_down(response_size(*means["a_before"], 0.9))
+    size = row_spacing(*means["a_before"])
     for ax, key in zip(panels, keys):
         if key in means:
             image = _style.draw_image(ax, means[key][1], means[key][0], size)

@@ -1,6 +1,6 @@
 """One site's signals."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import mne
@@ -21,20 +21,12 @@ from mne_carla.core.sites import list_sites
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._results import averages_of
 from mne_carla.viz import _style
-from mne_carla.viz._style import (
-    BLUE,
-    GRAY,
-    LIGHT,
-    ORANGE,
-    TIME,
-    figure_of,
-    get_axes,
-    one_site,
-    styled,
-)
+from mne_carla.viz._style import BLUE, GRAY, LIGHT, ORANGE, figure_of, get_axes, one_site, styled
 
 SPAN = (-0.1, 0.5)
 MOST_TRACES = 40
+ROWS_APART = "Rows {:g} µV apart"
+_ARTEFACT_S = 0.015  # on either side of the pulse; it does not count for a scale
 _ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2}
 _ABOVE |= {"borderpad": 0, "borderaxespad": 0.2}
 
@@ -67,13 +59,13 @@ def for_display(signals: Array, times: Array, span: Window = SPAN) -> tuple[Arra
     return _style.thin(times[shown], (signals[..., shown] - offset) * 1e6)
 
 
-def response_size(times: Array, values: Array, quantile: float = 1.0) -> float:
+def _response_size(times: Array, values: Array, quantile: float = 1.0) -> float:
     """Measure the signals away from the stimulus artefact, for setting a scale."""
     return float(np.quantile(_peaks(times, values), quantile)) or 1.0
 
 
 def _peaks(times: Array, values: Array) -> Array:
-    late = values[..., np.abs(times) >= 0.015]
+    late = values[..., np.abs(times) >= _ARTEFACT_S]
     return np.abs(np.nan_to_num(late if late.size else values)).max(axis=-1)
 
 
@@ -83,49 +75,50 @@ def round_down(value: float) -> float:
     return float(unit * max(step for step in (1, 2, 5) if step * unit <= value * 1.0001))
 
 
+def row_spacing(times: Array, means: Array) -> float:
+    """Give the µV between the rows of all channels' means, or the end of their colour scale."""
+    return round_down(_response_size(times, means, 0.9))
+
+
+def pair_spacing(times: Array, before: Array, after: Array) -> float:
+    """Give the µV between rows that each hold a mean before and after."""
+    return round_down(2 * _response_size(times, np.vstack([before, after]), 0.6))
+
+
+def trial_limit(times: Array, trials: Array) -> float:
+    """Give the end of the voltage axis for single trials."""
+    return 1.15 * _response_size(times, trials)
+
+
 def _stack(ax: Axes, times: Array, values: Array, spacing: float, **style: Any) -> None:
     """Draw a trace per row, ``spacing`` µV apart, positive up."""
     rows = np.arange(len(values))[:, None] - values / spacing
     lines = [np.column_stack([times * 1e3, row]) for row in rows]
     ax.add_collection(LineCollection(lines, **style))
-    ax.set(xlim=times[[0, -1]] * 1e3, ylim=(len(values) + 0.2, -1.2), xlabel=TIME)
+    ax.set(xlim=times[[0, -1]] * 1e3, ylim=(len(values) + 0.2, -1.2), xlabel=_style.TIME)
 
 
-def draw_responses(
-    ax: Axes,
-    times: Array,
-    values: Array,
-    names: Sequence[str],
-    used: Collection[str] | None,
-    size: float,
+def _draw_responses(
+    ax: Axes, times: Array, values: Array, names: Sequence[str], used: Sequence[str]
 ) -> None:
-    """Draw mean responses as traces, or as an image if there are many. ``size`` sets the scale."""
-    chosen = np.array([used is not None and name in used for name in names])
-    colours = np.where(chosen, BLUE, "#444444" if used is None else ORANGE)
-    size = round_down(size)
+    """Draw mean responses as traces, or as an image if there are many."""
+    chosen, size = np.isin(names, used), row_spacing(times, values)
+    colours = np.where(chosen, BLUE, ORANGE)
     if len(names) <= MOST_TRACES:
         _stack(ax, times, values, size, colors=colours, linewidths=np.where(chosen, 1.3, 0.9))
-        ax.set_ylabel(f"Rows {size:g} µV apart")
+        ax.set_ylabel(ROWS_APART.format(size))
         _style.name_ticks(ax.yaxis, names, 26)
     else:
         image = _style.draw_image(ax, values, times, size)
         _style.add_colorbar(image, ax, "µV")
         _style.name_ticks(ax.yaxis, names, 10)
         ax.yaxis.set_label_coords(0, 0)  # there is no label to find room for
-        if used is not None:
-            edges = np.flatnonzero([True, *np.diff(chosen), True])
-            starts, stops, x = edges[:-1], edges[1:], np.full(len(edges) - 1, 0.015)
-            side: Any = {
-                "linewidth": np.where(chosen[starts], 7, 2),
-                "transform": ax.get_yaxis_transform(),
-            }
-            ax.vlines(x, starts - 0.5, stops - 0.5, colours[starts].tolist(), **side)
-    if used is not None:
-        lines = [
-            Line2D([], [], color=colour, linewidth=w) for colour, w in ((BLUE, 4), (ORANGE, 1.3))
-        ]
-        labels = ["in the reference", "left out"]
-        ax.legend(lines, labels, handlelength=1, columnspacing=1, **_ABOVE)
+        edges = np.flatnonzero([True, *np.diff(chosen), True])
+        starts, stops, x = edges[:-1], edges[1:], np.full(len(edges) - 1, 0.015)
+        side: Any = {"lw": np.where(chosen[starts], 7, 2), "transform": ax.get_yaxis_transform()}
+        ax.vlines(x, starts - 0.5, stops - 0.5, colours[starts].tolist(), **side)
+    keys = [Line2D([], [], color=BLUE, linewidth=4), Line2D([], [], color=ORANGE, linewidth=1.3)]
+    ax.legend(keys, ["in the reference", "left out"], handlelength=1, columnspacing=1, **_ABOVE)
 
 
 def draw_trials(ax: Axes, times: Array, *groups: Array, labels: Sequence[str] = ("",)) -> None:
@@ -139,8 +132,10 @@ def draw_trials(ax: Axes, times: Array, *groups: Array, labels: Sequence[str] = 
         if len(own):
             colour = f"C{k - 1}" if k else "k"
             ax.plot(times * 1e3, own.mean(axis=0), color=colour, lw=1.2, label=label or "mean")
-    limit = 1.15 * response_size(times, trials)
-    ax.set(xlim=times[[0, -1]] * 1e3, ylim=(-limit, limit), xlabel=TIME, ylabel=_style.VOLTAGE)
+    limit = trial_limit(times, trials)
+    ax.set(
+        xlim=times[[0, -1]] * 1e3, ylim=(-limit, limit), xlabel=_style.TIME, ylabel=_style.VOLTAGE
+    )
     ax.legend(loc="lower right", ncols=2, handlelength=1, columnspacing=1)
 
 
@@ -168,11 +163,11 @@ def _draw_before_after(
 ) -> None:
     if not channels:
         return _style.say(ax, "No usable channel")
-    spacing = round_down(2 * response_size(times, np.vstack([old, new]), 0.6))
+    spacing = pair_spacing(times, old, new)
     _stack(ax, times, old, spacing, colors=GRAY, linewidths=0.8, label="before")
     _stack(ax, times, new, spacing, colors=BLUE, linewidths=1.3, label="after")
     _style.name_ticks(ax.yaxis, channels, 26)
-    ax.set_ylabel(f"Rows {spacing:g} µV apart")
+    ax.set_ylabel(ROWS_APART.format(spacing))
     ax.yaxis.set_label_position("right")
     ax.legend(**_ABOVE)
 
@@ -223,7 +218,7 @@ def plot_responses(
     means = data.mean()[[data.ch_names.index(name) for name in names]]
     times, values = for_display(means, data.times, span)
     (ax,) = get_axes(axes, (5, 6))
-    draw_responses(ax, times, values, names, result.channels, response_size(times, values, 0.9))
+    _draw_responses(ax, times, values, names, result.channels)
     ax.set_title(result.site, pad=16)
     return figure_of(ax)
 

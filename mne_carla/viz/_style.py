@@ -100,11 +100,17 @@ def add_colorbar(image: Any, axes: Axes, label: str) -> None:
         bar.ax.set_title(label, fontsize=8, loc="left")
 
 
+def lead_spans(leads: Sequence[str]) -> tuple[list[str], Array]:
+    """Give the lead of each run of channels, and the edges of the runs from 0 to the end."""
+    edges = np.flatnonzero([True, *(a != b for a, b in itertools.pairwise(leads)), True])
+    return [leads[k] for k in edges[:-1]], edges
+
+
 def draw_matrix(axes: Axes, matrix: Array, leads: Sequence[str], **colours: Any) -> Any:
     """Draw a matrix over channels, with the leads marked."""
     image = axes.imshow(matrix, interpolation="antialiased", **colours)
-    edges = np.flatnonzero([True, *(a != b for a, b in itertools.pairwise(leads)), True])
-    names, middles = [leads[k] for k in edges[:-1]], (edges[:-1] + edges[1:] - 1) / 2
+    names, edges = lead_spans(leads)
+    middles = (edges[:-1] + edges[1:] - 1) / 2
     for draw in (axes.vlines, axes.hlines):
         draw(edges[1:-1] - 0.5, -0.5, len(leads) - 0.5, color="w", linewidth=0.3, alpha=0.7)
     name_ticks(axes.xaxis, names, 10, middles, rotation=90 if max(map(len, names)) > 2 else 0)
