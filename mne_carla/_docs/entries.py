@@ -383,4 +383,19 @@ DataFrame
 >>> import pandas as pd
 >>> contacts = pd.DataFrame({"name": raw.ch_names, "y": 0.0, "z": 0.0})
 >>> contacts["x"] = 0.005 * contacts.index
+[two_axes]
+axes : list of Axes | None
+    The panels to draw in: two. None makes a new figure.
+[three_axes]
+axes : list of Axes | None
+    The panels to draw in: three. None makes a new figure.
+[only_site]
+site : str | None
+    The site. None takes the only one.
+[report]
+report : Report
+    The report to add to.
+[section]
+section : str
+    The section's title.
 """

@@ -54,14 +54,12 @@ def add_carla(
 
     Parameters
     ----------
-    report : Report
-        The report to add to.
+    %(report)s
     %(reported_reference)s
     %(reported_epochs)s
     %(reported_contacts)s
     %(min_rms)s
-    section : str
-        The section's title.
+    %(section)s
     %(detect)s
     %(min_amplitude)s
 
@@ -218,14 +216,12 @@ def add_reference_comparison(
 
     Parameters
     ----------
-    report : Report
-        The report to add to.
+    %(report)s
     %(reported_epochs)s
     %(references)s
     sites : list of str | None
         The sites whose matrices to show. None takes the first.
-    section : str
-        The section's title.
+    %(section)s
     %(measures)s
     %(against)s
     %(r2_window)s
@@ -290,12 +286,10 @@ def add_contamination(report: mne.Report, results: Any, *, section: str = "Conta
 
     Parameters
     ----------
-    report : Report
-        The report to add to.
+    %(report)s
     results : dict of ContaminationResult | Epochs
         From `check_contamination`, or the Epochs to run it on.
-    section : str
-        The section's title.
+    %(section)s
 
     See Also
     --------
@@ -340,16 +334,14 @@ def add_trains(
 
     Parameters
     ----------
-    report : Report
-        The report to add to.
+    %(report)s
     responses : DataFrame
         From `mne_carla.hfs.compute_responses`, for one run.
     raw : Raw | None
         The recording, for the spectrum and the time-frequency map.
     contacts : DataFrame | None
         The table of `read_contacts`, for the contacts in space.
-    section : str
-        The section's title.
+    %(section)s
 
     See Also
     --------

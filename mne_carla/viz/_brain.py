@@ -105,8 +105,7 @@ def plot_electrodes(
         The table of `mne_carla.read_electrodes` or `mne_carla.read_contacts`. Several participants'
         tables, under their labels, are drawn in one template and marked by participant. Their
         positions must be a template's.
-    axes : list of Axes | None
-        The panels to draw in: three. None makes a new figure.
+    %(three_axes)s
 
     Returns
     -------
@@ -302,8 +301,7 @@ def plot_regions(
         FreeSurfer files of the same mesh, such as ``lh.inflated`` and ``lh.aparc.annot``.
     label : str
         The colour bar's label, with the unit.
-    axes : list of Axes | None
-        The panels to draw in: two. None makes a new figure.
+    %(two_axes)s
 
     Returns
     -------

@@ -49,8 +49,7 @@ def plot_broadband(
         Re-referenced, loaded or not.
     channel : str
         The channel.
-    site : str | None
-        The site. None takes the only one.
+    %(only_site)s
     band : tuple of float
         The band in Hz.
     baseline : tuple of float
@@ -58,8 +57,7 @@ def plot_broadband(
     tmax : float
         The last time to show, if the epochs reach it.
     %(by)s
-    axes : list of Axes | None
-        The panels to draw in: two. None makes a new figure.
+    %(two_axes)s
 
     Returns
     -------

@@ -35,13 +35,11 @@ def plot_artefact(
     ----------
     epochs, clean : Epochs
         What that function was given, and what it returned.
-    site : str | None
-        The site. None takes the only one.
+    %(only_site)s
     channel : str | None
         The channel. None takes the tested one that lost most.
     %(by)s
-    axes : list of Axes | None
-        The panels to draw in: two. None makes a new figure.
+    %(two_axes)s
 
     Returns
     -------
@@ -99,8 +97,7 @@ def plot_bpc(result: BPCResult, *, axes: Any = None) -> Figure:
     ----------
     result : BPCResult
         From `mne_carla.compute_bpc`.
-    axes : list of Axes | None
-        The panels to draw in: two. None makes a new figure.
+    %(two_axes)s
 
     Returns
     -------

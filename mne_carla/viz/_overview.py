@@ -183,8 +183,7 @@ def plot_contacts(
     %(site_result)s
     contacts : DataFrame
         The table of `read_contacts`.
-    axes : list of Axes | None
-        The panels to draw in: three. None makes a new figure.
+    %(three_axes)s
     %(result_site)s
 
     Returns

@@ -195,10 +195,8 @@ def plot_response_leads(
         From `mne_carla.detect_responses`.
     epochs : Epochs
         The re-referenced data that the table was made from.
-    site : str | None
-        The site. None takes the only one.
-    span : tuple of float
-        The times to show, in seconds.
+    %(only_site)s
+    %(span)s
     %(by)s
     contacts : DataFrame | None
         The table of `mne_carla.read_contacts`, for the leads. None takes them from the names.
@@ -294,11 +292,9 @@ def plot_response_contacts(
         From `mne_carla.detect_responses`.
     contacts : DataFrame
         The table of `mne_carla.read_electrodes` or `mne_carla.read_contacts`, with positions.
-    site : str | None
-        The site. None takes the only one.
+    %(only_site)s
     %(coloured_measure)s
-    axes : list of Axes | None
-        The panels to draw in: three. None makes a new figure.
+    %(three_axes)s
 
     Returns
     -------

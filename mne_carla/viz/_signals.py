@@ -190,8 +190,7 @@ def plot_responses(
     %(site_result)s
     epochs : Epochs
         Data that holds the site, as recorded or re-referenced.
-    span : tuple of float
-        The times to show, in seconds.
+    %(span)s
     %(by)s
     %(axes)s
     %(result_site)s
@@ -349,8 +348,7 @@ def plot_trials(
     site : str | None
         The site, if there are several.
     %(span)s
-    axes : list of Axes | None
-        The panels to draw in: two. None makes a new figure.
+    %(two_axes)s
 
     Returns
     -------

@@ -61,8 +61,7 @@ def plot_response_currents(
     measure : str
         ``"n1_amplitude"``, ``"amplitude"`` or ``"peak_amplitude"``. Only the first is also given
         where a pair does not respond.
-    axes : list of Axes | None
-        The panels to draw in: two. None makes a new figure.
+    %(two_axes)s
 
     Returns
     -------
@@ -127,8 +126,7 @@ def plot_response_effects(comparison: pd.DataFrame, *, axes: Any = None) -> Figu
     ----------
     comparison : DataFrame
         From `mne_carla.compare_responses`. Several such tables may be joined.
-    axes : list of Axes | None
-        The panels to draw in: three. None makes a new figure.
+    %(three_axes)s
 
     Returns
     -------
@@ -266,8 +264,7 @@ def plot_response_distances(
         A batch run's ``detections``, or the table of `mne_carla.detect_responses` with positions:
         the rows of one condition. Pairs count as they do for `mne_carla.compute_regions`.
     %(only_local)s
-    axes : list of Axes | None
-        The panels to draw in: three. None makes a new figure.
+    %(three_axes)s
 
     Returns
     -------

@@ -283,8 +283,7 @@ def plot_train_contacts(
     contacts : DataFrame
         The table of `mne_carla.read_contacts`, with positions.
     %(quantile)s
-    axes : list of Axes | None
-        The panels to draw in: three. None makes a new figure.
+    %(three_axes)s
 
     Returns
     -------
@@ -326,8 +325,7 @@ def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure
     ----------
     responses : DataFrame
         From `mne_carla.hfs.add_distances`, for any number of runs. Clipped rows are left out.
-    axes : list of Axes | None
-        The panels to draw in: three. None makes a new figure.
+    %(three_axes)s
 
     Returns
     -------
