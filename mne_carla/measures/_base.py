@@ -119,7 +119,7 @@ class Measure:
         ``warnings`` does not.
     needs_source : bool
         If False, `compute` gets the re-referenced `SiteData`, perhaps of the stored epochs.
-    leads : bool
+    comes_first : bool
         Whether its section comes right after the report's summary.
     for_recordings : bool
         Whether it is made by default when the command starts from a clinical export.
@@ -134,7 +134,7 @@ class Measure:
     always: ClassVar[bool] = False
     has_verdict: ClassVar[bool] = False
     needs_source: ClassVar[bool] = True
-    leads: ClassVar[bool] = False
+    comes_first: ClassVar[bool] = False
     for_recordings: ClassVar[bool] = False
     per_site: ClassVar[bool] = True
 

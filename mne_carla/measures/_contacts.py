@@ -37,7 +37,7 @@ class Contacts(Measure):
 
     name = "contacts"
     title = "Contacts"
-    always = leads = True
+    always = comes_first = True
     tables = {"sites": _EXCLUDED}
 
     def compute(self, site: ReferencedSite) -> Result:

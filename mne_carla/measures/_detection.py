@@ -123,7 +123,7 @@ class Detection(Measure):
     help = "tell which channels responded"
     tables = {"detections": _DETECTIONS, "sites": _SITES}
     group_tables = {"detections": _OF_STUDY, "regions": _BY_REGION, "distances": _BY_DISTANCE}
-    leads = for_recordings = True
+    comes_first = for_recordings = True
 
     min_amplitude: float = option(
         0.0,

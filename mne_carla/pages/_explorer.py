@@ -5,7 +5,7 @@ The matrix starts in ``scripts/explorer.js``.
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import combinations, count
 from typing import Any
@@ -25,10 +25,9 @@ from mne_carla.anatomy._matching import located_names
 from mne_carla.anatomy._outline import VIEWS, outline_of
 from mne_carla.core.conditions import bare_site, condition_key, describe_condition, site_title
 from mne_carla.core.contacts import Layout
-from mne_carla.core.decisions import ACCEPT, EXCLUDE, Decision, Review, Standing
+from mne_carla.core.decisions import ACCEPT, EXCLUDE, REJECT, Decision, Review, Standing
 from mne_carla.core.names import pair_key
 from mne_carla.pages import _html
-from mne_carla.pages._html import menu
 from mne_carla.responses._pooling import is_doubtful
 from mne_carla.responses._rows import TOO_SMALL, Anatomy, ResponseRow, ReviewedRow
 from mne_carla.responses._site import ALPHA
@@ -36,8 +35,9 @@ from mne_carla.viz._brain import PARTS, SIDES
 from mne_carla.viz._responses import COLOUR_MAPS
 
 _N_SAMPLED = 100  # pairs of a run, in the random sample
-_NEAR = 0.2  # the risk from which a call is near the threshold
-_NO_DRIFT = 50e-6  # V; below it, slow drift often passes five standard deviations of the baseline
+_NEAR_THRESHOLD_RISK = 0.2
+_DRIFT_V = 50e-6  # below it, slow drift often passes five standard deviations of the baseline
+_LARGE_OVER_DETECTABLE = 1.5
 Pair = tuple[str, str]
 _SCRIPTS = ("pen", "matrix", "plots", "brain", "facts", "decisions", "excluding")
 _MENU = "<!-- conditions -->"
@@ -65,7 +65,7 @@ _FIELDS = [
     *("distance", "amplitude", "latency", "obscured", "n_spikes", "n_clipped", "neighbours"),
     *("local_p", "share", "least"),
 ]
-_AROUND = 5  # channels in the panel of neighbours
+_N_AROUND = 5  # channels in the panel of neighbours
 
 
 def risks(rows: Sequence[ResponseRow]) -> dict[str, float]:
@@ -75,9 +75,9 @@ def risks(rows: Sequence[ResponseRow]) -> dict[str, float]:
     so a call is safer if the contacts beside it have the same, and more so if it is local.
     """
     names = tuple(row.channel for row in rows)
-    beside = _rows_beside(names) @ np.array([bool(row.significant) for row in rows])
+    has_responders = _adjacency(names) @ np.array([bool(row.significant) for row in rows])
     found = dict.fromkeys(names, 0.0)
-    for row, has_responder in zip(rows, beside):
+    for row, has_responder in zip(rows, has_responders):
         if row.p_adjusted is not None and row.p_adjusted >= 0:
             ratio = row.p_adjusted / ALPHA
             n_supports = (has_responder == (ratio <= 1)) + 2 * bool(row.local)
@@ -86,21 +86,21 @@ def risks(rows: Sequence[ResponseRow]) -> dict[str, float]:
 
 
 @lru_cache(maxsize=1)
-def _rows_beside(names: tuple[str, ...]) -> Array:
+def _adjacency(names: tuple[str, ...]) -> Array:
     return Layout(list(names)).neighbours(list(names))
 
 
 def doubts(row: ResponseRow, risk: float) -> tuple[str, ...]:
     """Give the reasons for which a person should look at a call, whether or not one has."""
     found = {
-        "near the threshold": risk > _NEAR,
+        "near the threshold": risk > _NEAR_THRESHOLD_RISK,
         "obscured": row.significant and row.obscured,
         "large but not significant": not row.significant and _is_large(row),
     }
     return tuple(reason for reason, holds in found.items() if holds)
 
 
-def _lots(rows: Iterable[ResponseRow]) -> dict[Pair, int]:
+def _sample_order(rows: Iterable[ResponseRow]) -> dict[Pair, int]:
     """Shuffle the pairs that have a signal, alike for every reviewer. The first are the sample."""
     pairs = sorted(((row.site, row.channel) for row in rows if row.signal), key=digest)
     return {pair: k for k, pair in enumerate(pairs)}
@@ -110,8 +110,9 @@ def _standings(rows: Iterable[ResponseRow], review: Review) -> dict[Pair, Standi
     """Sort the decisions on each pair, also on those that the rows no longer have."""
     marks = {(row.site, row.channel): row.signal for row in rows}
     decided = defaultdict[Pair, list[Decision]](list)
-    for own in (own for own in review.decisions if own.decision != EXCLUDE):
-        decided[own.site, own.channel].append(own)
+    for own in review.decisions:
+        if own.decision != EXCLUDE:
+            decided[own.site, own.channel].append(own)
     return {pair: Standing.of(own, marks.get(pair)) for pair, own in decided.items()}
 
 
@@ -123,25 +124,26 @@ def agreement(rows: Sequence[ReviewedRow], review: Review) -> str:
             calls[vote.reviewer or "The reviewer"][pair] = vote
     if not calls:
         return ""
-    if len(calls) > 2:  # what has no name then settles the others' disputes
+    if len(calls) > 2:  # decisions without a reviewer's name then only settle disputes
         calls.pop("The reviewer", None)
-    blind = Decision("", "", "", blind=True)
-    tested = (row for row in rows if row.significant is not None)
     test = {
-        (r.site, r.channel): replace(blind, decision=ACCEPT * bool(r.significant)) for r in tested
+        (row.site, row.channel): Decision("", "", ACCEPT if row.significant else REJECT, blind=True)
+        for row in rows
+        if row.significant is not None
     }
-    sample, lines = {pair for pair, k in _lots(rows).items() if k < _N_SAMPLED}, []
+    sample, lines = {pair for pair, k in _sample_order(rows).items() if k < _N_SAMPLED}, []
     for (one, first), (other, second) in combinations([*calls.items(), ("the test", test)], 2):
-        common = first.keys() & second.keys()
+        if not (common := first.keys() & second.keys()):
+            continue
         kinds = {"All that both decided": common}
         if sample and sample <= common | (sample - test.keys()):
             kinds = ({} if common <= sample else kinds) | {"The random sample": common & sample}
-        for kind, pairs in kinds.items() if common else ():
+        for kind, pairs in kinds.items():
             votes = np.array(
                 [[own[p].decision == ACCEPT for p in pairs] for own in (first, second)]
             )
             n_blind = sum(first[pair].blind and second[pair].blind for pair in pairs)
-            kappa = f"{cohen_kappa_score(*votes):.2f}" if np.ptp(votes * 1) else None
+            kappa = f"{cohen_kappa_score(*votes):.2f}" if votes.any() and not votes.all() else None
             n_alike = int((votes[0] == votes[1]).sum())
             lines.append([f"{one} and {other}", kind, len(pairs), n_blind, n_alike, kappa])
     note = (
@@ -158,8 +160,9 @@ def agreement(rows: Sequence[ReviewedRow], review: Review) -> str:
 def _is_large(row: ResponseRow) -> bool:
     """Tell whether a mean is well above what the test usually finds, or passes a customary rule."""
     peak = max(abs(row.n1_amplitude or 0), abs(row.n2_amplitude or 0))
-    customary = (row.erdetect or row.ftract) and peak >= _NO_DRIFT
-    return row.reason != TOO_SMALL and bool(customary or peak > 1.5 * (row.detectable or np.inf))
+    customary = (row.erdetect or row.ftract) and peak >= _DRIFT_V
+    is_detectable = peak > _LARGE_OVER_DETECTABLE * (row.detectable or np.inf)
+    return row.reason != TOO_SMALL and bool(customary or is_detectable)
 
 
 def count_responses(rows: Sequence[ReviewedRow], min_amplitude: float) -> str:
@@ -168,7 +171,8 @@ def count_responses(rows: Sequence[ReviewedRow], min_amplitude: float) -> str:
     tested = [row for row in rows if row.significant is not None]
     text = (
         f"{sum(bool(row.significant) for row in tested)} of {len(tested)} tested pairs of a site "
-        f"and a channel respond, at a false discovery rate of 5 % within each site{floor}."
+        f"and a channel respond, at a false discovery rate of {100 * ALPHA:g} % within each "
+        f"site{floor}."
         if tested
         else "No channel could be tested, which needs three good trials without clipping."
     )
@@ -205,7 +209,9 @@ def _qualifications(rows: Sequence[ReviewedRow], unit: str) -> list[str]:
     limits = [row.detectable for row in rows if row.significant is False and row.detectable]
     if limits:
         usual, most = np.quantile(limits, [0.5, 0.9]) * 1e6
-        noisy = f" (the median; over {most:.0f} µV for the noisiest tenth)" * (len(limits) >= 10)
+        noisy = ""
+        if len(limits) >= 10:
+            noisy = f" (the median; over {most:.0f} µV for the noisiest tenth)"
         sentences.append(
             f"Where none was found, a response under {usual:.0f} µV could have been missed{noisy}."
         )
@@ -269,9 +275,9 @@ def explorer(
     # Texts that many cells share are listed once.
     lists: dict[str, Any] = {key: defaultdict(count().__next__) for key in ("reason", "doubts")}
     sites, rows = [], [row for item in shown for row in item.responses]
-    drawn = _lots(rows)
+    sample_order = _sample_order(rows)
     for item in shown:
-        cells = {row.channel: _cell(item, row, lists, drawn) for row in item.responses}
+        cells = {row.channel: _cell(item, row, lists, sample_order) for row in item.responses}
         sites.append(
             {
                 "key": item.site["site"],
@@ -306,7 +312,9 @@ def explorer(
             for key, name in COLOUR_MAPS.items()
         },
     }
-    parts = _html.source("explorer.html").replace(_MENU, menu(["all", *labels]) if labels else "")
+    parts = _html.source("explorer.html").replace(
+        _MENU, _html.menu(["all", *labels]) if labels else ""
+    )
     scripts = ",".join(f"{name}: {_html.source(f'{name}.js')}" for name in _SCRIPTS)
     return _html.Markup(
         f'<div class="carla-explorer">{parts}'
@@ -338,10 +346,10 @@ def brain_figure(target: str, title: str, contacts: pd.DataFrame | None) -> str:
 
 
 def _cell(
-    item: MatrixRow, row: ReviewedRow, lists: dict[str, Any], drawn: dict[Any, int]
+    item: MatrixRow, row: ReviewedRow, lists: dict[str, Any], sample_order: dict[Any, int]
 ) -> list[Any]:
     own: dict[str, Any] = vars(row) | item.grounds.get(row.channel, {})
-    own |= {"lot": drawn.get((row.site, row.channel)), "risk": item.risks[row.channel]}
+    own |= {"lot": sample_order.get((row.site, row.channel)), "risk": item.risks[row.channel]}
     own |= {"reason": lists["reason"][row.reason], "doubts": lists["doubts"][item.doubts(row)]}
     for name, (factor, digits) in _NUMBERS.items():
         if own.get(name) is not None:
@@ -356,7 +364,7 @@ def _neighbours(layout: Layout) -> list[list[int]]:
     """Give each channel itself and the nearest on its lead: two to a side, or four on a grid."""
     found = []
     for k, steps in enumerate(layout.distances(layout.ch_names)):
-        nearest = np.argsort(steps, kind="stable")[:_AROUND]
+        nearest = np.argsort(steps, kind="stable")[:_N_AROUND]
         found.append(sorted({k, *nearest[steps[nearest] <= 2].tolist()}))
     return found
 

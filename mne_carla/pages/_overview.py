@@ -27,7 +27,10 @@ _VERDICTS = {
     None: ("No check found a fault in this run.", "success"),
 }
 _IN_A_LINE = 12  # sites; any more are folded away
-R2_CAVEAT = "The lowest R² is not by itself the best reference, since true responses correlate too."
+COMPARISON_CAPTION = (
+    "A point per site, and the median. The lowest R² is not by itself the best reference, since "
+    "true responses correlate too."
+)
 SHARE_CAPTION = "The share of the usable channels in each site's reference."
 _CONDITIONS = {
     "r2_before": "none",
@@ -118,7 +121,7 @@ def summary_block(
     return _html.Block("Summary", html)
 
 
-def noted(notices: Sequence[Notice]) -> list[Notice]:
+def _open_notices(notices: Sequence[Notice]) -> list[Notice]:
     """Keep those of a site's notices that its row of the table has to point to."""
     return [n for n in notices if not n.checked and not n.code.startswith(_TOLD_ELSEWHERE)]
 
@@ -128,7 +131,7 @@ def doubt(sites: pd.DataFrame, notices: Mapping[Any, Sequence[Notice]]) -> pd.Se
 
     ``notices`` has those of each row, by its label.
     """
-    warned = np.array([bool(noted(notices.get(label, ()))) for label in sites.index], bool)
+    warned = np.array([bool(_open_notices(notices.get(label, ()))) for label in sites.index], bool)
     conditions = [sites["error"].notna(), sites["contaminated"].fillna(False).astype(bool), warned]
     return pd.Series(np.select(conditions, [0, 1, 2], 3), index=sites.index)
 
@@ -145,26 +148,22 @@ def sites_table(
     The column ``repaired`` marks the sites at which the consensus was used.
     """
     rank, rows = doubt(sites, notices).sort_values(kind="stable"), []
-    chooses = sites["method"].notna().any()
+    has_methods = sites["method"].notna().any()
     for label in rank.index[rank <= up_to]:
         row, used = sites.loc[label], None
         if pd.notna(row["n_reference"]):
             used = f"{row['n_reference']:.0f} of {row['n_candidates']:.0f}"
-        numbers = [
+        n_trials, before, after = (
             None if pd.isna(row[key]) else format(row[key], form)
             for key, form in [("n_trials", ".0f"), ("r2_before", ".3f"), ("r2_after", ".3f")]
-        ]
+        )
         own = ", ".join(
             f'<abbr title="{_html.text(word(group))}">{group[0].code.replace("_", " ")}</abbr>'
-            for group in grouped(noted(notices.get(label, ())))
+            for group in grouped(_open_notices(notices.get(label, ())))
         )
-        cells = [
-            numbers[0],
-            used,
-            *numbers[1:],
-            _verdict(row),
-            *([row["method"]] if chooses else []),
-        ]
+        cells = [n_trials, used, before, after, _verdict(row)]
+        if has_methods:
+            cells.append(row["method"])
         rows.append([names[label], *cells, _html.Markup(f"⚠ {own}" if own else "")])
     counts, n_tested = np.bincount(rank, minlength=4), sites["contaminated"].count()
     responding = f"{counts[1]} of {n_tested} tested" if n_tested else "none could be tested"
@@ -173,7 +172,7 @@ def sites_table(
         f"reference responds ({responding}), or that have another notice ({counts[2]})."
     )
     header = [first, "Trials", "Channels used", "R² before", "R² after", "Contaminated"]
-    header += ["Method", "Notices"] if chooses else ["Notices"]
+    header += ["Method", "Notices"] if has_methods else ["Notices"]
     styles = [
         "table-info" if level == 1 and sites["repaired"][label] else _STYLES[level]
         for label, level in rank.items()
@@ -199,7 +198,7 @@ def comparison_figure(sites: pd.DataFrame, label: str) -> str:
     wide = sites[["site", *columns, "r2_after"]].rename(columns=columns | {"r2_after": label})
     table = wide.dropna(subset=label).melt("site", var_name="reference").assign(measure="r2")
     figure = viz.plot_comparison(add_tests(table, label), axes=_html.new_axes((8, 3.4)))
-    return _html.image(figure, f"A point per site, and the median. {R2_CAVEAT}")
+    return _html.image(figure, COMPARISON_CAPTION)
 
 
 def with_tissue(sites: pd.DataFrame) -> pd.DataFrame:
@@ -215,25 +214,21 @@ def overview(sites: pd.DataFrame, channels: pd.DataFrame, label: str, contacts: 
     channels = channels.dropna(subset="used")
     state = channels["excluded"].fillna("left out").mask(channels["used"], "in the reference")
     groups = state.set_axis(channels["channel"]).groupby(channels["site"].to_numpy(), sort=False)
-    parts = [comparison_figure(sites, label)]
-    if states := {str(site): own.to_dict() for site, own in groups}:
-        ax = _html.new_axes(usage_size(len(states)))
-        draw_usage(ax, states)
-        parts.append(_html.image(ax.figure, "The channels of each site's reference."))
-        if len(known := with_tissue(sites)):
-            figure = viz.plot_share(known, axes=_html.new_axes((6, 3)))
-            parts.append(_html.image(figure, SHARE_CAPTION))
-        table = pd.DataFrame(states)
-        used = table.eq("in the reference").sum(axis=1)
-        share = (100 * used / (used + table.eq("left out").sum(axis=1))).dropna()
-        if (
-            contacts is not None
-            and "x" in contacts
-            and contacts.reset_index().dropna(subset="x")["name"].isin(share.index).any()
-        ):
-            panels = _html.new_axes((11, 3.4), columns=3)
-            draw_contacts(panels, contacts, share, "Sites that use it (%)")
-            parts.append(
-                _html.image(panels[0].figure, "How often each contact is in the reference.")
-            )
-    return "".join(parts)
+    html = comparison_figure(sites, label)
+    if not (states := {str(site): own.to_dict() for site, own in groups}):
+        return html
+    ax = _html.new_axes(usage_size(len(states)))
+    draw_usage(ax, states)
+    html += _html.image(ax.figure, "The channels of each site's reference.")
+    if len(known := with_tissue(sites)):
+        html += _html.image(viz.plot_share(known, axes=_html.new_axes((6, 3))), SHARE_CAPTION)
+    if contacts is None or "x" not in contacts:
+        return html
+    table = pd.DataFrame(states)
+    used = table.eq("in the reference").sum(axis=1)
+    share = (100 * used / (used + table.eq("left out").sum(axis=1))).dropna()
+    if contacts.reset_index().dropna(subset="x")["name"].isin(share.index).any():
+        panels = _html.new_axes((11, 3.4), columns=3)
+        draw_contacts(panels, contacts, share, "Sites that use it (%)")
+        html += _html.image(panels[0].figure, "How often each contact is in the reference.")
+    return html

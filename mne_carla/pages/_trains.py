@@ -40,33 +40,31 @@ def train_blocks(
         _html.Block("Trains", _html.table(header, rows, styles) + _html.paragraph(_SOURCE, "small"))
     ]
 
-    figure = viz.plot_train_matrix(
-        responses, axes=_html.new_axes((11, 2.2 + 0.15 * min(len(rows), 50)))
-    )
-    network = [_html.image(figure, "The significant responses.")]
+    usable, ax = sound_rows(responses), _html.new_axes((11, 2.2 + 0.15 * min(len(rows), 50)))
+    html: str = _html.image(viz.plot_train_matrix(responses, axes=ax), "The significant responses.")
     caption = "The upper quartile of the significant responses; stars are stimulation sites."
-    if "stim_site" in responses and (responses["significant"] & sound_rows(responses)).any():
-        network.append(
-            _html.image(viz.plot_train_circle(responses, axes=_html.new_axes((7, 6))), caption)
-        )
+    if "stim_site" in responses and (responses["significant"] & usable).any():
+        html += _html.image(viz.plot_train_circle(responses, axes=_html.new_axes((7, 6))), caption)
         if contacts is not None and np.isfinite(positions(responses, contacts)[1]).any():
-            figure = viz.plot_train_contacts(
-                responses, contacts, axes=_html.new_axes((11, 3.4), columns=3)
-            )
-            network.append(_html.image(figure, caption))
-    if "distance" in responses and responses["distance"][sound_rows(responses)].count() > 1:
-        figure = viz.plot_train_distances(responses, axes=_html.new_axes((11, 3), columns=3))
-        network.append(_html.image(figure, "The responses by distance, in steps of 5 mm."))
-    blocks.append(_html.Block("Network", "".join(network)))
+            panels = _html.new_axes((11, 3.4), columns=3)
+            html += _html.image(viz.plot_train_contacts(responses, contacts, axes=panels), caption)
+    blocks.append(_html.Block("Network", html + _by_distance(responses)))
 
-    if raw is not None and sound_rows(responses).any():
-        best = responses.iloc[np.nanargmax(responses["amplitude"].where(sound_rows(responses)))]
+    if raw is not None and usable.any():
+        best = responses.iloc[np.nanargmax(responses["amplitude"].where(usable))]
         panels = _html.new_axes((11, 3.4), columns=2)
         for draw, ax in zip((viz.plot_train_spectrum, viz.plot_train_tfr), panels):
             figure = draw(raw, best["onset"], best["channel"], stim_freq=best["stim_freq"], axes=ax)
         caption = "The artefact's lines should lie between those of the response."
         blocks.append(_html.Block("The strongest response", _html.image(figure, caption)))
     return blocks
+
+
+def _by_distance(responses: pd.DataFrame) -> str:
+    if "distance" not in responses or responses["distance"][sound_rows(responses)].count() < 2:
+        return ""
+    figure = viz.plot_train_distances(responses, axes=_html.new_axes((11, 3), columns=3))
+    return _html.image(figure, "The responses by distance, in steps of 5 mm.")
 
 
 def group_train_blocks(
@@ -78,9 +76,7 @@ def group_train_blocks(
         scored, n_trains = own[sound_rows(own)], len(own.drop_duplicates(["recording", "onset"]))
         rows.append([label, n_trains, len(own), len(scored), int(scored["significant"].sum())])
     html: str = _html.table(["Participant", "Trains", "Channels in all", "Scored", "Respond"], rows)
-    if responses["distance"][sound_rows(responses)].count() > 1:
-        figure = viz.plot_train_distances(responses, axes=_html.new_axes((11, 3), columns=3))
-        html += _html.image(figure, "The responses by distance, in steps of 5 mm.")
+    html += _by_distance(responses)
     lacking = ", ".join(f"{count} ({why})" for why, count in account["LeftOut"].items())
     html += _html.paragraph(
         f"The map by region rests on {account['Pooled']} of {account['Pairs']} rows. Left out are "

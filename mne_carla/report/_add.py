@@ -18,17 +18,17 @@ from mne_carla.core.names import is_bipolar
 from mne_carla.core.screening import Screening
 from mne_carla.core.sites import check_epochs, list_sites, site_subsets
 from mne_carla.measures import MEASURES
-from mne_carla.measures._base import Basis, Measure, Result
+from mne_carla.measures._base import Basis, Result
 from mne_carla.measures._detection import Detection
 from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults, measured
 from mne_carla.pages import _html
-from mne_carla.pages._overview import R2_CAVEAT
+from mne_carla.pages._overview import COMPARISON_CAPTION
 from mne_carla.pages._sections import contamination_figure
 from mne_carla.pages._trains import train_blocks
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
 from mne_carla.quality._contamination import check_contamination
-from mne_carla.quality._dependence import R2Result, compute_r2
+from mne_carla.quality._dependence import compute_r2
 from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._per_site import SiteAverage
@@ -75,18 +75,10 @@ def add_carla(
     >>> page = mne.Report(verbose=False)
     >>> report.add_carla(page, "average", epochs, detect=False)
     """
-    measures = _measures(epochs, detect, min_amplitude)
-    blocks = _blocks(report, reference, epochs, contacts, min_rms, measures, whole=False)
+    blocks = _blocks(
+        report, reference, epochs, contacts, min_rms, detect, min_amplitude, whole=False
+    )
     _html.add_blocks(report, blocks, section)
-
-
-def _measures(epochs: mne.BaseEpochs, detect: bool, min_amplitude: float) -> list[Measure]:
-    check_epochs(epochs)
-    check_min_amplitude(min_amplitude)
-    measures = [kind() for kind in MEASURES if kind.always]
-    if detect and can_detect(epochs.times, usual_window(epochs.times[-1])):
-        measures.append(Detection(min_amplitude))
-    return [*measures, Page()]
 
 
 def _blocks(
@@ -95,9 +87,17 @@ def _blocks(
     epochs: mne.BaseEpochs,
     contacts: pd.DataFrame | None,
     min_rms: float,
-    measures: list[Measure],
+    detect: bool,
+    min_amplitude: float,
     whole: bool,
 ) -> list[_html.Block]:
+    """Measure each site as the batch does, but in memory. ``whole`` adds the close-ups."""
+    check_epochs(epochs)
+    check_min_amplitude(min_amplitude)
+    measures = [kind() for kind in MEASURES if kind.always]
+    if detect and can_detect(epochs.times, usual_window(epochs.times[-1])):
+        measures.append(Detection(min_amplitude))
+    measures.append(Page())
     given = as_reference(reference)
     # A reference that is fitted per site can share each site with the measures.
     with collect_notices() as of_run:
@@ -130,16 +130,14 @@ def _blocks(
         with mne.use_log_level("error"):  # its warnings were given above
             return draw(load(name))
 
-    defining = {name: site.condition for name, site in sites.items()}
     run = RunResults(
         measures,
         results,
-        defining,
-        of_run,
-        (),
-        contacts,
-        revisit if whole else None,
-        f"carla-{len(report)}",
+        defining={name: site.condition for name, site in sites.items()},
+        others=of_run,
+        contacts=contacts,
+        revisit=revisit if whole else None,
+        anchor=f"carla-{len(report)}",
     )
     basis = Basis(run.sites, (epochs.tmin, epochs.tmax), chosen.site_rules.min_rms or min_rms)
     return run_blocks(run, methods_text(chosen, preparation, run.sites), basis)
@@ -189,8 +187,9 @@ def make_report(
     >>> page = report.make_report(CARLA(verbose=False), epochs)
     """
     report = mne.Report(title=title, verbose=False)
-    measures = _measures(epochs, detect, min_amplitude)
-    blocks = _blocks(report, reference, epochs, contacts, min_rms, measures, whole=True)
+    blocks = _blocks(
+        report, reference, epochs, contacts, min_rms, detect, min_amplitude, whole=True
+    )
     _html.add_blocks(report, blocks)
     return report
 
@@ -261,8 +260,7 @@ def add_reference_comparison(
         figure = viz.plot_comparison(table, measure=measure, axes=_html.new_axes((8, 3.6)))
         summary = rows.groupby("reference", sort=False).agg({"value": "median", "p_value": "first"})
         header = ["Reference", "Median across sites", f"p against {table.attrs['against']}"]
-        html = _html.image(figure, f"A point per site, and the median. {R2_CAVEAT}")
-        html = _html.Markup(html + _html.table(header, summary.itertuples()))
+        html = _html.image(figure, COMPARISON_CAPTION) + _html.table(header, summary.itertuples())
         blocks.append(_html.Block(f"Across sites: {measure}", html))
     for name, subset in site_subsets(epochs, by, sites):
         with mne.use_log_level("error"):  # the comparison has given the warnings
@@ -270,14 +268,10 @@ def add_reference_comparison(
                 label: compute_r2(clean, window=window, n_neighbors=n_neighbors, by=by)[name]
                 for label, clean in rereferenced(subset.load_data(), label_references(references))
             }
-        blocks.append(_r2_block(name, results))
+        axes = _html.new_axes((2.2 * len(results) + 0.8, 2.8), columns=len(results))
+        html = _html.image(viz.plot_r2(results, axes=axes), "R² between the mean responses.")
+        blocks.append(_html.Block(f"R² at {name}", html))
     _html.add_blocks(report, blocks, section)
-
-
-def _r2_block(site: str, results: dict[str, R2Result]) -> _html.Block:
-    axes = _html.new_axes((2.2 * len(results) + 0.8, 2.8), columns=len(results))
-    figure = viz.plot_r2(results, axes=axes)
-    return _html.Block(f"R² at {site}", _html.image(figure, "R² between the mean responses."))
 
 
 @fill_doc

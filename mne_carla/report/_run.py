@@ -17,15 +17,7 @@ from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults
 from mne_carla.pages import _html, _overview, _panels
 from mne_carla.pages._anatomy import contact_blocks
-from mne_carla.pages._overview import (
-    PULSES,
-    Pulses,
-    doubt,
-    notice_box,
-    overview,
-    sites_table,
-    summary_block,
-)
+from mne_carla.pages._overview import PULSES, Pulses, doubt, notice_box, sites_table, summary_block
 from mne_carla.quality._tissue import tissue_p
 from mne_carla.reference._registry import MethodsText
 
@@ -54,7 +46,8 @@ def run_blocks(
             return f"#{run.anchor}"
         return f"#{PULSES}" if pulses and notice.onset is not None else None
 
-    first, later = ([m for m in run.made if m.leads == leads] for leads in (True, False))
+    first = [measure for measure in run.made if measure.comes_first]
+    later = [measure for measure in run.made if not measure.comes_first]
     passed = [text for measure in run.made for text in measure.passed(run)]
     blocks = [summary_block(run.notices, address, passed, pulses, notices_file)]
     blocks += [block for measure in first for block in measure.section(run)]
@@ -64,7 +57,8 @@ def run_blocks(
     if len(done := sites.dropna(subset="n_trials")) > 1:
         channels = run.table("sitechannels")
         channels["site"] = channels["site"].map(run.title)
-        blocks.append(_html.Block("Overview", overview(done, channels, text.label, run.contacts)))
+        html = _overview.overview(done, channels, text.label, run.contacts)
+        blocks.append(_html.Block("Overview", html))
     back = _html.paragraph(_html.link("Back to the table", f"#{run.anchor}"), "small")
     for site in [s for s in doubt(sites, notices).sort_values(kind="stable").index if s in drawn]:
         parts = [notice_box(notices[site])] if notices[site] else []
@@ -124,9 +118,7 @@ def group_blocks(
         for label, run, site, title in sites[["recording", "site", "title"]].itertuples()
     }
     # The sites without any doubt would bury the others; they are in the group's table.
-    table = _overview.sites_table(
-        sites, names, notices_by_row(sites, runs), "Run and site", up_to=2
-    )
+    table = sites_table(sites, names, notices_by_row(sites, runs), "Run and site", up_to=2)
     blocks += [_html.Block("Sites to look at", table), _participants(sites, runs), *pooled]
     if (done := sites.dropna(subset="n_trials")).empty:
         return blocks
