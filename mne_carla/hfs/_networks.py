@@ -36,12 +36,12 @@ def _train_keys(table: pd.DataFrame) -> list[pd.Series]:
     return keys
 
 
-def sound_rows(responses: pd.DataFrame) -> pd.Series:
+def usable_rows(responses: pd.DataFrame) -> pd.Series:
     """Mark the rows that were scored, and whose amplifier did not clip."""
-    sound = responses["amplitude"].notna()
+    usable = responses["amplitude"].notna()
     if "clipped" in responses:
-        sound &= ~responses["clipped"].astype("boolean").fillna(False).astype(bool)
-    return sound
+        usable &= ~responses["clipped"].astype("boolean").fillna(False).astype(bool)
+    return usable
 
 
 @fill_doc
@@ -76,7 +76,7 @@ def compute_matrix(responses: pd.DataFrame, *, significant_only: bool = True) ->
     if responses.duplicated(["onset", "channel"]).any():
         raise ValueError("The table has a train and channel twice. Pass the responses of one run.")
     hidden = significant_only & ~responses["significant"] & responses["amplitude"].notna()
-    amplitudes = responses["amplitude"].mask(hidden, 0.0).where(sound_rows(responses))
+    amplitudes = responses["amplitude"].mask(hidden, 0.0).where(usable_rows(responses))
     values = responses.assign(amplitude=amplitudes)
     matrix = values.pivot(index="onset", columns="channel", values="amplitude")
     return matrix[responses["channel"].unique()]
@@ -111,11 +111,11 @@ def compute_outdegree(responses: pd.DataFrame) -> pd.Series:
     [0.22]
     """
     responses = responses.reset_index(drop=True)
-    scored = responses["significant"].astype(float).where(sound_rows(responses))
+    scored = responses["significant"].astype(float).where(usable_rows(responses))
     return scored.groupby(_train_keys(responses), dropna=False).mean().rename("outdegree")
 
 
-def locate(contacts: pd.DataFrame, groups: Sequence[Sequence[str]]) -> Array:
+def _midpoints(contacts: pd.DataFrame, groups: Sequence[Sequence[str]]) -> Array:
     """Give the midpoint of each group of contacts; NaN where that is not known."""
     layout = Layout(list(contacts.reset_index()["name"]), contacts)
     found = {names: layout.middle(names) for names in set(map(tuple, groups))}
@@ -125,11 +125,11 @@ def locate(contacts: pd.DataFrame, groups: Sequence[Sequence[str]]) -> Array:
 def positions(responses: pd.DataFrame, contacts: pd.DataFrame) -> tuple[Array, Array]:
     """Locate each row's stimulated pair, and its channel."""
     require_columns(responses, ["stim_contacts"], NEEDS_TRAINS)
-    sites = locate(contacts, [split_names(cell) for cell in responses["stim_contacts"]])
+    sites = _midpoints(contacts, [split_names(cell) for cell in responses["stim_contacts"]])
     if set(POSITION) <= set(responses):
         sites = np.where(np.isfinite(sites), sites, responses[POSITION].to_numpy(float))
     members = Layout(responses["channel"].unique()).members
-    return sites, locate(contacts, [members[name] for name in responses["channel"]])
+    return sites, _midpoints(contacts, [members[name] for name in responses["channel"]])
 
 
 @fill_doc
@@ -209,7 +209,7 @@ def strongest_connections(responses: pd.DataFrame, *, quantile: float = 0.75) ->
     1
     """
     check_number("quantile", quantile, 0, 1, closed=True)
-    significant = responses[responses["significant"] & sound_rows(responses)]
+    significant = responses[responses["significant"] & usable_rows(responses)]
     strong = significant["amplitude"] >= significant["amplitude"].quantile(quantile)
     return significant[strong].sort_values("amplitude", ascending=False)
 
@@ -302,7 +302,7 @@ def pool_responses(
     """
     require_columns(responses, ["amplitude"], "Pass the tables of compute_responses.")
     rows = _by_effect(responses, effect, region)
-    rows = rows[sound_rows(rows)]
+    rows = rows[usable_rows(rows)]
     return _summarise(rows, "amplitude", "amplitude", min_stimulations, min_participants)
 
 

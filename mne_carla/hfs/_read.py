@@ -15,6 +15,7 @@ from mne_carla.io.bids._electrodes import Electrode, electrodes_of
 from mne_carla.io.bids._run import Run, RunPath
 
 POSITION = ["stim_x", "stim_y", "stim_z"]
+_MAX_OFF_LINE_M = 1e-3  # of a contact, for its lead to count as straight
 
 
 @fill_doc
@@ -94,6 +95,6 @@ def _position(name: str, electrodes: dict[str, Electrode]) -> Array:
     if number is not None and len(numbers) > 2 and min(numbers) < number < max(numbers):
         along = np.array([known[other] for other in numbers])
         slope, start = np.polyfit(numbers, along, 1)
-        if np.abs(np.outer(numbers, slope) + start - along).max() < 1e-3:
+        if np.abs(np.outer(numbers, slope) + start - along).max() < _MAX_OFF_LINE_M:
             return number * slope + start
     return np.full(3, np.nan)

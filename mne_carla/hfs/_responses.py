@@ -17,9 +17,9 @@ from mne_carla.algorithms.responses import comb
 from mne_carla.hfs._trains import Train, iter_trains
 
 WINDOW, BASELINE = (0.25, 2.25), (-2.25, -0.25)
-_SAMPLES_A_PULSE = 18
-_MOST_ASYMMETRY = 0.03
-_RATE_TOLERANCE = 0.4  # Hz between the stated and the found pulse rate
+_MIN_SAMPLES_PER_PULSE = 18  # with fewer, an artefact is no sharper than a response
+_MAX_ASYMMETRY = 0.03
+_RATE_TOLERANCE_HZ = 0.4  # between the stated and the found pulse rate
 
 
 def _tabulate(
@@ -36,7 +36,7 @@ def _tabulate(
                 notices.append(train.notice("trains_clipped", names=listing(hit, 4)))
             if train.polarity > 0:
                 notices.append(train.notice("trains_not_alternating"))
-            if abs(train.found_freq - train.stim_freq) > _RATE_TOLERANCE:
+            if abs(train.found_freq - train.stim_freq) > _RATE_TOLERANCE_HZ:
                 notices.append(train.notice("trains_off_rate", rate=train.found_freq))
         table = pd.DataFrame({"onset": train.row["onset"], "channel": list(train.reasons)})
         table[columns] = values
@@ -49,7 +49,7 @@ def _tabulate(
     return pd.concat(tables, ignore_index=True)
 
 
-def _discounted(train: Train, during: slice, before: slice) -> tuple[Array, Array, Array]:
+def _without_leak(train: Train, during: slice, before: slice) -> tuple[Array, Array, Array]:
     """Give a train's signals without the artefact's leak, and its heights and asymmetries."""
     if not train.polarity < 0:
         unknown = np.full(len(train.data), np.nan)
@@ -169,20 +169,20 @@ def compute_responses(
             nearest = np.maximum(np.rint(centres / mains), 1) * mains
             clashes.update(nearest[np.abs(centres - nearest) <= bandwidth / 2].tolist())
         parts = [time_slice(train.times, *part) for part in (window, baseline)]
-        data, heights, asymmetries = _discounted(train, *parts)
+        data, heights, asymmetries = _without_leak(train, *parts)
         data = data if discount_leak else train.data
         # A stated rate is seldom exact enough for lines this narrow.
-        agrees = abs(train.found_freq - train.stim_freq) < _RATE_TOLERANCE
+        agrees = abs(train.found_freq - train.stim_freq) < _RATE_TOLERANCE_HZ
         rate = train.found_freq if agrees else train.stim_freq
         lines = centres * rate / train.stim_freq
-        # This test is keen enough to find what the estimate of the leak has missed.
+        # This test is sensitive enough to detect the leak that its estimate has left.
         leak = None
         if discount_leak and train.polarity < 0:
             leak = (data * comb.alternation(train.phases))[:, parts[0]]
         locked = comb.line_test(data[:, parts[0]], data[:, parts[1]], sfreq, lines, rate, leak)
-        if sfreq < _SAMPLES_A_PULSE * rate:  # too few for an artefact to be sharper than a response
+        if sfreq < _MIN_SAMPLES_PER_PULSE * rate:
             locked[asymmetries > 0] = np.nan
-            coarse.append(discount_leak and (asymmetries > _MOST_ASYMMETRY).any())
+            coarse.append(discount_leak and (asymmetries > _MAX_ASYMMETRY).any())
         filtered = comb.comb_filter(data, sfreq, centres, bandwidth)
         during, before = (filtered[:, part] for part in parts)
         a, b = (comb.running_rms(part, subinterval * sfreq) for part in (during, before))
@@ -205,8 +205,8 @@ def compute_responses(
         tell(
             "trains_sampled_coarsely",
             rate=raw.info["sfreq"],
-            asymmetry=_MOST_ASYMMETRY,
-            samples=_SAMPLES_A_PULSE,
+            asymmetry=_MAX_ASYMMETRY,
+            samples=_MIN_SAMPLES_PER_PULSE,
         )
     if clashes:
         tell("trains_meet_mains", rates=[f"{freq:g}" for freq in sorted(clashes)])

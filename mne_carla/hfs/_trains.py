@@ -22,8 +22,14 @@ from mne_carla.io.formats._mne import safe_to_read
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference.engine._pieces import annotated_spans
 
-_MARGIN = 0.75  # s read beyond the baseline and the train, and faded out
-_TAIL = 0.25  # s of recording needed after the response interval
+_MARGIN_S = 0.75  # read beyond the baseline and the train, and faded out
+_TAIL_S = 0.25  # of recording needed after the response interval
+_LONGEST_PULSE_S = 0.05  # a duration up to this is the width of one pulse, not that of the train
+_SAME_ONSET_S = 0.02  # two rows this close are of one train
+_LEVEL_STEP_S = 0.2  # over which the artefact's level is taken
+_MIN_OVER_NOISE = 3  # that level over the baseline's, for an artefact to show
+_STOPPED_SHARE = 0.3  # of the highest level, under which there are no pulses
+_RUNNING_SHARE = 0.5  # of the median level, over which the baseline has pulses
 
 
 @dataclass(eq=False)
@@ -60,8 +66,7 @@ def train_table(onsets: Any, duration: float) -> pd.DataFrame:
     if table["onset"].duplicated().any() and "good" not in table:
         raise ValueError("onsets holds a time twice. Give each train once.")
     lengths = pd.to_numeric(table["duration"], errors="coerce") if "duration" in table else np.nan
-    # A value under 50 ms is the width of one pulse.
-    durations = np.where(np.greater(lengths, 0.05), lengths, duration)
+    durations = np.where(np.greater(lengths, _LONGEST_PULSE_S), lengths, duration)
     return table.assign(duration=durations).reset_index(drop=True)
 
 
@@ -83,7 +88,7 @@ def iter_trains(
     if stim_freq is not None:
         check_number("stim_freq", stim_freq, 0, raw.info["sfreq"] / 2)
     table, skipped, raw = train_table(onsets, duration), [], safe_to_read(raw)
-    noted = list(annotated_spans(raw, recorded_layout(raw.info)))
+    annotated = list(annotated_spans(raw, recorded_layout(raw.info)))
     for index, row in enumerate(table.to_dict("records")):
         name = f"{row.get('stim_site', 'the train')} at {row['onset']:.2f} s"
         marks = _bad_marks(raw, row["onset"] + baseline[0], row["onset"] + window[1])
@@ -95,15 +100,15 @@ def iter_trains(
         if why:
             stretch = _placeholder(raw, reference)
         else:
-            stretch, clipped = _rereferenced(
-                _read(raw, row, window, baseline), row, reference, window, baseline
-            )
+            stretch = _read(raw, row, window, baseline)
+            stretch, clipped = _rereferenced(stretch, row, reference, window, baseline)
         train = Train(name, row, dict.fromkeys(pick_names(stretch.info, picks), ""))
-        # An earlier reference hides a limit, and has noted it.
+        # An earlier reference hides clipping, but has left annotations of it.
         during = slice(*np.add(window, row["onset"]) * raw.info["sfreq"])
-        earlier = recorded_layout(stretch.info).channels_of(_flagged(noted, Flag.CLIPPED, during))
-        # Zeros may be the extreme of a signal with an offset.
-        lost = recorded_layout(stretch.info).channels_of(split_names(row.get("bad_channels")))
+        layout = recorded_layout(stretch.info)
+        earlier = layout.channels_of(_flagged(annotated, Flag.CLIPPED, during))
+        # In a signal with an offset, the zeros of a dropout can look like clipping.
+        lost = layout.channels_of(split_names(row.get("bad_channels")))
         train.clipped = [name for name in dict.fromkeys([*clipped, *earlier]) if name not in lost]
         why = why or _examine(train, stretch, window, baseline, stim_freq)
         if why:
@@ -133,9 +138,9 @@ def _ruled_out(
         return str(row.get("reason") or "marked as not good")
     if not start >= 0:
         return "too little baseline"
-    if row["duration"] < window[1] or stop + _TAIL > raw.times[-1]:
+    if row["duration"] < window[1] or stop + _TAIL_S > raw.times[-1]:
         return "cut short"
-    others = others[(others["onset"] - row["onset"]).abs() > 0.02]  # not a second row of this one
+    others = others[(others["onset"] - row["onset"]).abs() > _SAME_ONSET_S]
     near = others[(others["onset"] < stop) & (others["onset"] + others["duration"] > start)]
     if (near["onset"] < row["onset"]).any():
         return "another train in its baseline"
@@ -147,8 +152,8 @@ def _read(
 ) -> mne.io.RawArray:
     """Read a train and its baseline, with a margin."""
     sfreq, length = raw.info["sfreq"], max(row["duration"], window[1])
-    start = max(0, round((row["onset"] + baseline[0] - _MARGIN) * sfreq))
-    stop = min(raw.n_times, round((row["onset"] + length + _MARGIN) * sfreq))
+    start = max(0, round((row["onset"] + baseline[0] - _MARGIN_S) * sfreq))
+    stop = min(raw.n_times, round((row["onset"] + length + _MARGIN_S) * sfreq))
     with quiet():
         data = raw.get_data(start=start, stop=stop)
     return mne.io.RawArray(data, raw.info, start, verbose="error")
@@ -157,7 +162,7 @@ def _read(
 def _rereferenced(
     stretch: mne.io.RawArray, row: dict[str, Any], reference: Any, window: Window, baseline: Window
 ) -> tuple[mne.io.RawArray, list[str]]:
-    """Screen and re-reference a train, and list the channels that hold a limit in its window.
+    """Screen and re-reference a train, and list the channels that clip in its window.
 
     A channel that drops out in the train or its baseline is added to the row's bad channels.
     """
@@ -174,11 +179,8 @@ def _rereferenced(
         if reference is None:
             return stretch, _flagged(spans, Flag.CLIPPED, during)
         if contacts:
-            extras = {
-                "stim_contacts": contacts,
-                "bad_channels": split_names(row.get("bad_channels")),
-            }
-            marks = [{key: ",".join(names) for key, names in extras.items()}]
+            bads = split_names(row.get("bad_channels"))
+            marks = [{"stim_contacts": ",".join(contacts), "bad_channels": ",".join(bads)}]
             stretch.annotations.append(row["onset"], 0.0, "train", extras=marks)
         clean = fitted_on(reference, stretch).transform(stretch)
     return clean, _flagged(annotated_spans(clean, layout), Flag.CLIPPED, during)
@@ -221,16 +223,16 @@ def _examine(
     spoiled = layout.channels_of(split_names(train.row.get("bad_channels")))
     slopes = np.diff(np.where((nonfinite | np.isin(names, spoiled))[:, None], 0.0, data))
     clearest = np.argmax(comb.rms(slopes[:, during]) - comb.rms(slopes[:, before]))
-    level, floor = (
-        comb.running_rms(slopes[clearest, part], 0.2 * sfreq) for part in (during, before)
+    level, noise = (
+        comb.running_rms(slopes[clearest, part], _LEVEL_STEP_S * sfreq) for part in (during, before)
     )
     rate = comb.pulse_rate(data[clearest, during], sfreq)
-    if np.isfinite(rate) and level.max() > 3 * floor.min():
-        if level[-1] < 0.3 * level.max():
+    if np.isfinite(rate) and level.max() > _MIN_OVER_NOISE * noise.min():
+        if level[-1] < _STOPPED_SHARE * level.max():
             return "cut short"
-        if level[0] < 0.3 * level.max():
+        if level[0] < _STOPPED_SHARE * level.max():
             return "starts after its onset"
-        if floor.max() > 0.5 * np.median(level) > 3 * floor.min():
+        if noise.max() > _RUNNING_SHARE * np.median(level) > _MIN_OVER_NOISE * noise.min():
             return "another train in its baseline"
         train.artefact, train.found_freq = data[clearest, during], rate
         train.phases = comb.pulse_phases(data[clearest], sfreq, rate)
@@ -249,6 +251,6 @@ def _examine(
     usable = data[[not reason for reason in train.reasons.values()]]
     if not len(usable):
         return "no usable channel"
-    margin, after = round(_MARGIN * sfreq), len(train.times) - during.stop
+    margin, after = round(_MARGIN_S * sfreq), len(train.times) - during.stop
     train.data = comb.soften_ends(usable, min(before.start, margin), min(after, margin))
     return ""

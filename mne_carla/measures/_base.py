@@ -10,8 +10,8 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from mne_carla._notices import Notice
-from mne_carla._typing import Window
-from mne_carla.core.columns import Columns
+from mne_carla._typing import Array, Window
+from mne_carla.core.columns import Column, Columns
 
 if TYPE_CHECKING:
     import mne
@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from mne_carla.measures._results import RunResults
     from mne_carla.pages._html import Block
     from mne_carla.quality._referenced import ReferencedSite
+
+CHANNEL = Column("string", "The channel, after re-referencing.")
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,8 @@ class Measure:
         Whether its section comes right after the report's summary.
     for_recordings : bool
         Whether it is made by default when the command starts from a clinical export.
+    per_site : bool
+        False for a `RunMeasure`.
     """
 
     name: ClassVar[str]
@@ -144,6 +148,13 @@ class Measure:
 
     def check(self, reader: Options) -> None:
         """Refuse wrong options, or epochs that cannot serve, before anything is read."""
+
+    @staticmethod
+    def planned_times(reader: Options) -> Array:
+        """Stand in for the epochs' times, so that `check` can test periods against them."""
+        import numpy as np
+
+        return np.linspace(*reader.span, 10001)
 
     def check_signal(self, info: mne.Info) -> None:
         """Refuse a run whose signals cannot serve, before any of its sites is worked on."""

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from mne_carla._logging import listing
 from mne_carla._notices import Notice
 from mne_carla.core.columns import RUN, Column, Columns
-from mne_carla.measures._base import RunMeasure, Summary, option
+from mne_carla.measures._base import CHANNEL, RunMeasure, Summary, option
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 _RESPONSES: Columns = {
     "onset": Column("float64", "The train's start.", "s"),
-    "channel": Column("string", "The channel, after re-referencing."),
+    "channel": CHANNEL,
     "amplitude": Column("float64", "The comb-filtered RMS, less that of the baseline.", "V"),
     "z": Column("float64", "The rise of the sub-intervals' RMS, in baseline deviations."),
     "p_value": Column("float64", "Of the rank-sum test on the sub-intervals; too small on noise."),
@@ -74,7 +75,6 @@ class Trains(RunMeasure):
         import mne
 
         from mne_carla import hfs
-        from mne_carla._logging import listing
         from mne_carla.core.sites import recorded_layout
         from mne_carla.io._assemble import read_runs
         from mne_carla.io._screening import leave_out
@@ -93,8 +93,8 @@ class Trains(RunMeasure):
         )
         in_zone = (pulses["reason"] == "seizure onset zone").to_numpy()
         leave_out(trains, in_zone, "seizure onset zone")
-        as_it_is = type(reference) is Bipolar and recorded_layout(raw.info).bipolar
-        reference = None if as_it_is else with_contacts(reference, contacts)
+        is_bipolar_already = type(reference) is Bipolar and recorded_layout(raw.info).bipolar
+        reference = None if is_bipolar_already else with_contacts(reference, contacts)
         responses = hfs.compute_responses(
             raw, trains, stim_freq=self.stim_freq, reference=reference
         )
@@ -122,27 +122,28 @@ class Trains(RunMeasure):
         import pandas as pd
 
         from mne_carla import hfs
-        from mne_carla.hfs._networks import sound_rows
+        from mne_carla.hfs._networks import usable_rows
         from mne_carla.pages._trains import group_train_blocks
 
         table = tables["responses"]
-        sound = table[sound_rows(table)]
-        labelled = sound.dropna(subset="channel_label")
+        usable = table[usable_rows(table)]
+        labelled = usable.dropna(subset="channel_label")
         rows = pd.concat([labelled.assign(range="all"), labelled])
-        options: Any = {"min_stimulations": 1, "min_participants": 1}
-        maps = hfs.pool_responses(rows, effect="range", region="channel_label", **options)
+        maps = hfs.pool_responses(
+            rows, effect="range", region="channel_label", min_stimulations=1, min_participants=1
+        )
         maps = maps.rename(columns={"effect": "range"})
         left_out = {
-            "not scored, or clipped": len(table) - len(sound),
-            "no label": len(sound) - len(labelled),
+            "not scored, or clipped": len(table) - len(usable),
+            "no label": len(usable) - len(labelled),
         }
         account = {
             "Pairs": len(table),
-            "Tested": len(sound),
+            "Tested": len(usable),
             "Pooled": len(labelled),
             "LeftOut": left_out,
         }
-        lacking = sound["recording"][~sound["recording"].isin(labelled["recording"])]
+        lacking = usable["recording"][~usable["recording"].isin(labelled["recording"])]
         notices = [
             Notice.of("run_not_pooled", runs=[run], lacks="labels", count=int(count))
             for run, count in lacking.value_counts().items()

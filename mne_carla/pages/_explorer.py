@@ -312,9 +312,8 @@ def explorer(
             for key, name in COLOUR_MAPS.items()
         },
     }
-    parts = _html.source("explorer.html").replace(
-        _MENU, _html.menu(["all", *labels]) if labels else ""
-    )
+    menu = _html.menu(["all", *labels]) if labels else ""
+    parts = _html.source("explorer.html").replace(_MENU, menu)
     scripts = ",".join(f"{name}: {_html.source(f'{name}.js')}" for name in _SCRIPTS)
     return _html.Markup(
         f'<div class="carla-explorer">{parts}'

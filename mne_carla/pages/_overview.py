@@ -51,7 +51,7 @@ class Pulses:
     figure: bytes
 
 
-def _notice_lines(notices: Sequence[Notice], address: Address = lambda _: None) -> list[str]:
+def _notice_lines(notices: Sequence[Notice], address: Address) -> list[str]:
     """Write a line for each group of notices, in which each site is a link."""
 
     def linked(group: Sequence[Notice]) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from mne_carla import viz
-from mne_carla.hfs._networks import compute_outdegree, positions, sound_rows
+from mne_carla.hfs._networks import compute_outdegree, positions, usable_rows
 from mne_carla.pages import _html
 from mne_carla.viz._trains import train_names
 
@@ -25,7 +25,7 @@ def train_blocks(
     rows: list[list[Any]] = []
     names = train_names(responses)
     for onset, train in responses.groupby("onset"):
-        scored = train[sound_rows(train)]
+        scored = train[usable_rows(train)]
         best = scored.loc[scored["amplitude"].idxmax()] if scored["significant"].any() else None
         strongest = None if best is None else f"{best['channel']}, {best['amplitude'] * 1e6:.1f} µV"
         count = f"{scored['significant'].sum()} of {len(scored)}"
@@ -40,7 +40,7 @@ def train_blocks(
         _html.Block("Trains", _html.table(header, rows, styles) + _html.paragraph(_SOURCE, "small"))
     ]
 
-    usable, ax = sound_rows(responses), _html.new_axes((11, 2.2 + 0.15 * min(len(rows), 50)))
+    usable, ax = usable_rows(responses), _html.new_axes((11, 2.2 + 0.15 * min(len(rows), 50)))
     html: str = _html.image(viz.plot_train_matrix(responses, axes=ax), "The significant responses.")
     caption = "The upper quartile of the significant responses; stars are stimulation sites."
     if "stim_site" in responses and (responses["significant"] & usable).any():
@@ -61,7 +61,7 @@ def train_blocks(
 
 
 def _by_distance(responses: pd.DataFrame) -> str:
-    if "distance" not in responses or responses["distance"][sound_rows(responses)].count() < 2:
+    if "distance" not in responses or responses["distance"][usable_rows(responses)].count() < 2:
         return ""
     figure = viz.plot_train_distances(responses, axes=_html.new_axes((11, 3), columns=3))
     return _html.image(figure, "The responses by distance, in steps of 5 mm.")
@@ -73,7 +73,7 @@ def group_train_blocks(
     """Sum up all participants' trains, by distance and by region."""
     rows = []
     for label, own in responses.groupby("participant"):
-        scored, n_trains = own[sound_rows(own)], len(own.drop_duplicates(["recording", "onset"]))
+        scored, n_trains = own[usable_rows(own)], len(own.drop_duplicates(["recording", "onset"]))
         rows.append([label, n_trains, len(own), len(scored), int(scored["significant"].sum())])
     html: str = _html.table(["Participant", "Trains", "Channels in all", "Scored", "Respond"], rows)
     html += _by_distance(responses)

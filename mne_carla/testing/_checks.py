@@ -37,6 +37,7 @@ CONTACTS = pd.DataFrame({"name": NAMES, "tissue": ["gray", "white"] * 10})
 SITES = ["A1-A2", "B9-B10"]
 Check = Callable[[BaseReference, mne.BaseEpochs], None]
 CHECKS: list[Check] = []
+_MAX_COMMON_SHARE = 0.15  # of the common signal, that a reference may leave
 
 
 def make_epochs(background: mne.io.BaseRaw | None = None) -> mne.BaseEpochs:
@@ -266,7 +267,7 @@ def _stimulated_contact(reference: BaseReference, epochs: mne.BaseEpochs) -> Non
     _reaches_no_other(reference, epochs, "A2", epochs.events[:, 2] == 1)
 
 
-def _harden(epochs: mne.BaseEpochs) -> Array:
+def _add_disturbances(epochs: mne.BaseEpochs) -> Array:
     """Add what real recordings have, and give the common signal among that."""
     rng, data, times = np.random.default_rng(0), _view(epochs), epochs.times
     common = gaussian_filter1d(rng.normal(size=(len(data), 1, len(times))), 3)
@@ -283,8 +284,8 @@ def _harden(epochs: mne.BaseEpochs) -> Array:
     return common
 
 
-def _sound_part(epochs: mne.BaseEpochs) -> Array:
-    """Give the centred signals after the artefact, without the channels that `_harden` spoils."""
+def _usable_signals(epochs: mne.BaseEpochs) -> Array:
+    """Give the centred signals after the artefact, without the channels that were spoiled."""
     spoiled = [k for name in ("A7", "B4", "B6", "ECG") for k in _touching(epochs, name)]
     signals = np.delete(_view(epochs), spoiled, axis=1)[..., epochs.times > 0.02]
     return signals - signals.mean(axis=2, keepdims=True)
@@ -293,23 +294,23 @@ def _sound_part(epochs: mne.BaseEpochs) -> Array:
 @_check
 def no_larger(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """Offsets, a common signal, a large artefact and bad channels do not make it amplify."""
-    _harden(epochs)
-    before, after = (_sound_part(x).std() for x in (epochs, reference.fit_transform(epochs)))
+    _add_disturbances(epochs)
+    before, after = (_usable_signals(x).std() for x in (epochs, reference.fit_transform(epochs)))
     _require(after <= before, f"the signal grows {after / before:.2g} times")
 
 
 @_check
 def common_signal(reference: BaseReference, epochs: mne.BaseEpochs) -> None:
     """On such data it removes the common signal, or warns, unless removes_common is False."""
-    common = _harden(epochs)[:, 0, epochs.times > 0.02]
+    common = _add_disturbances(epochs)[:, 0, epochs.times > 0.02]
     if not reference.removes_common:
         return
     with collect_warnings() as warned:
-        out = _sound_part(reference.fit_transform(epochs))
+        out = _usable_signals(reference.fit_transform(epochs))
     left = np.einsum("kct,kt->c", out, common) / common.var(axis=1).sum() / common.shape[1]
     share = np.sqrt(np.mean(left**2))
     excused = any("common" in text or "hardware reference" in text for text in warned)
-    _require(share < 0.15 or excused, f"{share:.0%} of it is left")
+    _require(share < _MAX_COMMON_SHARE or excused, f"{share:.0%} of it is left")
 
 
 @_check

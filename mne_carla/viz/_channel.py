@@ -131,13 +131,8 @@ def plot_bpc(result: BPCResult, *, axes: Any = None) -> Figure:
         labels.append(f"{name}\n{100 * own['explained_variance'].mean():.0f} %")
         heights = 1e6 * own["strength"].to_numpy()
         bars.bar(own.index, heights, color=colour)
-        bars.annotate(
-            str(k),
-            (np.mean(own.index), heights.max()),
-            (0, 2),
-            textcoords="offset points",
-            ha="center",
-        )
+        top = np.mean(own.index), heights.max()
+        bars.annotate(str(k), top, (0, 2), textcoords="offset points", ha="center")
     shapes.set_yticks(-spacing * np.arange(len(labels)), labels)
     shapes.set(title=f"Curves of {result.channel}; positive is up", xlabel=_style.TIME)
     _style.name_ticks(bars.xaxis, list(sites["site"]), 45, rotation=90)

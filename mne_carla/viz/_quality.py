@@ -22,17 +22,7 @@ from mne_carla.quality._contamination import ContaminationResult
 from mne_carla.quality._dependence import R2Result
 from mne_carla.viz import _style
 from mne_carla.viz._signals import SPAN, draw_trials, for_display, row_spacing
-from mne_carla.viz._style import (
-    BLUE,
-    GRAY,
-    ORANGE,
-    PALETTE,
-    RED,
-    figure_of,
-    get_axes,
-    one_site,
-    styled,
-)
+from mne_carla.viz._style import BLUE, GRAY, ORANGE, PALETTE, RED, figure_of, get_axes, styled
 
 _MEAN_ABS_T_OF_NOISE = 0.8  # √(2/π)
 _SPECTRA = {
@@ -78,7 +68,7 @@ def plot_r2(
     %(example_epochs)s
     >>> figure = viz.plot_r2(compute_r2(epochs)["A1-A2"])
     """
-    results = results if site is None else one_site(results, site)
+    results = results if site is None else _style.one_site(results, site)
     titled = results if isinstance(results, Mapping) else {getattr(results, "site", ""): results}
     n_columns = len(titled) if len(titled) < 4 or axes is not None else math.ceil(len(titled) / 2)
     n_rows = math.ceil(len(titled) / n_columns)
@@ -260,7 +250,7 @@ def plot_contamination(result: Any, *, axes: Any = None, site: str | None = None
     >>> epochs, _ = simulate_ccep(n_channels=30, sfreq=250, global_amplitude=300e-6)
     >>> figure = viz.plot_contamination(check_contamination(epochs)["A1-A2"])
     """
-    result = one_site(result, site)
+    result = _style.one_site(result, site)
     if result.before is None or result.after is None:
         (ax,) = get_axes(axes, (5, 3.5))
         _draw_shared(ax, result)

@@ -158,20 +158,6 @@ def before_and_after(
     return channels, old, np.array([after[name] for name in channels])
 
 
-def _draw_before_after(
-    ax: Axes, times: Array, channels: Sequence[str], old: Array, new: Array
-) -> None:
-    if not channels:
-        return _style.say(ax, "No usable channel")
-    spacing = pair_spacing(times, old, new)
-    _stack(ax, times, old, spacing, colors=GRAY, linewidths=0.8, label="before")
-    _stack(ax, times, new, spacing, colors=BLUE, linewidths=1.3, label="after")
-    _style.name_ticks(ax.yaxis, channels, 26)
-    ax.set_ylabel(ROWS_APART.format(spacing))
-    ax.yaxis.set_label_position("right")
-    ax.legend(**_ABOVE)
-
-
 @fill_doc
 @styled
 def plot_responses(
@@ -319,8 +305,18 @@ def plot_before_after(
         times, values = for_display(loaded.mean(), loaded.times, span)
         means.append(dict(zip(loaded.ch_names, values)))
     (ax,) = get_axes(axes, (5, 4.5))
-    _draw_before_after(ax, times, *before_and_after(times, means[0], means[1], channels))
+    names, old, new = before_and_after(times, means[0], means[1], channels)
     ax.set_title(loaded.name, pad=16)
+    if not names:
+        _style.say(ax, "No usable channel")
+        return figure_of(ax)
+    spacing = pair_spacing(times, old, new)
+    _stack(ax, times, old, spacing, colors=GRAY, linewidths=0.8, label="before")
+    _stack(ax, times, new, spacing, colors=BLUE, linewidths=1.3, label="after")
+    _style.name_ticks(ax.yaxis, names, 26)
+    ax.set_ylabel(ROWS_APART.format(spacing))
+    ax.yaxis.set_label_position("right")
+    ax.legend(**_ABOVE)
     return figure_of(ax)
 
 

@@ -6,7 +6,6 @@ import matplotlib
 import mne
 import numpy as np
 import pandas as pd
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
@@ -22,8 +21,8 @@ from mne_carla.hfs._networks import (
     compute_matrix,
     positions,
     require_columns,
-    sound_rows,
     strongest_connections,
+    usable_rows,
 )
 from mne_carla.viz import _style
 from mne_carla.viz._brain import NO_POSITION, finish_views
@@ -245,7 +244,7 @@ def plot_train_circle(
     """
     strong, style = _connections(responses, quantile)
     sites = set(responses["stim_site"])
-    names = list(sites | set(responses["channel"]))
+    names = sorted(sites | set(responses["channel"]))  # a site and its first contact tie below
     names.sort(key=lambda name: natural_key(Layout([name]).members[name][0]))
     angles = np.pi / 2 - np.linspace(0, 2 * np.pi, len(names), endpoint=False)
     points = dict(zip(names, np.exp(1j * angles)))
@@ -310,9 +309,9 @@ def plot_train_contacts(
     for ax, view in zip(panels, map(list, VIEWS.values())):
         ax.plot(*channels[:, view].T, ".", color=LIGHT, zorder=1)
         ax.plot(*sites[:, view].T, "k*", markersize=10, zorder=3)
-        ax.add_collection(LineCollection(list(ends[..., view]), **style))
+        lines = ax.add_collection(LineCollection(list(ends[..., view]), **style))
     finish_views(panels, contacts)
-    _style.add_colorbar(ScalarMappable(style["norm"], style["cmap"]), panels[-1], _AMPLITUDE)
+    _style.add_colorbar(lines, panels[-1], _AMPLITUDE)
     return figure_of(panels[0])
 
 
@@ -349,7 +348,7 @@ def plot_train_distances(responses: pd.DataFrame, *, axes: Any = None) -> Figure
     """
     require_columns(responses, ["distance"], "Pass it through hfs.add_distances first.")
     require_columns(responses, ["amplitude", "significant"], "Pass that of hfs.compute_responses.")
-    rows = responses[sound_rows(responses)].dropna(subset="distance")
+    rows = responses[usable_rows(responses)].dropna(subset="distance")
     if rows.empty:
         raise ValueError("No scored channel has a distance. The contacts need positions.")
     distances, responds = rows["distance"].to_numpy(float) * 1e3, rows["significant"].to_numpy(bool)
