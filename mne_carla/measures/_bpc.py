@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mne_carla._notices import Notice
 from mne_carla.core.columns import Column, Columns
-from mne_carla.measures._base import Basis, Measure, Result, Summary, option
+from mne_carla.measures._base import CHANNEL, Basis, Measure, Result, Summary, option
 
 if TYPE_CHECKING:
     from mne_carla.io._options import Options
@@ -16,9 +16,8 @@ if TYPE_CHECKING:
     from mne_carla.pages._html import Block
     from mne_carla.quality._referenced import ReferencedSite
 
-_CHANNEL = Column("string", "The channel, after re-referencing.")
 _SITES: Columns = {
-    "channel": _CHANNEL,
+    "channel": CHANNEL,
     "curve": Column("Int64", "The channel's curve that the site evokes, from 0; n/a for none."),
     "strength": Column("float64", "The RMS of that curve in the site's trials.", "V"),
     "snr": Column("float64", "A trial's projection on the curve over the length of the rest."),
@@ -27,7 +26,7 @@ _SITES: Columns = {
     "reason": Column("string", "Why the site has no curve."),
 }
 _CURVES: Columns = {
-    "channel": _CHANNEL,
+    "channel": CHANNEL,
     "curve": Column("Int64", "The curve's number, from 0."),
     "time": Column("float64", "The time after the pulse.", "s"),
     "value": Column("float64", "The curve's value. Its squares sum to one."),
@@ -57,14 +56,12 @@ class BPC(Measure):
         super().__post_init__()
 
     def check(self, reader: Options) -> None:
-        import numpy as np
-
         from mne_carla._parameters import ParameterError
         from mne_carla.responses._bpc import BASELINE, WINDOW, periods_of
 
         if not isinstance(self.bpc, list | tuple) or not all(isinstance(n, str) for n in self.bpc):
             raise ParameterError.of("bpc", f"must name channels; got {self.bpc!r}.")
-        periods_of(np.linspace(*reader.span, 10001), WINDOW, BASELINE)
+        periods_of(self.planned_times(reader), WINDOW, BASELINE)
 
     def compute(self, site: ReferencedSite) -> Result:
         """Keep each channel's trials, since the curves need those of all sites."""
@@ -166,7 +163,6 @@ def _unpacked(stored: dict[str, str], n_times: int, length: int) -> Any:
 def _blocks(shown: dict[str, list[Any]]) -> list[Block]:
     """Draw each condition's results, or say why a channel has none."""
     from mne_carla.pages import _html
-    from mne_carla.pages._html import switchable
 
     def draw(found: Any) -> str:
         if isinstance(found, str):
@@ -179,4 +175,4 @@ def _blocks(shown: dict[str, list[Any]]) -> list[Block]:
         )
 
     parts = {label: "".join(map(draw, own)) for label, own in shown.items()}
-    return [_html.Block("Basis profile curves", switchable(parts))]
+    return [_html.Block("Basis profile curves", _html.switchable(parts))]

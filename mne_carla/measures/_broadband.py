@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from mne_carla._notices import distinct
 from mne_carla.core.columns import Column, Columns
-from mne_carla.measures._base import Basis, Measure, Result, interval
+from mne_carla.measures._base import CHANNEL, Basis, Measure, Result, interval
 
 if TYPE_CHECKING:
     import mne
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from mne_carla.quality._referenced import ReferencedSite
 
 _BROADBAND: Columns = {
-    "channel": Column("string", "The channel, after re-referencing."),
+    "channel": CHANNEL,
     "period": Column("string", "early or late; the sidecar's Broadband has their times."),
     "change": Column("float64", "The geometric mean power over that of the baseline.", "dB"),
     "p_value": Column("float64", "The two-sided p-value of a t test on the trials' changes."),
@@ -51,12 +51,10 @@ class Broadband(Measure):
         return {"early": self.broadband_early, "late": self.broadband_late}
 
     def check(self, reader: Options) -> None:
-        import numpy as np
-
         from mne_carla._checks import check_interval
 
         check_interval("broadband_band", self.broadband_band)
-        self._baseline(np.linspace(*reader.span, 10001))
+        self._baseline(self.planned_times(reader))
 
     def check_signal(self, info: mne.Info) -> None:
         from mne_carla.responses._broadband import check_band

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from mne_carla._logging import counted
+from mne_carla._logging import counted, listing
 from mne_carla._notices import Notice
 from mne_carla.core.columns import Column, Columns
 from mne_carla.measures._base import Basis, Measure, Result
@@ -103,8 +103,6 @@ class Choice(Measure):
         ]
 
     def methods(self, basis: Basis) -> list[str]:
-        from mne_carla._logging import listing
-
         sites = basis.sites
         verdicts = sites["contaminated"].map({True: "yes", False: "no"}).fillna("unknown")
         sentences = [

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from mne_carla.pages._html import Block
     from mne_carla.quality._referenced import ReferencedSite
 
-_POINTS = 500  # of a trace
+_N_TIMES = 500  # of a trace
 _MOST_DRAWN = 24
 _CODES = {
     "noisy": "contact_noisy",
@@ -47,7 +48,7 @@ class Contacts(Measure):
 
         rest = Rest.of(site.before)
         names, rows = rest.judge(Limits())
-        step, traces = -(-rest.segments.shape[2] // _POINTS), {}
+        step, traces = math.ceil(rest.segments.shape[2] / _N_TIMES), {}
         for name in (row["channel"] for row in rows):
             # The segment of median size, beside the channel of median size at that time.
             column = rest.names.index(name)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from mne_carla._logging import listing, warn
 from mne_carla._notices import Notice
 from mne_carla.core.columns import RUN, Column, Columns
-from mne_carla.measures._base import Basis, Measure, Result, Summary, interval, option
+from mne_carla.measures._base import CHANNEL, Basis, Measure, Result, Summary, interval, option
 from mne_carla.measures._contamination import is_repaired
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 _DETECTIONS: Columns = {
     "site": Column("string", "The stimulation site."),
-    "channel": Column("string", "The channel, after re-referencing."),
+    "channel": CHANNEL,
     "significant": Column("boolean", "Whether the test finds a response; n/a if it cannot say."),
     "p_value": Column("float64", "The p-value of the test for a response."),
     "p_adjusted": Column("float64", "The same, corrected for false discoveries within the site."),
@@ -111,7 +112,7 @@ _BY_DISTANCE: Columns = {
     "distance_to": Column("float64", "The distance at which the next row starts.", "m"),
     **_POOLED,
 }
-_EARLIEST_END = 0.1  # s
+_EARLIEST_END_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -143,17 +144,15 @@ class Detection(Measure):
         return Periods(self.n1_window, self.n2_window, self.area_window)
 
     def check(self, reader: Options) -> None:
-        import numpy as np
-
         from mne_carla.responses._site import LATEST_START, check_min_amplitude
 
         check_min_amplitude(self.min_amplitude)
-        if reader.tmin > LATEST_START or reader.tmax < _EARLIEST_END:
+        if reader.tmin > LATEST_START or reader.tmax < _EARLIEST_END_S:
             raise ValueError(
-                f"Detecting responses needs epochs from {LATEST_START:g} to {_EARLIEST_END:g} s or "
-                "longer. Change --tmin and --tmax, or use --no-detect."
+                f"Detecting responses needs epochs from {LATEST_START:g} to {_EARLIEST_END_S:g} s "
+                "or longer. Change --tmin and --tmax, or use --no-detect."
             )
-        self.periods.check(np.linspace(*reader.span, 10001))
+        self.periods.check(self.planned_times(reader))
 
     def settings(self, reader: Options) -> dict[str, Any]:
         from mne_carla.responses._site import ALPHA, usual_window
@@ -211,7 +210,7 @@ class Detection(Measure):
         for site, own in run.of(self).items():
             about = run.row(site) | {"repaired": is_repaired(run, site)}
             place = run.conditions[site], run.target(site)
-            rows.append(MatrixRow(about, *place, _rows(own), **own.extra))
+            rows.append(MatrixRow(about, *place, _reviewed_rows(own), **own.extra))
         return rows
 
     def notices(self, run: RunResults) -> list[Notice]:
@@ -241,20 +240,20 @@ class Detection(Measure):
         from mne_carla.pages._html import Block, anchored
 
         sites, table = self._matrix(run), run.table("detections")
-        sound = table[table["site"].isin([row.site["site"] for row in sites if not row.doubtful])]
+        trusted = table[table["site"].isin([row.site["site"] for row in sites if not row.doubtful])]
         rows = [row for site in sites for row in site.responses]
         html = count_responses(rows, self.min_amplitude)
         html += anchored(explorer(sites, run.contacts, run.review), f"{run.anchor}-responses")
         html += agreement(rows, run.review)
         return [
             Block("Responses", html),
-            *network_blocks(sound, list(run.condition_columns), run.contacts),
+            *network_blocks(trusted, list(run.condition_columns), run.contacts),
         ]
 
     def at_site(self, run: RunResults, site: str) -> str:
         from mne_carla.pages._explorer import brain_figure, responders
 
-        html = responders(_rows(run.results[site][self.name]))
+        html = responders(_reviewed_rows(run.results[site][self.name]))
         return html + brain_figure(run.target(site), run.title(site), run.contacts)
 
     def methods(self, basis: Basis) -> list[str]:
@@ -280,7 +279,6 @@ class Detection(Measure):
         ]
 
     def pool(self, tables: dict[str, pd.DataFrame]) -> Summary:
-        from mne_carla._logging import listing, warn
         from mne_carla.pages._anatomy import connection_blocks
         from mne_carla.responses._pooling import Study, Velocity, by_distance, by_region
 
@@ -320,7 +318,7 @@ def _describe_review(sites: pd.DataFrame) -> str:
     return text
 
 
-def _rows(result: Result) -> list[ReviewedRow]:
+def _reviewed_rows(result: Result) -> list[ReviewedRow]:
     from mne_carla.responses._rows import ReviewedRow
 
     return [ReviewedRow(**row) for row in result.tables["detections"]]

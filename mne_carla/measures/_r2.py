@@ -20,7 +20,7 @@ _SITES: Columns = {
     "r2_low_variance_25": Column("float64", "The same, under the mean of the lowest 25 %."),
     "r2_low_variance_50": Column("float64", "The same, under the mean of the lowest 50 %."),
 }
-_RISE = 0.05  # R² moves this much by chance
+_CHANCE_RISE = 0.05  # R² moves this much by chance
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class R2(Measure):
         return Result({"sites": [dict(zip(_SITES, values))]})
 
     def notices(self, run: RunResults) -> list[Notice]:
-        rose = run.sites["r2_after"] > run.sites["r2_before"] + _RISE
+        rose = run.sites["r2_after"] > run.sites["r2_before"] + _CHANCE_RISE
         return [Notice("r2_rose", site=site) for site in run.sites.index[rose]]
 
     def methods(self, basis: Basis) -> list[str]:

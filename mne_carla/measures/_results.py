@@ -138,7 +138,7 @@ class RunResults:
         of_sites += [notice for m in self.made if self.of(m) for notice in m.notices(self)]
         found, marks = list(self.others), self.sites["r2_after"].dropna().to_dict()
         for notice in of_sites:
-            # What was checked in one signal has not been checked in another.
+            # With R² among its values, a notice stays checked only while the signal is the same.
             mark = {"r2_after": marks[notice.site]} if notice.site in marks else {}
             found.append(replace(notice, values=notice.values | mark))
         if not self.of(Choice()) and None not in self.results:
@@ -171,8 +171,9 @@ class RunResults:
 
     def table(self, name: str) -> pd.DataFrame:
         """Make a table. Rows of several measures about one site or channel become one."""
-        for measure in [m for m in self.made if name in m.tables and m.name in self.gathered]:
-            return make_table(self.gathered[measure.name].tables[name], self.columns[name])
+        for measure in self.made:
+            if name in measure.tables and measure.name in self.gathered:
+                return make_table(self.gathered[measure.name].tables[name], self.columns[name])
         rows: dict[Any, dict[str, Any]] = {}
         for site, found in self.results.items():
             for result in found.values():
