@@ -21,7 +21,8 @@ def pytest_runtest_makereport(item):
     """Fail a test on real data that skips, where CI has said that all the data is there."""
     report = yield
     needs_data = "shared" in getattr(item, "fixturenames", ())
-    if report.skipped and needs_data and os.environ.get("MNE_CARLA_REQUIRE_DATA"):
+    is_skipped = report.skipped and not hasattr(report, "wasxfail")
+    if is_skipped and needs_data and os.environ.get("MNE_CARLA_REQUIRE_DATA"):
         report.outcome, report.longrepr = (
             "failed",
             f"A test on real data skipped: {report.longrepr}",

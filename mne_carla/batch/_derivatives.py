@@ -286,7 +286,9 @@ class Derivatives:
             Lazy, with its pulses, other events, gaps and switches of reference annotated.
         """
         path = self._path("signal", recording)
-        reader = self.parameters[recording or next(iter(self.parameters))]["reader"]
+        runs = (RunOutputs.of(self.root, name) for name in self.parameters)
+        owner = next(run.recording for run in runs if path in run.files("signal"))
+        reader = self.parameters[owner]["reader"]
         kept = {key: reader[key] for key in ("tmin", "tmax", "space")}
         # The reader's warnings about this run were given when it was made, and are in its sidecars.
         return read_ccep_raw(path, **kept, verbose="error")

@@ -163,6 +163,7 @@ class Grouped(BaseReference):
         states = [estimator.state_ for estimator in self.estimators_.values()]
         self.state_ = replace(
             self.state_,
+            zero=next((state.zero for state in states if state.zero), None),
             pairs={name: pair for state in states for name, pair in state.pairs.items()},
             dropped=tuple(name for state in states for name in state.dropped),
             marked_bad=(*(name for state in states for name in state.marked_bad), *alone),

@@ -78,8 +78,9 @@ def _checked(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _of_site(table: pd.DataFrame, site: str | None) -> tuple[str, pd.DataFrame]:
-    site = _style.pick_site(list(_checked(table)["site"].unique()), site)
-    return site, _checked(table[table["site"] == site]).set_index("channel")
+    table = _checked(table)
+    site = _style.pick_site(list(table["site"].unique()), site)
+    return site, table[table["site"] == site].set_index("channel")
 
 
 def _colours(table: pd.DataFrame, measure: str) -> tuple[pd.Series, Colormap, Normalize]:

@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from pathlib import Path
+from unittest import mock
 
 import mne_bids
 import numpy as np
@@ -154,3 +155,11 @@ def test_a_second_command_waits_and_a_killed_one_frees_the_run(tmp_path, out, ca
         killer.join()
     assert not written
     assert f"Another command is working on {STEM}" in capsys.readouterr().out
+
+
+def test_the_only_continuous_signal_is_read_with_its_own_options(bids, out):
+    mc.run_batch(bids, out, participant_label="01", tmin=-0.3, **OPTIONS)
+    mc.run_batch(bids, out, participant_label="02", continuous=True, **OPTIONS)
+    with mock.patch("mne_carla.batch._derivatives.read_ccep_raw") as reader:
+        mc.read_derivatives(out).read_raw()
+    assert reader.call_args.kwargs["tmin"] == -0.5

@@ -316,7 +316,7 @@ def test_a_renamed_lead_warns(mark):
         mc.CommonAverage().fit(epochs)
 
 
-@pytest.mark.parametrize("kind", [mc.Bipolar, mc.Laplacian])
+@pytest.mark.parametrize("kind", [mc.Bipolar, mc.Laplacian, lambda: mc.Grouped(mc.Bipolar())])
 def test_the_reference_contact_is_used(kind):
     raw = make_raw(NAMES)
     expected = kind().fit_transform(raw)

@@ -243,3 +243,16 @@ def test_half_a_border_is_not_white_matter():
     assert set(mc.detect_responses(epochs, contacts=contacts)["stim_tissue"]) == {"white"}
     contacts.loc[contacts["name"] == site.split("-")[0], "tissue"] = None
     assert mc.detect_responses(epochs, contacts=contacts)["stim_tissue"].isna().all()
+
+
+def test_a_sites_figure_takes_the_day_that_stands_for_it_however_that_spells_it():
+    first = pairs(np.random.default_rng(0)).query("site == 'A1-A2'").assign(amplitude=1e-4)
+    second = first.assign(recording="sub-01_ses-2", site="A01-A02", n_trials=20, significant=True)
+    contacts = pd.DataFrame({"name": first["channel"], "x": first["distance"], "y": 0.01, "z": 0})
+    both, alone = (
+        viz.plot_response_contacts(table, contacts, site="A1-A2")
+        for table in (pd.concat([first, second]), second.assign(site="A1-A2"))
+    )
+    for figure in (both, alone):
+        figure.canvas.draw()
+    assert np.array_equal(both.canvas.buffer_rgba(), alone.canvas.buffer_rgba())
