@@ -1,19 +1,33 @@
-"""How well pulses are found, and what the search costs."""
+"""How well pulses are found, what each stage of the search is worth, and what it costs.
 
+Name the parts to run: ``accuracy`` or ``cost``. Finding the transients takes most of the
+time, and is done once for each scene. If ``PULSES_CACHE`` names a folder, they are kept there for
+the next run. Empty it after a change to a scene, to ``transients.py`` or to what that calls.
+"""
+
+import os
 import subprocess
 import sys
 import tempfile
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
 from pathlib import Path
+from unittest import mock
 
 import mne
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
+from joblib import Memory, Parallel, delayed
 
 from mne_carla import find_stim_events, read_clinical_raw, read_stim_events
-from mne_carla._logging import collect_warnings
+from mne_carla.algorithms.pulses import series
+from mne_carla.algorithms.pulses.stimuli import find_pairs
+from mne_carla.io.clinical import _events
 from tests import sessions
 from tests.benchmarks import real_data
+from tests.io.clinical.test_pulses import note
+from tests.io.clinical.test_series import SIZES, add_seizure, paired, saturated
 from tests.recorded import BACKGROUNDS, HELD_OUT, _parts
 from tests.writers import write_edf
 
@@ -33,86 +47,219 @@ print(count, time.perf_counter() - start, int(peak) / 1024)
 """
 
 
-def judge(label, make, *arguments):
-    raw, blocks = make(*arguments)
-    events = find_stim_events(raw, verbose="error")
-    row = dict(zip(["pulses", "found", "false"], sessions.score(events, blocks, raw.info["sfreq"])))
-    row |= {"set": label, "minutes": raw.duration / 60, "right": 0, "wrong": 0, "unknown": 0}
-    for block in blocks if make is sessions.simulated else ():  # the real runs lack those contacts
-        sites = events["stim_site"][events["onset"].between(*block.onsets[[0, -1]])]
-        site = sites.mode().get(0, "n/a")
-        row[
-            "unknown" if site == "n/a" else "right" if site == "-".join(block.contacts) else "wrong"
-        ] += 1
-    return row
+@dataclass
+class Scene:
+    """A recording without its signals: what the scan found in them, and the truth."""
+
+    label: str
+    info: mne.Info
+    n_times: int
+    annotations: mne.Annotations
+    search: _events.Search
+    noted: list
+    onsets: np.ndarray
+    counts: np.ndarray  # the pulses that each onset stands for: 1, 2 for a pair, more for a train
+    blocks: list  # those whose site can be known
+    tolerance: float  # s
+
+
+# A maker gives a Raw, the true onsets, and any further fields of its Scene.
+
+
+def onsets_of(blocks):
+    return np.concatenate([block.onsets for block in blocks])
+
+
+def recorded(shared, runs, seed):
+    raw, blocks = sessions.recorded(shared, runs, seed)
+    return raw, onsets_of(blocks), {}  # the real runs lack the stimulated contacts
+
+
+def simulated(shared, sfreq, seed):
+    raw, blocks = sessions.simulated(sfreq, seed, shared)
+    return raw, onsets_of(blocks), {"blocks": blocks}
+
+
+def real(shared):
+    path = next((shared / "ccep_real").rglob("*.mefd"))
+    raw = read_clinical_raw(path, units="uV")
+    return raw, read_stim_events(path)["onset"].to_numpy(), {"tolerance": 0.03}
 
 
 def quiet(shared, sfreq, seed):
-    """Count what is found in five minutes of background with spikes."""
+    """Five minutes of background with spikes."""
     rng = np.random.default_rng(seed)
     data = sessions.background(shared, sfreq, 300, rng)
     sessions.add_spikes(data, sfreq, rng.uniform(0, 300, 100), rng)
-    info = mne.create_info(sessions.NAMES, sfreq, "seeg")
-    return len(find_stim_events(mne.io.RawArray(data, info, verbose="error"), verbose="error"))
+    return sessions.as_raw(data, sfreq), [], {}
 
 
-def accuracy(shared):
+def rhythmic(shared, name, sfreq, beside, seed):
+    """A clear and a faint block, alone or beside a rhythm that is no stimulation."""
+    rng = np.random.default_rng([seed, sfreq])
+    data = sessions.repeated(shared, name, sfreq, 180)
+    blocks = sessions.jittered(data, sfreq, rng, (60, 15))
+    if beside == "heartbeat":
+        sessions.add_heartbeat(data, sfreq, np.cumsum(rng.normal(0.9, 0.03, 195)), rng)
+    elif beside == "discharges":  # at the pace of the pulses, which is the hardest case
+        sessions.add_discharges(data, sfreq, 120 + np.cumsum(rng.normal(3, 0.2, 18)), rng)
+    return sessions.as_raw(data, sfreq), onsets_of(blocks), {}
+
+
+def with_spikes(raw, seed):
+    rng = np.random.default_rng(seed)
+    times = rng.uniform(0, raw.duration, round(raw.duration / 3))
+    sessions.add_spikes(raw._data, round(raw.info["sfreq"]), times, rng)
+    return raw
+
+
+def squares(shared, sfreq, width, phases, seed):
+    raw, onsets = saturated(sfreq, width, phases)
+    return with_spikes(raw, seed), onsets, {"tolerance": max(1.6 / sfreq, 0.001)}
+
+
+def pairs(shared, sfreq, lag, second, seed):
+    raw, onsets = paired(sfreq, lag, second)
+    return with_spikes(raw, seed), onsets, {"counts": 2, "tolerance": 2.5 / sfreq}
+
+
+def add_pulses(data, sfreq, onsets, height=4):
+    sizes = np.zeros(len(data))
+    sizes[: len(SIZES)] = height * SIZES
+    for onset in onsets:
+        first, wave = sessions.artefact(sfreq, onset, 5e-4, 0.004, True)
+        sessions.add(data, first, np.outer(sizes, wave))
+
+
+def trains(shared, sfreq, rate, seed):
+    """Six single pulses, then three trains of two seconds at the same site."""
+    data = sessions.background(shared, sfreq, 40, np.random.default_rng(seed))[:24]
+    singles = 2 + 1.5003 * np.arange(6)
+    starts = np.array([15.0, 23.1, 31.3])
+    add_pulses(data, sfreq, [*singles, *np.add.outer(starts, np.arange(2 * rate) / rate).ravel()])
+    fields = {"counts": [1] * 6 + [2 * rate] * 3, "tolerance": 2.5 / sfreq}
+    return with_spikes(sessions.as_raw(data, sfreq), seed), [*singles, *starts], fields
+
+
+def noted(shared, sfreq, n_pulses, seed):
+    """Blocks with a typed note each. One or two pulses are too few to be found without it."""
+    raw, blocks = sessions.simulated(sfreq, seed, shared, n_pulses=n_pulses)
+    notes = [(block.onsets[0] - 2, 0, "-".join(block.contacts) + " 3 mA") for block in blocks]
+    return note(raw, *notes), onsets_of(blocks), {}
+
+
+def seizure(shared, sfreq, rise, n_pulses, seed):
+    """A seizure of 25 s on a grid of 64 contacts, and any pulses that run on into it."""
+    rng = np.random.default_rng([seed, sfreq, round(1e3 * rise)])
+    data = sessions.background(shared, sfreq, 40, rng)[:64]
+    add_seizure(data, sfreq, 10, 35, rng, rise)
+    onsets = 2 + np.cumsum(rng.uniform(1.2, 2, n_pulses))
+    add_pulses(data, sfreq, onsets)
+    return sessions.as_raw(data, sfreq), onsets, {"tolerance": 2.5 / sfreq}
+
+
+def recipes(shared):
+    """Give each scene's label, maker and arguments."""
     sizes = np.array([np.sqrt((run**2).mean(axis=0)).max() for _, run in _parts(shared)])
-    sets = {
-        "recorded": np.flatnonzero(sizes >= 30e-6),
-        "recorded, under 30 µV": np.flatnonzero(sizes < 30e-6),
-    }
-    jobs = [
-        (label, sessions.recorded, shared, runs[k : k + 9], HELD_OUT + 100 * repeat + k)
-        for label, runs in sets.items()
-        for k in range(0, len(runs), 9)
-        for repeat in range(3)
-    ]
-    jobs += [
-        (f"{r} Hz", sessions.simulated, r, HELD_OUT + k, shared) for r in RATES for k in range(40)
-    ]
-    table = pd.DataFrame(Parallel(-1)(delayed(judge)(*job) for job in jobs))
-    print(table.groupby("set", sort=False).sum().round().to_string())
-    print(
-        "Found in background:",
-        {r: [quiet(shared, r, HELD_OUT + k) for k in range(2)] for r in (256, *RATES)},
+    for label, chosen in (("recorded", sizes >= 30e-6), ("recorded, under 30 µV", sizes < 30e-6)):
+        runs = np.flatnonzero(chosen)
+        for k, repeat in product(range(0, len(runs), 9), range(3)):
+            yield label, recorded, runs[k : k + 9], HELD_OUT + 100 * repeat + k
+    seeds = range(HELD_OUT, HELD_OUT + 40)
+    for sfreq, seed in product(RATES, seeds):
+        yield f"simulated, {sfreq} Hz", simulated, sfreq, seed
+    yield "ccep_real", real
+    for sfreq, seed in product((256, *RATES), seeds[:2]):
+        yield "background", quiet, sfreq, seed
+    backgrounds = [*((name, 256) for name in BACKGROUNDS), ("quiet", 512), ("quiet", 1024)]
+    others = ("nothing", "heartbeat", "discharges")
+    for (name, sfreq), beside, seed in product(backgrounds, others, seeds[:5]):
+        yield f"faint, {sfreq} Hz, {beside}", rhythmic, name, sfreq, beside, seed
+    shapes = product((256, 512, 2048), (0.003, 0.008, 0.03, 0.08), ([1], [1, -1]))
+    for shape, seed in zip(shapes, seeds):
+        yield "squares", squares, *shape, seed
+    for shape, seed in zip(product((512, 2048), (0.02, 0.05, 0.2, 0.4), (1, 0.5, 2)), seeds):
+        yield "pairs", pairs, *shape, seed
+    for shape, seed in zip(product((512, 1024, 2048), (5, 10, 20, 50)), seeds):
+        yield "trains", trains, *shape, seed
+    for arguments in product((512, 1024), (1, 2, 5), seeds[:3]):
+        yield "notes", noted, *arguments
+    for label, n_pulses, count in (("seizure", 0, 5), ("pulses into a seizure", 15, 2)):
+        for sfreq, rise, seed in product((256, 512, 1024), (0.005, 0.008, 0.014), seeds[:count]):
+            yield label, seizure, sfreq, rise, n_pulses, seed
+
+
+def scan(label, make, *arguments):
+    """Make a recording and find its transients."""
+    with mne.use_log_level("error"):
+        raw, onsets, fields = make(real_data()[0], *arguments)
+        sfreq = raw.info["sfreq"]
+        search = _events.search(raw, _events._contacts(raw), [])
+    marks = _events.find_marks(raw, _events.recorded_layout(raw.info))
+    return vars(
+        Scene(
+            label=label,
+            info=raw.info,
+            n_times=raw.n_times,
+            annotations=raw.annotations,
+            search=search,
+            noted=_events.noted_spans(marks, sfreq, raw.n_times),
+            onsets=np.array(onsets),
+            counts=np.broadcast_to(fields.get("counts", 1), len(onsets)),
+            blocks=fields.get("blocks", []),
+            tolerance=fields.get("tolerance", max(0.001, 1 / sfreq)),
+        )
     )
 
 
-def search_and_listen(raw):
-    """Give the pulses, and the number of regular series that a warning says were not taken."""
-    with collect_warnings() as texts:
-        events = find_stim_events(raw)
-    return events, sum(text.count(" events)") for text in texts if "not taken" in text)
+@cache
+def scenes(shared):
+    cached = Memory(os.environ.get("PULSES_CACHE"), verbose=0).cache(scan)
+    jobs = (delayed(cached)(*recipe) for recipe in recipes(shared))
+    return [Scene(**fields) for fields in Parallel(-1)(jobs)]
 
 
-def rhythmic(shared, name, sfreq, seed):
-    """Try a clear and a faint block, alone and beside rhythms that are no stimulation."""
-    rng, rows = np.random.default_rng([seed, sfreq]), []
-    for beside in ("nothing", "heartbeat", "discharges"):
-        data = sessions.repeated(shared, name, sfreq, 180)
-        blocks = sessions.jittered(data, sfreq, rng, (60, 15))
-        if beside == "heartbeat":
-            sessions.add_heartbeat(data, sfreq, np.cumsum(rng.normal(0.9, 0.03, 195)), rng)
-        elif beside == "discharges":  # at the pace of the pulses, which is the hardest case
-            sessions.add_discharges(data, sfreq, 120 + np.cumsum(rng.normal(3, 0.2, 18)), rng)
-        events, warned = search_and_listen(sessions.as_raw(data, sfreq))
-        counts = dict(zip(["pulses", "found", "false"], sessions.score(events, blocks, sfreq)))
-        rows.append({"sfreq": sfreq, "beside": beside, **counts, "series warned of": warned})
-    return rows
+def score(scene):
+    """Run the stages after the scan. A pulse, pair or train must be found as what it is."""
+    sfreq = scene.info["sfreq"]
+    events = scene.search.events
+    findings = series.find_stimuli(events, sfreq, scene.noted, scene.search.breaks)
+    stimuli = find_pairs(findings.stimuli, events, sfreq)
+    errors = np.abs(np.subtract.outer([item.sample / sfreq for item in stimuli], scene.onsets))
+    kinds = np.minimum([item.count for item in stimuli], 3)
+    right = (errors <= scene.tolerance + 1e-9) & np.equal.outer(kinds, np.minimum(scene.counts, 3))
+    return {
+        "set": scene.label,
+        "minutes": scene.n_times / sfreq / 60,
+        "stimuli": len(scene.onsets),
+        "found": right.any(axis=0).sum(),
+        "false": (errors.min(axis=1, initial=np.inf) > max(0.01, scene.tolerance)).sum(),
+        "series warned of": len(findings.missed),
+    }
 
 
-def rhythm(shared):
-    path = next((shared / "ccep_real").rglob("*.mefd"))
-    truth = read_stim_events(path)["onset"].to_numpy()
-    events, _ = search_and_listen(read_clinical_raw(path, units="uV", verbose="error"))
-    errors = np.abs(events["onset"].to_numpy()[:, None] - truth)
-    found, false = (errors.min(axis=0) < 0.03).sum(), (errors.min(axis=1) >= 0.03).sum()
-    print(f"ccep_real: {found} of {len(truth)} found within 30 ms, {false} false")
-    cases = [*((name, 256) for name in BACKGROUNDS), ("quiet", 512), ("quiet", 1024)]
-    jobs = (delayed(rhythmic)(shared, *case, HELD_OUT + k) for case in cases for k in range(5))
-    table = pd.DataFrame([row for rows in Parallel(-1)(jobs) for row in rows])
-    print(table.groupby(["sfreq", "beside"], sort=False).sum().to_string())
+def score_sites(scene):
+    """Count the blocks whose site is inferred rightly, wrongly or not at all."""
+    counts = {"right": 0, "wrong": 0, "unknown": 0}
+    if not scene.blocks:
+        return counts
+    signals = np.broadcast_to(0.0, (scene.info["nchan"], scene.n_times))
+    raw = mne.io.RawArray(signals, scene.info, verbose="error").set_annotations(scene.annotations)
+    with mock.patch.object(_events, "search", return_value=scene.search):
+        events = find_stim_events(raw, verbose="error")
+    for block in scene.blocks:
+        sites = events["stim_site"][events["onset"].between(*block.onsets[[0, -1]])]
+        site = sites.mode().get(0, "n/a")
+        if site == "n/a":
+            counts["unknown"] += 1
+        else:
+            counts["right" if site == "-".join(block.contacts) else "wrong"] += 1
+    return counts
+
+
+def accuracy(shared):
+    table = pd.DataFrame(score(scene) | score_sites(scene) for scene in scenes(shared))
+    print(table.groupby("set", sort=False).sum().round().astype(int).to_string())
 
 
 def long_file(path, shared, minutes):
@@ -149,5 +296,5 @@ def cost(shared):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("accuracy", "rhythm", "cost"):
-        {"accuracy": accuracy, "rhythm": rhythm, "cost": cost}[part](real_data()[0])
+    for part in sys.argv[1:] or ("accuracy", "cost"):
+        {"accuracy": accuracy, "cost": cost}[part](real_data()[0])

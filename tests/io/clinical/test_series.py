@@ -97,12 +97,17 @@ def test_a_first_pulse_with_a_long_tail_is_no_relay():
     assert_allclose(find(raw)["onset"], times, atol=0.003)
 
 
-def squares(sfreq, width, phases):
+def saturated(sfreq, width, phases):
     data, times = sessions.noise(sfreq, 9, np.random.default_rng(0)), 1 + 1.3 * np.arange(6)
     levels = np.outer(5e-3 * np.sign(SIZES), np.repeat(phases, max(round(width * sfreq), 1)))
     for start in np.rint(times * sfreq).astype(int):
         data[:, start : start + levels.shape[1]] = levels
-    events = find(note(sessions.as_raw(data, sfreq), (0.5, 0, "A7-A8")))
+    return sessions.as_raw(data, sfreq), times
+
+
+def squares(sfreq, width, phases):
+    raw, times = saturated(sfreq, width, phases)
+    events = find(note(raw, (0.5, 0, "A7-A8")))
     assert_allclose(events["onset"], times, atol=max(1.6 / sfreq, 0.001), rtol=0)
     assert events["good"].all()
 
@@ -210,3 +215,24 @@ def test_the_dropouts_of_a_headbox_are_no_pulses():
     for start in (np.array([3.3, 9.7, 15.1, 27.4]) * RATE).astype(int):
         raw._data[10:, start : start + RATE // 25] = 0
     assert_allclose(mc.find_stim_events(raw)["onset"], onsets, atol=0.003)
+
+
+def add_seizure(data, sfreq, start, stop, rng, rise=0.008):
+    """Add discharges that grow, and slow from about 9 to 2 Hz, on a grid of eight columns.
+
+    Each differs in height, place and steepness. ``rise`` is their usual rise time in seconds.
+    """
+    places = np.column_stack(np.divmod(np.arange(len(data)), 8))
+    focus, reach = places[rng.integers(len(data))], rng.uniform(1, 2.5)
+    lags = np.arange(-sfreq // 10, sfreq // 3) / sfreq
+    time = start
+    while time < stop:
+        progress = (time - start) / (stop - start)
+        distances = np.linalg.norm(places - focus - rng.normal(0, 0.5, 2), axis=1)
+        sizes = np.exp(-0.5 * (distances / reach) ** 2) * rng.lognormal(0, 0.3, len(data))
+        sizes *= (4e-4 + 8e-4 * progress) * rng.lognormal(0, 0.3)
+        own = rise * rng.lognormal(0, 0.4)
+        spike = np.exp(-np.abs(lags) / np.where(lags < 0, own, 2 * own))
+        wave = 0.4 * np.exp(-0.5 * ((lags - 0.1) / 0.04) ** 2) - spike
+        sessions.add(data, round((time + lags[0]) * sfreq), np.outer(sizes, wave))
+        time += rng.lognormal(0, 0.12) / (9 - 7 * progress)
