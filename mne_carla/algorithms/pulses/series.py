@@ -35,6 +35,8 @@ _BY_CHANCE = 1e-3  # how often events at random may pass for even
 _MOST_UNEVEN = 0.1  # as of intervals that are drawn from 1 to 5 s; runs of spikes vary more
 _LONGEST = 0.1  # s between two edges
 _MOST_EDGES = 3  # those of a biphasic pulse; more are a train of alternating polarity
+_SEIZURE_REACH_S = 1.5
+_MIN_DISCHARGES = 4
 _BY_TIME = attrgetter("sample")
 
 
@@ -244,9 +246,9 @@ def find_stimuli(
     """
     events = _without_ringing(_join_edges(events, sfreq), sfreq)
     cuts = sorted(cut.start for cut in breaks)
-    series = _without_echoes(
-        group_alike([e for e in events if e.sharpness >= DOUBTFUL], sfreq), sfreq
-    )
+    series = group_alike([e for e in events if e.sharpness >= DOUBTFUL], sfreq)
+    series = _without_seizures(series, events, sfreq)
+    series = _without_echoes(series, sfreq)
     stimulation = [group for group in series if _is_stimulation(group, sfreq)]
     kept = [event for group in stimulation for event in _trim(group, sfreq, cuts)]
     taken = {id(event) for group in series if len(group) >= SHORTEST for event in group}
@@ -282,6 +284,30 @@ def _without_ringing(events: Sequence[Transient], sfreq: float) -> list[Transien
                 keep[near] &= (lags <= 0) | (lags > RESPONSE) | (sizes[near] > sizes[k] / 5)
             keep[k] = True
     return [event for event, kept in zip(events, keep) if kept]
+
+
+def _without_seizures(
+    series: list[list[Transient]], events: list[Transient], sfreq: float
+) -> list[list[Transient]]:
+    """Drop the series that are only the sharpest discharges of a seizure.
+
+    A stimulator repeats one waveform. Discharges vary, so the sharp ones lie among blunt ones of
+    the same pattern. A strict rhythm is a stimulator's, however blunt.
+    """
+    blunt = [event for event in events if event.sharpness < SHARP]
+    samples = samples_of(blunt)
+    reach = _SEIZURE_REACH_S * sfreq
+
+    def is_discharge(event: Transient) -> bool:
+        first, last = np.searchsorted(samples, [event.sample - reach, event.sample + reach])
+        alike = [e for e in blunt[first:last] if e.match(event) > 0.7 and of_a_size([e], event)]
+        return len(alike) >= _MIN_DISCHARGES
+
+    return [
+        group
+        for group in series
+        if _strict_period(samples_of(group)) or np.mean(list(map(is_discharge, group))) <= 0.5
+    ]
 
 
 def _without_echoes(series: list[list[Transient]], sfreq: float) -> list[list[Transient]]:

@@ -236,3 +236,37 @@ def add_seizure(data, sfreq, start, stop, rng, rise=0.008):
         wave = 0.4 * np.exp(-0.5 * ((lags - 0.1) / 0.04) ** 2) - spike
         sessions.add(data, round((time + lags[0]) * sfreq), np.outer(sizes, wave))
         time += rng.lognormal(0, 0.12) / (9 - 7 * progress)
+
+
+STILL_WRONG = pytest.mark.xfail(
+    strict=True, reason="amid pulses, a seizure can still give false ones"
+)
+
+
+@pytest.mark.parametrize(
+    "onsets", [[], pytest.param(2 + np.cumsum([1.3, 1.9, 1.6] * 5), marks=STILL_WRONG)]
+)
+def test_the_sharpest_discharges_of_a_seizure_are_no_pulses(onsets):
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        data = sessions.noise(RATE, 40, rng)
+        add_seizure(data, RATE, 10, 35, rng, rise=0.005)
+        raw = stimulate(sessions.as_raw(data, RATE), onsets, signs=3)
+        assert_allclose(find(raw)["onset"], onsets, atol=0.005)  # a discharge can move an onset
+
+
+def test_a_relay_after_a_faint_block_is_no_pulse():
+    raw, (clear, faint) = clear_and_faint()
+    samples = np.rint(faint * 250).astype(int)
+    pattern = (raw._data[:, samples] - raw._data[:, samples - 1]).mean(axis=1)
+    sessions.add(raw._data, samples[-1] + 500, np.outer(2 * pattern, np.exp(-np.arange(999) / 250)))
+    assert_allclose(find(raw)["onset"], [*clear, *faint])
+
+
+@pytest.mark.parametrize("strict", [True, False])
+def test_artefacts_on_two_contacts_need_a_strict_rhythm(strict):
+    """Without one they are the pops of a loose contact, which two bipolar channels share."""
+    times = np.cumsum([2] * 8 if strict else [2, 0.7, 5, 1.1, 3.2, 0.9, 6, 2.4])
+    raw = plain(25)
+    raw._data[4:6, np.rint(times * RATE).astype(int)] += 3e-3
+    assert_allclose(find(raw)["onset"], times if strict else [], atol=0.003)
