@@ -15,7 +15,7 @@ from mne_carla import hfs
 from mne_carla.algorithms.geometry import is_too_far
 from mne_carla.algorithms.locking import locked_p_values, mean_p_values
 from mne_carla.algorithms.outliers import find_spikes
-from mne_carla.algorithms.pulses._bends import sharpness_of
+from mne_carla.algorithms.pulses._kernels import sharpness_of
 from mne_carla.algorithms.responses.comb import soften_ends
 from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
 from mne_carla.quality._dependence import BANDS, band_signal

@@ -10,17 +10,14 @@ from scipy.signal import fftconvolve, resample_poly
 from mne_carla._typing import Array
 from mne_carla.algorithms.pulses.transients import Transient
 
-_ALIKE = 0.85  # the cosine between the patterns of one site's pulses
-_LOCAL = 0.12  # the share of an artefact that must differ between contacts to tell of its site
-_DRIFT = 0.05  # the share of that local part by which one site's artefacts may drift
-_FAR = 0.3  # the share by which it changes, at the least, for a site on another lead
-_STEP = np.log(1.5)  # in size, which one current does not give
-_MOST = 50  # events that stand for a set
-SHORTEST = 3  # pulses in a series
-BRISK = 0.4  # s between events; the brain has even rhythms of its own that are faster
-RESPONSE = 0.45  # s after a pulse in which a sharp event may be its response
-_SLOWEST = 30.0  # s between the pulses of a series
-_FINE = 8  # steps between two samples
+_SITE_COSINE = 0.85  # between the patterns of one site's pulses
+_MIN_LOCAL_SHARE = 0.12  # of an artefact, which must differ between contacts to show its site
+_DRIFT_SHARE = 0.05  # of that local part, by which one site's artefacts may drift
+_OTHER_LEAD_SHARE = 0.3  # by which it changes, at the least, for a site on another lead
+_MAX_LOG_GROWTH = np.log(1.5)  # in size, at one current
+_SUBSAMPLE = 50  # events that stand for a set
+_MAX_GAP_S = 30.0  # between the pulses of a series
+_UPSAMPLING = 8
 
 
 def shape_of(events: Sequence[Transient], *, local: bool = False) -> Array:
@@ -28,7 +25,7 @@ def shape_of(events: Sequence[Transient], *, local: bool = False) -> Array:
 
     ``local`` leaves out what all channels have, which comes from the hardware reference.
     """
-    patterns = np.array([event.pattern for event in _some(events)], float)
+    patterns = np.array([event.pattern for event in _subsample(events)], float)
     patterns /= np.linalg.norm(patterns, axis=1, keepdims=True)
     if local:
         patterns -= np.median(patterns, axis=1, keepdims=True)
@@ -42,14 +39,14 @@ def are_alike(a: Sequence[Transient], b: Sequence[Transient]) -> bool:
     for local in (False, True):
         x, y = shape_of(a, local=local), shape_of(b, local=local)
         lengths = np.linalg.norm([x, y], axis=1)
-        if lengths.min() > _LOCAL and x @ y < _ALIKE * lengths.prod():
+        if lengths.min() > _MIN_LOCAL_SHARE and x @ y < _SITE_COSINE * lengths.prod():
             return False
     return True
 
 
 def is_local(events: Sequence[Transient]) -> bool:
     """Tell whether the contacts differ enough in these artefacts to show a change of site."""
-    return bool(np.linalg.norm(shape_of(events, local=True)) > _LOCAL)
+    return bool(np.linalg.norm(shape_of(events, local=True)) > _MIN_LOCAL_SHARE)
 
 
 def has_moved(a: Sequence[Transient], b: Sequence[Transient], *, far: bool = False) -> bool | None:
@@ -62,7 +59,7 @@ def has_moved(a: Sequence[Transient], b: Sequence[Transient], *, far: bool = Fal
         return True
     if not (a and b) or max(len(a), len(b)) < 3:
         return None
-    a, b = _some(a), _some(b)
+    a, b = _subsample(a), _subsample(b)
     rows = np.union1d(_clearest(a), _clearest(b))
     patterns = np.array([event.pattern[rows] for event in (*a, *b)], float)
     # Of a pattern's signs only the relative ones count, since the polarity may alternate.
@@ -72,7 +69,8 @@ def has_moved(a: Sequence[Transient], b: Sequence[Transient], *, far: bool = Fal
     centres = [np.median(own, axis=0) for own in sets]
     offsets = [own - centre for own, centre in zip(sets, centres) if len(own) > 2]
     scatter = np.median(np.linalg.norm(np.vstack(offsets), axis=1))
-    drift = (_FAR if far else _DRIFT) * np.linalg.norm(centres[0] - np.median(centres[0]))
+    share = _OTHER_LEAD_SHARE if far else _DRIFT_SHARE
+    drift = share * np.linalg.norm(centres[0] - np.median(centres[0]))
     chance = 3 * scatter * np.sqrt(1 / len(a) + 1 / len(b)) + drift + 1e-6
     if np.linalg.norm(centres[0] - centres[1]) > chance:
         return True
@@ -98,7 +96,7 @@ def growth(a: Sequence[Transient], b: Sequence[Transient]) -> float:
         heights = np.abs([event.pattern[rows] for event in events]) * waves
         return np.log(heights.astype(float) + 1e-12).mean(axis=1)
 
-    sets = [log_sizes(_some(own)) for own in (a, b)]
+    sets = [log_sizes(_subsample(own)) for own in (a, b)]
     scatter = np.concatenate([sizes - sizes.mean() for sizes in sets]).std()
     change = float(np.median(sets[1]) - np.median(sets[0]))
     chance = 4 * scatter * np.sqrt(1 / len(sets[0]) + 1 / len(sets[1]))
@@ -109,11 +107,11 @@ def changes_size(events: Sequence[Transient]) -> bool:
     """Tell whether a block's first or last artefacts, or a part of them, have another size."""
     count = len(events)
     cuts = {2, 3, count // 3, count // 2, count - count // 3, count - 3, count - 2}
-    return count >= 6 and any(abs(growth(events[:k], events[k:])) > _STEP for k in cuts)
+    return count >= 6 and any(abs(growth(events[:k], events[k:])) > _MAX_LOG_GROWTH for k in cuts)
 
 
-def _some(events: Sequence[Transient]) -> Sequence[Transient]:
-    return events[:: max(1, len(events) // _MOST)]
+def _subsample(events: Sequence[Transient]) -> Sequence[Transient]:
+    return events[:: max(1, len(events) // _SUBSAMPLE)]
 
 
 def _clearest(events: Sequence[Transient]) -> Array:
@@ -136,16 +134,16 @@ def group_alike(
     for event in events:
         shape = np.abs(event.pattern, dtype=float)
         shape /= np.linalg.norm(shape)
-        recent = [k for k in shapes if event.sample - series[k][-1].sample < _SLOWEST * sfreq]
+        recent = [k for k in shapes if event.sample - series[k][-1].sample < _MAX_GAP_S * sfreq]
         shapes = {k: shapes[k] for k in recent[-64:]}
         likeness = {
             k: other @ shape
             for k, other in shapes.items()
             if not steps_apart or series[k][0].step == event.step
-            if of_a_size(series[k][-3:], event)
+            if has_similar_size(series[k][-3:], event)
         }
         best = max(likeness, key=likeness.__getitem__, default=-1)
-        if best < 0 or likeness[best] < _ALIKE:
+        if best < 0 or likeness[best] < _SITE_COSINE:
             best = len(series)
             series.append([])
         series[best].append(event)
@@ -154,8 +152,8 @@ def group_alike(
     return series
 
 
-def of_a_size(others: Sequence[Transient], event: Transient, factor: float = 8) -> bool:
-    """Tell an event that is within a factor of the others' size."""
+def has_similar_size(others: Sequence[Transient], event: Transient, factor: float = 8) -> bool:
+    """Return True if an event is within a factor of the others' size."""
     return bool(1 / factor < event.size / median(other.size for other in others) < factor)
 
 
@@ -187,7 +185,7 @@ def _start(wave: Array) -> float:
     A lobe counts if it is large, or stands out from all before it, which ringing does not. The
     amplifier's filter spreads a short pulse both ways, so half its height comes a little early.
     """
-    wave = wave[: len(wave) // 2 + 3] - wave[:2].mean()  # it has begun by its sharpest bend
+    wave = wave[: len(wave) // 2 + 3] - wave[:2].mean()  # it has begun by its peak
     heights = np.abs(wave) / np.abs(wave).max()
     earlier = np.maximum.accumulate(heights)[1:-1]
     k = 2 + int(np.argmax((heights[2:] >= 0.5) | (heights[2:] >= np.maximum(0.2, 4 * earlier))))
@@ -205,13 +203,15 @@ def polarities(events: Sequence[Transient]) -> Array:
     first = events[0].pattern
     # Slopes less their median, in which a spike or a slow wave under a pulse hardly shows.
     slopes = np.array([np.diff(e.wave) * np.sign(e.pattern @ first or 1) for e in events], float)
-    slopes = resample_poly(slopes - np.median(slopes, axis=1, keepdims=True), _FINE, 1, axis=1)
+    slopes = resample_poly(
+        slopes - np.median(slopes, axis=1, keepdims=True), _UPSAMPLING, 1, axis=1
+    )
     # Matched at fractions of a sample, since the second lobe of a pulse mirrors the first.
     model = slopes[np.argmax([event.sharpness * np.log1p(event.size) for event in events])]
     matches = fftconvolve(slopes, model[None, ::-1], axes=1)
     signs = np.sign(matches[np.arange(len(slopes)), np.abs(matches).argmax(axis=1)])
-    signs, steps = signs * signs[0], (-1.0) ** np.arange(len(signs))
-    if len(signs) >= 4 and (signs == steps).all():
+    signs = signs * signs[0]
+    if len(signs) >= 4 and (signs == (-1.0) ** np.arange(len(signs))).all():  # alternating
         return signs
     lengths = [len(list(run)) for _, run in itertools.groupby(signs)]
     return signs if len(lengths) > 1 and min(lengths) >= 3 else np.full(len(signs), np.nan)

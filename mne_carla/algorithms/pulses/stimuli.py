@@ -13,9 +13,9 @@ from mne_carla.algorithms.pulses.transients import Transient
 
 FASTEST_PULSES = 4.0  # Hz; faster ones are a train
 WIDEST_PAIR = 0.55  # s between paired pulses
-_SHORTEST_PAIR = 0.01  # s; anything sooner may be the pulse's own second edge
-_SAME_PATTERN = 0.95  # a cosine, which a relay's click does not reach
-_AROUND = 10  # stimuli to either side among which a pair must have another
+_MIN_PAIR_LAG_S = 0.01  # anything sooner may be the pulse's own second edge
+_SAME_COSINE = 0.95  # of two patterns, which a relay's click does not reach
+_NEIGHBOURS = 10  # stimuli to either side among which a pair must have another
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,9 +55,9 @@ def find_pairs(
     samples = samples_of(events)
     out = []
     for k, item in enumerate(stimuli):
-        pairs = [o for o in stimuli[max(k - _AROUND, 0) : k + _AROUND + 1] if o.count == 2]
+        pairs = [o for o in stimuli[max(k - _NEIGHBOURS, 0) : k + _NEIGHBOURS + 1] if o.count == 2]
         if item.count == 1 and (event := item.event) is not None:
-            lags = [o.last - o.sample for o in pairs if o.event and event.match(o.event) > 0.7]
+            lags = [o.last - o.sample for o in pairs if o.event and event.resembles(o.event)]
             if len(lags) > 1:
                 item = _with_partner(item, event, lags, events, samples)
         out.append(item)
@@ -68,17 +68,18 @@ def with_followers(
     marked: Sequence[Stimulus], events: Sequence[Transient], sfreq: float
 ) -> list[Stimulus]:
     """Add to each marked pulse the like artefacts that follow it too fast, and have no mark."""
-    samples, out = samples_of(events), []
-    ends = [*(item.sample - _SHORTEST_PAIR * sfreq for item in marked[1:]), np.inf]
+    samples = samples_of(events)
+    out = []
+    ends = [*(item.sample - _MIN_PAIR_LAG_S * sfreq for item in marked[1:]), np.inf]
     for item, end in zip(marked, ends):
-        count, last = item.count, max(item.last, item.sample)
-        for other in itertools.islice(
-            events, int(np.searchsorted(samples, last + _SHORTEST_PAIR * sfreq)), None
-        ):
-            if not (own := item.event) or other.sample > min(end, last + sfreq / FASTEST_PULSES):
+        count = item.count
+        last = max(item.last, item.sample)
+        for other in events[int(np.searchsorted(samples, last + _MIN_PAIR_LAG_S * sfreq)) :]:
+            if not item.event or other.sample > min(end, last + sfreq / FASTEST_PULSES):
                 break
-            if own.match(other) > _SAME_PATTERN and 2 * other.size > own.size:
-                count, last = count + 1, other.sample
+            if item.event.match(other) > _SAME_COSINE and 2 * other.size > item.event.size:
+                count += 1
+                last = other.sample
         out.append(replace(item, count=count, last=last))
     return out
 
@@ -89,8 +90,8 @@ def _with_partner(
     """Make a pair of a pulse that has a like event beside it, at the lag of the pairs around."""
     reach = max(lags) + 3
     near = events[slice(*np.searchsorted(samples, [event.sample - reach, event.sample + reach]))]
-    beside = [other.sample - event.sample for other in near if event.match(other) > 0.7]
-    for offset in (*beside, *event.lesser):
+    beside = [other.sample - event.sample for other in near if event.resembles(other)]
+    for offset in (*beside, *event.ringing_lags):
         lag = min(lags, key=lambda usual: abs(usual - abs(offset)))
         if offset and abs(lag - abs(offset)) <= 2 + 0.1 * min(lag, 30):
             start = item.sample if offset > 0 else item.sample - lag
@@ -107,10 +108,12 @@ def _join_wide_pairs(stimuli: Sequence[Stimulus], sfreq: float) -> list[Stimulus
         for k, (a, b) in enumerate(itertools.pairwise(stimuli))
         if a.count == b.count == 1
         and lags[k + 1] <= min(WIDEST_PAIR * sfreq, lags[k] / 1.8, lags[k + 2] / 1.8)
-        and (a.event is None or b.event is None or a.event.match(b.event) > 0.7)
+        and (a.event is None or b.event is None or a.event.resembles(b.event))
     }
     every = firsts | {k for k, item in enumerate(stimuli) if item.count == 2}
-    firsts = {k for k in firsts if len(every.intersection(range(k - _AROUND, k + _AROUND))) > 1}
+    firsts = {
+        k for k in firsts if len(every.intersection(range(k - _NEIGHBOURS, k + _NEIGHBOURS))) > 1
+    }
     return [
         replace(item, count=2, last=stimuli[k + 1].sample) if k in firsts else item
         for k, item in enumerate(stimuli)

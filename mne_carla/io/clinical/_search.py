@@ -15,7 +15,7 @@ from mne_carla._progress import progress
 from mne_carla._typing import Array
 from mne_carla.algorithms.pulses.patterns import are_alike, is_local, samples_of, shape_of
 from mne_carla.algorithms.pulses.stimuli import Stimulus, gather_trains
-from mne_carla.algorithms.pulses.transients import MARGIN, EdgeFinder, Scanner, Transient
+from mne_carla.algorithms.pulses.transients import MARGIN_S, EdgeFinder, Scanner, Transient
 from mne_carla.core.contacts import Layout
 from mne_carla.core.names import natural_key
 from mne_carla.core.notes import CODE
@@ -23,11 +23,11 @@ from mne_carla.io._lazy_raw import LazyRaw
 from mne_carla.io.formats._signal import BREAKS
 
 Tap = Callable[[Array], object]
-_STRETCH = 4.0  # s
-_MOST_VALUES = 2**22  # in memory at a time
-_TRIGGER_LAG = 0.05  # s; the most by which a trigger and its artefact may differ
-_SETTLING = 0.05  # s after the start of a recording in which its filters may still ring
-_DWARFS = 2.0
+_STRETCH_S = 4.0
+_MAX_VALUES = 2**22  # in memory at a time
+_MAX_TRIGGER_LAG_S = 0.05  # between a trigger and its artefact
+_SETTLING_S = 0.05  # after the start of a recording, in which its filters may still ring
+_OTHER_LEAD_FACTOR = 2.0  # by which another lead's artefacts must exceed the noted lead's
 
 
 @dataclass(frozen=True)
@@ -51,10 +51,12 @@ def search(
     """
     coded = {name: own for name, own in digital_inputs(raw).items() if name in triggers}
     triggers = [name for name in triggers if name not in coded]
-    sfreq, rows = raw.info["sfreq"], [raw.ch_names.index(name) for name in (*contacts, *triggers)]
-    scanner, finders = Scanner(sfreq), {name: EdgeFinder(sfreq) for name in triggers}
-    margin = round(MARGIN * sfreq) + 8
-    length = max(min(round(_STRETCH * sfreq), _MOST_VALUES // len(rows)), 4 * margin)
+    sfreq = raw.info["sfreq"]
+    rows = [raw.ch_names.index(name) for name in (*contacts, *triggers)]
+    scanner = Scanner(sfreq)
+    finders = {name: EdgeFinder(sfreq) for name in triggers}
+    margin = round(MARGIN_S * sfreq) + 8
+    length = max(min(round(_STRETCH_S * sfreq), _MAX_VALUES // len(rows)), 4 * margin)
     starts = range(0, raw.n_times, length)
     bar = progress(starts, len(starts), "Finding pulses", "stretch")
 
@@ -74,8 +76,10 @@ def search(
     with quiet(), ThreadPoolExecutor(1) as reader:  # it reads ahead while a stretch is searched
         ahead = reader.submit(read, 0)
         for start in bar:
-            data, ahead = ahead.result(), reader.submit(read, start + length)
-            own, first = range(start, start + length), max(start - margin, 0)
+            data = ahead.result()
+            ahead = reader.submit(read, start + length)
+            own = range(start, start + length)
+            first = max(start - margin, 0)
             scanner.scan(data[: len(contacts)], first, own)
             for finder, values in zip(finders.values(), data[len(contacts) :]):
                 finder.scan(values, first, own)
@@ -83,7 +87,7 @@ def search(
     # Every signal may jump where the recording starts, ends or was interrupted.
     edges = [range(0), *breaks, range(raw.n_times, raw.n_times)]
     samples = samples_of(scanner.found)
-    events = compress(scanner.found, _clear_of(samples, edges, max(_SETTLING * sfreq, 4)))
+    events = compress(scanner.found, _clear_of(samples, edges, max(_SETTLING_S * sfreq, 4)))
     onsets = {name: finder.onsets() for name, finder in finders.items()} | coded
     onsets = {name: own[_clear_of(own, edges, 1)] for name, own in onsets.items()}
     return Search(list(events), onsets, breaks)
@@ -94,7 +98,8 @@ def digital_inputs(raw: mne.io.BaseRaw) -> dict[str, Array]:
 
     ``Trigger`` has those of all such codes, if there are several.
     """
-    texts, times = raw.annotations.description, raw.annotations.onset - raw.first_time
+    texts = raw.annotations.description
+    times = raw.annotations.onset - raw.first_time
     samples = np.rint(times * raw.info["sfreq"]).astype(int)
     codes = sorted(filter(CODE.fullmatch, set(map(str, texts))))
     found = {code: np.unique(samples[texts == code]) for code in codes}
@@ -104,7 +109,8 @@ def digital_inputs(raw: mne.io.BaseRaw) -> dict[str, Array]:
 
 
 def _find_breaks(raw: mne.io.BaseRaw) -> list[range]:
-    sfreq, labels = raw.info["sfreq"], {label.lower() for label in BREAKS}
+    sfreq = raw.info["sfreq"]
+    labels = {label.lower() for label in BREAKS}
     spans = {
         (mark["onset"] - raw.first_time, mark["duration"])
         for mark in raw.annotations
@@ -131,7 +137,7 @@ def choose_trigger(
         gathered = gather_trains(list(map(Stimulus, onsets)), sfreq)
         starts = np.array([item.sample for item in gathered])
         if len(starts) and len(artefacts):
-            matched = (np.abs(_lags(starts, artefacts)) <= _TRIGGER_LAG * sfreq).sum()
+            matched = (np.abs(_lags(starts, artefacts)) <= _MAX_TRIGGER_LAG_S * sfreq).sum()
             # Weak pulses leave no artefact, but a clock or a marker of blocks is no trigger.
             if matched > 0.6 * len(artefacts) and matched > 0.2 * len(starts):
                 scores[name] = matched**2 / len(starts)
@@ -156,7 +162,7 @@ def from_onsets(
     samples = samples_of(events)
     starts = np.array([item.sample for item in stimuli])
     lags = _lags(starts, samples)
-    seen = np.abs(lags) <= _TRIGGER_LAG * sfreq
+    seen = np.abs(lags) <= _MAX_TRIGGER_LAG_S * sfreq
     delay = round(np.median(lags[seen])) if seen.mean() > 0.2 else 0
     slack = max(1, 0.001 * sfreq)
     off = not exact and seen.mean() > 0.2 and np.quantile(np.abs(lags[seen]), 0.8) > slack
@@ -168,7 +174,9 @@ def from_onsets(
     out = []
     for item, lag, has_artefact in zip(stimuli, lags, seen):
         event = events[int(np.searchsorted(samples, item.sample + lag))] if has_artefact else None
-        shift = 0 if not off else int(lag) if has_artefact else delay
+        shift = 0
+        if off:
+            shift = int(lag) if has_artefact else delay
         out.append(replace(item, sample=item.sample + shift, last=item.last + shift, event=event))
     return out
 
@@ -176,12 +184,13 @@ def from_onsets(
 def not_among(stimuli: list[Stimulus], others: list[Stimulus], sfreq: float) -> list[Stimulus]:
     """List the stimuli that none of the others stands for."""
     firsts, lasts = np.array([(item.sample, item.last) for item in others]).T
-    starts, stops = firsts - _TRIGGER_LAG * sfreq, lasts + _TRIGGER_LAG * sfreq
+    starts = firsts - _MAX_TRIGGER_LAG_S * sfreq
+    stops = lasts + _MAX_TRIGGER_LAG_S * sfreq
     return [item for item in stimuli if not ((starts <= item.last) & (item.sample <= stops)).any()]
 
 
 def _lags(samples: Array, others: Array) -> Array:
-    """Give the way from each sample to the nearest of some sorted others."""
+    """Give the signed lag from each sample to the nearest of some sorted others."""
     after = np.searchsorted(others, samples)
     both = others[np.clip([after - 1, after], 0, len(others) - 1)] - samples
     return both[np.abs(both).argmin(axis=0), np.arange(len(samples))]
@@ -219,14 +228,15 @@ def other_lead(
     """Name the lead whose artefacts dwarf those on the lead of the noted ``contacts``, if any."""
     if layout.bipolar or not len(events) or not is_local(events):
         return None
-    sizes, leads = shape_of(events, local=True), np.array([layout.lead(name) for name in names])
+    sizes = shape_of(events, local=True)
+    leads = np.array([layout.lead(name) for name in names])
     noted = np.isin(leads, [layout.lead(name) for name in layout.channels_of(contacts)])
     # One contact with a poor impedance can have a large artefact anywhere, so two must.
     second = {lead: np.sort(sizes[leads == lead])[-2:][0] for lead in set(leads[~noted])}
     if noted.sum() < 4 or not second:
         return None
     lead = max(sorted(second), key=second.__getitem__)
-    return str(lead) if second[lead] > _DWARFS * sizes[noted].max() else None
+    return str(lead) if second[lead] > _OTHER_LEAD_FACTOR * sizes[noted].max() else None
 
 
 def _is_blanked(
@@ -243,7 +253,8 @@ def _is_largest(
     pair: tuple[int, int], sizes: Array, signs: Array, beside: dict[int, list[int]]
 ) -> bool:
     """Tell two contacts whose artefacts tower over all others, or are the largest and opposed."""
-    least, others = sizes[list(pair)].min(), np.delete(sizes, pair).max()
+    least = sizes[list(pair)].min()
+    others = np.delete(sizes, pair).max()
     if signs[pair[0]] == signs[pair[1]]:
         return bool(least > 0.7 and least > 2.5 * others)
     # An amplifier that clips gives the neighbours the same size, but the sign still turns here.

@@ -1,7 +1,4 @@
-"""The compiled loops of the search for pulses. Import this only where it is used: it loads numba.
-
-A bend is a signal's second difference.
-"""
+"""The compiled loops of the search for pulses. It loads numba, so import it only where used."""
 
 import numpy as np
 
@@ -10,18 +7,19 @@ from mne_carla.algorithms.referencing._kernels import compiled
 
 
 @compiled
-def count_bends(x: Array, limits: Array, counts: Array) -> None:
-    """Add to each sample's count the rows whose bend there exceeds their limit."""
+def count_exceeding(x: Array, limits: Array, counts: Array) -> None:
+    """Add to each sample's count the rows whose second difference there exceeds their limit."""
     inner = counts[1:]
     for row in range(x.shape[0]):
-        before, at, after, limit = x[row], x[row, 1:], x[row, 2:], limits[row]
+        before, at, after = x[row], x[row, 1:], x[row, 2:]
+        limit = limits[row]
         for t in range(x.shape[1] - 2):
             inner[t] += abs(before[t] + after[t] - 2 * at[t]) > limit
 
 
 @compiled
-def bends_at(x: Array, samples: Array) -> Array:
-    """Give every row's bends at some samples."""
+def second_difference_at(x: Array, samples: Array) -> Array:
+    """Give every row's second difference at some samples."""
     out = np.empty((x.shape[0], len(samples)))
     for row in range(x.shape[0]):
         for k in range(len(samples)):
@@ -36,9 +34,11 @@ def sharpness_of(x: Array, rows: Array, peak: int, span: Array, short: int, long
 
     That is in a jump of up to ``short`` samples, or a peak of ``long`` samples to either side.
     """
-    out, last = np.empty(len(rows)), x.shape[1] - 1
+    out = np.empty(len(rows))
+    last = x.shape[1] - 1
     for k in range(len(rows)):
-        signal, steepest = x[rows[k]], 0.0
+        signal = x[rows[k]]
+        steepest = 0.0
         for t in range(max(peak - short, 0), min(peak + short, last) + 1):
             for lag in range(1, short + 1):
                 steepest = max(steepest, abs(signal[t] - signal[max(t - lag, 0)]))
