@@ -1,8 +1,8 @@
 """How well pulses are found, what each stage of the search is worth, and what it costs.
 
-Name the parts to run: ``accuracy`` or ``cost``. Finding the transients takes most of the
-time, and is done once for each scene. If ``PULSES_CACHE`` names a folder, they are kept there for
-the next run. Empty it after a change to a scene, to ``transients.py`` or to what that calls.
+Name the parts to run: ``accuracy``, ``stages`` or ``cost``. Finding the transients takes most of
+the time, and is done once for each scene. If ``PULSES_CACHE`` names a folder, they are kept there
+for the next run. Empty it after a change to a scene, ``transients.py`` or ``_search.search``.
 """
 
 import os
@@ -262,6 +262,52 @@ def accuracy(shared):
     print(table.groupby("set", sort=False).sum().round().astype(int).to_string())
 
 
+def unchanged(first, *others):
+    return list(first)
+
+
+# Each stage of series.py, and what stands in for it when it is off.
+STAGES = {
+    "_join_edges": unchanged,
+    "_without_ringing": unchanged,
+    "_without_seizures": unchanged,
+    "_without_echoes": unchanged,
+    "_without_off_beat": unchanged,
+    "_lone_pulses": lambda *arguments: [],
+    "_faint_series": lambda *arguments: ([], []),
+    "_masked_pulses": lambda *arguments: [],
+    "_without_close_rivals": unchanged,
+    "without_lone_doubles": unchanged,
+}
+
+
+def stages(shared):
+    """Print how the totals change without each stage. Only scenes that it acts on are run again."""
+    acting = set()
+
+    def watch(name):
+        stage = getattr(series, name)
+
+        def watched(*arguments):
+            result = stage(*arguments)
+            if result != STAGES[name](*arguments):
+                acting.add(name)
+            return result
+
+        return watched
+
+    table = pd.DataFrame(0, list(STAGES), ["found", "false"])
+    for scene in scenes(shared):
+        acting.clear()
+        with mock.patch.multiple(series, **{name: watch(name) for name in STAGES}):
+            usual = score(scene)
+        for name in acting:
+            with mock.patch.object(series, name, STAGES[name]):
+                without = score(scene)
+            table.loc[name] += [without[column] - usual[column] for column in table]
+    print("Change without each stage:", table.to_string(), sep="\n")
+
+
 def long_file(path, shared, minutes):
     """Repeat one minute of 256 channels at 2048 Hz, with 30 pulses."""
     raw, _ = sessions.simulated(2048, 0, shared, n_blocks=3, stimulated="clipped")
@@ -296,5 +342,5 @@ def cost(shared):
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("accuracy", "cost"):
-        {"accuracy": accuracy, "cost": cost}[part](real_data()[0])
+    for part in sys.argv[1:] or ("accuracy", "stages", "cost"):
+        {"accuracy": accuracy, "stages": stages, "cost": cost}[part](real_data()[0])
