@@ -25,7 +25,7 @@ from mne_carla.algorithms.pulses import series
 from mne_carla.algorithms.pulses.stimuli import find_pairs
 from mne_carla.io.clinical import _events
 from tests import sessions
-from tests.benchmarks import real_data
+from tests.benchmarks import real_data, sized
 from tests.io.clinical.test_pulses import note
 from tests.io.clinical.test_series import SIZES, add_seizure, paired, saturated
 from tests.recorded import BACKGROUNDS, HELD_OUT, _parts
@@ -215,7 +215,8 @@ def scan(label, make, *arguments):
 @cache
 def scenes(shared):
     cached = Memory(os.environ.get("PULSES_CACHE"), verbose=0).cache(scan)
-    jobs = (delayed(cached)(*recipe) for recipe in recipes(shared))
+    one_of_each = {recipe[1]: recipe for recipe in recipes(shared)}.values()
+    jobs = (delayed(cached)(*recipe) for recipe in sized(recipes(shared), one_of_each))
     return [Scene(**fields) for fields in Parallel(-1)(jobs)]
 
 
@@ -328,16 +329,16 @@ def long_file(path, shared, minutes):
 def cost(shared):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "long.edf"
-        for minutes in (6, 60):
+        for minutes in sized((6, 60), [1]):
             long_file(path, shared, minutes)
             runs = [
                 subprocess.check_output([sys.executable, "-c", TIMED.format(code), path]).split()
-                for code in (READ, SEARCH) * 2
+                for code in (READ, SEARCH) * sized(2, 1)
             ]
             reading, searching = (min(float(run[1]) for run in runs[k::2]) for k in (0, 1))
             print(
                 f"{minutes} min, {int(runs[1][0])} pulses: {searching:.1f} s = "
-                f"{searching / reading:.2f} x reading; {float(runs[3][2]):.0f} MB"
+                f"{searching / reading:.2f} x reading; {float(runs[-1][2]):.0f} MB"
             )
 
 

@@ -246,7 +246,9 @@ def test_half_a_border_is_not_white_matter():
 
 
 def test_a_sites_figure_takes_the_day_that_stands_for_it_however_that_spells_it():
-    first = pairs(np.random.default_rng(0)).query("site == 'A1-A2'").assign(amplitude=1e-4)
+    first = (
+        pairs(np.random.default_rng(0)).query("site == 'A1-A2'").assign(amplitude=1e-4, reason="")
+    )
     second = first.assign(recording="sub-01_ses-2", site="A01-A02", n_trials=20, significant=True)
     contacts = pd.DataFrame({"name": first["channel"], "x": first["distance"], "y": 0.01, "z": 0})
     both, alone = (
