@@ -40,7 +40,7 @@ _JOINED = r"(?:to|and|or|then|bis|à)"
 _PART_OF_CURRENT = re.compile(
     rf"(?i)(?<![a-z\d'])[\d.]*\d[^a-z\d|@]*(?:{_JOINED} *)?@"
     rf"|@ *(?:{_JOINED}|[-=]*>|[-/~→]) *\d+(?![\d:])"
-    r"|\b(?:hz|[mu]a|by)\b[ =:]*@"
+    r"|\b(?:hz|[mu]a|by)\b[ =:]*@|[a-z']\d+- @|[a-z] +@[ =:]+[\d.,]+ *(?:\||$)"
 )
 _STEP = re.compile(r"(?i) \+[\d.,]+ ?[mu]a")  # or a polarity
 _CURRENT = " @ "  # takes the place of a current that was read

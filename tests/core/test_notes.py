@@ -347,7 +347,18 @@ def test_no_current_is_taken_from_a_list_or_a_cancelled_note(rest):
 
 
 @pytest.mark.parametrize(
-    "rest", ["0. 5 mA", "3;4 mA", "3 mA to 4", "3 mA -> 4", "+1 mA", "Hz 1 mA 3", "1 5 mA"]
+    "rest",
+    [
+        "0. 5 mA",
+        "3;4 mA",
+        "3 mA to 4",
+        "3 mA -> 4",
+        "+1 mA",
+        "Hz 1 mA 3",
+        "1 5 mA",
+        "Freq 1 mA 3",
+        "PW 300 mA=3",
+    ],
 )
 def test_a_part_of_a_current_is_no_current(rest):
     raw = noted(NAMES, f"Q1-Q2 {rest}")
@@ -373,4 +384,6 @@ def test_a_current_beside_other_numbers_and_words(text):
 
 
 def test_a_number_that_may_be_a_contact_or_a_current_gives_no_site():
-    assert read_note("A1-2.5mA", LAYOUT).kind == "unread"
+    for text in ("A1-2.5mA", "A1-2 mA 3"):
+        note = read_note(text, LAYOUT)
+        assert note.kind == "unread" and np.isnan(note.current)

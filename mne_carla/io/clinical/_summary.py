@@ -12,7 +12,7 @@ from mne.utils import logger
 
 from mne_carla._logging import listing
 from mne_carla._notices import Notice, tell_all
-from mne_carla.algorithms.pulses.patterns import changes_size
+from mne_carla.algorithms.pulses.patterns import changes_size, growth
 from mne_carla.algorithms.pulses.series import Findings
 from mne_carla.core.contacts import Layout
 from mne_carla.core.marks import Mark
@@ -109,12 +109,22 @@ def _current_notices(assigned: Assignment, sfreq: float) -> Iterator[Notice]:
                 place, start = _place(block, sfreq), _place(before, sfreq)["onset"]
                 span = {"onset": start, "duration": place["onset"] + place["duration"] - start}
                 yield Notice.of("artefacts_uneven", **place | span)
+            elif block.goes_on and _is_step_unseen(
+                before, block, new.note.current / (old.note.current or np.nan)
+            ):
+                yield Notice.of("current_not_seen", quote=_quoted(new), **_place(block, sfreq))
         if len(noted) > 1 and np.isnan(noted[0][1].note.current):
             place = _place(noted[-1][0], sfreq)
             end = place["onset"] + place["duration"]
             after = next((mark for mark in assigned.marks if mark.onset > end), None)
             if after and after.note.sets_current:
                 yield Notice.of("currents_noted_late", quote=_quoted(after), **place)
+
+
+def _is_step_unseen(before: Block, block: Block, ratio: float) -> bool:
+    """Return True if the noted current doubles or halves, and the artefacts keep their size."""
+    has_enough = min(len(before.events), len(block.events)) > 2
+    return has_enough and (ratio >= 2 or ratio <= 0.5) and not growth(before.events, block.events)
 
 
 def _note_notices(assigned: Assignment, layout: Layout, sfreq: float) -> Iterator[Notice]:

@@ -213,3 +213,9 @@ def test_the_artefacts_check_the_currents_of_a_sites_blocks(notes, message):
 def test_one_contact_that_the_artefacts_contradict():
     with pytest.warns(RuntimeWarning, match="artefacts do not fit these notes"):
         mc.find_stim_events(stimulated([0], [(1, f"{NAMES[-1]} 3 mA")]))
+
+
+def test_a_new_current_that_the_artefacts_do_not_show():
+    notes = [(1, "RZ1-RZ2 1 mA"), (ONSETS[2] + 0.5, "RZ1-RZ2 3 mA")]
+    with pytest.warns(RuntimeWarning, match="but the artefacts keep their size"):
+        mc.find_stim_events(stimulated([0], notes))
