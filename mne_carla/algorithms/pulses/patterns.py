@@ -104,10 +104,12 @@ def growth(a: Sequence[Transient], b: Sequence[Transient]) -> float:
 
 
 def changes_size(events: Sequence[Transient]) -> bool:
-    """Tell whether a block's first or last artefacts, or a part of them, have another size."""
-    count = len(events)
-    cuts = {2, 3, count // 3, count // 2, count - count // 3, count - 3, count - 2}
-    return count >= 6 and any(abs(growth(events[:k], events[k:])) > _MAX_LOG_GROWTH for k in cuts)
+    """Tell whether a block's first, last or middle artefacts have another size than the rest."""
+    count, third = len(events), len(events) // 3
+    cuts = {1, 2, 3, third, count // 2, count - third, count - 3, count - 2, count - 1}
+    parts = [(events[:k], events[k:]) for k in cuts]
+    parts.append(([*events[:third], *events[count - third :]], events[third : count - third]))
+    return count >= 6 and any(abs(growth(*two)) > _MAX_LOG_GROWTH for two in parts)
 
 
 def _subsample(events: Sequence[Transient]) -> Sequence[Transient]:

@@ -123,6 +123,8 @@ def read_clinical_raw(
     with log_level(verbose):
         files = [(path, open_signal(path, reading)) for path in paths]
         signal = join(files)
+        if not signal.n_times:
+            raise ValueError(f"{paths[0]} holds no samples. Export the recording again.")
         channels, spelling = _describe_channels(signal, types or {}, paths[0])
         recording = make_recording(signal, channels, units, paths[0])
         annotations = recording.annotations

@@ -219,3 +219,21 @@ def test_a_new_current_that_the_artefacts_do_not_show():
     notes = [(1, "RZ1-RZ2 1 mA"), (ONSETS[2] + 0.5, "RZ1-RZ2 3 mA")]
     with pytest.warns(RuntimeWarning, match="but the artefacts keep their size"):
         mc.find_stim_events(stimulated([0], notes))
+
+
+@pytest.mark.parametrize("weak", [slice(1), slice(11, None), slice(4, 8)], ids=str)
+def test_one_pulse_or_the_middle_of_a_block_at_another_current(weak):
+    data, heights = 1e-6 * DATA, np.ones(12)
+    heights[weak] = 0.4
+    for onset, height in enumerate(heights, start=3):
+        sizes = np.array([9, -9, 1.5, 1.2, 1.8, 1, 1.5, 1.2]) * height
+        data[:, 500 * onset + np.arange(2)] += np.outer(1e-3 * sizes, [1, -0.6])
+    raw = mne.io.RawArray(data, mne.create_info(NAMES, 500, "seeg"))
+    with pytest.warns(RuntimeWarning, match="change in size"):
+        mc.find_stim_events(raw.set_annotations(mne.Annotations(1, 0, "RZ1-RZ2 5 mA")))
+
+
+def test_a_recording_without_samples(tmp_path):
+    exports.write_nicolet(tmp_path, DATA[:, :0], NAMES, 500)
+    with pytest.raises(ValueError, match="holds no samples"):
+        mc.read_clinical_raw(next(tmp_path.glob("*.head")))
