@@ -84,7 +84,8 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
         has_current = note.sets_current or mentions_current(text)
         if is_open and (number := _NEW_VALUE.fullmatch(text)):  # if the artefacts confirm it
             note = Note("unread", current=float(number[1].replace(",", ".")) / 1e3, plain=False)
-        if is_open and note.kind == "unread" and note.plain and not has_current:
+        is_addition = note.kind == "unread" and note.plain and not has_current
+        if is_open and is_addition and not _contradicts(note, marks[-1].note):
             continue  # "Stim start" or "1 Hz" adds to the note before it
         if note.kind == "stop":
             if marks and not marks[-1].end < onset and _ends(note, marks[-1].note):
@@ -93,6 +94,11 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
             end = onset + item["duration"] if item["duration"] >= LONGEST_PULSE else np.nan
             marks.append(Mark(onset, end, text, note, dict(extras)))
     return marks
+
+
+def _contradicts(note: Note, earlier: Note) -> bool:
+    """Return True if two notes state different pulse rates or widths."""
+    return abs(note.rate - earlier.rate) > 0 or abs(note.width - earlier.width) > 0
 
 
 def _ends(stop: Note, start: Note) -> bool:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mne_carla.algorithms.pulses.patterns import are_alike, are_same, growth, has_moved, is_local
-from mne_carla.algorithms.pulses.stimuli import Stimulus
+from mne_carla.algorithms.pulses.stimuli import FASTEST_PULSES, Stimulus
 from mne_carla.algorithms.pulses.transients import Transient
 from mne_carla.core.marks import Mark
 from mne_carla.core.names import loose_key
@@ -314,6 +314,8 @@ def _keep_site(
         if not alike and not (fits and before.events[-1].match(block.events[0]) > _MIN_MATCH):
             return block
         sure = alike and (not moved or block.goes_on or {*shown} == {*old.contacts})
+    if old.rate > FASTEST_PULSES and sum(item.count == 1 for item in block.stimuli) > 1:
+        old = replace(old, rate=np.nan, width=np.nan)  # single pulses follow a train's note
     note = replace(
         note,
         contacts=old.contacts,

@@ -237,3 +237,19 @@ def test_a_recording_without_samples(tmp_path):
     exports.write_nicolet(tmp_path, DATA[:, :0], NAMES, 500)
     with pytest.raises(ValueError, match="holds no samples"):
         mc.read_clinical_raw(next(tmp_path.glob("*.head")))
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("first", "between", "column"),
+    [("300 us", ["500 us"], "pulse_width"), ("50 Hz", [], "stim_freq")],
+)
+def test_a_later_block_inherits_no_setting_that_has_changed(first, between, column):
+    data = 1e-6 * DATA
+    for onset in [*range(3, 9), *range(14, 20)]:
+        sizes = np.array([3, -3, 0.5, 0.4, 0.6, 0.3, 0.5, 0.4]) * (2 if onset > 9 else 1)
+        data[:, 500 * onset + np.arange(2)] += np.outer(1e-3 * sizes, [1, -0.6])
+    raw = mne.io.RawArray(data, mne.create_info(NAMES, 500, "seeg"))
+    notes = [f"RZ1-RZ2 2 mA {first}", *between, "4 mA"]
+    raw.set_annotations(mne.Annotations([1, 11, 12][: len(notes)], 0, notes))
+    assert mc.find_stim_events(raw)[column].tail(6).isna().all()
