@@ -25,6 +25,7 @@ from mne_carla.io.bids._contacts import check_names
 from mne_carla.io.bids._electrodes import (
     DESCRIPTIONS,
     LABEL_COLUMNS,
+    OF_HEAD,
     TISSUE_COLUMNS,
     Electrodes,
     electrodes_of,
@@ -208,4 +209,6 @@ def _frame(electrodes: Electrodes) -> dict[str, Any]:
     if electrodes.system in (None, "Other"):
         unknown = "The source of the positions does not state it."
         about["iEEGCoordinateSystemDescription"] = DESCRIPTIONS.get(electrodes.frame or "", unknown)
+        if electrodes.of_head:
+            about["iEEGCoordinateSystemDescription"] = OF_HEAD
     return about

@@ -115,6 +115,8 @@ def read_note(text: str, layout: Layout) -> Note:
     note = Note("other", (), False, **values, plain=False)
     if re.fullmatch(r"(?i) ?[+-] ?[\d.,]+ ?[mu]a ?", text):  # a step, or a polarity
         return Note("unread", plain=False)
+    if set(values) == {"width"} and not any(map(str.isalnum, rest)):
+        return replace(note, kind="unread", plain=True)
     worded = any(map(_STIMULATION.fullmatch, _words(rest)))
     hinted = worded or "current" in values or "rate" in values
     contacts, before, after = _take_contacts(rest, layout, hinted)

@@ -15,6 +15,7 @@ from tests.anatomy import implants
 from tests.anatomy.implants import CENTRE
 from tests.anatomy.test_atlas import assert_known_places, placed
 from tests.anatomy.test_reading import PLAIN, POINTS, assert_points, lines, read
+from tests.batch import small
 
 PTS = f"ptsfile\n1\t1\t1\n{len(POINTS)}\n" + lines("{name}\t{x}\t{y}\t{z}\t0\t0\t0\t2\t2")
 FCSV = "# CoordinateSystem = RAS\n# columns = id,x,y,z,label\n" + lines("1,{x},{y},{z},{name}")
@@ -235,3 +236,15 @@ def test_a_strip_in_the_midline_lies_on_the_side_that_is_stated(tmp_path, ball, 
 def test_a_bids_table_without_rows(tmp_path):
     with pytest.raises(ValueError, match="sub-1_electrodes"):
         read(tmp_path, "name\tx\ty\tz", "sub-1_electrodes.tsv")
+
+
+@pytest.mark.parametrize("name", ["p_SCS.tsv", "sub-01_space-CTF_electrodes.tsv"])
+def test_a_conversion_remembers_a_frame_of_the_head(tmp_path, ball, name):
+    ras = small.read(small.positions(tmp_path / name)).astype(dict.fromkeys("xyz", float))
+    small.write(tmp_path / name, ras.assign(x=ras["y"], y=-ras["x"]))
+    export, root = small.export(tmp_path), tmp_path / "bids"
+    mc.convert_recording(export, root, electrodes=tmp_path / name, verbose="error")
+    (stored,) = root.rglob("sub-*_electrodes.tsv")
+    assert_allclose(1e3 * mc.read_electrodes(stored)[list("xyz")], ras[list("xyz")], atol=1e-3)
+    with pytest.raises(ValueError, match="nose and the ears"):
+        mc.convert_recording(export, root, atlas=ball, verbose="error")

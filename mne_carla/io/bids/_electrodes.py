@@ -52,6 +52,7 @@ DESCRIPTIONS = {
     "surface": "FreeSurfer's surface RAS (tkreg RAS) of the participant's MRI.",
     "mni": "An MNI template; the source of the positions does not say which.",
 }
+OF_HEAD = "A frame that the nose and the ears set, turned to point right, forward and up."
 _TEMPLATES = ("mni", "fsaverage", "icbm", "ixi", "talairach")  # all near enough to draw in MNI152
 
 
@@ -94,6 +95,7 @@ class Electrodes:
     coordsystem: Path | None = None
     frame: str | None = None
     outline: str | None = None
+    of_head: bool = False  # whether they were in a frame such as SCS, which lies in no atlas
 
 
 def electrode_tables(run: Run) -> dict[str | None, Path]:

@@ -20,13 +20,21 @@ from mne_carla._notices import tell, tell_channels
 from mne_carla._parameters import ParameterError, advice, shell_word
 from mne_carla._typing import FilePath, Verbose
 from mne_carla.core.contacts import Layout
-from mne_carla.core.labels import TYPES, classify, is_average, plain_names, split_references
+from mne_carla.core.labels import (
+    TYPES,
+    auxiliary_kind,
+    classify,
+    is_average,
+    plain_names,
+    split_references,
+)
 from mne_carla.core.names import (
     Names,
     PlainSpelling,
     bipolar_contacts,
     composed,
     is_bipolar,
+    is_numbered,
     natural_key,
     number_repeats,
     parse_name,
@@ -164,6 +172,8 @@ def _describe_channels(
     references = tuple(signal.references or references)
     spelling = PlainSpelling(own)
     plain = [anyascii(spelling.of_name(name)) or "unnamed" for name in own]
+    # A table would guard a name such as "-" as a formula, and mne-bids would not find it again.
+    plain = [re.sub(r"^[=+@-]+?(?=(-\d+)?$)", "unnamed", name) for name in plain]
     names = number_repeats(plain)
     repeated = {name for name, numbered in zip(plain, names) if name != numbered}
     if twice := sorted(name for name in repeated if name.strip("._-")):
@@ -206,7 +216,7 @@ def _guess_types(signal: Signal, labels: list[str], path: Path) -> list[tuple[st
     if len(stated) == 1 or not stated & set(INTRACRANIAL):
         trusted -= {"eeg", "seeg"}
     decided = []
-    for kind, own, unit in zip(classify(labels), signal.ch_types, signal.units):
+    for kind, own, unit in zip(classify(_without_repeats(labels)), signal.ch_types, signal.units):
         if own in trusted:
             decided.append(("typed by the file", own))
         elif TYPES[kind] in INTRACRANIAL and _NO_VOLTAGE.fullmatch(unit.strip()):
@@ -214,6 +224,17 @@ def _guess_types(signal: Signal, labels: list[str], path: Path) -> list[tuple[st
         else:
             decided.append((kind, TYPES[kind]))
     return decided
+
+
+def _without_repeats(labels: list[str]) -> list[str]:
+    """Undo the numbering of inputs that share a label, or SpO2-0 and SpO2-1 would be a lead."""
+    shared = set()
+    for base in (label.removesuffix("-0") for label in labels if label.endswith("-0")):
+        is_input = (auxiliary_kind(base) or not is_numbered(base)) and f"{base}-3" not in labels
+        if is_input or not any(map(str.isalnum, base)):
+            shared.add(base)
+    bases = [re.sub(r"-\d+$", "", label) for label in labels]
+    return [(base or "-") if base in shared else label for label, base in zip(labels, bases)]
 
 
 def _tell_reference(path: Path, references: dict[str, str]) -> None:

@@ -50,6 +50,12 @@ class Listing:
     system: str | None = None
     columns: tuple[tuple[str, str], ...] = ()
     axes: Coordinates = UNNAMED
+    turned: bool = False  # by a conversion, from a frame of the head
+
+    @property
+    def of_head(self) -> bool:
+        """Whether the positions are in a frame that the nose and the ears set."""
+        return self.turned or self.axes.of_head
 
 
 def read_point(cells: Iterable[str], where: str) -> Array:

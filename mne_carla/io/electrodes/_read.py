@@ -32,7 +32,7 @@ from mne_carla.core.limits import Limit
 from mne_carla.core.names import PlainSpelling, composed
 from mne_carla.io._text import read_json, require_file
 from mne_carla.io.bids._contacts import contact_table
-from mne_carla.io.bids._electrodes import METRES, Electrode, Electrodes, electrodes_of
+from mne_carla.io.bids._electrodes import METRES, OF_HEAD, Electrode, Electrodes, electrodes_of
 from mne_carla.io.bids._run import Run
 from mne_carla.io.electrodes._headers import words_of
 from mne_carla.io.electrodes._listing import (
@@ -137,7 +137,7 @@ def load_electrodes(
             f"By its name or its text, {path} counts voxels, whose size and axes are not known. "
             f"Export positions in mm. If it has those, pass {spelled('position_unit', 'mm')}."
         )
-    if found.axes.of_head and volume is not None:
+    if found.of_head and volume is not None:
         raise ValueError(
             f"The positions of {path} are in a frame of the head such as SCS, whose axes follow "
             "the nose and the ears, so they do not lie in an atlas. Export those of the MRI, which "
@@ -191,6 +191,8 @@ def load_electrodes(
 def _located(
     contacts: dict[str, Electrode], found: Listing, frame: str | None, path: Path
 ) -> Electrodes:
+    if found.of_head:  # the axes were turned, so the file's name for them no longer holds
+        return Electrodes(contacts, None, path, of_head=True)
     own = found.frame in (frame, "mni") or (frame, found.system) == ("scanner", "ACPC")
     system = (found.system if own else None) or ("ScanRAS" if frame == "scanner" else None)
     return Electrodes(contacts, system, path, frame=frame)
@@ -236,7 +238,9 @@ def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     # BIDS has no unit for voxels, so a table of them may well state mm.
     if not axes.unit or {"voxel", "voxels"} & set(words_of(f"{path.stem} {stated.system}")):
         axes = found.axes
-    return Listing(contacts, axes.unit, stated.frame or found.frame, stated.system, axes=axes)
+    turned = sidecar.get("ieegcoordinatesystemdescription") == OF_HEAD
+    frame = stated.frame or found.frame
+    return Listing(contacts, axes.unit, frame, stated.system, axes=axes, turned=turned)
 
 
 def _choose(listings: list[Listing], atlas: Atlas | None, unit: str | None, path: Path) -> Listing:

@@ -253,3 +253,12 @@ def test_a_later_block_inherits_no_setting_that_has_changed(first, between, colu
     notes = [f"RZ1-RZ2 2 mA {first}", *between, "4 mA"]
     raw.set_annotations(mne.Annotations([1, 11, 12][: len(notes)], 0, notes))
     assert mc.find_stim_events(raw)[column].tail(6).isna().all()
+
+
+@pytest.mark.parametrize("label", ["-", ".", "", "SpO2", "DC"])
+def test_inputs_that_share_a_label_are_no_contacts(tmp_path, label):
+    names = [*NAMES, label, label]
+    path = exports.write_edf(tmp_path, np.vstack([DATA, DATA[:2]])[:, :1000], names, 500)
+    raw = mc.read_clinical_raw(path)
+    assert raw.get_channel_types() == ["seeg"] * len(NAMES) + ["misc"] * 2
+    assert not any(name.startswith("--") for name in raw.ch_names)
