@@ -1,5 +1,7 @@
 """Positions and atlases as other labs' programs write them."""
 
+import json
+
 import nibabel
 import numpy as np
 import pandas as pd
@@ -248,3 +250,14 @@ def test_a_conversion_remembers_a_frame_of_the_head(tmp_path, ball, name):
     assert_allclose(1e3 * mc.read_electrodes(stored)[list("xyz")], ras[list("xyz")], atol=1e-3)
     with pytest.raises(ValueError, match="nose and the ears"):
         mc.convert_recording(export, root, atlas=ball, verbose="error")
+
+
+def test_a_frame_above_bare_rows_at_the_start_of_a_name_or_in_a_sidecar(tmp_path):
+    with pytest.raises(ValueError, match="counts voxels"):
+        read(tmp_path, "# voxel coordinates\n" + lines("{name} {x} {y} {z}"), "p.txt")
+    assert_points(read(tmp_path, (POINTS * [-1, -1, 1]).to_csv(), "LPScontacts.csv"))
+    about = {"System": "Other", "Units": "mm", "SystemDescription": "voxel indices"}
+    about = {f"iEEGCoordinate{key}": value for key, value in about.items()}
+    (tmp_path / "sub-1_coordsystem.json").write_text(json.dumps(about))
+    with pytest.raises(ValueError, match="counts voxels"):
+        read(tmp_path, POINTS.to_csv(sep="\t"), "sub-1_electrodes.tsv")

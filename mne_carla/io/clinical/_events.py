@@ -256,7 +256,8 @@ def _rows(
         if item.count > 1:
             rate = (item.count - 1) * sfreq / (item.last - item.sample)
             duration = item.count / rate
-        elif rate > FASTEST_PULSES and len(block.stimuli) == 1:  # only its start was seen
+        elif rate > FASTEST_PULSES and (len(block.stimuli) == 1 or note.duration > 0):
+            # Only the train's start was seen.
             duration = float(np.nan_to_num(note.duration, nan=3 / rate))
         reason = "" if contacts else "no site"
         if duration:

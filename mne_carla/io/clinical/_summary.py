@@ -105,7 +105,8 @@ def _current_notices(assigned: Assignment, sfreq: float) -> Iterator[Notice]:
     for _, row in groupby(assigned.blocks, lambda block: {*block.noted}):
         noted = [(block, block.mark) for block in row if block.mark and block.noted]
         for (before, old), (block, new) in pairwise(noted):
-            if old.note.current == new.note.current and changes_size(before.events + block.events):
+            is_same = np.isclose(old.note.current, new.note.current, equal_nan=not block.carried)
+            if is_same and changes_size(before.events + block.events):
                 place, start = _place(block, sfreq), _place(before, sfreq)["onset"]
                 span = {"onset": start, "duration": place["onset"] + place["duration"] - start}
                 yield Notice.of("artefacts_uneven", **place | span)

@@ -37,6 +37,7 @@ _REWORDED = {
     r"\bl(eft)?\W{1,2}p(osterior)?\W{1,2}s(uperior)?\b"
     r"(?! (?!ax|coord|sys|conv|orient|space|frame|mm)\w)": "LPS",
     r"brainstorm.{0,20}subject coordinate system": "SCS",
+    r"(?<![a-z])(?-i:(LPS|SCS)(?=[a-z]{3}))": r"\1 ",  # as in LPScontacts.csv
     r"(voxel|slice)s? ?(size|spacing|dim|count|thick)": "",
 }
 _AFNI = re.compile(r"(?i)\bR\W?L\b.*\bI\W?S\b")  # there, "R-L" means that x grows to the left

@@ -115,7 +115,9 @@ def read_spreadsheet(path: Path, columns: Mapping[str, str], about: str = "") ->
 
 def _titles(path: Path, sheet: Sheet, table: Table) -> str:
     """Gather what may name the frame: the file, the sheet, titles and footnotes, and a column."""
-    above = [cells for line, cells in sheet.rows.items() if line < table.cells.index[0]][:-1]
+    above = [cells for line, cells in sheet.rows.items() if line < table.cells.index[0]]
+    if not all(name.startswith("column ") for name in table.cells):
+        above = above[:-1]  # the header
     end = max((line for line, cells in sheet.rows.items() if count_numbers(cells) > 2), default=0)
     below = ({*cells} - {""} for line, cells in sheet.rows.items() if line > end)
     above += [[*own] for own in below if len(own) == 1 and " " in min(own)]

@@ -195,6 +195,7 @@ def test_a_closed_relay_makes_up_no_current(later, growth, current):
     ("notes", "message"),
     [
         ({2: "1", 12: "4 no AD", 20: "Opened relay"}, "change in size"),
+        ({12: "Closed relay to RZ1 and RZ2"}, "change in size"),
         ({8.6: "1", 19.6: "4"}, "typed after its block"),
     ],
 )
@@ -262,3 +263,8 @@ def test_inputs_that_share_a_label_are_no_contacts(tmp_path, label):
     raw = mc.read_clinical_raw(path)
     assert raw.get_channel_types() == ["seeg"] * len(NAMES) + ["misc"] * 2
     assert not any(name.startswith("--") for name in raw.ch_names)
+
+
+def test_noted_trains_of_which_only_the_starts_show():
+    pulses = mc.find_stim_events(stimulated([0], [(1, "RZ1-RZ2 1 mA 50 Hz 2 s")]))
+    assert not pulses["good"].any() and set(pulses["duration"]) == {2}
