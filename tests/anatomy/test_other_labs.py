@@ -261,3 +261,9 @@ def test_a_frame_above_bare_rows_at_the_start_of_a_name_or_in_a_sidecar(tmp_path
     (tmp_path / "sub-1_coordsystem.json").write_text(json.dumps(about))
     with pytest.raises(ValueError, match="counts voxels"):
         read(tmp_path, POINTS.to_csv(sep="\t"), "sub-1_electrodes.tsv")
+
+
+def test_other_names_of_a_frame(tmp_path):
+    for name in ("p_fsavg.csv", "p_colin27.csv"):
+        assert read(tmp_path, TEXTS["csv"], name).attrs["frame"] == "mni"
+    assert read(tmp_path, FCSV, "p_ACPC.fcsv").attrs["space"] == "ACPC"

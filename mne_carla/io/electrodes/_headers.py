@@ -14,7 +14,12 @@ _WORDS = (
     r"|icbm|fsaverage|talairach|tkreg|tkr|coordinates?|coords?|position|voxel|vox|scanner|lps(?=mm)"
 )
 _OF_POSITIONS = re.compile(r"coord|pos|loc|ras|lps|xyz|mni|fsaverage|lepto|pial|native|vox")
-_TEMPLATES = {"fsaverage": "fsaverage", "talairach": "Talairach", "tal": "Talairach"}
+_TEMPLATES = {
+    "fsaverage": "fsaverage",
+    "fsavg": "fsaverage",
+    "talairach": "Talairach",
+    "tal": "Talairach",
+}
 
 _DIRECTION = re.compile(r"(?i)[(\[][^)\]]*(left|right|erior|\b[lrpais]\b)[^)\]]*[)\]]")
 _MNI = {"mni", "icbm", *_TEMPLATES}
@@ -38,6 +43,7 @@ _REWORDED = {
     r"(?! (?!ax|coord|sys|conv|orient|space|frame|mm)\w)": "LPS",
     r"brainstorm.{0,20}subject coordinate system": "SCS",
     r"(?<![a-z])(?-i:(LPS|SCS)(?=[a-z]{3}))": r"\1 ",  # as in LPScontacts.csv
+    r"colin ?27|montreal neurological institute (?=space|coord|template)": " MNI ",
     r"(voxel|slice)s? ?(size|spacing|dim|count|thick)": "",
 }
 _AFNI = re.compile(r"(?i)\bR\W?L\b.*\bI\W?S\b")  # there, "R-L" means that x grows to the left

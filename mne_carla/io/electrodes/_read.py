@@ -211,6 +211,8 @@ def _read_listings(path: Path, columns: dict[str, str]) -> list[Listing]:
         found, named = readers[suffix](path), UNNAMED.titled(path.stem)
         if named.frame and found.frame != "mni":  # the name outranks what is usual for the format
             found = replace(found, frame=named.frame, system=named.system)
+        elif "acpc" in named.titles and found.frame == "scanner":
+            found = replace(found, system="ACPC")
         return [replace(found, axes=named)]
     if path.name.startswith("sub-") and path.name.endswith("_electrodes.tsv"):
         return [_read_bids(path, columns)]
