@@ -159,8 +159,10 @@ def cohort(root):
             own = sum(processes[0].cpu_times()[:2]) - before
             memory = max(process.memory_info().rss for process in processes[1:])
     finally:
+        # A worker that is merely asked to end waits for its scheduler, which may be gone.
         for process in processes:
-            process.terminate()
+            process.kill()
+        psutil.wait_procs(processes)
     steps = [step for task in stream.data for step in task["startstops"]]
     busy = sum(step["stop"] - step["start"] for step in steps if step["action"] == "compute")
     assert set(done["status"]) == {"done"}
