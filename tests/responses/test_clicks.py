@@ -48,6 +48,17 @@ def test_a_click_is_found_behind_an_amplifiers_low_pass(sfreq, cutoff):
     assert "LT3" in table.index and (~table["obscured"]).sum() <= 2
 
 
+@pytest.mark.parametrize("sfreq", [1024, 2048])
+@pytest.mark.parametrize("at", [None, 0.016, 0.018, 0.02, 0.022])
+def test_a_click_is_found_right_after_an_artefact_that_rings(sfreq, at):
+    epochs = site(sfreq, [at] if at else [], 2e-4)
+    data = view(epochs)
+    data[:] = signal.lfilter(*signal.butter(4, sfreq / 3, fs=sfreq), data - data[..., :1])
+    table, said = detect(epochs)
+    assert ("clicks_bridged" in said) == bool(at)
+    assert (~table["obscured"]).sum() <= len(detect(site(sfreq))[0])
+
+
 def test_a_peak_under_a_click_is_marked():
     table, _ = detect(site(1024, (0.028,)))
     assert table["obscured"]["LT3"]

@@ -99,19 +99,25 @@ def find_clicks(means: Array, times: Array, sfreq: float, pulses: Sequence[Windo
     sharpness = np.pad(np.median(np.abs(second_difference(means, lag)), axis=0), lag)
     free = np.ones(len(times), dtype=bool)
     for start, stop in pulses:
-        free[(times > start - _MARKER_ERROR / 2) & (times < stop + _MARKER_ERROR / 2)] = False
-    highest = maximum_filter1d(sharpness, 2 * reach + 1)
+        free[(times > start - _MARKER_ERROR / 2) & (times < stop)] = False
+    # A click may follow the artefact at once, so that must not count among its surroundings.
+    # What is left of an artefact is smaller than the swing just before it.
+    span = round(_CLICK_RISE * sfreq) + 1
+    highest = np.maximum(
+        maximum_filter1d(sharpness * free, 2 * reach + 1), maximum_filter1d(sharpness, 2 * span + 1)
+    )
     # A response can make the time after the pulse rougher than that before.
     noise = max(np.median(own) for own in (sharpness, sharpness[times > 0]) if len(own))
     least = max(_ABOVE_NOISE * noise, _FAINTEST_CLICK)
     found = []
     for k in np.flatnonzero(free & (sharpness == highest) & (sharpness > least)):
-        around = means[:, max(k - reach, 0) : k + reach + 1]
+        lags = np.where(free, np.abs(np.arange(len(times)) - k), np.inf)
+        around = means[:, lags <= reach]
         # Along the click's own pattern over the channels, noise and responses mostly cancel.
         pattern = means[:, k - lag] - 2 * means[:, k] + means[:, k + lag]
         course = np.median((around - around[:, :1]) * np.sign(pattern)[:, None], axis=0)
-        rises = np.ptp(sliding_window_view(course, round(_CLICK_RISE * sfreq) + 1), axis=1)
-        nearby = np.median(sharpness[max(k - 3 * reach, 0) : k + 3 * reach + 1])  # high in a burst
+        rises = np.ptp(sliding_window_view(course, min(span, len(course))), axis=1)
+        nearby = np.median(sharpness[lags <= 3 * reach])  # high in a burst
         if rises.max() > _SUDDEN * np.ptp(course) and sharpness[k] > _ABOVE_NOISE * nearby:
             found.append(float(times[k]))
     return found
