@@ -216,6 +216,13 @@ class SiteAnalysis:
         block = list(dict.fromkeys(leads[found.odd_block(leads, self.data.rows)].tolist()))
         return [Notice.of("headbox_unnamed", leads=block)] if block else []
 
+    @property
+    def left_by_one_average(self) -> list[Notice]:
+        """Say which difference between headboxes a reference for all channels leaves in them."""
+        if self.headboxes:
+            return [Notice.of("headboxes_differ", names=list(self.headboxes))]
+        return self.unnamed_headbox
+
 
 def analyse_site(
     epochs: mne.BaseEpochs,

@@ -63,9 +63,7 @@ class Contamination(Measure):
         if is_auto and analysis.headboxes:
             notices.append(Notice.of("headboxes_apart", names=list(analysis.headboxes)))
         elif not (is_auto or isinstance(site.reference, Bipolar | Laplacian | Grouped)):
-            if analysis.headboxes:
-                notices.append(Notice.of("headboxes_differ", names=list(analysis.headboxes)))
-            notices += analysis.unnamed_headbox
+            notices += analysis.left_by_one_average
         return Result({"sites": [dict(zip(_SITES, values))]}, notices, {"repaired": repaired})
 
     def passed(self, run: RunResults) -> list[str]:

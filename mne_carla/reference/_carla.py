@@ -222,10 +222,10 @@ class CARLA(SiteAverage):
         site = site.unclipped if self.clean else site
         result = search(self, site, self.state_.seed)
         chosen = np.isin(site.data.ch_names, result.channels)
+        notices = list(site.left_by_one_average)
         if site.data.n_trials >= FEW_TRIALS and _disagrees(site, chosen):
-            warning = Notice("reference_outnumbered").clause()
-            return replace(result, warnings=(*result.warnings, warning))
-        return result
+            notices.append(Notice("reference_outnumbered"))
+        return replace(result, warnings=(*result.warnings, *map(Notice.clause, notices)))
 
     def describe(self) -> str:
         sentences = [

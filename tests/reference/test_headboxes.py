@@ -107,10 +107,15 @@ def test_the_check_names_the_headbox_whose_reference_responds():
 
 
 @pytest.mark.parametrize("scene", APART[::2], ids=str)
-@pytest.mark.parametrize("call", [mc.check_contamination, mc.AutoReference().fit])
+@pytest.mark.parametrize("call", [mc.check_contamination, mc.AutoReference().fit, mc.CARLA().fit])
 def test_a_headbox_that_is_not_named_gets_a_warning(call, scene):
     with pytest.warns(RuntimeWarning, match="he leads P, Q, R share a signal"):
         call(scene.simulate(7)[0])
+
+
+def test_carla_says_that_it_leaves_the_difference_between_named_headboxes():
+    with pytest.warns(RuntimeWarning, match="he headboxes 1, 2 differ.*“auto”"):
+        mc.CARLA(contacts=CONTACTS).fit(APART[0].simulate(7)[0])
 
 
 def test_a_quiet_reference_that_responds_gets_that_warning_too():
