@@ -39,6 +39,7 @@ _SAME_FRAME_MM = 1.0  # within this, the two frames are one
 _MAX_SUBDURAL_MM = 10.0  # from a subdural contact to its cortex, since the brain shifts
 _MAX_DEPTH_MM = 2.0  # from a depth contact to its tissue
 _OTHER_SIDE_MM = 5.0  # by which the other hemisphere must be nearer
+_OTHER_AXES = {"as LPS": (-1, -1, 1), "with left and right swapped": (-1, 1, 1)}
 _TISSUES = {
     "gray": np.r_[CORTEX, CEREBELLAR_GRAY],
     "white": np.r_[WHITE, CEREBELLAR_WHITE],
@@ -114,7 +115,22 @@ def misfit(atlas: Atlas, implant: Implant, frame: str) -> float:
 
 def fits(atlas: Atlas, implant: Implant) -> bool:
     """Tell whether the contacts fit the brain in either frame."""
-    return any(misfit(atlas, implant, frame) <= _MAX_MISFIT_MM for frame in FRAMES)
+    return _least_misfit(atlas, implant) <= _MAX_MISFIT_MM
+
+
+def _least_misfit(atlas: Atlas, implant: Implant, signs: tuple[int, ...] = (1, 1, 1)) -> float:
+    turned = replace(implant, points=implant.points * signs)
+    return min(misfit(atlas, turned, frame) for frame in FRAMES)
+
+
+def check_axes(atlas: Atlas, implant: Implant, source: str) -> None:
+    """Warn if the contacts fit clearly better with other axes, whatever their file says."""
+    own = _least_misfit(atlas, implant)
+    for axes, signs in _OTHER_AXES.items():
+        other = _least_misfit(atlas, implant, signs)
+        if _clear_best({"as they are": own, axes: other}, implant) == axes:
+            tell("positions_fit_turned", file=source, axes=axes, misfit=own, turned=other)
+            return
 
 
 def confirm_frame(atlas: Atlas, implant: Implant, frame: str, source: str) -> None:
@@ -143,7 +159,7 @@ def find_frame(atlas: Atlas, implant: Implant, stated: str | None, source: str) 
             "Check that both files are of one patient and one MRI, and that the positions are not "
             "those of a template or of voxels."
         )
-        if fits(atlas, replace(implant, points=implant.points * [-1, -1, 1])):
+        if _least_misfit(atlas, implant, _OTHER_AXES["as LPS"]) <= _MAX_MISFIT_MM:
             remedy = "They would fit as LPS. If they are, change the signs of x and y."
         raise ValueError(
             f"The positions of {source} do not fit the brain of {atlas.path}: "

@@ -260,6 +260,7 @@ def _with_decimal_points(text: str, layout: Layout) -> str:
         thousands = len(match[2]) == 3 and match["unit"].lower().startswith("u")
         return match[1] + ("-" if listed else "" if thousands else ".") + match[2]
 
+    text = re.sub(r"(?i)(?<![^\s=:;,(])1/(?=\d+ ?hz)", "1-", text)  # a fraction, or two rates
     text = re.sub(r"(?i)(?<=[\s=:])([1-9])[ .](\d{3} ?u[as])", r"\1\2", text)
     return _WITH_COMMA.sub(rewrite, re.sub(r"(?i)(?<=\s),(?=\d+ ?ma)", "0,", text))
 

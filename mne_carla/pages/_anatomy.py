@@ -50,7 +50,7 @@ def contact_blocks(contacts: pd.DataFrame | None) -> list[_html.Block]:
     labelled = any(layout.value(name, "label") for name in layout.ch_names)
     text = f"{len(located)} of {len(table)} contacts have a position"
     frame = _FRAMES.get(contacts.attrs.get("frame", ""))
-    text += f", in {frame}." if frame else "."
+    text += f", in {frame}." if frame else ", in a frame whose left and right were not checked."
     if lacking := [name for name in layout.ch_names if name not in located]:
         text += f" These have none: {', '.join(lacking)}."
     text += f" {_origin(contacts, labelled)}"

@@ -1,6 +1,7 @@
 """Frames, labels and outlines from a FreeSurfer volume."""
 
 import json
+import warnings
 from collections import Counter
 
 import matplotlib.pyplot as plt
@@ -118,8 +119,11 @@ def test_the_real_workbook_agrees_with_its_lab(shared):
     assert list(found["type"] == "ecog") == list(subdural)
 
 
-def frames_found(shared, folder, seeds):
-    """Count how implants in the real brain fare, if its scanner's origin is 5 to 40 mm away."""
+def frames_found(shared, folder, seeds, signs=1):
+    """Count how implants in the real brain fare, if its scanner's origin is 5 to 40 mm away.
+
+    ``signs`` turn the positions' axes, which their file does not tell.
+    """
     counts, lab = Counter(), implants.lab_table(shared)[list("xyz")]
     leads = lab.index.str.rstrip("0123456789")
     for seed in seeds:
@@ -131,8 +135,11 @@ def frames_found(shared, folder, seeds):
         centre *= rng.uniform(5, 40) / np.linalg.norm(centre)
         atlas, frame = implants.with_centre(shared, folder / "a.mgz", centre), rng.integers(2)
         try:
-            found = placed(folder, points + frame * centre, atlas, verbose="error").attrs["frame"]
-            counts[kind, "right" if found == ["surface", "scanner"][frame] else "wrong"] += 1
+            with warnings.catch_warnings(record=True, action="always") as said:
+                found = placed(folder, (points + frame * centre) * signs, atlas, verbose="warning")
+            is_right = signs == 1 and found.attrs["frame"] == ["surface", "scanner"][frame]
+            is_doubted = any("fit the brain better" in str(own.message) for own in said)
+            counts[kind, "warned" if is_doubted else "right" if is_right else "wrong"] += 1
         except ValueError as error:
             counts[kind, "asked" if "both of its frames" in str(error) else "refused"] += 1
     return counts

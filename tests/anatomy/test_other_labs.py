@@ -267,3 +267,40 @@ def test_other_names_of_a_frame(tmp_path):
     for name in ("p_fsavg.csv", "p_colin27.csv"):
         assert read(tmp_path, TEXTS["csv"], name).attrs["frame"] == "mni"
     assert read(tmp_path, FCSV, "p_ACPC.fcsv").attrs["space"] == "ACPC"
+
+
+@pytest.mark.parametrize("code", ["ALS", "LIA", "RPI", "PSL"])
+@pytest.mark.parametrize("title", ["Orientation: {}", "{} coordinates", "The axes are {}"])
+def test_any_code_of_axes_is_a_question(tmp_path, code, title):
+    with pytest.raises(ValueError, match=f"says '.*{code}.*', so its axes are not known"):
+        read(tmp_path, f"{title.format(code)}\n{TEXTS['csv']}", "p.csv")
+    assert_points(read(tmp_path, f"Lead {code} of the second implant\n{TEXTS['csv']}", "p.csv"))
+
+
+@pytest.mark.parametrize("kind", TEXTS)
+def test_a_name_that_hints_at_a_template(tmp_path, kind):
+    with pytest.warns(RuntimeWarning, match="'template' speaks of a template"):
+        read(tmp_path, TEXTS[kind], f"p1_template.{kind}")
+
+
+def test_slicers_axes_are_not_those_of_scs(tmp_path):
+    with pytest.raises(ValueError, match="says SCS or CTF, but its format has RAS"):
+        read(tmp_path, FCSV, "p_SCS.fcsv")
+
+
+def test_a_sidecar_that_describes_other_axes_than_its_system_has(tmp_path):
+    def described(text):
+        about = {"iEEGCoordinateSystem": "ACPC", "iEEGCoordinateUnits": "mm"}
+        about["iEEGCoordinateSystemDescription"] = text
+        (tmp_path / "sub-01_coordsystem.json").write_text(json.dumps(about))
+        return read(tmp_path, TEXTS["csv"].replace(",", "\t"), "sub-01_electrodes.tsv")
+
+    usual = (
+        "The origin is at the anterior commissure and the negative y-axis is passing through the "
+        "posterior commissure. The positive z-axis is passing through a mid-hemispheric point in "
+        "the superior direction."
+    )
+    assert_points(described(usual))
+    for text in ("Stored as LPS.", "x: right to left"):
+        with pytest.raises(ValueError, match="system ACPC, but describes other axes"):
+            described(text)

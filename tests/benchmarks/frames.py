@@ -14,7 +14,9 @@ FIRST_SEED = 1000
 def main(n_draws=200):
     with tempfile.TemporaryDirectory() as folder:
         seeds = few(range(FIRST_SEED, FIRST_SEED + n_draws), 2)
-        print(pd.Series(frames_found(real_data()[0], Path(folder), seeds)).unstack(fill_value=0))
+        for axes, signs in few({"RAS": 1, "LPS": [-1, -1, 1], "mirrored": [-1, 1, 1]}).items():
+            counts = frames_found(real_data()[0], Path(folder), seeds, signs)
+            print(axes, pd.Series(counts).unstack(fill_value=0), sep="\n")
 
 
 if __name__ == "__main__":

@@ -25,8 +25,10 @@ from mne_carla.core.sites import INTRACRANIAL, recorded_layout
 from mne_carla.io._screening import BLOCK, PAIRED
 from mne_carla.io.clinical._blocks import Block, assign_sites, noted_spans
 from mne_carla.io.clinical._search import (
+    ALL_CODES,
     Search,
     Tap,
+    check_codes,
     choose_trigger,
     digital_inputs,
     from_onsets,
@@ -132,7 +134,7 @@ def tabulate(
 
     A ``tap`` is handed the whole recording as it is read.
     """
-    coded = list(digital_inputs(raw))
+    coded = digital_inputs(raw)
     if trigger not in (None, "auto", "notes", *raw.ch_names, *coded):
         inputs = f" The digital inputs are {listing(map(repr, coded))}." if coded else ""
         raise ParameterError.of(
@@ -144,7 +146,7 @@ def tabulate(
     names, marks = _contacts(raw), find_marks(raw, layout)
     typed = [name for name, kind in zip(raw.ch_names, raw.get_channel_types()) if kind == "stim"]
     others = {name: auxiliary_kind(name) for name in raw.ch_names if name not in typed}
-    typed += [name for name, kind in others.items() if kind == "trigger"] + coded
+    typed += [name for name, kind in others.items() if kind == "trigger"] + list(coded)
     watched = typed + [name for name, kind in others.items() if kind == "DC input"]
     if trigger != "auto":
         watched = [name for name in (*raw.ch_names, *coded) if name == trigger]
@@ -164,6 +166,8 @@ def tabulate(
         sources = {item.sample: "note" for item in stimuli}
     else:
         stimuli, sources = _with_trigger(found, seen.stimuli, trigger, typed, sfreq)
+        if ALL_CODES in coded and ALL_CODES in sources.values() and seen.stimuli:
+            check_codes(coded, seen.stimuli, sfreq)
         stimuli = find_pairs(stimuli, found.events, sfreq)
 
     def infer(block: Block) -> tuple[str, ...]:

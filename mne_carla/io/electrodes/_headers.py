@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import pairwise, permutations, product
 
 from mne_carla._typing import Array
 from mne_carla.io.bids._electrodes import METRES
@@ -27,6 +28,10 @@ _OWN = {"native", "patient", "scanner", "surface", "tkr", "tkreg", "lepto", "pia
 _HEAD = {"scs", "ctf", "als"}  # x points to the nose, and y to the left ear
 # Programs differ on whether such axes point from or to there, and on those of a stereotactic frame.
 _AMBIGUOUS = ("las", "lpi", "rai", "leksell")
+# Each way to name three axes by their ends. Many are words or leads too, so they need a context.
+_CODES = {"".join(code) for ends in product("lr", "ap", "si") for code in permutations(ends)}
+_OF_AXES = {"axes", "axis", "orientation", "convention", "system", "space", "frame", "coordinates"}
+_MAYBE_TEMPLATE = {"template", "normalized", "normalised", "warped"}
 _VOXELS = {"vox", "voxel", "ijk", "crs", "pixel", "pixels", "px", "idx", "indices", "slice"}
 _SIGN = re.compile(
     r"(?i)(?P<plus>\+|\bpositive|plus|> ?0)|\bneg|minus|< ?0|\B[-\u2212]|[-\u2212]\B"
@@ -72,6 +77,10 @@ class Coordinates:
             text = re.sub(f"(?i){phrase}", word, text)
         # In a title, "als" is German or a disease.
         titled = replace(self, titles=frozenset(words_of(text)) - taken - {"als"})
+        if not titled.frame and (hints := (self.words | titled.titles) & _MAYBE_TEMPLATE):
+            titled = replace(titled, remark=min(hints))
+        if not self.is_oriented and (code := _other_code(text, self.words) - taken):
+            return replace(titled, doubt=min(code).upper())
         denial = _DENIED.search(text)
         doubt = denial[0] if denial and titled.orientations != self.orientations else ""
         return replace(titled, doubt=doubt or ("" if titled.is_oriented else _reversed_axis(text)))
@@ -215,7 +224,7 @@ def words_of(name: str) -> list[str]:
 def names_frame(text: str) -> bool:
     """Tell whether a text has a word for axes, voxels or a template."""
     words = {*_MNI, *_HEAD, *_AMBIGUOUS, *_VOXELS, "lps", "ras", "posterior", "left", "brainstorm"}
-    return bool(words & {*words_of(text)})
+    return bool(words & {*words_of(text)} or _other_code(text, set()))
 
 
 def bare_name(name: str) -> str:
@@ -239,6 +248,13 @@ def find_coordinates(header: list[str]) -> list[Coordinates]:
     return found
 
 
+def _other_code(title: str, words: set[str]) -> set[str]:
+    """Find unusual axes such as LIA: in the columns' words, or in a title's "axes: LIA"."""
+    pairs = pairwise(word for word in words_of(title) if word not in ("is", "are"))
+    named = {word for pair in pairs if _OF_AXES & {*pair} for word in pair if word.upper() in title}
+    return (words | named) & _CODES - {"ras", "lps", *_AMBIGUOUS}
+
+
 def _sign(name: str, back: str, on: str) -> int:
     """Tell which way a column points, by a remark such as "R->L" or "left is negative"."""
     name = re.sub("-+>|→", " to ", name)
@@ -253,8 +269,10 @@ def _sign(name: str, back: str, on: str) -> int:
 
 def _reversed_axis(text: str) -> str:
     """Find words such as "x: right to left" in a title."""
+    sign = r"(?:[+-]|(?:posi|nega)tive (?=[xyz]\b))?"
+    rest = rf"(?:(?!{sign}\b[xyz]\b)[^;]){{1,50}}\w*"  # up to the next axis, and no word in half
     for axis, ways in zip("xyz", _DIRECTIONS):
-        for clause in re.findall(rf"(?i)[+-]?\b{axis}\b(?:(?![+-]?\b[xyz]\b)[^;]){{1,50}}", text):
+        for clause in re.findall(rf"(?i){sign}\b{axis}\b{rest}", text):
             is_stated = re.search(r"(?i)[:=>+]|\bto\b|ax|positive|negative", clause)
             if is_stated and _sign(clause, *ways) < 0:
                 return str(clause).strip(" ,.")

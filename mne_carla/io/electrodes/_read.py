@@ -20,6 +20,7 @@ from mne_carla.anatomy._atlas import Atlas, read_atlas
 from mne_carla.anatomy._implant import (
     FRAMES,
     Implant,
+    check_axes,
     confirm_frame,
     find_frame,
     fits,
@@ -151,12 +152,14 @@ def load_electrodes(
     lacking = [name for name, contact in contacts.items() if not contact.is_located]
     if found.axes.has_two_spaces and frame is None:
         tell("positions_two_spaces", file=path)
-    elif found.axes.remark and frame is None and volume is None:
+    elif found.axes.remark and frame is None:
         tell("positions_space_remarked", file=path, quote=repr(found.axes.remark))
     elif found.frame == "mni" and frame is None:
         logger.info(f"By its names or titles, {path.name} is in the frame of a template.")
     if found.axes.of_head:
         logger.info(f"{path.name} has the head's axes, as in SCS. They are turned to RAS.")
+    elif not (frame or found.frame or found.system or found.axes.is_oriented):
+        logger.info(f"{path.name} names no frame. Its x, y, z are taken as right, forward and up.")
     source = f", from {listing(dict(found.columns).values())}" if found.columns else ""
     logger.info(f"{path.name} has {len(contacts) - len(lacking)} positions in {unit}{source}.")
     if lacking:
@@ -174,6 +177,8 @@ def load_electrodes(
     if frame:
         confirm_frame(volume, implant, frame, str(path))
     frame = frame or find_frame(volume, implant, found.frame, str(path))
+    if volume.is_conformed:
+        check_axes(volume, implant, str(path))
     sides = {name: contact.hemisphere[:1].upper() for name, contact in contacts.items()}
     placed = place_in_atlas(volume, implant, frame, sides)
     for name, place in placed.items():
@@ -209,6 +214,11 @@ def _read_listings(path: Path, columns: dict[str, str]) -> list[Listing]:
         if columns:
             raise ParameterError.of("columns", f"is for tables, and {path.name} has fixed ones.")
         found, named = readers[suffix](path), UNNAMED.titled(path.stem)
+        if named.of_head and not found.axes.of_head:
+            raise ValueError(
+                f"The name of {path} says SCS or CTF, but its format has RAS or LPS. Export the "
+                "MRI's coordinates, or take that word out if it means no axes."
+            )
         if named.frame and found.frame != "mni":  # the name outranks what is usual for the format
             found = replace(found, frame=named.frame, system=named.system)
         elif "acpc" in named.titles and found.frame == "scanner":
@@ -227,8 +237,15 @@ def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     stated = electrodes_of(Run.of(path))
     sidecar = read_json(stated.coordsystem) if stated.coordsystem else {}
     unit = str(sidecar.get("ieegcoordinateunits")).strip().lower()
+    description = str(sidecar.get("ieegcoordinatesystemdescription"))
     is_other = str(stated.system).lower() == "other" and not stated.frame
-    about = f"{stated.system} {sidecar.get('ieegcoordinatesystemdescription') if is_other else ''}"
+    described = UNNAMED.titled(description)
+    if not is_other and (described.doubt or described.orientations - {"ras"}):
+        raise ValueError(
+            f"{stated.coordsystem} names the system {stated.system}, but describes other axes: "
+            f"{description[:80]!r}. Correct the description, or name the system Other."
+        )
+    about = f"{stated.system} {description if is_other else ''}"
     if str(stated.system).lower() in _CTF_SYSTEMS:
         about += " SCS"
     found = read_spreadsheet(path, usual | columns, f"{about} {unit}")[0]
@@ -241,7 +258,7 @@ def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     is_named = {"voxel", "voxels"} & set(words_of(f"{path.stem} {stated.system}"))
     if not axes.unit or is_named or re.search(r"(?i)voxel (ind|coord)|in voxels", about):
         axes = found.axes
-    turned = sidecar.get("ieegcoordinatesystemdescription") == OF_HEAD
+    turned = description == OF_HEAD
     frame = stated.frame or found.frame
     return Listing(contacts, axes.unit, frame, stated.system, axes=axes, turned=turned)
 

@@ -268,3 +268,26 @@ def test_inputs_that_share_a_label_are_no_contacts(tmp_path, label):
 def test_noted_trains_of_which_only_the_starts_show():
     pulses = mc.find_stim_events(stimulated([0], [(1, "RZ1-RZ2 1 mA 50 Hz 2 s")]))
     assert not pulses["good"].any() and set(pulses["duration"]) == {2}
+
+
+@pytest.mark.parametrize("trigger", ["auto", "Trigger"])
+def test_a_port_that_returns_to_its_resting_code(trigger):
+    codes = [(t, f"Trigger {65281 + (t > 10)}") for t in ONSETS]
+    rests = [(t + 0.02, "Trigger 65280") for t in ONSETS]
+    raw = stimulated([0], [(1, "RZ1-RZ2 2 mA"), *codes, *rests])
+    pulses = mc.find_stim_events(raw, trigger=trigger)
+    assert pulses.query("good")["onset"].tolist() == ONSETS
+
+
+@pytest.mark.filterwarnings("ignore:.*some pulses have an artefact and others")
+def test_a_code_without_any_artefact_among_those_of_pulses():
+    codes = [(t, f"Trigger {2 + 2 * (t > 10)}") for t in ONSETS]
+    raw = stimulated([0], [(1, "RZ1-RZ2 2 mA"), *codes, (19, "Trigger 9")])
+    with pytest.warns(RuntimeWarning, match=r"1 onset of Trigger 9.*no stimulus artefact"):
+        mc.find_stim_events(raw)
+
+
+def test_a_rate_with_a_slash_is_unknown():
+    pulses = mc.find_stim_events(stimulated([0], [(1, "RZ1-RZ2 2 mA 1/3 Hz")]))
+    assert pulses["stim_freq"].isna().all()
+    assert pulses["stim_current"].tolist() == [0.002] * 6
