@@ -22,7 +22,7 @@ from mne_carla.core.marks import CLIPPED
 from mne_carla.core.site_data import SiteData
 from mne_carla.responses._binning import Binning
 from mne_carla.responses._rows import DECAY, FEW_TRIALS, TOO_FAST, TOO_SMALL, Grounds, ResponseRow
-from mne_carla.responses._trials import Trials
+from mne_carla.responses._trials import NEARLY, Trials
 from mne_carla.responses._windows import Periods, measure_windows
 
 ALPHA = 0.05
@@ -232,13 +232,23 @@ def _measured(row: ResponseRow, binning: Binning, k: int, criteria: Criteria) ->
     rings = any(binning.hides(k, *peak) for peak in both)
     rings |= row.significant is False and bool(binning.has_tail[k])
     rings |= bool(trials.lopsided[k])
-    obscured = late or clipped or cut or rings or abs(mean[start]) > abs(peaks.amplitude)
-    row = replace(row, **vars(peaks), obscured=bool(obscured))
+    row = replace(row, **vars(peaks))
+    early = _peaks_too_early(row, mean[start:], round(reach * site.sfreq))
+    row = replace(row, obscured=bool(late or clipped or cut or rings or early))
     if row.significant and binning.is_decay(k):
         return _withdrawn(replace(row, obscured=True), DECAY)
     if row.significant and abs(peaks.peak_amplitude) < criteria.min_amplitude:
         return _withdrawn(row, TOO_SMALL)
     return row
+
+
+def _peaks_too_early(row: ResponseRow, mean: Array, lag: int) -> bool:
+    """Tell whether a mean starts above its first peak, or falls from an N1 that is not seen."""
+    values = [row.n1_amplitude, row.amplitude, row.peak_amplitude, row.baseline_sd]
+    n1, first_peak, largest_peak, noise = np.abs(np.array(values, float))
+    height, later = np.abs(mean[[0, min(lag, len(mean) - 1)]])
+    falls = height > max(later + noise, (1 - NEARLY) * largest_peak)
+    return bool(height > first_peak or (falls and np.isnan(n1)))
 
 
 def _withdrawn(row: ResponseRow, reason: str) -> ResponseRow:

@@ -10,10 +10,10 @@ from tests.helpers import make_epochs
 PEAKS = [(-2e-4, 0.025, 0.004), (1.2e-4, 0.16, 0.025), (-1.5e-4, 0.55, 0.04)]  # height, time, width
 
 
-def detect(sfreq=1000, **options):
+def detect(sfreq=1000, peaks=PEAKS, **options):
     times, rng = np.arange(-sfreq // 2, sfreq) / sfreq, np.random.default_rng(0)
     data = rng.normal(0, 2e-6, (16, 10, len(times))) + rng.normal(0, 1e-3, (10, 1))
-    data[:, 0] += sum(h * np.exp(-0.5 * ((times - at) / width) ** 2) for h, at, width in PEAKS)
+    data[:, 0] += sum(h * np.exp(-0.5 * ((times - at) / width) ** 2) for h, at, width in peaks)
     data[:, 1] += 1e-3 * times * (times > 0)  # which has no peak
     data[..., sfreq // 2] += rng.normal(0, 3e-3, 10)
     table = mc.detect_responses(
@@ -45,6 +45,20 @@ def test_periods_beyond_the_tested_window_are_measured_whole():
     found = table.loc["c0", ["n2_amplitude", "n2_latency", "area", "rms"]].to_numpy(float)
     assert_allclose(found, [-1.5e-4, 0.55, *area_and_rms(PEAKS[2:], 0.5)], rtol=0.02)
     assert table["p_value"].equals(usual["p_value"])
+
+
+@pytest.mark.parametrize("at", [0.24, 0.26, 0.28])
+def test_a_wave_that_peaks_in_the_window_and_falls_after_it(at):
+    row = detect(peaks=[(-1e-4, 0.02, 0.004), (-4e-4, at, 0.08)], min_amplitude=2e-4).loc["c0"]
+    assert row["significant"]
+    found = row[["n2_amplitude", "peak_amplitude", "n2_latency", "peak_latency"]].to_numpy(float)
+    assert_allclose(found, [-4e-4, -4e-4, at, at], rtol=0.02)
+
+
+@pytest.mark.parametrize("at", [0.009, 0.01, 0.011, 0.012, 0.014])
+def test_an_n1_at_the_start_of_the_window_is_measured_or_marked(at):
+    row = detect(peaks=[(-3e-4, at, 0.002), (-4e-4, 0.15, 0.03)]).loc["c0"]
+    assert row["obscured"] == (row["n1_amplitude"] != pytest.approx(-3e-4, rel=0.1))
 
 
 def test_a_short_test_does_not_cut_n2():

@@ -33,11 +33,7 @@ def measure_peaks(trials: Array, times: Array) -> Peaks:
     errors = trials.std(axis=0, ddof=min(1, len(trials) - 1)) / np.sqrt(len(trials))
     smooth = gaussian_filter1d(mean, _SMOOTHING / step, mode="nearest")
     height = np.abs(smooth)
-    # A peak must rise above its surroundings, which start from zero before the pulse. The window's
-    # first sample is none, since that is where a tail is highest.
-    padded, least = np.pad(smooth, (1, 0)), _RIPPLE * height.max()
-    found = [find_peaks(sign * padded, 0, prominence=least)[0] - 1 for sign in (1, -1)]
-    places = np.setdiff1d(np.concatenate(found), 0)
+    places = _prominent(smooth, 0, _RIPPLE * height.max())
     places = places if len(places) else np.array([height.argmax()])
     largest = places[height[places].argmax()]
     noise = np.minimum(errors[places], np.median(errors))  # a response's own variation is no noise
@@ -74,10 +70,8 @@ def largest_peaks(means: Array, times: Array, period: Window, noise: Array) -> A
         heights.flat[places] = walled.flat[places]
     for k in np.flatnonzero(np.isfinite(noise)):
         least = max(2 * noise[k], _RIPPLE * np.abs(smooth[k]).max())
-        # The wave starts from zero before the pulse.
-        padded, stands = np.pad(smooth[k], (1, 0)), np.zeros(heights.shape[1], dtype=bool)
-        for sign in (1, -1):
-            stands[find_peaks(sign * padded, least, prominence=least)[0] - 1] = True
+        stands = np.zeros(heights.shape[1], dtype=bool)
+        stands[_prominent(smooth[k], least, least)] = True
         heights[k, ~stands] = -1
     heights, found = heights[:, :-1][:, inside], np.full((len(means), 2), np.nan)
     for k in np.flatnonzero((heights >= 0).any(axis=1)):
@@ -86,6 +80,17 @@ def largest_peaks(means: Array, times: Array, period: Window, noise: Array) -> A
         found[k] = _at_vertex(means[[k]], smooth[k], top)[0], latency
     found[:, 1] = found[:, 1].clip(*period)
     return found
+
+
+def _prominent(wave: Array, height: float, prominence: float) -> Array:
+    """Index the peaks of either sign that rise above their surroundings.
+
+    The wave comes from zero and returns there, though the window may show neither. Its first and
+    last sample are no peaks, since the top may lie beyond them.
+    """
+    padded = np.pad(wave, 1)
+    found = [find_peaks(sign * padded, height, prominence=prominence)[0] - 1 for sign in (1, -1)]
+    return np.setdiff1d(np.concatenate(found), [0, len(wave) - 1])
 
 
 def has_peak(mean: Array, inside: slice, threshold: float) -> bool:
