@@ -166,5 +166,7 @@ def pulses_figure(
                 return content
     picture = io.BytesIO()
     figure = draw_pulses(raw, pulses, run.stem, timed)
-    figure.savefig(picture, format="png", dpi=100, metadata={"Key": key})
+    # One that fits a page can be printed. A longer one is only scrolled, and must stay small.
+    dpi = 180 if figure.get_figheight() < 1.5 * figure.get_figwidth() else 100
+    figure.savefig(picture, format="png", dpi=dpi, metadata={"Key": key})
     return picture.getvalue()
