@@ -304,3 +304,7 @@ def test_a_sidecar_that_describes_other_axes_than_its_system_has(tmp_path):
     for text in ("Stored as LPS.", "x: right to left"):
         with pytest.raises(ValueError, match="system ACPC, but describes other axes"):
             described(text)
+
+
+def test_a_pts_file_may_hold_grids_and_strips(tmp_path, ball):
+    assert_known_places(read(tmp_path, PTS, "p.pts", atlas=ball))

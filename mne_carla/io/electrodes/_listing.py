@@ -179,7 +179,7 @@ def read_pts(path: Path) -> Listing:
         if legacy:
             require_certain(name, f"{path}, line {line}")
         point = read_point(map(clean_cell, cells[:3]), f"{path}, line {line}")
-        contact = Electrode(axes.to_ras(point[None], path)[0], subdural=False)
+        contact = Electrode(axes.to_ras(point[None], path)[0])
         rows.append((line, clean_cell(name), contact))
     return Listing(collect(rows, path), "mm", axes=axes)
 
