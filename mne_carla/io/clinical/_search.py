@@ -1,6 +1,5 @@
 """Search a recording for pulses and triggers, and tell their site from the artefacts."""
 
-import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -98,7 +97,7 @@ def search(
 def digital_inputs(raw: mne.io.BaseRaw) -> dict[str, Array]:
     """Give the samples of each code that is stored among the notes, as ``Trigger 1`` is.
 
-    ``Trigger`` has those of all such codes, if there are several, but for the port's resting state.
+    ``Trigger`` has those of all such codes, if there are several.
     """
     texts = raw.annotations.description
     times = raw.annotations.onset - raw.first_time
@@ -106,24 +105,16 @@ def digital_inputs(raw: mne.io.BaseRaw) -> dict[str, Array]:
     codes = sorted(filter(CODE.fullmatch, set(map(str, texts))))
     found = {code: np.unique(samples[texts == code]) for code in codes}
     if len(codes) > 1:
-        is_code = np.isin(texts, codes)
-        found[ALL_CODES] = np.unique(samples[is_code][~_is_resting(list(texts[is_code]))])
+        found[ALL_CODES] = np.unique(samples[np.isin(texts, codes)])
     return {name: own for name, own in found.items() if name not in raw.ch_names}
-
-
-def _is_resting(codes: list[str]) -> Array:
-    """Mark the returns of a port to its rest, at which the bits of its unused lines stay set."""
-    values = np.array([int(re.sub(r"\D", "", code)[-18:]) for code in codes])
-    rests = values == np.bitwise_and.reduce(values)
-    return rests & (rests[1:] != rests[:-1]).all()
 
 
 def check_codes(inputs: dict[str, Array], seen: list[Stimulus], sfreq: float) -> None:
     """Warn of the codes that were taken for pulses with the others, and have no artefact."""
     artefacts = np.array([item.sample for item in seen])
     for code, onsets in inputs.items():
-        is_taken = code != ALL_CODES and np.isin(onsets, inputs[ALL_CODES]).any()
-        if is_taken and (np.abs(_lags(onsets, artefacts)) > _MAX_TRIGGER_LAG_S * sfreq).all():
+        is_apart = np.abs(_lags(onsets, artefacts)) > _MAX_TRIGGER_LAG_S * sfreq
+        if code != ALL_CODES and is_apart.all():
             tell("code_unchecked", code_name=code, count=len(onsets), onset=onsets[0] / sfreq)
 
 

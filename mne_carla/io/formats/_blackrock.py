@@ -23,6 +23,7 @@ from mne_carla.io.formats._signal import (
     damaged,
     foreign,
     optional_notes,
+    trigger_notes,
     truncated,
     until_zero,
 )
@@ -134,10 +135,11 @@ def _read_events(path: Path, decoder: Decoder) -> list[tuple[float, str]]:
     body = ("body", f"V{size - stamp.itemsize - 2}")
     packet = np.dtype([("stamp", stamp), ("kind", "<u2"), body])
     total, found = (path.stat().st_size - place) // size, list[tuple[float, bytes]]()
+    changes = []
     for packets in read_chunks(path, packet, total, place):  # most packets are spikes
         for time, kind, content in packets[np.isin(packets["kind"], (_DIGITAL, _COMMENT))].tolist():
-            if kind == _DIGITAL and (code := int.from_bytes(content[2:4], "little")):
-                found.append((time / ticks, b"Trigger %d" % code))
+            if kind == _DIGITAL:
+                changes.append((time / ticks, int.from_bytes(content[2:4], "little")))
             elif kind == _COMMENT and content[0] != _VIDEO:
                 wide = content[0] == _UTF16
                 # Central 6.04 leaves out the closing zero, so that the packet's stamp follows.
@@ -145,4 +147,4 @@ def _read_events(path: Path, decoder: Decoder) -> list[tuple[float, str]]:
                 text = text.decode("utf-16-le", "replace").encode() if wide else text
                 found.append((time / ticks, until_zero(text)))
     texts = decoder((text for _, text in found), path)
-    return [(time, text) for (time, _), text in zip(found, texts)]
+    return [(time, text) for (time, _), text in zip(found, texts)] + trigger_notes(changes)

@@ -26,6 +26,7 @@ from mne_carla.io.formats._signal import (
     header_number,
     optional_notes,
     overlaps,
+    trigger_notes,
     truncated,
     until_zero,
 )
@@ -231,9 +232,10 @@ def _read_events(path: Path, decoder: Decoder) -> list[tuple[float, str]]:
     count = max(path.stat().st_size - _HEADER, 0) // _EVENT.itemsize
     events, found = read_array(path, _EVENT, count, _HEADER), []
     texts = decoder(map(until_zero, events["text"]), path)
+    ports: dict[str, list[tuple[float, int]]] = {}
     for stamp, code, text in zip(events["stamp"].tolist(), events["ttl"].tolist(), texts):
         if not text.startswith("TTL Input"):
             found.append((stamp / 1e6, text))
-        elif code:
-            found.append((stamp / 1e6, f"Trigger {code}"))
-    return found
+        else:
+            ports.setdefault(text.partition("value")[0], []).append((stamp / 1e6, code))
+    return found + [note for changes in ports.values() for note in trigger_notes(changes)]

@@ -202,6 +202,23 @@ def optional_notes(read: Callable[[], list[T]]) -> list[T]:
         return []
 
 
+def trigger_notes(changes: list[tuple[float, int]]) -> list[tuple[float, str]]:
+    """Make a note of each time and value of a digital port, but of its returns to rest.
+
+    It rests at zero, unless its unused lines are high or its pulses pull a line low. Then every
+    pulse ends in the one value that the port holds most of the time.
+    """
+    times, codes = np.reshape(changes, (-1, 2)).T
+    codes, rest = codes.astype(int), 0
+    if len(codes) > 1:
+        is_last, shared = codes == codes[-1], codes & codes[-1]
+        is_nested = (shared == codes).all() or (shared == codes[-1]).all()
+        is_held = 2 * np.diff(times)[is_last[:-1]].sum() > np.ptp(times)
+        if is_nested and is_held and (is_last[1:] != is_last[:-1]).all():
+            rest = codes[-1]
+    return [(time, f"Trigger {code}") for time, code in changes if code != rest]
+
+
 def until_zero(field: bytes) -> bytes:
     """Cut a field at its first zero, after which recorders leave old bytes, and trim it."""
     return field.partition(b"\0")[0].strip()

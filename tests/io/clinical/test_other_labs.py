@@ -270,13 +270,25 @@ def test_noted_trains_of_which_only_the_starts_show():
     assert not pulses["good"].any() and set(pulses["duration"]) == {2}
 
 
-@pytest.mark.parametrize("trigger", ["auto", "Trigger"])
-def test_a_port_that_returns_to_its_resting_code(trigger):
-    codes = [(t, f"Trigger {65281 + (t > 10)}") for t in ONSETS]
-    rests = [(t + 0.02, "Trigger 65280") for t in ONSETS]
-    raw = stimulated([0], [(1, "RZ1-RZ2 2 mA"), *codes, *rests])
-    pulses = mc.find_stim_events(raw, trigger=trigger)
-    assert pulses.query("good")["onset"].tolist() == ONSETS
+@pytest.mark.parametrize("vendor", ["neuralynx", "blackrock"])
+@pytest.mark.parametrize(
+    ("active", "rest", "seconds"),
+    [(1, 0, 0.02), (1, 0, 2.5), (65281, 65280, 0.02), (0, 1, 0.02), (65534, 65535, 0.3)],
+)
+def test_a_pulse_is_where_the_port_leaves_its_rest(tmp_path, vendor, active, rest, seconds):
+    path = getattr(exports, f"write_{vendor}")(tmp_path, DATA, NAMES, 500, [(1, "RZ1-RZ2 2 mA")])
+    with next(tmp_path.rglob("*.nev")).open("ab") as events:
+        for time, code in sorted(
+            [(t, active) for t in ONSETS] + [(t + seconds, rest) for t in ONSETS]
+        ):
+            if vendor == "blackrock":
+                events.write(struct.pack("<IH2xH98x", round(3e4 * (7 + time)), 0, code))
+            else:
+                text = b"TTL Input on port 0 value (0x%04X)." % code
+                events.write(struct.pack("<6xQ2xH38x128s", 10**9 + round(1e6 * time), code, text))
+    raw = mc.read_clinical_raw(path)
+    assert set(raw.annotations.description) == {"RZ1-RZ2 2 mA", f"Trigger {active}"}
+    assert mc.find_stim_events(raw, trigger=f"Trigger {active}")["onset"].tolist() == ONSETS
 
 
 @pytest.mark.filterwarnings("ignore:.*some pulses have an artefact and others")
