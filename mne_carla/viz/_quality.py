@@ -170,9 +170,9 @@ def plot_comparison(
         ax.axhline(0, color=GRAY, lw=0.8, ls=":")
     else:
         ax.set_ylim(bottom=0)
-    if against:
+    if against and "p_value" in rows and rows["p_value"].notna().any():
         test = "Paired t-tests" if "participant" in rows else "Wilcoxon tests"
-        label = f"{test} against {against}, Bonferroni-corrected"
+        label = f"{test} against {against},\nBonferroni-corrected"
         if table.attrs.get("smallest_p", 0) >= USUAL_LEVEL:
             label += f".\nThere are too few sites for any p under {USUAL_LEVEL:g}."
         ax.set_xlabel(label, parse_math=False)
