@@ -31,7 +31,7 @@ COMPARISON_CAPTION = (
     "A point per site, and the median. The lowest R² is not by itself the best reference, since "
     "true responses correlate too."
 )
-SHARE_CAPTION = "The share of the usable channels in each site's reference."
+SHARE_CAPTION = "The share of the usable channels in the reference, at each site of known tissue."
 _CONDITIONS = {
     "r2_before": "none",
     "r2_average": "average",

@@ -169,7 +169,7 @@ def plot_comparison(
     if paired or measure.startswith("contrast"):
         ax.axhline(0, color=GRAY, lw=0.8, ls=":")
     else:
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.05 * ax.get_ylim()[1])
     if against and "p_value" in rows and rows["p_value"].notna().any():
         test = "Paired t-tests" if "participant" in rows else "Wilcoxon tests"
         label = f"{test} against {against},\nBonferroni-corrected"
