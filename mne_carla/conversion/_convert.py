@@ -56,7 +56,7 @@ from mne_carla.io.bids._write import (
     write_sidecars,
 )
 from mne_carla.io.clinical._events import tabulate
-from mne_carla.io.clinical._read import read_clinical_raw
+from mne_carla.io.clinical._read import open_export
 from mne_carla.io.clinical._search import Tap
 
 # Estimates the bytes of the results that are to follow, from the recording and its pulses.
@@ -136,7 +136,7 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
         electrodes = read_positions(job)  # first, since a fault in it is the quickest to find
     options = ("types", "units", "allow_truncated", "password", "notes", "encoding")
     with _noting(job, found, "the export") as of_export:
-        raw = read_clinical_raw(job.files, **{name: getattr(job, name) for name in options})
+        raw, spelling = open_export(job.files, **{name: getattr(job, name) for name in options})
     made, export = _job.identify(job, raw), _job.export_key(job)
     if anew:
         outdated = [*TABLES, SIDECAR, *SIGNAL]
@@ -150,7 +150,7 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
     corrected = _apply_channel_table(raw.copy(), job) if "channels.tsv" in edited else raw
     if electrodes is not None:
         with _noting(job, found, "the file of positions"):
-            electrodes = match_channels(electrodes, corrected, job)
+            electrodes = match_channels(electrodes, corrected, spelling, job)
     results = results if anew else None  # only a first conversion needs room for them
     if job.dry_run:
         with _noting(job, found, "the export"):

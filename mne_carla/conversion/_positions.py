@@ -17,7 +17,7 @@ from mne_carla._parameters import advice, spelled
 from mne_carla.anatomy._matching import unmatched_contacts
 from mne_carla.conversion._job import Conversion
 from mne_carla.core.columns import Column
-from mne_carla.core.names import Names, is_numbered
+from mne_carla.core.names import Names, PlainSpelling, is_numbered
 from mne_carla.core.sites import recorded_layout
 from mne_carla.core.tables import describe, write_tsv
 from mne_carla.io._text import Table, read_json, read_table, read_text
@@ -64,11 +64,33 @@ def read_positions(job: Conversion) -> Electrodes | None:
     return load_electrodes(path, job.columns, job.atlas, job.frame, job.position_unit)
 
 
-def match_channels(electrodes: Electrodes, raw: mne.io.BaseRaw, job: Conversion) -> Electrodes:
+def _spelled_as(export: PlainSpelling, electrodes: Electrodes) -> Electrodes:
+    """Spell the leads as the export does, which depends on its other leads and their order."""
+    own = {lead.casefold(): plain for lead, plain in export.leads.items()}
+    listed = PlainSpelling(electrodes.written.values())
+    listed.leads = {lead: own.get(lead.casefold(), plain) for lead, plain in listed.leads.items()}
+    listed.leads |= {lead: export.leads[lead] for lead in listed.leads.keys() & export.leads.keys()}
+    names = {name: listed.of_name(written) for name, written in electrodes.written.items()}
+    taken = {plain.casefold() for plain in own.values()}
+    clashes = [
+        a for a, b in listed.leads.items() if a.casefold() not in own and b.casefold() in taken
+    ]
+    if clashes or len(set(names.values())) < len(names):
+        raise ValueError(
+            f"{electrodes.path} has other leads than the export, and some are alike in plain "
+            f"letters. Name its leads as the export's become, where {export}."
+        )
+    return replace(electrodes, contacts={names[k]: own for k, own in electrodes.contacts.items()})
+
+
+def match_channels(
+    electrodes: Electrodes, raw: mne.io.BaseRaw, spelling: PlainSpelling, job: Conversion
+) -> Electrodes:
     """Spell the contacts as the channels are, and name those on either side that have no match.
 
     A position without a channel is kept for other runs, if it is named like a contact.
     """
+    electrodes = _spelled_as(spelling, electrodes)
     layout, source = recorded_layout(raw.info), str(electrodes.path)
     names = [*layout.ch_names, *(name for pair in layout.members.values() for name in pair)]
     recorded = Names(names, electrodes.contacts)

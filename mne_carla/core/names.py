@@ -208,10 +208,12 @@ class PlainSpelling:
         leads = dict.fromkeys(parse_name(part)[0] for name in names for part in name.split("-"))
         taken = {lead.casefold() for lead in leads if lead.isascii()}
         self.leads: dict[str, str] = {}
+        self.has_clash = False
         for lead in (lead for lead in leads if not lead.isascii()):
             plain = re.sub(r"[^\w' +.]", "", anyascii(lead).replace("`", "'")) or "x"
             while plain.casefold() in taken:  # as for the leads O and Ö
                 plain += "x"
+                self.has_clash = True
             taken.add(plain.casefold())
             self.leads[lead] = plain
 
@@ -225,8 +227,11 @@ class PlainSpelling:
 
     def tell(self) -> None:
         """Say how the leads are spelled, if any has changed."""
-        if pairs := [f"{lead} is {plain}" for lead, plain in self.leads.items()]:
-            logger.info(f"In plain letters: {', '.join(pairs)}")
+        if self.leads:
+            logger.info(f"In plain letters: {self}")
+
+    def __str__(self) -> str:
+        return ", ".join(f"{lead} is {plain}" for lead, plain in self.leads.items())
 
     def _replace(self, text: str, before: str, apart: str = "") -> str:
         for lead in sorted(self.leads, key=len, reverse=True):

@@ -18,6 +18,7 @@ from tests.anatomy.implants import CENTRE
 from tests.anatomy.test_atlas import assert_known_places, placed
 from tests.anatomy.test_reading import PLAIN, POINTS, assert_points, lines, read
 from tests.batch import small
+from tests.io.clinical.exports import write_edf
 
 PTS = f"ptsfile\n1\t1\t1\n{len(POINTS)}\n" + lines("{name}\t{x}\t{y}\t{z}\t0\t0\t0\t2\t2")
 FCSV = "# CoordinateSystem = RAS\n# columns = id,x,y,z,label\n" + lines("1,{x},{y},{z},{name}")
@@ -308,3 +309,28 @@ def test_a_sidecar_that_describes_other_axes_than_its_system_has(tmp_path):
 
 def test_a_pts_file_may_hold_grids_and_strips(tmp_path, ball):
     assert_known_places(read(tmp_path, PTS, "p.pts", atlas=ball))
+
+
+def converted(tmp_path, recorded, listed):
+    """Give the y of each of the export's three leads, if that of a listed one is 14 × its place."""
+    names = [f"{lead}{k}" for lead in recorded for k in range(1, 8)]
+    rows = [(f"{a}{k}", 3.5 * k, 14 * y, 5) for y, a in enumerate(listed) for k in range(1, 8)]
+    small.write(tmp_path / "p.tsv", pd.DataFrame(rows, columns=["name", *"xyz"]))
+    export = write_edf(tmp_path, small.microvolts(), names, small.RATE)
+    path = mc.convert_recording(
+        export, tmp_path / "bids", electrodes=tmp_path / "p.tsv", verbose="error"
+    )
+    return (1e3 * mc.read_contacts(path)["y"][::7] / 14).round().tolist()
+
+
+@pytest.mark.parametrize("leads", ["ÅÄK", "ÅAÄ", "ЕЭK", "ÉÈÊ"])
+def test_leads_that_are_alike_in_plain_letters_keep_their_positions(tmp_path, leads):
+    assert converted(tmp_path, leads, leads[::-1]) == [2, 1, 0]
+    with pytest.warns(RuntimeWarning, match="alike in plain letters"):
+        mc.read_electrodes(tmp_path / "p.tsv")
+
+
+@pytest.mark.parametrize("listed", ["OÖKM", "ÓKM"])
+def test_a_lead_gets_no_positions_of_another_that_was_not_exported(tmp_path, listed):
+    with pytest.raises(ValueError, match=r"alike in plain letters.*where Ö is O"):
+        converted(tmp_path, "ÖKM", listed)

@@ -96,6 +96,7 @@ class Electrodes:
     frame: str | None = None
     outline: str | None = None
     of_head: bool = False  # whether they were in a frame such as SCS, which lies in no atlas
+    written: dict[str, str] = field(default_factory=dict)  # each name as a lab's file has it
 
 
 def electrode_tables(run: Run) -> dict[str | None, Path]:

@@ -283,7 +283,8 @@ def _with_kept_sites(blocks: list[Block], marks: Sequence[Mark], infer: Inferenc
         if block.mark and not block.noted and (source := sources.get(block.mark.onset)):
             since = latest and latest.mark and latest.mark.onset >= source.onset
             # A note that had no pulses was a remark, if the artefacts from before it return.
-            returns = latest and not since and are_same(latest.events, block.events)
+            moves = latest and not since and {*source.note.contacts} != {*latest.noted}
+            returns = latest and moves and are_same(latest.events, block.events)
             block = _keep_site(
                 block, block.mark, source, latest if since or returns else None, infer
             )

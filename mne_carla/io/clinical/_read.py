@@ -117,6 +117,20 @@ def read_clinical_raw(
     >>> raw.get_channel_types(["B1", "C1"])
     ['seeg', 'ecog']
     """
+    with log_level(verbose):
+        return open_export(fname, types, units, allow_truncated, password, notes, encoding)[0]
+
+
+def open_export(
+    fname: FilePath | Sequence[FilePath],
+    types: Mapping[str, str] | None,
+    units: str | None,
+    allow_truncated: bool,
+    password: str | None,
+    notes: FilePath | pd.DataFrame | None,
+    encoding: str | None,
+) -> tuple[mne.io.BaseRaw, PlainSpelling]:
+    """Do what `read_clinical_raw` describes, and also give how the leads were spelled."""
     given = [fname] if isinstance(fname, str | os.PathLike) else list(fname)
     if not given:
         raise ValueError("fname is an empty list. Give the files of the recording.")
@@ -128,22 +142,21 @@ def read_clinical_raw(
         password=password,
     )
     paths = list(dict.fromkeys(main_file(Path(name).absolute()) for name in given))
-    with log_level(verbose):
-        files = [(path, open_signal(path, reading)) for path in paths]
-        signal = join(files)
-        if not signal.n_times:
-            raise ValueError(f"{paths[0]} holds no samples. Export the recording again.")
-        channels, spelling = _describe_channels(signal, types or {}, paths[0])
-        recording = make_recording(signal, channels, units, paths[0])
-        annotations = recording.annotations
-        if notes is not None:
-            annotations += read_note_table(notes, signal, reading.decode)
+    files = [(path, open_signal(path, reading)) for path in paths]
+    signal = join(files)
+    if not signal.n_times:
+        raise ValueError(f"{paths[0]} holds no samples. Export the recording again.")
+    channels, spelling = _describe_channels(signal, types or {}, paths[0])
+    recording = make_recording(signal, channels, units, paths[0])
+    annotations = recording.annotations
+    if notes is not None:
+        annotations += read_note_table(notes, signal, reading.decode)
     annotations.rename({text: spelling.in_note(text) for text in set(annotations.description)})
     _keep_positions(recording.info, signal.ch_names, files[0][1])
     untouched = np.zeros(len(channels), dtype=bool)
     source = Source(signal, recording.rows, recording.scales, untouched)
     raw = LazyRaw(source, recording.info, paths[0])
-    return raw.set_annotations(annotations, emit_warning=False, on_missing="ignore")
+    return raw.set_annotations(annotations, emit_warning=False, on_missing="ignore"), spelling
 
 
 def _check_encoding(encoding: str | None) -> None:

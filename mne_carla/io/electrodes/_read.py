@@ -114,6 +114,8 @@ def read_electrodes(
     """
     with log_level(verbose):
         electrodes = load_electrodes(Path(fname), columns, atlas, frame, position_unit)
+        if (spelling := PlainSpelling(electrodes.written.values())).has_clash:
+            tell("positions_spelled_alike", file=Path(fname), spelling=str(spelling))
     kinds = ["ecog" if contact.subdural else "seeg" for contact in electrodes.contacts.values()]
     channels = pd.DataFrame({"name": list(electrodes.contacts), "type": kinds, "bad": False})
     return contact_table(channels, electrodes)
@@ -148,6 +150,7 @@ def load_electrodes(
     unit = unit or _find_unit(found.contacts, found.unit, path)
     spelling = PlainSpelling(names := list(map(composed, found.contacts)))
     contacts = dict(zip(map(spelling.of_name, names), _in_metres(found.contacts, unit).values()))
+    written = dict(zip(contacts, names))
     spelling.tell()
     lacking = [name for name, contact in contacts.items() if not contact.is_located]
     if found.axes.has_two_spaces and frame is None:
@@ -166,7 +169,7 @@ def load_electrodes(
         logger.info(f"It has none for {listing(lacking, 20)}.")
     warn_of_positions(contacts, path)
     if volume is None:
-        return _located(contacts, found, frame or found.frame, path)
+        return replace(_located(contacts, found, frame or found.frame, path), written=written)
     if (frame or found.frame) == "mni":
         raise ValueError(
             f"The positions of {path} are those of a template, so they do not lie in a patient's "
@@ -190,7 +193,8 @@ def load_electrodes(
         tell_all(notices)
     elif outside:
         logger.info(word(notices))
-    return replace(_located(contacts, found, frame, path), outline=patient_outline(volume, frame))
+    outline = patient_outline(volume, frame)
+    return replace(_located(contacts, found, frame, path), outline=outline, written=written)
 
 
 def _located(

@@ -303,3 +303,10 @@ def test_a_rate_with_a_slash_is_unknown():
     pulses = mc.find_stim_events(stimulated([0], [(1, "RZ1-RZ2 2 mA 1/3 Hz")]))
     assert pulses["stim_freq"].isna().all()
     assert pulses["stim_current"].tolist() == [0.002] * 6
+
+
+def test_a_relay_that_closes_again_on_the_same_pair():
+    relay = "Closed relay to RZ1 and RZ2"
+    notes = [(0.5, relay), (1, "2"), (9, "Opened relay"), (9.5, relay), (10, "2")]
+    pulses = mc.find_stim_events(stimulated([0], notes))
+    assert set(pulses["site_source"]) == {"note"} and set(pulses["stim_current"]) == {0.002}
