@@ -279,6 +279,8 @@ def _doubts(trials: Trials, responds: Array) -> list[Notice]:
         doubts.append(Notice("polarity_alone"))
     elif (trials.lopsided & responds).any():
         doubts.append(Notice("polarities_unequal"))
+    if names := list(compress(trials.site.ch_names, trials.responds_in_part & ~responds)):
+        doubts.append(Notice.of("responds_in_part", names=names))
     if trials.is_cut_short:
         doubts.append(Notice.of("window_cut", end=trials.cleaning.next_pulse))
     rest = trials.rest

@@ -18,7 +18,7 @@ from mne_carla.algorithms.cleaning.plan import Cleaning, examples
 from mne_carla.algorithms.outliers import bin_times, find_spikes
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, unit_rows
 from mne_carla.algorithms.regression import centre
-from mne_carla.algorithms.responses.induced import polarities
+from mne_carla.algorithms.responses.induced import artefact_slopes, polarities
 from mne_carla.core.conditions import column_for
 from mne_carla.core.contacts import Layout
 from mne_carla.core.site_data import SiteData
@@ -123,7 +123,7 @@ class Trials:
             return np.zeros(len(self.site.data), dtype=bool)
         pulse = time_slice(self.times, *self.cleaning.artefact)
         pulses = self.by_channel[..., pulse].swapaxes(0, 1)
-        marked, slopes = polarities(pulses, fewest=1), np.diff(pulses).reshape(len(pulses), -1)
+        marked, slopes = polarities(pulses, fewest=1), artefact_slopes(pulses)
         shared = np.where(marked, -1, 1) @ slopes / len(slopes)
         return marked & (2 * shared @ shared > (slopes**2).sum() / len(slopes))  # and not by noise
 
@@ -138,8 +138,8 @@ class Trials:
         return self.site.n_trials == MIN_TRIALS and bool(self._reversed.any())
 
     @cached_property
-    def _outliers(self) -> tuple[Array, Array]:
-        """Mark the trials unlike a candidate's others, and the spikes among them."""
+    def _outliers(self) -> tuple[Array, Array, Array]:
+        """Mark the trials unlike a candidate's others, the spikes among them, and the responses."""
         good, binned = self.site.good, centre(bin_times(self.by_channel[..., self.after]))
         count, sizes = len(binned), binned.std(axis=2)
         if count < 4:  # the search takes out what most channels share, so add silent ones
@@ -152,8 +152,18 @@ class Trials:
         usual = np.nanmedian(np.where(self.site.good.T, sizes, np.nan), axis=1, keepdims=True)
         # The first trials of a response that fades are larger too, but have the others' shape.
         others = (binned[:count] * ~unlike[..., None]).sum(axis=1, keepdims=True)
-        likeness = (unit_rows(binned[:count]) * unit_rows(others)).sum(axis=2)
-        return unlike, unlike & (sizes > 1.2 * usual) & (likeness < _SAME_SHAPE)
+        shapes = unit_rows(binned[:count])
+        is_usual = (shapes * unit_rows(others)).sum(axis=2) >= _SAME_SHAPE
+        # Spikes come at any time. A shape that recurs at one time is a response in some trials.
+        alike = (shapes @ shapes.swapaxes(1, 2) >= _SAME_SHAPE) & unlike[:, None]
+        recurs = alike.sum(axis=2) >= np.maximum(MIN_TRIALS, NEARLY * unlike.sum(axis=1))[:, None]
+        is_odd = unlike & (sizes > 1.2 * usual) & ~is_usual
+        return unlike, is_odd & ~recurs, is_odd & recurs
+
+    @property
+    def responds_in_part(self) -> Array:
+        """Marks the candidates that have one large waveform in a minority of their trials."""
+        return self._outliers[2].sum(axis=1) >= MIN_TRIALS
 
     @property
     def unlike(self) -> Array:

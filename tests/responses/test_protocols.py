@@ -221,3 +221,30 @@ def test_splitting_by_polarity_alone_says_that_it_pools_the_sites():
     for by, count in (("polarity", 1), (("stim_site", "polarity"), 0)):
         said = told(lambda by=by: mc.detect_responses(epochs, by=by, verbose="warning"))
         assert ("sites_pooled" in said) == count
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_response_to_the_rarer_polarity_when_pulses_fall_between_samples(seed):
+    polarity = np.repeat([1, -1], [6, 4])
+    data, heights = trials(10, 0, seed)
+    pulse = np.zeros(8 * len(TIMES))  # short and biphasic, before the amplifier's low-pass
+    pulse[8 * 512 :][:4] = [1, 1, -1, -1]
+    pulse = signal.sosfilt(signal.butter(4, 0.4, fs=8, output="sos"), pulse)
+    for trial, sign, lag in zip(data, polarity, np.random.default_rng(seed).integers(8, size=10)):
+        trial += 10 * sign * np.outer(heights, pulse[lag::8])
+    data[polarity < 0, 3] += 4e-4 * CCEP
+    row = detect(data)[0].loc[3]
+    assert row["significant"]
+    assert row["n1_amplitude"] == pytest.approx(-0.4 * 4e-4, rel=0.2)
+
+
+@pytest.mark.parametrize(("n_trials", "n_responding"), [(10, 3), (10, 4), (20, 7)])
+def test_a_large_response_in_a_minority_of_trials_is_no_row_of_spikes(n_trials, n_responding):
+    data, _ = trials(n_trials)
+    data[:n_responding, 3] += 1e-3 * CCEP
+    epochs, tables = make_epochs(data, SFREQ, NAMES).set_eeg_reference([], ch_type="seeg"), []
+    with mne.use_log_level("warning"):
+        said = told(lambda: tables.append(mc.detect_responses(epochs)))
+    row = tables[0].loc[3]
+    assert row["n1_amplitude"] == pytest.approx(-1e-3 * n_responding / n_trials, rel=0.1)
+    assert row["significant"] != ("responds_in_part" in said)

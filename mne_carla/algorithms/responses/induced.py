@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import fft, signal
-from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, median_filter
 from scipy.signal.windows import tukey
 
 from mne_carla._checks import time_slice
@@ -167,11 +167,17 @@ def find_lines(trials: Array, sfreq: float, edges: Window) -> list[float]:
     return list(freqs[near][signal.find_peaks(ratios, _LINE)[0]])
 
 
+def artefact_slopes(pulses: Array) -> Array:
+    """Give a row for each trial, without the fastest swings, which depend on the sample clock."""
+    smooth = gaussian_filter1d(np.nan_to_num(pulses), 1, mode="nearest")
+    return np.diff(smooth).reshape(len(pulses), -1)
+
+
 def polarities(pulses: Array, fewest: int = 3) -> Array:
     """Tell which trials of ``pulses`` (n_trials, n_channels, n_times) have a reversed artefact.
 
     If those are under ``fewest``, or the rest are, all count as one kind.
     """
-    flat = np.nan_to_num(np.diff(pulses)).reshape(len(pulses), -1)
+    flat = artefact_slopes(pulses)
     reversed_ = flat @ flat[np.linalg.norm(flat, axis=1).argsort()[len(flat) // 2]] < 0
     return reversed_ & (fewest <= reversed_.sum() <= len(flat) - fewest)
