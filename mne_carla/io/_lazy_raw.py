@@ -12,7 +12,7 @@ from scipy import signal
 from mne_carla._typing import Array
 from mne_carla.algorithms.masks import runs_of
 from mne_carla.core.marks import CLIPPED_COLUMN
-from mne_carla.core.screening import Flag, Screening, has
+from mne_carla.core.screening import Flag, Screening, format_in_use, has
 from mne_carla.core.sites import INTRACRANIAL, list_sites, note_channels, recorded_layout
 from mne_carla.io._options import Options
 from mne_carla.io.formats._signal import Signal
@@ -75,7 +75,11 @@ def _filter_stretches(samples: Array, sos: Array) -> None:
     """Filter in place, each stretch between gaps on its own."""
     for start, stop in runs_of(np.isfinite(samples)):
         stretch = samples[start:stop]
+        offset = stretch[0]
         stretch[:] = signal.sosfiltfilt(sos, stretch, padlen=min(9, stop - start - 1))
+        # Before SciPy 1.18 a constant left rounding noise, which these formats took for a signal.
+        if format_in_use() < 6 and not stretch.any():
+            stretch[::2] = np.finfo(float).eps * offset
 
 
 class _NotReopened:
