@@ -118,7 +118,8 @@ def _blocks(
     for name in progress(sites, len(sites), "Report"):
         with collect_notices() as raised:
             site = load(name)
-        results[name] = {measure.name: measured(measure, site) for measure in measures}
+            results[name] = {measure.name: measured(measure, site) for measure in measures[:-1]}
+        results[name][Page.name] = measured(Page(), site)  # its warnings are of the drawing
         results[name]["fit"] = Result(notices=raised)
         del site  # before the next is read
     tell_all(distinct([*of_run, *(n for own in results.values() for n in own["fit"].notices)]))

@@ -174,3 +174,17 @@ def test_a_page_is_the_same_after_another_site(simulated, method):
     first = page("A1-A2")
     assert page("B4-B5") != first
     assert page("A1-A2") == first
+
+
+def test_a_warning_while_measuring_is_in_the_report_too(monkeypatch):
+    from mne_carla.measures._r2 import R2
+
+    def compute(self, site, original=R2.compute):
+        mne.utils.warn("The measure has a doubt.")
+        return original(self, site)
+
+    monkeypatch.setattr(R2, "compute", compute)
+    epochs, _ = simulate_ccep(n_channels=30, sfreq=250)
+    with pytest.warns(RuntimeWarning, match="has a doubt"):
+        mc.report.add_carla(page := mne.Report(), "average", epochs, detect=False)
+    assert "The measure has a doubt." in "".join(page.html)
