@@ -24,10 +24,10 @@ FLAT_MARK = "~flat"  # a stretch whose ``bad_channels`` stand still, and which M
 DROPOUT = "BAD_dropout"  # a stretch that was filled with one value
 LONGEST_PULSE = 1.0  # s; what lasts this long is a block. Some give a pulse its epoch's length.
 _LONE = 5.0  # s
-_BARE_NUMBER = re.compile(r"\s*((?:1?\d|20)(?:[.,]\d{1,2})?|[.,]\d{1,2})\s*")  # mA
+BARE_NUMBER = re.compile(r"\s*((?:1?\d|20)(?:[.,]\d{1,2})?|[.,]\d{1,2})\s*")  # mA
 _NEW_VALUE = re.compile(
     rf"(?i)(?:now|(?:[a-z]+ )?(?:(?:in|de)creas|rais|reduc|lower|up|down)[a-z]* to)"
-    rf"{_BARE_NUMBER.pattern}"
+    rf"{BARE_NUMBER.pattern}"
 )
 
 
@@ -57,18 +57,20 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
     notes: dict[str, Note] = {}
     relay: Note | None = None  # the site to which Natus's relay is closed, and its next current
     is_typed = False  # whether a note has given that site a current with its unit
+    stray: list[Mark] = []
     for item in raw.annotations:
         text, onset = item["description"], item["onset"] - raw.first_time
         extras = item["extras"] if set(item["extras"]) != {CLIPPED_COLUMN} else {}
         if extras or text not in notes:
             notes[text] = note_of(item, layout)
         note = notes.pop(text) if extras else notes[text]
-        if relay and (number := _BARE_NUMBER.fullmatch(text)):
+        if relay and (number := BARE_NUMBER.fullmatch(text)):
             if milliamperes := float(number[1].replace(",", ".")):
                 # After currents with a unit it may be a rating, so the artefacts must confirm it.
                 note = Note("unread", current=round(milliamperes / 1e3, 12), plain=not is_typed)
                 relay = replace(relay, current=note.current if note.plain else np.nan)
         elif note.kind == "site" and "relay" in text.lower():
+            marks += [] if note.current > 0 else stray
             relay, is_typed = note, note.current > 0
         elif relay and note.sets_current:
             relay, is_typed = replace(relay, current=note.current), True
@@ -80,6 +82,9 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
             relay = replace(relay, current=np.nan if note.starts else note.current)
         elif note.kind == "site" or (note.kind == "stop" and "relay" in text.lower()):
             relay = None
+        # A number just before the relay closes may be its current, or a rating of the last block.
+        is_stray = not relay and BARE_NUMBER.fullmatch(text)
+        stray = [Mark(onset, np.nan, text, Note("unread", plain=False), {})] if is_stray else []
         is_open = bool(marks and marks[-1].note.contacts and np.isnan(marks[-1].end))
         has_current = note.sets_current or mentions_current(text)
         if is_open and (number := _NEW_VALUE.fullmatch(text)):  # if the artefacts confirm it

@@ -17,6 +17,7 @@ from mne_carla._notices import tell, tell_channels
 from mne_carla._parameters import spelled
 from mne_carla._typing import Array
 from mne_carla.core.names import Names
+from mne_carla.core.screening import format_in_use
 from mne_carla.core.sites import INTRACRANIAL
 from mne_carla.io._text import json_number
 from mne_carla.io.bids._contacts import describe_channels, read_channels
@@ -27,6 +28,7 @@ from mne_carla.io.formats._signal import Reading, Signal, volts_per
 
 _PLAUSIBLE_STD_V = (1e-8, 0.1)  # the spread of a typical channel lies far inside this
 _MIN_LOWPASS_HZ = 20.0
+_ELECTRODES = ("eeg", "ecg", "emg", "eog")  # beside the contacts
 
 
 @dataclass(eq=False)
@@ -199,8 +201,8 @@ def _scales(
 ) -> tuple[Array, Array]:
     """Find each channel's factor to volts, and mark those that have one.
 
-    The file's own unit outranks the sidecar's. ``units`` is for the contacts that have none, and
-    overrules the others only if all have one.
+    The file's own unit outranks the sidecar's. ``units`` is for the electrodes that have none, and
+    overrules the contacts only if all have one.
     """
     if units is not None and volts_per(str(units)) is None:
         raise ValueError(f'units must be "V", "mV", "uV" or "nV"; got {units!r}.')
@@ -216,7 +218,8 @@ def _scales(
     volts = np.where(np.isnan(in_file), in_sidecar, in_file)
     lacking = is_contact & np.isnan(volts)
     if asked and lacking.any():
-        volts[lacking] = asked
+        is_blank = np.isnan(volts) & [not unit.strip() for unit in own] & (format_in_use() > 6)
+        volts[lacking | (is_blank & channels["type"].isin(_ELECTRODES).to_numpy())] = asked
     elif asked:
         changed = is_contact & (in_file != asked) & (in_sidecar != asked)
         if signal.states_units and changed.any():

@@ -334,3 +334,10 @@ def test_leads_that_are_alike_in_plain_letters_keep_their_positions(tmp_path, le
 def test_a_lead_gets_no_positions_of_another_that_was_not_exported(tmp_path, listed):
     with pytest.raises(ValueError, match=r"alike in plain letters.*where Ö is O"):
         converted(tmp_path, "ÖKM", listed)
+
+
+@pytest.mark.parametrize("system", ["UNCInfant", "fsLR", "NIHPD", "Talairach", "fsaverageSym"])
+def test_every_template_of_bids_is_refused_with_a_patients_atlas(tmp_path, ball, system):
+    name = f"sub-01_space-{system}_electrodes.tsv"
+    with pytest.raises(ValueError, match="those of a template"):
+        read(tmp_path, TEXTS["csv"].replace(",", "\t"), name, atlas=ball)

@@ -8,6 +8,7 @@ from typing import Any
 from unicodedata import normalize
 
 import numpy as np
+from mne_bids.config import BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS
 
 from mne_carla._logging import listing
 from mne_carla._notices import tell
@@ -53,7 +54,8 @@ DESCRIPTIONS = {
     "mni": "An MNI template; the source of the positions does not say which.",
 }
 OF_HEAD = "A frame that the nose and the ears set, turned to point right, forward and up."
-_TEMPLATES = ("mni", "fsaverage", "icbm", "ixi", "talairach")  # all near enough to draw in MNI152
+# How the names of templates start. All are drawn in MNI152.
+_TEMPLATES = ("mni", "icbm", "ixi", *map(str.lower, BIDS_STANDARD_TEMPLATE_COORDINATE_SYSTEMS))
 
 
 @dataclass(frozen=True, eq=False)

@@ -85,8 +85,8 @@ def read_clinical_raw(
         Types that overrule the guess, by channel or by lead, such as
         ``{"G": "ecog", "X1": "ecg"}``.
     units : "V" | "mV" | "uV" | "nV" | None
-        The unit of the contacts for which the file states none. If it states one for all, this
-        overrules that, with a warning.
+        The unit of the electrodes for which the file states none. If it states one for all
+        contacts, this overrules that, with a warning.
     allow_truncated : bool
         Read what there is of a file whose end is missing. By default that is an error.
     password : str | None

@@ -112,10 +112,14 @@ def digital_inputs(raw: mne.io.BaseRaw) -> dict[str, Array]:
 def check_codes(inputs: dict[str, Array], seen: list[Stimulus], sfreq: float) -> None:
     """Warn of the codes that were taken for pulses with the others, and have no artefact."""
     artefacts = np.array([item.sample for item in seen])
-    for code, onsets in inputs.items():
-        is_apart = np.abs(_lags(onsets, artefacts)) > _MAX_TRIGGER_LAG_S * sfreq
-        if code != ALL_CODES and is_apart.all():
-            tell("code_unchecked", code_name=code, count=len(onsets), onset=onsets[0] / sfreq)
+    apart = {
+        code: onsets
+        for code, onsets in inputs.items()
+        if (np.abs(_lags(onsets, artefacts)) > _MAX_TRIGGER_LAG_S * sfreq).all()
+    }
+    if apart:
+        times = np.concatenate(list(apart.values())) / sfreq
+        tell("code_unchecked", names=list(apart), count=len(times), onset=times.min())
 
 
 def _find_breaks(raw: mne.io.BaseRaw) -> list[range]:

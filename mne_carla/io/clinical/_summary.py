@@ -15,7 +15,7 @@ from mne_carla._notices import Notice, tell_all
 from mne_carla.algorithms.pulses.patterns import changes_size, growth
 from mne_carla.algorithms.pulses.series import Findings
 from mne_carla.core.contacts import Layout
-from mne_carla.core.marks import Mark
+from mne_carla.core.marks import BARE_NUMBER, Mark
 from mne_carla.core.names import site_name
 from mne_carla.core.notes import unread_notes
 from mne_carla.io._screening import BLOCK, PAIRED
@@ -144,6 +144,10 @@ def _note_notices(assigned: Assignment, layout: Layout, sfreq: float) -> Iterato
     notes = [(m.text, m.onset) for m in typed if m.note.contacts or m.onset not in followed]
     for notice in unread_notes(notes, layout):
         yield replace(with_next_block(notice), site=None)
+    for mark in assigned.marks:
+        if BARE_NUMBER.fullmatch(mark.text) and not mark.note.sets_current and not mark.extras:
+            notice = Notice.of("note_current_unclear", quote=_quoted(mark), onset=mark.onset)
+            yield with_next_block(notice)
     for mark in assigned.overruled:
         yield with_next_block(Notice.of("note_overruled", quote=_quoted(mark), onset=mark.onset))
     for block in assigned.doubtful:

@@ -259,7 +259,7 @@ def _read_bids(path: Path, columns: dict[str, str]) -> Listing:
     }
     axes = replace(found.axes, columns=tuple(f"{axis} ({unit})" for axis in "xyz"))
     # BIDS has no unit for voxels, so a table of them may well state mm.
-    is_named = {"voxel", "voxels"} & set(words_of(f"{path.stem} {stated.system}"))
+    is_named = {"voxel", "voxels", "pixels"} & set(words_of(f"{path.stem} {stated.system}"))
     if not axes.unit or is_named or re.search(r"(?i)voxel (ind|coord)|in voxels", about):
         axes = found.axes
     turned = description == OF_HEAD

@@ -310,3 +310,17 @@ def test_a_relay_that_closes_again_on_the_same_pair():
     notes = [(0.5, relay), (1, "2"), (9, "Opened relay"), (9.5, relay), (10, "2")]
     pulses = mc.find_stim_events(stimulated([0], notes))
     assert set(pulses["site_source"]) == {"note"} and set(pulses["stim_current"]) == {0.002}
+
+
+def test_a_number_just_before_the_relay_closes_is_not_passed_over():
+    notes = [(0.5, "5"), (1, "Closed relay to RZ1 and RZ2")]
+    with pytest.warns(RuntimeWarning, match="'5' at 0 s"):
+        pulses = mc.find_stim_events(stimulated([0], notes))
+    assert set(pulses["stim_site"]) == {"RZ1-RZ2"} and pulses["stim_current"].isna().all()
+
+
+def test_units_are_for_every_electrode_of_a_file_without_any(tmp_path):
+    names = [*NAMES[:4], "EMG1", "ECG", "Cz", "SpO2"]
+    path = exports.write_edf(tmp_path, DATA[:, :1000], names, 500, unit=b"")
+    found = mc.read_clinical_raw(path, units="uV").get_data()
+    assert_allclose(found, DATA[:, :1000] * np.c_[[1e-6] * 7 + [1]], atol=1e-9)
