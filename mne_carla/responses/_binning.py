@@ -82,7 +82,11 @@ class Binning:
             signed = (signals * np.sign(signals[..., :1])).mean(axis=1)
             level = np.median(signed[larger_half(signed[:, 0] + 1e-30)], axis=0)
             high = np.flatnonzero(np.abs(level) >= VISIBLE * level[0])[-1]
-            first = self._pulse + max((len(level) + 1) // 2, high + 1)
+            rest = level[max((len(level) + 1) // 2, high + 1) :]
+            first -= len(rest)
+            # Behind a low-pass it swings instead, which no decay matches. That must die down.
+            if min(rest.max(initial=0), -rest.min(initial=0)) > VISIBLE**2 * level[0]:
+                first = end.start + len(rest) // 2
         start = (trials.cleaning.artefact or (0, 0))[0] + max(0.006, 3 / trials.site.sfreq)
         quiet = time_slice(trials.times, max(-_RINGING * start, trials.window[0]), None).start
         return slice(int(np.clip(quiet, first, (end.start + end.stop) // 2)), end.stop)

@@ -15,7 +15,7 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.cleaning.artefact import WIDEST, find_bridge
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples
-from mne_carla.algorithms.outliers import bin_times, find_spikes
+from mne_carla.algorithms.outliers import TIMES_USUAL, bin_times, find_spikes
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, unit_rows
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.responses.induced import artefact_slopes, polarities
@@ -154,6 +154,9 @@ class Trials:
         others = (binned[:count] * ~unlike[..., None]).sum(axis=1, keepdims=True)
         shapes = unit_rows(binned[:count])
         is_usual = (shapes * unit_rows(others)).sum(axis=2) >= _SAME_SHAPE
+        # A spike just before the pulse shifts the trial's zero, whatever shape follows it.
+        swings = np.where(self.site.good.T, self.by_channel[..., self.zero].std(axis=2), np.nan)
+        is_usual &= ~(swings > TIMES_USUAL * np.nanmedian(swings, axis=1, keepdims=True))
         # Spikes come at any time. A shape that recurs at one time is a response in some trials.
         alike = (shapes @ shapes.swapaxes(1, 2) >= _SAME_SHAPE) & unlike[:, None]
         recurs = alike.sum(axis=2) >= np.maximum(MIN_TRIALS, NEARLY * unlike.sum(axis=1))[:, None]

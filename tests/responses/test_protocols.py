@@ -248,3 +248,21 @@ def test_a_large_response_in_a_minority_of_trials_is_no_row_of_spikes(n_trials, 
     row = tables[0].loc[3]
     assert row["n1_amplitude"] == pytest.approx(-1e-3 * n_responding / n_trials, rel=0.1)
     assert row["significant"] != ("responds_in_part" in said)
+
+
+@pytest.mark.parametrize("at", [-0.03, -0.02])
+def test_a_spike_before_the_pulse_whose_slow_wave_is_like_the_response(at):
+    data, _ = trials(5)
+    data[:, 3] += 3e-4 * CCEP
+    data[2, 3] += 9e-4 * (np.exp(-0.5 * ((TIMES - at) / 0.012) ** 2) + 0.6 * CCEP)
+    assert detect(data)[0]["n1_amplitude"][3] == pytest.approx(-3e-4, rel=0.1)
+
+
+@pytest.mark.parametrize(("order", "cutoff"), [(4, 128), (4, 150), (6, 200)])
+def test_an_artefact_that_swings_behind_the_amplifiers_low_pass(order, cutoff):
+    data, heights = trials(10, 0)
+    data += 6 * np.outer(heights, TIMES == 0)
+    data[:, 3] += 3e-4 * CCEP
+    sos = signal.butter(order, cutoff, fs=SFREQ, output="sos")
+    table, _ = detect(signal.sosfilt(sos, data - data[..., :1]))
+    assert table["significant"][3] and table["significant"].sum() <= 2
