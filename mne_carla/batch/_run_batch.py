@@ -10,6 +10,13 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level
 from mne_carla._typing import FilePath, Verbose, Window
 from mne_carla.batch._runner import process
+from mne_carla.core.defaults import (
+    BROADBAND_EARLY,
+    BROADBAND_HZ,
+    BROADBAND_LATE,
+    N1_WINDOW,
+    N2_WINDOW,
+)
 from mne_carla.reference._base import BaseReference
 
 Labels = str | Sequence[str] | None
@@ -56,13 +63,13 @@ def run_batch(
     epochs: bool = True,
     epochs_rate: float | None = None,
     by: Labels = None,
-    n1_window: Window = (0.01, 0.05),
-    n2_window: Window = (0.05, 0.3),
+    n1_window: Window = N1_WINDOW,
+    n2_window: Window = N2_WINDOW,
     area_window: Window | None = None,
     broadband: bool = False,
-    broadband_band: Window = (70.0, 170.0),
-    broadband_early: Window = (0.03, 0.11),
-    broadband_late: Window = (0.2, 0.5),
+    broadband_band: Window = BROADBAND_HZ,
+    broadband_early: Window = BROADBAND_EARLY,
+    broadband_late: Window = BROADBAND_LATE,
     bpc: Labels = None,
     remove_artefact: bool = False,
     review: FilePath | Sequence[FilePath] | None = None,

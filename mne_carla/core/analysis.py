@@ -17,6 +17,7 @@ from mne_carla.algorithms.outliers import Screened, screen
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, Differences
 from mne_carla.algorithms.referencing.consensus import Consensus, find_consensus
 from mne_carla.core.contacts import Layout
+from mne_carla.core.defaults import N_NEIGHBORS, usual_window
 from mne_carla.core.marks import CLIPPED
 from mne_carla.core.names import is_bipolar, natural_key
 from mne_carla.core.screening import Screening
@@ -37,7 +38,7 @@ class SiteRules:
 
     by: Any = None
     window: Window | None = None
-    n_neighbors: int = 2
+    n_neighbors: int = N_NEIGHBORS
     line_freq: float | str | None = "auto"
     min_rms: float | None = None
 
@@ -233,7 +234,7 @@ def analyse_site(
     screening: Screening,
 ) -> SiteAnalysis:
     """Load a site as a reference sees it. A fit and its checks share that of single-site Epochs."""
-    window = rules.window or (0.01, min(0.3, epochs.tmax))
+    window = rules.window or usual_window(epochs.tmax)
 
     def analyse() -> SiteAnalysis:
         data = load_site(epochs, site, picks, layout, rules.n_neighbors, window, screening)

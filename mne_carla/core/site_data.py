@@ -26,6 +26,7 @@ from mne_carla.algorithms.cleaning.mains import (
 from mne_carla.algorithms.cleaning.plan import Cleaning, plan_cleaning
 from mne_carla.algorithms.regression import correlate_rows
 from mne_carla.core.contacts import Layout
+from mne_carla.core.defaults import N_NEIGHBORS
 from mne_carla.core.epoch_checks import check_site
 from mne_carla.core.names import natural_key
 from mne_carla.core.screening import Flag, Screening, exclusions, format_in_use, has
@@ -39,7 +40,6 @@ from mne_carla.core.sites import (
     trial_table,
 )
 
-BASELINE = (None, -0.01)  # s; ends early, since anti-alias filters spread the artefact back
 _LONGEST_LEAD = 20  # contacts; more under one name are a grid, or leads that were not named apart
 
 
@@ -269,7 +269,7 @@ def iter_sites(
     picks: Any = None,
     by: Any = None,
     contacts: pd.DataFrame | None = None,
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     window: Window | None = None,
     check: bool = False,
     title: str | None = None,

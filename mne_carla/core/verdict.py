@@ -19,8 +19,9 @@ from mne_carla.algorithms.referencing.carla import score_channels
 from mne_carla.algorithms.regression import centre
 from mne_carla.algorithms.responses.evidence import larger_half
 from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.defaults import BASELINE
 from mne_carla.core.names import is_bipolar
-from mne_carla.core.site_data import BASELINE, SiteData
+from mne_carla.core.site_data import SiteData
 
 ALPHA = 0.01
 _RMS_WINDOW = (0.009, 0.2)  # that of Huang et al. (2025)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from mne_carla._notices import Notice
 from mne_carla.core.columns import Column, Columns
+from mne_carla.core.defaults import BPC_BASELINE, BPC_WINDOW
 from mne_carla.measures._base import CHANNEL, Basis, Measure, Result, Summary, option
 
 if TYPE_CHECKING:
@@ -57,21 +58,22 @@ class BPC(Measure):
 
     def check(self, reader: Options) -> None:
         from mne_carla._parameters import ParameterError
-        from mne_carla.responses._bpc import BASELINE, WINDOW, periods_of
+        from mne_carla.responses._bpc import periods_of
 
         if not isinstance(self.bpc, list | tuple) or not all(isinstance(n, str) for n in self.bpc):
             raise ParameterError.of("bpc", f"must name channels; got {self.bpc!r}.")
-        periods_of(self.planned_times(reader), WINDOW, BASELINE)
+        periods_of(self.planned_times(reader), BPC_WINDOW, BPC_BASELINE)
 
     def compute(self, site: ReferencedSite) -> Result:
         """Keep each channel's trials, since the curves need those of all sites."""
         from mne_carla._checks import suggestion, time_slice
         from mne_carla.core.names import Names
-        from mne_carla.responses._bpc import BASELINE, WINDOW, periods_of, usable_trials
+        from mne_carla.responses._bpc import periods_of, usable_trials
         from mne_carla.responses._clean_epochs import plan_for
 
         data, trials = site.tested, {}
-        cleaning, (samples, before) = plan_for(data), periods_of(data.times, WINDOW, BASELINE)
+        cleaning = plan_for(data)
+        samples, before = periods_of(data.times, BPC_WINDOW, BPC_BASELINE)
         for name in (Names(data.all_names).find(asked) or asked for asked in self.bpc):
             rows = data.data[:, data.all_names.index(name)] if name in data.ch_names else None
             signals = None if rows is None else cleaning.apply(rows)
@@ -136,13 +138,14 @@ class BPC(Measure):
         return run.gathered[self.name].draw()
 
     def methods(self, basis: Basis) -> list[str]:
-        from mne_carla.responses._bpc import BASELINE, WINDOW
 
-        has_baseline = basis.span[0] < BASELINE[1]
-        baseline = f" Their mean {basis.period(BASELINE)} was subtracted." if has_baseline else ""
+        has_baseline = basis.span[0] < BPC_BASELINE[1]
+        baseline = (
+            f" Their mean {basis.period(BPC_BASELINE)} was subtracted." if has_baseline else ""
+        )
         return [
-            f"Basis profile curves (Miller et al., 2021) were found {basis.period(WINDOW)}, or to "
-            f"the next pulse, in trials without {basis.removed}.{baseline} The rank was lowered "
+            f"Basis profile curves (Miller et al., 2021) were found {basis.period(BPC_WINDOW)}, or "
+            f"to the next pulse, in trials without {basis.removed}.{baseline} The rank was lowered "
             "until the overlaps of the loadings summed to at most 1."
         ]
 

@@ -7,6 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from mne_carla._notices import distinct
 from mne_carla.core.columns import Column, Columns
+from mne_carla.core.defaults import (
+    BROADBAND_BASELINE,
+    BROADBAND_EARLY,
+    BROADBAND_HZ,
+    BROADBAND_LATE,
+    FDR,
+)
 from mne_carla.measures._base import CHANNEL, Basis, Measure, Result, interval
 
 if TYPE_CHECKING:
@@ -41,9 +48,9 @@ class Broadband(Measure):
     help = "test for an early rise and a later suppression of induced power"
     tables = {"broadband": _BROADBAND}
 
-    broadband_band: Any = interval((70.0, 170.0), "its band in Hz")
-    broadband_early: Any = interval((0.03, 0.11), "the period of the rise in s")
-    broadband_late: Any = interval((0.2, 0.5), "the period of the suppression in s")
+    broadband_band: Any = interval(BROADBAND_HZ, "its band in Hz")
+    broadband_early: Any = interval(BROADBAND_EARLY, "the period of the rise in s")
+    broadband_late: Any = interval(BROADBAND_LATE, "the period of the suppression in s")
 
     @property
     def periods(self) -> dict[str, Any]:
@@ -62,10 +69,10 @@ class Broadband(Measure):
         check_band(self.broadband_band, info, "broadband_band")
 
     def _baseline(self, times: Any) -> Any:
-        from mne_carla.responses._broadband import BASELINE, check_periods
+        from mne_carla.responses._broadband import check_periods
 
-        check_periods(times, self.broadband_early, BASELINE, "broadband_early")
-        return check_periods(times, self.broadband_late, BASELINE, "broadband_late")
+        check_periods(times, self.broadband_early, BROADBAND_BASELINE, "broadband_early")
+        return check_periods(times, self.broadband_late, BROADBAND_BASELINE, "broadband_late")
 
     def compute(self, site: ReferencedSite) -> Result:
         from mne_carla.responses._broadband import SitePower
@@ -92,7 +99,6 @@ class Broadband(Measure):
         return [Block("Induced power", html)]
 
     def methods(self, basis: Basis) -> list[str]:
-        from mne_carla.responses._broadband import ALPHA, BASELINE
 
         low, high = self.broadband_band
         early, late = map(basis.period, self.periods.values())
@@ -100,6 +106,6 @@ class Broadband(Measure):
             f"Induced power (after Huang et al., 2023) was the Hilbert power from {low:g} to "
             f"{high:g} Hz (third-order Butterworth, forward and back), without each trial's fitted "
             f"evoked potential and without {basis.removed}. Its geometric mean {early} and {late} "
-            f"was compared with that {basis.period(BASELINE)}, by a t test over trials with a "
-            f"false discovery rate of {100 * ALPHA:g} % within each site and period."
+            f"was compared with that {basis.period(BROADBAND_BASELINE)}, by a t test over trials "
+            f"with a false discovery rate of {100 * FDR:g} % within each site and period."
         ]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mne_carla.core.columns import Column, Columns
+from mne_carla.core.defaults import BASELINE, CRP_WINDOW
 from mne_carla.measures._base import Basis, Measure, Result
 
 if TYPE_CHECKING:
@@ -22,7 +23,6 @@ _CHANNELS: Columns = {
     "p_weights": Column("float64", "The p-value of the weights, which is too small on noise."),
     "p_permutation": Column("float64", "The p-value from sign flips, which is right on noise."),
 }
-_WINDOW = (0.009, 1.0)  # s, as far as the epochs reach
 
 
 @dataclass(frozen=True)
@@ -36,20 +36,18 @@ class CRP(Measure):
     needs_source = False
 
     def compute(self, after: SiteData) -> Result:
-        from mne_carla.core.site_data import BASELINE
         from mne_carla.responses._crp import crp_table
 
         baseline = BASELINE if after.times[0] < BASELINE[1] else None
-        window = _WINDOW[0], min(_WINDOW[1], after.times[-1])
+        window = CRP_WINDOW[0], min(CRP_WINDOW[1], after.times[-1])
         table = crp_table(after, after.ch_names, window, baseline)
         return Result({"sitechannels": table.to_dict("records")})
 
     def methods(self, basis: Basis) -> list[str]:
-        from mne_carla.core.site_data import BASELINE
 
         text = (
             "Each response's duration and size were found by canonical response parameterization "
-            f"(Miller et al., 2023), {basis.period(_WINDOW)}"
+            f"(Miller et al., 2023), {basis.period(CRP_WINDOW)}"
         )
         if basis.span[0] < BASELINE[1]:
             text += f", after subtracting each trial's mean before {1e3 * BASELINE[1]:g} ms"

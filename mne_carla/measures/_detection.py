@@ -8,6 +8,14 @@ from typing import TYPE_CHECKING, Any
 from mne_carla._logging import listing, warn
 from mne_carla._notices import Notice
 from mne_carla.core.columns import RUN, Column, Columns
+from mne_carla.core.defaults import (
+    FDR,
+    N1_WINDOW,
+    N2_WINDOW,
+    N_NEIGHBORS,
+    RESPONSE_WINDOW,
+    usual_window,
+)
 from mne_carla.measures._base import CHANNEL, Basis, Measure, Result, Summary, interval, option
 from mne_carla.measures._contamination import is_repaired
 
@@ -132,8 +140,8 @@ class Detection(Measure):
         metavar="V",
         help="in volts, such as 20e-6; a smaller response does not count (default: 0)",
     )
-    n1_window: Any = interval((0.01, 0.05), "the period of N1 in s")
-    n2_window: Any = interval((0.05, 0.3), "the period of N2 in s")
+    n1_window: Any = interval(N1_WINDOW, "the period of N1 in s")
+    n2_window: Any = interval(N2_WINDOW, "the period of N2 in s")
     area_window: Any = interval(None, "the period of the RMS and the area (default: 0.01 0.3)")
 
     @property
@@ -155,9 +163,8 @@ class Detection(Measure):
         self.periods.check(self.planned_times(reader))
 
     def settings(self, reader: Options) -> dict[str, Any]:
-        from mne_carla.responses._site import ALPHA, usual_window
 
-        fixed = {"Window": usual_window(reader.tmax), "FalseDiscoveryRate": ALPHA}
+        fixed = {"Window": usual_window(reader.tmax), "FalseDiscoveryRate": FDR}
         return fixed | super().settings(reader)
 
     def compute(self, site: ReferencedSite) -> Result:
@@ -165,7 +172,7 @@ class Detection(Measure):
         from mne_carla.responses import _rows, _site, _traces
 
         data, names = site.tested, site.after.described
-        window = _site.usual_window(data.times[-1])
+        window = usual_window(data.times[-1])
         _site.check_times(data.times, window)
         layout = recorded_layout(site.clean.info, site.contacts, names)
         criteria = _site.Criteria(window, min_amplitude=self.min_amplitude, periods=self.periods)
@@ -258,16 +265,15 @@ class Detection(Measure):
 
     def methods(self, basis: Basis) -> list[str]:
         from mne_carla.algorithms.responses.evidence import LOCAL_P, LOCAL_SHARES
-        from mne_carla.responses._site import ALPHA, N_NEIGHBORS, WINDOW
 
         floor, (flanked, one_side) = self.min_amplitude * 1e6, LOCAL_SHARES
         size = f", and a peak of at least {floor:g} µV" if floor else ""
         n1, n2 = basis.period(self.n1_window), basis.period(self.n2_window)
         area = basis.period(self.area_window) if self.area_window else "over the tested period"
         return [
-            f"Responses were detected {basis.period(WINDOW)} after the pulse by mne-carla's "
-            f"test of whitened trials with matched filters, without {basis.removed}. A response "
-            f"needed a false discovery rate of {100 * ALPHA:g} % within its site "
+            f"Responses were detected {basis.period(RESPONSE_WINDOW)} after the pulse by "
+            f"mne-carla's test of whitened trials with matched filters, without {basis.removed}. A "
+            f"response needed a false discovery rate of {100 * FDR:g} % within its site "
             f"(Benjamini-Hochberg){size}. Contacts within {N_NEIGHBORS} of a stimulated one were "
             "not tested, nor were those whose amplifier was still recovering from its limit. A "
             "response was called local if its difference from the neighbouring contacts passed "

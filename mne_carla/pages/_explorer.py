@@ -26,11 +26,11 @@ from mne_carla.anatomy._outline import VIEWS, outline_of
 from mne_carla.core.conditions import bare_site, condition_key, describe_condition, site_title
 from mne_carla.core.contacts import Layout
 from mne_carla.core.decisions import ACCEPT, EXCLUDE, REJECT, Decision, Review, Standing
+from mne_carla.core.defaults import FDR
 from mne_carla.core.names import pair_key
 from mne_carla.pages import _html
 from mne_carla.responses._pooling import is_doubtful
 from mne_carla.responses._rows import TOO_SMALL, Anatomy, ResponseRow, ReviewedRow
-from mne_carla.responses._site import ALPHA
 from mne_carla.viz._brain import PARTS, SIDES
 from mne_carla.viz._responses import COLOUR_MAPS
 
@@ -79,7 +79,7 @@ def risks(rows: Sequence[ResponseRow]) -> dict[str, float]:
     found = dict.fromkeys(names, 0.0)
     for row, has_responder in zip(rows, has_responders):
         if row.p_adjusted is not None and row.p_adjusted >= 0:
-            ratio = row.p_adjusted / ALPHA
+            ratio = row.p_adjusted / FDR
             n_supports = (has_responder == (ratio <= 1)) + 2 * bool(row.local)
             found[row.channel] = (1 / ratio if ratio > 1 else ratio**0.5) / 2.0**n_supports
     return found
@@ -171,7 +171,7 @@ def count_responses(rows: Sequence[ReviewedRow], min_amplitude: float) -> str:
     tested = [row for row in rows if row.significant is not None]
     text = (
         f"{sum(bool(row.significant) for row in tested)} of {len(tested)} tested pairs of a site "
-        f"and a channel respond, at a false discovery rate of {100 * ALPHA:g} % within each "
+        f"and a channel respond, at a false discovery rate of {100 * FDR:g} % within each "
         f"site{floor}."
         if tested
         else "No channel could be tested, which needs three good trials without clipping."
@@ -305,7 +305,7 @@ def explorer(
         "fields": _FIELDS,
         "reasons": list(lists["reason"]),
         "doubts": list(lists["doubts"]),
-        "alpha": ALPHA,
+        "alpha": FDR,
         "local_alpha": LOCAL_P,
         "colours": {
             key: list(map(to_hex, matplotlib.colormaps[name](np.linspace(0, 1, 32))))

@@ -17,6 +17,7 @@ from mne_carla._progress import progress
 from mne_carla._typing import Array, Window
 from mne_carla.core.conditions import stimulated_pairs
 from mne_carla.core.contacts import Layout
+from mne_carla.core.defaults import N_NEIGHBORS, RESPONSE_WINDOW
 from mne_carla.core.epoch_checks import has_conditions
 from mne_carla.core.screening import Screening
 from mne_carla.core.site_data import SiteData, load_site
@@ -139,10 +140,10 @@ def compare_references(
     *,
     measures: str | Sequence[str] = ("r2",),
     against: str | None = None,
-    window: Window = (0.01, 0.3),
+    window: Window = RESPONSE_WINDOW,
     baseline: Window = (-1.0, 0.0),
     task: Window = (0.0, 2.0),
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     by: Any = None,
     contrast: tuple[str, str] | None = None,
 ) -> pd.DataFrame:

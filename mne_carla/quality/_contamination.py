@@ -15,7 +15,8 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms.regression import correlate_rows, mean_over_pairs
 from mne_carla.algorithms.responses.shapes import FIRST_LENGTH
 from mne_carla.core.analysis import SiteAnalysis
-from mne_carla.core.site_data import BASELINE, SiteData, check_line_freq, iter_sites
+from mne_carla.core.defaults import BASELINE, CRP_WINDOW, N_NEIGHBORS, RESPONSE_WINDOW
+from mne_carla.core.site_data import SiteData, check_line_freq, iter_sites
 from mne_carla.core.verdict import BIPOLAR, Verdict, finding, judge
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on
@@ -296,13 +297,13 @@ def check_contamination(
     reference: Any = None,
     metrics: bool = True,
     interpolate_mains: bool = False,
-    test_window: Window = (0.01, 0.3),
+    test_window: Window = RESPONSE_WINDOW,
     window: Window = (0.009, 0.2),
     peak_window: Window = (0.009, 0.1),
     min_prominence: float = 20e-6,
-    duration_window: Window = (0.009, 1.0),
+    duration_window: Window = CRP_WINDOW,
     line_freq: float | str | None = "auto",
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     picks: Any = None,
     by: Any = None,
     contacts: pd.DataFrame | None = None,
@@ -444,7 +445,7 @@ def add_metrics(
     window: Window = (0.009, 0.2),
     peak_window: Window = (0.009, 0.1),
     min_prominence: float = 20e-6,
-    duration_window: Window = (0.009, 1.0),
+    duration_window: Window = CRP_WINDOW,
     seed: int = 0,
 ) -> ContaminationResult:
     """Fill in the paper's metrics."""

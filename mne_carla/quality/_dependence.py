@@ -16,6 +16,7 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms.referencing.carla import score_channels
 from mne_carla.algorithms.regression import correlate_rows, mean_over_pairs
 from mne_carla.core.contacts import Layout
+from mne_carla.core.defaults import N_NEIGHBORS, RESPONSE_WINDOW
 from mne_carla.core.site_data import SiteData, check_line_freq, iter_sites
 from mne_carla.core.sites import as_trials
 
@@ -113,9 +114,9 @@ class R2Result:
 def compute_r2(
     epochs: mne.BaseEpochs,
     *,
-    window: Window = (0.01, 0.3),
+    window: Window = RESPONSE_WINDOW,
     line_freq: float | str | None = "auto",
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     picks: Any = None,
     by: Any = None,
     contacts: pd.DataFrame | None = None,
@@ -168,7 +169,9 @@ def compute_r2(
     return {site.name: site_r2(site.with_line_freq(line_freq), window) for site in sites}
 
 
-def site_r2(site: SiteData, window: Window = (0.01, 0.3), means: Array | None = None) -> R2Result:
+def site_r2(
+    site: SiteData, window: Window = RESPONSE_WINDOW, means: Array | None = None
+) -> R2Result:
     """Compute the R² of one site whose mains frequency is settled."""
     matrix, layout = site.r2(window, means), Layout(site.ch_names)
     leads = [layout.lead(name) for name in site.ch_names]
@@ -179,9 +182,9 @@ def site_r2(site: SiteData, window: Window = (0.01, 0.3), means: Array | None = 
 def compute_r2_by_size(
     epochs: mne.BaseEpochs,
     *,
-    window: Window = (0.01, 0.3),
+    window: Window = RESPONSE_WINDOW,
     line_freq: float | str | None = "auto",
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     picks: Any = None,
     by: Any = None,
     contacts: pd.DataFrame | None = None,
@@ -251,7 +254,7 @@ def compute_correlation(
     *,
     band: str | Window | None = None,
     power: bool = False,
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     picks: Any = None,
     by: Any = None,
     matrix: bool = False,

@@ -11,6 +11,7 @@ from mne_carla._logging import quiet
 from mne_carla._typing import Array
 from mne_carla.core.analysis import SiteAnalysis, SiteRules, analyse_site
 from mne_carla.core.conditions import site_title
+from mne_carla.core.defaults import usual_window
 from mne_carla.core.screening import Screening
 from mne_carla.core.site_data import SiteData
 from mne_carla.core.sites import pick_names, recorded_layout, split_sites
@@ -24,7 +25,6 @@ from mne_carla.reference._grouped import site_averages
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._results import SiteResult, averages_of
 from mne_carla.responses._clean_epochs import remove_artefact
-from mne_carla.responses._site import usual_window
 
 
 @dataclass(frozen=True, eq=False)

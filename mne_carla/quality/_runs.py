@@ -16,6 +16,7 @@ from mne_carla._logging import USUAL_LEVEL, listing, warn_powerless
 from mne_carla._notices import Notice, collect_notices, tell_all
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.outliers import bin_times
+from mne_carla.core.defaults import N_NEIGHBORS
 from mne_carla.core.screening import Screening
 from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.sites import check_epochs, list_sites, pick_names
@@ -35,7 +36,7 @@ def compare_runs(
     window: Window = (0.009, 0.2),
     baseline: tuple[float | None, float | None] | None = None,
     interpolate_mains: bool = False,
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     picks: Any = None,
     random_state: Any = 0,
 ) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.referencing.carla import RANKINGS, score_channels
 from mne_carla.algorithms.referencing.consensus import Consensus
 from mne_carla.core.analysis import SiteAnalysis, SiteRules
+from mne_carla.core.defaults import N_NEIGHBORS, RESPONSE_WINDOW
 from mne_carla.core.names import bipolar_contacts, is_bipolar, natural_key
 from mne_carla.core.screening import exclusions, site_flags
 from mne_carla.core.verdict import SMALLEST_GROUP, Lack, usual_verdict
@@ -228,11 +229,11 @@ class AutoReference(SiteAverage):
     def __init__(
         self,
         *,
-        window: Window = (0.01, 0.3),
+        window: Window = RESPONSE_WINDOW,
         min_rms: float = 0.0,
         line_freq: float | str | None = "auto",
         n_boot: int = 100,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         fit_gain: bool = False,
         picks: Any = None,
         by: Any = None,

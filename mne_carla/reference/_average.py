@@ -12,6 +12,7 @@ from mne_carla._logging import listing
 from mne_carla._notices import tell
 from mne_carla._parameters import spelled
 from mne_carla._typing import Array, FilePath, Verbose
+from mne_carla.core.defaults import N_NEIGHBORS
 from mne_carla.reference._common import CommonReference
 from mne_carla.reference._white_matter import find_white_matter
 from mne_carla.reference.engine._containers import Instance
@@ -190,7 +191,7 @@ class Monopolar(_SomeChannels):
         self,
         channels: str | Sequence[str] | None = None,
         *,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         fit_gain: bool = False,
         picks: Any = None,
         contacts: pd.DataFrame | None = None,
@@ -278,7 +279,7 @@ class WhiteMatter(_SomeChannels):
         method: str = "labels",
         segmentation: FilePath | None = None,
         threshold: float | None = None,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         fit_gain: bool = False,
         picks: Any = None,
         contacts: pd.DataFrame | None = None,

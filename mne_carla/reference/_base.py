@@ -16,6 +16,7 @@ from mne_carla._logging import log_level, quiet
 from mne_carla._typing import Verbose
 from mne_carla.algorithms.regression import mean_over_pairs
 from mne_carla.core.analysis import SiteRules
+from mne_carla.core.defaults import N_NEIGHBORS, usual_window
 from mne_carla.core.screening import Screening
 from mne_carla.core.site_data import iter_sites
 from mne_carla.core.sites import check_epochs
@@ -70,7 +71,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
     >>> clean = Lowest().fit_transform(epochs)
     """
 
-    n_neighbors: int = 2
+    n_neighbors: int = N_NEIGHBORS
     picks: Any = None
     contacts: pd.DataFrame | None = None
     verbose: Verbose = None
@@ -81,7 +82,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
     def __init__(
         self,
         *,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         picks: Any = None,
         contacts: pd.DataFrame | None = None,
         verbose: Verbose = None,
@@ -255,7 +256,7 @@ class BaseReference(TransformerMixin, BaseEstimator):
         """
         check_epochs(inst := as_instance(X))
         clean, outputs = self.transform(inst), list(self.state_.outputs.values())
-        window, values = (0.01, min(0.3, clean.tmax)), []
+        window, values = usual_window(clean.tmax), []
         with Screening(rereferenced=True).shared(clean):
             for site in iter_sites(
                 clean, picks=outputs, by=self.site_rules.by, contacts=self.contacts

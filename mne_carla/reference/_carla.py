@@ -27,6 +27,7 @@ from mne_carla.algorithms.referencing.carla import (
     smallest_size,
 )
 from mne_carla.core.analysis import SiteAnalysis
+from mne_carla.core.defaults import N_NEIGHBORS, RESPONSE_WINDOW
 from mne_carla.reference._per_site import FEW_CHANNELS, FEW_TRIALS, SiteAverage, notch_warnings
 from mne_carla.reference._results import SiteResult
 from mne_carla.reference.engine._containers import Instance
@@ -165,7 +166,7 @@ class CARLA(SiteAverage):
     def __init__(
         self,
         *,
-        window: Window = (0.01, 0.3),
+        window: Window = RESPONSE_WINDOW,
         optimum: str = "first_peak",
         anchor: str | None = None,
         rank_by: str = "covariance",
@@ -174,7 +175,7 @@ class CARLA(SiteAverage):
         n_boot: int = 100,
         alpha: float = 0.05,
         min_channels: float = 0.1,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         fit_gain: bool = False,
         picks: Any = None,
         by: Any = None,
@@ -373,10 +374,10 @@ class LowVarianceAverage(SiteAverage):
         self,
         *,
         fraction: float = 0.25,
-        window: Window = (0.01, 0.3),
+        window: Window = RESPONSE_WINDOW,
         rank_by: str = "covariance",
         line_freq: float | str | None = "auto",
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         fit_gain: bool = False,
         picks: Any = None,
         by: Any = None,

@@ -11,9 +11,9 @@ from mne_carla._notices import tell
 from mne_carla._typing import Array, Verbose
 from mne_carla.algorithms.regression import centre, mean_of, regress
 from mne_carla.core.analysis import SiteRules
+from mne_carla.core.defaults import BASELINE, N_NEIGHBORS
 from mne_carla.core.names import is_bipolar
 from mne_carla.core.pulses import epoch_pulses, find_pulses
-from mne_carla.core.site_data import BASELINE
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference.engine._containers import Instance
 from mne_carla.reference.engine._operators import Operator
@@ -49,7 +49,7 @@ class CommonReference(BaseReference):
     def __init__(
         self,
         *,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         fit_gain: bool = False,
         picks: Any = None,
         contacts: pd.DataFrame | None = None,

@@ -19,6 +19,7 @@ from mne_carla._progress import progress
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms._threads import serial_blas
 from mne_carla.algorithms.regression import calm_part, centre
+from mne_carla.core.defaults import N_NEIGHBORS
 from mne_carla.core.names import site_name
 from mne_carla.core.sites import split_sites
 from mne_carla.reference._base import BaseReference
@@ -191,7 +192,7 @@ class ICAReference(_ComponentReference):
         whole_components: bool = False,
         n_components: float | None = None,
         max_samples: int = 50_000,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         picks: Any = None,
         contacts: pd.DataFrame | None = None,
         random_state: Any = 0,
@@ -334,7 +335,7 @@ class SSDFilter(_ComponentReference):
         band: Window = (8.0, 12.0),
         flank: float = 2.0,
         n_components: int = 3,
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         picks: Any = None,
         contacts: pd.DataFrame | None = None,
         verbose: Verbose = None,

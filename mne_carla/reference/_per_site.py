@@ -18,6 +18,7 @@ from mne_carla._typing import Array, FilePath, Verbose, Window
 from mne_carla.algorithms.cleaning.mains import RING_TIME
 from mne_carla.algorithms.regression import centre, regress
 from mne_carla.core.analysis import SiteAnalysis, SiteRules, analyse_site
+from mne_carla.core.defaults import N_NEIGHBORS, RESPONSE_WINDOW
 from mne_carla.core.epoch_checks import has_conditions
 from mne_carla.core.pulses import epoch_pulses, find_pulses, warn_of_blocks
 from mne_carla.core.screening import Screening
@@ -79,7 +80,7 @@ class SiteAverage(CommonReference):
     10
     """
 
-    window: Window = (0.01, 0.3)
+    window: Window = RESPONSE_WINDOW
     line_freq: float | str | None = "auto"
     by: Any = None
     n_jobs: int | None = None
@@ -92,9 +93,9 @@ class SiteAverage(CommonReference):
     def __init__(
         self,
         *,
-        window: Window = (0.01, 0.3),
+        window: Window = RESPONSE_WINDOW,
         line_freq: float | str | None = "auto",
-        n_neighbors: int = 2,
+        n_neighbors: int = N_NEIGHBORS,
         fit_gain: bool = False,
         picks: Any = None,
         by: Any = None,

@@ -13,6 +13,7 @@ from mne_carla._logging import listing, quiet
 from mne_carla._notices import collect_notices, distinct, tell, tell_all
 from mne_carla._progress import progress
 from mne_carla._typing import Window
+from mne_carla.core.defaults import N_NEIGHBORS, RESPONSE_WINDOW, usual_window
 from mne_carla.core.epoch_checks import has_conditions
 from mne_carla.core.names import is_bipolar
 from mne_carla.core.screening import Screening
@@ -35,7 +36,7 @@ from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on, methods_text
 from mne_carla.report._run import run_blocks
 from mne_carla.responses._clean_epochs import describe_removal
-from mne_carla.responses._site import can_detect, check_min_amplitude, usual_window
+from mne_carla.responses._site import can_detect, check_min_amplitude
 
 
 @fill_doc
@@ -206,10 +207,10 @@ def add_reference_comparison(
     section: str = "References compared",
     measures: str | Sequence[str] = ("r2",),
     against: str | None = None,
-    window: Window = (0.01, 0.3),
+    window: Window = RESPONSE_WINDOW,
     baseline: Window = (-1.0, 0.0),
     task: Window = (0.0, 2.0),
-    n_neighbors: int = 2,
+    n_neighbors: int = N_NEIGHBORS,
     by: Any = None,
 ) -> None:
     """Add each measure across sites with its tests, and R² matrices.

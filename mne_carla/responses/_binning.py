@@ -20,8 +20,8 @@ from mne_carla.algorithms.responses.evidence import (
     triangular_bins,
 )
 from mne_carla.algorithms.responses.matched import ORDER
+from mne_carla.core.defaults import N1_WINDOW
 from mne_carla.responses._trials import NEARLY, VISIBLE, Trials
-from mne_carla.responses._windows import N1_WINDOW
 
 _BIN = 0.004  # s
 _RINGING = 1.5  # times as long as it is seen before the pulse, a filter may ring after it

@@ -14,13 +14,12 @@ from mne_carla._logging import listing, log_level, warn
 from mne_carla._plotting import plot_with
 from mne_carla._typing import Array, Verbose, Window
 from mne_carla.algorithms.responses.shapes import find_profiles
+from mne_carla.core.defaults import BPC_BASELINE, BPC_WINDOW, N_NEIGHBORS
 from mne_carla.core.marks import CLIPPED
 from mne_carla.core.site_data import SiteData, iter_sites, load_site, one_channel
 from mne_carla.core.sites import check_epochs, recorded_layout, split_sites, warn_if_mixed
-from mne_carla.responses._site import N_NEIGHBORS
 from mne_carla.responses._trials import with_conditions
 
-WINDOW, BASELINE = (0.015, 1.0), (-0.5, -0.05)  # s
 _FEWEST_TRIALS = 3
 _COLUMNS = {
     "site": str,
@@ -94,8 +93,8 @@ def compute_bpc(
     epochs: Any,
     channel: str,
     *,
-    window: Window = WINDOW,
-    baseline: Window | None = BASELINE,
+    window: Window = BPC_WINDOW,
+    baseline: Window | None = BPC_BASELINE,
     n_neighbors: int = N_NEIGHBORS,
     by: Any = None,
     contacts: pd.DataFrame | None = None,
@@ -182,10 +181,10 @@ def compute_bpc(
 
 def periods_of(times: Array, window: Window, baseline: Any) -> tuple[slice, slice | None]:
     """Find the samples of the window and of the baseline, whose defaults are cut to the epoch."""
-    if np.array_equal(window, WINDOW) and times[-1] > WINDOW[0]:
-        window = WINDOW[0], min(WINDOW[1], times[-1])
-    if baseline is not None and tuple(baseline) == BASELINE and times[0] < BASELINE[1]:
-        baseline = max(BASELINE[0], times[0]), BASELINE[1]
+    if np.array_equal(window, BPC_WINDOW) and times[-1] > BPC_WINDOW[0]:
+        window = BPC_WINDOW[0], min(BPC_WINDOW[1], times[-1])
+    if baseline is not None and tuple(baseline) == BPC_BASELINE and times[0] < BPC_BASELINE[1]:
+        baseline = max(BPC_BASELINE[0], times[0]), BPC_BASELINE[1]
     return window_slice(times, window), baseline_slice(times, baseline)
 
 

@@ -34,6 +34,14 @@ from mne_carla.algorithms.responses.induced import (
     induced_levels,
     polarities,
 )
+from mne_carla.core.defaults import (
+    BROADBAND_BASELINE,
+    BROADBAND_HZ,
+    BROADBAND_LATE,
+    FDR,
+    N_NEIGHBORS,
+    usual_window,
+)
 from mne_carla.core.site_data import SiteData, check_line_freq, iter_sites
 from mne_carla.core.sites import (
     check_epochs,
@@ -43,12 +51,9 @@ from mne_carla.core.sites import (
     warn_if_mixed,
 )
 from mne_carla.responses._rows import FEW_TRIALS
-from mne_carla.responses._site import ALPHA, N_NEIGHBORS, unclipped_trials, usual_window
+from mne_carla.responses._site import unclipped_trials
 from mne_carla.responses._trials import Trials, warn_by_site, warn_if_unreferenced, with_conditions
 
-BAND = (70.0, 170.0)  # Hz
-BASELINE = (-0.5, -0.1)  # s
-EARLY, LATE = (0.03, 0.11), (0.2, 0.5)  # s
 _NO_ROOM = "no time clear of the pulses"
 _FEWEST_TRIALS = 6  # that a decision needs
 _FEWEST_CYCLES = 2.0  # of the bandwidth, that a period must keep
@@ -212,7 +217,7 @@ class SitePower:
         return self.band.out_times[asked], levels
 
     def rows(
-        self, names: Sequence[str], window: Window, alpha: float = ALPHA
+        self, names: Sequence[str], window: Window, alpha: float = FDR
     ) -> list[dict[str, Any]]:
         """Test each of ``names`` for a change in a window, or say why it is not tested."""
         site = self.site
@@ -241,7 +246,9 @@ class SitePower:
         first, last = self.band.out_times[inside][[0, -1]]
         if max(first - window[0], window[1] - last) > np.ptp(window) / 4:
             doubts.append(Notice.of("power_window_cut", start=first, end=last))
-        if any(self.baseline[0] - LATE[1] < start < 0 for start, _ in self.cleaning.others):
+        if any(
+            self.baseline[0] - BROADBAND_LATE[1] < start < 0 for start, _ in self.cleaning.others
+        ):
             doubts.append(Notice("power_baseline_disturbed"))
         signs = [np.sign(row["change"]) * row["significant"] for row in rows if not row["reason"]]
         if len(signs) >= _MANY and abs(sum(signs)) > len(signs) / 2:
@@ -291,9 +298,9 @@ def compute_broadband(
     epochs: mne.BaseEpochs,
     *,
     window: Window,
-    band: Window = BAND,
-    baseline: Window = BASELINE,
-    alpha: float = ALPHA,
+    band: Window = BROADBAND_HZ,
+    baseline: Window = BROADBAND_BASELINE,
+    alpha: float = FDR,
     n_neighbors: int = N_NEIGHBORS,
     line_freq: float | str | None = "auto",
     picks: Any = None,
@@ -399,13 +406,13 @@ def check_periods(times: Array, window: Window, baseline: Window, name: str = "w
     window_slice(times, window, name)
     if window[0] < 0:
         raise ParameterError.of(name, f"must start after the pulse; got {window!r}.")
-    if tuple(check_interval("baseline", baseline)) == BASELINE:
-        if times[0] > BASELINE[1] - _SHORTEST_BASELINE + 1e-9:
+    if tuple(check_interval("baseline", baseline)) == BROADBAND_BASELINE:
+        if times[0] > (latest := BROADBAND_BASELINE[1] - _SHORTEST_BASELINE) + 1e-9:
             raise ValueError(
-                f"Power needs a baseline, so epochs from {BASELINE[1] - _SHORTEST_BASELINE:g} s or "
+                f"Power needs a baseline, so epochs from {latest:g} s or "
                 f"earlier. These start at {times[0]:g} s."
             )
-        return max(BASELINE[0], float(times[0])), BASELINE[1]
+        return max(BROADBAND_BASELINE[0], float(times[0])), BROADBAND_BASELINE[1]
     window_slice(times, baseline, "baseline")
     if baseline[1] > 0:
         raise ParameterError.of("baseline", f"must end before the pulse; got {baseline!r}.")

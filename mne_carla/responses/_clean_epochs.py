@@ -15,6 +15,7 @@ from mne_carla._progress import progress
 from mne_carla._typing import Verbose, Window
 from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.plan import Cleaning
+from mne_carla.core.defaults import N_NEIGHBORS
 from mne_carla.core.marks import CLIPPED_COLUMN
 from mne_carla.core.screening import Screening
 from mne_carla.core.site_data import SiteData, check_line_freq, load_site
@@ -25,7 +26,7 @@ from mne_carla.core.sites import (
     recorded_layout,
     split_sites,
 )
-from mne_carla.responses._site import N_NEIGHBORS, click_notices
+from mne_carla.responses._site import click_notices
 from mne_carla.responses._trials import Trials
 
 RECORD = ["artefact_start", "artefact_stop", "removed_mains"]

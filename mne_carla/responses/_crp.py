@@ -14,7 +14,8 @@ from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
 from mne_carla.algorithms.locking import flip_p_values
 from mne_carla.algorithms.responses.shapes import FIRST_LENGTH, parameterize
-from mne_carla.core.site_data import BASELINE, SiteData, iter_sites
+from mne_carla.core.defaults import BASELINE, CRP_WINDOW
+from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.sites import check_epochs, list_sites, pick_names, warn_if_mixed
 from mne_carla.responses._binning import Binning
 from mne_carla.responses._trials import Trials
@@ -28,7 +29,7 @@ _GROUP = 16  # channels at a time, to stay in cache
 def compute_crp(
     epochs: mne.BaseEpochs,
     *,
-    window: Window = (0.009, 1.0),
+    window: Window = CRP_WINDOW,
     baseline: tuple[float | None, float | None] | None = None,
     keep_shapes: bool = False,
     picks: Any = None,

@@ -13,6 +13,7 @@ from mne_carla._notices import Notice, grouped, word
 from mne_carla._typing import Verbose, Window
 from mne_carla.anatomy._matching import located_names, unmatched_contacts
 from mne_carla.core.contacts import Layout, warn_of_spacing
+from mne_carla.core.defaults import FDR, N1_WINDOW, N2_WINDOW, N_NEIGHBORS, RESPONSE_WINDOW
 from mne_carla.core.site_data import check_line_freq, iter_sites
 from mne_carla.core.sites import (
     Site,
@@ -25,17 +26,14 @@ from mne_carla.core.sites import (
 )
 from mne_carla.responses._rows import FEW_TRIALS, Anatomy, ResponseRow, response_table
 from mne_carla.responses._site import (
-    ALPHA,
     LOW_LIMIT,
-    N_NEIGHBORS,
-    WINDOW,
     Criteria,
     check_min_amplitude,
     check_times,
     site_responses,
 )
 from mne_carla.responses._trials import warn_by_site, warn_if_unreferenced, with_conditions
-from mne_carla.responses._windows import N1_WINDOW, N2_WINDOW, Periods
+from mne_carla.responses._windows import Periods
 
 
 @fill_doc
@@ -43,8 +41,8 @@ from mne_carla.responses._windows import N1_WINDOW, N2_WINDOW, Periods
 def detect_responses(
     epochs: mne.BaseEpochs,
     *,
-    window: Window = WINDOW,
-    alpha: float = ALPHA,
+    window: Window = RESPONSE_WINDOW,
+    alpha: float = FDR,
     min_amplitude: float = 0.0,
     n_neighbors: int = N_NEIGHBORS,
     line_freq: float | str | None = "auto",

@@ -18,6 +18,7 @@ from mne_carla.algorithms.responses.evidence import Evidence
 from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
 from mne_carla.core.contacts import Layout
 from mne_carla.core.decisions import mark_signal
+from mne_carla.core.defaults import FDR, RESPONSE_WINDOW
 from mne_carla.core.marks import CLIPPED
 from mne_carla.core.site_data import SiteData
 from mne_carla.responses._binning import Binning
@@ -25,10 +26,7 @@ from mne_carla.responses._rows import DECAY, FEW_TRIALS, TOO_FAST, TOO_SMALL, Gr
 from mne_carla.responses._trials import NEARLY, Trials
 from mne_carla.responses._windows import Periods, measure_windows
 
-ALPHA = 0.05
-N_NEIGHBORS = 2
 MOST = 0.75  # the share of responding channels that puts the reference in doubt
-WINDOW = (0.01, 0.3)  # s
 _USUAL_N1 = 0.02  # s; an artefact that lasts longer hides many a first peak
 LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
 _RECOVERED = 0.02  # of its artefact's height, to which a clipped channel must be back
@@ -42,8 +40,8 @@ _SHORTEST_INTERVAL = 0.14  # s between pulses; under 0.12 s, artefacts pass for 
 class Criteria:
     """The options of `detect_responses` that decide and measure."""
 
-    window: Window = WINDOW
-    alpha: float = ALPHA
+    window: Window = RESPONSE_WINDOW
+    alpha: float = FDR
     min_amplitude: float = 0.0
     periods: Periods = field(default_factory=Periods)
 
@@ -59,11 +57,6 @@ class SiteResponses:
     trials: Trials
     doubts: list[Notice]
     grounds: dict[str, Grounds]
-
-
-def usual_window(end: float) -> Window:
-    """Give the default window, as far as epochs that end at this time hold it."""
-    return WINDOW[0], min(WINDOW[1], end)
 
 
 def can_detect(times: Array, window: Window) -> bool:
@@ -153,7 +146,7 @@ def site_responses(
 
 def _marks(site: SiteData) -> dict[str, str]:
     """Mark each candidate's response, before any cleaning that a later release may change."""
-    if not (window := site.data[..., time_slice(site.times, *WINDOW)]).size:
+    if not (window := site.data[..., time_slice(site.times, *RESPONSE_WINDOW)]).size:
         return {}
     channels = zip(site.ch_names, site.rows, site.good.T)
     return {name: mark_signal(window[good, row]) for name, row, good in channels}

@@ -10,9 +10,8 @@ from mne_carla._notices import Notice
 from mne_carla._parameters import ParameterError
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.responses.peaks import largest_peaks
+from mne_carla.core.defaults import N1_WINDOW, N2_WINDOW
 from mne_carla.responses._trials import Trials
-
-N1_WINDOW, N2_WINDOW = (0.01, 0.05), (0.05, 0.3)  # s
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,10 @@ from mne_carla._checks import time_slice
 from mne_carla._docs import fill_doc
 from mne_carla._typing import Window
 from mne_carla.core.conditions import site_title
+from mne_carla.core.defaults import BROADBAND_BASELINE, BROADBAND_HZ
 from mne_carla.core.site_data import SiteData, iter_sites, require_channel
 from mne_carla.core.sites import recorded_layout
-from mne_carla.responses._broadband import BAND, BASELINE, SitePower, check_band, check_periods
+from mne_carla.responses._broadband import SitePower, check_band, check_periods
 from mne_carla.viz import _style
 from mne_carla.viz._responses import finish_pair_matrix, pair_matrix
 from mne_carla.viz._signals import load_subset
@@ -35,8 +36,8 @@ def plot_broadband(
     channel: str,
     site: str | None = None,
     *,
-    band: Window = BAND,
-    baseline: Window = BASELINE,
+    band: Window = BROADBAND_HZ,
+    baseline: Window = BROADBAND_BASELINE,
     tmax: float = 0.8,
     by: Any = None,
     axes: Any = None,

@@ -16,7 +16,8 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import listing, quiet
 from mne_carla._typing import Array, Window
 from mne_carla.core.contacts import Layout
-from mne_carla.core.site_data import BASELINE, SiteData, iter_sites
+from mne_carla.core.defaults import BASELINE
+from mne_carla.core.site_data import SiteData, iter_sites
 from mne_carla.core.sites import list_sites
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._results import averages_of

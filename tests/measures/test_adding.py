@@ -11,9 +11,6 @@ from numpy.testing import assert_allclose
 
 import mne_carla as mc
 from mne_carla.measures import MEASURES
-from mne_carla.measures._broadband import Broadband
-from mne_carla.measures._crp import _WINDOW as CRP_WINDOW
-from mne_carla.measures._detection import Detection
 from tests.batch.helpers import FIRST, FLAGS, QUICK, change, command, stamps, validator_errors
 from tests.measures.spread import Spread
 
@@ -81,19 +78,6 @@ def test_run_batch_has_the_keywords_of_every_measure():
     for kind in [kind for kind in MEASURES if not kind.always]:
         assert keywords[kind.name].default is (False if kind.help else None)
         assert all(keywords[item.name].default == item.default for item in fields(kind))
-
-
-@pytest.mark.parametrize(
-    ("function", "defaults"),
-    [
-        (mc.detect_responses, vars(Detection())),
-        (mc.compute_broadband, {"band": Broadband.broadband_band}),
-        (mc.compute_crp, {"window": CRP_WINDOW}),
-    ],
-)
-def test_a_measure_has_the_defaults_of_its_function(function, defaults):
-    keywords = inspect.signature(function).parameters
-    assert {name: keywords[name].default for name in defaults} == defaults
 
 
 def test_no_two_measures_share_a_name_or_a_column():
