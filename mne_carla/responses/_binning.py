@@ -266,6 +266,10 @@ class Binning:
         shapes, mean = self.window(self._decays([*_TAILS, np.inf])), mean / mean[0]
         return bool(np.abs(mean - nnls(shapes.T, mean)[0] @ shapes).max() < VISIBLE)
 
+    def is_too_early(self, latency: float) -> bool:
+        """Tell whether a peak comes before the test starts, or where it ignores fast decays."""
+        return bool(latency < self.trials.times[self._after.start] + 2 * _BIN)
+
     def hides(self, k: int, amplitude: float, latency: float) -> bool:
         """Tell whether a candidate's ringing and decay are over a quarter of one of its peaks."""
         near = np.abs(self.trials.times - latency) < 1 / min(_NOTCHES) / 2

@@ -137,6 +137,9 @@ def site_responses(
             grounds[name] = replace(own, n_clipped=clipped[name], n_spikes=n_spikes)
     responds = np.array([bool(rows[name].significant) for name in site.ch_names])
     doubts += _doubts(trials, responds)
+    missed = (row for row in rows.values() if row.erdetect and not (row.significant or row.reason))
+    if early := [row.channel for row in missed if binning.is_too_early(row.peak_latency or np.nan)]:
+        doubts.append(Notice.of("peak_too_early", names=early))
     doubts += [notice for own in binning.ringing for notice in own.notices(trials.after)]
     held = [row.channel for row in rows.values() if row.clipped and row.reason in (CLIPPED, "flat")]
     if held and responds.mean() > MOST:
@@ -223,7 +226,8 @@ def _measured(row: ResponseRow, binning: Binning, k: int, criteria: Criteria) ->
     cut = any(a - reach <= time <= b + reach for a, b in trials.cleaning.clicks for time in times)
     both = zip((peaks.amplitude, row.n1_amplitude or np.nan), times)
     rings = any(binning.hides(k, *peak) for peak in both)
-    rings |= row.significant is False and bool(binning.has_tail[k])
+    if row.significant is False:
+        rings |= bool(binning.has_tail[k]) or binning.is_too_early(peaks.peak_latency)
     rings |= bool(trials.lopsided[k])
     row = replace(row, **vars(peaks))
     early = _peaks_too_early(row, mean[start:], round(reach * site.sfreq))

@@ -266,3 +266,16 @@ def test_an_artefact_that_swings_behind_the_amplifiers_low_pass(order, cutoff):
     sos = signal.butter(order, cutoff, fs=SFREQ, output="sos")
     table, _ = detect(signal.sosfilt(sos, data - data[..., :1]))
     assert table["significant"][3] and table["significant"].sum() <= 2
+
+
+@pytest.mark.parametrize("at", [0.014, 0.016, 0.02, 0.024, 0.03])
+def test_a_lone_early_peak_behind_a_low_pass_is_called_or_marked(at):
+    data, heights = trials(10, 0)
+    data += np.outer(heights, TIMES == 0)
+    data[:, 3] -= 4e-4 * bump(at, 0.003)
+    data = signal.sosfilt(signal.butter(6, 120, fs=SFREQ, output="sos"), data - data[..., :1])
+    epochs, tables = make_epochs(data, SFREQ, NAMES).set_eeg_reference([], ch_type="seeg"), []
+    with mne.use_log_level("warning"):
+        said = told(lambda: tables.append(mc.detect_responses(epochs)))
+    row = tables[0].loc[3]
+    assert row["significant"] or (row["obscured"] and ("peak_too_early" in said or row["reason"]))
