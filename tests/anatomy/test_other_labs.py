@@ -341,3 +341,9 @@ def test_every_template_of_bids_is_refused_with_a_patients_atlas(tmp_path, ball,
     name = f"sub-01_space-{system}_electrodes.tsv"
     with pytest.raises(ValueError, match="those of a template"):
         read(tmp_path, TEXTS["csv"].replace(",", "\t"), name, atlas=ball)
+
+
+def test_columns_that_name_each_others_directions(tmp_path):
+    with pytest.raises(ValueError, match="axes are not known"):
+        read(tmp_path, f"name,X (anterior),Y (left),Z (superior)\n{PLAIN}")
+    assert_points(read(tmp_path, f"name,X (right),Y (anterior),Z (superior)\n{PLAIN}"))

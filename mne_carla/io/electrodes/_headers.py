@@ -158,7 +158,13 @@ class Coordinates:
                 f"The name, titles or columns of {source} speak of both {named}, so its axes are "
                 "not known. Leave only the right one in them."
             )
-        if self.doubt or (_AFNI.search(" ".join(self.columns)) and not self.is_oriented):
+        is_swapped = any(
+            {*words_of(name)} & {*ways}
+            for k, name in enumerate(self.columns)
+            for ways in _DIRECTIONS[:k] + _DIRECTIONS[k + 1 :]
+        )
+        is_unclear = is_swapped or (_AFNI.search(" ".join(self.columns)) and not self.is_oriented)
+        if self.doubt or (is_unclear and not self.of_head):
             raise ValueError(
                 f"{source} says {self.doubt or ', '.join(self.columns)!r}, so its axes are not "
                 "known. Say in the header which they are, as in 'x (LPS)' or 'x (RAS)'."
