@@ -82,11 +82,7 @@ class Binning:
             signed = (signals * np.sign(signals[..., :1])).mean(axis=1)
             level = np.median(signed[larger_half(signed[:, 0] + 1e-30)], axis=0)
             high = np.flatnonzero(np.abs(level) >= VISIBLE * level[0])[-1]
-            rest = level[max((len(level) + 1) // 2, high + 1) :]
-            first -= len(rest)
-            # Behind a low-pass it swings instead, which no decay matches. That must die down.
-            if min(rest.max(initial=0), -rest.min(initial=0)) > VISIBLE**2 * level[0]:
-                first = end.start + len(rest) // 2
+            first = self._pulse + max((len(level) + 1) // 2, high + 1)
         start = (trials.cleaning.artefact or (0, 0))[0] + max(0.006, 3 / trials.site.sfreq)
         quiet = time_slice(trials.times, max(-_RINGING * start, trials.window[0]), None).start
         return slice(int(np.clip(quiet, first, (end.start + end.stop) // 2)), end.stop)
@@ -122,17 +118,22 @@ class Binning:
         baseline = self._baseline(trials.by_channel)
         slopes, errors = mean_and_error(baseline @ np.linspace(-1, 1, baseline.shape[2]), good)
         drift = self._joined(trials.times - trials.times[trials.zero].mean())
+        heights = self._course[0] * (self._swings[1] > self._noise(1))
+        swings = self._joined(self._swings[0]) * heights[:, None, None]
         nuisance = [
             tails * self.has_tail[:, None, None],
             self._typical_tails(),
+            swings,
             drift * (np.abs(slopes) > _ERRORS * errors)[:, None, None],
             *(np.tile(self._joined(own.modes), (len(good), 1, 1)) for own in self.ringing),
         ]
         tested, lags = good & ~trials.unlike, trials.times - trials.window[0]
         model = np.sum([h * np.exp(-0.5 * ((lags - at) / w) ** 2) for h, at, w in _TYPICAL], 0)
+        # Left in, the swings would hide the small waveforms that a reference leaves.
+        window = self.window(trials.by_channel) - swings[..., ORDER:]
         return Evidence(
             baseline=baseline * tested[..., None],
-            window=self.window(trials.by_channel) * tested[..., None],
+            window=window * tested[..., None],
             good=tested,
             flipped=trials.flipped,
             gap=self._gap + (self._size > 1),
@@ -187,6 +188,24 @@ class Binning:
         )
         length = max(last - self._size - self._pulse, self._size) / self.trials.site.sfreq
         return self._joined(self._decays([length / 8, length / 4])) * is_felt[:, None, None]
+
+    @cached_property
+    def _swings(self) -> tuple[Array, Array]:
+        """The end of the typical artefact, and how far it makes each channel swing both ways.
+
+        It does so behind a low-pass. No decay matches that, and waiting would hide many an N1.
+        """
+        (heights, course), times = self._course, self.trials.times
+        is_near = (times > 0) & (np.arange(len(times)) < self.trials.after.start + 2 * self._size)
+        tested = (end := course * is_near)[self._after]
+        return end, np.abs(heights) * min(tested.max(), -tested.min())
+
+    def notices(self) -> list[Notice]:
+        """Say what the amplifier's filters made of the artefact, where that is large."""
+        found = [notice for own in self.ringing for notice in own.notices(self.trials.after)]
+        if not found and (size := np.median(self._swings[1])) > LARGEST_SPREAD:
+            found.append(Notice.of("swings_ignored", size=1e6 * size))
+        return found
 
     @cached_property
     def _means(self) -> Array:

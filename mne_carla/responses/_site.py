@@ -140,7 +140,7 @@ def site_responses(
     missed = (row for row in rows.values() if row.erdetect and not (row.significant or row.reason))
     if early := [row.channel for row in missed if binning.is_too_early(row.peak_latency or np.nan)]:
         doubts.append(Notice.of("peak_too_early", names=early))
-    doubts += [notice for own in binning.ringing for notice in own.notices(trials.after)]
+    doubts += binning.notices()
     held = [row.channel for row in rows.values() if row.clipped and row.reason in (CLIPPED, "flat")]
     if held and responds.mean() > MOST:
         doubts.append(Notice.of("recovery_in_reference", names=held))

@@ -263,9 +263,11 @@ def test_an_artefact_that_swings_behind_the_amplifiers_low_pass(order, cutoff):
     data, heights = trials(10, 0)
     data += 6 * np.outer(heights, TIMES == 0)
     data[:, 3] += 3e-4 * CCEP
+    data[:, 4] -= 3e-4 * bump(0.018, 0.003)
     sos = signal.butter(order, cutoff, fs=SFREQ, output="sos")
-    table, _ = detect(signal.sosfilt(sos, data - data[..., :1]))
-    assert table["significant"][3] and table["significant"].sum() <= 2
+    table, said = detect(signal.sosfilt(sos, data - data[..., :1]))
+    assert said == ["swings_ignored"]
+    assert table["significant"][3:5].all() and table["significant"].sum() <= 3
 
 
 @pytest.mark.parametrize("at", [0.014, 0.016, 0.02, 0.024, 0.03])
