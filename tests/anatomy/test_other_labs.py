@@ -311,14 +311,15 @@ def test_a_pts_file_may_hold_grids_and_strips(tmp_path, ball):
     assert_known_places(read(tmp_path, PTS, "p.pts", atlas=ball))
 
 
-def converted(tmp_path, recorded, listed):
+def converted(tmp_path, recorded, listed, verbose="error"):
     """Give the y of each of the export's three leads, if that of a listed one is 14 × its place."""
     names = [f"{lead}{k}" for lead in recorded for k in range(1, 8)]
     rows = [(f"{a}{k}", 3.5 * k, 14 * y, 5) for y, a in enumerate(listed) for k in range(1, 8)]
     small.write(tmp_path / "p.tsv", pd.DataFrame(rows, columns=["name", *"xyz"]))
-    export = write_edf(tmp_path, small.microvolts(), names, small.RATE)
+    notes = [(2, f"{names[0]}-{names[1]} 2 mA"), (17, f"{names[12]}-{names[13]} 2 mA")]
+    export = write_edf(tmp_path, small.microvolts(), names, small.RATE, notes)
     path = mc.convert_recording(
-        export, tmp_path / "bids", electrodes=tmp_path / "p.tsv", verbose="error"
+        export, tmp_path / "bids", electrodes=tmp_path / "p.tsv", verbose=verbose
     )
     return (1e3 * mc.read_contacts(path)["y"][::7] / 14).round().tolist()
 
@@ -347,3 +348,9 @@ def test_columns_that_name_each_others_directions(tmp_path):
     with pytest.raises(ValueError, match="axes are not known"):
         read(tmp_path, f"name,X (anterior),Y (left),Z (superior)\n{PLAIN}")
     assert_points(read(tmp_path, f"name,X (right),Y (anterior),Z (superior)\n{PLAIN}"))
+
+
+@pytest.mark.parametrize(("recorded", "listed"), [("Tp", "TP"), ("TP", "Tp")])
+def test_a_final_p_that_may_be_a_prime(tmp_path, recorded, listed):
+    with pytest.warns(RuntimeWarning, match=f"leads {recorded} and {listed}, which are taken for"):
+        converted(tmp_path, [recorded, "K", "M"], [listed, "K", "M"], verbose="warning")

@@ -229,6 +229,11 @@ def check_names(run: Run, layout: Layout, electrodes: Sequence[str]) -> None:
         return
     if not any(map(Names(electrodes).find, [*layout.ch_names, *recorded])):
         tell("positions_unmatched", run=run.stem)
+    spelling = Names(electrodes, recorded)
+    pairs = {(parse_name(n)[0], parse_name(spelling.find(n) or n)[0]) for n in recorded}
+    # A final p may be a prime, which puts the lead in the other hemisphere.
+    if alike := [(a, b) for a, b in pairs if a[:-1] == b[:-1] and {a[-1:], b[-1:]} == {*"pP"}]:
+        tell("positions_prime_unclear", run=run.stem, leads=sorted(map(" and ".join, alike)))
     ours, theirs = _numbers_by_lead(recorded), _numbers_by_lead(electrodes)
     shifted = [
         lead
