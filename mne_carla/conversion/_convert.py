@@ -149,8 +149,9 @@ def _bring_up_to_date(job: Conversion, results: Results | None, found: list[Noti
     edited = [end for end in TABLES if not job.overwrite and _is_edited(job, record, end)]
     corrected = _apply_channel_table(raw.copy(), job) if "channels.tsv" in edited else raw
     if electrodes is not None:
-        with _noting(job, found, "the file of positions"):
+        with _noting(job, found, "the file of positions") as of_names:
             electrodes = match_channels(electrodes, corrected, spelling, job)
+        of_positions += of_names
     results = results if anew else None  # only a first conversion needs room for them
     if job.dry_run:
         with _noting(job, found, "the export"):
