@@ -281,3 +281,13 @@ def test_a_lone_early_peak_behind_a_low_pass_is_called_or_marked(at):
         said = told(lambda: tables.append(mc.detect_responses(epochs)))
     row = tables[0].loc[3]
     assert row["significant"] or (row["obscured"] and ("peak_too_early" in said or row["reason"]))
+
+
+@pytest.mark.parametrize("n_trials", [3, 4, 5])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_millivolt_response_whose_latency_varies_by_a_millisecond(n_trials, seed):
+    data, _ = trials(n_trials, seed=seed)
+    data = 0.1 * data  # in which that variation dwarfs the noise
+    for trial, lag in zip(data, np.random.default_rng(seed).uniform(-0.001, 0.001, n_trials)):
+        trial[3] -= 1e-3 * bump(0.02 + lag, 0.003)
+    assert detect(data)[0]["significant"][3]

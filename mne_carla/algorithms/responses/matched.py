@@ -145,8 +145,12 @@ def match(
 
     # A trial with a spike or a burst counts for less. What the others have too is neither.
     others = unit_rows(shares.swapaxes(1, 2) @ (shares @ window) - window)
-    own = ((window**2).sum(axis=2) - (window * others).sum(axis=2) ** 2).clip(0)
-    scales = np.sqrt((own + (baseline**2).sum(axis=2)) / (window.shape[2] + baseline.shape[2]))
+    shared, at_rest = (window * others).sum(axis=2), (baseline**2).sum(axis=2)
+    own = ((window**2).sum(axis=2) - shared**2).clip(0)
+    # Nor is it if a large response varies. Its trials would count so unequally that one decides.
+    noise = np.minimum(own, at_rest * window.shape[2] / baseline.shape[2])
+    own = np.where(shared > np.sqrt(own), noise, own)
+    scales = np.sqrt((own + at_rest) / (window.shape[2] + baseline.shape[2]))
     scales = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)[..., None]
     usual = averaging @ scales  # must be the same for both polarities, or the artefact is left
     least = usual.min(axis=1, keepdims=True, where=counts > 0, initial=usual.max())
