@@ -354,3 +354,23 @@ def test_columns_that_name_each_others_directions(tmp_path):
 def test_a_final_p_that_may_be_a_prime(tmp_path, recorded, listed):
     with pytest.warns(RuntimeWarning, match=f"leads {recorded} and {listed}, which are taken for"):
         converted(tmp_path, [recorded, "K", "M"], [listed, "K", "M"], verbose="warning")
+
+
+@pytest.mark.parametrize(
+    ("title", "frame"),
+    [
+        ("Scanner RAS", "scanner"),
+        ("Surface RAS", "surface"),
+        ("tkrRAS", "surface"),
+        ("Scanner RAS converted from tkrRAS", None),
+        ("Scanner RAS (not surface RAS)", None),
+        ("tkrRAS_to_scannerRAS", None),
+        ("FreeSurfer RAS converted from scanner RAS", None),
+        ("Converted from scanner RAS", None),
+        ("T1 RAS of the depth and surface electrodes", None),
+        ("MRI scanner Siemens Prisma", None),
+    ],
+)
+def test_only_a_clear_title_tells_freesurfers_frames_apart(tmp_path, title, frame):
+    assert read(tmp_path, f"{title}\n{TEXTS['csv']}", "p.csv").attrs.get("frame") == frame
+    assert read(tmp_path, TEXTS["csv"], f"{title}.csv").attrs.get("frame") == frame

@@ -49,6 +49,10 @@ _REWORDED = {
     r"brainstorm.{0,20}subject coordinate system": "SCS",
     r"(?<![a-z])(?-i:(LPS|SCS)(?=[a-z]{3}))": r"\1 ",  # as in LPScontacts.csv
     r"colin ?27|montreal neurological institute (?=space|coord|template)": " MNI ",
+    # A title settles FreeSurfer's two frames only by their whole names, and not if it denies one.
+    r"(?<![a-z])(from|not)[\W_]+(?=surface|scanner|tkr)|freesurfer\W*ras": " tkr_scanner ",
+    r"surface[\W_]*(?=ras|coord|space)": " tkr ",
+    r"(?<![_-])scanner(?![\W_]*(ras|coord|space|frame|\)))": "",
     r"(voxel|slice)s? ?(size|spacing|dim|count|thick)": "",
 }
 _AFNI = re.compile(r"(?i)\bR\W?L\b.*\bI\W?S\b")  # there, "R-L" means that x grows to the left
@@ -210,9 +214,8 @@ class Coordinates:
         if self._hints & _MNI:
             return "mni"
         is_surface = self.words & {"surface", "lepto", "pial"} or self._hints & {"tkr", "tkreg"}
-        if is_surface or self._hints >= {"surface", "ras"}:
-            return "surface"
-        return "scanner" if "scanner" in self._hints or "world" in self.words else None
+        is_scanner = "scanner" in self._hints or "world" in self.words
+        return None if bool(is_surface) == is_scanner else "scanner" if is_scanner else "surface"
 
     @property
     def system(self) -> str | None:
