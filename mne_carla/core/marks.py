@@ -24,7 +24,8 @@ FLAT_MARK = "~flat"  # a stretch whose ``bad_channels`` stand still, and which M
 DROPOUT = "BAD_dropout"  # a stretch that was filled with one value
 LONGEST_PULSE = 1.0  # s; what lasts this long is a block. Some give a pulse its epoch's length.
 _LONE = 5.0  # s
-BARE_NUMBER = re.compile(r"\s*((?:1?\d|20)(?:[.,]\d{1,2})?|[.,]\d{1,2})\s*")  # mA
+_MAX_USUAL_MA = 20.0
+BARE_NUMBER = re.compile(r"\s*(\d{1,2}(?:[.,]\d{1,2})?|[.,]\d{1,2})\s*")  # mA
 _NEW_VALUE = re.compile(
     rf"(?i)(?:now|(?:[a-z]+ )?(?:(?:in|de)creas|rais|reduc|lower|up|down)[a-z]* to)"
     rf"{BARE_NUMBER.pattern}"
@@ -67,7 +68,8 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
         if relay and (number := BARE_NUMBER.fullmatch(text)):
             if milliamperes := float(number[1].replace(",", ".")):
                 # After currents with a unit it may be a rating, so the artefacts must confirm it.
-                note = Note("unread", current=round(milliamperes / 1e3, 12), plain=not is_typed)
+                is_plain = not is_typed and milliamperes <= _MAX_USUAL_MA
+                note = Note("unread", current=round(milliamperes / 1e3, 12), plain=is_plain)
                 relay = replace(relay, current=note.current if note.plain else np.nan)
         elif note.kind == "site" and "relay" in text.lower():
             marks += [] if note.current > 0 else stray

@@ -17,6 +17,7 @@ from mne_carla.io.formats._signal import (
     clock_at,
     damaged,
     foreign,
+    trigger_notes,
     until_zero,
 )
 
@@ -72,7 +73,7 @@ class MicromedSignal(FramedSignal):
 
         triggers = self._zone("TRIGGER", [("sample", "<u4"), ("code", "<u2")]).tolist()
         marks = [*zip(notes["sample"].tolist(), texts[2 * n_channels :])]
-        marks += [(sample, f"Trigger {code}") for sample, code in triggers]
+        marks += trigger_notes([(k, code) for k, code in triggers if 0 < k < 2**32 - 1])
         self.notes = [FileNote(k / self.sfreq, 0.0, text) for k, text in marks if 0 < k < 2**32 - 1]
         # Each part has its sample in the recording that it was cut from, and in this file.
         parts = self._zone("TRONCA", [("original", "<u4"), ("stored", "<u4")]).tolist()

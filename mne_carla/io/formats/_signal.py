@@ -206,7 +206,8 @@ def trigger_notes(changes: list[tuple[float, int]]) -> list[tuple[float, str]]:
     """Make a note of each time and value of a digital port, but of its returns to rest.
 
     It rests at zero, unless its unused lines are high or its pulses pull a line low. Then every
-    pulse ends in the one value that the port holds most of the time.
+    pulse ends in the one value that the port holds most of the time. If it rests at zero, a note
+    has only the lines that rose, since another device may hold one high meanwhile.
     """
     times, codes = np.reshape(changes, (-1, 2)).T
     codes, rest = codes.astype(int), 0
@@ -216,7 +217,10 @@ def trigger_notes(changes: list[tuple[float, int]]) -> list[tuple[float, str]]:
         is_held = 2 * np.diff(times)[is_last[:-1]].sum() > np.ptp(times)
         if is_nested and is_held and (is_last[1:] != is_last[:-1]).all():
             rest = codes[-1]
-    return [(time, f"Trigger {code}") for time, code in changes if code != rest]
+    # Strobed codes, which may repeat and need no zero between them, are no states of lines.
+    if not rest and not codes.all() and np.diff(codes).all():
+        codes = codes & ~np.r_[0, codes[:-1]]
+    return [(time, f"Trigger {code}") for (time, _), code in zip(changes, codes) if code != rest]
 
 
 def until_zero(field: bytes) -> bytes:

@@ -324,3 +324,20 @@ def test_units_are_for_every_electrode_of_a_file_without_any(tmp_path):
     path = exports.write_edf(tmp_path, DATA[:, :1000], names, 500, unit=b"")
     found = mc.read_clinical_raw(path, units="uV").get_data()
     assert_allclose(found, DATA[:, :1000] * np.c_[[1e-6] * 7 + [1]], atol=1e-9)
+
+
+def test_another_line_of_the_port_goes_high_and_stays(tmp_path):
+    folder = exports.write_neuralynx(tmp_path, DATA, NAMES, 500, [(1, "RZ1-RZ2 2 mA")])
+    changes = [(t + lag, 2 * (t > 9) + bit) for t in ONSETS for lag, bit in ((0, 1), (0.02, 0))]
+    with (folder / "Events.nev").open("ab") as events:
+        for time, code in sorted([*changes, (9, 2)]):
+            stamp = 10**9 + round(1e6 * time)
+            events.write(struct.pack("<6xQ2xH38x128s", stamp, code, b"TTL Input on port 0"))
+    pulses = mc.find_stim_events(mc.read_clinical_raw(folder), trigger="Trigger 1")
+    assert pulses["onset"].tolist() == ONSETS
+
+
+def test_an_unusually_high_number_after_a_relay_is_not_passed_over():
+    notes = [(0.5, "Closed relay to RZ1 and RZ2"), (1, "18"), (10, "24")]
+    with pytest.warns(RuntimeWarning, match="'24'"):
+        mc.find_stim_events(stimulated([0], notes))
