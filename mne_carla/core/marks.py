@@ -92,7 +92,10 @@ def find_marks(raw: mne.io.BaseRaw, layout: Layout) -> list[Mark]:
         if is_open and (number := _NEW_VALUE.fullmatch(text)):  # if the artefacts confirm it
             note = Note("unread", current=float(number[1].replace(",", ".")) / 1e3, plain=False)
         is_addition = note.kind == "unread" and note.plain and not has_current
-        if is_open and is_addition and not _contradicts(note, marks[-1].note):
+        earlier = [mark.note for mark in marks[-1:]] if is_open else []
+        if relay and marks and marks[-1].note.sets_current:
+            earlier = [relay, marks[-1].note]
+        if is_addition and earlier and not any(_contradicts(note, own) for own in earlier):
             continue  # "Stim start" or "1 Hz" adds to the note before it
         if note.kind == "stop":
             if marks and not marks[-1].end < onset and _ends(note, marks[-1].note):

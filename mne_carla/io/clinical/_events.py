@@ -135,6 +135,8 @@ def tabulate(
     A ``tap`` is handed the whole recording as it is read.
     """
     coded = digital_inputs(raw)
+    if trigger == ALL_CODES and len(coded) == 1 and trigger not in raw.ch_names:
+        (trigger,) = coded
     if trigger not in (None, "auto", "notes", *raw.ch_names, *coded):
         inputs = f" The digital inputs are {listing(map(repr, coded))}." if coded else ""
         raise ParameterError.of(

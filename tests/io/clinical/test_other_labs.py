@@ -337,6 +337,17 @@ def test_another_line_of_the_port_goes_high_and_stays(tmp_path):
     assert pulses["onset"].tolist() == ONSETS
 
 
+def test_all_codes_may_be_one():
+    raw = stimulated([0], [(1, "RZ1-RZ2 2 mA"), *((onset, "Trigger 7") for onset in ONSETS)])
+    assert set(mc.find_stim_events(raw, trigger="Trigger")["onset_source"]) == {"Trigger 7"}
+
+
+def test_a_relay_a_current_and_a_rate_in_three_notes():
+    notes = [(0.5, "Closed relay to RZ1 and RZ2"), (1, "3 mA"), (1.5, "0.33 Hz")]
+    pulses = mc.find_stim_events(stimulated([0], notes))
+    assert set(pulses["site_source"]) == {"note"} and set(pulses["stim_current"]) == {0.003}
+
+
 def test_an_unusually_high_number_after_a_relay_is_not_passed_over():
     notes = [(0.5, "Closed relay to RZ1 and RZ2"), (1, "18"), (10, "24")]
     with pytest.warns(RuntimeWarning, match="'24'"):
