@@ -13,6 +13,7 @@ from mne_carla._notices import Notice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.locking import locked_p_values
+from mne_carla.algorithms.outliers import TIMES_USUAL
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS
 from mne_carla.algorithms.responses.evidence import Evidence
 from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
@@ -32,6 +33,7 @@ LATEST_START = -0.15  # s; the background's spectrum is learned before the pulse
 _RECOVERED = 0.02  # of its artefact's height, to which a clipped channel must be back
 _RESTS = 0.002  # s, for which it must stay there
 LOW_LIMIT = 1e-3  # V; few amplifiers have a smaller range
+_ERDETECT_SDS, _ERDETECT_V = 3.4, 50e-6  # its threshold, and the least deviation that it assumes
 _RESTLESS_P = 0.001
 _SHORTEST_INTERVAL = 0.14  # s between pulses; under 0.12 s, artefacts pass for responses
 
@@ -137,9 +139,9 @@ def site_responses(
             grounds[name] = replace(own, n_clipped=clipped[name], n_spikes=n_spikes)
     responds = np.array([bool(rows[name].significant) for name in site.ch_names])
     doubts += _doubts(trials, responds)
-    missed = (row for row in rows.values() if row.erdetect and not (row.significant or row.reason))
-    if early := [row.channel for row in missed if binning.is_too_early(row.peak_latency or np.nan)]:
-        doubts.append(Notice.of("peak_too_early", names=early))
+    if missed := [name for name in site.ch_names if _belies_test(rows[name], binning)]:
+        rows |= {name: replace(rows[name], obscured=True) for name in missed}
+        doubts.append(Notice.of("peak_not_called", names=missed))
     doubts += binning.notices()
     held = [row.channel for row in rows.values() if row.clipped and row.reason in (CLIPPED, "flat")]
     if held and responds.mean() > MOST:
@@ -248,6 +250,22 @@ def _peaks_too_early(row: ResponseRow, mean: Array, lag: int) -> bool:
     return bool(height > first_peak or (falls and np.isnan(n1)))
 
 
+def _belies_test(row: ResponseRow, binning: Binning) -> bool:
+    """Tell whether a channel without a call has a large peak that no artefact accounts for.
+
+    The test ignores many shapes, and some responses have one of them.
+    """
+    values = [row.peak_amplitude, row.peak_latency, row.amplitude_low, row.amplitude_high]
+    peak, latency, low, high, detectable = np.array([*values, row.detectable], float)
+    large = _ERDETECT_SDS * _ERDETECT_V
+    if row.significant is not False or row.reason or not abs(peak) > large:
+        return False
+    if binning.is_too_early(latency):
+        return bool(row.erdetect)
+    is_clear = min(abs(low), abs(high)) > large or abs(peak) > TIMES_USUAL * detectable
+    return bool(is_clear and low * high > 0 and not row.obscured)
+
+
 def _withdrawn(row: ResponseRow, reason: str) -> ResponseRow:
     """Take back the call of a channel that has passed the test."""
     local = None if row.local is None else False
@@ -259,7 +277,7 @@ def _customary(trials: Trials, mean: Array, start: int) -> tuple[bool, bool]:
     baseline = mean[trials.before]
     mean, spread = mean - baseline.mean(), baseline.std()
     early = slice(start, time_slice(trials.times, None, 0.09).stop)
-    erdetect = has_peak(mean, early, 3.4 * max(spread, 50e-6))
+    erdetect = has_peak(mean, early, _ERDETECT_SDS * max(spread, _ERDETECT_V))
     return erdetect, bool(np.abs(mean[start:]).max() > 5 * spread)
 
 

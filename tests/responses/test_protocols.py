@@ -280,7 +280,7 @@ def test_a_lone_early_peak_behind_a_low_pass_is_called_or_marked(at):
     with mne.use_log_level("warning"):
         said = told(lambda: tables.append(mc.detect_responses(epochs)))
     row = tables[0].loc[3]
-    assert row["significant"] or (row["obscured"] and ("peak_too_early" in said or row["reason"]))
+    assert row["significant"] or (row["obscured"] and ("peak_not_called" in said or row["reason"]))
 
 
 @pytest.mark.parametrize("n_trials", [3, 4, 5])
@@ -291,3 +291,17 @@ def test_a_millivolt_response_whose_latency_varies_by_a_millisecond(n_trials, se
     for trial, lag in zip(data, np.random.default_rng(seed).uniform(-0.001, 0.001, n_trials)):
         trial[3] -= 1e-3 * bump(0.02 + lag, 0.003)
     assert detect(data)[0]["significant"][3]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_millivolt_peak_in_every_trial_is_never_passed_over_in_silence(seed):
+    data, heights = trials(4, 0, seed)
+    data += 4 * np.outer(heights, TIMES == 0)
+    for trial, lag in zip(data, np.random.default_rng(seed).uniform(-0.002, 0.002, 4)):
+        trial[3:9] -= 1e-3 * bump(0.02 + lag, 0.002)
+    data = signal.sosfilt(signal.butter(4, 169, fs=SFREQ, output="sos"), data - data[..., :1])
+    epochs, tables = make_epochs(data, SFREQ, NAMES).set_eeg_reference([], ch_type="seeg"), []
+    with mne.use_log_level("warning"):
+        said = told(lambda: tables.append(mc.detect_responses(epochs)))
+    missed = tables[0][3:9].query("not significant")
+    assert missed["obscured"].all() and ("peak_not_called" in said) == bool(len(missed))
