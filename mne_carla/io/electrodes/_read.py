@@ -150,7 +150,7 @@ def load_electrodes(
     unit = unit or _find_unit(found.contacts, found.unit, path)
     spelling = PlainSpelling(names := list(map(composed, found.contacts)))
     contacts = dict(zip(map(spelling.of_name, names), _in_metres(found.contacts, unit).values()))
-    written = dict(zip(contacts, names))
+    written = {spelling.of_name(name): name for name in names}
     spelling.tell()
     lacking = [name for name, contact in contacts.items() if not contact.is_located]
     if found.axes.has_two_spaces and frame is None:
