@@ -13,6 +13,8 @@ from tests.batch import small
 from tests.batch.helpers import command
 from tests.io.clinical.exports import write_edf
 
+pytestmark = pytest.mark.slow
+
 
 def test_every_pair_is_accounted_for(tmp_path, capsys):
     sheet = small.read(small.positions(tmp_path / "contacts.tsv"))

@@ -11,6 +11,8 @@ import mne_carla as mc
 from tests.batch import small
 from tests.batch.helpers import command
 
+pytestmark = pytest.mark.slow
+
 SITE, OTHER = small.SITES
 
 
