@@ -158,7 +158,8 @@ class Trials:
         swings = np.where(self.site.good.T, self.by_channel[..., self.zero].std(axis=2), np.nan)
         is_usual &= ~(swings > TIMES_USUAL * np.nanmedian(swings, axis=1, keepdims=True))
         # Spikes come at any time. A shape that recurs at one time is a response in some trials.
-        alike = (shapes @ shapes.swapaxes(1, 2) >= _SAME_SHAPE) & unlike[:, None]
+        slopes = unit_rows(np.diff(shapes))  # since slow waves are often alike by chance
+        alike = (slopes @ slopes.swapaxes(1, 2) >= _SAME_SHAPE) & unlike[:, None]
         recurs = alike.sum(axis=2) >= np.maximum(MIN_TRIALS, NEARLY * unlike.sum(axis=1))[:, None]
         is_odd = unlike & (sizes > 1.2 * usual) & ~is_usual
         return unlike, is_odd & ~recurs, is_odd & recurs
