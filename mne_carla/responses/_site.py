@@ -232,7 +232,7 @@ def _measured(row: ResponseRow, binning: Binning, k: int, criteria: Criteria) ->
         rings |= bool(binning.has_tail[k]) or binning.is_too_early(peaks.peak_latency)
     rings |= bool(trials.lopsided[k])
     row = replace(row, **vars(peaks))
-    early = _peaks_too_early(row, mean[start:], round(reach * site.sfreq))
+    early = _peaks_too_early(row, mean, start, round(reach * site.sfreq))
     row = replace(row, obscured=bool(late or clipped or cut or rings or early))
     if row.significant and binning.is_decay(k):
         return _withdrawn(replace(row, obscured=True), DECAY)
@@ -241,12 +241,14 @@ def _measured(row: ResponseRow, binning: Binning, k: int, criteria: Criteria) ->
     return row
 
 
-def _peaks_too_early(row: ResponseRow, mean: Array, lag: int) -> bool:
+def _peaks_too_early(row: ResponseRow, mean: Array, start: int, lag: int) -> bool:
     """Tell whether a mean starts above its first peak, or falls from an N1 that is not seen."""
     values = [row.n1_amplitude, row.amplitude, row.peak_amplitude, row.baseline_sd]
     n1, first_peak, largest_peak, noise = np.abs(np.array(values, float))
-    height, later = np.abs(mean[[0, min(lag, len(mean) - 1)]])
-    falls = height > max(later + noise, (1 - NEARLY) * largest_peak)
+    earlier, height, later = np.abs(mean.take([start - lag, start, start + lag], mode="clip"))
+    # What was higher still before may be the artefact's tail, which matters only if it is large.
+    share = NEARLY if earlier > height else 1 - NEARLY
+    falls = height > max(later + noise, share * largest_peak)
     return bool(height > first_peak or (falls and np.isnan(n1)))
 
 

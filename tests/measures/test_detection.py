@@ -97,10 +97,11 @@ def test_group(bids, out):
     pairs = table[(table["site"] == "A1-A2") & table["channel"].str.startswith("C")]
     found = pairs[pairs["significant"]]
     expected = [2, len(pairs), len(found), len(found) / len(pairs)]
-    expected += [found["amplitude"].abs().median(), found["latency"].median()]
-    expected += [found["local"].sum(), found["n1_amplitude"].abs().median()]
+    clear = found.query("not obscured")
+    expected += [clear["amplitude"].abs().median(), clear["latency"].median()]
+    expected += [found["local"].sum(), clear["n1_amplitude"].abs().median()]
     shares = pairs.groupby("participant")["significant"].mean()
-    expected += [found["n1_latency"].median(), shares.mean()]
+    expected += [clear["n1_latency"].median(), shares.mean()]
     for stimulated in ("Amygdala", "<b>A"):
         np.testing.assert_allclose(regions.loc[stimulated, "<b>C"], expected)
     distances = read(out / "group_distances.tsv")
