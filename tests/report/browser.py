@@ -56,12 +56,29 @@ def opened(report, folder=None, *, firefox=False, reviewer="Ada"):
         page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(path.as_uri())
-        page.evaluate("new Promise(done => setTimeout(() => requestAnimationFrame(done), 100))")
+        settle(page)
         if reviewer and page.locator("[data-part=reviewer]").count() == 1:
             sign(page, reviewer)
         yield page
     assert not problems
     assert all(url.startswith(("file:", "data:", "blob:")) for url in requests)
+
+
+def settle(page):
+    """Wait until the page is loaded and drawn, and has stopped scrolling.
+
+    This counts frames, since a fixed time is too short on a busy machine.
+    """
+    page.wait_for_load_state()
+    page.evaluate(
+        """async () => {
+          for (let still = 0; still < 8; ) {
+            const before = scrollY;
+            await new Promise(requestAnimationFrame);
+            still = scrollY === before ? still + 1 : 0;
+          }
+        }"""
+    )
 
 
 def sign(page, name):

@@ -12,7 +12,7 @@ from PIL import Image
 import mne_carla as mc
 from tests.batch import small
 from tests.batch.helpers import command
-from tests.report.browser import downloaded, go_to, opened, part, press, sign, unpack
+from tests.report.browser import downloaded, go_to, opened, part, press, settle, sign, unpack
 
 pytestmark = pytest.mark.slow
 both = pytest.mark.parametrize("firefox", [False, True], ids=["chromium", "firefox"])
@@ -233,11 +233,11 @@ def test_no_slip_decides_an_unseen_cell(home, firefox):
         tour(page, "any cell")
         page.locator("[data-part=accept]").dblclick()
         assert part(page, "count").startswith("1 decided")
-        page.wait_for_timeout(600)
+        page.wait_for_timeout(600)  # at least as long as a double click
         press(page, "n")
         matrix, chosen = box(page, "matrix"), part(page, "pair")
         page.mouse.move(matrix["x"] + 400, matrix["y"] + 8, steps=3)
-        page.wait_for_timeout(100)
+        settle(page)
         assert part(page, "pair") != chosen
         press(page, "n")
         seen = part(page, "pair")
@@ -245,7 +245,7 @@ def test_no_slip_decides_an_unseen_cell(home, firefox):
         press(page, "a")
         assert part(page, "said") == f"Accepted {seen}."
         page.mouse.move(matrix["x"] + 500, matrix["y"] + 8, steps=3)
-        page.wait_for_timeout(100)
+        settle(page)
         press(page, "a")
         assert part(page, "said").startswith("Nothing was decided")
         page.evaluate("window.scrollBy({top: 200, behavior: 'instant'})")
@@ -258,12 +258,12 @@ def test_links_and_scrolling(home, firefox):
     with opened(home / REPORT, firefox=firefox) as page:
         page.locator("#toc").get_by_role("link", name="Responses", exact=True).click()
         page.wait_for_function("document.activeElement.dataset.part === 'matrix'")
-        page.wait_for_timeout(600)
+        settle(page)
         press(page, " ")
         assert part(page, "count").startswith("1 decided"), part(page, "said")
         page.evaluate("window.scrollBy({top: -120, behavior: 'instant'})")
         page.get_by_label("The cells to go through").select_option("any cell")
-        page.wait_for_timeout(600)
+        settle(page)
         before = box(page, "accept")
         for own in (box(page, "next"), before):
             page.mouse.click(own["x"] + 9, own["y"] + 9)
@@ -351,7 +351,7 @@ def test_a_withdrawal_outlasts_a_reload_and_undoes_the_saved_file(home):
         decide(page, 0, "M3", "r")
         page.get_by_role("button", name="Exclude trial").first.click()
         press(page, " ")  # which scrolls, and does not click again
-        page.wait_for_timeout(600)
+        settle(page)
         first = save(page, home)
         assert sorted(pd.read_csv(first, sep="\t")["decision"]) == ["exclude", "reject"]
         first = first.rename(home / "first.tsv")
@@ -391,7 +391,8 @@ def test_a_tab_with_an_older_report_changes_nothing(home):
         before = rerun(home, "--review", save(old, home)).sites["n_trials"].sum()
         with old.expect_popup() as popup:
             old.evaluate("window.open(location.href)")
-        (new := popup.value).wait_for_timeout(1000)
+        (new := popup.value).wait_for_url(old.url)
+        settle(new)
         decide(new, 0, "M3", "r")
         decide(new, 0, "M5", "c")
         new.locator("button[aria-pressed=true]").first.click()
