@@ -3,6 +3,7 @@ import shutil
 from pathlib import Path
 
 import matplotlib
+import matplotlib.pyplot as plt
 import mne
 import pytest
 from hypothesis import settings
@@ -34,6 +35,12 @@ def pytest_runtest_makereport(item):
 def _log_level():
     with mne.use_log_level("warning"):
         yield
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -20,7 +20,7 @@ from mne_carla.core.decisions import CLEAR, Decision, Standing, same_signal
 from mne_carla.core.names import bipolar_contacts, loose_key
 from mne_carla.io._review import ReviewRow, read_review, table_rows
 from mne_carla.io._text import NUMBER, clean_cell
-from mne_carla.responses._pairs import answers, require_detections
+from mne_carla.measures.detection._pairs import answers, require_detections
 
 Pair = tuple[str, str]
 Calls = Mapping[Pair, dict[str, Any]]  # the rows of a run's detections

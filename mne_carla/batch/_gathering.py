@@ -47,9 +47,9 @@ from mne_carla.core.columns import Column, Columns
 from mne_carla.core.decisions import Review
 from mne_carla.core.tables import describe, read_tsv, write_tsv
 from mne_carla.measures._base import Basis, Result
-from mne_carla.measures._detection import Detection
-from mne_carla.measures._page import Page
 from mne_carla.measures._results import ERROR, RunResults, failure
+from mne_carla.measures.detection import Detection
+from mne_carla.measures.page import Page
 from mne_carla.reference._grouped import is_per_site
 from mne_carla.reference._registry import MethodsText, methods_text
 from mne_carla.reference._storage import load_reference, merge_references, save_reference
@@ -232,8 +232,8 @@ def event_columns(table: pd.DataFrame, known: Columns) -> Columns:
 
 def write_summary(job: Job, notices: Sequence[Notice], blocks: Sequence[Any] = ()) -> None:
     """Write a report that has no sites: the notices, and any other parts."""
-    from mne_carla.pages._html import save_report
-    from mne_carla.pages._overview import summary_block
+    from mne_carla.drawing._html import save_report
+    from mne_carla.report._overview import summary_block
 
     summary = summary_block(notices, table=job.outputs.path(NOTICES).name)
     save_report(job.run.stem, [summary, *blocks], job.outputs.path("report"), job.outputs.work)
@@ -280,8 +280,8 @@ def _write_signal(job: Job) -> None:
 
 
 def _write_report(job: Job, found: RunResults, text: MethodsText, source: Source) -> None:
-    from mne_carla.pages._html import save_report
-    from mne_carla.pages._overview import Pulses
+    from mne_carla.drawing._html import save_report
+    from mne_carla.report._overview import Pulses
     from mne_carla.report._run import run_blocks
 
     pulses = None

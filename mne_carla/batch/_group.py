@@ -45,16 +45,16 @@ from mne_carla.batch.outputs._older_formats import read_sidecar
 from mne_carla.core.columns import RUN, Column
 from mne_carla.core.conditions import site_title
 from mne_carla.core.tables import describe, make_table, write_tsv
+from mne_carla.drawing._html import save_report
 from mne_carla.io._pulses import is_stimulation
 from mne_carla.io.bids._inputs import inputs_of
 from mne_carla.io.bids._run import entities_of, list_runs
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Basis, Summary
 from mne_carla.measures._results import FIRST_ANCHOR, columns_of, describe_conditions, site_anchor
-from mne_carla.pages._html import save_report
-from mne_carla.pages._overview import doubt
-from mne_carla.quality._tissue import tissue_p
+from mne_carla.measures.choice._tissue import tissue_p
 from mne_carla.reference._registry import MethodsText, methods_text
+from mne_carla.report._overview import doubt
 from mne_carla.report._run import GroupRun, group_blocks, notices_by_row
 
 _TISSUE_P = Column("float64", "The participant's ANOVA of the reference's share by tissue.")

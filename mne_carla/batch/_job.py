@@ -34,9 +34,9 @@ from mne_carla.io.bids._inputs import Inputs, inputs_of, recording_id
 from mne_carla.io.bids._run import Run
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, RunMeasure
-from mne_carla.measures._detection import Detection
-from mne_carla.measures._page import Page
 from mne_carla.measures._results import columns_of
+from mne_carla.measures.detection import Detection
+from mne_carla.measures.page import Page
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._grouped import Grouped, is_per_site
 from mne_carla.reference._registry import as_reference, name_of, with_params

@@ -23,12 +23,12 @@ from mne_carla.io._lazy_raw import with_recorded_clipping
 from mne_carla.io.bids._contacts import contacts_for
 from mne_carla.io.bids._inputs import sidecars_key, source_state
 from mne_carla.io.bids._run import Run
+from mne_carla.measures.artefact._compute import remove_artefact
 from mne_carla.reference._base import with_contacts
 from mne_carla.reference._grouped import is_per_site
 from mne_carla.reference._listing import list_references
 from mne_carla.reference._registry import fitted_on
 from mne_carla.reference._storage import read_reference
-from mne_carla.responses._clean_epochs import remove_artefact
 
 _SOURCE = "source.json"
 

@@ -10,13 +10,8 @@ from mne_carla._docs import fill_doc
 from mne_carla._logging import log_level
 from mne_carla._typing import FilePath, Verbose, Window
 from mne_carla.batch._runner import process
-from mne_carla.core.defaults import (
-    BROADBAND_EARLY,
-    BROADBAND_HZ,
-    BROADBAND_LATE,
-    N1_WINDOW,
-    N2_WINDOW,
-)
+from mne_carla.measures.broadband import BROADBAND_EARLY, BROADBAND_HZ, BROADBAND_LATE
+from mne_carla.measures.detection import N1_WINDOW, N2_WINDOW
 from mne_carla.reference._base import BaseReference
 
 Labels = str | Sequence[str] | None

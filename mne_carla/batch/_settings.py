@@ -10,7 +10,7 @@ from mne_carla.batch.outputs._epochs import Storage
 from mne_carla.io._options import Options
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, RunMeasure
-from mne_carla.measures._clean_epochs import CleanEpochs
+from mne_carla.measures.artefact import CleanEpochs
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._listing import list_references
 from mne_carla.reference._registry import make_reference

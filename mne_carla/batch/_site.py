@@ -27,9 +27,9 @@ from mne_carla.io._screening import SAME_PULSE
 from mne_carla.io.bids._contacts import contacts_for, with_unrecorded
 from mne_carla.io.bids._inputs import source_state
 from mne_carla.measures._base import Measure, Result
-from mne_carla.measures._page import Page
-from mne_carla.measures._results import measured
-from mne_carla.quality._referenced import ReferencedSite, load_clean
+from mne_carla.measures._results import measure_site
+from mne_carla.measures._site import ReferencedSite, load_clean
+from mne_carla.measures.page import Page
 from mne_carla.reference._base import BaseReference, with_contacts
 from mne_carla.reference._grouped import is_per_site
 from mne_carla.reference._storage import load_reference, save_reference
@@ -173,14 +173,16 @@ def process_site(job: Job, site: str, todo: set[str]) -> None:
         if found[EPOCHS].extra["step"] == 1 and not job.settings.removes_artefact:
             stored = _read_stored(job, site, found[FIT].extra)
             with own_threads():
-                _put_results(job, site, [(m, _measured(job, m, stored)) for m in measures])
+                _put_results(job, site, measure_site(measures, stored)[0])
             return
     # Other references may need the threads of BLAS.
     with own_threads() if is_per_site(job.reference) else nullcontext():
         with collect_notices() as notices:
             loaded = load_site(job, site, refit=FIT in todo)
-        results = [(m, _measured(job, m, loaded)) for m in measures]
-        shown = [m for m, result in results if job.report and _needs_close_up(job, site, m, result)]
+        results, _ = measure_site(measures, loaded)
+        shown = [
+            m for m in measures if job.report and _needs_close_up(job, site, m, results[m.name])
+        ]
         figures = {_figure_entry(m.name): m.close_up(loaded) for m in shown}
     about: dict[str, Any] = {"picks": loaded.after.described, "line_freq": loaded.before.line_freq}
     reference, used = loaded.reference, loaded.used
@@ -206,14 +208,6 @@ def process_site(job: Job, site: str, todo: set[str]) -> None:
         job.cache.put(FIT, site, Result(notices=notices, extra=about), files=files)
 
 
-def _measured(job: Job, measure: Measure, site: Any) -> Result:
-    """Measure a site. Whatever warns meanwhile is a notice too, unless it is of the drawing."""
-    with collect_notices() as raised:
-        result = measured(measure, site)
-    notices = [*result.notices, *([] if measure == Page() else raised)]
-    return replace(result, notices=[notice.storable(job.scrub) for notice in notices])
-
-
 def _read_stored(job: Job, site: str, about: dict[str, Any]) -> SiteData:
     """Read a site's stored epochs, which is much quicker than making them again."""
     source, path = open_source(job), job.outputs.path("epochs", site)
@@ -223,9 +217,11 @@ def _read_stored(job: Job, site: str, about: dict[str, Any]) -> SiteData:
     return load_clean(clean, about["picks"], about["line_freq"], rules, source.reference.contacts)
 
 
-def _put_results(job: Job, site: str, results: list[tuple[Measure, Result]]) -> None:
-    for measure, result in results:
-        job.cache.put(measure.name, site, result, measure)
+def _put_results(job: Job, site: str, results: dict[str, Result]) -> None:
+    for measure in job.measures:
+        if result := results.get(measure.name):
+            notices = [notice.storable(job.scrub) for notice in result.notices]
+            job.cache.put(measure.name, site, replace(result, notices=notices), measure)
 
 
 def _write_epochs(

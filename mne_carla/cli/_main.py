@@ -52,7 +52,9 @@ def _dispatch(words: list[str], settings: dict[str, Any], own_process: bool) -> 
         from mne_carla.cli import _commands
 
         if settings.get("report", True) and not settings.get("dry_run"):
-            import_module("mne_carla.pages._site")  # once, for all workers that are forked
+            import_module(
+                "mne_carla.measures.page._section"
+            )  # once, for all workers that are forked
 
     steps = _CONVERSION | ({} if convert else _TRAINS if settings.get("trains") else _SITES)
     with using_flags(flags()), one_bar({} if settings.get("level") == "group" else steps):

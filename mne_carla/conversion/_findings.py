@@ -152,7 +152,7 @@ def pulses_figure(
     """
     from PIL import Image
 
-    from mne_carla.viz._pulses import draw_pulses
+    from mne_carla.conversion._figure import draw_pulses
 
     timed = [notice for notice in notices if notice.onset is not None and not notice.checked]
     columns = ["time", "duration", "stim_site", "stim_current", "reason", "site_source"]

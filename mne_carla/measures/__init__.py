@@ -1,16 +1,16 @@
-"""What is measured at each site, one file a measure. ``_base.py`` says how to write one."""
+"""What is measured at each site, one package a measure. ``_base.py`` says how to write one."""
 
 from mne_carla.measures._base import Measure
-from mne_carla.measures._bpc import BPC
-from mne_carla.measures._broadband import Broadband
-from mne_carla.measures._choice import Choice
-from mne_carla.measures._clean_epochs import CleanEpochs
-from mne_carla.measures._contacts import Contacts
-from mne_carla.measures._contamination import Contamination
-from mne_carla.measures._crp import CRP
-from mne_carla.measures._detection import Detection
-from mne_carla.measures._r2 import R2
-from mne_carla.measures._trains import Trains
+from mne_carla.measures.artefact import CleanEpochs
+from mne_carla.measures.bpc import BPC
+from mne_carla.measures.broadband import Broadband
+from mne_carla.measures.choice import Choice
+from mne_carla.measures.contacts import Contacts
+from mne_carla.measures.contamination import Contamination
+from mne_carla.measures.crp import CRP
+from mne_carla.measures.detection import Detection
+from mne_carla.measures.r2 import R2
+from mne_carla.measures.trains import Trains
 
 # In the order of their columns, and of their sentences in the methods paragraph.
 MEASURES: list[type[Measure]] = [

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     import mne
     import pandas as pd
 
+    from mne_carla.drawing._html import Block
     from mne_carla.io._options import Options
     from mne_carla.io.bids._run import Run
     from mne_carla.measures._results import RunResults
-    from mne_carla.pages._html import Block
-    from mne_carla.quality._referenced import ReferencedSite
+    from mne_carla.measures._site import ReferencedSite
 
 CHANNEL = Column("string", "The channel, after re-referencing.")
 

@@ -8,18 +8,20 @@ from typing import Any
 import pandas as pd
 
 from mne_carla._files import plain
-from mne_carla._notices import Notice, clause_of, distinct, grouped, with_checks
+from mne_carla._notices import Notice, clause_of, collect_notices, distinct, grouped, with_checks
 from mne_carla.core.columns import RUN, Column, Columns
 from mne_carla.core.conditions import column_for, site_title
 from mne_carla.core.decisions import Review
 from mne_carla.core.tables import make_table
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Measure, Result, Summary
-from mne_carla.measures._choice import Choice
-from mne_carla.measures._clean_epochs import CleanEpochs
-from mne_carla.measures._contacts import Contacts
-from mne_carla.measures._detection import Detection
-from mne_carla.quality._referenced import ReferencedSite
+from mne_carla.measures._site import ReferencedSite
+from mne_carla.measures.artefact import CleanEpochs
+from mne_carla.measures.choice import Choice
+from mne_carla.measures.contacts import Contacts
+from mne_carla.measures.contamination import Contamination
+from mne_carla.measures.detection import Detection
+from mne_carla.measures.page import Page
 
 FIRST_ANCHOR = "carla-0"  # that of a report which has nothing before the run
 ERROR = "error"  # the name of a result that is a failure
@@ -68,15 +70,27 @@ def failure(code: str, reason: str) -> Result:
     return Result({"sites": [{"error": reason}]}, [Notice.of(code, error=reason)])
 
 
-def measured(measure: Measure, site: Any) -> Result:
-    """Measure a site, and give the result as it would come back from a file."""
-    if isinstance(site, ReferencedSite) and not measure.needs_source:
-        site = site.after
-    result = Result.from_plain(plain(measure.compute(site)))
-    for name, rows in result.tables.items():
-        if odd := set().union(*rows) - {"site", "channel", *measure.tables.get(name, ())}:
-            raise KeyError(f"The measure {measure.name} has not declared {sorted(odd)} of {name}.")
-    return result
+def measure_site(measures: Iterable[Measure], site: Any) -> tuple[dict[str, Result], list[Notice]]:
+    """Measure a site for a batch or a report, and give the results as a file would give them back.
+
+    Whatever warns meanwhile is among the notices of its measure, and is given on its own too.
+    """
+    results, warned = {}, []
+    for measure in measures:
+        is_whole = isinstance(site, ReferencedSite)
+        with collect_notices() as raised:
+            found = measure.compute(site.after if is_whole and not measure.needs_source else site)
+        result = Result.from_plain(plain(found))
+        for name, rows in result.tables.items():
+            if odd := set().union(*rows) - {"site", "channel", *measure.tables.get(name, ())}:
+                raise KeyError(
+                    f"The measure {measure.name} has not declared {sorted(odd)} of {name}."
+                )
+        if measure != Page():  # whose warnings are of the drawing
+            result = replace(result, notices=[*result.notices, *raised])
+            warned += raised
+        results[measure.name] = result
+    return results, warned
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,6 +206,11 @@ class RunResults:
     def row(self, site: str) -> dict[str, Any]:
         """Give a site's row, with None for what is missing."""
         return {key: plain(value) for key, value in self.sites.loc[site].items()}
+
+    def is_repaired(self, site: str) -> bool:
+        """Tell whether the consensus was used at a site: as the reference, or as auto's choice."""
+        found = self.results[site].get(Contamination.name)
+        return found is not None and found.extra["repaired"]
 
     def target(self, site: str) -> str:
         """Name the place of a site in the report."""

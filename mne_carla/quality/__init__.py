@@ -1,1 +1,1 @@
-"""Measurements of responses and references. Their public names are in `mne_carla`."""
+"""Comparisons of references and of runs. Their public names are in `mne_carla`."""

@@ -29,8 +29,8 @@ from mne_carla.core.sites import (
     recorded_layout,
     split_sites,
 )
-from mne_carla.quality._dependence import BANDS, band_signal, site_correlation, site_r2
-from mne_carla.quality._task import compute_task_response
+from mne_carla.measures.r2._compute import site_r2
+from mne_carla.quality._bands import BANDS, band_signal, compute_task_response, site_correlation
 from mne_carla.quality._trials import MIN_RETENTION, site_artefacts, site_itpc, site_spectrum
 from mne_carla.reference._registry import as_reference, fitted_on, make_reference
 

@@ -18,25 +18,25 @@ from mne_carla.core.epoch_checks import has_conditions
 from mne_carla.core.names import is_bipolar
 from mne_carla.core.screening import Screening
 from mne_carla.core.sites import check_epochs, list_sites, site_subsets
+from mne_carla.drawing import _html
 from mne_carla.measures import MEASURES
 from mne_carla.measures._base import Basis, Result
-from mne_carla.measures._detection import Detection
-from mne_carla.measures._page import Page
-from mne_carla.measures._results import RunResults, measured
-from mne_carla.pages import _html
-from mne_carla.pages._overview import COMPARISON_CAPTION
-from mne_carla.pages._sections import contamination_figure
-from mne_carla.pages._trains import train_blocks
+from mne_carla.measures._results import RunResults, measure_site
+from mne_carla.measures._site import ReferencedSite
+from mne_carla.measures.artefact._compute import describe_removal
+from mne_carla.measures.contamination._compute import check_contamination
+from mne_carla.measures.contamination._figures import contamination_figure
+from mne_carla.measures.detection import Detection
+from mne_carla.measures.detection._site import can_detect, check_min_amplitude
+from mne_carla.measures.page import Page
+from mne_carla.measures.r2._compute import compute_r2
+from mne_carla.measures.trains._section import train_blocks
 from mne_carla.quality._comparison import compare_references, label_references, rereferenced
-from mne_carla.quality._contamination import check_contamination
-from mne_carla.quality._dependence import compute_r2
-from mne_carla.quality._referenced import ReferencedSite
 from mne_carla.reference._base import BaseReference
 from mne_carla.reference._per_site import SiteAverage
 from mne_carla.reference._registry import as_reference, fitted_on, methods_text
+from mne_carla.report._overview import COMPARISON_CAPTION
 from mne_carla.report._run import run_blocks
-from mne_carla.responses._clean_epochs import describe_removal
-from mne_carla.responses._site import can_detect, check_min_amplitude
 
 
 @fill_doc
@@ -115,15 +115,15 @@ def _blocks(
         with quiet(), Screening(places=trials).shared(subset := epochs[trials]):
             return ReferencedSite.of(chosen, subset, contacts, min_rms)
 
-    results = {}
+    results, warned = {}, list(of_run)
     for name in progress(sites, len(sites), "Report"):
-        with collect_notices() as raised:
+        with collect_notices() as of_fit:
             site = load(name)
-            results[name] = {measure.name: measured(measure, site) for measure in measures[:-1]}
-        results[name][Page.name] = measured(Page(), site)  # its warnings are of the drawing
-        results[name]["fit"] = Result(notices=raised)
+        results[name], of_measures = measure_site(measures, site)
+        results[name]["fit"] = Result(notices=of_fit)
+        warned += [*of_fit, *of_measures]
         del site  # before the next is read
-    tell_all(distinct([*of_run, *(n for own in results.values() for n in own["fit"].notices)]))
+    tell_all(distinct(warned))
     highpass = epochs.info["highpass"]
     preparation = f"The signals had been high-pass filtered at {highpass:g} Hz." if highpass else ""
     preparation = " ".join([preparation, *describe_removal(epochs.metadata)]).strip()

@@ -11,15 +11,22 @@ from mne_carla import viz
 from mne_carla._citations import CITATIONS
 from mne_carla._logging import listing
 from mne_carla._notices import CHECKED, STOP, Notice, exceptions
+from mne_carla.drawing import _html, _panels
 from mne_carla.measures._base import Basis, Measure
-from mne_carla.measures._contamination import is_repaired
-from mne_carla.measures._page import Page
 from mne_carla.measures._results import RunResults
-from mne_carla.pages import _html, _overview, _panels
-from mne_carla.pages._anatomy import contact_blocks
-from mne_carla.pages._overview import PULSES, Pulses, doubt, notice_box, sites_table, summary_block
-from mne_carla.quality._tissue import tissue_p
+from mne_carla.measures.choice._tissue import tissue_p
+from mne_carla.measures.page import Page
 from mne_carla.reference._registry import MethodsText
+from mne_carla.report import _overview
+from mne_carla.report._overview import (
+    PULSES,
+    Pulses,
+    contact_blocks,
+    doubt,
+    notice_box,
+    sites_table,
+    summary_block,
+)
 
 
 def run_blocks(
@@ -35,7 +42,7 @@ def run_blocks(
     """
     names, drawn = [site for site in run.results if site is not None], run.of(Page())
     sites = run.sites.loc[names].assign(
-        repaired=[is_repaired(run, site) for site in names], title=list(map(run.title, names))
+        repaired=list(map(run.is_repaired, names)), title=list(map(run.title, names))
     )
     notices = {site: [n for n in run.notices if n.site == site] for site in names}
 

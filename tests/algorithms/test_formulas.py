@@ -18,7 +18,7 @@ from mne_carla.algorithms.outliers import find_spikes
 from mne_carla.algorithms.pulses._kernels import sharpness_of
 from mne_carla.algorithms.responses.comb import soften_ends
 from mne_carla.algorithms.responses.peaks import has_peak, measure_peaks
-from mne_carla.quality._dependence import BANDS, band_signal
+from mne_carla.quality._bands import BANDS, band_signal
 from tests.helpers import make_epochs
 
 

@@ -14,11 +14,11 @@ from mne_carla.algorithms import geometry, locking
 from mne_carla.algorithms.cleaning import mains
 from mne_carla.algorithms.pulses.transients import EdgeFinder
 from mne_carla.core.defaults import usual_window
+from mne_carla.measures.detection._pooling import is_doubtful
+from mne_carla.measures.detection._site import can_detect
+from mne_carla.quality._bands import band_edges
 from mne_carla.quality._comparison import add_tests
-from mne_carla.quality._dependence import band_edges
 from mne_carla.reference._carla import _disagrees
-from mne_carla.responses._pooling import is_doubtful
-from mne_carla.responses._site import can_detect
 from mne_carla.simulation import simulate_trains
 from tests.helpers import make_raw
 

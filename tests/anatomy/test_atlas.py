@@ -4,7 +4,6 @@ import json
 import warnings
 from collections import Counter
 
-import matplotlib.pyplot as plt
 import nibabel
 import numpy as np
 import pandas as pd
@@ -164,7 +163,6 @@ def test_figures_have_the_left_on_the_left(tmp_path, ball):
             if text.get_text() in letters
         }
         assert places[letters[0]] < 0 < places[letters[1]] and not ax.xaxis_inverted()
-    plt.close(figure)
 
 
 @pytest.mark.parametrize(("prefix", "drawn"), [("MNI ", True), ("", False)])
@@ -175,4 +173,3 @@ def test_a_template_is_drawn_for_its_positions_only(tmp_path, prefix, drawn):
     if drawn:  # the template's known extent
         extent = brains[0].get_paths()[0].get_extents()
         assert_allclose(extent.get_points(), [[-72, -107], [72, 73]], atol=3)
-    plt.close(figure)

@@ -447,7 +447,7 @@ def play(machine, folder, count, steps):
         suppress_health_check=list(HealthCheck),
     )
     # Drawing the pulses would take most of the time, and no sequence looks at them.
-    with mock.patch("mne_carla.viz._pulses.draw_pulses", lambda *_: Figure((0.1, 0.1))):
+    with mock.patch("mne_carla.conversion._figure.draw_pulses", lambda *_: Figure((0.1, 0.1))):
         run_state_machine_as_test(lambda: machine(folder), settings=chosen)
 
 

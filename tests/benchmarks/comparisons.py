@@ -8,7 +8,7 @@ from scipy import stats
 
 import mne_carla as mc
 from tests.benchmarks import few
-from tests.responses.cohorts import DESIGNS, cohort
+from tests.measures.cohorts import DESIGNS, cohort
 
 FIRST_SEED = 7000
 

@@ -1,5 +1,6 @@
 """How often the contamination check and the CRP tests fire, and what CRP costs."""
 
+import mne
 import numpy as np
 import pandas as pd
 
@@ -23,7 +24,8 @@ def flagged(shared, scene, background):
     runs = (
         scene.simulate(shared, seed, background)[0] for seed in few(range(HELD_OUT, HELD_OUT + 50))
     )
-    results = [check_contamination(epochs, metrics=False)["1"] for epochs in runs]
+    with mne.use_log_level("error"):  # these sites are not named after their contacts
+        results = [check_contamination(epochs, metrics=False)["1"] for epochs in runs]
     share = np.mean([bool(result.contaminated) for result in results])
     rms, limit = 1e6 * np.median([(result.rms, result.rms_limit) for result in results], axis=0)
     return f"{share:.2f} ({rms:.0f}, {limit:.0f})"

@@ -16,7 +16,7 @@ from scipy.stats import false_discovery_control
 
 import mne_carla as mc
 from mne_carla.core.site_data import iter_sites
-from mne_carla.responses._trials import Trials
+from mne_carla.measures._trials import Trials
 from tests.benchmarks import few, print_by_background, real_data, seconds
 from tests.benchmarks.carla_speed import site
 from tests.recorded import BACKGROUNDS, RATE

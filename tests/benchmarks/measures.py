@@ -11,8 +11,8 @@ import mne_carla as mc
 from mne_carla.simulation import simulate_ccep
 from tests.benchmarks import few, real_data, seconds
 from tests.helpers import make_epochs
+from tests.measures.induced import WINDOWS, changes, score
 from tests.recorded import BACKGROUNDS
-from tests.responses.induced import WINDOWS, changes, score
 from tests.weak import null_site
 
 FIRST_SEED = 9000

@@ -7,7 +7,7 @@ from joblib import Parallel, delayed
 
 import mne_carla as mc
 from mne_carla import hfs
-from mne_carla.quality._tissue import tissue_p
+from mne_carla.measures.choice._tissue import tissue_p
 from tests.benchmarks import few, real_data
 from tests.helpers import make_epochs, view
 from tests.hfs.uneven import uneven_trains

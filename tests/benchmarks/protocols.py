@@ -9,8 +9,8 @@ from joblib import Parallel, delayed
 
 import mne_carla as mc
 from mne_carla._files import plain
-from mne_carla.pages._explorer import doubts, risks
-from mne_carla.responses._rows import ResponseRow
+from mne_carla.measures.detection._columns import ResponseRow
+from mne_carla.measures.detection._explorer import doubts, risks
 from tests.benchmarks import few, real_data, sized
 from tests.recorded import BACKGROUNDS, RATE
 from tests.volume import Tissue

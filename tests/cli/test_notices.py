@@ -174,7 +174,7 @@ def test_the_group_report_claims_of_each_run_what_it_had(out, capsys):
 
 def test_a_failure_keeps_its_traceback(out, monkeypatch, capsys):
     bids = small.dataset(out / "bids", sites=small.SITES[:1])
-    monkeypatch.setattr("mne_carla.responses._crp.crp_table", lambda *_: np.zeros(1)[2])
+    monkeypatch.setattr("mne_carla.measures.crp._compute.crp_table", lambda *_: np.zeros(1)[2])
     for debug in ([], ["--debug"]):
         assert command(bids, out / "derivatives", "participant", *AVERAGE, "--crp", *debug) == 1
         assert ("_crp.py" in capsys.readouterr().err) == bool(debug)

@@ -1,6 +1,5 @@
 """Trains as real stimulators and amplifiers give them, and tables joined from many runs."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -119,4 +118,3 @@ def test_responses_by_distance():
     assert_allclose(shares.patches[0].get_data().values[1:], 100 * table["significant"][2:])
     expected = table.loc[table["significant"], ["distance", "amplitude"]] * [1e3, 1e6]
     assert_allclose(sizes.collections[0].get_offsets(), expected)
-    plt.close("all")

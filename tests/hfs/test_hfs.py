@@ -3,7 +3,6 @@
 import shutil
 import warnings
 
-import matplotlib.pyplot as plt
 import mne
 import nibabel
 import numpy as np
@@ -274,7 +273,6 @@ def test_figures(run, responses, tmp_path):
     hues = colours[middles > 20, :3] / colours[middles > 20, 2:3]
     assert_allclose(hues - np.array([0.267, 0.005, 0.329]) / 0.329, 0, atol=0.01)  # the darkest
     assert_allclose(colours[middles < -20, 0], colours[middles < -20, 2])  # gray
-    plt.close("all")
 
 
 @pytest.mark.slow

@@ -29,7 +29,7 @@ class Spread(Measure):
         return Result({"spreads": rows})
 
     def section(self, run):
-        from mne_carla.pages._html import Block, image, new_axes
+        from mne_carla.drawing._html import Block, image, new_axes
 
         ax = new_axes((6, 3))
         ax.hist(run.table("spreads")["spread"] * 1e6)

@@ -149,7 +149,7 @@ def test_a_random_fit_that_is_not_saved_is_redone_with_all_that_it_made(bids, ou
 def test_a_measure_that_fails_later_leaves_the_results(bids, out, monkeypatch):
     mc.run_batch(bids, out, participant_label="01", **QUICK)
     before = mc.read_derivatives(out)
-    monkeypatch.setattr("mne_carla.responses._crp.crp_table", lambda *_: 1 / 0)
+    monkeypatch.setattr("mne_carla.measures.crp._compute.crp_table", lambda *_: 1 / 0)
     assert command(bids, out, "participant", "--participant-label", "01", "--crp", *FLAGS) == 1
     after = mc.read_derivatives(out)
     pd.testing.assert_frame_equal(after.sites, before.sites)

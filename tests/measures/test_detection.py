@@ -1,161 +1,304 @@
-import json
+import itertools
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.stats import false_discovery_control
 
 import mne_carla as mc
-from tests.batch.helpers import FIRST, FLAGS, QUICK, command, simulate, stamps, validator_errors
+from mne_carla.algorithms.locking import flip_test
+from mne_carla.algorithms.responses.matched import fit_predictors, whiten
+from mne_carla.simulation._signals import spike
+from tests.helpers import RINGING, UNNAMED, make_epochs, mark_bad, view
+from tests.weak import null_site, planted, score, weak_site
 
-NUMBERS = ["p_value", "p_adjusted", "amplitude", "latency", "onset", "peak_amplitude", "distance"]
-OF_A_REVIEW = ["responds", "decision", "stale_decision", "signal", "disputed", "recording_id"]
-PLACES = ["x", "y", "z", "stim_x", "stim_y", "stim_z", "frame", "space"]
-
-
-def read(path):
-    return pd.read_csv(path, sep="\t", na_values="n/a", keep_default_na=False)
+pytestmark = UNNAMED
 
 
-@pytest.mark.parametrize("method", ["auto", "bipolar"])
-def test_the_table_is_that_of_the_function(bids, out, method):
-    flags = ["--detect", "--method", method, "--no-report", "--participant-label", "01"]
-    assert command(bids, out, "participant", *flags) == 0
-    stored, path = mc.read_derivatives(out), next(bids.glob("sub-01/ieeg/*ccep_ieeg.vhdr"))
-    contacts = mc.read_contacts(path)
-    clean = mc.make_reference(method).fit_transform(mc.read_ccep_bids(path))
-    expected, found = mc.detect_responses(clean, contacts=contacts), stored.detections
-    assert list(found) == [
-        "participant",
-        "recording",
-        *expected.columns[:-1],
-        *OF_A_REVIEW,
-        *PLACES,
-    ]
-    assert found["channel"].tolist() == expected["channel"].tolist()
-    assert found["significant"].equals(expected["significant"])
-    assert found["significant"].sum() >= 6
-    assert found["distance"].notna().all()
-    np.testing.assert_allclose(found[NUMBERS], expected[NUMBERS], rtol=1e-6)
-    sidecar = json.loads(next(out.rglob("*_detections.json")).read_text())
-    assert set(expected) <= set(sidecar)
-    assert sidecar["amplitude"]["Units"] == "V"
+def detect(epochs, **options):
+    """Take the epochs as re-referenced."""
+    epochs = epochs.copy().set_eeg_reference([], ch_type="seeg")
+    return mc.detect_responses(epochs, **options).set_index("channel")
 
 
+def bump(times, latency, height, width=0.005):
+    return height * np.exp(-0.5 * ((times - latency) / width) ** 2)
+
+
+def noise(n_trials=12, n_channels=20, size=5e-6, seed=0):
+    data = np.random.default_rng(seed).normal(0, size, (n_trials, n_channels, 1001))
+    return make_epochs(data, 1000, [f"A{k + 1}" for k in range(n_channels)])
+
+
+def test_flips_equal_the_literal_count():
+    trials = np.random.default_rng(0).normal(size=(5, 7, 9))
+    views, expected = [trials[..., :4], trials], []
+    for channel in range(5):
+        statistics = []
+        for signs in itertools.product([1, -1], repeat=7):
+            values = []
+            for part in views:
+                units = part[channel] / np.linalg.norm(part[channel], axis=1, keepdims=True)
+                pairs = [
+                    signs[a] * signs[b] * units[a] @ units[b]
+                    for a, b in itertools.combinations(range(7), 2)
+                ]
+                values.append(np.sum(pairs) / np.linalg.norm(pairs))
+            statistics.append(max(values))
+        expected.append(np.mean(np.array(statistics) >= statistics[0] - 1e-9))
+    assert min(expected) > 2**-6
+    assert_allclose(flip_test(views), expected)
+
+
+@pytest.mark.parametrize("n_trials", [6, 20])
 @pytest.mark.slow
-def test_added_later_kept_and_changed(bids, out):
-    options = {"participant_label": "01", "params": QUICK["params"]}
-    mc.run_batch(bids, out, **options)
-    report = out / "sub-01" / "ieeg" / f"{FIRST}_report.html"
-    assert mc.read_derivatives(out).detections.empty
-    assert 'class="carla-explorer' not in report.read_text()
-    mc.run_batch(bids, out, detect=True, report=False, **options)
-    first, before = mc.read_derivatives(out).detections, stamps(out)
-    assert "carla-explorer" in report.read_text()
-    assert set(mc.run_batch(bids, out, **options)["status"]) == {"up to date"}
-    assert {
-        p: t for p, t in stamps(out).items() if ".work" not in p.parts
-    }.items() <= before.items()
+def test_flips_hold_far_into_the_tail(n_trials):
+    """Below the smallest p-value of the flips, a bound takes over. Some trials are much larger."""
+    rng = np.random.default_rng(0)
+    trials = rng.normal(size=(6000, n_trials, 10)) * rng.lognormal(0, 0.5, (6000, n_trials, 1))
+    p_values = flip_test([trials[..., :4], trials])
+    assert 0.025 < (p_values <= 0.05).mean() < 0.06
+    assert (p_values <= 0.002).mean() < 0.004
 
-    # One site is asked for, but the other must not keep another floor in the same table.
-    floor = first["peak_amplitude"][first["significant"]].abs().median()
-    mc.run_batch(bids, out, detect=True, min_amplitude=floor, site="A1-A2", **options)
-    expected = first["significant"] & (first["peak_amplitude"].abs() >= floor)
-    events = next(bids.glob("sub-01/ieeg/*ccep_events.tsv"))
-    for _ in range(2):
-        found = mc.read_derivatives(out).detections["significant"]
-        assert found.fillna(False).equals(expected.fillna(False))
-        events.write_text(events.read_text() + "\n")
-        assert set(mc.run_batch(bids, out, **options)["status"]) == {"done"}
+
+def test_whitening_of_a_random_walk_across_a_gap():
+    """The surprises are its steps, and the first is the sum of five."""
+    steps = np.random.default_rng(0).normal(size=(1, 3, 5000))
+    walks = steps.cumsum(axis=2)
+    predictors = fit_predictors(walks)
+    assert_allclose(predictors, [[0, 0, 0, 0, 0, 1]], atol=0.03)
+    white = whiten(np.delete(walks[..., :30], range(6, 10), axis=2), predictors.round(), gap=4)
+    assert_allclose(white[..., 0], steps[..., 6:11].sum(axis=2) / np.sqrt(5))
+    assert_allclose(white[..., 1:], steps[..., 11:30])
 
 
 @pytest.mark.parametrize(
-    ("flags", "message"),
+    ("sfreq", "n_trials", "options"),
     [
-        (["--detect", "--tmin", "-0.1"], "--no-detect"),
-        (["--detect", "--min-amplitude", "20"], "in volts"),
-        (["--min-amplitude", "2e-5"], "needs --detect"),
-        (["--detect", "--trains"], "--trains takes no"),
+        (256, 8, {"tmax": 1}),
+        (1000, 12, {"decay": 12}),
+        (1000, 12, {"uneven": True}),
+        (1000, 12, {"ringing": True}),
     ],
 )
-def test_bad_flags(bids, out, capsys, flags, message):
-    assert command(bids, out, "participant", *flags) == 2
-    assert message in capsys.readouterr().err
-    assert not out.exists()
+@pytest.mark.slow
+@RINGING
+@pytest.mark.filterwarnings("ignore:.*recover slowly")
+def test_nothing_responds(shared, sfreq, n_trials, options):
+    sites = [null_site(shared, seed, sfreq, n_trials, **options) for seed in range(16)]
+    tables = pd.concat(mc.detect_responses(mc.CommonAverage().fit_transform(s)) for s in sites)
+    assert 0.01 < (tables["p_value"] < 0.05).mean() < 0.08  # cautious with few quiet trials
+    assert tables["significant"].mean() < 0.02
 
 
 @pytest.mark.slow
-def test_group(bids, out):
-    for path in bids.rglob("*_electrodes.tsv"):
-        table = read(path)
-        labels = table["name"].map(lambda name: "Amygdala" if name == "A1" else f"<b>{name[0]}")
-        table["tissue"] = "gray"
-        table.assign(Destrieux_label_text=labels).to_csv(path, sep="\t", index=False, na_rep="n/a")
-    assert command(bids, out, "participant", "--detect", "--method", "auto", *FLAGS) == 0
-    assert command(bids, out, "group") == 0
-    table = mc.read_derivatives(out).detections.dropna(subset="significant")
-    regions = read(out / "group_regions.tsv").set_index(["stim_label", "label"])
-    pairs = table[(table["site"] == "A1-A2") & table["channel"].str.startswith("C")]
-    found = pairs[pairs["significant"]]
-    expected = [2, len(pairs), len(found), len(found) / len(pairs)]
-    clear = found.query("not obscured")
-    expected += [clear["amplitude"].abs().median(), clear["latency"].median()]
-    expected += [found["local"].sum(), clear["n1_amplitude"].abs().median()]
-    shares = pairs.groupby("participant")["significant"].mean()
-    expected += [clear["n1_latency"].median(), shares.mean()]
-    for stimulated in ("Amygdala", "<b>A"):
-        np.testing.assert_allclose(regions.loc[stimulated, "<b>C"], expected)
-    distances = read(out / "group_distances.tsv")
-    assert distances["n_tested"].sum() == len(table)
-    for row in distances.itertuples():
-        inside = table["distance"].round(8).between(row.distance_from, row.distance_to, "left")
-        assert table["significant"][inside].sum() == row.n_responding
-    page = (out / "group_report.html").read_text()
-    assert "Connections by region" in page
-    assert "Size of the reference" in page
-    assert "<b>A" not in page
-    assert not validator_errors(out)
+def test_weak_responses(shared):
+    found, false = score(mc.detect_responses, "auto", [weak_site(shared, k) for k in range(40)])
+    assert found > 0.85
+    assert false < 0.06
+
+
+def test_what_a_reference_leaves_is_no_response(shared):
+    """The average takes in a tenth of one response, which then shows on every other channel."""
+    epochs = null_site(shared, 0)
+    view(epochs)[:, :9] += bump(epochs.times, 0.04, -200e-6, 0.01)
+    table = mc.detect_responses(mc.CommonAverage().fit_transform(epochs))
+    assert table["significant"][:9].all()
+    assert table["significant"][9:].sum() <= 3
+
+
+def test_a_spike_is_no_response_and_does_not_change_one():
+    epochs = noise()
+    view(epochs)[:, 0] += bump(epochs.times, 0.03, -100e-6)
+    view(epochs)[3, :4] += 2e-3 * spike(epochs.times - 0.06)
+    table = detect(epochs)
+    assert table["significant"][:4].tolist() == [True, False, False, False]
+    assert_allclose(table.loc["A1", "peak_amplitude"], -100e-6, rtol=0.05)
+    assert not table["erdetect"].any()
+
+
+@pytest.mark.parametrize("sfreq", [256, 1000, 4800])
+def test_planted_peaks(shared, sfreq):
+    epochs, latencies, amplitudes = planted(shared, 0, sfreq)
+    table = mc.detect_responses(mc.ConsensusAverage().fit_transform(epochs))[:30]
+    assert table["significant"].all()
+    assert_allclose(table["latency"], latencies, atol=0.002)
+    assert np.isclose(table["amplitude"], amplitudes, rtol=0.1, atol=0).mean() > 0.9
+    assert table["amplitude_low"].lt(table["amplitude"]).all()
+    assert_allclose(table["peak_latency"], 0.18, atol=0.02)
+    assert np.median(table["peak_amplitude"] / amplitudes) == pytest.approx(-1.5, abs=0.05)
+
+
+def test_a_broad_peak_soon_after_the_window_opens():
+    epochs = noise(size=1e-7)
+    view(epochs)[:, 0] += bump(epochs.times, 0.014, -1e-4, 0.02) * (epochs.times > 0)
+    view(epochs)[:, 0] += bump(epochs.times, 0.2, 1e-4, 0.03)
+    assert detect(epochs).loc["A1", "latency"] == pytest.approx(0.014, abs=0.001)
+
+
+def ccep(times):
+    return bump(times, 0.025, -1) + bump(times, 0.15, -0.6, 0.03)
+
+
+@pytest.mark.parametrize(("n_trials", "n_failed"), [(8, 1), (12, 4)])
+def test_failed_pulses_hide_no_response_and_count_in_its_mean(n_trials, n_failed):
+    epochs = noise(n_trials, n_channels=100)
+    view(epochs)[n_failed:, 0] += 1e-3 * ccep(epochs.times)
+    row = detect(epochs).loc["A1"]
+    assert row["significant"]
+    assert row["amplitude"] == pytest.approx(-1e-3 * (1 - n_failed / n_trials), rel=0.03)
+
+
+def with_tails(decay, signs=1, n_channels=20):
+    epochs = noise(n_channels=n_channels)
+    tail = np.exp(-np.abs(epochs.times) / decay) * (epochs.times >= 0)
+    sizes = np.random.default_rng(1).normal(0, 500e-6, (n_channels, 1))
+    sizes[:3] = 500e-6
+    view(epochs)[:] += np.reshape(signs, (-1, 1, 1)) * sizes * tail
+    view(epochs)[:, :3] += 300e-6 * ccep(epochs.times)
+    return epochs
+
+
+@pytest.mark.parametrize(("decay", "signs"), [(0.005, 1), (0.05, [1, -1] * 6), (0.15, [1, -1] * 6)])
+def test_a_large_peak_is_measured_on_a_tail(decay, signs):
+    table = detect(with_tails(decay, signs))
+    assert table["significant"][:3].all()
+    assert table["significant"][3:].sum() <= 1
+    assert_allclose(table["latency"][:3], 0.025, atol=0.001)
+    assert_allclose(table["amplitude"][:3], -300e-6, rtol=0.05)
+
+
+def test_a_peak_on_a_slow_tail_is_marked():
+    assert detect(with_tails(0.05))["obscured"][:3].all()
+    assert not detect(with_tails(0.002))["obscured"][:3].any()
+
+
+def test_onset_and_interval_in_closed_form():
+    epochs, sizes = noise(size=1e-8), np.linspace(80e-6, 120e-6, 12)
+    view(epochs)[:, 0] += np.outer(sizes, bump(epochs.times, 0.06, 1, 0.01))
+    row = detect(epochs, line_freq=None).loc["A1"]
+    assert row["onset"] == pytest.approx(0.06 - 0.01 * np.sqrt(2 * np.log(5)), abs=0.0011)
+    margin = 2.201 * sizes.std(ddof=1) / np.sqrt(12)
+    expected = [100e-6 - margin, 100e-6 + margin]
+    assert_allclose(row[["amplitude_low", "amplitude_high"]].astype(float), expected, rtol=1e-3)
+
+
+def test_customary_rules_and_the_smallest_amplitude():
+    epochs = noise(size=20e-6)
+    shapes = [(0.03, -200e-6), (0.03, 200e-6), (0.03, -140e-6), (0.15, -400e-6), (0.05, 9e-6)]
+    for row, (latency, height) in enumerate(shapes):
+        view(epochs)[:, row] += bump(epochs.times, latency, height, 0.01)
+    table = detect(epochs)[:6]
+    assert table["erdetect"].tolist() == [True, True, False, False, False, False]
+    assert table["ftract"].tolist() == [True, True, True, True, False, False]
+    assert table["significant"].tolist() == [True] * 5 + [False]
+    table = detect(epochs, min_amplitude=170e-6)[:6]
+    assert table["significant"].tolist() == [True, True, False, True, False, False]
+    assert table.loc["A3", "reason"] == "below the smallest amplitude"
+
+
+@pytest.mark.filterwarnings("ignore:.*one polarity has more trials")  # eight and five in one file
+def test_real_responses(shared):
+    paths = sorted((shared / "crp").glob("*.npz"))
+    assert len(paths) == 7
+    for path in paths:
+        file = np.load(path)
+        epochs = make_epochs(file["data"][:, None], 2048, tmin=file["times"][0])
+        assert detect(epochs)["significant"].item() != ("insignificant" in path.name), path.name
+
+
+def test_sites_bad_trials_and_channels(simulated):
+    epochs, truth = simulated
+    epochs.info["bads"] = ["A9"]
+    mark_bad(epochs, 13, "C2")
+    clean = mc.CARLA().fit_transform(epochs)
+    view(clean)[13, clean.ch_names.index("C2")] = np.nan
+    before = clean.get_data()
+    table = mc.detect_responses(clean)
+    np.testing.assert_array_equal(view(clean), before)
+    assert len(table) == 90
+    for site, rows in table.groupby("site"):
+        tested = rows.dropna(subset="p_value")
+        assert_allclose(tested["p_adjusted"], false_discovery_control(tested["p_value"]))
+        expected = set(truth[site].responsive) & set(tested["channel"])
+        assert expected <= set(rows["channel"][rows["significant"]])
+    rows = table[table["site"] == "B4-B5"].set_index("channel")
+    assert rows["reason"][rows["significant"].isna()].to_dict() == {
+        "A9": "bad",
+        **dict.fromkeys(["B4", "B5"], "stimulated"),
+        **dict.fromkeys(["B2", "B3", "B6", "B7"], "neighbor of a stimulated contact"),
+    }
+    assert rows.loc[["C1", "C2"], "n_trials"].tolist() == [12, 11]
+
+
+def test_too_few_trials_and_no_reference():
+    epochs = noise(n_trials=3)
+    view(epochs)[:, 0] += bump(epochs.times, 0.03, -300e-6)
+    assert detect(epochs, alpha=0.01).loc["A1", "significant"]
+    with pytest.warns(RuntimeWarning, match="too few trials"):
+        table = detect(epochs[:2])
+    assert table["significant"].isna().all()
+    assert table["erdetect"].tolist() == [True] + [False] * 19
+    with pytest.warns(RuntimeWarning, match="not seem to be re-referenced"):
+        mc.detect_responses(epochs)
+
+
+@pytest.mark.parametrize(
+    ("tmin", "options", "message"),
+    [
+        (-0.1, {}, "epochs from -0.15 s"),
+        (-0.5, {"window": (-0.1, 0.3)}, "window after the pulse"),
+        (-0.5, {"window": (0.01, 0.9)}, "window"),
+        (-0.5, {"min_amplitude": 50}, "in volts"),
+        (-0.5, {"alpha": 5}, "alpha"),
+    ],
+)
+def test_bad_input(tmin, options, message):
+    with pytest.raises(ValueError, match=message):
+        detect(noise().crop(tmin), **options)
 
 
 @pytest.mark.slow
-def test_a_responding_reference_is_not_pooled(bids, out):
-    """Against a contact of its own, every channel has the reference's response."""
-    flags = ["--method", "monopolar", "--param", "channels=C10"]
-    for path in bids.rglob("sub-02*_ieeg.eeg"):
-        data = np.fromfile(path, np.float32).reshape(-1, 30)
-        data[:, -1] = np.random.default_rng(0).normal(0, data[:200, -1].std(), len(data))
-        data.tofile(path)
-    assert command(bids, out, "participant", "--detect", "--participant-label", "02", *flags) == 0
-    assert "Those connections may be false" in next(out.rglob("*_report.html")).read_text()
-    with pytest.warns(RuntimeWarning, match="leave out sub-02_task-ccep B1-B2"):
-        mc.run_group(out, participant_label="02")
-    assert read(out / "group_distances.tsv")["n_tested"].sum() <= 26
+@given(st.permutations(range(20)), st.floats(-5e-3, 5e-3), st.sampled_from([-1, 1]))
+def test_order_offsets_and_sign_do_not_matter(order, offset, sign):
+    epochs = noise(n_trials=8)
+    view(epochs)[:, :3] += bump(epochs.times, 0.04, 20e-6)
+    expected = detect(epochs)
+    view(epochs)[:] = sign * view(epochs) + offset * np.arange(20)[:, None]
+    found = detect(epochs.reorder_channels([epochs.ch_names[k] for k in order])).loc[expected.index]
+    assert_allclose(found["p_value"], expected["p_value"], rtol=1e-4)
+    assert_allclose(found["amplitude"], sign * expected["amplitude"], rtol=1e-6)
 
 
-@pytest.mark.slow
-def test_a_site_that_the_consensus_repaired_is_pooled(tmp_path, out):
-    simulate(tmp_path / "b", "01", 1, n_channels=50, n_responsive=39, global_amplitude=2e-4)
-    assert command(tmp_path / "b", out, "participant", "--detect", "--method", "consensus") == 0
-    stored = mc.read_derivatives(out)
-    tested = stored.detections["significant"].dropna()
-    assert stored.sites["contaminated"].all()
-    assert tested.mean() > 0.75
-    assert "Those connections may be false" not in next(out.rglob("*_report.html")).read_text()
-    mc.run_group(out, report=False)
-    assert read(out / "group_distances.tsv")["n_tested"].sum() == len(tested)
+@pytest.mark.parametrize("reference", ["average", "bipolar"])
+@pytest.mark.parametrize("source", ["contacts", "montage"])
+def test_distances_and_anatomy(reference, source):
+    epochs = noise(n_channels=12)
+    epochs.metadata = pd.DataFrame({"stim_site": ["A1-A2"] * 12})
+    contacts = pd.DataFrame(
+        {"name": epochs.ch_names, "x": np.arange(12) * 0.004, "y": 0.01, "z": 0}
+    )
+    contacts["label"] = ["Amygdala"] + ["Hippocampus"] * 8 + ["Insula"] * 3
+    if source == "montage":
+        places = dict(zip(epochs.ch_names, contacts[["x", "y", "z"]].to_numpy(float)))
+        epochs.set_montage(mne.channels.make_dig_montage(places, coord_frame="head"))
+    clean = mc.make_reference(reference).fit_transform(epochs)
+    table = detect(clean, contacts=contacts if source == "contacts" else None)
+    row = table.loc["A9" if reference == "average" else "A9-A10"]
+    assert row["distance"] == pytest.approx(0.030 if reference == "average" else 0.032)
+    if source == "contacts":
+        assert row["stim_label"] == "Amygdala|Hippocampus"
+        assert row["label"] == ("Hippocampus" if reference == "average" else "Hippocampus|Insula")
 
 
-@pytest.mark.slow
-def test_clipped_pairs_are_pooled_only_once_reviewed(tmp_path, out):
-    root = tmp_path / "b"
-    simulate(root, "01", 1)
-    data = np.fromfile(signal := next(root.rglob("*.eeg")), np.float32).reshape(-1, 30)
-    pulse = round(250 * read(next(root.rglob("*_events.tsv")))["onset"][0])
-    data[pulse : pulse + 10, -1] = 10 * np.abs(data).max()
-    data.tofile(signal)
-    (review := tmp_path / "review.tsv").write_text("site\tchannel\tdecision\nA1-A2\tC10\treject\n")
-    for flags, left_out in [([], 1), (["--review", review], 0)]:
-        assert command(root, out, "participant", "--detect", *FLAGS, *flags) == 0
-        tested = mc.read_derivatives(out).detections.dropna(subset="significant")
-        assert tested["channel"][tested["clipped"]].tolist() == ["C10"]
-        mc.run_group(out, report=False)
-        assert read(out / "group_distances.tsv")["n_tested"].sum() == len(tested) - left_out
+def test_a_lone_response_is_found_at_every_count():
+    rng, times = np.random.default_rng(0), np.arange(-128, 100) / 256
+    for n_trials in range(8, 21):
+        data = rng.normal(0, 1e-5, (n_trials, 120, len(times)))
+        data[:, 7] += 1e-3 * np.exp(-0.5 * ((times - 0.04) / 0.01) ** 2)
+        table = mc.detect_responses(make_epochs(data, 256), line_freq=None, verbose="error")
+        assert table["significant"][7], n_trials

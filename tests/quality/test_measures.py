@@ -1,6 +1,5 @@
 """The measures of trials and spectra on ordinary, hard input."""
 
-import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pandas as pd
@@ -14,7 +13,7 @@ import mne_carla as mc
 from mne_carla import viz
 from mne_carla.algorithms.cleaning.mains import interpolate_mains
 from mne_carla.algorithms.outliers import find_outliers
-from mne_carla.quality._tissue import tissue_p
+from mne_carla.measures.choice._tissue import tissue_p
 from mne_carla.simulation import simulate_ccep
 from mne_carla.simulation._signals import spike
 from tests.helpers import UNNAMED, make_epochs, mark_bad, view
@@ -122,7 +121,6 @@ def test_spectra_without_their_slope_and_their_peaks():
     figure.canvas.draw()
     for ax, column, unit in zip(figure.axes, table.columns[1:], (1e12, 1, 100, 1)):
         assert_allclose(ax.lines[0].get_ydata(), table[column] * unit)
-    plt.close(figure)
 
 
 def test_compared_measures_equal_their_functions():
@@ -158,7 +156,6 @@ def test_statistics_over_participants():
     assert_allclose(table["p_value"][table["reference"] == "none"], [expected] * 8)
     figure = viz.plot_comparison(table)
     assert_allclose(figure.axes[0].lines[0].get_ydata(), means["none"])
-    plt.close(figure)
 
 
 def test_share_by_tissue():
@@ -171,7 +168,6 @@ def test_share_by_tissue():
     assert tissue_p(table) == pytest.approx(expected)
     assert f"{expected:.2g}" in viz.plot_share(table).axes[0].get_title()
     assert np.isnan(tissue_p(table[:4]))
-    plt.close("all")
 
 
 @pytest.mark.parametrize(("sfreq", "n_times"), [(1000, 1501), (2048, 2049), (256, 400)])
@@ -233,4 +229,3 @@ def test_a_sites_conditions_count_once():
     )
     expected = stats.f_oneway(sizes[:2], sizes[2:]).pvalue
     assert mc.viz.plot_share(sites).axes[0].get_title().endswith(f"p = {expected:.2g}")
-    plt.close("all")

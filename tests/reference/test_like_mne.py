@@ -1,6 +1,5 @@
 """What users of MNE and of scikit-learn expect of a reference."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -77,7 +76,6 @@ def test_figures_take_a_fit_and_a_site(epochs):
         f"p = {verdicts[site].p_value:.2g}"
         in viz.plot_contamination(verdicts, site=site).axes[0].get_title()
     )
-    plt.close("all")
     with pytest.raises(ValueError, match="site must be one of A1-A2, B4-B5"):
         viz.plot_zeta(fit)
     with pytest.raises(TypeError, match="after fit"):

@@ -9,8 +9,8 @@ import mne_carla as mc
 from mne_carla.report import make_report
 from mne_carla.simulation import simulate_ccep
 from tests.helpers import NASTY, with_nasty_names
+from tests.measures.test_clipping import overloaded
 from tests.report.browser import large_report, opened, part, press, unpack
-from tests.responses.test_clipping import overloaded
 
 
 @pytest.fixture(scope="module")

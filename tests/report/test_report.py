@@ -177,7 +177,7 @@ def test_a_page_is_the_same_after_another_site(simulated, method):
 
 
 def test_a_warning_while_measuring_is_in_the_report_too(monkeypatch):
-    from mne_carla.measures._r2 import R2
+    from mne_carla.measures.r2 import R2
 
     def compute(self, site, original=R2.compute):
         mne.utils.warn("The measure has a doubt.")

@@ -9,8 +9,8 @@ import pytest
 import mne_carla as mc
 from mne_carla.simulation import simulate_ccep, write_bids
 from tests.batch.helpers import command
+from tests.measures.test_clipping import HELD, overloaded
 from tests.report.browser import go_to, opened, part, press, sign
-from tests.responses.test_clipping import HELD, overloaded
 
 pytestmark = pytest.mark.slow
 ODD = ["=1+1", '"x" y', "<img src=x onerror=alert(1)>", "</script>'"]

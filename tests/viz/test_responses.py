@@ -1,4 +1,3 @@
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,8 +11,7 @@ from tests.helpers import NASTY, with_nasty_names
 @pytest.fixture
 def found(epochs):
     clean = mc.CARLA().fit_transform(with_nasty_names(epochs))
-    yield mc.detect_responses(clean), clean
-    plt.close("all")
+    return mc.detect_responses(clean), clean
 
 
 @pytest.mark.parametrize(("measure", "unit"), [("amplitude", 1e6), ("latency", 1e3)])
@@ -76,4 +74,3 @@ def test_the_matrix_marks_spread_and_clipping():
     assert_allclose(ax.images[0].get_array()[0, :, 0], [1, 1, 0.8, 0])
     labels = {text.get_text() for text in ax.get_legend().get_texts()}
     assert {"thin: not local", "clipped", "no such peak"} < labels
-    plt.close("all")

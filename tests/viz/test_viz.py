@@ -16,12 +16,6 @@ from tests.helpers import NASTY, rows, view, with_nasty_names
 SITE = "B4-B5"
 
 
-@pytest.fixture(autouse=True)
-def _close():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture
 def carla(epochs):
     return mc.CARLA().fit(epochs)

@@ -18,7 +18,7 @@ from mne_carla.core.names import split_names
 from mne_carla.core.screening import named, tested_channels
 from mne_carla.core.sites import recorded_layout
 from mne_carla.io._recording import with_band
-from mne_carla.responses._site import leave_out_clipped
+from mne_carla.measures._trials import leave_out_clipped
 
 _MIN_RATE_HZ = 50.0  # anything under this was meant as kHz
 _CUTOFF = 0.4  # of the lower rate; half of the amplitude passes there

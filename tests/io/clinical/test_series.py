@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import mne_carla as mc
 from mne_carla._logging import collect_warnings
 from mne_carla.algorithms.pulses.series import pace
-from mne_carla.viz._pulses import draw_pulses
+from mne_carla.conversion._figure import draw_pulses
 from tests import sessions
 from tests.batch.helpers import command
 from tests.io.clinical.test_pulses import RATE, find, note, plain, stimulate, with_channel

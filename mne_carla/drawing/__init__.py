@@ -1,0 +1,1 @@
+"""What figures and reports share: their style, views of the brain, HTML and scripts."""

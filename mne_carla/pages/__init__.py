@@ -1,1 +1,0 @@
-"""The HTML and the figures of which reports are made."""

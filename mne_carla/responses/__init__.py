@@ -1,1 +1,0 @@
-"""Measure responses, and tell which channels have one."""
