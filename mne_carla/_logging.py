@@ -1,21 +1,25 @@
 """Messages and warnings that follow MNE's log level."""
 
+from __future__ import annotations
+
 import logging
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import mne
-from mne.utils import logger
+if TYPE_CHECKING:
+    from mne_carla._typing import Verbose
 
-from mne_carla._typing import Verbose
-
+# The command's --help loads this file, so MNE is imported where it is used.
+logger = logging.getLogger("mne")
 USUAL_LEVEL = 0.05  # for the tests that have no threshold of their own
 
 
 def warn(message: str) -> None:
     """Warn from the caller's line, unless the log level is above WARNING."""
+    import mne
+
     mne.utils.warn(message, module="mne_carla", ignore_namespaces=("mne", "mne_carla", "sklearn"))
 
 
@@ -30,19 +34,21 @@ def warn_powerless(test: str, smallest: float, level: float, remedy: str) -> Non
 
 def log_level(verbose: Verbose) -> AbstractContextManager[Any]:
     """Use ``verbose`` inside the block; None keeps the current level."""
+    import mne
+
     return nullcontext() if verbose is None else mne.use_log_level(verbose)
 
 
 def quiet() -> AbstractContextManager[Any]:
     """Hide MNE's running commentary inside the block, and keep its warnings."""
-    return mne.use_log_level(max(logger.getEffectiveLevel(), logging.WARNING))
+    return log_level(max(logger.getEffectiveLevel(), logging.WARNING))
 
 
 @contextmanager
 def collect_warnings(level: int = logging.WARNING) -> Iterator[list[str]]:
     """Gather the texts of the block's warnings in a list, under a log level that lets them out."""
     texts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught, mne.use_log_level(level):
+    with warnings.catch_warnings(record=True) as caught, log_level(level):
         warnings.simplefilter("always", RuntimeWarning)
         warnings.simplefilter("always", UserWarning)
         try:

@@ -13,9 +13,7 @@ from functools import cache
 from importlib.resources import files
 from typing import Any, Self
 
-from mne.utils import logger
-
-from mne_carla._logging import collect_warnings, counted, listing, warn
+from mne_carla._logging import collect_warnings, counted, listing, logger, warn
 from mne_carla._parameters import advice, shell_word, spelled
 
 STOP, CHECK, CHECKED = "stop", "check", "checked"

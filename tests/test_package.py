@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import os
 import re
 import subprocess
 import sys
@@ -141,6 +142,24 @@ except SystemExit as stop:
 """
     said = subprocess.run([sys.executable, "-c", code, *words.split()], capture_output=True)
     assert said.stdout.decode().splitlines()[-1] == f"{0 if words[:1] == '-' else 2} set()"
+
+
+@pytest.mark.parametrize("word", ["--help", "--version"])
+@pytest.mark.parametrize("script", [False, True])
+def test_the_commands_help_loads_neither_mne_nor_numpy(script, word):
+    start = [Path(sys.executable).with_name("mne-carla")] if script else ["-m", "mne_carla"]
+    if script and not start[0].is_file():
+        pytest.skip("The command is no script beside Python here.")
+    env = os.environ | {"PYTHONPROFILEIMPORTTIME": "1"}
+    said = subprocess.run([sys.executable, *start, word], capture_output=True, env=env, check=True)
+    loaded = set(said.stderr.decode().split())
+    assert "mne_carla.measures" in loaded
+    assert not loaded & {"mne", "numpy"}
+
+
+def test_another_programs_help_still_gets_the_methods():
+    code = "import mne_carla, mne; mne.Epochs.apply_reference"
+    subprocess.run([sys.executable, "-c", code, "--help"], check=True)
 
 
 @pytest.mark.parametrize("first", ["mne", "mne.epochs", "mne_carla"])

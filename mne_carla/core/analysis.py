@@ -209,9 +209,17 @@ class SiteAnalysis:
         }
 
     @cached_property
-    def unnamed_headbox(self) -> list[Notice]:
-        """Say if some leads seem to have a reference of their own that no headbox accounts for."""
-        if self.headboxes or (found := self._differences) is None:
+    def headbox_doubts(self) -> list[Notice]:
+        """Say if some leads seem to have a reference of their own, and are not treated apart."""
+        if (found := self._differences) is None:
+            return []
+        joined = np.isin(
+            self.ch_names, max(self.headboxes.values(), key=len, default=self.ch_names)
+        )
+        masks = {box: np.isin(self.ch_names, own) for box, own in self._named_headboxes.items()}
+        if lone := [box for box, own in masks.items() if found.is_lone_and_apart(own, joined)]:
+            return [Notice.of("headbox_of_one_lead", names=lone)]
+        if self.headboxes:
             return []
         leads = np.array([self.data.layout.lead(name) for name in self.ch_names])
         block = list(dict.fromkeys(leads[found.odd_block(leads, self.data.rows)].tolist()))
@@ -222,7 +230,7 @@ class SiteAnalysis:
         """Say which difference between headboxes a reference for all channels leaves in them."""
         if self.headboxes:
             return [Notice.of("headboxes_differ", names=list(self.headboxes))]
-        return self.unnamed_headbox
+        return self.headbox_doubts
 
 
 def analyse_site(

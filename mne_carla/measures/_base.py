@@ -10,13 +10,13 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from mne_carla._notices import Notice
-from mne_carla._typing import Array, Window
 from mne_carla.core.columns import Column, Columns
 
 if TYPE_CHECKING:
     import mne
     import pandas as pd
 
+    from mne_carla._typing import Array, Window
     from mne_carla.drawing._html import Block
     from mne_carla.io._options import Options
     from mne_carla.io.bids._run import Run

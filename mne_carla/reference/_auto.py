@@ -324,10 +324,13 @@ class AutoReference(SiteAverage):
 
     def choose(self, site: SiteAnalysis) -> SiteResult:
         site = site.unclipped
-        if not site.parts:
-            result = self._choose_within(site)
-            warnings = (notice.clause() for notice in site.unnamed_headbox)
-            return replace(result, warnings=(*result.warnings, *warnings))
+        result = self._choose_apart(site) if site.parts else self._choose_within(site)
+        return replace(
+            result, warnings=(*result.warnings, *map(Notice.clause, site.headbox_doubts))
+        )
+
+    def _choose_apart(self, site: SiteAnalysis) -> SiteResult:
+        """Choose on each set of headboxes that has a reference of its own."""
         parts = {label: self._choose_within(part) for label, part in site.parts.items()}
         # The scores are of what each headbox's own average leaves.
         signals = site.signals.copy()

@@ -126,6 +126,29 @@ def test_a_quiet_reference_that_responds_gets_that_warning_too():
         mc.apply_reference(epochs, "auto")
 
 
+@pytest.mark.parametrize("kind", [mc.check_contamination, mc.AutoReference, mc.CARLA])
+@pytest.mark.parametrize("boxes", [[1, 1, 1, 1, 1, 2], [1, 1, 1, 3, 3, 2]])
+def test_a_named_headbox_of_one_lead_gets_a_warning_only_if_it_differs(kind, boxes):
+    options = {"contacts": pd.DataFrame({"name": NAMES[:48], "headbox": np.repeat(boxes, 8)})}
+
+    def check(scene):
+        epochs = scene.simulate(7)[0].pick(NAMES[:48])
+        return kind(**options).fit(epochs) if isinstance(kind, type) else kind(epochs, **options)
+
+    check(Ward())
+    with pytest.warns(RuntimeWarning, match="he headboxes 2 have one lead each.*“bipolar”"):
+        check(Ward("second reference"))
+
+
+def test_a_headbox_of_one_lead_beside_two_that_are_treated_apart():
+    epochs, _ = Ward("second reference").simulate(7)
+    view(epochs)[:, 32:40] += 3e-4 * peak(0.04, 0.008)
+    contacts = pd.DataFrame({"name": NAMES, "headbox": np.repeat([1, 1, 1, 1, 3, 2, 2, 2], 8)})
+    with pytest.warns(RuntimeWarning, match="he headboxes 3 have one lead each"):
+        fit = mc.AutoReference(contacts=contacts).fit(epochs)
+    assert "headboxes differ" in fit.results_["K1-K2"].reason
+
+
 def test_the_figure_has_a_mean_for_each_headbox():
     epochs, _ = Ward("second reference").simulate(8)
     (ax,) = mc.viz.plot_reference(auto(epochs), epochs).axes

@@ -414,7 +414,7 @@ def check_contamination(
             result = add_metrics(
                 result, site, window, peak_window, min_prominence, duration_window, seed
             )
-        return result, analysis.unclipped.unnamed_headbox
+        return result, analysis.unclipped.headbox_doubts
 
     options = {"picks": picks, "by": by, "contacts": contacts, "n_neighbors": n_neighbors}
     return ContaminationResults(

@@ -23,7 +23,7 @@ from mne_carla.measures.detection._binning import Binning
 
 _MEASURES = ["t_value", "p_value", "amplitude", "explained_variance", "p_weights"]
 _CROWDED = 0.7  # s between pulses, within which an alpha rhythm keeps its phase
-_GROUP = 16  # channels at a time, to stay in cache
+_GROUP = 1_500_000  # samples of all trials at a time, to stay in cache and small
 
 
 @fill_doc
@@ -146,11 +146,11 @@ def crp_table(
         crowded = cleaned.cleaning.next_pulse < _CROWDED
         flipped = flip_p_values(evidence.plain(), evidence.good, crowded=crowded)
     patterns, pattern_of = np.unique(site.good, axis=1, return_inverse=True)
-    groups = []
+    groups, count = [], -(-_GROUP // site.data[:, 0].size)
     for index, good in enumerate(patterns.T):
         if good.sum() >= 2:
             alike = np.flatnonzero(pattern_of.ravel() == index)
-            groups += [(good, alike[k : k + _GROUP]) for k in range(0, len(alike), _GROUP)]
+            groups += [(good, alike[k : k + count]) for k in range(0, len(alike), count)]
 
     def work(some: Sequence[int]) -> None:
         for good, group in (groups[k] for k in some):
