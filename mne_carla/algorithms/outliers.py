@@ -67,6 +67,12 @@ def trial_excess(signals: Array, good: Array) -> Array:
     return np.where(good, (sizes / np.maximum(usual, 1e-300)).max(axis=0), 0.0)
 
 
+def median_row(rows: Array) -> Array:
+    """Take the median over the first axis. Sorting so few is much faster than selecting."""
+    ordered = np.sort(rows, axis=0)
+    return (ordered[(len(rows) - 1) // 2] + ordered[len(rows) // 2]) / 2
+
+
 def masked_median(values: Array, good: Array, axis: int) -> Array:
     """Take the median of the good values, or zero without any. ``nanmedian`` is far slower."""
     ordered = np.sort(np.where(good, values, np.inf), axis=axis)

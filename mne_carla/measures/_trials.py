@@ -122,8 +122,8 @@ class Trials:
         if not self.cleaning.artefact or self.bridge:
             return np.zeros(len(self.site.data), dtype=bool)
         pulse = time_slice(self.times, *self.cleaning.artefact)
-        pulses = self.by_channel[..., pulse].swapaxes(0, 1)
-        marked, slopes = polarities(pulses, fewest=1), artefact_slopes(pulses)
+        slopes = artefact_slopes(self.by_channel[..., pulse].swapaxes(0, 1))
+        marked = polarities(slopes, fewest=1)
         shared = np.where(marked, -1, 1) @ slopes / len(slopes)
         return marked & (2 * shared @ shared > (slopes**2).sum() / len(slopes))  # and not by noise
 
@@ -138,10 +138,13 @@ class Trials:
         return self.site.n_trials == MIN_TRIALS and bool(self._reversed.any())
 
     @cached_property
-    def _outliers(self) -> tuple[Array, Array, Array]:
-        """Mark the trials unlike a candidate's others, the spikes among them, and the responses."""
-        good, binned = self.site.good, centre(bin_times(self.by_channel[..., self.after]))
-        count, sizes = len(binned), binned.std(axis=2)
+    def _binned(self) -> Array:
+        return centre(bin_times(self.by_channel[..., self.after]))
+
+    @cached_property
+    def unlike(self) -> Array:
+        """Marks each candidate's trials that are far from its others, as (n_channels, n_trials)."""
+        good, binned, count = self.site.good, self._binned, len(self._binned)
         if count < 4:  # the search takes out what most channels share, so add silent ones
             binned = np.pad(binned, ((0, 4), (0, 0), (0, 0)))
             good = np.pad(good, ((0, 0), (0, 4)), constant_values=True)
@@ -149,35 +152,43 @@ class Trials:
         for own in (self.flipped, ~self.flipped):  # what most trials of a polarity do is no outlier
             if own.sum() > 1:
                 unlike[:, own] &= 2 * unlike[:, own].sum(axis=1, keepdims=True) <= own.sum()
-        usual = np.nanmedian(np.where(self.site.good.T, sizes, np.nan), axis=1, keepdims=True)
+        return unlike
+
+    @cached_property
+    def _odd(self) -> Array:
+        """Marks those of them that are larger than usual, and not just a larger response."""
+
+        def exceeds(sizes: Array, factor: float) -> Array:
+            sizes = np.where(self.site.good.T, sizes, np.nan)
+            return sizes > factor * np.nanmedian(sizes, axis=1, keepdims=True)
+
         # The first trials of a response that fades are larger too, but have the others' shape.
-        others = (binned[:count] * ~unlike[..., None]).sum(axis=1, keepdims=True)
-        shapes = unit_rows(binned[:count])
-        is_usual = (shapes * unit_rows(others)).sum(axis=2) >= _SAME_SHAPE
+        others = (self._binned * ~self.unlike[..., None]).sum(axis=1, keepdims=True)
+        has_usual_shape = (unit_rows(self._binned) * unit_rows(others)).sum(axis=2) >= _SAME_SHAPE
         # A spike just before the pulse shifts the trial's zero, whatever shape follows it.
-        swings = np.where(self.site.good.T, self.by_channel[..., self.zero].std(axis=2), np.nan)
-        is_usual &= ~(swings > TIMES_USUAL * np.nanmedian(swings, axis=1, keepdims=True))
-        # Spikes come at any time. A shape that recurs at one time is a response in some trials.
-        slopes = unit_rows(np.diff(shapes))  # since slow waves are often alike by chance
-        alike = (slopes @ slopes.swapaxes(1, 2) >= _SAME_SHAPE) & unlike[:, None]
-        recurs = alike.sum(axis=2) >= np.maximum(MIN_TRIALS, NEARLY * unlike.sum(axis=1))[:, None]
-        is_odd = unlike & (sizes > 1.2 * usual) & ~is_usual
-        return unlike, is_odd & ~recurs, is_odd & recurs
+        is_shifted = exceeds(self.by_channel[..., self.zero].std(axis=2), TIMES_USUAL)
+        return (
+            self.unlike & exceeds(self._binned.std(axis=2), 1.2) & (is_shifted | ~has_usual_shape)
+        )
+
+    @cached_property
+    def _recurring(self) -> Array:
+        """Marks the trials whose shape most outliers have at the same time, as spikes do not."""
+        slopes = unit_rows(np.diff(unit_rows(self._binned)))  # slow waves are often alike by chance
+        alike = (slopes @ slopes.swapaxes(1, 2) >= _SAME_SHAPE) & self.unlike[:, None]
+        return (
+            alike.sum(axis=2) >= np.maximum(MIN_TRIALS, NEARLY * self.unlike.sum(axis=1))[:, None]
+        )
 
     @property
     def responds_in_part(self) -> Array:
         """Marks the candidates that have one large waveform in a minority of their trials."""
-        return self._outliers[2].sum(axis=1) >= MIN_TRIALS
-
-    @property
-    def unlike(self) -> Array:
-        """Marks each candidate's trials that are far from its others, as (n_channels, n_trials)."""
-        return self._outliers[0]
+        return (self._odd & self._recurring).sum(axis=1) >= MIN_TRIALS
 
     @cached_property
     def usable(self) -> Array:
         """Marks each candidate's good trials that have no spike, as (n_channels, n_trials)."""
-        return self.site.good.T & ~self._outliers[1]
+        return self.site.good.T & ~(self._odd & ~self._recurring)
 
     @cached_property
     def means(self) -> Array:

@@ -1,7 +1,7 @@
 """The recommended command on a clinical EDF, beside MNE's epochs and average reference.
 
-The parts are ``usual`` and ``long``, and ``erdetect`` and ``interchange``, which need that package.
-Without one, all run that can.
+The parts are ``usual``, ``long`` and ``fast``, and ``erdetect`` and ``interchange``, which need
+that package. Without one, all run that can.
 """
 
 import compileall
@@ -31,6 +31,12 @@ for samples in np.split({SFREQ} * onsets.ravel(), n_parts):
     events = np.column_stack([samples, 0 * samples, 1 + 0 * samples])
     epochs = mne.Epochs(raw, events, None, -0.5, 1, None, preload=True, verbose="error")
     epochs.set_eeg_reference("average", verbose="error")
+"""
+FAST = """
+import json, sys
+from mne_carla.simulation import simulate_ccep, write_bids
+options = {"n_responsive": 6, "global_amplitude": 2e-4, "n_cancelling": 8}
+write_bids(simulate_ccep(realistic=True, **options, **json.loads(sys.argv[2]))[0], sys.argv[1])
 """
 
 
@@ -134,6 +140,17 @@ def long(root):
     print(f"  the report has {next(root.rglob('*_report.html')).stat().st_size / 1e6:.0f} MB")
 
 
+def fast(root):
+    """One site of 50 pulses on 96 channels at 30 kHz, whose hardware reference responds."""
+    n_channels, n_trials, rate = sized((96, 50, 30_000), (24, 8, 3000))
+    options = {"n_channels": n_channels, "n_trials": n_trials, "sfreq": rate}
+    measure("-c", FAST, root / "bids", json.dumps(options))
+    words = root / "bids", root / "out", "participant", "--method", "auto", "--detect"
+    time, peak = measure("-m", "mne_carla", *words)
+    size = 8 * n_channels * n_trials * 1.5 * rate / 1e9
+    print(f"At {rate} Hz: {time:.0f} s, {peak:.2f} GB = {peak / size:.1f} x the site's epochs")
+
+
 def erdetect(root):
     from erdetect.core.config import create_default_config
 
@@ -179,7 +196,7 @@ def interchange(root):
 if __name__ == "__main__":
     # An installation does this, and a checkout may not be allowed to.
     compileall.compile_dir(Path(__file__).parents[2] / "mne_carla", quiet=1)
-    parts = {part.__name__: part for part in (usual, long, erdetect, interchange)}
-    for part in sys.argv[1:] or (parts if find_spec("erdetect") else ["usual", "long"]):
+    parts = {part.__name__: part for part in (usual, long, fast, erdetect, interchange)}
+    for part in sys.argv[1:] or (parts if find_spec("erdetect") else ["usual", "long", "fast"]):
         with tempfile.TemporaryDirectory() as folder:
             parts[part](Path(folder))

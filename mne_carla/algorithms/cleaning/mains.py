@@ -169,15 +169,19 @@ def fit_mains(
         weights[stretch] = tukey(len(stretch) + 2, 0.5)[1:-1]
         trends[3 * k : 3 * k + 3, stretch] = np.vander(np.linspace(-1, 1, len(stretch)), 3).T
     slopes = _solve(trends, weights)
-    examples, means = ((x - x @ slopes @ trends) * weights for x in (examples, means))
 
-    freq = _exact_frequency(examples, times, line_freq)
+    def tapered(signals: Array) -> Array:
+        return (signals - signals @ slopes @ trends) * weights
+
+    freq = _exact_frequency(tapered(examples), times, line_freq)
     freqs = [k * freq for k in range(1, _HARMONICS + 1) if k * line_freq + 2 < sfreq / 2]
     # Without a steep filter before the sampling, higher harmonics show at lower frequencies.
-    for k in range(len(freqs) + 1, _FOLDED + 1):
+    beyond = [k for k in range(1, _FOLDED + 1) if k * line_freq + 2 >= sfreq / 2]
+    means = tapered(means) if beyond else means
+    for k in beyond:
         folded = abs((k * freq + sfreq / 2) % sfreq - sfreq / 2)
         is_new = folded >= _LOWEST and all(abs(folded - known) > 1 for known in freqs)
-        if k * line_freq + 2 >= sfreq / 2 and is_new and _has_line(means, times, folded):
+        if is_new and _has_line(means, times, folded):
             freqs.append(folded)
     if not freqs:
         return None

@@ -14,7 +14,7 @@ from scipy.stats import median_abs_deviation
 
 from mne_carla._typing import Array
 from mne_carla.algorithms._threads import serial_blas
-from mne_carla.algorithms.outliers import Screened, masked_median
+from mne_carla.algorithms.outliers import Screened, masked_median, median_row
 
 MIN_TRIALS = 3  # to tell a response from noise by the trials alone
 _RIDGE = 0.02  # of the mean noise power, added before whitening
@@ -235,7 +235,7 @@ class Differences:
         """
         own = [leads == name for name in dict.fromkeys(leads[np.argsort(inputs)])]
         for view in (self.background, self.evoked):
-            signals = np.array([np.median(view[rows], axis=0) for rows in own])
+            signals = np.array([median_row(view[rows]) for rows in own])
             signals -= signals.mean(axis=0)
             with serial_blas():
                 loadings = np.linalg.eigh(signals @ signals.T * (1 - np.eye(len(own))))[1][:, -1]
@@ -267,7 +267,7 @@ class Differences:
             names = list(dict.fromkeys(self.places[members]))
             half |= members & np.isin(self.places, names[: len(names) // 2])
         one, other = (
-            np.median(view[(sets > 0) & own], axis=0) - np.median(view[(sets < 0) & own], axis=0)
+            median_row(view[(sets > 0) & own]) - median_row(view[(sets < 0) & own])
             for own in (half, ~half)
         )
         return one, other, half

@@ -168,16 +168,18 @@ def find_lines(trials: Array, sfreq: float, edges: Window) -> list[float]:
 
 
 def artefact_slopes(pulses: Array) -> Array:
-    """Give a row for each trial, without the fastest swings, which depend on the sample clock."""
+    """Give a row for each trial of ``pulses`` (n_trials, n_channels, n_times).
+
+    It lacks the fastest swings, which depend on the sample clock.
+    """
     smooth = gaussian_filter1d(np.nan_to_num(pulses), 1, mode="nearest")
     return np.diff(smooth).reshape(len(pulses), -1)
 
 
-def polarities(pulses: Array, fewest: int = 3) -> Array:
-    """Tell which trials of ``pulses`` (n_trials, n_channels, n_times) have a reversed artefact.
+def polarities(slopes: Array, fewest: int = 3) -> Array:
+    """Tell from their `artefact_slopes` which trials have a reversed artefact.
 
     If those are under ``fewest``, or the rest are, all count as one kind.
     """
-    flat = artefact_slopes(pulses)
-    reversed_ = flat @ flat[np.linalg.norm(flat, axis=1).argsort()[len(flat) // 2]] < 0
-    return reversed_ & (fewest <= reversed_.sum() <= len(flat) - fewest)
+    reversed_ = slopes @ slopes[np.linalg.norm(slopes, axis=1).argsort()[len(slopes) // 2]] < 0
+    return reversed_ & (fewest <= reversed_.sum() <= len(slopes) - fewest)

@@ -29,6 +29,7 @@ from mne_carla.algorithms.cleaning.mains import fit_lines
 from mne_carla.algorithms.cleaning.plan import Cleaning, examples
 from mne_carla.algorithms.responses.induced import (
     Band,
+    artefact_slopes,
     evoked_leak,
     find_lines,
     induced_levels,
@@ -180,7 +181,7 @@ class SitePower:
         """A mask of the trials of each polarity, since each has an evoked potential of its own."""
         pulse = time_slice(self.cleaning.times, *(self.cleaning.artefact or (0, 0)))
         around = self.data[..., max(pulse.start - 1, 0) : pulse.stop + 1][:, self.site.rows]
-        flipped = polarities(np.where(self.site.good[..., None], around, 0))
+        flipped = polarities(artefact_slopes(np.where(self.site.good[..., None], around, 0)))
         return [flipped == kind for kind in np.unique(flipped)]
 
     def levels(self, period: Window) -> tuple[Array, Array] | None:
