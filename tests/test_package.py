@@ -50,7 +50,8 @@ def interface():
 
 
 def test_public_names_and_signatures():
-    assert list(interface()) == PINNED.read_text(encoding="utf-8").splitlines()
+    pinned = PINNED.read_text(encoding="utf-8").splitlines()
+    assert list(interface()) == pinned, "If it only grew, run python -m tests.test_package."
 
 
 def test_the_manual_lists_every_public_name():

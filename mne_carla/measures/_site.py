@@ -118,7 +118,7 @@ class ReferencedSite:
 
     @cached_property
     def tested(self) -> SiteData:
-        """``after``, with the neighbours and the window of the detection, not the reference's."""
+        """``after``, with the neighbours and the window that the public functions default to."""
         data, rules = self.after, SiteRules(self.rules.by, usual_window(self.clean.tmax))
         if (self.rules.n_neighbors, self.analysis.window) == (rules.n_neighbors, rules.window):
             return data

@@ -75,7 +75,7 @@ class Trials:
         return self.cleaning.next_pulse < self.window[1] - 0.02
 
     @cached_property
-    def before(self) -> slice:
+    def baseline(self) -> slice:
         """The samples well before the artefact, which may ring for longer than it is bridged."""
         start = (self.cleaning.artefact or (0, 0))[0]
         return time_slice(self.times, None, np.clip(2 * start, WIDEST[0], -0.005))
@@ -84,10 +84,10 @@ class Trials:
     def rest(self) -> slice:
         """The last of those, by which the response to the pulse before should be over."""
         start = max([_AT_REST, *(stop / 2 for _, stop in self.cleaning.others if stop < 0)])
-        return slice(time_slice(self.times, start, None).start, self.before.stop)
+        return slice(time_slice(self.times, start, None).start, self.baseline.stop)
 
     @cached_property
-    def after(self) -> slice:
+    def response(self) -> slice:
         """The window's samples after the artefact."""
         end = (self.cleaning.artefact or (0, -np.inf))[1] + 0.5 / self.site.sfreq
         start = time_slice(self.times, max(self.window[0], end), None).start
@@ -113,8 +113,8 @@ class Trials:
     @property
     def zero(self) -> slice:
         """The samples whose mean is taken from each trial."""
-        stop, length = self.before.stop, max(round(_ZERO * self.site.sfreq), 2)
-        return slice(max(stop - length, 0), stop) if stop else self.after
+        stop, length = self.baseline.stop, max(round(_ZERO * self.site.sfreq), 2)
+        return slice(max(stop - length, 0), stop) if stop else self.response
 
     @cached_property
     def _reversed(self) -> Array:
@@ -139,7 +139,7 @@ class Trials:
 
     @cached_property
     def _binned(self) -> Array:
-        return centre(bin_times(self.by_channel[..., self.after]))
+        return centre(bin_times(self.by_channel[..., self.response]))
 
     @cached_property
     def unlike(self) -> Array:
@@ -203,7 +203,7 @@ class Trials:
         parts = [self.usable & own for own in (self._reversed, ~self._reversed)]
         balanced = (self.mean_over(parts[0]) + self.mean_over(parts[1])) / 2
         error, size = (
-            np.abs(x[:, self.after]).max(axis=1) for x in (self.means - balanced, balanced)
+            np.abs(x[:, self.response]).max(axis=1) for x in (self.means - balanced, balanced)
         )
         return (np.sum(parts, axis=2).min(axis=0) > 1) & (error > (1 - NEARLY) * size)
 
@@ -219,11 +219,11 @@ class Trials:
         The test must wait until the last microvolt of the artefact is over, but a large peak need
         not.
         """
-        first, last = time_slice(self.times, *self.window).start, self.after.start
+        first, last = time_slice(self.times, *self.window).start, self.response.start
         if self.cleaning.artefact is None or self.bridge or first >= last:
             return np.full(len(self.means), last)
         sizes = np.abs(self.means)
-        heights = sizes[:, self.before.stop : first].max(axis=1, keepdims=True) + 1e-30
+        heights = sizes[:, self.baseline.stop : first].max(axis=1, keepdims=True) + 1e-30
         left = heights * _highest_ahead(np.median(sizes[:, first:last] / heights, axis=0))
         hidden = left > VISIBLE * _highest_ahead(sizes[:, first:])[:, : last - first]
         return first + _highest_ahead(hidden).sum(axis=1)
@@ -275,8 +275,8 @@ def unclipped_trials(site: SiteData, window: Window) -> Trials:
 
 def _recovers_slowly(trials: Trials, k: int, clipped: Array) -> bool:
     """Tell whether a channel's clipped trials stay high after the pulse, or clip again."""
-    signals, first = trials.by_channel[k, clipped], trials.after.start
-    sizes, noise = np.median(np.abs(signals), axis=0), np.median(signals[:, trials.before].std(1))
+    signals, first = trials.by_channel[k, clipped], trials.response.start
+    sizes, noise = np.median(np.abs(signals), axis=0), np.median(signals[:, trials.baseline].std(1))
     start = min(time_slice(trials.times, 0, None).start, first)
     peak = start + sizes[start : first + 1].argmax()
     height = max(sizes[peak], LOW_LIMIT)  # a reference cancels a limit that all channels reached

@@ -1,4 +1,4 @@
-"""A whole measure in one file: how far each channel's mean response swings."""
+"""How far each channel's mean response swings."""
 
 from dataclasses import dataclass
 
@@ -21,10 +21,10 @@ class Spread(Measure):
     spread_start: float = option(0.01, type=float, metavar="S", help="from when (default: 0.01)")
 
     def compute(self, site):
-        means = site.after.mean()[:, site.after.times >= self.spread_start]
+        means = site.tested.mean()[:, site.tested.times >= self.spread_start]
         rows = [
             {"channel": name, "spread": mean.max() - mean.min()}
-            for name, mean in zip(site.after.ch_names, means)
+            for name, mean in zip(site.tested.ch_names, means)
         ]
         return Result({"spreads": rows})
 

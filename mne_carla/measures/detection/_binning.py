@@ -63,7 +63,7 @@ class Binning:
     @cached_property
     def _pulse(self) -> int:
         """The sample at which the artefact is highest, whichever its polarity."""
-        span = slice(self.trials.before.stop, self.trials.after.start + 1)
+        span = slice(self.trials.baseline.stop, self.trials.response.start + 1)
         sizes = np.median(np.abs(self.trials.by_channel[..., span]).mean(axis=1), axis=0)
         return span.start + int(sizes.argmax()) if len(sizes) else span.stop - 1
 
@@ -73,7 +73,7 @@ class Binning:
 
         The rest of the tail is a plain decay, and waiting for its end would hide many an N1.
         """
-        trials, end = self.trials, self.trials.after
+        trials, end = self.trials, self.trials.response
         first = end.start
         if trials.cleaning.artefact and not trials.bridge and self._pulse < first:
             # From the last sample before the artefact on, or slow noise would pass for its tail.
@@ -95,7 +95,7 @@ class Binning:
 
     @cached_property
     def _gap(self) -> int:
-        return -(-(self._after.start - self.trials.before.stop) // self._size)
+        return -(-(self._after.start - self.trials.baseline.stop) // self._size)
 
     def window(self, signals: Array) -> Array:
         """Bin the window of any signals on the trials' times."""
@@ -157,7 +157,7 @@ class Binning:
 
     def _noise(self, lag: int) -> Array:
         """Give the RMS by which each mean changes over some samples, before the pulse."""
-        before = self.trials.means[:, self.trials.before]
+        before = self.trials.means[:, self.trials.baseline]
         lag = min(lag, before.shape[1] // 2)
         return (before[:, lag:] - before[:, :-lag]).std(axis=1) if lag else np.zeros(len(before))
 
@@ -179,7 +179,7 @@ class Binning:
         They would cost the other channels much of their N1.
         """
         (heights, course), first = self._course, self._after.start
-        last = min(max(self.trials.after.start, first) + self._size, len(course) - 1)
+        last = min(max(self.trials.response.start, first) + self._size, len(course) - 1)
         noise, own = self._noise(self._size), self._means * np.sign(self._means[:, [first]])
         is_felt = _ERRORS * np.abs(heights * (course[first] - course[last])) > noise
         # A channel may also have a tail of its own.
@@ -196,13 +196,15 @@ class Binning:
         It does so behind a low-pass. No decay matches that, and waiting would hide many an N1.
         """
         (heights, course), times = self._course, self.trials.times
-        is_near = (times > 0) & (np.arange(len(times)) < self.trials.after.start + 2 * self._size)
+        is_near = (times > 0) & (
+            np.arange(len(times)) < self.trials.response.start + 2 * self._size
+        )
         tested = (end := course * is_near)[self._after]
         return end, np.abs(heights) * min(tested.max(), -tested.min())
 
     def notices(self) -> list[Notice]:
         """Say what the amplifier's filters made of the artefact, where that is large."""
-        found = [notice for own in self.ringing for notice in own.notices(self.trials.after)]
+        found = [notice for own in self.ringing for notice in own.notices(self.trials.response)]
         if not found and (size := np.median(self._swings[1])) > LARGEST_SPREAD:
             found.append(Notice.of("swings_ignored", size=1e6 * size))
         return found
@@ -220,7 +222,7 @@ class Binning:
 
     def _falls(self, means: Array) -> Array:
         """Mark the channels that fall from the pulse on. A response rises before it falls."""
-        first = self.trials.after.start
+        first = self.trials.response.start
         length = round(np.ptp(N1_WINDOW) * self.trials.site.sfreq)  # in which a first peak rises
         early = np.abs(means[:, first : first + length + 1])
         halfway = first - (first - self._pulse) // 2
@@ -278,7 +280,7 @@ class Binning:
         Exponentials match a real decay no better, so what is left of a large one passes the test.
         """
         trials, mean = self.trials, self.window(self.trials.means[k])
-        since = slice(trials.before.stop, None)
+        since = slice(trials.baseline.stop, None)
         top = trials.times[since][np.abs(trials.means[k, since]).argmax()]
         if top > (trials.cleaning.artefact or (0, 0))[1] + 1.5 / trials.site.sfreq or not mean[0]:
             return False
@@ -299,7 +301,7 @@ class Binning:
         """Carry on the fall of a candidate's mean from before the window, where it is no noise."""
         trials, first = self.trials, self.trials.starts[k]
         mean, found = trials.means[k], [0.0]
-        noise, way = _ERRORS * mean[trials.before].std(), first - self._pulse
+        noise, way = _ERRORS * mean[trials.baseline].std(), first - self._pulse
         # An early response may hasten the end of the fall, and the pulse's own tail its start.
         edges = first - np.array([3 * way // 4, way // 2, 0])
         for start, stop in (

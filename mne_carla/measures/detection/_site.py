@@ -246,7 +246,7 @@ def _withdrawn(row: ResponseRow, reason: str) -> ResponseRow:
 
 def _customary(trials: Trials, mean: Array, start: int) -> tuple[bool, bool]:
     """Apply the rules of ERDetect and of F-TRACT to one channel's mean."""
-    baseline = mean[trials.before]
+    baseline = mean[trials.baseline]
     mean, spread = mean - baseline.mean(), baseline.std()
     early = slice(start, time_slice(trials.times, None, 0.09).stop)
     erdetect = has_peak(mean, early, _ERDETECT_SDS * max(spread, _ERDETECT_V))
@@ -266,7 +266,7 @@ def _doubts(trials: Trials, responds: Array) -> list[Notice]:
         doubts.append(Notice.of("window_cut", end=trials.cleaning.next_pulse))
     rest = trials.rest
     # A drift of a few percent of a response is no matter, however clear it is.
-    sizes = np.abs(trials.means[:, trials.after]).max(axis=1)
+    sizes = np.abs(trials.means[:, trials.response]).max(axis=1)
     asked = responds & (np.ptp(trials.means[:, rest], axis=1) > 0.05 * sizes)
     if asked.any():
         p_values = locked_p_values(trials.by_channel[asked, :, rest], trials.usable[asked])

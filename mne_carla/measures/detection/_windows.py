@@ -69,7 +69,7 @@ def _measure(
 ) -> dict[str, Array]:
     """Give the columns of some means, in which the artefact is over at the sample ``start``."""
     after, times = means[:, start:], trials.times[start:]
-    spread = means[:, trials.before].std(axis=1)
+    spread = means[:, trials.baseline].std(axis=1)
     noise = np.where(responds, spread, np.nan)
     n1, n2 = (largest_peaks(after, times, period, noise) for period in (periods.n1, periods.n2))
     if len(times[late := time_slice(times, *periods.n2)]):
