@@ -9,10 +9,12 @@ import mne
 import numpy as np
 
 from mne_carla._checks import time_slice, window_slice
+from mne_carla._logging import USUAL_LEVEL
 from mne_carla._notices import Notice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms.cleaning.artefact import WIDEST
 from mne_carla.algorithms.cleaning.plan import Cleaning
+from mne_carla.algorithms.locking import locked_p_values
 from mne_carla.algorithms.outliers import Screened, screen
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, Differences
 from mne_carla.algorithms.referencing.consensus import Consensus, find_consensus
@@ -213,17 +215,31 @@ class SiteAnalysis:
         """Say if some leads seem to have a reference of their own, and are not treated apart."""
         if (found := self._differences) is None:
             return []
-        joined = np.isin(
-            self.ch_names, max(self.headboxes.values(), key=len, default=self.ch_names)
-        )
-        masks = {box: np.isin(self.ch_names, own) for box, own in self._named_headboxes.items()}
-        if lone := [box for box, own in masks.items() if found.is_lone_and_apart(own, joined)]:
-            return [Notice.of("headbox_of_one_lead", names=lone)]
-        if self.headboxes:
-            return []
+        doubtful = []
+        for pooled in self.headboxes.values() or [self.data.described]:
+            boxes = {box: own for box, own in self._named_headboxes.items() if own[0] in pooled}
+            masks = {box: np.isin(self.ch_names, own) for box, own in boxes.items()}
+            order = sorted(masks, key=lambda box: -masks[box].sum())
+            doubtful += [b for b in order[1:] if self._quiet_differ(masks[order[0]], masks[b])]
+        if doubtful or self.headboxes:
+            return [Notice.of("headbox_in_doubt", names=doubtful)] if doubtful else []
         leads = np.array([self.data.layout.lead(name) for name in self.ch_names])
         block = list(dict.fromkeys(leads[found.odd_block(leads, self.data.rows)].tolist()))
         return [Notice.of("headbox_unnamed", leads=block)] if block else []
+
+    def _quiet_differ(self, *sets: Array) -> bool:
+        """Tell whether the consensus averages of two sets of candidates differ by a response."""
+        trials = np.all([self.good[:, own].any(axis=1) for own in sets], axis=0)
+        if trials.sum() < MIN_TRIALS or min(own.sum() for own in sets) < 2:
+            return False
+        averages = []
+        for own in sets:
+            window, *rest = (Screened(p.values[:, own], p.good[:, own]) for p in self._periods)
+            quiet = window.good & find_consensus(window, rest[0] if rest else None).members
+            trials &= quiet.any(axis=1)
+            weights = quiet / quiet.sum(axis=1, keepdims=True).clip(1)
+            averages.append(np.einsum("kc,kct->kt", weights, window.values))
+        return bool(locked_p_values(np.diff(averages, axis=0), trials[None])[0] < USUAL_LEVEL)
 
     @property
     def left_by_one_average(self) -> list[Notice]:

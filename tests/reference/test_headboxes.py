@@ -1,6 +1,7 @@
 """Headboxes are re-referenced and judged apart only where they differ in reference or gain."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -51,7 +52,8 @@ def test_responses_all_over_one_headbox_are_kept():
     epochs, _ = Ward().simulate(3)
     sizes = np.random.default_rng(0).lognormal(np.log(1e-4), 0.5, (SECOND.sum(), 1))
     view(epochs)[:, SECOND] += sizes * peak(0.03, 0.008)
-    assert "headboxes" not in auto(epochs).results_["K1-K2"].reason
+    with pytest.warns(RuntimeWarning, match="on headbox 2 differ.*or that of the brain"):
+        assert "headboxes" not in auto(epochs).results_["K1-K2"].reason
 
 
 def test_three_headboxes_of_which_two_share_and_channels_without_one():
@@ -136,7 +138,7 @@ def test_a_named_headbox_of_one_lead_gets_a_warning_only_if_it_differs(kind, box
         return kind(**options).fit(epochs) if isinstance(kind, type) else kind(epochs, **options)
 
     check(Ward())
-    with pytest.warns(RuntimeWarning, match="he headboxes 2 have one lead each.*“bipolar”"):
+    with pytest.warns(RuntimeWarning, match="on headbox 2 differ.*“bipolar”"):
         check(Ward("second reference"))
 
 
@@ -144,9 +146,25 @@ def test_a_headbox_of_one_lead_beside_two_that_are_treated_apart():
     epochs, _ = Ward("second reference").simulate(7)
     view(epochs)[:, 32:40] += 3e-4 * peak(0.04, 0.008)
     contacts = pd.DataFrame({"name": NAMES, "headbox": np.repeat([1, 1, 1, 1, 3, 2, 2, 2], 8)})
-    with pytest.warns(RuntimeWarning, match="he headboxes 3 have one lead each"):
+    with pytest.warns(RuntimeWarning, match="on headbox 3 differ"):
         fit = mc.AutoReference(contacts=contacts).fit(epochs)
     assert "headboxes differ" in fit.results_["K1-K2"].reason
+
+
+@pytest.mark.parametrize("n_trials", [5, 10])
+def test_a_weak_response_of_a_quiet_second_reference_never_passes_in_silence(n_trials):
+    doubted = 0
+    for seed in range(6):
+        epochs, sizes = Ward(n_trials=n_trials).simulate(seed)
+        view(epochs)[:, SECOND] += 6e-5 * peak(0.03, 0.008)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            fit = mc.AutoReference(contacts=CONTACTS).fit(epochs)
+        is_doubted = any("on headbox 2 differ" in str(item.message) for item in caught)
+        called = mc.detect_responses(fit.transform(epochs))["significant"].fillna(False)
+        assert is_doubted or called[sizes == 0].sum() <= 2
+        doubted += is_doubted
+    assert doubted
 
 
 def test_the_figure_has_a_mean_for_each_headbox():

@@ -6,7 +6,7 @@ over the channels, with 1 for its members, -1 for those of the other set, and 0 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -205,7 +205,7 @@ class Differences:
         """Tell whether some channels are enough to tell their reference from their own activity."""
         return bool(members.sum() >= _FEWEST_CHANNELS and len(set(self.places[members])) > 1)
 
-    def are_apart(self, sets: Array, *, named: bool, by_gain: bool = True) -> bool:
+    def are_apart(self, sets: Array, *, named: bool) -> bool:
         """Tell whether two sets differ in their reference or their gain."""
         if not (self.can_test(sets > 0) and self.can_test(sets < 0)):
             return False
@@ -213,20 +213,9 @@ class Differences:
             at_rest, evoked = (self._gap(view, sets) for view in (self.background, self.evoked))
         clear, plain = max(at_rest, evoked) > _SIGNAL_GAPS[1], at_rest > _SIGNAL_GAPS[0]
         if named:
-            return clear or plain or (by_gain and self._gain_gap(sets) > _GAIN_GAPS[0])
+            return clear or plain or self._gain_gap(sets) > _GAIN_GAPS[0]
         # Whole leads may respond much alike, but not quite, and then have no background in common.
         return (clear and plain) or evoked > _SIGNAL_GAPS[2]
-
-    def is_lone_and_apart(self, members: Array, others: Array) -> bool:
-        """Tell whether the channels of a single place differ from others as a headbox would.
-
-        Its contacts vouch for each other, so a response along the whole lead passes too. Gains are
-        not compared, since one lead's often seems to differ when the hardware reference responds.
-        """
-        if len(set(self.places[members])) != 1:
-            return False
-        each = replace(self, places=np.where(members, np.arange(len(members)), self.places))
-        return each.are_apart(np.where(members, 1.0, -1.0 * others), named=True, by_gain=False)
 
     def odd_block(self, leads: Array, inputs: Array) -> Array:
         """Mark the channels of the fewer leads that are apart from the others, if there are any.
