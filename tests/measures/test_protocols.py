@@ -45,7 +45,8 @@ def detect(data, metadata=None, **options):
     epochs.metadata = metadata
     with mne.use_log_level("warning"):
         said = told(lambda: tables.append(mc.detect_responses(epochs, **options)))
-    return tables[0], [code for code in said if code.endswith(("_ignored", "_alone", "_unequal"))]
+    ends = ("_ignored", "_alone", "_unequal", "_undershoots")
+    return tables[0], [code for code in said if code.endswith(ends)]
 
 
 def through(data, b, a):
@@ -305,3 +306,18 @@ def test_a_millivolt_peak_in_every_trial_is_never_passed_over_in_silence(seed):
         said = told(lambda: tables.append(mc.detect_responses(epochs)))
     missed = tables[0][3:9].query("not significant")
     assert missed["obscured"].all() and ("peak_not_called" in said) == bool(len(missed))
+
+
+@pytest.mark.parametrize(("order", "decay"), [(1, 0.008), (2, 0.008), (1, 0.015)])
+@pytest.mark.parametrize("seed", range(3))
+def test_calls_on_a_tail_that_a_high_pass_swings_past_zero_are_marked(order, decay, seed):
+    data, heights = trials(10, seed=seed)
+    artefact = fall(0.001) + 0.1 * fall(decay)
+    filtered = signal.sosfilt(signal.butter(order, 1, "high", fs=SFREQ, output="sos"), artefact)
+    data += np.outer(heights, filtered - fall(0.001))
+    data[:, weakest := np.abs(heights).argmin()] += 4e-4 * CCEP
+    table, said = detect(data)
+    assert said in (["tail_undershoots"], ["slow_recovery_ignored"])
+    unmarked = table["significant"] & ~table["obscured"].fillna(False)
+    assert unmarked[weakest]
+    assert unmarked.sum() <= 2  # with one by chance

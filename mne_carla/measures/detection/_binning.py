@@ -207,6 +207,8 @@ class Binning:
         found = [notice for own in self.ringing for notice in own.notices(self.trials.response)]
         if not found and (size := np.median(self._swings[1])) > LARGEST_SPREAD:
             found.append(Notice.of("swings_ignored", size=1e6 * size))
+        if (size := np.abs(self._course[0]).max() * -self._undershoot.min()) > LARGEST_SPREAD:
+            found.append(Notice.of("tail_undershoots", size=1e6 * size))
         return found
 
     @cached_property
@@ -274,6 +276,24 @@ class Binning:
             found.append(Ringing(0.0, fit[None], heights, fit))
         return found
 
+    @cached_property
+    def _undershoot(self) -> Array:
+        """The typical mean over its artefact where a tail has swung past zero; else all zero.
+
+        A high-pass does that to a tail. It rises and falls like a response, so the test keeps it.
+        """
+        (heights, course), trials = self._course, self.trials
+        left = self.window(course - sum(own.course for own in self.ringing))
+        shapes = np.vstack(
+            [self._decays(_TAILS[:-1]), -self._decays([*self._slow_constants, np.inf])]
+        )
+        fit = nnls(self.window(shapes).T, left)[0] @ shapes
+        below = np.minimum(fit, 0) * (np.arange(len(fit)) >= self._after.start)
+        if not below.any() or (best := self.window(fit)) @ best <= NEARLY * left @ left:
+            return np.zeros(len(fit))
+        sizes = self.window(trials.by_channel) @ self.window(below)
+        return below * follows_artefact(sizes, trials.usable, heights, many=True)
+
     def is_decay(self, k: int) -> bool:
         """Tell whether a candidate's mean peaks in the artefact and, but for a tenth, decays.
 
@@ -295,7 +315,8 @@ class Binning:
         """Tell whether a candidate's ringing and decay are over a quarter of one of its peaks."""
         near = np.abs(self.trials.times - latency) < 1 / min(_NOTCHES) / 2
         sizes = (np.abs(own.heights[k] * own.course[near]).max(initial=0) for own in self.ringing)
-        return sum(sizes) + self._decay_at(k, latency) > (1 - NEARLY) * abs(amplitude)
+        swing = np.abs(self._course[0][k] * self._undershoot[near]).max(initial=0)
+        return sum(sizes) + swing + self._decay_at(k, latency) > (1 - NEARLY) * abs(amplitude)
 
     def _decay_at(self, k: int, time: float) -> float:
         """Carry on the fall of a candidate's mean from before the window, where it is no noise."""
