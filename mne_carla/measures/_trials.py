@@ -11,8 +11,8 @@ from mne_carla._checks import time_slice, window_slice
 from mne_carla._notices import Notice
 from mne_carla._typing import Array, Window
 from mne_carla.algorithms._threads import run_threaded
-from mne_carla.algorithms.cleaning.artefact import WIDEST, find_bridge
-from mne_carla.algorithms.cleaning.plan import Cleaning, examples
+from mne_carla.algorithms.cleaning.artefact import WIDEST, find_bridge, find_clicks
+from mne_carla.algorithms.cleaning.plan import Cleaning, click_periods, examples
 from mne_carla.algorithms.outliers import TIMES_USUAL, bin_times, find_spikes
 from mne_carla.algorithms.referencing.agreement import MIN_TRIALS, unit_rows
 from mne_carla.algorithms.regression import centre
@@ -207,6 +207,16 @@ class Trials:
         )
         return (np.sum(parts, axis=2).min(axis=0) > 1) & (error > (1 - NEARLY) * size)
 
+    @cached_property
+    def clicks_left(self) -> tuple[Window, ...]:
+        """The periods of clicks that were too faint to bridge, or came with too few trials."""
+        cleaning = self.cleaning
+        if cleaning.artefact is None:
+            return ()
+        bridged = [cleaning.artefact, *cleaning.others, *cleaning.clicks]
+        found = find_clicks(self.means, self.times, self.site.sfreq, bridged, faint=True)
+        return click_periods([time for time in found if time > self.times[self.response.start]])
+
     def mean_over(self, marked: Array) -> Array:
         """Average each candidate over its marked trials; zero without any."""
         weights = marked / marked.sum(axis=1, keepdims=True).clip(1)
@@ -285,7 +295,7 @@ def _recovers_slowly(trials: Trials, k: int, clipped: Array) -> bool:
     return bool(rest.min() > _RECOVERED * height + 2 * noise or sizes[first:].max() > height / 2)
 
 
-def click_notices(periods: Sequence[Window]) -> list[Notice]:
-    """Say which periods were bridged for a relay's clicks, if any."""
+def click_notices(periods: Sequence[Window], code: str = "clicks_bridged") -> list[Notice]:
+    """Say in which periods a relay clicks, if any."""
     texts = [f"{1e3 * start:.0f} to {1e3 * stop:.0f} ms" for start, stop in periods]
-    return [Notice.of("clicks_bridged", periods=texts)] if texts else []
+    return [Notice.of(code, periods=texts)] if texts else []

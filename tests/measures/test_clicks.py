@@ -38,6 +38,15 @@ def test_a_click_is_no_response(sfreq, at):
     assert list(said) == ["clicks_bridged"]
 
 
+@pytest.mark.parametrize("sfreq", [500, 1024])
+@pytest.mark.parametrize(("size", "trials"), [(2e-4, slice(0, None, 2)), (1.5e-5, slice(None))])
+def test_a_click_that_is_not_bridged_is_marked_and_warned_of(sfreq, size, trials):
+    table, said = detect(site(sfreq, (0.08,), size, trials))
+    assert "clicks_left" in said
+    assert set(table.query("not obscured").index) <= set(detect(site(sfreq))[0].index)
+    assert not table["obscured"]["LT3"]
+
+
 @pytest.mark.parametrize(("sfreq", "cutoff"), [(512, 170), (1024, 300), (2048, 120)])
 def test_a_click_is_found_behind_an_amplifiers_low_pass(sfreq, cutoff):
     epochs = site(sfreq, (0.08,), 3e-4)

@@ -85,12 +85,15 @@ def find_other_pulses(signals: Array, times: Array, sfreq: float) -> tuple[list[
     return [(float(own[0]), float(own[-1])) for own in groups if len(own) >= fewest], interval
 
 
-def find_clicks(means: Array, times: Array, sfreq: float, pulses: Sequence[Window]) -> list[float]:
+def find_clicks(
+    means: Array, times: Array, sfreq: float, pulses: Sequence[Window], *, faint: bool = False
+) -> list[float]:
     """Find when most channels jump at once, as when a relay switches before or after each pulse.
 
     ``means`` (n_channels, n_times) are over trials and without mains. The ``pulses``' periods are
     passed over. A response may reach as many channels, but rises more slowly, even if an
-    amplifier's low-pass has spread the click over some samples.
+    amplifier's low-pass has spread the click over some samples. With ``faint``, half the
+    sharpness will do, which is enough for a warning but not for a bridge.
     """
     lag, reach = max(1, round(sfreq / 1000)), max(round(_MARKER_ERROR * sfreq / 2), 2)
     is_coarse = _CLICK_RISE * sfreq <= 1  # some real responses then rise within one sample too
@@ -108,8 +111,8 @@ def find_clicks(means: Array, times: Array, sfreq: float, pulses: Sequence[Windo
     )
     # A response can make the time after the pulse rougher than that before.
     noise = max(np.median(own) for own in (sharpness, sharpness[times > 0]) if len(own))
-    least = max(_ABOVE_NOISE * noise, _FAINTEST_CLICK)
-    found = []
+    ratio, found = _ABOVE_NOISE / (2 if faint else 1), []
+    least = max(ratio * noise, _FAINTEST_CLICK)
     for k in np.flatnonzero(free & (sharpness == highest) & (sharpness > least)):
         lags = np.where(free, np.abs(np.arange(len(times)) - k), np.inf)
         around = means[:, lags <= reach]
@@ -118,7 +121,7 @@ def find_clicks(means: Array, times: Array, sfreq: float, pulses: Sequence[Windo
         course = np.median((around - around[:, :1]) * np.sign(pattern)[:, None], axis=0)
         rises = np.ptp(sliding_window_view(course, min(span, len(course))), axis=1)
         nearby = np.median(sharpness[lags <= 3 * reach])  # high in a burst
-        if rises.max() > _SUDDEN * np.ptp(course) and sharpness[k] > _ABOVE_NOISE * nearby:
+        if rises.max() > _SUDDEN * np.ptp(course) and sharpness[k] > ratio * nearby:
             found.append(float(times[k]))
     return found
 

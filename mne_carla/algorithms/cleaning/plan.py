@@ -232,8 +232,12 @@ def _clicks(
     pulses = [cleaning.artefact, *others]
     first, second = (np.array(find_clicks(own, times, cleaning.sfreq, pulses)) for own in halves)
     found = first[np.isclose(first[:, None], second, rtol=0, atol=_DECAY).any(axis=1)]
-    # Its sharpest sample may be its peak, and its tail has faded after two decays.
-    return tuple((time - _DECAY, time + 2 * _DECAY) for time in found.tolist())
+    return click_periods(found.tolist())
+
+
+def click_periods(times: Sequence[float]) -> tuple[Window, ...]:
+    """Give the periods of clicks. The sharpest sample may be a peak, whose tail then fades."""
+    return tuple((time - _DECAY, time + 2 * _DECAY) for time in times)
 
 
 def _shifted(lags: Sequence[Window], artefact: Window) -> tuple[Window, ...]:

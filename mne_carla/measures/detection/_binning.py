@@ -289,7 +289,9 @@ class Binning:
         )
         fit = nnls(self.window(shapes).T, left)[0] @ shapes
         below = np.minimum(fit, 0) * (np.arange(len(fit)) >= self._after.start)
-        if not below.any() or (best := self.window(fit)) @ best <= NEARLY * left @ left:
+        # It is a small part of the artefact, and turns back within the window.
+        is_swing = -VISIBLE < below.min() < below[-1]
+        if not is_swing or (best := self.window(fit)) @ best <= NEARLY * left @ left:
             return np.zeros(len(fit))
         sizes = self.window(trials.by_channel) @ self.window(below)
         return below * follows_artefact(sizes, trials.usable, heights, many=True)

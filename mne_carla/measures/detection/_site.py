@@ -196,6 +196,8 @@ def _measured(row: ResponseRow, binning: Binning, k: int, criteria: Criteria) ->
     # The top of a peak that a bridge cuts off seems to lie at one of its ends.
     reach, times = 1.5 / site.sfreq + _RESTS, (peaks.latency, row.n1_latency or np.nan)
     cut = any(a - reach <= time <= b + reach for a, b in trials.cleaning.clicks for time in times)
+    # A click that was left in may be all that the test has found.
+    cut |= any(a <= at <= b for a, b in trials.clicks_left for at in (*times, peaks.peak_latency))
     both = zip((peaks.amplitude, row.n1_amplitude or np.nan), times)
     rings = any(binning.hides(k, *peak) for peak in both)
     if row.significant is False:
@@ -256,6 +258,7 @@ def _customary(trials: Trials, mean: Array, start: int) -> tuple[bool, bool]:
 def _doubts(trials: Trials, responds: Array) -> list[Notice]:
     """Say how neighbouring pulses and clicks bear on a site's results."""
     doubts = click_notices([c for c in trials.cleaning.clicks if 0 < c[0] < trials.times[-1]])
+    doubts += click_notices(trials.clicks_left, "clicks_left")
     if trials.has_lone_polarity:
         doubts.append(Notice("polarity_alone"))
     elif (trials.lopsided & responds).any():
