@@ -321,3 +321,14 @@ def test_calls_on_a_tail_that_a_high_pass_swings_past_zero_are_marked(order, dec
     unmarked = table["significant"] & ~table["obscured"].fillna(False)
     assert unmarked[weakest]
     assert unmarked.sum() <= 2  # with one by chance
+
+
+@pytest.mark.parametrize("decay", [0.05, 0.1])
+def test_an_n1_on_a_slow_decay_under_the_artefacts_tail_is_right_or_marked(decay):
+    data, heights = trials(13)
+    rows = np.argsort(-np.abs(heights))[:8]
+    signs = np.sign(heights[rows, None])
+    data[:, rows] += signs * (1.5e-4 * fall(decay) - 2e-4 * CCEP)
+    table = detect(data)[0].iloc[rows]
+    assert table["significant"].all()
+    assert (table["obscured"] | (table["n1_amplitude"].abs() < 2e-4 * 4 / 3)).all()

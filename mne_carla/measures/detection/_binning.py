@@ -335,6 +335,13 @@ class Binning:
                 rate = np.log(early[0] / early[lowest]) / max(lowest, 1) * trials.site.sfreq
                 lag = max(time - trials.times[start + lowest], 0)
                 found.append(early[lowest] * np.exp(-rate * lag))
+        if len(found) > 2 and np.isfinite(time):
+            # A fast tail on top makes a slow decay seem to end soon, but it outlasts the peak.
+            peak, signed = time_slice(trials.times, None, time).stop, mean * np.sign(mean[first])
+            sides = signed[edges[0] : peak], signed[peak - 1 : 2 * peak - first]
+            found.append(
+                np.sqrt(np.prod([max(side.min(), 0) if len(side) else 0 for side in sides]))
+            )
         return max(found)
 
     def _notch_modes(self, freq: float) -> Array:
