@@ -152,6 +152,9 @@ class Trials:
         for own in (self.flipped, ~self.flipped):  # what most trials of a polarity do is no outlier
             if own.sum() > 1:
                 unlike[:, own] &= 2 * unlike[:, own].sum(axis=1, keepdims=True) <= own.sum()
+            if own.sum() == 2 and self._reversed.any():  # nor is one of two that agree
+                first, second = unit_rows(self._binned[:, own]).swapaxes(0, 1)
+                unlike[:, own] &= (first * second).sum(axis=1, keepdims=True) < _SAME_SHAPE
         return unlike
 
     @cached_property

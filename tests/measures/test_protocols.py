@@ -332,3 +332,12 @@ def test_an_n1_on_a_slow_decay_under_the_artefacts_tail_is_right_or_marked(decay
     table = detect(data)[0].iloc[rows]
     assert table["significant"].all()
     assert (table["obscured"] | (table["n1_amplitude"].abs() < 2e-4 * 4 / 3)).all()
+
+
+@pytest.mark.parametrize("size", [2e-4, 3e-4, 4e-4, 6e-4])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_response_to_the_two_reversed_pulses_of_five_is_found(size, seed):
+    polarity = np.array([1, -1, 1, -1, 1])
+    data, _ = trials(5, polarity, seed)
+    data[polarity < 0, :8] += size * np.linspace(1, 1.5, 8)[:, None] * CCEP
+    assert detect(data)[0]["significant"][:8].all()

@@ -120,6 +120,8 @@ def find_clicks(
         pattern = means[:, k - lag] - 2 * means[:, k] + means[:, k + lag]
         course = np.median((around - around[:, :1]) * np.sign(pattern)[:, None], axis=0)
         rises = np.ptp(sliding_window_view(course, min(span, len(course))), axis=1)
+        if faint and sharpness[k] < (1 - _SUDDEN) * np.ptp(course):  # the top of a large response
+            continue
         nearby = np.median(sharpness[lags <= 3 * reach])  # high in a burst
         if rises.max() > _SUDDEN * np.ptp(course) and sharpness[k] > ratio * nearby:
             found.append(float(times[k]))
