@@ -25,7 +25,7 @@ from mne_carla.core.settings import mixed_notice, mixed_settings
 
 INTRACRANIAL = ("seeg", "ecog", "dbs")
 POOLED = "all"  # the name of the conditions of a task together
-_OF_TRIALS = ("bad_channels", "clipped", "selection")  # the fields of a Site that are per trial
+_OF_TRIALS = ("bad_channels", "clipped", "selection", "polarity")  # fields of a Site
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,8 @@ class Site:
     ``bad_channels`` and ``clipped`` have each trial's names in those columns. ``mixed`` has the
     metadata columns in which the trials' stimulation differs, with their values, and ``condition``
     the value of each column that defines the group beside ``stim_site``. ``selection`` tells the
-    trials in a copy or a part of their Epochs too.
+    trials in a copy or a part of their Epochs too. ``polarity`` is each trial's, as the metadata
+    or the order of its contacts states it.
     """
 
     name: str
@@ -46,6 +47,7 @@ class Site:
     mixed: Mapping[str, Sequence[Any]] = field(default_factory=dict)
     condition: Mapping[str, Any] = field(default_factory=dict)
     selection: tuple[int, ...] = ()
+    polarity: tuple[str, ...] = ()
 
     def subset(self, kept: Array) -> "Site":
         """Keep the trials that are marked."""
@@ -217,12 +219,17 @@ def note_channels(epochs: mne.BaseEpochs, names: Sequence[Sequence[str]], column
 
 def split_sites(epochs: mne.BaseEpochs, layout: Layout, by: Any = None) -> list[Site]:
     """Split Epochs by site, or by the metadata columns ``by``. Reads no signal."""
-    sites = group_trials(trial_table(epochs, layout), layout, by)
-    return [replace(site, selection=_selection(epochs, site)) for site in sites]
-
-
-def _selection(epochs: mne.BaseEpochs, site: Site) -> tuple[int, ...]:
-    return tuple(np.asarray(epochs.selection)[site.trials].tolist())
+    table = trial_table(epochs, layout)
+    selection = np.asarray(epochs.selection)
+    polarity = np.array(site_names(defining_values(table, "polarity")))
+    return [
+        replace(
+            site,
+            selection=tuple(selection[site.trials].tolist()),
+            polarity=tuple(polarity[site.trials].tolist()),
+        )
+        for site in group_trials(table, layout, by)
+    ]
 
 
 def pooled(sites: Sequence[Site]) -> Site:

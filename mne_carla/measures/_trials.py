@@ -118,18 +118,21 @@ class Trials:
 
     @cached_property
     def _reversed(self) -> Array:
-        """Marks the trials whose artefact is reversed."""
+        """Marks the trials whose artefact is reversed, or else those that are stated to be."""
+        kinds, places = np.unique(self.site.site.polarity, return_inverse=True)
+        stated = places == 1 if len(kinds) == 2 else np.zeros(len(self.site.data), dtype=bool)
         if not self.cleaning.artefact or self.bridge:
-            return np.zeros(len(self.site.data), dtype=bool)
+            return stated
         pulse = time_slice(self.times, *self.cleaning.artefact)
         slopes = artefact_slopes(self.by_channel[..., pulse].swapaxes(0, 1))
         marked = polarities(slopes, fewest=1)
         shared = np.where(marked, -1, 1) @ slopes / len(slopes)
-        return marked & (2 * shared @ shared > (slopes**2).sum() / len(slopes))  # and not by noise
+        marked &= 2 * shared @ shared > (slopes**2).sum() / len(slopes)  # and not by noise
+        return marked if marked.any() else stated
 
     @property
     def flipped(self) -> Array:
-        """Marks the trials of one polarity. Where the artefacts show none, every second trial."""
+        """Marks the trials of one polarity. Where none is known, every second trial."""
         return self._reversed if self._reversed.any() else np.arange(len(self._reversed)) % 2 == 1
 
     @property

@@ -341,3 +341,13 @@ def test_a_response_to_the_two_reversed_pulses_of_five_is_found(size, seed):
     data, _ = trials(5, polarity, seed)
     data[polarity < 0, :8] += size * np.linspace(1, 1.5, 8)[:, None] * CCEP
     assert detect(data)[0]["significant"][:8].all()
+
+
+@pytest.mark.parametrize("column", ["polarity", "stim_contacts"])
+@pytest.mark.parametrize("seed", range(3))
+def test_blocks_of_polarity_that_only_the_metadata_shows(column, seed):
+    data, _ = trials(6, seed=seed)
+    data[:3, :8] += 1e-4 * CCEP
+    values = {"polarity": [1, -1], "stim_contacts": ["K1,K2", "K2,K1"]}[column]
+    metadata = pd.DataFrame({"stim_site": "K1-K2", column: np.repeat(values, 3)})
+    assert detect(data, metadata)[0]["significant"][:8].all()
