@@ -351,3 +351,14 @@ def test_blocks_of_polarity_that_only_the_metadata_shows(column, seed):
     values = {"polarity": [1, -1], "stim_contacts": ["K1,K2", "K2,K1"]}[column]
     metadata = pd.DataFrame({"stim_site": "K1-K2", column: np.repeat(values, 3)})
     assert detect(data, metadata)[0]["significant"][:8].all()
+
+
+def test_the_rebound_of_an_early_n1_that_a_decay_cancels_is_marked():
+    data, heights = trials(13)
+    rows, waves = np.argsort(-np.abs(heights))[:8], []
+    for at in np.linspace(0.014, 0.018, 8):
+        waves.append(-bump(at, 0.003) + 0.25 * bump(2 * at, 0.008) + 0.75 * fall(0.1))
+    data[:, rows] += 2e-4 * np.array(waves)
+    table = detect(data)[0].iloc[rows]
+    assert (table["n1_amplitude"] > 0).all()
+    assert table["obscured"].all()

@@ -318,7 +318,8 @@ class Binning:
         near = np.abs(self.trials.times - latency) < 1 / min(_NOTCHES) / 2
         sizes = (np.abs(own.heights[k] * own.course[near]).max(initial=0) for own in self.ringing)
         swing = np.abs(self._course[0][k] * self._undershoot[near]).max(initial=0)
-        return sum(sizes) + swing + self._decay_at(k, latency) > (1 - NEARLY) * abs(amplitude)
+        decay = max(self._decay_at(k, latency), self._pedestal(k, latency))
+        return sum(sizes) + swing + decay > (1 - NEARLY) * abs(amplitude)
 
     def _decay_at(self, k: int, time: float) -> float:
         """Carry on the fall of a candidate's mean from before the window, where it is no noise."""
@@ -335,14 +336,25 @@ class Binning:
                 rate = np.log(early[0] / early[lowest]) / max(lowest, 1) * trials.site.sfreq
                 lag = max(time - trials.times[start + lowest], 0)
                 found.append(early[lowest] * np.exp(-rate * lag))
-        if len(found) > 2 and np.isfinite(time):
-            # A fast tail on top makes a slow decay seem to end soon, but it outlasts the peak.
-            peak, signed = time_slice(trials.times, None, time).stop, mean * np.sign(mean[first])
-            sides = signed[edges[0] : peak], signed[peak - 1 : 2 * peak - first]
-            found.append(
-                np.sqrt(np.prod([max(side.min(), 0) if len(side) else 0 for side in sides]))
-            )
         return max(found)
+
+    def _pedestal(self, k: int, time: float) -> float:
+        """Give the level that a candidate's mean has on both sides of a peak, from the pulse on.
+
+        That shows a slow decay which a fast tail or an early response keeps from `_decay_at`.
+        """
+        trials, first = self.trials, self.trials.starts[k]
+        if not trials.cleaning.artefact or trials.bridge or not np.isfinite(time):
+            return 0.0
+        peak, way = time_slice(trials.times, None, time).stop, first - self._pulse
+        signed = trials.means[k] * np.sign(trials.means[k, peak - 1])
+        level, noise = signed[first - way // 2], _ERRORS * signed[trials.baseline].std()
+        if way < 2 or level <= noise or peak <= first:
+            return 0.0
+        before = signed[first - 3 * way // 4 : peak].min()
+        after = max(signed[peak - 1 : 2 * peak - first].min(), 0)
+        # An earlier peak of the other sign hides the decay beside this one.
+        return float(np.sqrt(before * after) if before > 0 else min(level, after))
 
     def _notch_modes(self, freq: float) -> Array:
         """Give waveforms that match the ringing of any notch, once the fitted mains is gone."""
