@@ -220,7 +220,8 @@ class SiteAnalysis:
             boxes = {box: own for box, own in self._named_headboxes.items() if own[0] in pooled}
             masks = {box: np.isin(self.ch_names, own) for box, own in boxes.items()}
             order = sorted(masks, key=lambda box: -masks[box].sum())
-            doubtful += [b for b in order[1:] if self._quiet_differ(masks[order[0]], masks[b])]
+            if odd := [b for b in order[1:] if self._quiet_differ(masks[order[0]], masks[b])]:
+                doubtful += sorted([order[0], *odd], key=natural_key)
         if doubtful or self.headboxes:
             return [Notice.of("headbox_in_doubt", names=doubtful)] if doubtful else []
         leads = np.array([self.data.layout.lead(name) for name in self.ch_names])
@@ -239,7 +240,13 @@ class SiteAnalysis:
             trials &= quiet.any(axis=1)
             weights = quiet / quiet.sum(axis=1, keepdims=True).clip(1)
             averages.append(np.einsum("kc,kct->kt", weights, window.values))
-        return bool(locked_p_values(np.diff(averages, axis=0), trials[None])[0] < USUAL_LEVEL)
+        # A response to one polarity would pass for noise among all trials.
+        polarity = np.array(self.data.site.polarity)
+        kinds = [trials & (polarity == kind) for kind in set(polarity)]
+        tested = np.unique([own for own in (trials, *kinds) if own.sum() > 1] or [trials], axis=0)
+        differences = np.repeat(np.diff(averages, axis=0), len(tested), axis=0)
+        levels = np.where((tested == trials).all(axis=1), USUAL_LEVEL, USUAL_LEVEL / len(tested))
+        return bool((locked_p_values(differences, tested) < levels).any())
 
     @property
     def left_by_one_average(self) -> list[Notice]:

@@ -52,7 +52,7 @@ def test_responses_all_over_one_headbox_are_kept():
     epochs, _ = Ward().simulate(3)
     sizes = np.random.default_rng(0).lognormal(np.log(1e-4), 0.5, (SECOND.sum(), 1))
     view(epochs)[:, SECOND] += sizes * peak(0.03, 0.008)
-    with pytest.warns(RuntimeWarning, match="on headbox 2 differ.*or that of the brain"):
+    with pytest.warns(RuntimeWarning, match="headboxes 1, 2 differ by.*or that of the brain"):
         assert "headboxes" not in auto(epochs).results_["K1-K2"].reason
 
 
@@ -138,7 +138,7 @@ def test_a_named_headbox_of_one_lead_gets_a_warning_only_if_it_differs(kind, box
         return kind(**options).fit(epochs) if isinstance(kind, type) else kind(epochs, **options)
 
     check(Ward())
-    with pytest.warns(RuntimeWarning, match="on headbox 2 differ.*“bipolar”"):
+    with pytest.warns(RuntimeWarning, match="headboxes ., 2 differ by.*“bipolar”"):
         check(Ward("second reference"))
 
 
@@ -146,7 +146,7 @@ def test_a_headbox_of_one_lead_beside_two_that_are_treated_apart():
     epochs, _ = Ward("second reference").simulate(7)
     view(epochs)[:, 32:40] += 3e-4 * peak(0.04, 0.008)
     contacts = pd.DataFrame({"name": NAMES, "headbox": np.repeat([1, 1, 1, 1, 3, 2, 2, 2], 8)})
-    with pytest.warns(RuntimeWarning, match="on headbox 3 differ"):
+    with pytest.warns(RuntimeWarning, match="headboxes 1, 3 differ by"):
         fit = mc.AutoReference(contacts=contacts).fit(epochs)
     assert "headboxes differ" in fit.results_["K1-K2"].reason
 
@@ -160,11 +160,21 @@ def test_a_weak_response_of_a_quiet_second_reference_never_passes_in_silence(n_t
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
             fit = mc.AutoReference(contacts=CONTACTS).fit(epochs)
-        is_doubted = any("on headbox 2 differ" in str(item.message) for item in caught)
-        called = mc.detect_responses(fit.transform(epochs))["significant"].fillna(False)
-        assert is_doubted or called[sizes == 0].sum() <= 2
+        is_doubted = any("headboxes 1, 2 differ by" in str(item.message) for item in caught)
+        if not is_doubted:
+            called = mc.detect_responses(fit.transform(epochs))["significant"].fillna(False)
+            assert called[sizes == 0].sum() <= 2
         doubted += is_doubted
     assert doubted
+
+
+@pytest.mark.parametrize("n_trials", [6, 8])
+def test_the_reference_of_a_lone_lead_that_responds_to_one_polarity(n_trials):
+    epochs = Ward(n_trials=n_trials).simulate(7)[0].pick(NAMES[:48])
+    epochs.metadata = epochs.metadata.assign(polarity=np.resize([1, -1], n_trials))
+    view(epochs)[::2, 40:] += 2e-4 * peak(0.03, 0.008)
+    with pytest.warns(RuntimeWarning, match="headboxes 1, 2 differ by"):
+        mc.AutoReference(contacts=CONTACTS).fit(epochs)
 
 
 def test_the_figure_has_a_mean_for_each_headbox():
