@@ -177,7 +177,7 @@ def test_a_failure_keeps_its_traceback(out, monkeypatch, capsys):
     monkeypatch.setattr("mne_carla.measures.crp._compute.crp_table", lambda *_: np.zeros(1)[2])
     for debug in ([], ["--debug"]):
         assert command(bids, out / "derivatives", "participant", *AVERAGE, "--crp", *debug) == 1
-        assert ("_crp.py" in capsys.readouterr().err) == bool(debug)
+        assert (", in compute" in capsys.readouterr().err) == bool(debug)
         assert command(bids / "nowhere", out, "participant", *debug) == 2
         assert ("Traceback" in capsys.readouterr().err) == bool(debug)
     record = (out / f"derivatives/{RUN}_record.json").read_text()
