@@ -54,7 +54,7 @@ def test_a_changed_formula_gives_new_numbers(bids, out, tmp_path):
         subprocess.run([sys.executable, "-m", "mne_carla", *words], cwd=tmp_path, check=True)
         return mc.read_derivatives(out).sites["r2_after"]
 
-    before, formula = r2(), package / "measures" / "_r2.py"
+    before, formula = r2(), package / "measures" / "r2" / "__init__.py"
     formula.write_text(
         formula.read_text("utf-8").replace("(r2.mean for", "(r2.mean / 2 for"), "utf-8"
     )
